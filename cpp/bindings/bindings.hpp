@@ -1,0 +1,48 @@
+#pragma once
+
+#include <pybind11/numpy.h>
+#include <pybind11/pybind11.h>
+#include <pybind11/stl.h>
+
+#include <memory>
+#include <utility>
+#include <vector>
+
+#include "levyfbsde/detail/function.hpp"
+#include "runtime/parallel.hpp"
+
+namespace levyfbsde::bindings {
+
+namespace py = pybind11;
+
+using Array = py::array_t<double, py::array::c_style | py::array::forcecast>;
+
+/// What Python holds as `_core.Function`.
+struct FunctionHandle {
+  detail::FunctionPtr function;
+};
+
+/// A Control that raises a pending KeyboardInterrupt and, unless it is None, calls `progress(work)`.
+/// `progress` must outlive the run.
+detail::Control make_control(int threads, py::handle progress);
+
+/// Hands a vector over to NumPy without copying it.
+template <class T>
+py::array_t<T> to_array(std::vector<T> values) {
+  auto owned = std::make_unique<std::vector<T>>(std::move(values));
+  const py::capsule owner(owned.get(), [](void* p) { delete static_cast<std::vector<T>*>(p); });
+  const auto* held = owned.release();
+  return py::array_t<T>(static_cast<py::ssize_t>(held->size()), held->data(), owner);
+}
+
+/// Runs `work` without the GIL.
+template <class Work>
+auto without_gil(const Work& work) {
+  const py::gil_scoped_release release;
+  return work();
+}
+
+void bind_runtime(py::module_& module);
+void bind_functions(py::module_& module);
+
+}  // namespace levyfbsde::bindings

@@ -1,0 +1,7 @@
+#include "bindings.hpp"
+
+PYBIND11_MODULE(_core, module) {
+  using namespace levyfbsde::bindings;
+  bind_runtime(module);
+  bind_functions(module);
+}

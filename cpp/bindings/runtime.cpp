@@ -1,0 +1,37 @@
+#include "bindings.hpp"
+#include "kernels/dispatch.hpp"
+#include "levyfbsde/errors.hpp"
+#include "runtime/limits.hpp"
+
+namespace levyfbsde::bindings {
+
+detail::Control make_control(int threads, py::handle progress) {
+  // Fixed now, so that a change of OpenMP's setting during the run cannot outgrow per-thread buffers.
+  return {.threads = detail::thread_count({.threads = threads, .poll = {}}), .poll = [progress](double work) {
+            const py::gil_scoped_acquire gil;
+            if (PyErr_CheckSignals() != 0) throw py::error_already_set();
+            if (!progress.is_none()) progress(work);
+          }};
+}
+
+void bind_runtime(py::module_& module) {
+  const auto& numerical = py::register_exception<NumericalError>(module, "NumericalError", PyExc_ArithmeticError);
+  numerical.attr("__module__") = "levyfbsde";
+  numerical.attr("__doc__") = "A run went non-finite or did not converge.";
+  py::register_local_exception_translator([](std::exception_ptr error) {
+    try {
+      std::rethrow_exception(std::move(error));
+    } catch (const MemoryError& e) {
+      py::set_error(PyExc_MemoryError, e.what());
+    }
+  });
+  module.def("active_isa", [] { return detail::isa_name(detail::active_isa()); });
+  module.def("supported_isas", &detail::supported_isas);
+  module.def("has_openmp", &detail::has_openmp);
+  module.def("default_threads", [] { return detail::thread_count({}); });
+  module.def("available_memory", &detail::available_memory);
+  module.def("require_memory", &detail::require_memory);
+  module.attr("compiler") = __VERSION__;
+}
+
+}  // namespace levyfbsde::bindings

@@ -1,0 +1,97 @@
+// Vector types and elementary functions, for *.simd.cpp files only. Those files take pointers and sizes, keep
+// all their code in the namespace of their instruction set, and use no standard containers or algorithms:
+// an inline function that two instruction sets share has one symbol, and the linker may keep the wider copy.
+#pragma once
+
+#include <cstddef>
+#include <cstdint>
+#include <xsimd/xsimd.hpp>
+
+#define LEVYFBSDE_INLINE [[gnu::always_inline]] inline
+
+namespace levyfbsde::detail::LEVYFBSDE_ISA {
+
+using Real = xsimd::batch<double>;
+using Mask = xsimd::batch_bool<double>;
+using Bits = xsimd::batch<std::uint64_t>;
+using Index = xsimd::batch<std::int64_t>;
+inline constexpr std::size_t kWidth = Real::size;
+inline constexpr double kInfinity = __builtin_inf();
+
+LEVYFBSDE_INLINE Real load(const double* from) { return Real::load_unaligned(from); }
+LEVYFBSDE_INLINE void store(double* to, Real value) { value.store_unaligned(to); }
+LEVYFBSDE_INLINE Bits bits(Real x) { return xsimd::bitwise_cast<std::uint64_t>(x); }
+LEVYFBSDE_INLINE Real real(Bits x) { return xsimd::bitwise_cast<double>(x); }
+
+/// 0, 1, 2, ...
+LEVYFBSDE_INLINE Real lane_numbers() {
+  static constexpr double kNumbers[] = {0, 1, 2, 3, 4, 5, 6, 7};
+  return load(kNumbers);
+}
+
+/// True in the first `count` lanes.
+LEVYFBSDE_INLINE Mask first_lanes(std::size_t count) { return lane_numbers() < Real(static_cast<double>(count)); }
+
+/// Adding this to |x| < 2^51 rounds x to a whole number, and leaves that number in the low bits.
+inline constexpr double kRound = 0x1.8p52;
+
+/// A whole number held as a double, as an index.
+LEVYFBSDE_INLINE Index to_index(Real whole) {
+  return xsimd::bitwise_cast<std::int64_t>(bits(whole + kRound) - bits(Real(kRound)));
+}
+
+/// c0 + c1 x + c2 x^2 + ...
+template <class... Rest>
+LEVYFBSDE_INLINE Real horner(Real x, double c0, Rest... rest) {
+  if constexpr (sizeof...(rest) == 0) {
+    return Real(c0);
+  } else {
+    return xsimd::fma(horner(x, rest...), x, Real(c0));
+  }
+}
+
+/// log x for normal, finite x > 0, to two units in the last place.
+LEVYFBSDE_INLINE Real log_positive(Real x) {
+  constexpr std::uint64_t kRootHalf = 0x3fe6a09e667f3bcdULL;
+  constexpr std::uint64_t kOne = 0x3ff0000000000000ULL;
+  const Bits shifted = bits(x) + Bits(kOne - kRootHalf);
+  const Real exponent = real((shifted >> 52) | bits(Real(0x1p52))) - (0x1p52 + 1023);
+  const Real m = real((shifted & Bits((1ULL << 52U) - 1)) + Bits(kRootHalf));  // in [1/√2, √2)
+  const Real s = (m - 1.0) / (m + 1.0);                                        // log m = 2 artanh s
+  const Real series = horner(s * s, 2.0, 2.0 / 3, 2.0 / 5, 2.0 / 7, 2.0 / 9, 2.0 / 11, 2.0 / 13, 2.0 / 15,
+                             2.0 / 17, 2.0 / 19);
+  return xsimd::fma(exponent, Real(0.6931471805599453), s * series);
+}
+
+/// exp x for |x| <= 708, to two units in the last place.
+LEVYFBSDE_INLINE Real exp_bounded(Real x) {
+  const Real rounded = xsimd::fma(x, Real(1.4426950408889634), Real(kRound));
+  const Real k = rounded - kRound;
+  // log 2 in two parts, of which the first has 32 bits, so that its product with k is exact.
+  const Real r = xsimd::fnma(k, Real(1.9082149292705877e-10), xsimd::fnma(k, Real(0.6931471803691238), x));
+  const Real series = horner(r, 1.0, 1.0, 1.0 / 2, 1.0 / 6, 1.0 / 24, 1.0 / 120, 1.0 / 720, 1.0 / 5040, 1.0 / 40320,
+                             1.0 / 362880, 1.0 / 3628800, 1.0 / 39916800, 1.0 / 479001600, 1.0 / 6227020800);
+  return real(bits(series) + (bits(rounded) << 52));
+}
+
+struct SineCosine {
+  Real sine;
+  Real cosine;
+};
+
+/// Of r + q π/2, for |r| <= π/4 and q in the low bits of `quadrant`.
+LEVYFBSDE_INLINE SineCosine sincos_reduced(Real r, Bits quadrant) {
+  const Real r2 = r * r;
+  const Real s = xsimd::fma(r * r2,
+                            horner(r2, -1.0 / 6, 1.0 / 120, -1.0 / 5040, 1.0 / 362880, -1.0 / 39916800,
+                                   1.0 / 6227020800, -1.0 / 1307674368000),
+                            r);
+  const Real c = horner(r2, 1.0, -1.0 / 2, 1.0 / 24, -1.0 / 720, 1.0 / 40320, -1.0 / 3628800, 1.0 / 479001600,
+                        -1.0 / 87178291200, 1.0 / 20922789888000);
+  const Bits swap = (bits(s) ^ bits(c)) & (Bits(0) - (quadrant & Bits(1)));
+  const Bits sign(1ULL << 63U);
+  return {real(bits(s) ^ swap ^ ((quadrant << 62) & sign)),
+          real(bits(c) ^ swap ^ (((quadrant + Bits(1)) << 62) & sign))};
+}
+
+}  // namespace levyfbsde::detail::LEVYFBSDE_ISA

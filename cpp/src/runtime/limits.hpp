@@ -1,0 +1,28 @@
+#pragma once
+
+#include <limits>
+#include <string>
+
+namespace levyfbsde::detail {
+
+/// The cores that the container's CPU quota is worth, rounded up; a large number if there is no quota.
+int core_quota();
+
+/// Bytes that this process can still get: the least that the machine, its container and its limits allow.
+double available_memory();
+
+/// "1.5 GiB"
+std::string format_bytes(double bytes);
+
+/// Throws MemoryError, with the size, unless `bytes` fit. Sizes are doubles, so that no product overflows.
+void require_memory(double bytes, const std::string& what, const std::string& remedy);
+
+/// What the control groups under `root` allow to the process whose memberships `membership` lists.
+struct ContainerLimits {
+  double cores = std::numeric_limits<double>::infinity();
+  double memory = std::numeric_limits<double>::infinity();
+};
+ContainerLimits container_limits(const std::string& root = "/sys/fs/cgroup",
+                                 const std::string& membership = "/proc/self/cgroup");
+
+}  // namespace levyfbsde::detail

@@ -1,0 +1,145 @@
+// The one place that knows OpenMP: threads, exceptions, cancellation, progress and fork safety.
+#include "runtime/parallel.hpp"
+
+#include <algorithm>
+#include <atomic>
+#include <chrono>
+#include <exception>
+#include <mutex>
+#include <thread>
+#include <utility>
+
+#include "runtime/limits.hpp"
+
+#ifdef _OPENMP
+#include <omp.h>
+#include <pthread.h>
+#endif
+
+namespace levyfbsde::detail {
+namespace {
+
+using Clock = std::chrono::steady_clock;
+constexpr auto kPollInterval = std::chrono::milliseconds(50);
+
+struct Stopped {};
+
+struct Run {
+  const Control* control = nullptr;
+  std::atomic<std::size_t> next{0};
+  std::atomic<int> busy{0};
+  std::atomic<double> work{0};
+  alignas(64) std::atomic<bool> stopped{false};
+  std::mutex mutex;
+  std::exception_ptr error;
+};
+
+struct Member {
+  Run* run = nullptr;
+  bool polls = false;
+  unsigned calls = 0;
+  double work = 0;
+};
+
+thread_local Member member;
+// These outlive a loop, because a backward pass is thousands of loops that each end within the interval.
+thread_local Clock::time_point last_poll;
+thread_local double unreported = 0;
+
+void synchronise(Member& self) {
+  Run& run = *self.run;
+  if (self.work > 0) {
+    double seen = run.work.load();
+    while (!run.work.compare_exchange_weak(seen, seen + self.work)) {
+    }
+    self.work = 0;
+  }
+  if (!self.polls || Clock::now() - last_poll < kPollInterval) return;
+  last_poll = Clock::now();
+  run.control->poll(run.work.exchange(0) + std::exchange(unreported, 0));
+}
+
+void take_part(Run& run, int worker, std::size_t count, const std::function<void(std::size_t, int)>& task) {
+  const Member outer = std::exchange(member, {.run = &run, .polls = worker == 0 && run.control->poll});
+  const auto guarded = [&](const auto& action) {
+    try {
+      action();
+    } catch (...) {
+      const std::scoped_lock lock(run.mutex);
+      if (!run.stopped.exchange(true)) run.error = std::current_exception();
+    }
+  };
+  ++run.busy;
+  guarded([&] {
+    for (std::size_t i = run.next++; i < count && !run.stopped; i = run.next++) {
+      task(i, worker);
+      synchronise(member);
+    }
+  });
+  --run.busy;
+  // The calling thread goes on polling, so that another thread's long last task can be stopped too.
+  guarded([&] {
+    const auto start = Clock::now();
+    while (member.polls && run.busy > 0 && !run.stopped) {
+      if (Clock::now() - start < std::chrono::milliseconds(5)) {
+        std::this_thread::yield();
+      } else {
+        std::this_thread::sleep_for(std::chrono::microseconds(200));
+      }
+      synchronise(member);
+    }
+  });
+  member = outer;
+}
+
+#if defined(_OPENMP) && defined(_LIBGOMP_OMP_LOCK_DEFINED)
+// libgomp's threads do not survive a fork, and the child would wait for them for ever. Other runtimes
+// install handlers of their own.
+[[maybe_unused]] const int fork_handler =
+    pthread_atfork([] { omp_pause_resource_all(omp_pause_soft); }, nullptr, nullptr);
+#endif
+
+}  // namespace
+
+bool has_openmp() {
+#ifdef _OPENMP
+  return true;
+#else
+  return false;
+#endif
+}
+
+int thread_count([[maybe_unused]] const Control& control) {
+#ifdef _OPENMP
+  constexpr int kMost = 1024;  // libgomp ends the process when it cannot start a thread
+  return std::min(control.threads > 0 ? control.threads : std::min(omp_get_max_threads(), core_quota()), kMost);
+#else
+  return 1;
+#endif
+}
+
+void parallel_for(const Control& control, std::size_t count,
+                  const std::function<void(std::size_t, int)>& task) {
+  Run run;
+  run.control = &control;
+  const int threads = static_cast<int>(std::min<std::size_t>(thread_count(control), count));
+  if (threads <= 1) take_part(run, 0, count, task);
+#ifdef _OPENMP
+  if (threads > 1) {
+#pragma omp parallel num_threads(threads)
+    take_part(run, omp_get_thread_num(), count, task);
+  }
+#endif
+  if (run.error) std::rethrow_exception(run.error);
+  if (control.poll) unreported += run.work;
+}
+
+void checkpoint(double work) {
+  Member& self = member;
+  if (self.run == nullptr) return;
+  if (self.run->stopped.load(std::memory_order_relaxed)) throw Stopped{};
+  self.work += work;
+  if (++self.calls % 8 == 0) synchronise(self);
+}
+
+}  // namespace levyfbsde::detail

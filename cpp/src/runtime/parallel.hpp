@@ -1,0 +1,52 @@
+#pragma once
+
+#include <cstddef>
+#include <functional>
+#include <optional>
+#include <vector>
+
+namespace levyfbsde::detail {
+
+/// How a run uses the machine.
+struct Control {
+  /// 0 follows OpenMP (OMP_NUM_THREADS, threadpoolctl), up to the container's share of cores.
+  int threads = 0;
+  /// Called on the calling thread about 20 times a second, with the work reported since its last call. It
+  /// stops the run by throwing.
+  std::function<void(double work)> poll;
+};
+
+/// The number of threads that a run under `control` may use.
+int thread_count(const Control& control);
+
+[[nodiscard]] bool has_openmp();
+
+/// Runs task(index, worker) for each index below `count`; worker < thread_count(control) names the thread.
+/// The first exception stops all threads and is thrown again here.
+void parallel_for(const Control& control, std::size_t count,
+                  const std::function<void(std::size_t index, int worker)>& task);
+
+/// Long tasks call this every few microseconds. It reports `work` (in path steps), polls, and unwinds the task
+/// if the run has been stopped. Outside parallel_for it does nothing.
+void checkpoint(double work = 0);
+
+/// One T for each worker, made when that worker first asks for it.
+template <class T>
+class PerWorker {
+ public:
+  explicit PerWorker(const Control& control) : slots_(thread_count(control)) {}
+
+  template <class... Arguments>
+  T& get(int worker, const Arguments&... arguments) {
+    auto& slot = slots_[worker].value;
+    return slot ? *slot : slot.emplace(arguments...);
+  }
+
+ private:
+  struct alignas(64) Slot {
+    std::optional<T> value;
+  };
+  std::vector<Slot> slots_;
+};
+
+}  // namespace levyfbsde::detail
