@@ -5,6 +5,7 @@
 #include <pybind11/stl.h>
 
 #include <memory>
+#include <span>
 #include <utility>
 #include <vector>
 
@@ -25,6 +26,11 @@ struct FunctionHandle {
 /// A Control that raises a pending KeyboardInterrupt and, unless it is None, calls `progress(work)`.
 /// `progress` must outlive the run.
 detail::Control make_control(int threads, py::handle progress);
+
+template <class T, int kFlags>
+std::span<const T> view(const py::array_t<T, kFlags>& array) {
+  return {array.data(), static_cast<std::size_t>(array.size())};
+}
 
 /// Hands a vector over to NumPy without copying it.
 template <class T>

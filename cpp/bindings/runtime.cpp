@@ -15,7 +15,8 @@ detail::Control make_control(int threads, py::handle progress) {
 }
 
 void bind_runtime(py::module_& module) {
-  const auto& numerical = py::register_exception<NumericalError>(module, "NumericalError", PyExc_ArithmeticError);
+  const auto& numerical =
+      py::register_exception<NumericalError>(module, "NumericalError", PyExc_ArithmeticError);
   numerical.attr("__module__") = "levyfbsde";
   numerical.attr("__doc__") = "A run went non-finite or did not converge.";
   py::register_local_exception_translator([](std::exception_ptr error) {

@@ -60,7 +60,8 @@ void exponential(RandomState& state, double* out, std::size_t n) {
   for (std::size_t i = 0; i < (n + 7) / 8 * 8; i += kWidth) store(out + i, -log_positive(load(out + i)));
 }
 
-/// Box and Muller's method. Short loops over the output keep more independent vectors in flight than one long one.
+/// Box and Muller's method. Short loops over the output keep more independent vectors in flight than one long
+/// one.
 void normal(RandomState& state, double* out, std::size_t n) {
   const std::size_t half = (n + 15) / 16 * 8;
   uniform(state, out, half);

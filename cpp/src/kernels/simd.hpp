@@ -30,7 +30,9 @@ LEVYFBSDE_INLINE Real lane_numbers() {
 }
 
 /// True in the first `count` lanes.
-LEVYFBSDE_INLINE Mask first_lanes(std::size_t count) { return lane_numbers() < Real(static_cast<double>(count)); }
+LEVYFBSDE_INLINE Mask first_lanes(std::size_t count) {
+  return lane_numbers() < Real(static_cast<double>(count));
+}
 
 /// Adding this to |x| < 2^51 rounds x to a whole number, and leaves that number in the low bits.
 inline constexpr double kRound = 0x1.8p52;
@@ -69,8 +71,9 @@ LEVYFBSDE_INLINE Real exp_bounded(Real x) {
   const Real k = rounded - kRound;
   // log 2 in two parts, of which the first has 32 bits, so that its product with k is exact.
   const Real r = xsimd::fnma(k, Real(1.9082149292705877e-10), xsimd::fnma(k, Real(0.6931471803691238), x));
-  const Real series = horner(r, 1.0, 1.0, 1.0 / 2, 1.0 / 6, 1.0 / 24, 1.0 / 120, 1.0 / 720, 1.0 / 5040, 1.0 / 40320,
-                             1.0 / 362880, 1.0 / 3628800, 1.0 / 39916800, 1.0 / 479001600, 1.0 / 6227020800);
+  const Real series =
+      horner(r, 1.0, 1.0, 1.0 / 2, 1.0 / 6, 1.0 / 24, 1.0 / 120, 1.0 / 720, 1.0 / 5040, 1.0 / 40320,
+             1.0 / 362880, 1.0 / 3628800, 1.0 / 39916800, 1.0 / 479001600, 1.0 / 6227020800);
   return real(bits(series) + (bits(rounded) << 52));
 }
 

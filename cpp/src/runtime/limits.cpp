@@ -45,11 +45,12 @@ ContainerLimits container_limits(const std::string& root, const std::string& mem
   ContainerLimits limits;
   const auto bound_memory = [&](const std::string& folder, const char* limit, const char* held) {
     if (const auto bytes = read_number(folder + limit)) {
-      limits.memory = std::min(limits.memory, *bytes - read_number(folder + "/memory.stat", held).value_or(0));
+      limits.memory =
+          std::min(limits.memory, *bytes - read_number(folder + "/memory.stat", held).value_or(0));
     }
   };
   for (const std::string& group : groups(membership)) {
-    bound_memory(root + group, "/memory.max", "anon");                            // version 2
+    bound_memory(root + group, "/memory.max", "anon");                                  // version 2
     bound_memory(text(root, "/memory", group), "/memory.limit_in_bytes", "total_rss");  // version 1
     double quota = 0;
     double period = 0;

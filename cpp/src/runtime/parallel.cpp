@@ -112,7 +112,8 @@ bool has_openmp() {
 int thread_count([[maybe_unused]] const Control& control) {
 #ifdef _OPENMP
   constexpr int kMost = 1024;  // libgomp ends the process when it cannot start a thread
-  return std::min(control.threads > 0 ? control.threads : std::min(omp_get_max_threads(), core_quota()), kMost);
+  return std::min(control.threads > 0 ? control.threads : std::min(omp_get_max_threads(), core_quota()),
+                  kMost);
 #else
   return 1;
 #endif

@@ -26,8 +26,8 @@ int thread_count(const Control& control);
 void parallel_for(const Control& control, std::size_t count,
                   const std::function<void(std::size_t index, int worker)>& task);
 
-/// Long tasks call this every few microseconds. It reports `work` (in path steps), polls, and unwinds the task
-/// if the run has been stopped. Outside parallel_for it does nothing.
+/// Long tasks call this every few microseconds. It reports `work` (in path steps), polls, and unwinds the
+/// task if the run has been stopped. Outside parallel_for it does nothing.
 void checkpoint(double work = 0);
 
 /// One T for each worker, made when that worker first asks for it.

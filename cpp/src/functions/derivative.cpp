@@ -1,0 +1,175 @@
+#include "functions/derivative.hpp"
+
+#include <algorithm>
+#include <cmath>
+#include <numbers>
+#include <utility>
+#include <vector>
+
+#include "functions/tape.hpp"
+#include "runtime/parallel.hpp"
+#include "runtime/rows.hpp"
+
+namespace levyfbsde::detail {
+namespace {
+
+/// Reverse-mode differentiation, which appends its nodes to the graph.
+class Reverse {
+ public:
+  explicit Reverse(Graph& graph) : g_(graph), zero_(graph.constant(0)), one_(graph.constant(1)) {}
+
+  std::vector<int> gradient(const std::vector<int>& roots, const std::vector<int>& weights, int first,
+                            int last) {
+    std::vector<int> adjoints(g_.size(), zero_);
+    for (std::size_t i = 0; i < roots.size(); ++i)
+      adjoints[roots[i]] = g_.add(Op::add, adjoints[roots[i]], weights[i]);
+    for (int i = static_cast<int>(adjoints.size()) - 1; i >= g_.inputs(); --i) {
+      const Node node = g_[i];
+      for (int j = 0; adjoints[i] != zero_ && j < node.arity(); ++j) {
+        int& total = adjoints[node.operand(j)];
+        // The gate keeps a NaN in a branch that `where` did not take out of the sum.
+        total = g_.add(Op::add, total, g_.add(Op::gate, adjoints[i], partial(node, i, j)));
+      }
+    }
+    std::vector<int> result;
+    for (int i = first; i < last; ++i) result.push_back(g_.add(Op::finite, adjoints[i]));
+    return result;
+  }
+
+ private:
+  int times(int a, int b) { return g_.add(Op::multiply, a, b); }
+  int over(int a, int b) { return g_.add(Op::divide, a, b); }
+  int plus(int a, int b) { return g_.add(Op::add, a, b); }
+  int minus(int a, int b) { return g_.add(Op::subtract, a, b); }
+  int scaled(double k, int a) { return times(a, g_.constant(k)); }
+  int inverse_root(int a) { return over(one_, g_.add(Op::sqrt, a)); }
+  int bell(int a) { return scaled(2 * std::numbers::inv_sqrtpi, g_.add(Op::exp, scaled(-1, times(a, a)))); }
+
+  /// The derivative of node `self` in its operand j.
+  int partial(const Node& node, int self, int j) {
+    const int a = node.a;
+    const int b = node.b;
+    const bool left = j == 0;
+    // clang-format off
+    switch (node.op) {
+      case Op::add: return one_;
+      case Op::subtract: return left ? one_ : g_.constant(-1);
+      case Op::multiply: case Op::gate: return left ? b : a;
+      case Op::divide: return left ? over(one_, b) : scaled(-1, over(self, b));
+      case Op::absolute: return g_.add(Op::sign, a);
+      case Op::sqrt: return over(g_.constant(0.5), self);
+      case Op::cbrt: return over(self, scaled(3, a));
+      case Op::exp: return self;
+      case Op::expm1: return plus(self, one_);
+      case Op::log: return over(one_, a);
+      case Op::log1p: return over(one_, plus(a, one_));
+      case Op::power: return left ? times(b, g_.add(Op::power, a, minus(b, one_))) : times(self, g_.add(Op::log, a));
+      case Op::sin: return g_.add(Op::cos, a);
+      case Op::cos: return scaled(-1, g_.add(Op::sin, a));
+      case Op::tan: return plus(one_, times(self, self));
+      case Op::arcsin: return inverse_root(minus(one_, times(a, a)));
+      case Op::arccos: return scaled(-1, inverse_root(minus(one_, times(a, a))));
+      case Op::arctan: return over(one_, plus(one_, times(a, a)));
+      case Op::arctan2: return over(left ? b : scaled(-1, a), plus(times(a, a), times(b, b)));
+      case Op::sinh: return g_.add(Op::cosh, a);
+      case Op::cosh: return g_.add(Op::sinh, a);
+      case Op::tanh: return minus(one_, times(self, self));
+      case Op::arcsinh: return inverse_root(plus(times(a, a), one_));
+      case Op::arccosh: return inverse_root(minus(times(a, a), one_));
+      case Op::arctanh: return over(one_, minus(one_, times(a, a)));
+      case Op::erf: return bell(a);
+      case Op::erfc: return scaled(-1, bell(a));
+      case Op::fmod: return left ? one_ : over(minus(self, a), b);
+      case Op::hypot: return over(left ? a : b, self);
+      case Op::copysign: return left ? times(g_.add(Op::sign, a), g_.add(Op::sign, self)) : zero_;
+      case Op::minimum: return left ? g_.add(Op::less, a, b) : g_.add(Op::less_equal, b, a);
+      case Op::maximum: return left ? g_.add(Op::less, b, a) : g_.add(Op::less_equal, a, b);
+      case Op::select: return left ? zero_ : g_.add(j == 1 ? Op::not_equal : Op::equal, a, zero_);
+      case Op::finite: return g_.add(Op::equal, a, self);
+      default: return zero_;  // steps and comparisons
+    }
+    // clang-format on
+  }
+
+  Graph& g_;
+  int zero_;
+  int one_;
+};
+
+class Differenced final : public Function {
+ public:
+  Differenced(FunctionPtr base, int first, bool weighted)
+      : Function(base->name(), base->inputs() + (weighted ? base->outputs() : 0),
+                 base->inputs() - first + (weighted ? 0 : 1)),
+        base_(std::move(base)),
+        first_(first),
+        weighted_(weighted) {}
+
+  void evaluate(const double* const* in, double* const* out, std::size_t n) const override {
+    const std::size_t count = base_->outputs();
+    const Rows rows((2 * count) + 1, n);  // the values, the values after a move, and the moved input
+    base_->evaluate(in, rows.from(), n);
+    if (!weighted_) std::copy_n(rows[0], n, *out++);
+    std::vector<const double*> arguments(in, in + base_->inputs());
+    double* moved = rows[2 * count];
+    for (int i = first_; i < base_->inputs(); ++i) {
+      double* slope = out[i - first_];
+      std::fill_n(slope, n, 0.0);
+      if (!base_->reads(i)) continue;
+      checkpoint();
+      // The step follows the size of the value, so that states of any scale work. The floor keeps it clear of
+      // rounding where the value passes through zero, and comes from fixed blocks, whatever the tile width.
+      for (std::size_t begin = 0; begin < n; begin += kBlock) {
+        const std::size_t end = std::min(n, begin + kBlock);
+        double typical = 0;
+        for (std::size_t p = begin; p < end; ++p) typical += std::abs(in[i][p]);
+        typical = std::max(typical / static_cast<double>(end - begin), 1e-4);
+        for (std::size_t p = begin; p < end; ++p)
+          moved[p] = in[i][p] + (1e-7 * (std::abs(in[i][p]) + typical));
+      }
+      arguments[i] = moved;
+      base_->evaluate(arguments.data(), rows.from(count), n);
+      arguments[i] = in[i];
+      for (std::size_t j = 0; j < count; ++j) {
+        const double* weight = weighted_ ? in[base_->inputs() + j] : nullptr;
+        for (std::size_t p = 0; p < n; ++p)
+          slope[p] += (weighted_ ? weight[p] : 1) * (rows[count + j][p] - rows[j][p]);
+      }
+      for (std::size_t p = 0; p < n; ++p) {
+        const double quotient = slope[p] / (moved[p] - in[i][p]);
+        slope[p] = std::isfinite(quotient) ? quotient : 0;
+      }
+    }
+  }
+
+  [[nodiscard]] bool wants_wide_tiles() const override { return base_->wants_wide_tiles(); }
+
+ private:
+  static constexpr std::size_t kBlock = 128;  // divides the width of every strip
+
+  FunctionPtr base_;
+  int first_;
+  bool weighted_;
+};
+
+}  // namespace
+
+FunctionPtr with_gradient(const FunctionPtr& function, int first) {
+  if (function->graph() == nullptr) return std::make_shared<Differenced>(function, first, false);
+  Graph graph = *function->graph();
+  const auto slopes = Reverse(graph).gradient(graph.outputs, {graph.constant(1)}, first, graph.inputs());
+  graph.outputs.insert(graph.outputs.end(), slopes.begin(), slopes.end());
+  return compile(function->name(), std::move(graph));
+}
+
+FunctionPtr pullback(const FunctionPtr& function, int first) {
+  const Graph* source = function->graph();
+  if (source == nullptr) return std::make_shared<Differenced>(function, first, true);
+  const int inputs = function->inputs();
+  Graph graph(inputs + function->outputs());
+  const auto roots = graph.splice(*source, iota(inputs), source->outputs);
+  graph.outputs = Reverse(graph).gradient(roots, iota(function->outputs(), inputs), first, inputs);
+  return compile(function->name(), std::move(graph));
+}
+
+}  // namespace levyfbsde::detail

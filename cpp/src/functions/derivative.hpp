@@ -1,0 +1,17 @@
+#pragma once
+
+#include "levyfbsde/detail/function.hpp"
+
+namespace levyfbsde::detail {
+
+// Both differentiate a traced function exactly, at a few times its own cost, and any other by forward
+// differences. A derivative that is not finite comes out as 0.
+
+/// For one output: that output, then its derivatives in the inputs from `first` on.
+FunctionPtr with_gradient(const FunctionPtr& function, int first);
+
+/// Takes the function's inputs and then a weight for each of its outputs. Gives the derivatives of the
+/// weighted sum in the inputs from `first` on.
+FunctionPtr pullback(const FunctionPtr& function, int first);
+
+}  // namespace levyfbsde::detail

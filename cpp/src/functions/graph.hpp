@@ -1,0 +1,67 @@
+#pragma once
+
+#include <cstddef>
+#include <optional>
+#include <span>
+#include <unordered_map>
+#include <vector>
+
+#include "functions/op.hpp"
+
+namespace levyfbsde::detail {
+
+struct Node {
+  Op op = Op::constant;
+  int a = 0;  // the operands are earlier nodes
+  int b = 0;
+  int c = 0;
+  double value = 0;
+
+  [[nodiscard]] int arity() const { return kOps[static_cast<int>(op)].arity; }
+  [[nodiscard]] int operand(int i) const { return i == 0 ? a : (i == 1 ? b : c); }
+};
+
+/// Expressions in a number of inputs. Node i is input i. Constants are folded and repeats merged as nodes
+/// arrive.
+class Graph {
+ public:
+  explicit Graph(int inputs);
+
+  /// From nodes that may have come from a file: throws std::invalid_argument unless they are well formed.
+  /// `codes` holds an operation and three operands for each value.
+  static Graph parse(int inputs, std::span<const int> codes, std::span<const double> values,
+                     std::span<const int> outputs);
+
+  int constant(double value);
+  int add(Op op, int a, int b = 0, int c = 0);
+  /// Copies the nodes `roots` of `other`, with `arguments` for its inputs, and returns the copies.
+  std::vector<int> splice(const Graph& other, std::span<const int> arguments, std::span<const int> roots);
+
+  [[nodiscard]] int inputs() const { return inputs_; }
+  [[nodiscard]] int size() const { return static_cast<int>(nodes_.size()); }
+  const Node& operator[](int node) const { return nodes_[node]; }
+  [[nodiscard]] std::optional<double> number(int node) const;
+  /// How often each node is used in computing `roots`; 0 for the nodes that are not needed.
+  [[nodiscard]] std::vector<int> uses(std::span<const int> roots) const;
+
+  std::vector<int> outputs;
+
+ private:
+  struct Key {
+    std::size_t operator()(const Node& node) const;
+    bool operator()(const Node& left, const Node& right) const;
+  };
+
+  int intern(const Node& node);
+  std::optional<int> simplify(Op op, int a, int b, int c);
+  std::optional<int> expand_power(int base, double exponent);
+
+  int inputs_;
+  std::vector<Node> nodes_;
+  std::unordered_map<Node, int, Key, Key> known_;
+};
+
+/// first, first + 1, ..., `count` in all.
+std::vector<int> iota(int count, int first = 0);
+
+}  // namespace levyfbsde::detail

@@ -1,0 +1,175 @@
+#include "functions/tape.hpp"
+
+#include <algorithm>
+#include <array>
+#include <map>
+#include <utility>
+#include <vector>
+
+#include "kernels/dispatch.hpp"
+#include "kernels/tape.hpp"
+#include "runtime/rows.hpp"
+
+namespace levyfbsde::detail {
+namespace {
+
+using Place = Operand::Place;
+constexpr int kNone = -1;
+
+/// An instruction whose operands and results are still nodes.
+struct Step {
+  Op op;
+  std::array<int, 3> operands{kNone, kNone, kNone};
+  double k = 0;
+  double l = 0;
+  std::array<int, 2> results{kNone, kNone};
+};
+
+/// Folds products into the sums that alone use them, and pairs the sine and cosine of one angle.
+class Fuser {
+ public:
+  Fuser(const Graph& graph, std::vector<int> uses) : graph_(graph), uses_(std::move(uses)) {}
+
+  std::vector<Step> steps() {
+    std::vector<Step> result;
+    std::map<int, std::size_t> angles;
+    for (int i = graph_.size() - 1; i >= graph_.inputs(); --i) {
+      const Node& node = graph_[i];
+      if (uses_[i] == 0 || node.op == Op::constant) continue;
+      Step step = fuse(node);
+      step.results[0] = i;
+      if (node.op == Op::sin || node.op == Op::cos) {
+        if (const auto [entry, first] = angles.try_emplace(node.a, result.size()); !first) {
+          const int partner = std::exchange(result[entry->second].results[0], kNone);
+          step.op = Op::sincos;
+          step.results = node.op == Op::sin ? std::array{i, partner} : std::array{partner, i};
+        }
+      }
+      result.push_back(step);
+    }
+    std::erase_if(result, [](const Step& step) { return step.results[0] == kNone; });
+    std::ranges::reverse(result);
+    return result;
+  }
+
+ private:
+  [[nodiscard]] bool absorbable(int node) const {
+    return graph_[node].op == Op::multiply && uses_[node] == 1;
+  }
+  [[nodiscard]] bool is_scaling(int node) const { return absorbable(node) && graph_.number(graph_[node].b); }
+
+  /// sign * term + rest
+  Step sum(double sign, int term, int rest) {
+    const Node& product = graph_[term];
+    const auto offset = graph_.number(rest);
+    if (is_scaling(term)) {
+      uses_[term] = 0;
+      sign *= graph_[product.b].value;
+      term = product.a;
+    } else if (absorbable(term) && sign == 1) {
+      uses_[term] = 0;
+      return {.op = Op::multiply_add, .operands = {product.a, product.b, rest}};
+    }
+    if (offset) return {.op = Op::affine, .operands = {term, kNone, kNone}, .k = sign, .l = *offset};
+    return {.op = Op::scaled_add, .operands = {term, rest, kNone}, .k = sign};
+  }
+
+  Step fuse(const Node& node) {
+    if (node.op == Op::add) return absorbable(node.b) ? sum(1, node.b, node.a) : sum(1, node.a, node.b);
+    if (node.op == Op::subtract) return sum(-1, node.b, node.a);
+    Step step{.op = node.op};
+    for (int j = 0; j < node.arity(); ++j) step.operands[j] = node.operand(j);
+    return step;
+  }
+
+  const Graph& graph_;
+  std::vector<int> uses_;
+};
+
+class Tape final : public Function {
+ public:
+  Tape(std::string name, Graph graph)
+      : Function(std::move(name), graph.inputs(), static_cast<int>(graph.outputs.size())),
+        graph_(std::move(graph)),
+        uses_(graph_.uses(graph_.outputs)) {
+    assemble(Fuser(graph_, uses_).steps());
+  }
+
+  void evaluate(const double* const* in, double* const* out, std::size_t n) const override {
+    thread_local Rows scratch;
+    thread_local std::size_t rows = 0;
+    if (rows < temporaries_) {
+      scratch = Rows(1, temporaries_ * kTapeChunk);
+      rows = temporaries_;
+    }
+    kernels<TapeKernels>().run(code_.data(), code_.size(), {in, out, scratch[0], constants_.data()}, n);
+  }
+
+  [[nodiscard]] bool reads(int input) const override { return uses_[input] > 0; }
+  [[nodiscard]] const Graph* graph() const override { return &graph_; }
+
+ private:
+  /// Gives each value a row, and reuses a row as soon as its value is dead.
+  void assemble(const std::vector<Step>& steps) {
+    std::vector<Operand> homes(graph_.size());
+    std::vector<int> readers(graph_.size());
+    for (int i = outputs() - 1; i >= 0; --i) homes[graph_.outputs[i]] = {Place::output, i};
+    for (int i = 0; i < inputs(); ++i) homes[i] = {Place::input, i};
+    for (const Step& step : steps) {
+      for (const int node : step.operands) {
+        if (node != kNone) ++readers[node];
+      }
+    }
+    for (int i = inputs(); i < graph_.size(); ++i) {
+      if (graph_[i].op != Op::constant) continue;
+      homes[i] = {Place::constant, static_cast<int>(constants_.size() / kPad)};
+      if (readers[i] > 0) constants_.insert(constants_.end(), kPad, graph_[i].value);
+    }
+    std::vector<int> spare;
+    const auto read = [&](int node) -> Operand {
+      if (node == kNone) return {};
+      if (--readers[node] == 0 && homes[node].place == Place::temporary) spare.push_back(homes[node].index);
+      return homes[node];
+    };
+    const auto write = [&](int node) -> Operand {
+      if (node == kNone) return {};
+      if (homes[node].place == Place::temporary) {
+        if (spare.empty()) spare.push_back(static_cast<int>(temporaries_++));
+        homes[node].index = spare.back();
+        spare.pop_back();
+      }
+      return homes[node];
+    };
+    for (const Step& step : steps) {
+      const std::array operands{read(step.operands[0]), read(step.operands[1]), read(step.operands[2])};
+      code_.push_back({step.op, write(step.results[0]), write(step.results[1]), operands[0], operands[1],
+                       operands[2], step.k, step.l});
+    }
+    for (int i = 0; i < outputs(); ++i) copy_out(graph_.outputs[i], homes[graph_.outputs[i]], i);
+  }
+
+  /// An output that is a constant, an input or a repeat has no instruction of its own yet.
+  void copy_out(int node, Operand home, int output) {
+    if (home.place == Place::output && home.index == output) return;
+    const Operand result{Place::output, output};
+    if (home.place == Place::constant) {
+      code_.push_back({Op::constant, result, {}, {}, {}, {}, graph_[node].value, 0});
+    } else {
+      code_.push_back({Op::affine, result, {}, home, {}, {}, 1, -0.0});
+    }
+  }
+
+  Graph graph_;
+  std::vector<int> uses_;
+  std::vector<Instruction> code_;
+  std::vector<double> constants_;
+  std::size_t temporaries_ = 1;  // row 0 stands in for operands that an operation does not have
+};
+
+}  // namespace
+
+FunctionPtr compile(std::string name, Graph graph) {
+  return std::make_shared<Tape>(std::move(name), std::move(graph));
+}
+
+}  // namespace levyfbsde::detail

@@ -1,0 +1,39 @@
+#pragma once
+
+#include <cstddef>
+#include <cstdint>
+
+#include "functions/op.hpp"
+
+namespace levyfbsde::detail {
+
+/// The points that a tape works on at a time: a few rows of this length stay in the first-level cache.
+inline constexpr std::size_t kTapeChunk = 512;
+
+struct Operand {
+  enum class Place : std::uint8_t { temporary, input, output, constant };
+  Place place = Place::temporary;
+  int index = 0;
+};
+
+struct Instruction {
+  Op op = Op::constant;
+  Operand result, second_result, a, b, c;
+  double k = 0;
+  double l = 0;
+};
+
+struct TapeMemory {
+  const double* const* in;
+  double* const* out;
+  double* temporaries;      // rows of kTapeChunk
+  const double* constants;  // each 8 times over
+};
+
+struct TapeKernels {
+  void (*run)(const Instruction* code, std::size_t length, const TapeMemory& memory, std::size_t n);
+
+  static const TapeKernels baseline, avx2, avx512;
+};
+
+}  // namespace levyfbsde::detail

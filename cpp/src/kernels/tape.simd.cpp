@@ -1,0 +1,191 @@
+#include "kernels/tape.hpp"
+
+#include "kernels/simd.hpp"
+
+namespace levyfbsde::detail {
+namespace LEVYFBSDE_ISA {
+namespace {
+
+/// A row, or a constant that is read again and again.
+struct Source {
+  const double* data;
+  std::size_t mask;
+  LEVYFBSDE_INLINE Real operator[](std::size_t i) const { return load(data + (i & mask)); }
+};
+
+/// The slow road, one lane at a time: for rare operations, and for lanes outside a fast formula's range.
+[[gnu::noinline]] Real by_lane(Op op, Real a, Real b, Mask lanes, Real otherwise) {
+  double left[kWidth];
+  double right[kWidth];
+  double result[kWidth];
+  store(left, a);
+  store(right, b);
+  store(result, otherwise);
+  const auto chosen = lanes.mask();
+  for (std::size_t i = 0; i < kWidth; ++i) {
+    if (((chosen >> i) & 1U) != 0) result[i] = apply(op, left[i], right[i], 0);
+  }
+  return load(result);
+}
+
+LEVYFBSDE_INLINE Real mend(Op op, Real a, Real b, Mask in_range, Real fast) {
+  return xsimd::all(in_range) ? fast : by_lane(op, a, b, ~in_range, fast);
+}
+
+LEVYFBSDE_INLINE SineCosine sincos(Real x) {
+  const Real rounded = xsimd::fma(x, Real(0.6366197723675814), Real(kRound));
+  const Real q = rounded - kRound;
+  // π/2 in three parts. The first two have 33 bits, so their products with q < 2^20 are exact.
+  Real r = xsimd::fnma(q, Real(1.5707963267341256), x);
+  r = xsimd::fnma(q, Real(6.077100506303966e-11), r);
+  r = xsimd::fnma(q, Real(2.0222662487959506e-21), r);
+  const SineCosine fast = sincos_reduced(r, bits(rounded));
+  const Mask in_range = xsimd::abs(x) < 1e6;
+  if (xsimd::all(in_range)) return fast;
+  return {by_lane(Op::sin, x, x, ~in_range, fast.sine), by_lane(Op::cos, x, x, ~in_range, fast.cosine)};
+}
+
+LEVYFBSDE_INLINE Mask is_positive(Real x) { return (x > 1e-300) && (x < kInfinity); }
+LEVYFBSDE_INLINE Real indicator(Mask mask) { return xsimd::select(mask, Real(1.0), Real(0.0)); }
+
+LEVYFBSDE_INLINE Real power(Real base, Real exponent) {
+  const Real logarithm = exponent * log_positive(base);
+  // The rounding of the logarithm is the result's relative error, so large ones take the slow road.
+  return mend(Op::power, base, exponent, is_positive(base) && (xsimd::abs(logarithm) < 64.0),
+              exp_bounded(logarithm));
+}
+
+class Chunk {
+ public:
+  Chunk(const TapeMemory& memory, std::size_t first, std::size_t n) : memory_(memory), first_(first), n_(n) {}
+
+  void run(const Instruction& code) const {
+    const Real k(code.k);
+    const Real l(code.l);
+    // clang-format off
+    switch (code.op) {
+      case Op::constant: return each(code, [=](Real, Real, Real) { return k; });
+      case Op::affine: return each(code, [=](Real a, Real, Real) { return xsimd::fma(k, a, l); });
+      case Op::scaled_add: return each(code, [=](Real a, Real b, Real) { return xsimd::fma(k, a, b); });
+      case Op::multiply_add: return each(code, [](Real a, Real b, Real c) { return xsimd::fma(a, b, c); });
+      case Op::multiply: return each(code, [](Real a, Real b, Real) { return a * b; });
+      case Op::divide: return each(code, [](Real a, Real b, Real) { return a / b; });
+      case Op::absolute: return each(code, [](Real a, Real, Real) { return xsimd::abs(a); });
+      case Op::sqrt: return each(code, [](Real a, Real, Real) { return xsimd::sqrt(a); });
+      case Op::less: return each(code, [](Real a, Real b, Real) { return indicator(a < b); });
+      case Op::less_equal: return each(code, [](Real a, Real b, Real) { return indicator(a <= b); });
+      case Op::equal: return each(code, [](Real a, Real b, Real) { return indicator(a == b); });
+      case Op::not_equal: return each(code, [](Real a, Real b, Real) { return indicator(~(a == b)); });
+      case Op::sign: return each(code, [](Real a, Real, Real) {
+        return xsimd::select(xsimd::isnan(a), a, indicator(a > 0.0) - indicator(a < 0.0)); });
+      case Op::minimum: return each(code, [](Real a, Real b, Real) {
+        return xsimd::select((a < b) || xsimd::isnan(a), a, b); });
+      case Op::maximum: return each(code, [](Real a, Real b, Real) {
+        return xsimd::select((a > b) || xsimd::isnan(a), a, b); });
+      case Op::select: return each(code, [](Real a, Real b, Real c) { return xsimd::select(a == 0.0, c, b); });
+      case Op::gate: return each(code, [](Real a, Real b, Real) { return xsimd::select(a == 0.0, a, a * b); });
+      case Op::finite: return each(code, [](Real a, Real, Real) {
+        return xsimd::select(xsimd::abs(a) < kInfinity, a, Real(0.0)); });
+      case Op::floor: return each(code, [](Real a, Real, Real) { return xsimd::floor(a); });
+      case Op::ceil: return each(code, [](Real a, Real, Real) { return xsimd::ceil(a); });
+      case Op::sin: return tidy(code, [](Real a, Real) { return sincos(a).sine; });
+      case Op::cos: return tidy(code, [](Real a, Real) { return sincos(a).cosine; });
+      case Op::tan: return tidy(code, [](Real a, Real) { const auto [s, c] = sincos(a); return s / c; });
+      case Op::exp: return tidy(code, [](Real a, Real) {
+        const Mask vanishes = a < -746.0;
+        return xsimd::select(vanishes, Real(0.0), mend(Op::exp, a, a, vanishes || (xsimd::abs(a) < 707.0), exp_bounded(a))); });
+      case Op::log: return tidy(code, [](Real a, Real) { return mend(Op::log, a, a, is_positive(a), log_positive(a)); });
+      case Op::power: return tidy(code, [](Real a, Real b) { return power(a, b); });
+      case Op::expm1: return within(code, -700, 700, [](Real a) { return xsimd::expm1(a); });
+      case Op::log1p: return within(code, -1, 1e300, [](Real a) { return xsimd::log1p(a); });
+      case Op::tanh: return within(code, -1e300, 1e300, [](Real a) { return xsimd::tanh(a); });
+      case Op::arctan: return within(code, -1e300, 1e300, [](Real a) { return xsimd::atan(a); });
+      case Op::erf: return within(code, -26, 26, [](Real a) { return xsimd::erf(a); });
+      case Op::erfc: return within(code, -26, 6, [](Real a) { return xsimd::erfc(a); });
+      case Op::sincos: return both(code);
+      default: return tidy(code, [&](Real a, Real b) { return by_lane(code.op, a, b, Mask(true), a); });
+    }
+    // clang-format on
+  }
+
+ private:
+  [[nodiscard]] LEVYFBSDE_INLINE double* target(Operand operand) const {
+    return operand.place == Operand::Place::output ? memory_.out[operand.index] + first_
+                                                   : memory_.temporaries + (operand.index * kTapeChunk);
+  }
+
+  [[nodiscard]] LEVYFBSDE_INLINE Source source(Operand operand) const {
+    if (operand.place == Operand::Place::constant)
+      return {memory_.constants + (std::size_t{8} * operand.index), 0};
+    return {operand.place == Operand::Place::input ? memory_.in[operand.index] + first_ : target(operand),
+            ~std::size_t{0}};
+  }
+
+  template <class Formula>
+  LEVYFBSDE_INLINE void each(const Instruction& code, Formula formula) const {
+    const Source a = source(code.a);
+    const Source b = source(code.b);
+    const Source c = source(code.c);
+    double* out = target(code.result);
+    const std::size_t n = n_;
+#pragma GCC unroll 2
+    for (std::size_t i = 0; i < n; i += kWidth) store(out + i, formula(a[i], b[i], c[i]));
+  }
+
+  /// For formulas that branch on a whole vector: what the spare lanes hold must not steer them.
+  template <class Body>
+  LEVYFBSDE_INLINE void visit(const Instruction& code, Body body) const {
+    const Source a = source(code.a);
+    const Source b = source(code.b);
+    const std::size_t n = n_;
+    for (std::size_t i = 0; i < n; i += kWidth) {
+      Real left = a[i];
+      Real right = b[i];
+      if (n - i < kWidth) [[unlikely]] {
+        left = xsimd::select(first_lanes(n - i), left, Real(0.5));
+        right = xsimd::select(first_lanes(n - i), right, Real(0.5));
+      }
+      body(i, left, right);
+    }
+  }
+
+  template <class Formula>
+  [[gnu::noinline]] void tidy(const Instruction& code, Formula formula) const {
+    double* out = target(code.result);
+    visit(code, [=](std::size_t i, Real a, Real b) { store(out + i, formula(a, b)); });
+  }
+
+  template <class Formula>
+  void within(const Instruction& code, double low, double high, Formula formula) const {
+    tidy(code,
+         [=, op = code.op](Real a, Real) { return mend(op, a, a, (a > low) && (a < high), formula(a)); });
+  }
+
+  [[gnu::noinline]] void both(const Instruction& code) const {
+    double* sines = target(code.result);
+    double* cosines = target(code.second_result);
+    visit(code, [=](std::size_t i, Real a, Real) {
+      const auto [sine, cosine] = sincos(a);
+      store(sines + i, sine);
+      store(cosines + i, cosine);
+    });
+  }
+
+  const TapeMemory& memory_;
+  std::size_t first_;
+  std::size_t n_;
+};
+
+void run(const Instruction* code, std::size_t length, const TapeMemory& memory, std::size_t n) {
+  for (std::size_t first = 0; first < n; first += kTapeChunk) {
+    const Chunk chunk(memory, first, n - first < kTapeChunk ? n - first : kTapeChunk);
+    for (std::size_t i = 0; i < length; ++i) chunk.run(code[i]);
+  }
+}
+
+}  // namespace
+}  // namespace LEVYFBSDE_ISA
+
+const TapeKernels TapeKernels::LEVYFBSDE_ISA = {LEVYFBSDE_ISA::run};
+
+}  // namespace levyfbsde::detail
