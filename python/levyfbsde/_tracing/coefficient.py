@@ -1,0 +1,123 @@
+"""A user's function in the form that the core runs: a tape, or a callback into Python."""
+
+import functools
+import importlib
+import math
+import pickle
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .. import _core
+from .._arguments import Floats
+from .graph import Graph
+from .signature import BadShape, Extent, Signature
+from .symbol import Symbol
+
+
+class Coefficient:
+    """`handle` maps rows of inputs to rows of outputs, which are the entries of `shape` in row-major order.
+
+    Calling a coefficient takes and returns what the user's function does.
+    """
+
+    graph: Graph | None
+    handle: _core.Function
+
+    def __init__(self, signature: Signature, shape: Extent) -> None:
+        self.signature, self.shape, self.name = signature, shape, signature.name
+
+    def __repr__(self) -> str:
+        return f"<function {self.signature}>"
+
+
+class Traced(Coefficient):
+    graph: Graph
+
+    def __init__(self, signature: Signature, shape: Extent, graph: Graph) -> None:
+        super().__init__(signature, shape)
+        self.graph, self.handle = graph, graph.compile(signature.name)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Traced, (self.signature, self.shape, self.graph)
+
+    def __call__(self, *values: Any) -> Any:
+        if len(values) != len(self.signature.arguments):
+            raise TypeError(f"the call must be {self.signature}, got {len(values)} arguments")
+        rows: list[Any] = []
+        for argument, value in zip(self.signature.arguments, values, strict=True):
+            if argument.components is not None and np.shape(value)[:1] != (argument.components,):
+                raise ValueError(
+                    f"{argument.name} must have {argument.components} components along its first axis, "
+                    f"got shape {np.shape(value)}"
+                )
+            if not argument.absent:
+                rows.extend([value] if argument.components is None else value)
+        points: Any = np.stack(np.broadcast_arrays(*rows))
+        if isinstance(points, Symbol):
+            outputs: Any = Symbol(points.recorder, points.recorder.replay(self.graph, points.nodes))
+        else:
+            outputs = self.handle(points.reshape(len(rows), -1).astype(np.float64, casting="same_kind"))
+        return outputs.reshape(self.shape + points.shape[1:])[()]
+
+
+class Callback(Coefficient):
+    """`unread` lists the inputs that the function is known to ignore."""
+
+    def __init__(
+        self, signature: Signature, shape: Extent, function: Callable[..., Any], unread: range = range(0)
+    ) -> None:
+        super().__init__(signature, shape)
+        self.graph, self.function, self.unread = None, function, unread
+        reads = [i not in unread for i in range(signature.inputs)]
+        # Not a bound method: the collector cannot see a cycle that passes through the core.
+        callback = functools.partial(evaluate_rows, signature, shape, function)
+        self.handle = _core.Function.from_callback(signature.name, reads, math.prod(shape), callback)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Callback, (self.signature, self.shape, _portable(self.name, self.function), self.unread)
+
+    def __call__(self, *values: Any) -> Any:
+        return self.function(*values)
+
+
+def evaluate_rows(
+    signature: Signature, shape: Extent, function: Callable[..., Any], points: Floats
+) -> Floats:
+    """From (inputs, n), which may be overwritten, to (outputs, n)."""
+    count = points.shape[1]
+    if count == 0:
+        return np.empty((math.prod(shape), 0))
+    paths = signature.paths(count, shape)
+    if paths > count:
+        points = np.pad(points, ((0, 0), (0, paths - count)), mode="edge")
+    values = signature.evaluate(function, points)
+    if values.shape[:-1] != shape:
+        raise BadShape(f"{signature.name} must keep one shape, but gave {shape} and then {values.shape[:-1]}")
+    return np.require(values.reshape(-1, paths)[:, :count], requirements=["C", "W"])
+
+
+class _Pickled:
+    """Unpickles as the object whose pickle it holds."""
+
+    def __init__(self, data: bytes) -> None:
+        self.data = data
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return pickle.loads, (self.data,)
+
+
+def _portable(name: str, function: Callable[..., Any]) -> Any:
+    """What to pickle in place of a function. Which pickler is asking cannot be known here."""
+    try:
+        pickle.dumps(function)
+    except Exception as error:
+        try:
+            return _Pickled(importlib.import_module("cloudpickle").dumps(function))
+        except Exception:
+            raise pickle.PicklingError(
+                f"{name} is not traced, so its function must be pickled, and that failed ({error}): "
+                "define it at the top level of a module, install cloudpickle, or use operations that trace"
+            ) from error
+    return function
