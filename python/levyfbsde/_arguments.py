@@ -9,7 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 Floats: TypeAlias = NDArray[np.float64]
-Rng: TypeAlias = int | np.integer[Any] | np.random.SeedSequence | np.random.BitGenerator | np.random.Generator | None
+Rng: TypeAlias = (
+    int | np.integer[Any] | np.random.SeedSequence | np.random.BitGenerator | np.random.Generator | None
+)
 
 _LARGEST_COUNT = 2**53  # beyond it a double no longer holds every whole number
 
