@@ -101,7 +101,8 @@ class Chunk {
       case Op::tanh: return within(code, -1e300, 1e300, [](Real a) { return xsimd::tanh(a); });
       case Op::arctan: return within(code, -1e300, 1e300, [](Real a) { return xsimd::atan(a); });
       case Op::erf: return within(code, -26, 26, [](Real a) { return xsimd::erf(a); });
-      case Op::erfc: return within(code, -26, 6, [](Real a) { return xsimd::erfc(a); });
+      // Beyond 2.2, xsimd's erfc keeps only 11 digits.
+      case Op::erfc: return within(code, -26, 2.19, [](Real a) { return xsimd::erfc(a); });
       case Op::sincos: return both(code);
       default: return tidy(code, [&](Real a, Real b) { return by_lane(code.op, a, b, Mask(true), a); });
     }

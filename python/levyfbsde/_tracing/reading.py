@@ -59,7 +59,8 @@ def _constant(signature: Signature, given: Any) -> Traced:
         raise ValueError(str(error)) from None
     except TypeError:
         raise TypeError(
-            f"{signature.name} must be a function {signature}, a real number or an array of them, got {given!r}"
+            f"{signature.name} must be a function {signature}, a real number or an array of them, "
+            f"got {given!r}"
         ) from None
     return Traced(signature, values.shape[:-1], Graph.constant(signature.inputs, values))
 
