@@ -50,5 +50,6 @@ auto without_gil(const Work& work) {
 
 void bind_runtime(py::module_& module);
 void bind_functions(py::module_& module);
+void bind_measures(py::module_& module);
 
 }  // namespace levyfbsde::bindings

@@ -4,4 +4,5 @@ PYBIND11_MODULE(_core, module) {
   using namespace levyfbsde::bindings;
   bind_runtime(module);
   bind_functions(module);
+  bind_measures(module);
 }

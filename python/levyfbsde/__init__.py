@@ -1,6 +1,8 @@
 """Simulate Lévy-driven SDEs by shot-noise series, and solve forward-backward SDEs with jumps."""
 
 from ._core import NumericalError
+from ._families import Gamma, Kou, VarianceGamma
+from ._measures import Measure, exp1_inverse
 from ._problems import FBSDE, SDE
 from ._warnings import AccuracyWarning, PerformanceWarning
 
@@ -8,6 +10,11 @@ __all__ = [
     "FBSDE",
     "SDE",
     "AccuracyWarning",
+    "Gamma",
+    "Kou",
+    "Measure",
     "NumericalError",
     "PerformanceWarning",
+    "VarianceGamma",
+    "exp1_inverse",
 ]

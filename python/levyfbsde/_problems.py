@@ -9,14 +9,13 @@ import numpy as np
 
 from . import _shapes
 from ._arguments import Floats, floats, positive, read_only
+from ._measures import Measure
 from ._shapes import Shape
 from ._tracing.agreement import depends_on
 from ._tracing.coefficient import Callback, Coefficient
 from ._tracing.reading import read
 from ._tracing.samples import around
 from ._tracing.signature import Signature
-
-Measure = Any
 
 
 class _Problem:
@@ -120,7 +119,7 @@ def _measures(levy: Any) -> tuple[Measure, ...]:
     if levy is None:
         return ()
     measures = tuple(levy) if isinstance(levy, list | tuple) else (levy,)
-    if not all(hasattr(measure, "_handle") for measure in measures):
+    if not all(isinstance(measure, Measure) for measure in measures):
         raise TypeError(
             f"levy must be a measure such as Gamma(shape=1, rate=1), a list of measures or None, got {levy!r}"
         )

@@ -46,6 +46,9 @@ std::shared_ptr<const Truncated> truncate(const Measure& measure, double n);
 /// Whether the discarded jumps, rescaled, tend to a Brownian motion (Asmussen and Rosiński's condition).
 bool has_gaussian_limit(const Measure& measure);
 
+/// Whether all jumps are positive and of finite variation.
+bool is_subordinator(const Measure& measure);
+
 /// The least n at which what is lost changes expectations over `horizon` by about `accuracy` standard
 /// deviations at most, given whether a Brownian motion replaces it; or the largest affordable n.
 double default_truncation(const Measure& measure, double horizon, double accuracy, bool gaussian);

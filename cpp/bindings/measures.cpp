@@ -1,0 +1,186 @@
+#include <pybind11/complex.h>
+
+#include <algorithm>
+#include <map>
+#include <optional>
+#include <string>
+
+#include "bindings.hpp"
+#include "runtime/require.hpp"
+#include "runtime/rows.hpp"
+#include "series/mixture.hpp"
+
+namespace levyfbsde::bindings {
+namespace {
+
+using detail::Complex;
+using Complexes = py::array_t<Complex, py::array::c_style | py::array::forcecast>;
+
+Series series_named(const std::string& name) {
+  static const std::map<std::string, Series> names{{"inverse", Series::inverse},
+                                                   {"rejection", Series::rejection},
+                                                   {"thinning", Series::thinning},
+                                                   {"bondesson", Series::bondesson},
+                                                   {"rosinski", Series::rosinski}};
+  detail::require(names.contains(name), "there is no series called ", name);
+  return names.at(name);
+}
+
+/// Runs `work` on this thread without the GIL, in such a way that Ctrl-C stops it.
+template <class Work>
+auto interruptible(const Work& work) {
+  const detail::Control control = make_control(1, py::none());
+  std::optional<decltype(work())> result;
+  without_gil([&] { detail::parallel_for(control, 1, [&](std::size_t, int) { result.emplace(work()); }); });
+  return std::move(result).value();
+}
+
+/// Calls work(start, count) on every block of an array.
+template <class Work>
+void in_blocks(std::size_t size, std::size_t block, const Work& work) {
+  const detail::Control control = make_control(0, py::none());
+  without_gil([&] {
+    detail::parallel_for(control, detail::ceil_div(size, block),
+                         [&](std::size_t i, int) { work(i * block, std::min(block, size - (i * block))); });
+  });
+}
+
+Complexes exponent(const Measure& measure, const Complexes& u) {
+  Complexes values(u.size());
+  const auto in = view(u);
+  Complex* out = values.mutable_data();
+  in_blocks(in.size(), 64, [&](std::size_t start, std::size_t count) {
+    for (std::size_t i = start; i < start + count; ++i) out[i] = measure.exponent(in[i]);
+  });
+  return values;
+}
+
+Array invert_exp1(const Array& y) {
+  Array x(y.size());
+  const auto in = view(y);
+  double* out = x.mutable_data();
+  in_blocks(in.size(), 65536, [&](std::size_t start, std::size_t count) {
+    exp1_inverse(in.subspan(start, count), {out + start, count});
+  });
+  return x;
+}
+
+py::tuple sample(const Measure& measure, double horizon, double truncation, std::size_t paths,
+                 std::uint64_t seed) {
+  const detail::Control control = make_control(0, py::none());
+  Jumps jumps =
+      without_gil([&] { return detail::sample(measure, horizon, truncation, paths, seed, control); });
+  return py::make_tuple(to_array(std::move(jumps.times)), to_array(std::move(jumps.sizes)),
+                        to_array(std::move(jumps.offsets)));
+}
+
+/// The last of `calls` draws, as sizes and levels. Tests and benchmarks see the series through this.
+py::tuple draw(const detail::Truncated& series, std::size_t calls, std::size_t kept_calls, bool with_levels,
+               std::uint64_t seed) {
+  constexpr std::size_t kBlock = detail::Truncated::kMostTerms;
+  detail::require(kept_calls > 0 && kept_calls <= calls, "between 1 and all of the calls must be kept");
+  std::vector<double> sizes((kept_calls * kBlock) + detail::kPad);
+  std::vector<double> levels(with_levels ? sizes.size() : 0);
+  interruptible([&] {
+    detail::Stream stream(seed, detail::Purpose::sampling, 0);
+    for (std::size_t call = 0; call < calls; ++call) {
+      const std::size_t start = call % kept_calls * kBlock;
+      series.draw(stream, kBlock, &sizes[start], with_levels ? &levels[start] : nullptr);
+      detail::checkpoint();
+    }
+    return true;
+  });
+  sizes.resize(kept_calls * kBlock);
+  levels.resize(with_levels ? sizes.size() : 0);
+  return py::make_tuple(to_array(std::move(sizes)), to_array(std::move(levels)));
+}
+
+struct TruncatedHandle {
+  std::shared_ptr<const detail::Truncated> series;
+};
+
+void bind_truncated(py::module_& module) {
+  py::class_<TruncatedHandle>(module, "Truncated")
+      .def(py::init([](const Measure& measure, double n) {
+        return TruncatedHandle{interruptible([&] { return detail::truncate(measure, n); })};
+      }))
+      .def_property_readonly("rate", [](const TruncatedHandle& self) { return self.series->rate(); })
+      .def_property_readonly("compensator",
+                             [](const TruncatedHandle& self) { return self.series->compensator(); })
+      .def("draw",
+           [](const TruncatedHandle& self, std::size_t calls, std::size_t kept_calls, bool with_levels,
+              std::uint64_t seed) { return draw(*self.series, calls, kept_calls, with_levels, seed); })
+      .def("quadrature", [](const TruncatedHandle& self, bool kept, const FunctionHandle* rho) {
+        const detail::Function* function = rho == nullptr ? nullptr : rho->function.get();
+        detail::require(function == nullptr || (function->inputs() == 1 && function->outputs() == 1),
+                        "rho must have one input and one output");
+        auto rule = interruptible([&] {
+          return self.series->quadrature(kept ? detail::Part::kept : detail::Part::discarded, function);
+        });
+        return py::make_tuple(to_array(std::move(rule.sizes)), to_array(std::move(rule.weights)));
+      });
+}
+
+void bind_constructors(py::class_<Measure>& measure) {
+  using Name = const std::string&;
+  measure
+      .def_static("gamma",
+                  [](double shape, double rate, Name series) -> Measure {
+                    return Gamma({.shape = shape, .rate = rate, .series = series_named(series)});
+                  })
+      .def_static("tempered_stable",
+                  [](double alpha, double delta, double rate, Name series) -> Measure {
+                    return TemperedStable(
+                        {.alpha = alpha, .delta = delta, .rate = rate, .series = series_named(series)});
+                  })
+      .def_static(
+          "variance_gamma",
+          [](double sigma, double nu, double theta, Name series) -> Measure {
+            return VarianceGamma({.sigma = sigma, .nu = nu, .theta = theta, .series = series_named(series)});
+          })
+      .def_static("cgmy",
+                  [](double C, double G, double M, double Y, Name series) -> Measure {
+                    return CGMY({.C = C, .G = G, .M = M, .Y = Y, .series = series_named(series)});
+                  })
+      .def_static("inverse_gaussian",
+                  [](double mean, double shape) -> Measure {
+                    return InverseGaussian({.mean = mean, .shape = shape});
+                  })
+      .def_static("kou", [](double intensity, double p_up, double rate_up, double rate_down) -> Measure {
+        return Kou({.intensity = intensity, .p_up = p_up, .rate_up = rate_up, .rate_down = rate_down});
+      });
+}
+
+}  // namespace
+
+void bind_measures(py::module_& module) {
+  py::class_<Measure> measure(module, "Measure");
+  bind_constructors(measure);
+  measure
+      .def("moment",
+           [](const Measure& self, double p) { return interruptible([&] { return self.moment(p); }); })
+      .def("kept", [](const Measure& self, double n,
+                      double p) { return interruptible([&] { return self.kept(n, p); }); })
+      .def("discarded", [](const Measure& self, double n,
+                           double p) { return interruptible([&] { return self.discarded(n, p); }); })
+      .def("truncation_for",
+           [](const Measure& self, double tol, double p) {
+             return interruptible([&] { return self.truncation_for(tol, p); });
+           })
+      .def("default_truncation",
+           [](const Measure& self, double horizon, double accuracy, bool gaussian) {
+             return interruptible(
+                 [&] { return detail::default_truncation(self, horizon, accuracy, gaussian); });
+           })
+      .def("exponent", &exponent)
+      .def("sample", &sample)
+      .def("plus", [](const Measure& self, const Measure& other) { return self + other; })
+      .def("times", [](const Measure& self, double factor) { return factor * self; })
+      .def_property_readonly("mean", &Measure::mean)
+      .def_property_readonly("has_gaussian_limit", &detail::has_gaussian_limit)
+      .def_property_readonly("is_subordinator", &detail::is_subordinator);
+  bind_truncated(module);
+  module.def("exp1_inverse", &invert_exp1);
+}
+
+}  // namespace levyfbsde::bindings
