@@ -69,7 +69,7 @@ void normal(RandomState& state, double* out, std::size_t n) {
   for (std::size_t lane = 0; lane < 8; lane += kWidth) {
     Generator generator(state, lane);
     for (std::size_t i = lane; i < half; i += 8) {
-      const Real radius = xsimd::sqrt(load(out + i));
+      const Real radius = sqrt_positive(load(out + i));
       const Bits word = generator.next();  // its low bits pick the quadrant, its high bits the angle within
       const auto [sine, cosine] = sincos_reduced((unit(word) - 0.5) * 1.5707963267948966, word);
       store(out + i, radius * sine);

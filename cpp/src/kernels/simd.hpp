@@ -52,6 +52,19 @@ LEVYFBSDE_INLINE Real horner(Real x, double c0, Rest... rest) {
   }
 }
 
+/// √x for normal, finite x > 0, to two units in the last place.
+LEVYFBSDE_INLINE Real sqrt_positive(Real x) {
+#ifdef __AVX512F__
+  // The divider needs some 20 cycles a vector; a 14-bit guess and one step of order four need 4.
+  const Real guess = _mm512_rsqrt14_pd(x);
+  const Real root = x * guess;
+  const Real error = xsimd::fnma(root, guess, Real(1.0));
+  return xsimd::fma(root * error, horner(error, 0.5, 0.375, 0.3125), root);
+#else
+  return xsimd::sqrt(x);
+#endif
+}
+
 /// log x for normal, finite x > 0, to two units in the last place.
 LEVYFBSDE_INLINE Real log_positive(Real x) {
   constexpr std::uint64_t kRootHalf = 0x3fe6a09e667f3bcdULL;

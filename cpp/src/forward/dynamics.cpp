@@ -1,0 +1,177 @@
+#include "forward/dynamics.hpp"
+
+#include <algorithm>
+#include <array>
+#include <cmath>
+#include <map>
+#include <utility>
+
+#include "functions/tape.hpp"
+
+namespace levyfbsde::detail {
+namespace {
+
+constexpr int kNone = -1;
+
+class Partition {
+ public:
+  explicit Partition(int size) : parents_(iota(size)) {}
+
+  int find(int member) {
+    while (parents_[member] != member) member = parents_[member] = parents_[parents_[member]];
+    return member;
+  }
+  void join(int a, int b) {
+    const int root = find(a);
+    parents_[find(b)] = root;
+  }
+
+ private:
+  std::vector<int> parents_;
+};
+
+/// An entry before the blocks are known. Members count components, then Brownian motions, then drivers.
+struct Found {
+  int coefficient;
+  int row;
+  int noise;   // its member, or kNone for the drift
+  int node;    // in the merged graph, or kNone
+  int output;  // of its own function
+};
+
+class Builder {
+ public:
+  explicit Builder(const ForwardEquation& equation)
+      : d_(equation.dimension()),
+        m_(equation.brownians),
+        members_(d_ + m_ + equation.drivers()),
+        functions_{equation.drift, equation.diffusion, equation.levy.empty() ? nullptr : equation.jump},
+        graph_(1 + d_),
+        partition_(members_) {
+    collect(0, [](int output) { return std::pair(output, kNone); });
+    collect(1, [&](int output) { return place(output, equation.diagonal_diffusion, m_, d_); });
+    collect(2,
+            [&](int output) { return place(output, equation.diagonal_jump, equation.drivers(), d_ + m_); });
+  }
+
+  std::vector<Block> blocks(bool split) {
+    connect(split);
+    std::map<int, std::size_t> numbers;
+    std::vector<Block> result;
+    local_.resize(members_);
+    for (int member = 0; member < members_; ++member) {
+      if (member < d_ && numbers.try_emplace(partition_.find(member), result.size()).second)
+        result.emplace_back();
+      const auto number = numbers.find(partition_.find(member));
+      if (number == numbers.end()) continue;  // noise that drives nothing
+      Block& block = result[number->second];
+      auto& list = member < d_ ? block.components : (member < d_ + m_ ? block.brownians : block.drivers);
+      local_[member] = static_cast<int>(list.size());
+      list.push_back(member < d_ ? member : member - d_ - (member < d_ + m_ ? 0 : m_));
+    }
+    std::vector<std::vector<Found>> entries(result.size());
+    for (const Found& found : found_) entries[numbers[partition_.find(found.row)]].push_back(found);
+    for (std::size_t i = 0; i < result.size(); ++i) assemble(result[i], entries[i]);
+    return result;
+  }
+
+ private:
+  static std::pair<int, int> place(int output, bool diagonal, int columns, int first) {
+    return diagonal ? std::pair(output, first + output)
+                    : std::pair(output / columns, first + (output % columns));
+  }
+
+  template <class Place>
+  void collect(int coefficient, const Place& locate) {
+    const FunctionPtr& function = functions_[coefficient];
+    if (!function) return;
+    const Graph* traced = function->graph();
+    const auto nodes = traced != nullptr ? graph_.splice(*traced, iota(1 + d_), traced->outputs)
+                                         : std::vector<int>(function->outputs(), kNone);
+    for (int output = 0; output < function->outputs(); ++output) {
+      if (traced != nullptr && graph_.number(nodes[output]) == 0.0) continue;
+      const auto [row, noise] = locate(output);
+      found_.push_back({coefficient, row, noise, nodes[output], output});
+    }
+  }
+
+  void connect(bool split) {
+    std::vector<int> roots;
+    for (const Found& found : found_) {
+      if (found.noise != kNone) partition_.join(found.row, found.noise);
+      if (found.node != kNone) roots.push_back(found.node);
+      split = split && found.node != kNone;  // what an untraced function reads is unknown
+    }
+    for (int i = 1; !split && i < d_; ++i) partition_.join(0, i);
+    const auto uses = graph_.uses(roots);
+    auto component = iota(1 + d_, kNone);  // one that each node reads
+    component.resize(graph_.size(), kNone);
+    for (int i = 1 + d_; i < graph_.size(); ++i) {
+      for (int j = 0; uses[i] > 0 && j < graph_[i].arity(); ++j) {
+        const int read = component[graph_[i].operand(j)];
+        if (read != kNone && component[i] != kNone) partition_.join(component[i], read);
+        if (read != kNone) component[i] = read;
+      }
+    }
+    for (const Found& found : found_) {
+      if (found.node != kNone && component[found.node] != kNone)
+        partition_.join(found.row, component[found.node]);
+    }
+  }
+
+  void assemble(Block& block, const std::vector<Found>& entries) const {
+    std::array<int, 3> first_source{};
+    for (int c = 0; c < 3; ++c) {
+      if (!functions_[c] || functions_[c]->graph() != nullptr) continue;
+      first_source[c] = static_cast<int>(block.names.size());
+      block.functions.push_back(functions_[c]);
+      block.names.insert(block.names.end(), functions_[c]->outputs(), functions_[c]->name());
+    }
+    std::map<int, int> sources;
+    std::vector<int> roots;
+    for (const Found& found : entries) {
+      Entry entry{local_[found.row], found.noise == kNone ? 0 : local_[found.noise], kNone, 1};
+      if (found.node == kNone) {
+        entry.source = first_source[found.coefficient] + found.output;
+      } else if (const auto number = graph_.number(found.node); number && std::isfinite(*number)) {
+        entry.value = *number;
+      } else {
+        const auto [source, fresh] = sources.try_emplace(found.node, static_cast<int>(block.names.size()));
+        entry.source = source->second;
+        if (fresh) {
+          roots.push_back(found.node);
+          block.names.push_back(functions_[found.coefficient]->name());
+        }
+      }
+      std::array{&block.drift, &block.diffusion, &block.jump}[found.coefficient]->push_back(entry);
+    }
+    if (!roots.empty()) {
+      Graph own(1 + static_cast<int>(block.components.size()));
+      std::vector<int> arguments(1 + d_);
+      for (const int component : block.components) arguments[1 + component] = 1 + local_[component];
+      own.outputs = own.splice(graph_, arguments, roots);
+      block.functions.push_back(compile("coefficients", std::move(own)));
+    }
+    block.reads_time = std::ranges::any_of(block.functions, [](const FunctionPtr& f) { return f->reads(0); });
+  }
+
+  int d_;
+  int m_;
+  int members_;
+  std::array<FunctionPtr, 3> functions_;
+  Graph graph_;
+  Partition partition_;
+  std::vector<Found> found_;
+  std::vector<int> local_;
+};
+
+}  // namespace
+
+Dynamics::Dynamics(ForwardEquation equation, bool split) : equation(std::move(equation)) {
+  this->equation.validate();
+  blocks = Builder(this->equation).blocks(split);
+  for (const FunctionPtr& function : blocks.front().functions)
+    wants_wide_tiles |= function->wants_wide_tiles();
+}
+
+}  // namespace levyfbsde::detail

@@ -1,0 +1,46 @@
+#pragma once
+
+#include <cstddef>
+#include <vector>
+
+#include "forward/stepper.hpp"
+
+namespace levyfbsde::detail {
+
+/// The paths of one tile, at one or more levels that share the Brownian motion and the series terms.
+class Ensemble {
+ public:
+  /// The first level has the finest grid and the highest truncations, and the other grids nest in its own.
+  /// Where b, a and h are constant the Euler scheme is exact and jumps get no nodes, unless `all_nodes`.
+  Ensemble(const Dynamics& dynamics, const std::vector<const Level*>& levels, const Tiling& tiling,
+           bool all_nodes = false);
+  Ensemble(const Ensemble&) = delete;
+  Ensemble& operator=(const Ensemble&) = delete;
+  ~Ensemble() = default;
+
+  void listen(Listener& listener) { listeners_.push_back(&listener); }
+  /// Starts every level at x0.
+  void start(StreamKey key, Tile tile);
+  /// Takes step k of the finest grid, and then `finish`es it.
+  void advance(std::size_t k) { draw(k), finish(k); }
+  void draw(std::size_t k);
+  /// Brings the coarser levels whose steps end with step k of the finest up to that time.
+  void finish(std::size_t k);
+
+  [[nodiscard]] double* const* x(std::size_t level = 0) const { return steppers_[level].x(); }
+  Stepper& stepper(std::size_t level) { return steppers_[level]; }
+  /// How many steps of the finest grid make one of this level's.
+  [[nodiscard]] std::size_t ratio(std::size_t level) const {
+    return levels_[0]->steps() / levels_[level]->steps();
+  }
+
+ private:
+  std::vector<const Level*> levels_;
+  std::vector<Channel> channels_;
+  Noise noise_;
+  std::vector<Stepper> steppers_;
+  std::vector<Listener*> listeners_;
+  std::size_t n_ = 0;
+};
+
+}  // namespace levyfbsde::detail

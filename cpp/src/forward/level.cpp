@@ -1,0 +1,70 @@
+#include "forward/level.hpp"
+
+#include <algorithm>
+#include <cmath>
+#include <iomanip>
+
+#include "runtime/require.hpp"
+
+namespace levyfbsde::detail {
+
+bool replaces_small_jumps(const Measure& measure, SmallJumps small_jumps) {
+  if (small_jumps == SmallJumps::automatic) return has_gaussian_limit(measure);
+  return small_jumps == SmallJumps::gaussian && measure.discarded(1) > 0;
+}
+
+std::vector<double> choose_truncations(const ForwardEquation& equation, SmallJumps small_jumps,
+                                       double accuracy) {
+  std::vector<double> truncations;
+  truncations.reserve(equation.levy.size());
+  for (const Measure& measure : equation.levy) {
+    truncations.push_back(
+        default_truncation(measure, equation.horizon, accuracy, replaces_small_jumps(measure, small_jumps)));
+  }
+  return truncations;
+}
+
+std::vector<Driver> make_drivers(const ForwardEquation& equation, const std::vector<double>& truncations,
+                                 SmallJumps small_jumps) {
+  require(truncations.size() == equation.levy.size(), "truncation must have an entry for each of the ",
+          equation.levy.size(), " measures, got ", truncations.size());
+  std::vector<Driver> drivers;
+  for (std::size_t j = 0; j < truncations.size(); ++j) {
+    const Measure& measure = equation.levy[j];
+    const double n = truncations[j];
+    require(n > 0 && std::isfinite(n), "truncation must be positive and finite, got ", n);
+    drivers.push_back(
+        {truncate(measure, n), n, measure.discarded(n), replaces_small_jumps(measure, small_jumps)});
+  }
+  return drivers;
+}
+
+void require_feasible(const Level& level, double paths) {
+  constexpr double kMostSteps = 1e16;  // years of a core's time
+  const double steps = paths * static_cast<double>(level.steps());
+  require(steps < kMostSteps, paths, " paths of ", level.steps(), " steps make ", steps,
+          " steps in all, which could never finish; use fewer paths or steps");
+  double terms = 0;
+  double truncation = 0;
+  for (const Driver& driver : level.drivers) {
+    terms += driver.series->rate() * level.grid.back() * paths;
+    truncation = std::max(truncation, driver.truncation);
+  }
+  require_feasible(terms, truncation);
+}
+
+std::optional<std::string> lost_variance(const ForwardEquation& equation,
+                                         const std::vector<Driver>& drivers) {
+  constexpr double kMaterial = 0.01;
+  for (std::size_t j = 0; j < drivers.size(); ++j) {
+    if (drivers[j].gaussian || drivers[j].discarded == 0) continue;
+    if (const double share = drivers[j].discarded / equation.levy[j].moment(2); share > kMaterial) {
+      return text("truncation ", drivers[j].truncation, " drops ", std::setprecision(3), 100 * share,
+                  "% of the variance of the jumps", drivers.size() > 1 ? text(" of levy[", j, "]") : "",
+                  "; raise truncation, or set small_jumps to gaussian");
+    }
+  }
+  return std::nullopt;
+}
+
+}  // namespace levyfbsde::detail

@@ -1,0 +1,48 @@
+#pragma once
+
+#include <memory>
+#include <optional>
+#include <string>
+#include <vector>
+
+#include "forward/grid.hpp"
+#include "levyfbsde/detail/equations.hpp"
+#include "levyfbsde/options.hpp"
+#include "series/truncated.hpp"
+
+namespace levyfbsde::detail {
+
+/// One Lévy driver, cut at a truncation.
+struct Driver {
+  std::shared_ptr<const Truncated> series;
+  double truncation = 0;
+  double discarded = 0;   // σ²(n)
+  bool gaussian = false;  // whether a Brownian motion of that variance replaces the discarded jumps
+};
+
+/// One discretisation of a forward equation.
+struct Level {
+  Times grid;
+  std::vector<Driver> drivers;
+  bool adapted = true;
+
+  [[nodiscard]] std::size_t steps() const { return grid.size() - 1; }
+};
+
+/// Whether a Brownian motion replaces a measure's discarded jumps.
+bool replaces_small_jumps(const Measure& measure, SmallJumps small_jumps);
+
+/// A truncation for each driver whose effect is about `accuracy` standard deviations of the result.
+std::vector<double> choose_truncations(const ForwardEquation& equation, SmallJumps small_jumps,
+                                       double accuracy);
+
+std::vector<Driver> make_drivers(const ForwardEquation& equation, const std::vector<double>& truncations,
+                                 SmallJumps small_jumps);
+
+/// Refuses a run that could never finish.
+void require_feasible(const Level& level, double paths);
+
+/// Says so if the drivers drop a material share of the jumps' variance.
+std::optional<std::string> lost_variance(const ForwardEquation& equation, const std::vector<Driver>& drivers);
+
+}  // namespace levyfbsde::detail

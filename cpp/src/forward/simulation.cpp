@@ -1,0 +1,92 @@
+#include "forward/simulation.hpp"
+
+#include <algorithm>
+#include <cmath>
+
+#include "forward/ensemble.hpp"
+#include "runtime/limits.hpp"
+#include "runtime/require.hpp"
+
+namespace levyfbsde::detail {
+namespace {
+
+/// Whether the equation is a subordinator, whose paths a Brownian stand-in for the small jumps would let
+/// fall.
+bool only_rises(const Dynamics& dynamics) {
+  const Block& block = dynamics.blocks.front();
+  if (dynamics.equation.dimension() > 1 || !block.constant() || !block.diffusion.empty()) return false;
+  if (block.jump.size() != 1 || block.drift.size() != 1) return false;
+  const Measure& measure = dynamics.equation.levy[block.drivers.front()];
+  return is_subordinator(measure) &&
+         block.drift[0].value / block.jump[0].value >= (1 - 1e-12) * measure.mean();
+}
+
+std::vector<Driver> choose_drivers(const Dynamics& dynamics, const ForwardSettings& settings) {
+  const ForwardEquation& equation = dynamics.equation;
+  const SmallJumps small_jumps = settings.small_jumps == SmallJumps::automatic && only_rises(dynamics)
+                                     ? SmallJumps::drop
+                                     : settings.small_jumps;
+  // A tenth of the sampling error of a mean.
+  const double accuracy = 0.1 / std::sqrt(static_cast<double>(std::max<std::size_t>(settings.paths, 1000)));
+  return make_drivers(equation,
+                      settings.truncations.empty() ? choose_truncations(equation, small_jumps, accuracy)
+                                                   : settings.truncations,
+                      small_jumps);
+}
+
+}  // namespace
+
+Simulation::Simulation(const ForwardEquation& equation, const ForwardSettings& settings,
+                       const std::optional<Times>& save_at)
+    : dynamics_(equation),
+      paths_(settings.paths),
+      key_{settings.seed, Purpose::paths},
+      tiling_(equation.dimension(), dynamics_.wants_wide_tiles) {
+  require(paths_ > 0, "paths must be at least 1, got 0");
+  if (save_at) {
+    require(!save_at->empty(), "save_at must hold at least one time, got none");
+    times_ = *save_at;
+    for (const double t : times_) {
+      require(t >= 0 && t <= equation.horizon * (1 + 1e-12), "save_at must lie within [0, ", equation.horizon,
+              "], got ", t);
+    }
+  }
+  level_ = {make_grid(equation.horizon, settings.steps, times_), choose_drivers(dynamics_, settings),
+            settings.grid == Grid::jump_adapted};
+  if (!save_at) times_ = level_.grid;
+  for (std::size_t i = 0; i < times_.size(); ++i) saves_.emplace_back(nearest(level_.grid, times_[i]), i);
+  std::ranges::sort(saves_);
+}
+
+void Simulation::require_room(std::size_t count) const {
+  require_memory(8.0 * dimension() * static_cast<double>(times_.size()) * static_cast<double>(count),
+                 text(count, " paths at ", times_.size(), " times"),
+                 "keep fewer times with save_at, or take fewer paths at once with batches");
+  require_feasible(level_, static_cast<double>(paths_));
+}
+
+void Simulation::write(std::size_t first, std::size_t last, double* out, const Control& control) const {
+  require(first < last && last <= paths_, "the paths from ", first, " to ", last, " are not among ", paths_);
+  const std::size_t begin = first - (first % tiling_.strip);
+  const std::size_t end = std::min(paths_, ceil_div(last, tiling_.strip) * tiling_.strip);
+  const Tiling tiling = tiling_.limited_to(end - begin);
+  const std::size_t count = last - first;
+  PerWorker<Ensemble> ensembles(control);
+  parallel_for(control, tiling.count(end - begin), [&](std::size_t index, int worker) {
+    Ensemble& ensemble = ensembles.get(worker, dynamics_, std::vector{&level_}, tiling);
+    const Tile tile = tiling.at(index, begin, end);
+    const std::size_t from = std::max(tile.first, first);
+    const std::size_t to = std::min(tile.first + tile.n, last);
+    ensemble.start(key_, tile);
+    std::size_t k = 0;
+    for (const auto& [place, slot] : saves_) {
+      while (k < place) ensemble.advance(k++);
+      for (int i = 0; i < dimension(); ++i) {
+        std::copy_n(ensemble.x()[i] + (from - tile.first), to - from,
+                    out + (((i * times_.size()) + slot) * count) + (from - first));
+      }
+    }
+  });
+}
+
+}  // namespace levyfbsde::detail

@@ -1,0 +1,68 @@
+#pragma once
+
+#include <cstddef>
+#include <cstdint>
+#include <optional>
+#include <span>
+#include <string>
+#include <vector>
+
+#include "forward/dynamics.hpp"
+#include "forward/level.hpp"
+#include "noise/tiling.hpp"
+#include "runtime/parallel.hpp"
+
+namespace levyfbsde::detail {
+
+/// What `simulate` and `solve` are both told.
+struct ForwardSettings {
+  std::size_t steps = 0;
+  std::size_t paths = 0;
+  std::vector<double> truncations;  // one for each measure, or none to have them chosen
+  SmallJumps small_jumps = SmallJumps::automatic;
+  Grid grid = Grid::jump_adapted;
+  std::uint64_t seed = 0;
+};
+
+/// Each path's nodes, one path after another.
+struct Trajectories {
+  std::vector<std::int64_t> offsets;
+  std::vector<double> t;
+  std::vector<double> x;  // component by component
+  std::vector<double> x_before;
+};
+
+/// A run of paths, any range of which can be made on its own.
+class Simulation {
+ public:
+  /// It keeps the times `save_at`, or every grid time.
+  Simulation(const ForwardEquation& equation, const ForwardSettings& settings,
+             const std::optional<Times>& save_at);
+
+  /// Throws MemoryError unless `count` paths fit.
+  void require_room(std::size_t count) const;
+  /// Writes the paths from `first` up to `last` as out[component][time][path - first].
+  void write(std::size_t first, std::size_t last, double* out, const Control& control) const;
+  [[nodiscard]] Trajectories trajectories(const Control& control) const;
+
+  [[nodiscard]] const Times& times() const { return times_; }
+  [[nodiscard]] const Level& level() const { return level_; }
+  [[nodiscard]] int dimension() const { return dynamics_.equation.dimension(); }
+  /// Paths are made in strips of this many, so a range is cheapest when it is made of whole strips.
+  [[nodiscard]] std::size_t strip() const { return tiling_.strip; }
+  [[nodiscard]] std::optional<std::string> warning() const {
+    return lost_variance(dynamics_.equation, level_.drivers);
+  }
+
+ private:
+  Dynamics dynamics_;
+  std::size_t paths_;
+  StreamKey key_;
+  Tiling tiling_;
+  Level level_;
+  Times times_;
+  std::vector<std::pair<std::size_t, std::size_t>>
+      saves_;  // a grid place and its output place, in time order
+};
+
+}  // namespace levyfbsde::detail

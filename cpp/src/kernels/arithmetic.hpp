@@ -1,0 +1,30 @@
+#pragma once
+
+#include <cstddef>
+
+namespace levyfbsde::detail {
+
+/// k a b at every point, or k a if b is null.
+struct Term {
+  double k;
+  const double* a;
+  const double* b = nullptr;
+};
+
+/// Arithmetic on rows. What the spare lanes hold never reaches a sum or a flag.
+struct ArithmeticKernels {
+  /// out = offset + the terms, of which `out` may be a factor. Returns whether every result is finite.
+  bool (*combine)(double* out, double offset, const Term* terms, std::size_t count, std::size_t n);
+  bool (*all_finite)(const double* a, std::size_t n);
+  double (*dot)(const double* a, const double* b, std::size_t n);
+  double (*sum)(const double* a, std::size_t n);
+  /// out[i * stride + j] += left[i] . right[j]; only j <= i is certain to be done if `lower`.
+  void (*add_products)(const double* const* left, std::size_t rows, const double* const* right,
+                       std::size_t columns, bool lower, double* out, std::size_t stride, std::size_t n);
+  void (*narrow)(float* out, const double* in, std::size_t n);
+  void (*widen)(double* out, const float* in, std::size_t n);
+
+  static const ArithmeticKernels baseline, avx2, avx512;
+};
+
+}  // namespace levyfbsde::detail

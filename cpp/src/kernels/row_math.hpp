@@ -1,0 +1,27 @@
+// The arithmetic kernels, as the stages call them.
+#pragma once
+
+#include <cstddef>
+#include <initializer_list>
+#include <vector>
+
+#include "kernels/arithmetic.hpp"
+#include "kernels/dispatch.hpp"
+
+namespace levyfbsde::detail {
+
+inline const ArithmeticKernels& arithmetic() { return kernels<ArithmeticKernels>(); }
+
+inline bool combine(double* out, std::size_t n, std::initializer_list<Term> terms, double offset = 0) {
+  return arithmetic().combine(out, offset, terms.begin(), terms.size(), n);
+}
+
+inline bool combine(double* out, std::size_t n, const std::vector<Term>& terms, double offset = 0) {
+  return arithmetic().combine(out, offset, terms.data(), terms.size(), n);
+}
+
+inline void fill(double* out, std::size_t n, double value) {
+  arithmetic().combine(out, value, nullptr, 0, n);
+}
+
+}  // namespace levyfbsde::detail

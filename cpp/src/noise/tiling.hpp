@@ -1,0 +1,50 @@
+#pragma once
+
+#include <algorithm>
+#include <cstddef>
+#include <cstdint>
+
+#include "kernels/stream.hpp"
+#include "runtime/rows.hpp"
+
+namespace levyfbsde::detail {
+
+/// The paths first, ..., first + n - 1, which are stepped together.
+struct Tile {
+  std::size_t first;
+  std::size_t n;
+};
+
+/// Names the random numbers of a run.
+struct StreamKey {
+  std::uint64_t seed;
+  Purpose purpose;
+};
+
+/// A strip of paths has its own random stream and its own partial sums. A tile is one strip, or many where
+/// calls are dear, so neither the tile's width nor the thread that takes it changes any bit.
+struct Tiling {
+  std::size_t strip;
+  std::size_t tile;
+
+  /// Strips narrow as the dimension grows, so that a tile's rows stay in cache.
+  Tiling(int dimension, bool wide)
+      : strip(dimension <= 3 ? 512 : (dimension <= 12 ? 256 : 128)),
+        tile(strip *
+             (wide ? std::clamp<std::size_t>((std::size_t{1} << 17U) / (strip * dimension), 1, 32) : 1)) {}
+
+  /// The same strips, in tiles no wider than `paths` need.
+  [[nodiscard]] Tiling limited_to(std::size_t paths) const {
+    Tiling result = *this;
+    result.tile = std::min(tile, ceil_div(paths, strip) * strip);
+    return result;
+  }
+
+  [[nodiscard]] std::size_t count(std::size_t paths) const { return ceil_div(paths, tile); }
+  /// Tile `index` of the paths from `first`, which begins a strip, up to `last`.
+  [[nodiscard]] Tile at(std::size_t index, std::size_t first, std::size_t last) const {
+    return {first + (index * tile), std::min(tile, last - first - (index * tile))};
+  }
+};
+
+}  // namespace levyfbsde::detail
