@@ -51,5 +51,6 @@ auto without_gil(const Work& work) {
 void bind_runtime(py::module_& module);
 void bind_functions(py::module_& module);
 void bind_measures(py::module_& module);
+void bind_forward(py::module_& module);
 
 }  // namespace levyfbsde::bindings

@@ -5,4 +5,5 @@ PYBIND11_MODULE(_core, module) {
   bind_runtime(module);
   bind_functions(module);
   bind_measures(module);
+  bind_forward(module);
 }

@@ -3,7 +3,9 @@
 from ._core import NumericalError
 from ._families import Gamma, Kou, VarianceGamma
 from ._measures import Measure, exp1_inverse
+from ._paths import Paths, Trajectories, Trajectory
 from ._problems import FBSDE, SDE
+from ._simulate import batches, simulate, trajectories
 from ._warnings import AccuracyWarning, PerformanceWarning
 
 __all__ = [
@@ -14,7 +16,13 @@ __all__ = [
     "Kou",
     "Measure",
     "NumericalError",
+    "Paths",
     "PerformanceWarning",
+    "Trajectories",
+    "Trajectory",
     "VarianceGamma",
+    "batches",
     "exp1_inverse",
+    "simulate",
+    "trajectories",
 ]

@@ -84,3 +84,43 @@ class Truncated:
 def exp1_inverse(y: Floats, /) -> Floats: ...
 
 # Problems and verbs
+
+class ForwardEquation:
+    def __init__(
+        self,
+        x0: Sequence[float],
+        horizon: float,
+        drift: Function,
+        diffusion: Function,
+        jump: Function,
+        levy: Sequence[Measure],
+        brownians: int,
+        diagonal_diffusion: bool,
+        diagonal_jump: bool,
+    ) -> None: ...
+
+class ForwardSettings:
+    steps: int
+    paths: int
+    truncations: list[float]
+    seed: int
+    def __init__(
+        self, steps: int, paths: int, truncations: Sequence[float], small_jumps: int, grid: int, seed: int
+    ) -> None: ...
+
+class Simulation:
+    times: Floats
+    steps: int
+    strip: int
+    truncations: list[float]
+    warning: str | None
+    def __init__(
+        self, equation: ForwardEquation, settings: ForwardSettings, save_at: Floats | None, /
+    ) -> None: ...
+    def require_room(self, paths: int, /) -> None: ...
+    def write(
+        self, first: int, last: int, threads: int, progress: Callable[[float], None] | None, /
+    ) -> Floats: ...
+    def trajectories(
+        self, threads: int, progress: Callable[[float], None] | None, /
+    ) -> tuple[NDArray[np.int64], Floats, Floats, Floats]: ...
