@@ -4,6 +4,7 @@
 #include <array>
 #include <cmath>
 #include <map>
+#include <tuple>
 #include <utility>
 
 #include "functions/tape.hpp"
@@ -54,7 +55,8 @@ class Builder {
             [&](int output) { return place(output, equation.diagonal_jump, equation.drivers(), d_ + m_); });
   }
 
-  std::vector<Block> blocks(bool split) {
+  /// Plain, and factored.
+  std::pair<std::vector<Block>, std::vector<Block>> blocks(bool split) {
     connect(split);
     std::map<int, std::size_t> numbers;
     std::vector<Block> result;
@@ -71,8 +73,12 @@ class Builder {
     }
     std::vector<std::vector<Found>> entries(result.size());
     for (const Found& found : found_) entries[numbers[partition_.find(found.row)]].push_back(found);
-    for (std::size_t i = 0; i < result.size(); ++i) assemble(result[i], entries[i]);
-    return result;
+    std::vector<Block> factored = result;
+    for (std::size_t i = 0; i < result.size(); ++i) {
+      assemble(result[i], entries[i], false);
+      assemble(factored[i], entries[i], true);
+    }
+    return {std::move(result), std::move(factored)};
   }
 
  private:
@@ -119,7 +125,31 @@ class Builder {
     }
   }
 
-  void assemble(Block& block, const std::vector<Found>& entries) const {
+  /// Moves the outer sums and products with constants from a node into the entry. Returns the node inside.
+  int peel(int node, Entry& entry) const {
+    constexpr double kLargest = 1e50;  // far from where the other order of operations could overflow
+    while (graph_[node].arity() == 2) {
+      const Node& outer = graph_[node];
+      const auto left = graph_.number(outer.a);
+      const auto right = graph_.number(outer.b);
+      double scale = 0;
+      double shift = 0;
+      if (right && outer.op == Op::multiply) scale = *right;
+      if (right && outer.op == Op::divide) scale = 1 / *right;
+      if (right && outer.op == Op::add) scale = 1, shift = *right;
+      if (left && outer.op == Op::subtract) scale = -1, shift = *left;
+      scale *= entry.value;
+      shift = entry.offset + (entry.value * shift);
+      if (!(std::abs(scale) > 1 / kLargest && std::abs(scale) < kLargest && std::abs(shift) < kLargest))
+        break;
+      entry.value = scale;
+      entry.offset = shift;
+      node = left ? outer.b : outer.a;
+    }
+    return node;
+  }
+
+  void assemble(Block& block, const std::vector<Found>& entries, bool factor) const {
     std::array<int, 3> first_source{};
     for (int c = 0; c < 3; ++c) {
       if (!functions_[c] || functions_[c]->graph() != nullptr) continue;
@@ -136,10 +166,11 @@ class Builder {
       } else if (const auto number = graph_.number(found.node); number && std::isfinite(*number)) {
         entry.value = *number;
       } else {
-        const auto [source, fresh] = sources.try_emplace(found.node, static_cast<int>(block.names.size()));
+        const int node = factor ? peel(found.node, entry) : found.node;
+        const auto [source, fresh] = sources.try_emplace(node, static_cast<int>(block.names.size()));
         entry.source = source->second;
         if (fresh) {
-          roots.push_back(found.node);
+          roots.push_back(node);
           block.names.push_back(functions_[found.coefficient]->name());
         }
       }
@@ -169,7 +200,7 @@ class Builder {
 
 Dynamics::Dynamics(ForwardEquation equation, bool split) : equation(std::move(equation)) {
   this->equation.validate();
-  blocks = Builder(this->equation).blocks(split);
+  std::tie(blocks, factored) = Builder(this->equation).blocks(split);
   for (const FunctionPtr& function : blocks.front().functions)
     wants_wide_tiles |= function->wants_wide_tiles();
 }

@@ -14,6 +14,7 @@ struct Entry {
   int column;
   int source;    // which of the block's computed values it is, or -1 for a constant
   double value;  // that constant, else 1
+  double offset = 0;
 };
 
 /// Components that neither read any other component nor share its noise. Each block has its own jump-adapted
@@ -46,6 +47,9 @@ struct Dynamics {
 
   ForwardEquation equation;
   std::vector<Block> blocks;
+  /// The same blocks, in which a computed entry is value * source + offset. The Euler step applies those two
+  /// for free, so 0.5 sin x and 1 + 0.2 sin x need one source between them.
+  std::vector<Block> factored;
   bool wants_wide_tiles = false;
 };
 

@@ -4,6 +4,7 @@
 #include <cmath>
 
 #include "forward/ensemble.hpp"
+#include "kernels/row_math.hpp"
 #include "runtime/limits.hpp"
 #include "runtime/require.hpp"
 
@@ -32,6 +33,19 @@ std::vector<Driver> choose_drivers(const Dynamics& dynamics, const ForwardSettin
                       settings.truncations.empty() ? choose_truncations(equation, small_jumps, accuracy)
                                                    : settings.truncations,
                       small_jumps);
+}
+
+/// Has the system clear the pages of the output, each on one thread. Every tile writes to all its rows, so
+/// threads would otherwise meet at each huge page, and each clear a copy.
+void touch_pages(double* out, std::size_t size, const Control& control) {
+  constexpr std::size_t kPage = 512;
+  constexpr std::size_t kShare = std::size_t{1} << 19U;  // two huge pages
+  const std::size_t skipped = reinterpret_cast<std::uintptr_t>(out) / sizeof(double) % kShare;
+  if (size < kShare) return;
+  parallel_for(control, ceil_div(skipped + size, kShare), [&](std::size_t index, int /*worker*/) {
+    const std::size_t end = std::min(size, ((index + 1) * kShare) - skipped);
+    for (std::size_t i = std::max(index * kShare, skipped) - skipped; i < end; i += kPage) out[i] = 0;
+  });
 }
 
 }  // namespace
@@ -71,6 +85,7 @@ void Simulation::write(std::size_t first, std::size_t last, double* out, const C
   const std::size_t end = std::min(paths_, ceil_div(last, tiling_.strip) * tiling_.strip);
   const Tiling tiling = tiling_.limited_to(end - begin);
   const std::size_t count = last - first;
+  touch_pages(out, dimension() * times_.size() * count, control);
   PerWorker<Ensemble> ensembles(control);
   parallel_for(control, tiling.count(end - begin), [&](std::size_t index, int worker) {
     Ensemble& ensemble = ensembles.get(worker, dynamics_, std::vector{&level_}, tiling);
@@ -82,10 +97,11 @@ void Simulation::write(std::size_t first, std::size_t last, double* out, const C
     for (const auto& [place, slot] : saves_) {
       while (k < place) ensemble.advance(k++);
       for (int i = 0; i < dimension(); ++i) {
-        std::copy_n(ensemble.x()[i] + (from - tile.first), to - from,
-                    out + (((i * times_.size()) + slot) * count) + (from - first));
+        arithmetic().export_row(out + (((i * times_.size()) + slot) * count) + (from - first),
+                                ensemble.x()[i] + (from - tile.first), to - from);
       }
     }
+    arithmetic().finish_exports();
   });
 }
 

@@ -15,6 +15,10 @@ namespace {
 constexpr std::size_t kStart = 0;
 constexpr std::size_t kEnd = 1;
 
+/// a + b. A drift that is meant to cancel the compensator must not leave rounding that makes a subordinator
+/// fall.
+double cancel(double a, double b) { return std::abs(a + b) < 1e-13 * std::abs(b) ? 0 : a + b; }
+
 }  // namespace
 
 Stepper::Plan Stepper::make_plan(const Block& block, const Level& level) {
@@ -27,26 +31,27 @@ Stepper::Plan Stepper::make_plan(const Block& block, const Level& level) {
     small_columns.push_back(level.drivers[j].gaussian ? plan.first_jump++ : -1);
     plan.cuts.push_back(level.drivers[j].truncation);
   }
-  const auto add_drift = [&](const Entry& entry, double factor) {
+  const auto add = [&](const Entry& entry, int column, double scale) {
+    const Contribution term{scale * entry.value, scale * entry.offset, column, entry.source};
     auto& row = plan.rows[entry.row];
-    const auto same = std::ranges::find(row, entry.source, &Contribution::source);
-    if (same == row.end()) return row.push_back({factor, 0, entry.source});
-    // A drift that is meant to cancel the compensator must not leave rounding that makes a subordinator fall.
-    same->factor = std::abs(same->factor + factor) < 1e-13 * std::abs(factor) ? 0 : same->factor + factor;
+    const auto same = column > 0 ? row.end() : std::ranges::find(row, entry.source, &Contribution::source);
+    if (same == row.end()) return row.push_back(term);
+    same->factor = cancel(same->factor, term.factor);
+    same->offset = cancel(same->offset, term.offset);
   };
-  for (const Entry& entry : block.drift) add_drift(entry, entry.value);
+  const auto driver = [&](const Entry& entry) -> const Driver& {
+    return level.drivers[block.drivers[entry.column]];
+  };
+  for (const Entry& entry : block.drift) add(entry, 0, 1);
+  for (const Entry& entry : block.jump) add(entry, 0, -driver(entry).series->compensator());
+  for (const Entry& entry : block.diffusion) add(entry, 1 + entry.column, 1);
   for (const Entry& entry : block.jump) {
-    add_drift(entry, -entry.value * level.drivers[block.drivers[entry.column]].series->compensator());
+    if (driver(entry).gaussian) add(entry, small_columns[entry.column], std::sqrt(driver(entry).discarded));
   }
-  for (const Entry& entry : block.diffusion)
-    plan.rows[entry.row].push_back({entry.value, 1 + entry.column, entry.source});
+  plan.loadings.resize(block.components.size() * block.drivers.size());
   for (const Entry& entry : block.jump) {
-    if (small_columns[entry.column] < 0) continue;
-    const double deviation = std::sqrt(level.drivers[block.drivers[entry.column]].discarded);
-    plan.rows[entry.row].push_back({entry.value * deviation, small_columns[entry.column], entry.source});
-  }
-  for (const Entry& entry : block.jump) {
-    plan.rows[entry.row].push_back({entry.value, plan.first_jump + entry.column, entry.source});
+    add(entry, plan.first_jump + entry.column, 1);
+    plan.loadings[(entry.row * block.drivers.size()) + entry.column] = plan.rows[entry.row].back();
   }
   return plan;
 }
@@ -57,8 +62,9 @@ Stepper::Stepper(const Dynamics& dynamics, const Level& level, const Level& nois
   std::size_t components = 0;
   std::size_t sources = 0;
   std::size_t columns = 0;
+  std::size_t longest = 0;
   for (std::size_t c = 0; c < channels.size(); ++c) {
-    const Block& block = dynamics.blocks[c];
+    const Block& block = dynamics.factored[c];
     Plan& plan = plans_.emplace_back(make_plan(block, level));
     plan.thins = std::ranges::any_of(
         block.drivers, [&](int j) { return level.drivers[j].truncation < noise.drivers[j].truncation; });
@@ -66,6 +72,7 @@ Stepper::Stepper(const Dynamics& dynamics, const Level& level, const Level& nois
     plan.merges = level.steps() < noise.steps() || (channels[c].adapted && (plan.thins || !level.adapted));
     if (plan.merges) plan.pending = Rows(plan.first_jump + block.drivers.size(), width);
     components = std::max(components, block.components.size());
+    for (const auto& row : plan.rows) longest = std::max(longest, row.size());
     sources = std::max(sources, block.names.size());
     columns = std::max(columns, plan.first_jump + block.drivers.size());
   }
@@ -77,6 +84,7 @@ Stepper::Stepper(const Dynamics& dynamics, const Level& level, const Level& nois
   own_columns_ = Rows(2 * columns, width);  // first the sums of jumps, which are zero between rounds
   columns_.resize(columns);
   inputs_.resize(1 + components);
+  terms_.resize(1 + longest);
 }
 
 void Stepper::start(std::size_t n) {
@@ -96,19 +104,61 @@ void Stepper::on_jumps(std::size_t channel, const Jumps& jumps) {
 void Stepper::on_round(std::size_t channel, const Round& round) {
   Plan& plan = plans_[channel];
   if (plan.merges) return merge(plan, round);
-  const std::size_t drivers = plan.cuts.size();
-  double* const* sums = own_columns_.from();
-  const Jumps& jumps = round.jumps;
-  if (drivers == 1) {
-    double* sum = sums[0];
-    for (std::size_t j = 0; j < jumps.count; ++j) sum[round.jumping[j]] = jumps.size[j];
-  } else {
-    for (std::size_t j = 0; j < jumps.count; ++j) sums[jumps.source[j]][round.jumping[j]] = jumps.size[j];
-  }
   std::copy_n(round.increments, plan.first_jump, columns_.begin());
-  std::copy_n(sums, drivers, columns_.begin() + plan.first_jump);
-  apply(plan, round.n, round.path, &round);
-  for (std::size_t j = 0; j < drivers; ++j) fill(sums[j], round.n, 0);
+  if (plan.adapted) return take_round(plan, round);
+  const std::size_t drivers = plan.cuts.size();
+  const std::size_t d = plan.rows.size();
+  std::copy_n(own_columns_.from(), drivers, columns_.begin() + plan.first_jump);
+  evaluate(plan, round.n, nullptr, &round, columns_.size());
+  if (observer) {
+    for (std::size_t i = 0; i < d; ++i) add_up(plan, i, plan.first_jump, gathered_[d + i], round.n);
+    observer(round, gathered_.from(d), next_.data());
+  }
+  commit(plan, round.n, nullptr);
+  for (std::size_t j = 0; j < drivers; ++j) fill(own_columns_[j], round.n, 0);
+}
+
+/// A round of the level's own jump-adapted grid. The paths that jump make up the next round, so their new
+/// states stay in `gathered_`, and reach `x_` at the end of that round.
+void Stepper::take_round(const Plan& plan, const Round& round) {
+  evaluate(plan, round.n, round.path, &round, plan.first_jump);
+  land_jumps(plan, round);
+  if (observer) {
+    const std::size_t d = plan.rows.size();
+    for (std::size_t i = 0; i < d; ++i) {
+      std::copy_n(next_[i], round.n, gathered_[d + i]);
+      for (std::size_t j = 0; j < round.jumps.count; ++j)
+        gathered_[d + i][round.jumping[j]] = gathered_[i][j];
+    }
+    observer(round, next_.data(), gathered_.from(d));
+  }
+  commit(plan, round.n, round.path);
+}
+
+void Stepper::land_jumps(const Plan& plan, const Round& round) {
+  const std::size_t drivers = plan.cuts.size();
+  const std::size_t count = round.jumps.count;
+  const int* places = round.jumping;
+  const double* sizes = round.jumps.size;
+  for (std::size_t i = 0; i < plan.rows.size(); ++i) {
+    const Contribution* loadings = &plan.loadings[i * drivers];
+    const double* before = next_[i];
+    double* after = gathered_[i];
+    if (drivers == 1 && loadings->source >= 0) {
+      const auto [factor, offset, column, source] = *loadings;
+      const double* values = sources_[source];
+#pragma GCC unroll 4
+      for (std::size_t j = 0; j < count; ++j) {
+        after[j] = before[places[j]] + (((factor * values[places[j]]) + offset) * sizes[j]);
+      }
+      continue;
+    }
+    for (std::size_t j = 0; j < count; ++j) {
+      const auto& [factor, offset, column, source] = loadings[round.jumps.source[j]];
+      const double loading = source < 0 ? factor : (factor * sources_[source][places[j]]) + offset;
+      after[j] = before[places[j]] + (loading * sizes[j]);
+    }
+  }
 }
 
 void Stepper::merge(Plan& plan, const Round& round) {
@@ -137,7 +187,12 @@ void Stepper::merge(Plan& plan, const Round& round) {
     for (std::size_t i = 0; i < count; ++i) column[i] = std::exchange(pending[paths[i]], 0);
     columns_[c] = column;
   }
-  apply(plan, count, paths, nullptr);
+  for (std::size_t i = 0; i < plan.rows.size(); ++i) {
+    const double* x = x_[plan.block->components[i]];
+    for (std::size_t p = 0; p < count; ++p) gathered_[i][p] = x[paths[p]];
+  }
+  evaluate(plan, count, paths, nullptr, columns_.size());
+  commit(plan, count, paths);
 }
 
 void Stepper::finish_step(double t) {
@@ -145,7 +200,8 @@ void Stepper::finish_step(double t) {
     if (!plan.merges) continue;
     fill(times_[kEnd], n_, t);
     std::copy_n(plan.pending.from(), plan.pending.size(), columns_.begin());
-    apply(plan, n_, nullptr, nullptr);
+    evaluate(plan, n_, nullptr, nullptr, columns_.size());
+    commit(plan, n_, nullptr);
     for (std::size_t c = 0; c < plan.pending.size(); ++c) fill(plan.pending[c], n_, 0);
   }
 }
@@ -163,55 +219,63 @@ double* Stepper::time_row(std::size_t n, const Round* round) {
   return t;
 }
 
-bool Stepper::add_up(const Plan& plan, std::size_t row, int columns, double* out, std::size_t n) {
-  terms_.assign(1, {1, inputs_[1 + row]});
-  for (const auto& [factor, column, source] : plan.rows[row]) {
-    if (column < columns)
-      terms_.push_back({factor, columns_[column], source < 0 ? nullptr : sources_[source]});
+bool Stepper::add_up(const Plan& plan, std::size_t row, std::size_t columns, double* out, std::size_t n) {
+  Term* term = terms_.data();
+  *term++ = {1, inputs_[1 + row]};
+  for (const auto& [factor, offset, column, source] : plan.rows[row]) {
+    if (std::cmp_greater_equal(column, columns)) break;
+    *term++ = {factor, columns_[column], source < 0 ? nullptr : sources_[source], offset};
   }
-  return combine(out, n, terms_);
+  return arithmetic().combine(out, 0, terms_.data(), term - terms_.data(), n);
 }
 
-/// One Euler substep with the increments in `columns_`, for the listed paths or for all.
-void Stepper::apply(const Plan& plan, std::size_t n, const int* paths, const Round* round) {
+/// One Euler substep into `next_`, with the first `columns` increments in `columns_`. It starts from `x_`, or
+/// from `gathered_` if paths are listed.
+void Stepper::evaluate(const Plan& plan, std::size_t n, const int* paths, const Round* round,
+                       std::size_t columns) {
   const Block& block = *plan.block;
   const std::size_t d = block.components.size();
   inputs_[0] = block.reads_time ? time_row(n, round) : times_[kStart];
-  for (std::size_t i = 0; i < d; ++i) {
-    const double* x = x_[block.components[i]];
-    double* gathered = gathered_[i];
-    for (std::size_t p = 0; paths != nullptr && p < n; ++p) gathered[p] = x[paths[p]];
-    inputs_[1 + i] = paths != nullptr ? gathered : x;
-  }
+  for (std::size_t i = 0; i < d; ++i)
+    inputs_[1 + i] = paths != nullptr ? gathered_[i] : x_[block.components[i]];
   block.evaluate(inputs_.data(), sources_.from(), n);
   for (std::size_t i = 0; i < d; ++i) {
-    if (add_up(plan, i, static_cast<int>(columns_.size()), next_[i], n)) continue;
+    if (add_up(plan, i, columns, next_[i], n)) continue;
     time_row(n, round);
     report(plan, n, paths, next_[i]);
   }
-  if (observer) {
-    for (std::size_t i = 0; i < d; ++i) add_up(plan, i, plan.first_jump, gathered_[d + i], n);
-    observer(*round, gathered_.from(d), next_.data());
-  }
-  for (std::size_t i = 0; i < d; ++i) {
-    double*& x = x_[block.components[i]];
+}
+
+void Stepper::commit(const Plan& plan, std::size_t n, const int* paths) {
+  for (std::size_t i = 0; i < plan.rows.size(); ++i) {
+    double*& x = x_[plan.block->components[i]];
     if (paths == nullptr) {
       std::swap(x, next_[i]);
-    } else {
-      double* all = x;
-      const double* next = next_[i];
-      for (std::size_t p = 0; p < n; ++p) all[paths[p]] = next[p];
+      continue;
     }
+    double* all = x;
+    const double* next = next_[i];
+#pragma GCC unroll 4
+    for (std::size_t p = 0; p < n; ++p) all[paths[p]] = next[p];
   }
 }
 
 void Stepper::report(const Plan& plan, std::size_t n, const int* paths, const double* failed) const {
+  const Block& block = *plan.block;
   const std::size_t p = first_not_finite(failed, n);
   const std::size_t path = paths != nullptr ? paths[p] : p;
   const auto d = static_cast<int>(x_.size());
-  for (std::size_t s = 0; s < plan.block->names.size(); ++s) {
-    if (std::isfinite(sources_[s][p])) continue;
-    report_not_finite(plan.block->names[s], sources_[s][p], times_[kStart][p], x_.data(), d, path);
+  bool finite_state = true;
+  for (std::size_t i = 0; i < block.components.size(); ++i) {
+    finite_state &= std::isfinite(x_[block.components[i]][path] = inputs_[1 + i][p]);
+  }
+  for (const auto& [name, entries] :
+       {std::pair("drift", &block.drift), {"diffusion", &block.diffusion}, {"jump", &block.jump}}) {
+    for (const Entry& entry : *entries) {
+      if (entry.source < 0 || !finite_state) continue;
+      const double value = (entry.value * sources_[entry.source][p]) + entry.offset;
+      if (!std::isfinite(value)) report_not_finite(name, value, times_[kStart][p], x_.data(), d, path);
+    }
   }
   throw NumericalError(text("the state overflowed in the step from t = ", times_[kStart][p],
                             ", x = ", describe(x_.data(), d, path),

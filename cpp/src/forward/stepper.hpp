@@ -34,18 +34,21 @@ class Stepper final : public Listener {
   std::function<void(const Round&, const double* const* before, const double* const* after)> observer;
 
  private:
-  /// factor * column * source, to be added to a component
+  /// column * (factor * source + offset), or column * factor if there is no source, to be added to a
+  /// component
   struct Contribution {
-    double factor;
-    int column;
-    int source;
+    double factor = 0;
+    double offset = 0;
+    int column = 0;
+    int source = -1;
   };
 
   struct Plan {
     const Block* block = nullptr;
     std::vector<std::vector<Contribution>> rows;  // the jumps come last
-    int first_jump = 0;        // the columns are time, Brownian motions, then sums of jumps
-    std::vector<double> cuts;  // for each driver, the largest r that is kept
+    std::vector<Contribution> loadings;  // of the jumps again, zeros included: by component, then by driver
+    int first_jump = 0;                  // the columns are time, Brownian motions, then sums of jumps
+    std::vector<double> cuts;            // for each driver, the largest r that is kept
     bool thins = false;
     bool adapted = false;
     bool merges = false;
@@ -54,8 +57,11 @@ class Stepper final : public Listener {
 
   static Plan make_plan(const Block& block, const Level& level);
   void merge(Plan& plan, const Round& round);
-  void apply(const Plan& plan, std::size_t n, const int* paths, const Round* round);
-  bool add_up(const Plan& plan, std::size_t row, int columns, double* out, std::size_t n);
+  void take_round(const Plan& plan, const Round& round);
+  void land_jumps(const Plan& plan, const Round& round);
+  void evaluate(const Plan& plan, std::size_t n, const int* paths, const Round* round, std::size_t columns);
+  void commit(const Plan& plan, std::size_t n, const int* paths);
+  bool add_up(const Plan& plan, std::size_t row, std::size_t columns, double* out, std::size_t n);
   [[noreturn]] void report(const Plan& plan, std::size_t n, const int* paths, const double* failed) const;
   double* time_row(std::size_t n, const Round* round);
 
@@ -65,7 +71,7 @@ class Stepper final : public Listener {
   Rows states_;
   std::vector<double*> x_;
   std::vector<double*> next_;
-  Rows gathered_;
+  Rows gathered_;  // the states of the listed paths, and then rows for the observer
   Rows sources_;
   Rows own_columns_;
   Rows times_;  // of the start of the substeps, and of their ends where they are merged

@@ -4,17 +4,23 @@
 
 namespace levyfbsde::detail {
 
-/// k a b at every point, or k a if b is null.
+/// a (k b + l) at every point, or k a if b is null.
 struct Term {
   double k;
   const double* a;
   const double* b = nullptr;
+  double l = 0;
 };
 
 /// Arithmetic on rows. What the spare lanes hold never reaches a sum or a flag.
 struct ArithmeticKernels {
   /// out = offset + the terms, of which `out` may be a factor. Returns whether every result is finite.
   bool (*combine)(double* out, double offset, const Term* terms, std::size_t count, std::size_t n);
+  void (*fill)(double* out, double value, std::size_t n);
+  /// Writes exactly n values, past the cache where the CPU can: for output that is not read again soon.
+  void (*export_row)(double* out, const double* in, std::size_t n);
+  /// Makes this thread's exported rows visible to others.
+  void (*finish_exports)();
   bool (*all_finite)(const double* a, std::size_t n);
   double (*dot)(const double* a, const double* b, std::size_t n);
   double (*sum)(const double* a, std::size_t n);

@@ -11,8 +11,7 @@ LEVYFBSDE_INLINE Real load_tail(const double* from, std::size_t count) {
   return xsimd::select(first_lanes(count), load(from), Real(0.0));
 }
 
-/// Does `kVectors` vectors from point i on, and returns 0 times their sum, which is NaN unless all are
-/// finite.
+/// Does `kVectors` vectors from point i on, and returns 0 in the lanes where all are finite, else NaN.
 template <std::size_t kVectors>
 LEVYFBSDE_INLINE Real combine_at(double* out, double offset, const Term* terms, std::size_t count,
                                  std::size_t i) {
@@ -25,27 +24,52 @@ LEVYFBSDE_INLINE Real combine_at(double* out, double offset, const Term* terms, 
       for (std::size_t v = 0; v < kVectors; ++v) sums[v] = xsimd::fma(k, load(a + (v * kWidth)), sums[v]);
     } else {
       const double* b = term->b + i;
+      const Real l(term->l);
       for (std::size_t v = 0; v < kVectors; ++v) {
-        sums[v] = xsimd::fma(k * load(a + (v * kWidth)), load(b + (v * kWidth)), sums[v]);
+        sums[v] = xsimd::fma(xsimd::fma(k, load(b + (v * kWidth)), l), load(a + (v * kWidth)), sums[v]);
       }
     }
   }
-  Real probe(0.0);
-  for (std::size_t v = 0; v < kVectors; ++v) {
-    store(out + i + (v * kWidth), sums[v]);
-    probe = xsimd::fma(sums[v], Real(0.0), probe);
+  for (std::size_t v = 0; v < kVectors; ++v) store(out + i + (v * kWidth), sums[v]);
+  for (Real& sum : sums) sum -= sum;
+  for (std::size_t half = kVectors / 2; half > 0; half /= 2) {
+    for (std::size_t v = 0; v < half; ++v) sums[v] = sums[v] | sums[v + half];
   }
-  return probe;
+  return sums[0];
 }
 
 bool combine(double* out, double offset, const Term* terms, std::size_t count, std::size_t n) {
   Real probe(0.0);
   std::size_t i = 0;
   for (; i + (8 * kWidth) <= n; i += 8 * kWidth) probe += combine_at<8>(out, offset, terms, count, i);
+  for (; i + (2 * kWidth) <= n; i += 2 * kWidth) probe += combine_at<2>(out, offset, terms, count, i);
   for (; i < n; i += kWidth) {
     probe += xsimd::select(first_lanes(n - i), combine_at<1>(out, offset, terms, count, i), Real(0.0));
   }
   return xsimd::all(probe == 0.0);
+}
+
+void fill(double* out, double value, std::size_t n) {
+#pragma GCC unroll 4
+  for (std::size_t i = 0; i < n; i += kWidth) store(out + i, value);
+}
+
+void export_row(double* out, const double* in, std::size_t n) {
+  std::size_t i = 0;
+#ifdef __SSE2__
+  // Whole cache lines only, since a part of one would have to be read first.
+  for (; i < n && reinterpret_cast<std::uintptr_t>(out + i) % 64 != 0; ++i) out[i] = in[i];
+  for (; i + 8 <= n; i += 8) {
+    for (std::size_t j = i; j < i + 8; j += 2) _mm_stream_pd(out + j, _mm_loadu_pd(in + j));
+  }
+#endif
+  for (; i < n; ++i) out[i] = in[i];
+}
+
+void finish_exports() {
+#ifdef __SSE2__
+  _mm_sfence();
+#endif
 }
 
 /// The sum of a[p] factor(p) over the points.
@@ -125,7 +149,8 @@ void widen(double* out, const float* in, std::size_t n) {
 }  // namespace LEVYFBSDE_ISA
 
 const ArithmeticKernels ArithmeticKernels::LEVYFBSDE_ISA = {
-    LEVYFBSDE_ISA::combine,      LEVYFBSDE_ISA::all_finite, LEVYFBSDE_ISA::dot,  LEVYFBSDE_ISA::sum,
-    LEVYFBSDE_ISA::add_products, LEVYFBSDE_ISA::narrow,     LEVYFBSDE_ISA::widen};
+    LEVYFBSDE_ISA::combine,    LEVYFBSDE_ISA::fill, LEVYFBSDE_ISA::export_row, LEVYFBSDE_ISA::finish_exports,
+    LEVYFBSDE_ISA::all_finite, LEVYFBSDE_ISA::dot,  LEVYFBSDE_ISA::sum,        LEVYFBSDE_ISA::add_products,
+    LEVYFBSDE_ISA::narrow,     LEVYFBSDE_ISA::widen};
 
 }  // namespace levyfbsde::detail

@@ -1,6 +1,9 @@
 #include "kernels/random.hpp"
 
+#include <utility>
+
 #include "kernels/simd.hpp"
+#include "kernels/ziggurat.hpp"
 
 namespace levyfbsde::detail {
 namespace LEVYFBSDE_ISA {
@@ -45,37 +48,77 @@ class Generator {
   Bits s_[4];
 };
 
-/// The top 52 bits as the midpoint of one of 2^52 cells of (0, 1), so never 0 or 1.
-LEVYFBSDE_INLINE Real unit(Bits word) { return real((word >> 12) | bits(Real(1.0))) - (1 - 0x1p-53); }
+/// The top 52 bits as a number in [1, 2).
+LEVYFBSDE_INLINE Real mantissa(Bits word) { return real((word >> 12) | bits(Real(1.0))); }
 
-void uniform(RandomState& state, double* out, std::size_t n) {
-  for (std::size_t lane = 0; lane < 8; lane += kWidth) {
-    Generator generator(state, lane);
-    for (std::size_t i = 0; i < n; i += 8) store(out + i + lane, unit(generator.next()));
-  }
-}
+constexpr double kToUnit =
+    1 - 0x1p-53;  // leaves the midpoint of one of 2^52 cells of (0, 1), so never 0 or 1
 
-void exponential(RandomState& state, double* out, std::size_t n) {
-  uniform(state, out, n);
-  for (std::size_t i = 0; i < (n + 7) / 8 * 8; i += kWidth) store(out + i, -log_positive(load(out + i)));
-}
-
-/// Box and Muller's method. Short loops over the output keep more independent vectors in flight than one long
-/// one.
-void normal(RandomState& state, double* out, std::size_t n) {
-  const std::size_t half = (n + 15) / 16 * 8;
-  uniform(state, out, half);
-  for (std::size_t i = 0; i < half; i += kWidth) store(out + i, -2.0 * log_positive(load(out + i)));
-  for (std::size_t lane = 0; lane < 8; lane += kWidth) {
-    Generator generator(state, lane);
-    for (std::size_t i = lane; i < half; i += 8) {
-      const Real radius = sqrt_positive(load(out + i));
-      const Bits word = generator.next();  // its low bits pick the quadrant, its high bits the angle within
-      const auto [sine, cosine] = sincos_reduced((unit(word) - 0.5) * 1.5707963267948966, word);
-      store(out + i, radius * sine);
-      store(out + half + i, radius * cosine);
+template <class Convert>
+LEVYFBSDE_INLINE void generate(RandomState& state, double* out, std::size_t n, Convert convert) {
+  for (std::size_t lane = 0; lane < 8; lane += 2 * kWidth) {
+    Generator low(state, lane);
+    if constexpr (kWidth == 8) {
+      for (std::size_t i = 0; i < n; i += 8) store(out + i, convert(low.next()));
+    } else {
+      Generator high(state, lane + kWidth);
+      for (std::size_t i = 0; i < n; i += 8) {
+        store(out + i + lane, convert(low.next()));
+        store(out + i + lane + kWidth, convert(high.next()));
+      }
     }
   }
+}
+
+void uniform(RandomState& state, double* out, std::size_t n) {
+  generate(state, out, n, [](Bits word) { return mantissa(word) - kToUnit; });
+}
+
+/// The table's entries for the lowest bytes of the words. Plain loads beat a gather on most CPUs.
+template <std::size_t... kLanes>
+LEVYFBSDE_INLINE Real look_up(const double* table, const double* words, std::index_sequence<kLanes...>) {
+  constexpr std::size_t kLowest = __BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__ ? 0 : 7;
+  const auto* bytes = reinterpret_cast<const unsigned char*>(words);
+  return Real(table[bytes[(8 * kLanes) + kLowest]]...);
+}
+
+/// A word's lowest byte picks a layer, and its top bits a point (mantissa - shift) * stretch of that layer.
+template <class Remainder>
+LEVYFBSDE_INLINE void ziggurat(RandomState& state, double* out, std::size_t n, const double* layers,
+                               double shift, double stretch, Remainder remainder) {
+  constexpr std::size_t kChunk = 512;
+  generate(state, out, n, [](Bits word) { return real(word); });
+  for (std::size_t first = 0; first < n; first += kChunk, out += kChunk) {
+    const std::size_t count = n - first < kChunk ? n - first : kChunk;
+    std::uint32_t
+        misses[(kChunk / 8) + 1];  // the start of eight values, and a bit for each that hit no layer
+    std::size_t missed = 0;
+    for (std::size_t i = 0; i < count; i += 8) {
+      std::uint32_t lanes = 0;
+      for (std::size_t j = 0; j < 8; j += kWidth) {
+        const Real width = look_up(layers, out + i + j, std::make_index_sequence<kWidth>());
+        store(out + i + j, (mantissa(bits(load(out + i + j))) - shift) * (width * stretch));
+        lanes |= static_cast<std::uint32_t>(xsimd::isnan(width).mask()) << j;
+      }
+      misses[missed] = static_cast<std::uint32_t>(i << 8U) | lanes;
+      missed += lanes != 0 ? 1 : 0;
+    }
+    for (std::size_t m = 0; m < missed; ++m) {
+      for (std::uint32_t lanes = misses[m] & 0xffU; lanes != 0; lanes &= lanes - 1) {
+        out[(misses[m] >> 8U) + __builtin_ctz(lanes)] = remainder();
+      }
+    }
+  }
+}
+
+void exponential(RandomState& state, double* out, std::size_t n, double mean) {
+  ziggurat(state, out, n, exponential_layers(), kToUnit, mean,
+           [&] { return mean * exponential_remainder(state.spare); });
+}
+
+void normal(RandomState& state, double* out, std::size_t n, double deviation) {
+  ziggurat(state, out, n, normal_layers(), 1.5, 2 * deviation,
+           [&] { return deviation * normal_remainder(state.spare); });
 }
 
 }  // namespace

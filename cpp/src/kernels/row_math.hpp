@@ -20,8 +20,6 @@ inline bool combine(double* out, std::size_t n, const std::vector<Term>& terms, 
   return arithmetic().combine(out, offset, terms.data(), terms.size(), n);
 }
 
-inline void fill(double* out, std::size_t n, double value) {
-  arithmetic().combine(out, value, nullptr, 0, n);
-}
+inline void fill(double* out, std::size_t n, double value) { arithmetic().fill(out, value, n); }
 
 }  // namespace levyfbsde::detail

@@ -65,6 +65,9 @@ LEVYFBSDE_INLINE Real sqrt_positive(Real x) {
 #endif
 }
 
+// The polynomials below interpolate the remainders of Taylor series at Chebyshev nodes (mpmath's chebyfit).
+// Even and odd powers are summed apart, which halves the chain of dependent operations.
+
 /// log x for normal, finite x > 0, to two units in the last place.
 LEVYFBSDE_INLINE Real log_positive(Real x) {
   constexpr std::uint64_t kRootHalf = 0x3fe6a09e667f3bcdULL;
@@ -73,9 +76,12 @@ LEVYFBSDE_INLINE Real log_positive(Real x) {
   const Real exponent = real((shifted >> 52) | bits(Real(0x1p52))) - (0x1p52 + 1023);
   const Real m = real((shifted & Bits((1ULL << 52U) - 1)) + Bits(kRootHalf));  // in [1/√2, √2)
   const Real s = (m - 1.0) / (m + 1.0);                                        // log m = 2 artanh s
-  const Real series = horner(s * s, 2.0, 2.0 / 3, 2.0 / 5, 2.0 / 7, 2.0 / 9, 2.0 / 11, 2.0 / 13, 2.0 / 15,
-                             2.0 / 17, 2.0 / 19);
-  return xsimd::fma(exponent, Real(0.6931471805599453), s * series);
+  const Real z = s * s;
+  const Real z2 = z * z;
+  const Real series = xsimd::fma(
+      z, horner(z2, 0.39999999999899505, 0.2222221113479508, 0.15331721600556042),
+      horner(z2, 0.666666666666667, 0.28571428625975487, 0.18182889125261723, 0.14616449685043406));
+  return xsimd::fma(exponent, Real(0.6931471805599453), xsimd::fma(s * z, series, s + s));
 }
 
 /// exp x for |x| <= 708, to two units in the last place.
@@ -84,9 +90,12 @@ LEVYFBSDE_INLINE Real exp_bounded(Real x) {
   const Real k = rounded - kRound;
   // log 2 in two parts, of which the first has 32 bits, so that its product with k is exact.
   const Real r = xsimd::fnma(k, Real(1.9082149292705877e-10), xsimd::fnma(k, Real(0.6931471803691238), x));
-  const Real series =
-      horner(r, 1.0, 1.0, 1.0 / 2, 1.0 / 6, 1.0 / 24, 1.0 / 120, 1.0 / 720, 1.0 / 5040, 1.0 / 40320,
-             1.0 / 362880, 1.0 / 3628800, 1.0 / 39916800, 1.0 / 479001600, 1.0 / 6227020800);
+  const Real r2 = r * r;
+  const Real even = horner(r2, 0.5000000000000001, 0.04166666666662413, 0.0013888888917213717,
+                           2.4801521295954376e-05, 2.7620088445409746e-07);
+  const Real odd = horner(r2, 0.16666666666666669, 0.008333333333330062, 0.00019841269863053618,
+                          2.7557268459997064e-06, 2.510038549551032e-08);
+  const Real series = xsimd::fma(r2, xsimd::fma(r, odd, even), r) + 1.0;
   return real(bits(series) + (bits(rounded) << 52));
 }
 
@@ -99,15 +108,22 @@ struct SineCosine {
 LEVYFBSDE_INLINE SineCosine sincos_reduced(Real r, Bits quadrant) {
   const Real r2 = r * r;
   const Real s = xsimd::fma(r * r2,
-                            horner(r2, -1.0 / 6, 1.0 / 120, -1.0 / 5040, 1.0 / 362880, -1.0 / 39916800,
-                                   1.0 / 6227020800, -1.0 / 1307674368000),
+                            horner(r2, -0.16666666666666666, 0.008333333333330948, -0.00019841269836756774,
+                                   2.7557316101617874e-06, -2.505113165023518e-08, 1.5918115263265974e-10),
                             r);
-  const Real c = horner(r2, 1.0, -1.0 / 2, 1.0 / 24, -1.0 / 720, 1.0 / 40320, -1.0 / 3628800, 1.0 / 479001600,
-                        -1.0 / 87178291200, 1.0 / 20922789888000);
+  const Real c = horner(r2, 1.0, -0.5, 0.041666666666666664, -0.0013888888888887398, 2.480158729876456e-05,
+                        -2.7557317271145144e-07, 2.087614614655861e-09, -1.1382623647474604e-11);
+  const Bits odd = quadrant << 63;
+  const Bits lower = (quadrant << 62) & Bits(1ULL << 63U);
+#if defined(__AVX2__) && !defined(__AVX512F__)
+  const Real sine = _mm256_blendv_pd(s, c, real(odd));
+  const Real cosine = _mm256_blendv_pd(c, s, real(odd));
+#else
   const Bits swap = (bits(s) ^ bits(c)) & (Bits(0) - (quadrant & Bits(1)));
-  const Bits sign(1ULL << 63U);
-  return {real(bits(s) ^ swap ^ ((quadrant << 62) & sign)),
-          real(bits(c) ^ swap ^ (((quadrant + Bits(1)) << 62) & sign))};
+  const Real sine = real(bits(s) ^ swap);
+  const Real cosine = real(bits(c) ^ swap);
+#endif
+  return {sine ^ real(lower), cosine ^ real(lower ^ odd)};
 }
 
 }  // namespace levyfbsde::detail::LEVYFBSDE_ISA

@@ -19,15 +19,21 @@ class Stream {
     // Seed and strip are hashed apart and meet in every word, so that no two keys share a state.
     std::uint64_t first = mix(mix(seed) + static_cast<std::uint64_t>(purpose));
     std::uint64_t second = mix(~strip);
-    for (auto& words : state_.words) {
+    const auto seed_all = [&](auto& words) {
       for (auto& word : words) word = mix(mix(first += kGolden) + (second += 3 * kGolden));
-    }
+    };
+    for (auto& words : state_.words) seed_all(words);
+    seed_all(state_.spare);
   }
 
-  // Each fills `out` up to the next multiple of 8 values, or of 16 for `normal`.
+  // Each fills `out` up to the next multiple of 8 values.
   void uniform(double* out, std::size_t n) { kernels<RandomKernels>().uniform(state_, out, n); }
-  void exponential(double* out, std::size_t n) { kernels<RandomKernels>().exponential(state_, out, n); }
-  void normal(double* out, std::size_t n) { kernels<RandomKernels>().normal(state_, out, n); }
+  void exponential(double* out, std::size_t n, double mean = 1) {
+    kernels<RandomKernels>().exponential(state_, out, n, mean);
+  }
+  void normal(double* out, std::size_t n, double deviation = 1) {
+    kernels<RandomKernels>().normal(state_, out, n, deviation);
+  }
 
  private:
   static constexpr std::uint64_t kGolden = 0x9e3779b97f4a7c15ULL;

@@ -32,15 +32,27 @@ LEVYFBSDE_INLINE Real mend(Op op, Real a, Real b, Mask in_range, Real fast) {
   return xsimd::all(in_range) ? fast : by_lane(op, a, b, ~in_range, fast);
 }
 
-LEVYFBSDE_INLINE SineCosine sincos(Real x) {
+constexpr double kLargestAngle = 1e6;
+
+/// x = r + q π/2, with q in the low bits of `rounded`.
+struct Angle {
+  Real r;
+  Real rounded;
+};
+
+LEVYFBSDE_INLINE Angle reduce(Real x) {
   const Real rounded = xsimd::fma(x, Real(0.6366197723675814), Real(kRound));
   const Real q = rounded - kRound;
   // π/2 in three parts. The first two have 33 bits, so their products with q < 2^20 are exact.
   Real r = xsimd::fnma(q, Real(1.5707963267341256), x);
   r = xsimd::fnma(q, Real(6.077100506303966e-11), r);
-  r = xsimd::fnma(q, Real(2.0222662487959506e-21), r);
+  return {xsimd::fnma(q, Real(2.0222662487959506e-21), r), rounded};
+}
+
+LEVYFBSDE_INLINE SineCosine sincos(Real x) {
+  const auto [r, rounded] = reduce(x);
   const SineCosine fast = sincos_reduced(r, bits(rounded));
-  const Mask in_range = xsimd::abs(x) < 1e6;
+  const Mask in_range = xsimd::abs(x) < kLargestAngle;
   if (xsimd::all(in_range)) return fast;
   return {by_lane(Op::sin, x, x, ~in_range, fast.sine), by_lane(Op::cos, x, x, ~in_range, fast.cosine)};
 }
@@ -88,9 +100,9 @@ class Chunk {
         return xsimd::select(xsimd::abs(a) < kInfinity, a, Real(0.0)); });
       case Op::floor: return each(code, [](Real a, Real, Real) { return xsimd::floor(a); });
       case Op::ceil: return each(code, [](Real a, Real, Real) { return xsimd::ceil(a); });
-      case Op::sin: return tidy(code, [](Real a, Real) { return sincos(a).sine; });
-      case Op::cos: return tidy(code, [](Real a, Real) { return sincos(a).cosine; });
-      case Op::tan: return tidy(code, [](Real a, Real) { const auto [s, c] = sincos(a); return s / c; });
+      case Op::sin: return of_angle(code, [](SineCosine x) { return x.sine; });
+      case Op::cos: return of_angle(code, [](SineCosine x) { return x.cosine; });
+      case Op::tan: return of_angle(code, [](SineCosine x) { return x.sine / x.cosine; });
       case Op::exp: return tidy(code, [](Real a, Real) {
         const Mask vanishes = a < -746.0;
         return xsimd::select(vanishes, Real(0.0), mend(Op::exp, a, a, vanishes || (xsimd::abs(a) < 707.0), exp_bounded(a))); });
@@ -162,14 +174,35 @@ class Chunk {
          [=, op = code.op](Real a, Real) { return mend(op, a, a, (a > low) && (a < high), formula(a)); });
   }
 
-  [[gnu::noinline]] void both(const Instruction& code) const {
-    double* sines = target(code.result);
-    double* cosines = target(code.second_result);
-    visit(code, [=](std::size_t i, Real a, Real) {
-      const auto [sine, cosine] = sincos(a);
-      store(sines + i, sine);
-      store(cosines + i, cosine);
-    });
+  /// Calls put(i, sine and cosine). Two short loops keep more vectors in flight than one long one.
+  template <class Put>
+  [[gnu::noinline]] void angles(const Instruction& code, Put put) const {
+    const Source a = source(code.a);
+    const std::size_t count = (n_ + kWidth - 1) / kWidth;
+    Angle reduced[kTapeChunk / kWidth];
+    Mask in_range(true);
+    for (std::size_t v = 0; v < count; ++v) {
+      Real x = a[v * kWidth];
+      if (v + 1 == count) x = xsimd::select(first_lanes(n_ - (v * kWidth)), x, Real(0.5));
+      in_range = in_range && (xsimd::abs(x) < kLargestAngle);
+      reduced[v] = reduce(x);
+    }
+    if (!xsimd::all(in_range)) return visit(code, [=](std::size_t i, Real x, Real) { put(i, sincos(x)); });
+    for (std::size_t v = 0; v < count; ++v)
+      put(v * kWidth, sincos_reduced(reduced[v].r, bits(reduced[v].rounded)));
+  }
+
+  template <class Formula>
+  void of_angle(const Instruction& code, Formula formula) const {
+    angles(code, [=, out = target(code.result)](std::size_t i, SineCosine x) { store(out + i, formula(x)); });
+  }
+
+  void both(const Instruction& code) const {
+    angles(code,
+           [sines = target(code.result), cosines = target(code.second_result)](std::size_t i, SineCosine x) {
+             store(sines + i, x.sine);
+             store(cosines + i, x.cosine);
+           });
   }
 
   const TapeMemory& memory_;

@@ -3,7 +3,6 @@
 #include <algorithm>
 #include <utility>
 
-#include "kernels/row_math.hpp"
 #include "noise/clock.hpp"
 #include "runtime/parallel.hpp"
 
@@ -45,9 +44,7 @@ void JumpPool::refill(Stream& stream, std::size_t count) {
     } else {
       draw_mixture(stream);
     }
-    double* gaps = queue_[kGap] + end_;
-    stream.exponential(gaps, batch_);
-    combine(gaps, batch_, {{1 / cumulative_rates_.back(), gaps}});
+    stream.exponential(queue_[kGap] + end_, batch_, 1 / cumulative_rates_.back());
     drop_zeros();
   }
 }

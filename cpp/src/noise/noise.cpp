@@ -13,10 +13,6 @@ namespace {
 enum Scratch : std::uint8_t { kRoot, kRest, kGap, kSize, kLevel, kScratchRows };
 enum Indices : std::uint8_t { kPaths, kOtherPaths, kJumping, kSource, kIndexRows };
 
-constexpr std::size_t kSpareNormals =
-    256;  // drawn ahead for short rounds, in which a call would be all latency
-constexpr std::size_t kShortRound = 64;
-
 }  // namespace
 
 Noise::Noise(const std::vector<Channel>& channels, const Tiling& tiling, double horizon, bool with_levels)
@@ -30,7 +26,6 @@ Noise::Noise(const std::vector<Channel>& channels, const Tiling& tiling, double 
       indices_(kIndexRows, tiling.tile) {
   int gaussians = 0;
   const auto paths = static_cast<double>(tiling.strip);
-  for (Strip& strip : strips_) strip.normals = Rows(1, kSpareNormals);
   for (Channel& channel : channels_) {
     gaussians = std::max(gaussians, channel.gaussians);
     double rate = 0;
@@ -41,7 +36,7 @@ Noise::Noise(const std::vector<Channel>& channels, const Tiling& tiling, double 
                                channel.adapted ? horizon : horizon * paths, with_levels);
     }
   }
-  increments_ = Rows(1 + gaussians, tiling.tile + kPad);
+  increments_ = Rows(1 + gaussians, tiling.tile);
 }
 
 std::size_t Noise::width(std::size_t strip) const {
@@ -53,7 +48,6 @@ void Noise::start(StreamKey key, Tile tile) {
   for (std::size_t s = 0; width(s) > 0; ++s) {
     Strip& strip = strips_[s];
     strip.stream = Stream(key.seed, key.purpose, (tile.first / tiling_.strip) + s);
-    strip.normals_left = 0;
     for (std::size_t c = 0; c < channels_.size(); ++c) {
       JumpPool& pool = strip.pools[c];
       pool.clear();
@@ -63,16 +57,6 @@ void Noise::start(StreamKey key, Tile tile) {
       pool.pop(width(s));
     }
   }
-}
-
-const double* Noise::draw_normals(Strip& strip, double* room, std::size_t n) {
-  if (n > kShortRound) {
-    strip.stream.normal(room, n);
-    return room;
-  }
-  if (strip.normals_left < n) strip.stream.normal(strip.normals[0], strip.normals_left = kSpareNormals);
-  strip.normals_left -= n;
-  return strip.normals[0] + strip.normals_left;
 }
 
 void Noise::advance(double start, double end, std::span<Listener* const> listeners) {
@@ -99,8 +83,7 @@ void Noise::advance_whole(std::size_t channel, Round round, std::span<Listener* 
   round.left = increments_[0];
   for (std::size_t s = 0; width(s) > 0; ++s) {
     for (int j = 1; j <= channels_[channel].gaussians; ++j) {
-      double* row = increments_[j] + (s * tiling_.strip);
-      combine(row, width(s), {{std::sqrt(length), draw_normals(strips_[s], row, width(s))}});
+      strips_[s].stream.normal(increments_[j] + (s * tiling_.strip), width(s), std::sqrt(length));
     }
   }
   for (Listener* listener : listeners) listener->on_round(channel, round);
@@ -132,61 +115,82 @@ void Noise::scatter_jumps(std::size_t channel, double length, std::span<Listener
   }
 }
 
-/// Draws the round's increments and jumps, and sets up the next round's paths. Returns the number of jumps.
-std::size_t Noise::split_round(std::size_t channel, const Round& round, int turn) {
-  const bool first = round.path == nullptr;
-  double* waits = waits_[channel];
-  double* rest = first ? waits : scratch_[kRest];
-  int* jumping = indices_[kJumping];
+/// Draws the round's increments, and lists the paths that jump. Returns their number.
+std::size_t Noise::split_round(std::size_t channel, const Round& round, const double* waits, int* jumping,
+                               double* left_after) {
+  const int gaussians = channels_[channel].gaussians;
+  double* all_waits = waits_[channel];
+  double* rest = round.path == nullptr ? all_waits : scratch_[kRest];
   std::size_t count = 0;
-  for (std::size_t s = 0, at = 0; at < round.n; at += strips_[s++].active) {
+  for (std::size_t s = 0, at = 0; at < round.n; ++s) {
     Strip& strip = strips_[s];
-    strip.jumping = 0;
-    if (strip.active == 0) continue;
-    strip.jumping = kernels<ClockKernels>().split((first ? waits : scratch_[kGap]) + at, round.left + at,
-                                                  increments_[0] + at, scratch_[kRoot], rest + at,
-                                                  jumping + count, static_cast<int>(at), strip.active);
-    count += strip.jumping;
-    for (int j = 1; j <= channels_[channel].gaussians; ++j) {
-      double* row = increments_[j] + at;
-      combine(row, strip.active, {{1, draw_normals(strip, row, strip.active), scratch_[kRoot]}});
+    const std::size_t n = strip.active;
+    if (n == 0) continue;
+    for (int j = 1; j <= gaussians; ++j) strip.stream.normal(increments_[j] + at, n);
+    strip.active = kernels<ClockKernels>().split({.wait = waits + at,
+                                                  .left = round.left + at,
+                                                  .length = increments_[0] + at,
+                                                  .rest = rest + at,
+                                                  .brownian = gaussians > 0 ? increments_[1] + at : nullptr,
+                                                  .root = gaussians > 1 ? scratch_[kRoot] : nullptr,
+                                                  .jumping = jumping + count,
+                                                  .left_after = left_after + count,
+                                                  .offset = static_cast<int>(at)},
+                                                 n);
+    for (int j = 2; j <= gaussians; ++j) {
+      combine(increments_[j] + at, n, {{1, increments_[j] + at, scratch_[kRoot]}});
     }
+    count += strip.active;
+    at += n;
   }
-  for (std::size_t s = 0, at = 0; width(s) > 0; at += strips_[s++].active) {
-    Strip& strip = strips_[s];
-    JumpPool& pool = strip.pools[channel];
-    strip.active = at < count ? strip.jumping : 0;
-    pool.reserve(strip.stream, strip.active);
-    std::copy_n(pool.gaps(), strip.active, scratch_[kGap] + at);
-    std::copy_n(pool.sizes(), strip.active, scratch_[kSize] + at);
-    std::copy_n(pool.sources(), strip.active, indices_[kSource] + at);
-    if (with_levels_) std::copy_n(pool.levels(), strip.active, scratch_[kLevel] + at);
-    pool.pop(strip.active);
-  }
-  int* next_paths = indices_[1 - turn];
-  double* next_left = lefts_[1 - turn];
-  for (std::size_t j = 0; j < count; ++j) next_left[j] = -rest[jumping[j]];
-  if (first) {
-    std::copy_n(jumping, count, next_paths);
-  } else {
-    for (std::size_t j = 0; j < count; ++j) next_paths[j] = round.path[jumping[j]];
-    for (std::size_t i = 0; i < round.n; ++i) waits[round.path[i]] = rest[i];
+  if (const int* paths = round.path; paths != nullptr) {
+#pragma GCC unroll 4
+    for (std::size_t i = 0; i < round.n; ++i) all_waits[paths[i]] = rest[i];
   }
   return count;
+}
+
+/// Gives a jump to each active path, and returns the waits that follow. They last until the next call.
+const double* Noise::take_jumps(std::size_t channel, Jumps& jumps) {
+  const auto take = [&](Strip& strip) {
+    JumpPool& pool = strip.pools[channel];
+    pool.reserve(strip.stream, strip.active);
+    jumps.size = pool.sizes();
+    jumps.level = pool.levels();
+    jumps.source = pool.sources();
+    const double* gaps = pool.gaps();
+    pool.pop(strip.active);
+    return gaps;
+  };
+  if (strips_.size() == 1) return take(strips_[0]);
+  for (std::size_t s = 0, at = 0; at < jumps.count; at += strips_[s++].active) {
+    const std::size_t n = strips_[s].active;
+    std::copy_n(take(strips_[s]), n, scratch_[kGap] + at);
+    std::copy_n(jumps.size, n, scratch_[kSize] + at);
+    std::copy_n(jumps.source, n, indices_[kSource] + at);
+    if (with_levels_) std::copy_n(jumps.level, n, scratch_[kLevel] + at);
+  }
+  jumps = {jumps.count, jumps.path, scratch_[kSize], scratch_[kLevel], indices_[kSource]};
+  return scratch_[kGap];
 }
 
 void Noise::advance_adapted(std::size_t channel, Round round, std::span<Listener* const> listeners) {
   fill(lefts_[0], n_, round.end - round.start);
   for (std::size_t s = 0; width(s) > 0; ++s) strips_[s].active = width(s);
-  round.jumping = indices_[kJumping];
-  for (int turn = 0; round.n > 0; turn = 1 - turn) {
+  const double* waits = waits_[channel];
+  for (int turn = 1; round.n > 0; turn = 1 - turn) {
     checkpoint();
-    const std::size_t count = split_round(channel, round, turn);
-    round.jumps = {count, indices_[1 - turn], scratch_[kSize], scratch_[kLevel], indices_[kSource]};
-    round.left_after = lefts_[1 - turn];
+    int* paths = indices_[turn];
+    int* jumping = round.path == nullptr ? paths : indices_[kJumping];
+    const std::size_t count = split_round(channel, round, waits, jumping, lefts_[turn]);
+    for (std::size_t j = 0; round.path != nullptr && j < count; ++j) paths[j] = round.path[jumping[j]];
+    round.jumps = {.count = count, .path = paths};
+    waits = take_jumps(channel, round.jumps);
+    round.jumping = jumping;
+    round.left_after = lefts_[turn];
     for (Listener* listener : listeners) listener->on_round(channel, round);
     round.n = count;
-    round.path = round.jumps.path;
+    round.path = paths;
     round.left = round.left_after;
   }
 }

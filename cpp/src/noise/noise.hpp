@@ -59,17 +59,15 @@ class Noise {
   struct Strip {
     Stream stream;
     std::vector<JumpPool> pools;  // by channel
-    Rows normals;
-    std::size_t normals_left = 0;
-    std::size_t active = 0;  // paths in the current round
-    std::size_t jumping = 0;
+    std::size_t active = 0;       // paths in the current round
   };
 
   void advance_whole(std::size_t channel, Round round, std::span<Listener* const> listeners);
   void advance_adapted(std::size_t channel, Round round, std::span<Listener* const> listeners);
   void scatter_jumps(std::size_t channel, double length, std::span<Listener* const> listeners);
-  std::size_t split_round(std::size_t channel, const Round& round, int turn);
-  static const double* draw_normals(Strip& strip, double* room, std::size_t n);
+  std::size_t split_round(std::size_t channel, const Round& round, const double* waits, int* jumping,
+                          double* left_after);
+  const double* take_jumps(std::size_t channel, Jumps& jumps);
   [[nodiscard]] std::size_t width(std::size_t strip) const;
 
   std::vector<Channel> channels_;
