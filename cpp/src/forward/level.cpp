@@ -3,6 +3,9 @@
 #include <algorithm>
 #include <cmath>
 #include <iomanip>
+#include <map>
+#include <set>
+#include <utility>
 
 #include "runtime/require.hpp"
 
@@ -17,9 +20,14 @@ std::vector<double> choose_truncations(const ForwardEquation& equation, SmallJum
                                        double accuracy) {
   std::vector<double> truncations;
   truncations.reserve(equation.levy.size());
+  std::map<const void*, double> known;
   for (const Measure& measure : equation.levy) {
-    truncations.push_back(
-        default_truncation(measure, equation.horizon, accuracy, replaces_small_jumps(measure, small_jumps)));
+    const auto [entry, fresh] = known.try_emplace(identity(measure));
+    if (fresh) {
+      entry->second =
+          default_truncation(measure, equation.horizon, accuracy, replaces_small_jumps(measure, small_jumps));
+    }
+    truncations.push_back(entry->second);
   }
   return truncations;
 }
@@ -29,12 +37,16 @@ std::vector<Driver> make_drivers(const ForwardEquation& equation, const std::vec
   require(truncations.size() == equation.levy.size(), "truncation must have an entry for each of the ",
           equation.levy.size(), " measures, got ", truncations.size());
   std::vector<Driver> drivers;
+  std::map<std::pair<const void*, double>, Driver> known;
   for (std::size_t j = 0; j < truncations.size(); ++j) {
     const Measure& measure = equation.levy[j];
     const double n = truncations[j];
     require(n > 0 && std::isfinite(n), "truncation must be positive and finite, got ", n);
-    drivers.push_back(
-        {truncate(measure, n), n, measure.discarded(n), replaces_small_jumps(measure, small_jumps)});
+    Driver& driver = known[{identity(measure), n}];
+    if (!driver.series) {
+      driver = {truncate(measure, n), n, measure.discarded(n), replaces_small_jumps(measure, small_jumps)};
+    }
+    drivers.push_back(driver);
   }
   return drivers;
 }
@@ -56,12 +68,14 @@ void require_feasible(const Level& level, double paths) {
 std::optional<std::string> lost_variance(const ForwardEquation& equation,
                                          const std::vector<Driver>& drivers) {
   constexpr double kMaterial = 0.01;
+  std::set<const Truncated*> seen;
   for (std::size_t j = 0; j < drivers.size(); ++j) {
     if (drivers[j].gaussian || drivers[j].discarded == 0) continue;
+    if (!seen.insert(drivers[j].series.get()).second) continue;
     if (const double share = drivers[j].discarded / equation.levy[j].moment(2); share > kMaterial) {
       return text("truncation ", drivers[j].truncation, " drops ", std::setprecision(3), 100 * share,
                   "% of the variance of the jumps", drivers.size() > 1 ? text(" of levy[", j, "]") : "",
-                  "; raise truncation, or set small_jumps to gaussian");
+                  "; raise truncation, or set small_jumps=\"gaussian\"");
     }
   }
   return std::nullopt;
