@@ -3,32 +3,43 @@
 include(FetchContent)
 
 find_package(Threads REQUIRED)
+
 if(LEVYFBSDE_OPENMP)
   find_package(OpenMP COMPONENTS CXX)
 endif()
+if(LEVYFBSDE_OPENMP AND OpenMP_CXX_FOUND)
+  set(LEVYFBSDE_HAS_OPENMP ON)
+else()
+  set(LEVYFBSDE_HAS_OPENMP OFF)
+  message(STATUS "levyfbsde: building without OpenMP, so every run uses one thread")
+endif()
 
-# Sets `result` to a folder that holds `header`, and whose `version_file` matches `version_regex`.
-function(levyfbsde_find_headers result header version_file version_regex suffixes url)
-  find_path(${result}_FOUND ${header} PATH_SUFFIXES ${suffixes})
-  if(${result}_FOUND)
-    file(GLOB version_files ${${result}_FOUND}/${version_file})
-    foreach(file IN LISTS version_files)
-      file(STRINGS ${file} new_enough REGEX "${version_regex}")
-      if(new_enough)
-        set(${result} ${${result}_FOUND} PARENT_SCOPE)
-        return()
-      endif()
-    endforeach()
-  endif()
-  string(TOLOWER ${result} name)
-  FetchContent_Declare(${name} URL ${url} SOURCE_SUBDIR headers-only DOWNLOAD_EXTRACT_TIMESTAMP ON)
-  FetchContent_MakeAvailable(${name})
-  set(${result} ${${name}_SOURCE_DIR} ${${name}_SOURCE_DIR}/include PARENT_SCOPE)
+# Sets `result` to the folder of an unpacked archive. SOURCE_SUBDIR names nothing, so its build is not run.
+function(levyfbsde_download result name url)
+  message(STATUS "levyfbsde: no installed ${name} is new enough; downloading ${url}")
+  FetchContent_Declare(levyfbsde_${name} URL ${url} SOURCE_SUBDIR headers-only)
+  FetchContent_MakeAvailable(levyfbsde_${name})
+  set(${result} ${levyfbsde_${name}_SOURCE_DIR} PARENT_SCOPE)
 endfunction()
 
-levyfbsde_find_headers(
-  LEVYFBSDE_EIGEN_INCLUDE Eigen/Dense Eigen/src/Core/util/Macros.h "define EIGEN_MAJOR_VERSION [4-9]|EIGEN_VERSION_AT_LEAST"
-  "eigen3;cmeel.prefix/include/eigen3" https://gitlab.com/libeigen/eigen/-/archive/3.4.1/eigen-3.4.1.tar.gz)
-levyfbsde_find_headers(
-  LEVYFBSDE_XSIMD_INCLUDE xsimd/xsimd.hpp xsimd/config/xsimd_config.hpp "define XSIMD_VERSION_MAJOR 1[4-9]"
-  pythran https://github.com/xtensor-stack/xsimd/archive/refs/tags/14.1.0.tar.gz)
+# Eigen's version file accepts one major version only, and both 3.4 and 5 will do.
+find_package(Eigen3 CONFIG QUIET PATH_SUFFIXES cmeel.prefix/share/eigen3/cmake)
+if(Eigen3_FOUND AND Eigen3_VERSION VERSION_GREATER_EQUAL 3.4)
+  get_target_property(LEVYFBSDE_EIGEN_INCLUDE Eigen3::Eigen INTERFACE_INCLUDE_DIRECTORIES)
+else()
+  levyfbsde_download(LEVYFBSDE_EIGEN_INCLUDE eigen
+                     https://gitlab.com/libeigen/eigen/-/archive/3.4.1/eigen-3.4.1.tar.gz)
+endif()
+
+# pythran carries xsimd's headers without its CMake package.
+find_path(LEVYFBSDE_XSIMD_INCLUDE xsimd/config/xsimd_config.hpp PATH_SUFFIXES pythran)
+set(xsimd_major 0)
+if(LEVYFBSDE_XSIMD_INCLUDE)
+  file(STRINGS ${LEVYFBSDE_XSIMD_INCLUDE}/xsimd/config/xsimd_config.hpp xsimd_major
+       REGEX "define XSIMD_VERSION_MAJOR")
+  string(REGEX MATCH "[0-9]+" xsimd_major "${xsimd_major}")
+endif()
+if(NOT xsimd_major GREATER_EQUAL 14)
+  levyfbsde_download(xsimd_root xsimd https://github.com/xtensor-stack/xsimd/archive/refs/tags/14.1.0.tar.gz)
+  set(LEVYFBSDE_XSIMD_INCLUDE ${xsimd_root}/include)
+endif()

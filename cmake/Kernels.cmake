@@ -1,5 +1,6 @@
 # Compiler settings, and one copy of every *.simd.cpp for each instruction set.
-if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64|amd64" AND NOT CMAKE_OSX_ARCHITECTURES MATCHES "arm64")
+if(LEVYFBSDE_AVX AND CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64|amd64"
+   AND NOT CMAKE_OSX_ARCHITECTURES MATCHES "arm64")
   set(LEVYFBSDE_INSTRUCTION_SETS baseline avx2 avx512)
 else()
   set(LEVYFBSDE_INSTRUCTION_SETS baseline)
@@ -17,7 +18,8 @@ endfunction()
 
 function(levyfbsde_add_kernels library)
   file(GLOB_RECURSE sources CONFIGURE_DEPENDS ${PROJECT_SOURCE_DIR}/cpp/src/*.simd.cpp)
-  set(flags_avx2 -mavx2 -mfma -mpopcnt)
+  # Always optimised, so that helpers are inlined and leave no symbol that two instruction sets share.
+  set(flags_avx2 -O3 -mavx2 -mfma -mpopcnt)
   set(flags_avx512 ${flags_avx2} -mavx512f -mavx512cd -mavx512dq -mavx512bw -mavx512vl -mprefer-vector-width=512)
   foreach(isa IN LISTS LEVYFBSDE_INSTRUCTION_SETS)
     set(target levyfbsde_${isa})
@@ -25,8 +27,11 @@ function(levyfbsde_add_kernels library)
     levyfbsde_configure(${target})
     target_include_directories(${target} SYSTEM PRIVATE ${LEVYFBSDE_XSIMD_INCLUDE})
     target_compile_definitions(${target} PRIVATE LEVYFBSDE_ISA=${isa})
-    # Always optimised, so that helpers are inlined and leave no symbol that two instruction sets share.
-    target_compile_options(${target} PRIVATE -O3 ${flags_${isa}} $<$<CXX_COMPILER_ID:GNU>:-Wno-maybe-uninitialized -Wno-uninitialized>)
+    target_compile_options(${target} PRIVATE ${flags_${isa}}
+                           "$<$<CXX_COMPILER_ID:GNU>:-Wno-maybe-uninitialized;-Wno-uninitialized>")
+    if(LEVYFBSDE_BUILD_ONCE)
+      target_precompile_headers(${target} PRIVATE <xsimd/xsimd.hpp>)
+    endif()
     set_target_properties(${target} PROPERTIES INTERPROCEDURAL_OPTIMIZATION OFF)
     target_sources(${library} PRIVATE $<TARGET_OBJECTS:${target}>)
   endforeach()

@@ -32,7 +32,12 @@ void bind_runtime(py::module_& module) {
   module.def("default_threads", [] { return detail::thread_count({}); });
   module.def("available_memory", &detail::available_memory);
   module.def("require_memory", &detail::require_memory);
-  module.attr("compiler") = __VERSION__;
+  module.attr("version") = LEVYFBSDE_VERSION;
+#ifdef __clang__
+  module.attr("compiler") = "Clang " __clang_version__;
+#else
+  module.attr("compiler") = "GCC " __VERSION__;
+#endif
 }
 
 }  // namespace levyfbsde::bindings

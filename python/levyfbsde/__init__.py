@@ -1,5 +1,6 @@
 """Simulate Lévy-driven SDEs by shot-noise series, and solve forward-backward SDEs with jumps."""
 
+from ._config import __version__, get_cmake_dir, get_include, show_config
 from ._core import NumericalError
 from ._families import Gamma, Kou, VarianceGamma
 from ._measures import Measure, exp1_inverse
@@ -21,8 +22,12 @@ __all__ = [
     "Trajectories",
     "Trajectory",
     "VarianceGamma",
+    "__version__",
     "batches",
     "exp1_inverse",
+    "get_cmake_dir",
+    "get_include",
+    "show_config",
     "simulate",
     "trajectories",
 ]
