@@ -1,5 +1,6 @@
 """Simulate Lévy-driven SDEs by shot-noise series, and solve forward-backward SDEs with jumps."""
 
+from ._assumptions import check, error_bound
 from ._config import __version__, get_cmake_dir, get_include, show_config
 from ._core import NumericalError
 from ._families import Gamma, Kou, VarianceGamma
@@ -24,6 +25,8 @@ __all__ = [
     "VarianceGamma",
     "__version__",
     "batches",
+    "check",
+    "error_bound",
     "exp1_inverse",
     "get_cmake_dir",
     "get_include",

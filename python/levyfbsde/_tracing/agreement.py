@@ -33,14 +33,14 @@ def reproduces(traced: Traced, points: Floats, expected: Floats) -> bool:
         if wrong.any():
             # Cancellation, or a tie in a comparison, magnifies rounding: see how far rounding can reach.
             for seed in range(8):
-                moved = _jittered(traced.graph, seed).compile(traced.name)(points)
+                moved = jittered(traced.graph, seed).compile(traced.name)(points)
                 wrong &= ~(error <= abs(moved - actual))
                 if not wrong.any():
                     break
     return not wrong.any()
 
 
-def _jittered(graph: Graph, seed: int) -> Graph:
+def jittered(graph: Graph, seed: int) -> Graph:
     """The graph with every rounded result off by some hundreds of units in the last place."""
     count = len(graph.nodes)
     first = 3 * np.arange(count, dtype=np.int32)
