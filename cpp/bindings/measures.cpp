@@ -74,7 +74,8 @@ py::tuple sample(const Measure& measure, double horizon, double truncation, std:
                         to_array(std::move(jumps.offsets)));
 }
 
-/// The last of `calls` draws, as sizes and levels. Tests and benchmarks see the series through this.
+/// The sizes and levels of `kept_calls` out of `calls` draws. Tests and benchmarks see the series through
+/// this.
 py::tuple draw(const detail::Truncated& series, std::size_t calls, std::size_t kept_calls, bool with_levels,
                std::uint64_t seed) {
   constexpr std::size_t kBlock = detail::Truncated::kMostTerms;
@@ -145,6 +146,23 @@ void bind_constructors(py::class_<Measure>& measure) {
       .def_static("inverse_gaussian",
                   [](double mean, double shape) -> Measure {
                     return InverseGaussian({.mean = mean, .shape = shape});
+                  })
+      .def_static("nig",
+                  [](double alpha, double beta, double delta) -> Measure {
+                    return NIG({.alpha = alpha, .beta = beta, .delta = delta});
+                  })
+      .def_static("merton",
+                  [](double intensity, double mean, double std) -> Measure {
+                    return Merton({.intensity = intensity, .mean = mean, .std = std});
+                  })
+      .def_static("levy_density",
+                  [](const FunctionHandle& density, double lo, double hi) {
+                    return interruptible(
+                        [&]() -> Measure { return LevyDensity(*density.function, {.lo = lo, .hi = hi}); });
+                  })
+      .def_static("shot_noise",
+                  [](const FunctionHandle& H) {
+                    return interruptible([&]() -> Measure { return ShotNoise(H.function); });
                   })
       .def_static("kou", [](double intensity, double p_up, double rate_up, double rate_down) -> Measure {
         return Kou({.intensity = intensity, .p_up = p_up, .rate_up = rate_up, .rate_down = rate_down});

@@ -3,7 +3,8 @@
 from ._assumptions import check, error_bound
 from ._config import __version__, get_cmake_dir, get_include, show_config
 from ._core import NumericalError
-from ._families import Gamma, Kou, VarianceGamma
+from ._custom import LevyDensity, ShotNoise
+from ._families import CGMY, NIG, Gamma, InverseGaussian, Kou, Merton, TemperedStable, VarianceGamma
 from ._measures import Measure, exp1_inverse
 from ._paths import Paths, Trajectories, Trajectory
 from ._problems import FBSDE, SDE
@@ -11,15 +12,22 @@ from ._simulate import batches, simulate, trajectories
 from ._warnings import AccuracyWarning, PerformanceWarning
 
 __all__ = [
+    "CGMY",
     "FBSDE",
+    "NIG",
     "SDE",
     "AccuracyWarning",
     "Gamma",
+    "InverseGaussian",
     "Kou",
+    "LevyDensity",
     "Measure",
+    "Merton",
     "NumericalError",
     "Paths",
     "PerformanceWarning",
+    "ShotNoise",
+    "TemperedStable",
     "Trajectories",
     "Trajectory",
     "VarianceGamma",

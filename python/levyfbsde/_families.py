@@ -1,7 +1,9 @@
 """The named Lévy measures."""
 
+import dataclasses
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
+from typing import Any
 
 from . import _core
 from ._arguments import choice, real
@@ -42,6 +44,29 @@ class Gamma(_Family):
 
 
 @dataclass(frozen=True)
+class TemperedStable(_Family):
+    """The density delta exp(-rate e) / e^(1 + alpha) on e > 0, for 0 < alpha < 2.
+
+    Below alpha = 1 the process is a subordinator; from there on it is compensated, and `mean` is 0.
+
+    `series` is "inverse", which discards least, "rosinski", "rejection" or "thinning". σ²(n) falls like
+    n^(1 - 2 / alpha), and more slowly under thinning. Rosiński's and the rejection series keep little until
+    n passes delta rate^alpha / alpha, so they do not suit a small alpha.
+    """
+
+    __module__ = "levyfbsde"
+
+    alpha: float
+    delta: float
+    rate: float
+    _: KW_ONLY
+    series: str = "inverse"
+
+    def __post_init__(self) -> None:
+        self._build(_core.Measure.tempered_stable, _STABLE_SERIES)
+
+
+@dataclass(frozen=True)
 class VarianceGamma(_Family):
     """The jumps of theta t + sigma B(t) on a gamma clock of mean 1 and variance nu per unit time.
 
@@ -58,6 +83,84 @@ class VarianceGamma(_Family):
 
     def __post_init__(self) -> None:
         self._build(_core.Measure.variance_gamma, _GAMMA_SERIES)
+
+
+@dataclass(frozen=True)
+class CGMY(_Family):
+    """The density C exp(-G |e|) / |e|^(1 + Y) on e < 0 and C exp(-M e) / e^(1 + Y) on e > 0, for 0 <= Y < 2.
+
+    Each side is a `TemperedStable`, and takes its `series`. At Y = 0 the sides are `Gamma`, and "rosinski"
+    gives Bondesson's series.
+    """
+
+    __module__ = "levyfbsde"
+
+    C: float
+    G: float
+    M: float
+    Y: float
+    _: KW_ONLY
+    series: str = "inverse"
+
+    def __post_init__(self) -> None:
+        self._build(_core.Measure.cgmy, _STABLE_SERIES)
+
+
+@dataclass(frozen=True)
+class NIG(_Family):
+    """Normal inverse Gaussian: delta alpha exp(beta e) K1(alpha |e|) / (π |e|), for |beta| < alpha."""
+
+    __module__ = "levyfbsde"
+
+    alpha: float
+    beta: float
+    delta: float
+    _: KW_ONLY
+    series: str = "inverse"
+
+    def __post_init__(self) -> None:
+        self._build(_core.Measure.nig)
+
+
+@dataclass(frozen=True)
+class InverseGaussian(_Family):
+    """The subordinator that at time 1 is inverse Gaussian, with this mean and the variance mean³ / shape."""
+
+    __module__ = "levyfbsde"
+
+    mean: float = dataclasses.field()  # a bare annotation would take the inherited attribute as its default
+    shape: float
+    _: KW_ONLY
+    series: str = "inverse"
+
+    def __post_init__(self) -> None:
+        self._build(_core.Measure.inverse_gaussian)
+
+
+@dataclass(frozen=True)
+class Merton(_Family):
+    """`intensity` normal jumps per unit time. Nothing is discarded.
+
+    The parameter `mean` is that of one jump. As on every measure, the attribute `mean` is E L_1, which is
+    `intensity` times as much; the parameter reads back as `jump_mean`.
+    """
+
+    __module__ = "levyfbsde"
+
+    intensity: float
+    jump_mean: float
+    std: float
+
+    def __init__(self, intensity: float, mean: float, std: float) -> None:
+        intensity, mean, std = real("intensity", intensity), real("mean", mean), real("std", std)
+        self._set(intensity=intensity, jump_mean=mean, std=std)
+        self._set(_handle=_core.Measure.merton(intensity, mean, std))
+
+    def _arguments(self) -> dict[str, Any]:
+        return {"intensity": self.intensity, "mean": self.jump_mean, "std": self.std}
+
+    def __repr__(self) -> str:
+        return f"Merton(intensity={self.intensity!r}, mean={self.jump_mean!r}, std={self.std!r})"
 
 
 @dataclass(frozen=True)

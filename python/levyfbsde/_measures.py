@@ -1,6 +1,7 @@
 """What every Lévy measure can do, and sums and scalings of measures."""
 
 import dataclasses
+import functools
 import numbers
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar
@@ -86,7 +87,7 @@ class Measure:
         arguments = positive("T", T), real("truncation", truncation), count("paths", paths), seed(rng)
         return Jumps(*self._handle.sample(*arguments))
 
-    @property
+    @functools.cached_property
     def mean(self) -> float:
         """E L_1 of the textbook process."""
         return self._handle.mean

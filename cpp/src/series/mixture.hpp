@@ -14,7 +14,7 @@ namespace levyfbsde::detail {
 
 using Complex = std::complex<double>;
 
-/// A summand of the exponent, which is `exponent(scale u)`.
+/// A summand of the measure's exponent, which is `exponent(scale u)`.
 struct Law {
   std::function<Complex(Complex)> exponent;
   /// The strip of its own argument's imaginary part, and whether the edges belong to it.

@@ -87,7 +87,7 @@ class Side::Piece {
     double bottom = std::min(first.panels.front().lo, second.panels.front().lo);
     Quadrature rule;
     const auto size_at = [&](double t) {
-      return std::copysign(std::max(std::abs(scale) * std::exp(t), kLeastSize), scale);
+      return std::copysign(std::clamp(std::abs(scale) * std::exp(t), kLeastSize, 1 / kLeastSize), scale);
     };
     if (const double floor = typical(second) - 16; part_ == Part::discarded && bottom < floor) {
       // One node, at their mean, stands for all the jumps that are a ten-millionth of the typical one.

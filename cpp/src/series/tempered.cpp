@@ -2,11 +2,12 @@
 // share of the jumps of each size that the terms up to n give.
 #include "series/tempered.hpp"
 
+#include <algorithm>
 #include <array>
 #include <cmath>
 
 #include "series/exp1.hpp"
-#include "series/side.hpp"
+#include "series/inverse.hpp"
 #include "series/special.hpp"
 #include "series/terms.hpp"
 
@@ -154,7 +155,8 @@ SourcePtr tempered_series(double alpha, Series series) {
   if (series == Series::rejection) return std::make_shared<Rejection>(alpha);
   if (series == Series::thinning) return std::make_shared<Thinning>(alpha);
   if (series == Series::inverse) {
-    return std::make_shared<GammaInverse>();
+    if (alpha == 0) return std::make_shared<GammaInverse>();
+    return inverse_series(alpha, [](double t) { return -std::exp(t); }, -38);
   }
   if (alpha == 0) return std::make_shared<Bondesson>();
   return std::make_shared<Rosinski>(alpha);

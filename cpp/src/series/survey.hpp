@@ -1,0 +1,14 @@
+#pragma once
+
+#include <optional>
+
+#include "levyfbsde/detail/function.hpp"
+#include "series/profile.hpp"
+
+namespace levyfbsde::detail {
+
+/// Tabulates a user's density at e = sign size, for sizes between lo and hi; nothing if it is zero there.
+/// Throws std::invalid_argument, with the reason, unless it is a Lévy density with a second moment.
+std::optional<Profile> survey(const Function& density, double sign, double lo, double hi);
+
+}  // namespace levyfbsde::detail
