@@ -23,6 +23,7 @@ include(cmake/Kernels.cmake)
 
 file(GLOB_RECURSE sources CONFIGURE_DEPENDS cpp/src/*.cpp)
 list(FILTER sources EXCLUDE REGEX "\\.simd\\.cpp$")
+levyfbsde_join(sources)
 add_library(levyfbsde STATIC ${sources})
 add_library(levyfbsde::levyfbsde ALIAS levyfbsde)
 levyfbsde_configure(levyfbsde)
@@ -33,10 +34,6 @@ target_compile_definitions(levyfbsde PRIVATE LEVYFBSDE_VERSION="${PROJECT_VERSIO
 target_link_libraries(levyfbsde PRIVATE Threads::Threads)
 if(LEVYFBSDE_HAS_OPENMP)
   target_link_libraries(levyfbsde PRIVATE OpenMP::OpenMP_CXX)
-endif()
-if(LEVYFBSDE_BUILD_ONCE)
-  target_precompile_headers(levyfbsde PRIVATE <algorithm> <array> <cmath> <complex> <functional> <memory>
-                            <numeric> <optional> <span> <sstream> <string> <unordered_map> <vector>)
 endif()
 levyfbsde_add_kernels(levyfbsde)
 
@@ -49,6 +46,7 @@ endif()
 
 if(LEVYFBSDE_TESTS)
   file(GLOB tests CONFIGURE_DEPENDS cpp/tests/*.cpp)
+  levyfbsde_join(tests)
   add_executable(levyfbsde_tests ${tests})
   levyfbsde_configure(levyfbsde_tests)
   target_link_libraries(levyfbsde_tests PRIVATE levyfbsde::levyfbsde)

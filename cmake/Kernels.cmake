@@ -8,12 +8,36 @@ endif()
 
 function(levyfbsde_configure target)
   target_compile_features(${target} PRIVATE cxx_std_20)
-  target_include_directories(${target} PRIVATE ${PROJECT_SOURCE_DIR}/cpp/src ${PROJECT_SOURCE_DIR}/cpp/include)
+  target_include_directories(${target} PRIVATE ${PROJECT_SOURCE_DIR}/cpp/src ${PROJECT_SOURCE_DIR}/cpp/include
+                                               ${PROJECT_SOURCE_DIR}/cpp)
   set_target_properties(${target} PROPERTIES POSITION_INDEPENDENT_CODE ON CXX_VISIBILITY_PRESET hidden)
   if(avx2 IN_LIST LEVYFBSDE_INSTRUCTION_SETS)
     target_compile_definitions(${target} PRIVATE LEVYFBSDE_X86)
   endif()
   target_compile_options(${target} PRIVATE -Wall -Wextra -fno-math-errno)
+endfunction()
+
+# Headers and templates are most of a file's build time, so a clean build joins each folder's files into one
+# translation unit, in which their file-local names must differ. UNITY_BUILD would write absolute paths, which a
+# compiler cache cannot match between builds.
+function(levyfbsde_join files)
+  if(NOT LEVYFBSDE_BUILD_ONCE)
+    return()
+  endif()
+  set(folders)
+  foreach(file IN LISTS ${files})
+    file(RELATIVE_PATH file ${PROJECT_SOURCE_DIR}/cpp ${file})
+    string(REGEX REPLACE "^(src/)?([^/]+)/.*" "\\2" folder ${file})
+    list(APPEND folders ${folder})
+    string(APPEND lines_${folder} "#include \"${file}\"\n")
+  endforeach()
+  list(REMOVE_DUPLICATES folders)
+  set(joined)
+  foreach(folder IN LISTS folders)
+    file(CONFIGURE OUTPUT ${PROJECT_BINARY_DIR}/joined/${folder}.cpp CONTENT "${lines_${folder}}" @ONLY)
+    list(APPEND joined ${PROJECT_BINARY_DIR}/joined/${folder}.cpp)
+  endforeach()
+  set(${files} ${joined} PARENT_SCOPE)
 endfunction()
 
 function(levyfbsde_add_kernels library)

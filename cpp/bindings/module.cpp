@@ -6,4 +6,5 @@ PYBIND11_MODULE(_core, module) {
   bind_functions(module);
   bind_measures(module);
   bind_forward(module);
+  bind_backward(module);
 }

@@ -1,6 +1,7 @@
 """Simulate Lévy-driven SDEs by shot-noise series, and solve forward-backward SDEs with jumps."""
 
 from ._assumptions import check, error_bound
+from ._bases import Local, Polynomial, Spline
 from ._config import __version__, get_cmake_dir, get_include, show_config
 from ._core import NumericalError
 from ._custom import LevyDensity, ShotNoise
@@ -9,6 +10,8 @@ from ._measures import Measure, exp1_inverse
 from ._paths import Paths, Trajectories, Trajectory
 from ._problems import FBSDE, SDE
 from ._simulate import batches, simulate, trajectories
+from ._solution import Solution
+from ._solve import solve
 from ._warnings import AccuracyWarning, PerformanceWarning
 
 __all__ = [
@@ -21,12 +24,16 @@ __all__ = [
     "InverseGaussian",
     "Kou",
     "LevyDensity",
+    "Local",
     "Measure",
     "Merton",
     "NumericalError",
     "Paths",
     "PerformanceWarning",
+    "Polynomial",
     "ShotNoise",
+    "Solution",
+    "Spline",
     "TemperedStable",
     "Trajectories",
     "Trajectory",
@@ -40,5 +47,6 @@ __all__ = [
     "get_include",
     "show_config",
     "simulate",
+    "solve",
     "trajectories",
 ]

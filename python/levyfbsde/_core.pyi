@@ -125,3 +125,67 @@ class Simulation:
     def trajectories(
         self, threads: int, progress: Callable[[float], None] | None, /
     ) -> tuple[NDArray[np.int64], Floats, Floats, Floats]: ...
+
+class Problem:
+    linear: bool
+    def __init__(
+        self,
+        forward: ForwardEquation,
+        terminal: Function,
+        driver: Function | None,
+        rho: Sequence[Function],
+        obstacle: Function | None,
+        exercise: Sequence[float],
+        /,
+    ) -> None: ...
+
+class Estimate:
+    values: list[float]
+    covariance: list[float]
+    reward: float
+    lift: float
+    z: list[float]
+    gamma: list[float]
+
+class Model:
+    grid: Floats
+    truncations: list[float]
+    gaussian: list[bool]
+    @staticmethod
+    def read(problem: Problem, features: Function | None, record: Floats, /) -> Model: ...
+    def write(self) -> Floats: ...
+    def evaluate(self, quantity: int, lift: float, t: Floats, x: Floats, threads: int, /) -> Floats: ...
+    def examine(
+        self, estimate: Estimate, paths: int, seed: int, threads: int, /
+    ) -> tuple[list[str], float]: ...
+
+class Fit:
+    work: float
+    steps: int
+    def __init__(
+        self,
+        problem: Problem,
+        forward: ForwardSettings,
+        scheme: int,
+        kind: int,
+        degree: int,
+        pieces: int,
+        features: Function | None,
+        memory: float,
+        parts: int,
+        effort: float,
+        threads: int,
+        /,
+    ) -> None: ...
+    def run(self, threads: int, progress: Callable[[float], None] | None, /) -> Model: ...
+
+class Valuation:
+    group: int
+    width: int
+    def __init__(self, models: Sequence[Model], seed: int, /) -> None: ...
+    def sums(
+        self, first: int, last: int, threads: int, progress: Callable[[float], None] | None, /
+    ) -> Floats: ...
+    def estimate(self, total: Floats, /) -> Estimate: ...
+
+def answer(value: float, variance: float, reward: float, /) -> tuple[float, float]: ...

@@ -13,7 +13,7 @@
 namespace levyfbsde::detail {
 namespace {
 
-constexpr int kPoints = 8;
+constexpr int kGaussPoints = 8;
 
 /// P_n(x) and its derivative, for |x| < 1.
 std::pair<double, double> legendre(int n, double x) {
@@ -27,16 +27,16 @@ std::pair<double, double> legendre(int n, double x) {
 /// Lobatto's rule of the same degree as the panels' own. Its error has the other sign, and it looks at the
 /// ends of a panel, where a step would slip past any rule of Gauss's.
 Rule lobatto() {
-  constexpr double kEnd = 2.0 / (kPoints * (kPoints + 1));
+  constexpr double kEnd = 2.0 / (kGaussPoints * (kGaussPoints + 1));
   Rule rule{.nodes = {-1, 1}, .weights = {kEnd, kEnd}};
-  for (int i = 1; i < kPoints; ++i) {
-    double x = -std::cos(std::numbers::pi * i / kPoints);
+  for (int i = 1; i < kGaussPoints; ++i) {
+    double x = -std::cos(std::numbers::pi * i / kGaussPoints);
     for (int pass = 0; pass < 12; ++pass) {
-      const auto [value, slope] = legendre(kPoints, x);
-      x += (1 - (x * x)) * slope / (kPoints * (kPoints + 1) * value);
+      const auto [value, slope] = legendre(kGaussPoints, x);
+      x += (1 - (x * x)) * slope / (kGaussPoints * (kGaussPoints + 1) * value);
     }
     rule.nodes.push_back(x);
-    rule.weights.push_back(kEnd / std::pow(legendre(kPoints, x).first, 2));
+    rule.weights.push_back(kEnd / std::pow(legendre(kGaussPoints, x).first, 2));
   }
   return rule;
 }
@@ -65,7 +65,7 @@ Rule gauss_legendre(int points) {
 }
 
 const Rule& panel_rule() {
-  static const Rule rule = gauss_legendre(kPoints);
+  static const Rule rule = gauss_legendre(kGaussPoints);
   return rule;
 }
 
@@ -81,13 +81,13 @@ void assess(std::span<Panel> panels, const Integrand& f) {
   static const Rule check = lobatto();
   const Rule& rule = panel_rule();
   std::vector<double> x;
-  x.reserve(panels.size() * ((2 * kPoints) + 1));
+  x.reserve(panels.size() * ((2 * kGaussPoints) + 1));
   for (const Panel& panel : panels) {
     for (const double node : rule.nodes) x.push_back(panel.at(node));
     // Just inside, since an edge is often where the integrand jumps.
     x.push_back(std::nextafter(panel.lo, panel.hi));
     x.push_back(std::nextafter(panel.hi, panel.lo));
-    for (int i = 2; i <= kPoints; ++i) x.push_back(panel.at(check.nodes[i]));
+    for (int i = 2; i <= kGaussPoints; ++i) x.push_back(panel.at(check.nodes[i]));
   }
   std::vector<Values> values(x.size());
   f(x, values);
@@ -97,16 +97,16 @@ void assess(std::span<Panel> panels, const Integrand& f) {
       double sum = 0;
       double size = 0;
       double other = 0;
-      for (int i = 0; i < kPoints; ++i) {
+      for (int i = 0; i < kGaussPoints; ++i) {
         sum += rule.weights[i] * at[i][c];
         size += rule.weights[i] * std::abs(at[i][c]);
       }
-      for (int i = 0; i <= kPoints; ++i) other += check.weights[i] * at[kPoints + i][c];
+      for (int i = 0; i <= kGaussPoints; ++i) other += check.weights[i] * at[kGaussPoints + i][c];
       panel.sum[c] = panel.half() * sum;
       panel.size[c] = panel.half() * size;
       panel.error[c] = panel.half() * std::abs(sum - other) / 2;
     }
-    at += (2 * kPoints) + 1;
+    at += (2 * kGaussPoints) + 1;
   }
 }
 

@@ -7,7 +7,7 @@
 namespace levyfbsde::detail {
 namespace {
 
-constexpr double kNegligible = 46;  // e^-46 = 1e-20
+constexpr double kNegligibleShare = 46;  // e^-46 = 1e-20
 constexpr double kRuleTolerance = 2e-10;
 constexpr double kLeastSize = 1e-150;  // its square is still a normal number
 
@@ -76,7 +76,7 @@ class Side::Piece {
     return bulk.peak + std::log(total(refine(bulk.panels, f, {.relative = tolerance}))[0]);
   }
 
-  [[nodiscard]] double moment(double p) const { return std::exp(log_integral(p, bulk(p, kNegligible))); }
+  [[nodiscard]] double moment(double p) const { return std::exp(log_integral(p, bulk(p, kNegligibleShare))); }
 
   [[nodiscard]] Quadrature quadrature(double scale, const Function* rho) const {
     Bulk second = bulk(2, 27);
@@ -91,7 +91,7 @@ class Side::Piece {
     };
     if (const double floor = typical(second) - 16; part_ == Part::discarded && bottom < floor) {
       // One node, at their mean, stands for all the jumps that are a ten-millionth of the typical one.
-      Bulk rest = bulk(2, kNegligible);
+      Bulk rest = bulk(2, kNegligibleShare);
       std::erase_if(rest.panels, [&](const Panel& panel) { return panel.lo >= floor; });
       rest.panels.back().hi = std::min(rest.panels.back().hi, floor);
       const double mass = log_integral(2, rest);

@@ -1,0 +1,132 @@
+#include "backward.hpp"
+
+#include "backward/fit.hpp"
+#include "bindings.hpp"
+#include "results/surface.hpp"
+#include "results/verdict.hpp"
+
+namespace levyfbsde::bindings {
+namespace {
+
+using detail::Estimate;
+using detail::Fit;
+using detail::FitSettings;
+using detail::Valuation;
+using Optional = std::optional<FunctionHandle>;
+
+detail::FunctionPtr unwrap(const Optional& handle) { return handle ? handle->function : nullptr; }
+
+ProblemHandle make_problem(const detail::ForwardEquation& forward, const FunctionHandle& terminal,
+                           const Optional& driver, const std::vector<FunctionHandle>& rho,
+                           const Optional& obstacle, std::vector<double> exercise) {
+  detail::BackwardEquation equation{forward, terminal.function, unwrap(driver),
+                                    {},      unwrap(obstacle),  std::move(exercise)};
+  for (const FunctionHandle& weight : rho) equation.rho.push_back(weight.function);
+  return {std::make_shared<detail::Problem>(std::move(equation))};
+}
+
+Fit make_fit(const ProblemHandle& problem, const detail::ForwardSettings& forward, int scheme, int kind,
+             int degree, int pieces, const Optional& features, double memory, std::size_t parts,
+             double effort, int threads) {
+  const FitSettings settings{forward,
+                             static_cast<Scheme>(scheme),
+                             {static_cast<detail::BasisChoice::Kind>(kind), degree, pieces, unwrap(features)},
+                             memory,
+                             parts,
+                             effort};
+  const detail::Control control = make_control(threads, Py_None);
+  return without_gil([&] { return Fit(problem.problem, settings, control); });
+}
+
+ModelHandle run_fit(Fit& self, int threads, py::handle progress) {
+  const detail::Control control = make_control(threads, progress);
+  detail::GuidePtr guide = without_gil([&] { return self.run(control); });
+  return {guide->model, guide};
+}
+
+Array evaluate(const ModelHandle& self, int quantity, double lift, const Array& t, const Array& x,
+               int threads) {
+  detail::require(x.size() == t.size() * self.model->problem->dimension(),
+                  "x must have a point for each time");
+  const detail::Surface surface(self.model, lift, static_cast<detail::Quantity>(quantity));
+  Array out({surface.rows(), static_cast<std::size_t>(t.size())});
+  const detail::Control control = make_control(threads, Py_None);
+  without_gil([&, data = out.mutable_data()] { surface.evaluate(view(t), x.data(), data, control); });
+  return out;
+}
+
+template <class Member>
+auto of_drivers(Member member) {
+  return [member](const ModelHandle& self) {
+    py::list values;
+    for (const detail::Driver& driver : self.model->level.drivers) values.append(driver.*member);
+    return values;
+  };
+}
+
+void bind_model(py::module_& module) {
+  py::class_<ModelHandle>(module, "Model")
+      .def_static("read",
+                  [](const ProblemHandle& problem, const Optional& features, const Array& record) {
+                    return ModelHandle{detail::Model::read(problem.problem, unwrap(features), view(record)),
+                                       nullptr};
+                  })
+      .def("write", [](const ModelHandle& self) { return to_array(self.model->write()); })
+      .def("evaluate", &evaluate)
+      .def("examine",
+           [](const ModelHandle& self, const Estimate& estimate, std::size_t paths, std::uint64_t seed,
+              int threads) {
+             const detail::Control control = make_control(threads, Py_None);
+             auto [warnings, regression] =
+                 without_gil([&] { return detail::examine(*self.ready(), estimate, paths, seed, control); });
+             return std::pair(warnings, regression);
+           })
+      .def_property_readonly("grid", [](const ModelHandle& self) { return to_array(self.model->level.grid); })
+      .def_property_readonly("truncations", of_drivers(&detail::Driver::truncation))
+      .def_property_readonly("gaussian", of_drivers(&detail::Driver::gaussian));
+}
+
+void bind_valuation(py::module_& module) {
+  py::class_<Estimate>(module, "Estimate")
+      .def_readonly("values", &Estimate::values)
+      .def_readonly("covariance", &Estimate::covariance)
+      .def_readonly("reward", &Estimate::reward)
+      .def_readonly("lift", &Estimate::lift)
+      .def_readonly("z", &Estimate::z)
+      .def_readonly("gamma", &Estimate::gamma);
+  py::class_<Valuation>(module, "Valuation")
+      .def(py::init([](const std::vector<ModelHandle>& models, std::uint64_t seed) {
+        std::vector<detail::GuidePtr> guides;
+        for (const ModelHandle& model : models) guides.push_back(model.ready());
+        return Valuation(std::move(guides), seed);
+      }))
+      .def_property_readonly("group", &Valuation::group)
+      .def_property_readonly("width", &Valuation::width)
+      .def("sums",
+           [](const Valuation& self, std::size_t first, std::size_t last, int threads, py::handle progress) {
+             const detail::Control control = make_control(threads, progress);
+             return to_array(without_gil([&] { return self.sums(first, last, control); }));
+           })
+      .def("estimate", [](const Valuation& self, const Array& total) { return self.estimate(view(total)); });
+  module.def("answer", [](double value, double variance, double reward) {
+    const auto [y0, standard_error] = detail::answer(value, variance, reward);
+    return std::pair(y0, standard_error);
+  });
+}
+
+}  // namespace
+
+void bind_backward(py::module_& module) {
+  py::class_<ProblemHandle>(module, "Problem")
+      .def(py::init(&make_problem))
+      .def_property_readonly("linear", [](const ProblemHandle& self) { return self.problem->linear(); });
+  bind_model(module);
+  py::class_<Fit>(module, "Fit")
+      .def(py::init(&make_fit))
+      .def_property_readonly("work", &Fit::work)
+      .def_property_readonly("steps", [](const Fit& self) { return self.model().steps(); })
+      .def("run", &run_fit);
+  bind_valuation(module);
+}
+
+}  // namespace levyfbsde::bindings

@@ -1,0 +1,55 @@
+#include "backward/problem.hpp"
+
+#include <algorithm>
+#include <utility>
+
+#include "functions/derivative.hpp"
+#include "functions/graph.hpp"
+
+namespace levyfbsde::detail {
+namespace {
+
+BackwardEquation validated(BackwardEquation equation) {
+  equation.validate();
+  return equation;
+}
+
+bool has_dear_calls(const BackwardEquation& equation) {
+  std::vector<FunctionPtr> functions{equation.driver, equation.obstacle};
+  functions.insert(functions.end(), equation.rho.begin(), equation.rho.end());
+  if (equation.forward.dimension() > 1) functions.push_back(equation.terminal);  // it serves as a feature
+  return std::ranges::any_of(functions, [](const FunctionPtr& f) { return f && f->wants_wide_tiles(); });
+}
+
+}  // namespace
+
+Problem::Problem(BackwardEquation given)
+    : equation(validated(std::move(given))),
+      dynamics(equation.forward),
+      tiling(dimension(), dynamics.wants_wide_tiles || has_dear_calls(equation)),
+      driver_slopes(equation.driver ? with_gradient(equation.driver, 1 + dimension()) : nullptr),
+      diffusion(brownians()),
+      jump(drivers()) {
+  for (const Block& block : dynamics.blocks) {
+    const auto loading = [&](const Entry& entry) {
+      return Loading{block.components[entry.row],
+                     entry.source < 0 ? -1 : static_cast<int>(sources) + entry.source, entry.value};
+    };
+    for (const Entry& entry : block.diffusion)
+      diffusion[block.brownians[entry.column]].push_back(loading(entry));
+    for (const Entry& entry : block.jump) jump[block.drivers[entry.column]].push_back(loading(entry));
+    sources += block.names.size();
+  }
+}
+
+bool Problem::linear() const {
+  if (equation.obstacle) return false;
+  if (!driver_slopes) return true;
+  const Graph* graph = driver_slopes->graph();
+  if (graph == nullptr) return false;
+  const auto uses = graph->uses(std::span(graph->outputs).subspan(1));
+  return std::all_of(uses.begin() + 1 + dimension(), uses.begin() + graph->inputs(),
+                     [](int n) { return n == 0; });
+}
+
+}  // namespace levyfbsde::detail

@@ -1,0 +1,128 @@
+#include "backward/stage.hpp"
+
+#include <algorithm>
+#include <cmath>
+
+#include "functions/checked.hpp"
+#include "kernels/row_math.hpp"
+#include "levyfbsde/errors.hpp"
+
+namespace levyfbsde::detail {
+
+Stage::Stage(const Guide& guide, std::size_t width)
+    : evaluator(*guide.model, width),
+      guide_(guide),
+      problem_(*guide.model->problem),
+      rows_(guide.layout.mean() + 1, width),
+      own_(kOwnRows, width),
+      slopes_(problem_.driver_slopes ? problem_.driver_slopes->outputs() : 0, width) {
+  fill(own_[kGrowth], width, 1);
+}
+
+void Stage::visit(std::size_t k, const double* const* x, std::size_t n, bool exact_mean) {
+  k_ = k;
+  n_ = n;
+  evaluator.visit(k, x, n);
+  guide_.evaluate(k, evaluator, rows_.from(), n, exact_mean);
+}
+
+void Stage::set_arguments(const double* const* x, const double* y) {
+  const Layout& layout = guide_.layout;
+  arguments_.assign(1, evaluator.inputs()[0]);
+  arguments_.insert(arguments_.end(), x, x + problem_.dimension());
+  arguments_.push_back(y);
+  arguments_.insert(arguments_.end(), rows_.from(), rows_.from(layout.brownians));
+  arguments_.insert(arguments_.end(), rows_.from(layout.first_gamma()), rows_.from(layout.mean()));
+  arguments_.resize(problem_.equation.driver->inputs(), own_[kZero]);
+}
+
+void Stage::require_finite(const double* values) const {
+  const std::size_t p = first_not_finite(values, n_);
+  if (p == n_) return;
+  const int d = problem_.dimension();
+  const double* const* y = arguments_.data() + 1 + d;
+  std::string more = text(", y = ", y[0][p], ", z = ", describe(y + 1, problem_.brownians(), p));
+  if (problem_.gammas() > 0)
+    more += ", gamma = " + describe(y + 1 + problem_.brownians(), problem_.gammas(), p);
+  report_not_finite("driver", values[p], arguments_[0][p], arguments_.data() + 1, d, p, more);
+}
+
+void Stage::evaluate_driver(const double* const* x, const double* y, double* out) {
+  set_arguments(x, y);
+  problem_.equation.driver->evaluate(arguments_.data(), &out, n_);
+  require_finite(out);
+}
+
+void Stage::differentiate_at(const double* y) {
+  set_arguments(evaluator.inputs() + 1, y);
+  problem_.driver_slopes->evaluate(arguments_.data(), slopes_.from(), n_);
+}
+
+void Stage::report_stiff(const char* what, std::size_t p, double step) const {
+  throw NumericalError(text(
+      what, " at t = ", arguments_[0][p], ", x = ", describe(arguments_.data() + 1, problem_.dimension(), p),
+      ", where the driver's slope in y is ", slopes_[1][p], " and the step is ", step, "; use more steps"));
+}
+
+/// y = c + step f(y) by Newton's method. It is refused where the paper's iteration would not contract.
+void Stage::solve_fixed_point(double step) {
+  constexpr int kMostRounds = 50;
+  constexpr const char* kFailure = "the implicit scheme's fixed point does not converge";
+  const double* c = mean();
+  const double* f = slopes_[0];
+  const double* slope = slopes_[1];
+  double* y = own_[kY];
+  double* growth = own_[kGrowth];
+  double* residual = own_[kReward];
+  std::copy_n(c, n_, y);
+  const auto unsettled = [&](std::size_t p) {
+    return std::abs(residual[p]) > 1e-12 * (std::abs(c[p]) + std::abs(y[p]) + std::abs(step * f[p]));
+  };
+  for (int round = 0;; ++round) {
+    differentiate_at(y);
+    require_finite(f);
+    combine(residual, n_, {{1, c}, {step, f}, {-1, y}});
+    std::size_t open = n_;
+    for (std::size_t p = 0; p < n_ && open == n_; ++p) open = unsettled(p) ? p : n_;
+    const double* steep = std::find_if(slope, slope + n_, [&](double s) { return std::abs(step * s) >= 1; });
+    if (steep != slope + n_) report_stiff(kFailure, steep - slope, step);
+    for (std::size_t p = 0; p < n_; ++p) growth[p] = 1 / (1 - (step * slope[p]));
+    if (open == n_) break;
+    if (round == kMostRounds) report_stiff(kFailure, open, step);
+    // A path that has settled stays put, so that its bits do not depend on the others in its tile.
+    for (std::size_t p = 0; p < n_; ++p) y[p] += unsettled(p) ? residual[p] * growth[p] : 0;
+  }
+  combine(own_[kSpan], n_, {{step, growth}});
+}
+
+void Stage::react() {
+  if (!problem_.driver_slopes) {
+    std::copy_n(mean(), n_, y());
+    return;
+  }
+  const double step = guide_.model->step(k_);
+  const Scheme scheme = guide_.model->scheme;
+  if (scheme == Scheme::implicit_euler) return solve_fixed_point(step);
+  differentiate_at(mean());
+  bool finite = true;
+  if (scheme == Scheme::multistep) {
+    finite = kernels<BackwardKernels>().exponential_step(step, mean(), slopes_[0], slopes_[1], y(),
+                                                         own_[kSpan], own_[kGrowth], n_);
+  } else {
+    finite = combine(y(), n_, {{1, mean()}, {step, slopes_[0]}});
+    fill(own_[kSpan], n_, step);
+    combine(own_[kGrowth], n_, {{step, slopes_[1]}}, 1);
+    const double* unstable = std::find_if(growth(), growth() + n_, [](double g) { return g < -1; });
+    if (unstable != growth() + n_) report_stiff("the explicit scheme is unstable", unstable - growth(), step);
+  }
+  if (finite) return;
+  require_finite(slopes_[0]);
+  report_stiff("Y overflowed", first_not_finite(y(), n_), step);
+}
+
+void Stage::stop() {
+  evaluator.obstacle(own_[kReward]);
+  kernels<BackwardKernels>().stop(own_[kReward], guide_.model->slices[k_].floor, y(), own_[kAlive], n_);
+}
+
+}  // namespace levyfbsde::detail

@@ -1,0 +1,56 @@
+#pragma once
+
+#include <cstddef>
+#include <vector>
+
+#include "backward/guide.hpp"
+
+namespace levyfbsde::detail {
+
+/// The backward scheme at one grid time, on a tile of paths: from the fitted mean c, Z and Γ to Y.
+///
+/// Every scheme has the form Y = c + span f. To first order, a change of c moves Y by `growth` times as much,
+/// and one of Z or Γ by `span` times the driver's slope.
+class Stage {
+ public:
+  Stage(const Guide& guide, std::size_t width);
+
+  /// Evaluates the layout's functions of slice k at x, which must stay in place for `react` and `stop`.
+  void visit(std::size_t k, const double* const* x, std::size_t n, bool exact_mean);
+  void react();
+  /// Applies the obstacle to `y`, and sets `alive`.
+  void stop();
+  /// The driver alone, with `y` in place of the mean.
+  void evaluate_driver(const double* const* x, const double* y, double* out);
+
+  const double* operator[](std::size_t row) const { return rows_[row]; }
+  [[nodiscard]] const double* mean() const { return rows_[guide_.layout.mean()]; }
+  [[nodiscard]] double* y() const { return own_[kY]; }
+  [[nodiscard]] const double* span() const { return own_[kSpan]; }
+  [[nodiscard]] const double* growth() const { return own_[kGrowth]; }
+  [[nodiscard]] const double* alive() const { return own_[kAlive]; }
+  /// The driver, and then its derivatives in y, z and Γ.
+  [[nodiscard]] const double* const* driver() const { return slopes_.from(); }
+
+  Evaluator evaluator;
+
+ private:
+  enum Own : std::uint8_t { kY, kSpan, kGrowth, kAlive, kReward, kZero, kOwnRows };
+
+  void set_arguments(const double* const* x, const double* y);
+  void differentiate_at(const double* y);
+  void require_finite(const double* values) const;
+  void solve_fixed_point(double step);
+  [[noreturn]] void report_stiff(const char* what, std::size_t p, double step) const;
+
+  const Guide& guide_;
+  const Problem& problem_;
+  std::size_t k_ = 0;
+  std::size_t n_ = 0;
+  Rows rows_;
+  Rows own_;
+  Rows slopes_;
+  std::vector<const double*> arguments_;
+};
+
+}  // namespace levyfbsde::detail

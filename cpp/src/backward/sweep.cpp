@@ -1,0 +1,178 @@
+#include "backward/sweep.hpp"
+
+#include <algorithm>
+#include <cmath>
+#include <limits>
+
+#include "kernels/row_math.hpp"
+
+namespace levyfbsde::detail {
+namespace {
+
+constexpr std::size_t kMostProbes = 256;  // points at a time
+
+}  // namespace
+
+Sweep::Worker::Worker(const Guide& guide, const History& history, std::size_t width)
+    : stage(guide, width),
+      increments(history.increment_rows(), width),
+      responses(guide.model->functions(), width) {}
+
+Sweep::Sweep(Model& model, Guide& guide, const Recipe& recipe, History& history, double memory,
+             const Control& control)
+    : model_(model),
+      guide_(guide),
+      recipe_(recipe),
+      history_(history),
+      memory_(memory),
+      control_(control),
+      tiling_(model.problem->tiling.limited_to(model.paths)),
+      sample_(recipe.sample(model.paths)),
+      serial_(model, std::max(sample_, guide.table_width())),
+      prober_(model, kMostProbes),
+      workers_(control),
+      earned_(1, model.paths) {}
+
+std::vector<double> Sweep::probe(std::size_t k, const std::vector<int>& members) {
+  const Rows rows(x_.size() + 1, kMostProbes);
+  std::vector<double> values;
+  for (std::size_t at = 0; at < members.size(); at += kMostProbes) {
+    const std::size_t n = std::min(kMostProbes, members.size() - at);
+    for (std::size_t i = 0; i < x_.size(); ++i) {
+      for (std::size_t p = 0; p < n; ++p) rows[1 + i][p] = x_[i][members[at + p]];
+    }
+    prober_.visit(std::min(k + 1, model_.steps()), rows.from(1), n);
+    prober_.solution(rows[0]);
+    values.insert(values.end(), rows[0], rows[0] + n);
+  }
+  return values;
+}
+
+void Sweep::make_space(std::size_t k) {
+  Slice& slice = model_.slices[k];
+  history_.states(0, x_);
+  serial_.visit(k, x_.data(), sample_);
+  std::vector<Cloud> clouds;
+  clouds.reserve(model_.features.count() + 1);
+  for (int f = 0; f < model_.features.count(); ++f) clouds.emplace_back(serial_.features()[f], sample_);
+  slice.space = recipe_.make(serial_.features(), clouds, model_.paths,
+                             [&](const std::vector<int>& members) { return probe(k, members); });
+  if (x_.size() > 1) return;
+  if (!model_.features.plain) clouds.emplace_back(x_[0], sample_);
+  const Scale& scale = clouds.back().scale();
+  slice.state = {scale.centre, scale.inverse, (clouds.back().least() - scale.centre) * scale.inverse,
+                 (clouds.back().greatest() - scale.centre) * scale.inverse};
+}
+
+/// By the comparison theorem Y stays above a constant that the terminal condition is above, and at which the
+/// driver, with z and Γ zero, is not negative. The least terminal value and 0 are tried, on the sample.
+void Sweep::find_floor(std::size_t k) {
+  const Problem& problem = *model_.problem;
+  double& floor = model_.slices[k].floor;
+  if (k == model_.steps()) {
+    floor = *std::min_element(earned_[0], earned_[0] + model_.paths);
+    return;
+  }
+  floor = model_.slices[k + 1].floor;
+  if (!problem.equation.driver) return;
+  const Rows rows(3, sample_);
+  std::vector<const double*> arguments(serial_.inputs(), serial_.inputs() + 1 + problem.dimension());
+  arguments.push_back(rows[0]);
+  arguments.resize(problem.equation.driver->inputs(), rows[1]);
+  while (std::isfinite(floor)) {
+    fill(rows[0], sample_, floor);
+    problem.equation.driver->evaluate(arguments.data(), rows.from(2), sample_);
+    if (std::all_of(rows[2], rows[2] + sample_, [](double f) { return f >= 0; })) return;
+    floor = floor > 0 ? 0 : -std::numeric_limits<double>::infinity();
+  }
+}
+
+/// Tiles are summed in fixed groups and the groups in order, whichever threads took them.
+Moments Sweep::run(const Moments& empty, const Pass& pass) {
+  const std::size_t tiles = tiling_.count(model_.paths);
+  // Many groups balance the threads, but adding them up is serial work.
+  const auto size = static_cast<double>(empty.sums.size());
+  const double most = std::min(std::clamp(0x1p16 / size, 16.0, 128.0), std::max(1.0, memory_ / (8 * size)));
+  const std::size_t groups = std::min(tiles, static_cast<std::size_t>(most));
+  partial_.resize(groups);
+  parallel_for(control_, groups, [&](std::size_t group, int thread) {
+    Worker& worker = workers_.get(thread, guide_, history_, tiling_.tile);
+    partial_[group] = empty;
+    for (std::size_t index = group * tiles / groups; index < (group + 1) * tiles / groups; ++index) {
+      const Tile tile = tiling_.at(index, 0, model_.paths);
+      history_.states(tile.first, worker.x);
+      pass(worker, tile, partial_[group]);
+      checkpoint(kWork / 2 * static_cast<double>(tile.n));
+    }
+  });
+  Moments total = empty;
+  for (const Moments& part : partial_) {
+    std::ranges::transform(total.sums, part.sums, total.sums.begin(), std::plus{});
+  }
+  return total;
+}
+
+/// Sets the responses of time k: what each path earns, and for a direct model that times each weight.
+void Sweep::respond(std::size_t k, Worker& worker, Tile tile) {
+  double* earned = earned_[0] + tile.first;
+  Stage& stage = worker.stage;
+  if (k < model_.steps()) {
+    history_.increments(tile, worker.increments.from());
+    stage.visit(k + 1, worker.x.data(), tile.n, false);
+    if (model_.direct()) {
+      // Taking off a function of X_k leaves the weighted means as they are, and most of their noise goes.
+      double* change = worker.responses[0];
+      combine(change, tile.n, {{1, earned}, {-1, stage.mean()}});
+      for (std::size_t i = 0; i < worker.increments.size(); ++i) {
+        combine(worker.responses[1 + i], tile.n, {{1 / model_.step(k), change, worker.increments[i]}});
+      }
+    }
+    worker.terms.assign(1, {1, earned});
+    for (std::size_t i = 0; i < guide_.layout.hedges; ++i)
+      worker.terms.push_back({-1, stage[i], worker.increments[i]});
+    combine(earned, tile.n, worker.terms);
+  }
+  stage.evaluator.visit(k, worker.x.data(), tile.n);
+  if (k == model_.steps()) stage.evaluator.solution(earned);
+  std::copy_n(earned, tile.n, worker.responses[0]);
+}
+
+/// Applies the driver and the obstacle at time k.
+void Sweep::settle(std::size_t k, Worker& worker, Tile tile, Moments& moments) {
+  double* earned = earned_[0] + tile.first;
+  Stage& stage = worker.stage;
+  stage.visit(k, worker.x.data(), tile.n, true);
+  stage.react();
+  const double* y = stage.y();
+  model_.slices[k].space->accumulate(stage.evaluator.features(), &y, false, tile.n, moments,
+                                     stage.evaluator.workspace);
+  double* surprise = worker.responses[0];
+  combine(surprise, tile.n, {{1, stage.growth(), earned}, {-1, stage.growth(), stage.mean()}});
+  if (model_.exercise[k]) stage.stop();
+  const double carried = model_.direct() ? 0 : 1;
+  combine(earned, tile.n, {{1, y}, {carried, surprise, model_.exercise[k] ? stage.alive() : nullptr}});
+}
+
+void Sweep::fit(std::size_t k) {
+  history_.turn_to(k);
+  make_space(k);
+  Slice& slice = model_.slices[k];
+  const Space& space = *slice.space;
+  const std::size_t count = model_.functions() - 1;
+  Moments moments = run(space.moments(count), [&](Worker& worker, Tile tile, Moments& sums) {
+    respond(k, worker, tile);
+    Evaluator& evaluator = worker.stage.evaluator;
+    space.accumulate(evaluator.features(), worker.responses.from(), true, tile.n, sums, evaluator.workspace);
+  });
+  slice.functions = space.solve(moments, count);
+  slice.functions.insert(slice.functions.begin(), slice.functions.front());
+  if (model_.problem->equation.obstacle) find_floor(k);
+  guide_.tabulate(k, serial_);
+  if (k == model_.steps()) return;
+  const Moments values =
+      run(space.moments(1), [&](Worker& worker, Tile tile, Moments& sums) { settle(k, worker, tile, sums); });
+  moments.take_response(values);
+  slice.functions[Slice::kValue] = space.solve(moments, 1)[0];
+}
+
+}  // namespace levyfbsde::detail

@@ -1,0 +1,18 @@
+// Small dense problems. Only algebra.cpp sees Eigen.
+#pragma once
+
+#include <cstddef>
+#include <vector>
+
+namespace levyfbsde::detail {
+
+/// Solves normal equations in place. `system` has rows of `size` values: the lower triangle of the Gram
+/// matrix, and then the right-hand sides, which become the solutions. Columns that are zero or repeat others
+/// get no weight.
+void solve_normal_equations(std::vector<double>& system, std::size_t size);
+
+/// The eigenvalues of a symmetric tridiagonal matrix, rising.
+std::vector<double> tridiagonal_eigenvalues(const std::vector<double>& diagonal,
+                                            const std::vector<double>& beside);
+
+}  // namespace levyfbsde::detail

@@ -1,0 +1,46 @@
+#include "regression/recipe.hpp"
+
+#include <algorithm>
+#include <cmath>
+
+#include "regression/local.hpp"
+#include "regression/smooth.hpp"
+
+namespace levyfbsde::detail {
+
+double Recipe::size() const {
+  auto total = static_cast<double>(monomials->size());
+  if (parts > 0) return total * std::pow(parts, monomials->features());
+  for (const int count : intervals) total += count > 0 ? count + 2 : 0;
+  return total;
+}
+
+std::size_t Recipe::sample(std::size_t paths) const {
+  // Sorting the sample is serial work, so it is kept to a small share of the paths.
+  const auto share = std::clamp<std::size_t>(paths / (std::size_t{24} * monomials->features()), 256, 8192);
+  const double needed = (parts > 0 || monomials->features() == 1 ? 16 : 2) * size();
+  return std::min(paths, std::max(share, static_cast<std::size_t>(needed)));
+}
+
+SpacePtr Recipe::make(const double* const* u, const std::vector<Cloud>& clouds, std::size_t paths,
+                      const Cloud::Probe& probe) const {
+  if (parts > 0) return std::make_shared<LocalSpace>(monomials, parts, u, sample(paths));
+  std::vector<Scale> scales;
+  std::vector<SmoothSpace::Spline> splines;
+  for (int f = 0; f < monomials->features(); ++f) {
+    scales.push_back(clouds[f].scale());
+    if (intervals[f] == 0) continue;
+    auto knots = clouds[f].knots(intervals[f], paths, clouds.size() == 1 ? probe : nullptr, grow);
+    if (!knots.empty()) splines.push_back({f, std::move(knots)});
+  }
+  return std::make_shared<SmoothSpace>(monomials, std::move(scales), std::move(splines));
+}
+
+SpacePtr read_space(const MonomialsPtr& monomials, Reader& reader) {
+  if (static_cast<Space::Kind>(reader.whole(1)) == Space::Kind::local) {
+    return std::make_shared<LocalSpace>(monomials, reader);
+  }
+  return SmoothSpace::read(monomials, reader);
+}
+
+}  // namespace levyfbsde::detail

@@ -1,0 +1,31 @@
+#pragma once
+
+#include <cstddef>
+#include <string>
+#include <vector>
+
+#include "regression/cloud.hpp"
+#include "regression/monomials.hpp"
+#include "regression/space.hpp"
+
+namespace levyfbsde::detail {
+
+/// How each time's space is made from a sample of the features at that time.
+struct Recipe {
+  MonomialsPtr monomials;
+  std::vector<int> intervals;  // of each feature's spline; 0 for none
+  int parts = 0;               // if positive, the space is local, with so many parts along each feature
+  bool grow = false;           // whether a function that bends much gets more knots
+
+  /// The number of basis functions.
+  [[nodiscard]] double size() const;
+  /// How many of `paths` points `make` wants to see.
+  [[nodiscard]] std::size_t sample(std::size_t paths) const;
+  /// `clouds` has one for each feature. `probe` serves a spline of the only feature.
+  [[nodiscard]] SpacePtr make(const double* const* u, const std::vector<Cloud>& clouds, std::size_t paths,
+                              const Cloud::Probe& probe) const;
+};
+
+SpacePtr read_space(const MonomialsPtr& monomials, Reader& reader);
+
+}  // namespace levyfbsde::detail

@@ -1,0 +1,91 @@
+// Spaces of functions of a few features, and least squares in them.
+#pragma once
+
+#include <algorithm>
+#include <cstddef>
+#include <cstdint>
+#include <memory>
+#include <span>
+#include <vector>
+
+#include "runtime/record.hpp"
+#include "runtime/rows.hpp"
+
+namespace levyfbsde::detail {
+
+/// A function in a space, in the form that the space evaluates.
+using Coefficients = std::vector<double>;
+
+/// A thread's scratch memory, for any space and up to `width` points.
+class Workspace {
+ public:
+  explicit Workspace(std::size_t width) : width_(width), cells_(1, width) {}
+
+  double* const* rows(std::size_t count) {
+    if (rows_.size() < count) rows_ = Rows(count, width_);
+    return rows_.from();
+  }
+  double* flat(std::size_t count) {
+    if (flat_.size() < count) flat_.resize(count);
+    return flat_.data();
+  }
+  int* cells() { return cells_[0]; }
+
+  std::vector<const double*> pointers;
+
+ private:
+  std::size_t width_;
+  Rows rows_;
+  BasicRows<int> cells_;
+  std::vector<double> flat_;
+};
+
+/// The sums of least squares. Each cell of a space has a matrix of `width` columns: the rows of its Gram
+/// matrix, and then a row for each response.
+struct Moments {
+  Moments() = default;
+  Moments(std::size_t cells, std::size_t width, std::size_t responses)
+      : width(width), responses(responses), sums(cells * stride()) {}
+
+  [[nodiscard]] std::size_t stride() const { return (width + responses) * width; }
+  [[nodiscard]] const double* row(std::size_t cell, std::size_t i) const {
+    return sums.data() + (cell * stride()) + (i * width);
+  }
+  /// Replaces the first response by that of other sums over the same points.
+  void take_response(const Moments& other) {
+    for (std::size_t cell = 0; cell * stride() < sums.size(); ++cell) {
+      std::copy_n(other.row(cell, width), width, sums.data() + (cell * stride()) + (width * width));
+    }
+  }
+
+  std::size_t width = 0;
+  std::size_t responses = 0;
+  std::vector<double> sums;
+};
+
+class Space {
+ public:
+  /// Saved solutions store these numbers.
+  enum class Kind : std::uint8_t { smooth, local };
+
+  virtual ~Space() = default;
+
+  [[nodiscard]] virtual Moments moments(std::size_t responses) const = 0;
+  /// Adds n points with features u. Without `gram`, only the responses' rows change.
+  virtual void accumulate(const double* const* u, const double* const* responses, bool gram, std::size_t n,
+                          Moments& moments, Workspace& workspace) const = 0;
+  /// The best fit to each of the first `count` responses.
+  [[nodiscard]] virtual std::vector<Coefficients> solve(const Moments& moments, std::size_t count) const = 0;
+
+  /// Sets `value` and, unless it is null, a row of `gradient` for each feature.
+  virtual void evaluate(const Coefficients& function, const double* const* u, double* value,
+                        double* const* gradient, std::size_t n, Workspace& workspace) const = 0;
+  /// The length of a function's coefficients.
+  [[nodiscard]] virtual std::size_t length() const = 0;
+  /// Writes its Kind first.
+  virtual void write(Writer& writer) const = 0;
+};
+
+using SpacePtr = std::shared_ptr<const Space>;
+
+}  // namespace levyfbsde::detail

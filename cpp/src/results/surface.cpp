@@ -1,0 +1,150 @@
+#include "results/surface.hpp"
+
+#include <algorithm>
+#include <cmath>
+#include <numeric>
+#include <utility>
+
+#include "functions/checked.hpp"
+#include "kernels/row_math.hpp"
+#include "levyfbsde/errors.hpp"
+
+namespace levyfbsde::detail {
+
+struct Surface::Worker {
+  Worker(const Model& model, std::size_t rows, std::size_t width)
+      : evaluator(model, width),
+        inputs(1 + model.problem->dimension(), width),
+        early(rows + 1, width),
+        late(rows + 1, width),
+        shares(1, width) {}
+
+  Evaluator evaluator;
+  Rows inputs;  // t and x
+  Rows early;   // at the start of the step, and then the result
+  Rows late;
+  Rows shares;  // of the step that has passed
+};
+
+Surface::Surface(ModelPtr model, double lift, Quantity quantity)
+    : model_(std::move(model)), lift_(lift), quantity_(quantity) {
+  const Problem& problem = *model_->problem;
+  require(quantity != Quantity::exercise || problem.equation.obstacle,
+          "the problem has no obstacle, so it is never exercised");
+  if (quantity != Quantity::gamma || model_->direct() || problem.gammas() == 0) return;
+  rules_ = make_rules(problem.equation, model_->level, problem.drivers() <= 4 ? 12 : 5, 0);
+}
+
+std::size_t Surface::rows() const {
+  const Problem& problem = *model_->problem;
+  return quantity_ == Quantity::z ? problem.brownians()
+                                  : (quantity_ == Quantity::gamma ? problem.gammas() : 1);
+}
+
+void Surface::at_node(std::size_t k, Evaluator& evaluator, double* const* out, std::size_t n) const {
+  double* spare = out[rows()];
+  if (quantity_ == Quantity::y || quantity_ == Quantity::exercise) {
+    if (k == model_->steps()) return evaluator.solution(out[0]);
+    evaluator.value(Slice::kValue, out[0]);
+    if (k == 0) combine(out[0], n, {{1, out[0]}}, lift_);
+  } else if (model_->direct()) {
+    const std::size_t first = Slice::kZ + (quantity_ == Quantity::z ? 0 : model_->problem->brownians());
+    for (std::size_t i = 0; i < rows(); ++i) evaluator.value(first + i, out[i]);
+  } else if (rows() > 0) {
+    evaluator.load_coefficients(true);
+    if (quantity_ == Quantity::z) return evaluator.diffuse(Slice::kValue, spare, out);
+    evaluator.value(Slice::kValue, spare);
+    evaluator.jump(Slice::kValue, spare, rules_, nullptr, out);
+  }
+}
+
+void Surface::between_nodes(std::size_t k, Worker& worker, std::size_t n) const {
+  const bool values = quantity_ == Quantity::y || quantity_ == Quantity::exercise;
+  // Regressions on weights have nothing at the horizon.
+  const std::size_t last = model_->steps() - (model_->direct() && !values ? 1 : 0);
+  const double* share = worker.shares[0];
+  worker.evaluator.visit(std::min(k, last), worker.inputs.from(1), n);
+  at_node(std::min(k, last), worker.evaluator, worker.early.from(), n);
+  if (k >= last || std::all_of(share, share + n, [](double s) { return s == 0; })) return;
+  worker.evaluator.visit(k + 1, worker.inputs.from(1), n);
+  if (values) {
+    worker.evaluator.solution(worker.late[0]);
+  } else {
+    at_node(k + 1, worker.evaluator, worker.late.from(), n);
+  }
+  for (std::size_t i = 0; i < rows(); ++i) {
+    double* result = worker.early[i];
+    for (std::size_t p = 0; p < n; ++p) result[p] += share[p] * (worker.late[i][p] - result[p]);
+  }
+}
+
+void Surface::apply_obstacle(std::size_t k, Worker& worker, std::size_t n) const {
+  const Problem& problem = *model_->problem;
+  double* y = worker.early[0];
+  double* reward = worker.late[0];
+  if (model_->exercise[k]) {
+    evaluate_checked(*problem.equation.obstacle, worker.inputs.from(), &reward, n, model_->level.grid[k],
+                     problem.dimension());
+  }
+  for (std::size_t p = 0; p < n; ++p) {
+    const bool stops = model_->exercise[k] &&
+                       (problem.equation.exercise.empty() || worker.shares[0][p] == 0) && reward[p] >= y[p];
+    if (quantity_ == Quantity::exercise) {
+      y[p] = stops && reward[p] > model_->slices[k].floor ? 1 : 0;
+    } else if (stops) {
+      y[p] = reward[p];
+    }
+  }
+}
+
+void Surface::evaluate(std::span<const double> t, const double* x, double* out,
+                       const Control& control) const {
+  const Times& grid = model_->level.grid;
+  const std::size_t count = t.size();
+  const std::size_t d = model_->problem->dimension();
+  const double rounding = 1e-12 * grid.back();
+  // The points are sorted by their step, and cut into runs that share one.
+  std::vector<std::size_t> starts(grid.size() + 1);
+  const auto step_of = [&](double time) {
+    return std::ranges::upper_bound(grid, time + rounding) - grid.begin() - 1;
+  };
+  for (const double time : t) {
+    require(time >= -rounding && time <= grid.back() + rounding, "t must lie within [0, ", grid.back(),
+            "], got ", time);
+    ++starts[step_of(time) + 1];
+  }
+  std::partial_sum(starts.begin(), starts.end(), starts.begin());
+  const std::size_t width = std::min(count, model_->problem->tiling.tile);
+  std::vector<std::pair<std::size_t, Tile>> runs;
+  for (std::size_t k = 0; k < grid.size(); ++k) {
+    for (std::size_t at = starts[k]; at < starts[k + 1]; at += width)
+      runs.push_back({k, {at, std::min(width, starts[k + 1] - at)}});
+  }
+  std::vector<std::size_t> order(count);
+  for (std::size_t p = 0; p < count; ++p) order[starts[step_of(t[p])]++] = p;
+
+  PerWorker<Worker> workers(control);
+  parallel_for(control, runs.size(), [&](std::size_t index, int thread) {
+    Worker& worker = workers.get(thread, *model_, rows(), width);
+    const auto [k, run] = runs[index];
+    const std::size_t* points = order.data() + run.first;
+    for (std::size_t p = 0; p < run.n; ++p) {
+      const double passed = t[points[p]] - grid[k];
+      worker.inputs[0][p] = t[points[p]];
+      worker.shares[0][p] = passed > rounding && k < model_->steps() ? passed / model_->step(k) : 0;
+      for (std::size_t i = 0; i < d; ++i) worker.inputs[1 + i][p] = x[(i * count) + points[p]];
+    }
+    between_nodes(k, worker, run.n);
+    if (quantity_ == Quantity::y || quantity_ == Quantity::exercise) apply_obstacle(k, worker, run.n);
+    for (std::size_t i = 0; i < rows(); ++i) {
+      if (const std::size_t p = first_not_finite(worker.early[i], run.n); p < run.n) {
+        throw NumericalError(text("the fitted function overflows at t = ", t[points[p]],
+                                  ", x = ", describe(worker.inputs.from(1), static_cast<int>(d), p),
+                                  "; stay near the paths"));
+      }
+      for (std::size_t p = 0; p < run.n; ++p) out[(i * count) + points[p]] = worker.early[i][p];
+    }
+  });
+}
+
+}  // namespace levyfbsde::detail

@@ -1,0 +1,40 @@
+#pragma once
+
+#include <cstddef>
+#include <cstdint>
+#include <span>
+#include <vector>
+
+#include "backward/evaluator.hpp"
+#include "runtime/parallel.hpp"
+
+namespace levyfbsde::detail {
+
+enum class Quantity : std::uint8_t { y, z, gamma, exercise };
+
+/// The solution as functions of (t, x): a model's slices, interpolated linearly in time.
+class Surface {
+ public:
+  /// `lift` is added to the fitted Y at time 0.
+  Surface(ModelPtr model, double lift, Quantity quantity);
+
+  /// The values that each point gets.
+  [[nodiscard]] std::size_t rows() const;
+  /// At the points that the evaluator visits, at grid time k. `out` has one row more than `rows`.
+  void at_node(std::size_t k, Evaluator& evaluator, double* const* out, std::size_t n) const;
+  /// x holds each component in turn and `out` each row, of t.size() values.
+  void evaluate(std::span<const double> t, const double* x, double* out, const Control& control) const;
+
+ private:
+  struct Worker;
+
+  void between_nodes(std::size_t k, Worker& worker, std::size_t n) const;
+  void apply_obstacle(std::size_t k, Worker& worker, std::size_t n) const;
+
+  ModelPtr model_;
+  double lift_;
+  Quantity quantity_;
+  std::vector<JumpRule> rules_;
+};
+
+}  // namespace levyfbsde::detail

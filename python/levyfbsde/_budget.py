@@ -1,0 +1,64 @@
+"""Turns the values of coupled models into an answer and the parts of its error."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from . import _core
+
+QUANTILE = 2.2  # standard errors: 97%, which leaves room for a bias that hides in the noise
+COARSER = 16  # how much more of its moment a probe's truncation discards
+
+
+@dataclass(frozen=True)
+class Noisy:
+    value: float
+    noise: float
+
+    def beyond(self, errors: float) -> float:
+        """How far its size stands out from so many standard errors."""
+        return max(abs(self.value) - errors * self.noise, 0.0)
+
+
+def contrast(estimate: _core.Estimate, weights: ArrayLike) -> Noisy:
+    """A weighted sum of the models' values."""
+    w = np.asarray(weights, float)
+    covariance = np.reshape(estimate.covariance, (w.size, w.size))
+    return Noisy(float(w @ estimate.values), math.sqrt(max(w @ covariance @ w, 0)))
+
+
+@dataclass(frozen=True)
+class Extrapolation:
+    """Richardson's extrapolation from grids of N, N/2 and N/4 steps.
+
+    `bend` is what the three values have beyond a bias in 1/N. A term in N^-p leaves bend / (2^p - 1) in the
+    extrapolated value: a third of it for a smooth problem, and more where kinks lower the rate.
+    """
+
+    y0: Noisy
+    bend: Noisy
+    factor: float  # from the bend to a bound on the bias
+    least: float  # in case two terms cancel in the bend
+
+    @classmethod
+    def of(cls, estimate: _core.Estimate, steps: int) -> "Extrapolation":
+        fine, coarse = contrast(estimate, [1, -1, 0]), contrast(estimate, [0, 1, -1])
+        bend = contrast(estimate, [2, -3, 1])
+        rate = 1.0
+        if fine.beyond(4) and bend.beyond(3) and bend.value * fine.value > 0:
+            rate = math.log2(max(coarse.value / fine.value, 2**0.4))
+        if rate > 0.8:
+            rate = 1.0  # so small a shortfall is the mark of a second-order term
+        gain = 1 / (2**rate - 1)
+        return cls(contrast(estimate, [1 + gain, -gain, 0]), bend, 0.75 * gain, abs(fine.value) / (2 * steps))
+
+    @property
+    def bias(self) -> float:
+        return max(self.factor * self.bend.beyond(1) + self.bend.noise / 4, self.least)
+
+    @property
+    def certain_bias(self) -> float:
+        """The part that more paths would not remove."""
+        return max(self.factor * self.bend.beyond(2), self.least)

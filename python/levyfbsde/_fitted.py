@@ -1,0 +1,80 @@
+"""Fitted functions, and the settings that they are fitted under."""
+
+from dataclasses import dataclass
+from typing import Any, Literal, TypeAlias
+
+from . import _bases, _core, _problems
+from ._arguments import Floats, choice, positive
+from ._problems import FBSDE, SDE
+from ._settings import forward_equation, forward_settings
+from ._tracing import Coefficient
+
+Scheme: TypeAlias = Literal["multistep", "implicit", "explicit"]
+
+_SCHEMES = ("multistep", "implicit", "explicit")  # in the order of the core's enumeration
+
+
+def _handle(coefficient: Coefficient | None) -> _core.Function | None:
+    return None if coefficient is None else coefficient.handle
+
+
+def compiled(problem: FBSDE) -> _core.Problem:
+    if not isinstance(problem, FBSDE):
+        remedy = (
+            ": give it a terminal condition, FBSDE(sde, terminal=...)" if isinstance(problem, SDE) else ""
+        )
+        raise TypeError(f"problem must be an FBSDE, got {problem!r}{remedy}")
+    return _core.Problem(
+        forward_equation(problem.forward),
+        problem._terminal.handle,
+        _handle(problem._driver),
+        [weight.handle for weight in problem._rho],
+        _handle(problem._obstacle),
+        [] if problem._exercise is None else problem._exercise.tolist(),
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Fitted:
+    """A model with what it needs to be rebuilt. `features` is the basis's own function, if it was not traced."""
+
+    problem: FBSDE
+    features: Coefficient | None
+    model: _core.Model
+
+    @classmethod
+    def read(cls, problem: FBSDE, features: Coefficient | None, record: Floats) -> "Fitted":
+        return cls(problem, features, _core.Model.read(compiled(problem), _handle(features), record))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Fitted.read, (self.problem, self.features, self.model.write())
+
+
+class Fitter:
+    """Fits one problem, with one scheme and basis, at whatever sizes."""
+
+    def __init__(
+        self, problem: FBSDE, scheme: Any, basis: Any, memory: Any, small_jumps: Any, grid: Any, threads: int
+    ) -> None:
+        self.problem, self.core = problem, compiled(problem)
+        self.scheme = choice("scheme", scheme, _SCHEMES)
+        self.basis = _bases.describe(basis)
+        given = None if basis is None else basis.features
+        self.features = None if given is None else _problems.features(given, problem.forward)
+        self.memory = positive("memory", memory)
+        self.small_jumps, self.grid, self.threads = small_jumps, grid, threads
+
+    def plan(
+        self, steps: Any, paths: Any, truncation: Any, seed: int, parts: int = 1, effort: float = 1.0
+    ) -> _core.Fit:
+        """A fit that is sized for a valuation on `paths`, with each step cut into `parts`."""
+        sde = self.problem.forward
+        forward = forward_settings(sde, steps, paths, truncation, self.small_jumps, self.grid, seed)
+        scheme, features = _SCHEMES.index(self.scheme), _handle(self.features)
+        return _core.Fit(
+            self.core, forward, scheme, *self.basis, features, self.memory, parts, effort, self.threads
+        )
+
+    def run(self, plan: _core.Fit, progress: Any) -> Fitted:
+        untraced = self.features if self.features is not None and self.features.graph is None else None
+        return Fitted(self.problem, untraced, plan.run(self.threads, progress))

@@ -1,0 +1,93 @@
+"""The verb `solve`."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from . import _arguments
+from ._arguments import Rng, count, positive
+from ._bases import Basis
+from ._fitted import Fitter, Scheme
+from ._problems import FBSDE
+from ._progress import Progress
+from ._settings import Count, Grid, SmallJumps, Truncation
+from ._solution import Settings, Solution, conclude
+from ._tolerance import Search
+from ._valuation import Valuation, require_executor
+from ._warnings import AccuracyWarning, warn
+
+
+def solve(
+    problem: FBSDE,
+    steps: Count | None = None,
+    paths: Count | None = None,
+    *,
+    tol: float | None = None,
+    max_seconds: float | None = None,
+    scheme: Scheme = "multistep",
+    basis: Basis | None = None,
+    memory: Count = 2**30,
+    executor: Any = None,
+    truncation: Truncation = None,
+    small_jumps: SmallJumps = "auto",
+    grid: Grid = "jump-adapted",
+    rng: Rng = None,
+    threads: Count | None = None,
+    progress: bool | None = None,
+) -> Solution:
+    """Solve a forward-backward SDE by least-squares Monte Carlo.
+
+    The functions y, z and Γ are fitted on one set of paths, and y0 is then valued on `paths` fresh ones. Its
+    bias is of order 1 / `steps`, and `standard_error` leaves that out. With `tol` in place of `steps` and
+    `paths`, the bias is extrapolated away and y0 is within `tol` of the true value at least 95% of the time;
+    `max_seconds` then ends a long run with the best answer so far.
+
+    `scheme` is the variance-reduced "multistep", or the paper's "implicit" or "explicit". `basis=None` chooses
+    a basis from the problem. `memory` bounds the bytes that the fit holds. `executor`, a
+    `concurrent.futures.Executor` or a `distributed.Client`, takes the valuation and changes no bit.
+    The other options are those of `simulate`.
+    """
+    require_executor(executor)
+    fitter = Fitter(problem, scheme, basis, memory, small_jumps, grid, _arguments.threads(threads))
+    if tol is not None:
+        for name, value in (("steps", steps), ("paths", paths)):
+            if value is not None:
+                raise ValueError(
+                    f"tol chooses {name} itself, but {name}={value!r} was given: leave one of them out"
+                )
+        tol = positive("tol", tol)
+    elif max_seconds is not None:
+        raise ValueError(
+            f"max_seconds={max_seconds!r} bounds a search for tol: give tol too, or leave it out"
+        )
+    seconds = (
+        math.inf if max_seconds is None or max_seconds == math.inf else positive("max_seconds", max_seconds)
+    )
+    settings = Settings(scheme, repr(basis), small_jumps, grid, _arguments.seed(rng), tol)
+    bar = Progress(progress, "solve")
+    with bar as report:
+        if tol is not None:
+            solution, doubts = Search(fitter, settings, truncation, executor, report, seconds).run()
+        else:
+            steps = _default_steps(problem) if steps is None else count("steps", steps)
+            paths = 100_000 if paths is None else count("paths", paths)
+            plan = fitter.plan(steps, paths, truncation, settings.seed)
+            bar.total = plan.work + paths * plan.steps
+            fitted = fitter.run(plan, report)
+            valuation = Valuation([fitted], settings.seed, fitter.threads, executor)
+            valuation.extend(paths, report)
+            estimate = valuation.estimate()
+            solution = conclude(
+                fitted, estimate, estimate.values[0], estimate.covariance[0], steps, paths, settings
+            )
+            doubts, _ = fitted.model.examine(estimate, paths, settings.seed, fitter.threads)
+    for doubt in doubts:
+        warn(doubt, AccuracyWarning)
+    return solution
+
+
+def _default_steps(problem: FBSDE) -> int:
+    """About 50, and such that evenly spaced exercise times lie on the grid."""
+    dates = 1 if problem._exercise is None else max(1, int(np.count_nonzero(problem._exercise)))
+    return dates * max(1, round(50 / dates))
