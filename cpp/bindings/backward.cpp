@@ -125,6 +125,7 @@ void bind_backward(py::module_& module) {
       .def(py::init(&make_fit))
       .def_property_readonly("work", &Fit::work)
       .def_property_readonly("steps", [](const Fit& self) { return self.model().steps(); })
+      .def_property_readonly("paths", [](const Fit& self) { return self.model().paths; })
       .def("run", &run_fit);
   bind_valuation(module);
 }

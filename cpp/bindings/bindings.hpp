@@ -53,5 +53,6 @@ void bind_functions(py::module_& module);
 void bind_measures(py::module_& module);
 void bind_forward(py::module_& module);
 void bind_backward(py::module_& module);
+void bind_study(py::module_& module);
 
 }  // namespace levyfbsde::bindings

@@ -7,4 +7,5 @@ PYBIND11_MODULE(_core, module) {
   bind_measures(module);
   bind_forward(module);
   bind_backward(module);
+  bind_study(module);
 }

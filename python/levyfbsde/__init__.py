@@ -12,6 +12,7 @@ from ._problems import FBSDE, SDE
 from ._simulate import batches, simulate, trajectories
 from ._solution import Solution
 from ._solve import solve
+from ._study import Study, convergence
 from ._warnings import AccuracyWarning, PerformanceWarning
 
 __all__ = [
@@ -34,6 +35,7 @@ __all__ = [
     "ShotNoise",
     "Solution",
     "Spline",
+    "Study",
     "TemperedStable",
     "Trajectories",
     "Trajectory",
@@ -41,6 +43,7 @@ __all__ = [
     "__version__",
     "batches",
     "check",
+    "convergence",
     "error_bound",
     "exp1_inverse",
     "get_cmake_dir",

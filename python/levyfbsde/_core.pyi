@@ -162,6 +162,7 @@ class Model:
 class Fit:
     work: float
     steps: int
+    paths: int
     def __init__(
         self,
         problem: Problem,
@@ -187,5 +188,28 @@ class Valuation:
         self, first: int, last: int, threads: int, progress: Callable[[float], None] | None, /
     ) -> Floats: ...
     def estimate(self, total: Floats, /) -> Estimate: ...
+
+class Study:
+    work: float
+    def __init__(
+        self,
+        equation: ForwardEquation,
+        steps: int,
+        extra: Sequence[float],
+        levels: Sequence[tuple[int, float, bool]],
+        paths: int,
+        p: float,
+        small_jumps: int,
+        seed: int,
+        /,
+    ) -> None: ...
+    def run(
+        self,
+        models: Sequence[Model],
+        exact: Function | None,
+        threads: int,
+        progress: Callable[[float], None] | None,
+        /,
+    ) -> Floats: ...
 
 def answer(value: float, variance: float, reward: float, /) -> tuple[float, float]: ...

@@ -21,6 +21,7 @@ def warn(message: str, category: type[Warning]) -> None:
     frame, level = sys._getframe(), 1
     while frame.f_back is not None and frame.f_globals.get("__package__", "") in (
         "levyfbsde",
+        "levyfbsde._study",
         "levyfbsde._tracing",
     ):
         frame, level = frame.f_back, level + 1

@@ -11,20 +11,18 @@
 
 namespace levyfbsde::detail {
 
-struct Surface::Worker {
-  Worker(const Model& model, std::size_t rows, std::size_t width)
-      : evaluator(model, width),
-        inputs(1 + model.problem->dimension(), width),
-        early(rows + 1, width),
-        late(rows + 1, width),
-        shares(1, width) {}
+namespace {
 
-  Evaluator evaluator;
-  Rows inputs;  // t and x
-  Rows early;   // at the start of the step, and then the result
-  Rows late;
-  Rows shares;  // of the step that has passed
-};
+constexpr double kSameTime = 1e-12;  // as a share of the horizon
+
+}  // namespace
+
+Surface::Worker::Worker(const Model& model, std::size_t rows, std::size_t width)
+    : evaluator(model, width),
+      inputs(1 + model.problem->dimension(), width),
+      early(rows + 1, width),
+      late(rows + 1, width),
+      shares(1, width) {}
 
 Surface::Surface(ModelPtr model, double lift, Quantity quantity)
     : model_(std::move(model)), lift_(lift), quantity_(quantity) {
@@ -97,17 +95,40 @@ void Surface::apply_obstacle(std::size_t k, Worker& worker, std::size_t n) const
   }
 }
 
+std::size_t Surface::step_of(double t) const {
+  const Times& grid = model_->level.grid;
+  return std::ranges::upper_bound(grid, t + (kSameTime * grid.back())) - grid.begin() - 1;
+}
+
+const double* const* Surface::within_step(std::size_t k, Worker& worker, std::size_t n) const {
+  const Times& grid = model_->level.grid;
+  const double rounding = kSameTime * grid.back();
+  const double* t = worker.inputs[0];
+  const double per_time = k < model_->steps() ? 1 / model_->step(k) : 0;
+  for (std::size_t p = 0; p < n; ++p) {
+    const double passed = t[p] - grid[k];
+    worker.shares[0][p] = passed > rounding ? passed * per_time : 0;
+  }
+  between_nodes(k, worker, n);
+  if (quantity_ == Quantity::y || quantity_ == Quantity::exercise) apply_obstacle(k, worker, n);
+  for (std::size_t i = 0; i < rows(); ++i) {
+    if (const std::size_t p = first_not_finite(worker.early[i], n); p < n) {
+      throw NumericalError(text("the fitted function overflows at t = ", t[p],
+                                ", x = ", describe(worker.inputs.from(1), model_->problem->dimension(), p),
+                                "; stay near the paths"));
+    }
+  }
+  return worker.early.from();
+}
+
 void Surface::evaluate(std::span<const double> t, const double* x, double* out,
                        const Control& control) const {
   const Times& grid = model_->level.grid;
   const std::size_t count = t.size();
   const std::size_t d = model_->problem->dimension();
-  const double rounding = 1e-12 * grid.back();
+  const double rounding = kSameTime * grid.back();
   // The points are sorted by their step, and cut into runs that share one.
   std::vector<std::size_t> starts(grid.size() + 1);
-  const auto step_of = [&](double time) {
-    return std::ranges::upper_bound(grid, time + rounding) - grid.begin() - 1;
-  };
   for (const double time : t) {
     require(time >= -rounding && time <= grid.back() + rounding, "t must lie within [0, ", grid.back(),
             "], got ", time);
@@ -129,20 +150,12 @@ void Surface::evaluate(std::span<const double> t, const double* x, double* out,
     const auto [k, run] = runs[index];
     const std::size_t* points = order.data() + run.first;
     for (std::size_t p = 0; p < run.n; ++p) {
-      const double passed = t[points[p]] - grid[k];
       worker.inputs[0][p] = t[points[p]];
-      worker.shares[0][p] = passed > rounding && k < model_->steps() ? passed / model_->step(k) : 0;
       for (std::size_t i = 0; i < d; ++i) worker.inputs[1 + i][p] = x[(i * count) + points[p]];
     }
-    between_nodes(k, worker, run.n);
-    if (quantity_ == Quantity::y || quantity_ == Quantity::exercise) apply_obstacle(k, worker, run.n);
+    const double* const* values = within_step(k, worker, run.n);
     for (std::size_t i = 0; i < rows(); ++i) {
-      if (const std::size_t p = first_not_finite(worker.early[i], run.n); p < run.n) {
-        throw NumericalError(text("the fitted function overflows at t = ", t[points[p]],
-                                  ", x = ", describe(worker.inputs.from(1), static_cast<int>(d), p),
-                                  "; stay near the paths"));
-      }
-      for (std::size_t p = 0; p < run.n; ++p) out[(i * count) + points[p]] = worker.early[i][p];
+      for (std::size_t p = 0; p < run.n; ++p) out[(i * count) + points[p]] = values[i][p];
     }
   });
 }

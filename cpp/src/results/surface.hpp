@@ -15,6 +15,17 @@ enum class Quantity : std::uint8_t { y, z, gamma, exercise };
 /// The solution as functions of (t, x): a model's slices, interpolated linearly in time.
 class Surface {
  public:
+  /// Room for `width` points, and for any quantity of the model that has at most `rows` rows.
+  struct Worker {
+    Worker(const Model& model, std::size_t rows, std::size_t width);
+
+    Evaluator evaluator;
+    Rows inputs;  // t and x
+    Rows early;   // at the start of the step, and then the result
+    Rows late;
+    Rows shares;  // of the step that has passed
+  };
+
   /// `lift` is added to the fitted Y at time 0.
   Surface(ModelPtr model, double lift, Quantity quantity);
 
@@ -22,12 +33,14 @@ class Surface {
   [[nodiscard]] std::size_t rows() const;
   /// At the points that the evaluator visits, at grid time k. `out` has one row more than `rows`.
   void at_node(std::size_t k, Evaluator& evaluator, double* const* out, std::size_t n) const;
+  /// The last grid time that is not after t.
+  [[nodiscard]] std::size_t step_of(double t) const;
+  /// The rows at the worker's inputs, whose times all lie in step k.
+  const double* const* within_step(std::size_t k, Worker& worker, std::size_t n) const;
   /// x holds each component in turn and `out` each row, of t.size() values.
   void evaluate(std::span<const double> t, const double* x, double* out, const Control& control) const;
 
  private:
-  struct Worker;
-
   void between_nodes(std::size_t k, Worker& worker, std::size_t n) const;
   void apply_obstacle(std::size_t k, Worker& worker, std::size_t n) const;
 

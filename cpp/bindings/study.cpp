@@ -1,0 +1,51 @@
+#include "study/study.hpp"
+
+#include <tuple>
+
+#include "backward.hpp"
+#include "bindings.hpp"
+
+namespace levyfbsde::bindings {
+namespace {
+
+using detail::Study;
+
+Study make_study(const detail::ForwardEquation& equation, std::size_t steps, detail::Times extra,
+                 const std::vector<std::tuple<std::size_t, double, bool>>& levels, std::size_t paths,
+                 double p, int small_jumps, std::uint64_t seed) {
+  detail::StudySettings settings{steps, std::move(extra), {}, paths, p, static_cast<SmallJumps>(small_jumps),
+                                 seed};
+  for (const auto& [parts, truncation, adapted] : levels)
+    settings.levels.push_back({parts, truncation, adapted});
+  return without_gil([&] { return Study(equation, settings); });
+}
+
+/// For each level, the five errors with their standard errors in turn, and then the size of X. With `exact`
+/// the reference has no model.
+Array run_study(const Study& self, const std::vector<ModelHandle>& models,
+                const std::optional<FunctionHandle>& exact, int threads, py::handle progress) {
+  const detail::Control control = make_control(threads, progress);
+  return to_array(without_gil([&] {
+    std::vector<detail::Candidate> candidates;
+    if (exact) candidates.emplace_back(models.at(0).model, exact->function);
+    for (const ModelHandle& model : models) candidates.emplace_back(model.model);
+    std::vector<double> numbers;
+    for (const auto& [x, y, z, gamma, total, size] : self.run(candidates, control)) {
+      for (const auto& [value, error] : {x, y, z, gamma, total})
+        numbers.insert(numbers.end(), {value, error});
+      numbers.push_back(size);
+    }
+    return numbers;
+  }));
+}
+
+}  // namespace
+
+void bind_study(py::module_& module) {
+  py::class_<Study>(module, "Study")
+      .def(py::init(&make_study))
+      .def_property_readonly("work", &Study::work)
+      .def("run", &run_study);
+}
+
+}  // namespace levyfbsde::bindings

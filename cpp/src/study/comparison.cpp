@@ -1,0 +1,142 @@
+#include "study/comparison.hpp"
+
+#include <algorithm>
+
+#include "kernels/row_math.hpp"
+
+namespace levyfbsde::detail {
+namespace {
+
+// A squared error grows about linearly from a node, so the midpoint rule needs few cells: four leave under 1%
+// even of an error that is smooth in time. Coarse levels get more, since their steps hold many jumps.
+constexpr std::size_t kCellsPerStep = 4;
+constexpr std::size_t kCellsInAll = 128;
+
+std::vector<const Level*> addresses(const std::vector<Level>& levels) {
+  std::vector<const Level*> result;
+  result.reserve(levels.size());
+  for (const Level& level : levels) result.push_back(&level);
+  return result;
+}
+
+}  // namespace
+
+Sampling::Sampling(const Level& level, const Level& reference)
+    : steps(level.steps()), ratio(reference.steps() / steps), points{{0, 1}} {
+  if (ratio == 1) return;  // the reference knows nothing between the nodes
+  const double unit = 1 / static_cast<double>(ratio);
+  // A midpoint needs a cell of even width. One step that is left over gets the trapezoid rule.
+  const std::size_t odd = ratio % 2;
+  points[0].weight = odd == 1 ? unit / 2 : 0;
+  if (odd == 1) points.push_back({1, unit / 2});
+  const std::size_t pairs = ratio / 2;
+  const std::size_t cells = std::min(pairs, std::max(kCellsPerStep, ceil_div(kCellsInAll, steps)));
+  for (std::size_t c = 0; c < cells; ++c) {
+    const std::size_t first = c * pairs / cells;
+    const std::size_t last = (c + 1) * pairs / cells;
+    points.push_back({odd + first + last, 2 * unit * static_cast<double>(last - first)});
+  }
+  points.push_back({ratio, 0});
+}
+
+Comparison::Follower::Follower(const Dynamics& dynamics, const Level& level, const Level& reference,
+                               const Candidate& candidate, std::size_t width)
+    : sampling(level, reference),
+      nodes(dynamics, level, reference, width),
+      readout(candidate, width),
+      z(width),
+      gamma(width) {}
+
+Comparison::Comparison(const Dynamics& dynamics, const std::vector<Level>& levels,
+                       const std::vector<Candidate>& candidates, const Tiling& tiling, double p)
+    : levels_(levels),
+      problem_(candidates.empty() ? nullptr : candidates.front().model->problem.get()),
+      dimension_(dynamics.equation.dimension()),
+      p_(p),
+      ensemble_(dynamics, addresses(levels), tiling, problem_ != nullptr),
+      largest_(levels.size() - 1, tiling.tile),
+      zero_(1, tiling.tile),
+      scratch_(tiling.tile) {
+  if (problem_ == nullptr) return;
+  truth_.emplace(candidates.front(), tiling.tile);
+  followers_.reserve(levels.size() - 1);
+  for (std::size_t l = 1; l < levels.size(); ++l) {
+    ensemble_.listen(
+        followers_.emplace_back(dynamics, levels[l], levels[0], candidates[l], tiling.tile).nodes);
+  }
+}
+
+void Comparison::run(StreamKey key, Tile tile, std::vector<Tally>& tallies) {
+  n_ = tile.n;
+  ensemble_.start(key, tile);
+  truth_at_.reset();
+  for (std::size_t l = 0; l < largest_.size(); ++l) fill(largest_[l], n_, 0);
+  for (Follower& follower : followers_) {
+    follower.taken = 0;
+    follower.z.clear(n_);
+    follower.gamma.clear(n_);
+  }
+  compare_backward(0, false, tallies);
+  for (std::size_t k = 0; k < levels_[0].steps(); ++k) {
+    ensemble_.draw(k);
+    compare_backward(k + 1, true, tallies);
+    ensemble_.finish(k);
+    compare_backward(k + 1, false, tallies);
+    compare_forward(k + 1);
+  }
+  for (std::size_t l = 0; l < tallies.size(); ++l) conclude(l, tallies[l]);
+}
+
+void Comparison::compare_forward(std::size_t j) {
+  for (std::size_t l = 0; l < largest_.size(); ++l) {
+    if (j % ensemble_.ratio(1 + l) != 0) continue;
+    const double* errors = scratch_.between(ensemble_.x(), ensemble_.x(1 + l), dimension_, n_);
+    double* largest = largest_[l];
+    for (std::size_t p = 0; p < n_; ++p) largest[p] = std::max(largest[p], errors[p]);
+  }
+}
+
+/// At the reference's time j. Until a level's step is finished, its state is that of each path's last node.
+void Comparison::compare_backward(std::size_t j, bool from_left, std::vector<Tally>& tallies) {
+  for (std::size_t l = 0; l < followers_.size(); ++l) {
+    Follower& follower = followers_[l];
+    const Sampling& sampling = follower.sampling;
+    const std::size_t k = follower.taken / sampling.points.size();
+    const auto [offset, weight] = sampling.points[follower.taken % sampling.points.size()];
+    if ((k * sampling.ratio) + offset != j || from_left != (offset > 0)) continue;
+    const Times& grid = levels_[1 + l].grid;
+    const bool controls = weight > 0 && k < sampling.steps;
+    if (offset == 0) follower.nodes.reset(grid[k], n_);
+    Readout& held = follower.readout;
+    held.read(grid[k], follower.nodes.times(), ensemble_.x(1 + l), n_, controls);
+    read_truth(j, controls);
+    tallies[l].y[follower.taken++].add(scratch_.between(truth_->y(), held.y(), 1, n_), n_);
+    if (!controls) continue;
+    const double length = weight * (grid[k + 1] - grid[k]);
+    follower.z.add(truth_->z(), held.z(), problem_->brownians(), length, n_);
+    follower.gamma.add(truth_->gamma(), held.gamma(), problem_->gammas(), length, n_);
+  }
+}
+
+void Comparison::read_truth(std::size_t j, bool controls) {
+  if (truth_at_ == j && (truth_has_controls_ || !controls)) return;
+  truth_->read(levels_[0].grid[j], nullptr, ensemble_.x(), n_, controls);
+  truth_at_ = j;
+  truth_has_controls_ = controls;
+}
+
+void Comparison::conclude(std::size_t l, Tally& tally) {
+  tally.x.add(largest_[l], n_);
+  const std::vector<const double*> origin(dimension_, zero_[0]);
+  tally.size.add(scratch_.between(ensemble_.x(), origin.data(), dimension_, n_), n_);
+  if (problem_ == nullptr) return;
+  const double* z = followers_[l].z.finish(n_);
+  const double* gamma = followers_[l].gamma.finish(n_);
+  tally.z.add(z, n_);
+  tally.gamma.add(gamma, n_);
+  double* both = largest_[l];
+  for (std::size_t p = 0; p < n_; ++p) both[p] = joint_norm(z[p], gamma[p], p_);
+  tally.controls.add(both, n_);
+}
+
+}  // namespace levyfbsde::detail

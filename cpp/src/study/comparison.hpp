@@ -1,0 +1,73 @@
+#pragma once
+
+#include <cstddef>
+#include <optional>
+#include <vector>
+
+#include "forward/ensemble.hpp"
+#include "study/readout.hpp"
+#include "study/tally.hpp"
+
+namespace levyfbsde::detail {
+
+/// The reference's times at which each step of a level is compared with it.
+struct Sampling {
+  struct Point {
+    std::size_t offset;  // in steps of the reference, from the start of the level's step
+    double weight;       // in the integrals over time, as a share of the level's step
+  };
+
+  Sampling(const Level& level, const Level& reference);
+  /// How many there are in all, with the horizon.
+  [[nodiscard]] std::size_t times() const { return (steps * points.size()) + 1; }
+
+  std::size_t steps;
+  std::size_t ratio;
+  /// The first is the node. An offset of `ratio` is the limit from the left at the next node.
+  std::vector<Point> points;
+};
+
+/// Runs the reference and the levels side by side on one tile after another.
+class Comparison {
+ public:
+  /// The arguments are as in `Study`.
+  Comparison(const Dynamics& dynamics, const std::vector<Level>& levels,
+             const std::vector<Candidate>& candidates, const Tiling& tiling, double p);
+
+  /// Adds the tile's errors to a tally for each level but the reference.
+  void run(StreamKey key, Tile tile, std::vector<Tally>& tallies);
+
+ private:
+  /// A level's backward solution, and its errors so far.
+  struct Follower {
+    Follower(const Dynamics& dynamics, const Level& level, const Level& reference, const Candidate& candidate,
+             std::size_t width);
+
+    Sampling sampling;
+    LastNodes nodes;
+    Readout readout;
+    Distances z, gamma;
+    std::size_t taken = 0;  // points
+  };
+
+  void compare_forward(std::size_t j);
+  void compare_backward(std::size_t j, bool from_left, std::vector<Tally>& tallies);
+  void read_truth(std::size_t j, bool controls);
+  void conclude(std::size_t l, Tally& tally);
+
+  const std::vector<Level>& levels_;
+  const Problem* problem_;  // null for X alone
+  std::size_t dimension_;
+  double p_;
+  Ensemble ensemble_;
+  std::vector<Follower> followers_;
+  std::optional<Readout> truth_;
+  std::optional<std::size_t> truth_at_;
+  bool truth_has_controls_ = false;
+  Rows largest_;  // error of X, by level
+  Rows zero_;
+  Distances scratch_;
+  std::size_t n_ = 0;
+};
+
+}  // namespace levyfbsde::detail

@@ -1,0 +1,6 @@
+"""Strong errors of several discretisations, measured on common noise."""
+
+from .result import Study
+from .verb import convergence
+
+__all__ = ["Study", "convergence"]
