@@ -11,6 +11,7 @@ namespace {
 // even of an error that is smooth in time. Coarse levels get more, since their steps hold many jumps.
 constexpr std::size_t kCellsPerStep = 4;
 constexpr std::size_t kCellsInAll = 128;
+constexpr double kMoment = 4e-12;  // a share of the horizon that is just more than rounding
 
 std::vector<const Level*> addresses(const std::vector<Level>& levels) {
   std::vector<const Level*> result;
@@ -111,6 +112,9 @@ void Comparison::compare_backward(std::size_t j, bool from_left, std::vector<Tal
     held.read(grid[k], follower.nodes.times(), ensemble_.x(1 + l), n_, controls);
     read_truth(j, controls);
     tallies[l].y[follower.taken++].add(scratch_.between(truth_->y(), held.y(), 1, n_), n_);
+    // Y falls from the obstacle to the value of going on as an exercise date passes, and that is what is
+    // held.
+    if (offset == 0 && held.exercise_date(k)) follower.nodes.reset(grid[k] + (kMoment * grid.back()), n_);
     if (!controls) continue;
     const double length = weight * (grid[k + 1] - grid[k]);
     follower.z.add(truth_->z(), held.z(), problem_->brownians(), length, n_);

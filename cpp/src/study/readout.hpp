@@ -30,6 +30,11 @@ class Readout {
   /// Without `controls` only Y is set.
   void read(double t, const double* times, const double* const* x, std::size_t n, bool controls);
 
+  /// Whether the model's grid time k is one of the problem's listed exercise times.
+  [[nodiscard]] bool exercise_date(std::size_t k) const {
+    return candidate_.model->exercise[k] && !problem_.equation.exercise.empty();
+  }
+
   [[nodiscard]] const double* const* y() const { return values_.from(); }
   [[nodiscard]] const double* const* z() const { return values_.from(1); }
   [[nodiscard]] const double* const* gamma() const { return values_.from(1 + problem_.brownians()); }

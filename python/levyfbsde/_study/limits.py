@@ -3,8 +3,6 @@
 import math
 from collections.abc import Iterator, Sequence
 
-import numpy as np
-
 from .._measures import Measure
 from .levels import Ladder, Level, discarded
 from .measuring import KEYS, Measurement
@@ -15,7 +13,7 @@ _MATERIAL = 0.5
 _FEWEST_PATHS = 10
 
 ADVICE = {
-    "rounding": "the error is no more than rounding",
+    "rounding": "the level agrees with the reference to rounding, so its error counts as 0",
     "regression": "regression noise is over half of the error; raise paths",
     "reference": "the reference's own error is over half of the level's; "
     "raise reference_steps or reference_truncation",
@@ -44,7 +42,6 @@ def find_limits(
     errors, spreads, noise = measured.errors[row], measured.spreads[row], measured.noise[row]
     sizes = [_refined(measures, ladder, level, p) for level in ladder.levels]
     reference = _refined(measures, ladder, ladder.reference, p)
-    rounding = 8 * np.finfo(float).eps * math.sqrt(ladder.reference.steps) * measured.size
 
     def causes(i: int) -> Iterator[str]:
         if errors[i] > 0 and math.hypot(noise[i], measured.reference_noise) > _MATERIAL * errors[i]:
@@ -62,7 +59,7 @@ def find_limits(
         return bool(errors[i] - 2 * spreads[i] > (errors[j] + 2 * spreads[j]) * (sizes[i] / sizes[j]) ** 0.4)
 
     def limits(i: int) -> tuple[str, ...]:
-        if not backward and errors[i] <= rounding:
+        if errors[i] == 0 and ladder.levels[i] != ladder.reference:
             return ("rounding",)
         return tuple(causes(i)) or (("floor",) if stalls(i) else ())
 

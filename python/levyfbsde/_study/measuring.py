@@ -26,7 +26,6 @@ class Measurement(NamedTuple):
 
     errors: Floats
     spreads: Floats  # standard errors over paths
-    size: float  # of X at the horizon
     noise: Floats  # of the regression, in the norms of the errors
     reference_noise: float  # in the norm of "total"
 
@@ -60,8 +59,13 @@ class Coupling:
     ) -> Measurement:
         numbers = study.run(models, None if exact is None else exact.handle, self.threads, report)
         rows = numbers.reshape(-1, 2 * len(KEYS) + 1).T
-        errors = rows[:-1:2]
-        return Measurement(errors, rows[1::2], float(rows[-1, 0]), np.zeros_like(errors), 0.0)
+        errors, spreads, size = rows[:-1:2], rows[1::2], rows[-1]
+        # Rounding errors mostly cancel from node to node, but those of a constant drift add up.
+        steps, truncation = self.ladder.reference
+        nodes = steps + (truncation or 0) * self.sde.T
+        rounding = errors[0] <= np.finfo(float).eps * max(8 * np.sqrt(nodes), steps / 2) * size
+        errors[0, rounding] = spreads[0, rounding] = 0
+        return Measurement(errors, spreads, np.zeros_like(errors), 0.0)
 
 
 class Forward:
@@ -83,7 +87,7 @@ class _Fit:
         common = coupling.ladder.common
         sizes = (common, coupling.paths, level.truncation, seed, level.steps // common)
         self.fitter, self.plan = fitter, fitter.plan(*sizes)
-        # `solve` fits on a part of its paths, since the fit's error enters y0 squared. Here it enters in full.
+        # `solve` fits on a part of its paths, as the fit's error enters y0 squared. Here it enters in full.
         if self.plan.paths < coupling.paths:
             self.plan = fitter.plan(*sizes, effort=coupling.paths / self.plan.paths)
         self.work = self.plan.work

@@ -67,7 +67,7 @@ class Study(_Result):
         return float(centred @ np.log(values) / (centred @ centred))
 
     def rate(self, k: str | None = None) -> float:
-        """The least-squares slope of log `errors[k]` against log steps, or log truncation if only that varies.
+        """The fitted slope of log `errors[k]` against log steps, or log truncation if only that varies.
 
         By default k is "total", or "x" for an SDE. Errors of zero are left out, and the rate is NaN unless
         two distinct levels remain.

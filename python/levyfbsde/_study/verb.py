@@ -101,7 +101,7 @@ def convergence(
     coupling = Coupling(sde, ladder, exercise, paths, p, small_jumps, adapted, seed, workers)
     if isinstance(problem, FBSDE):
         fitter = Fitter(problem, scheme, basis, memory, small_jumps, grid, workers)
-        # A basis that the reference shared would hide its own error, but features may be what makes a fit work.
+        # A basis that the reference shared would hide its own error, but a fit may need the features.
         shared = basis if basis is not None and basis.features is not None else None
         truth = (
             Fitter(problem, "multistep", shared, memory, small_jumps, "jump-adapted", workers)
