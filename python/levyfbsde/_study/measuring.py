@@ -16,7 +16,7 @@ from .levels import REFINEMENT, Ladder, Level
 
 KEYS = ("x", "y", "z", "gamma", "total")  # in the core's order
 
-_NOISE_PATHS = 1024  # on which two fits are compared
+_NOISE_PATHS = 16_384  # on which two fits are compared; they differ most where few paths go
 
 Report: TypeAlias = Callable[[float], None] | None
 
