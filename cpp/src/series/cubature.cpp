@@ -15,14 +15,33 @@ namespace {
 
 constexpr std::size_t kLatticePoints = 1U << 15U;
 constexpr std::size_t kProbePoints = 1024;
-constexpr double kRimStart = 30;
+constexpr double kRimStart = 19.2;  // a mark of 1e-13
+constexpr double kMarkEnd = 21.4;   // 2e-16
 
-/// A mark is 1 / (1 + exp(-x)), which turns the singularities of -log u and u^a into exponential tails.
-double logistic(double x) { return 1 / (1 + std::exp(-x)); }
+struct Mark {
+  double u;
+  double slope;
+};
 
-double logistic_slope(double x) {
-  const double decay = std::exp(-std::abs(x));
-  return decay / ((1 + decay) * (1 + decay));
+/// A mark lies (1 - |x| / 32)^32 / 2 from 0 or 1. Like exp(-|x|), and at far less cost, that flattens the
+/// singularities of -log u and u^a.
+Mark mark_at(double x) {
+  const double y = 1 - (std::abs(x) / 32);
+  double slope = y / 2;
+  double power = y;
+  for (int k = 0; k < 4; ++k) slope *= power *= power;
+  return {.u = x < 0 ? slope * y : 1 - (slope * y), .slope = slope};
+}
+
+/// The sum of an inner rule. Where its terms cancel, as for jumps of either sign, what is left may be the
+/// rule's own error, which the outer rule is told not to chase.
+Values inner_total(const std::vector<Panel>& panels, double weight, Tolerance& outer) {
+  const Values sum = total(panels);
+  const Values size = total(panels, &Panel::size);
+  for (std::size_t c = 0; c < sum.size(); ++c) {
+    outer.absolute[c] = std::max(outer.absolute[c], outer.relative * weight * (size[c] - std::abs(sum[c])));
+  }
+  return sum;
 }
 
 /// Korobov's lattice, in an order whose first 2^m points are a lattice too. Each coordinate takes the
@@ -96,23 +115,22 @@ std::vector<double> Cubature::along_last_mark(const Point& point, std::span<cons
 
 std::vector<Panel> Cubature::over_mark(const Point& point, const TermFunction& f) const {
   const bool last = point.size() == marks_;
+  Tolerance allowed{.relative = marks_ == 1 ? tolerance_ / 10 : tolerance_ / (last ? 4 : 2),
+                    .absolute = {1e-290, 1e-290, 1e-290, kUnbounded},
+                    .most_panels = marks_ == 1 ? 300U : 80U};
   const auto integrand = [&](std::span<const double> x, std::span<Values> out) {
     std::vector<double> u(x.size());
-    std::ranges::transform(x, u.begin(), logistic);
+    std::ranges::transform(x, u.begin(), [](double at) { return mark_at(at).u; });
     if (last) f(along_last_mark(point, u), out);
     for (std::size_t i = 0; i < x.size(); ++i) {
-      if (!last) out[i] = total(over_mark({point[0], u[i]}, f));
+      const double slope = mark_at(x[i]).slope;
+      if (!last) out[i] = inner_total(over_mark({point[0], u[i]}, f), slope, allowed);
       if (std::abs(x[i]) > kRimStart) out[i][kRim] = out[i][2];
-      const double slope = x[i] < 0 ? u[i] * (1 - u[i]) : logistic_slope(x[i]);
       for (double& value : out[i]) value *= slope;
     }
   };
-  static constexpr std::array<double, 9> kEdges{-36, -kRimStart, -12, -4, 0, 4, 12, kRimStart, 36};
-  const double relative = marks_ == 1 ? tolerance_ / 10 : tolerance_ / (last ? 4 : 2);
-  return refine(panels_between(kEdges), integrand,
-                {.relative = relative,
-                 .absolute = {1e-290, 1e-290, 1e-290, kUnbounded},
-                 .most_panels = marks_ == 1 ? 300U : 80U});
+  static constexpr std::array<double, 7> kEdges{-kMarkEnd, -kRimStart, -6, 0, 6, kRimStart, kMarkEnd};
+  return refine(panels_between(kEdges), integrand, allowed);
 }
 
 Values Cubature::average(double r, const TermFunction& f) const {
@@ -134,17 +152,17 @@ Values Cubature::average(double r, const TermFunction& f) const {
 
 std::vector<Panel> Cubature::integrate(std::span<const double> edges, const TermFunction& f,
                                        const Values& absolute) const {
-  const auto integrand = [&](std::span<const double> s, std::span<Values> out) {
-    for (std::size_t i = 0; i < s.size(); ++i) {
-      const double r = std::exp(s[i]);
-      out[i] = average(r, f);
-      for (double& value : out[i]) value *= r;
-    }
-  };
   Tolerance allowed{
       .relative = tolerance_, .absolute = absolute, .most_panels = edges.size() + (marks_ <= 1 ? 200 : 24)};
   for (double& value : allowed.absolute) value = std::max(value, 1e-270);
   allowed.absolute[kRim] = kUnbounded;
+  const auto integrand = [&](std::span<const double> s, std::span<Values> out) {
+    for (std::size_t i = 0; i < s.size(); ++i) {
+      const double r = std::exp(s[i]);
+      out[i] = nested_ && marks_ > 0 ? inner_total(over_mark({r}, f), r, allowed) : average(r, f);
+      for (double& value : out[i]) value *= r;
+    }
+  };
   return refine(panels_between(edges), integrand, allowed);
 }
 
@@ -161,8 +179,9 @@ void Cubature::visit_marks(const Point& point, double weight, const TermFunction
     std::vector<double> weights;
     for (const Panel& panel : over_mark(point, f)) {
       for (std::size_t i = 0; i < rule.nodes.size(); ++i) {
-        u.push_back(logistic(panel.at(rule.nodes[i])));
-        weights.push_back(weight * rule.weights[i] * panel.half() * logistic_slope(panel.at(rule.nodes[i])));
+        const Mark mark = mark_at(panel.at(rule.nodes[i]));
+        u.push_back(mark.u);
+        weights.push_back(weight * rule.weights[i] * panel.half() * mark.slope);
       }
     }
     if (point.size() < marks_) {

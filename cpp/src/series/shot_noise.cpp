@@ -94,10 +94,14 @@ class UserSeries final : public Source {
 
   [[nodiscard]] Complex exponent(Complex u) const {
     const Complex w(-u.imag(), u.real());
+    const double frequency = std::abs(u);
     const auto f = [&](std::span<const double> terms, std::span<Values> out) {
       for (std::size_t i = 0; i < terms.size(); ++i) {
         const Complex value = exp_remainder(w * terms[i]);
-        out[i] = {value.real(), value.imag(), std::abs(value.real()) + std::abs(value.imag())};
+        // The third has the size of the others, without the kinks that their absolute values would have.
+        const double size = frequency * std::abs(terms[i]);
+        const double growth = w.real() == 0 ? 2 : 1 + std::exp(w.real() * terms[i]);
+        out[i] = {value.real(), value.imag(), growth * size * size / (4 + size)};
       }
     };
     const double enough =
@@ -119,7 +123,7 @@ class UserSeries final : public Source {
   }
 
  private:
-  using Key = std::tuple<double, double, double>;
+  using Key = std::array<double, 4>;
 
   /// A solver asks for the same integrals in every run, and each takes thousands of calls of H.
   template <class Map, class Build>
@@ -169,7 +173,7 @@ class UserSeries final : public Source {
   }
 
   [[nodiscard]] Values height(double p, double s) const {
-    return remembered(integrals_, {p, s, s}, [&] { return cubature_.average(std::exp(s), powers(p)); });
+    return remembered(integrals_, {p, s, s, 0}, [&] { return cubature_.average(std::exp(s), powers(p)); });
   }
 
   /// The p at which the slope at large r is zero. Slopes are linear in p, for thinning too.
@@ -198,9 +202,25 @@ class UserSeries final : public Source {
     return value;
   }
 
-  [[nodiscard]] Values between(double p, double lo, double hi) const {
-    return remembered(integrals_, {p, lo, hi},
-                      [&] { return total(cubature_.integrate(std::array{lo, hi}, powers(p))); });
+  /// The integral between edges. The stretches that may hold most go first, and the others get only the
+  /// digits that the sum needs.
+  [[nodiscard]] Values between(double p, const std::vector<double>& edges) const {
+    std::multimap<double, std::array<double, 2>, std::greater<>> stretches;
+    for (std::size_t i = 1; i < edges.size(); ++i) {
+      const double bound = std::exp(edges[i]) * std::max(height(p, edges[i - 1])[0], height(p, edges[i])[0]);
+      stretches.emplace(std::isnan(bound) ? kUnbounded : bound, std::array{edges[i - 1], edges[i]});
+    }
+    Values sum{};
+    for (const auto& stretch : stretches) {
+      // A power of 16, so that another sum can use the same integral.
+      const double enough = std::exp2(4 * std::floor(std::log2(cubature_.tolerance() * sum[0]) / 4));
+      if (stretch.first < enough || !std::isfinite(sum[0])) break;
+      const Values part = remembered(integrals_, {p, stretch.second[0], stretch.second[1], enough}, [&] {
+        return total(cubature_.integrate(stretch.second, powers(p), {enough, enough, enough}));
+      });
+      for (std::size_t c = 0; c < sum.size(); ++c) sum[c] += part[c];
+    }
+    return sum;
   }
 
   [[nodiscard]] Values moments(double p, Part part, double n) const {
@@ -217,10 +237,8 @@ class UserSeries final : public Source {
     };
     if (lo < kFirst) add(beyond(p, std::min(hi, kFirst), -1), 1);
     if (lo < kFirst && lo > -kUnbounded && std::isfinite(sum[0])) add(beyond(p, lo, -1), -1);
-    if (hi > kFirst && lo < kLast) {
-      const std::vector<double> edges = edges_between(std::max(lo, kFirst), std::min(hi, kLast));
-      for (std::size_t i = 1; i < edges.size(); ++i) add(between(p, edges[i - 1], edges[i]), 1);
-    }
+    if (hi > kFirst && lo < kLast)
+      add(between(p, edges_between(std::max(lo, kFirst), std::min(hi, kLast))), 1);
     if (!kept) add(beyond(p, std::max(lo, kLast), 1), 1);
     const bool diverges = lo < kFirst && sum[Cubature::kRim] > 0.05 * sum[0];
     return diverges || !std::isfinite(sum[0]) ? Values{kUnbounded, kUnbounded} : sum;
