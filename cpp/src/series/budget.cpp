@@ -13,7 +13,8 @@ namespace {
 // Terms on one path: what is spent freely, and what is spent if the accuracy cannot be had for less.
 constexpr double kCheapTerms = 1e3;
 constexpr double kDearTerms = 1e5;
-// Over a short horizon the variance comes from rare jumps, and overstates the width of a typical path.
+// Over a short horizon, or with little tempering, the variance comes from rare jumps, and overstates the
+// width of a typical path.
 constexpr double kLeastTerms = 8;
 
 // The estimates below hold for a function that varies on the scale of a standard deviation. These margins
@@ -29,7 +30,7 @@ double default_truncation(const Measure& measure, double horizon, double accurac
   const Mixture& mixture = *measure.mixture();
   const double length = mixture.allocation().length();
   // Any n keeps a finite measure whole; its own rate is the one that says what the run costs.
-  if (length == 0) return std::max(mixture.moment(0), std::numeric_limits<double>::min());
+  if (length == 0) return mixture.components().empty() ? 1 : mixture.moment(0);
   if (length * horizon <= 4 * kLeastTerms) return length;
 
   const double variance = mixture.moment(2);
@@ -56,7 +57,7 @@ double default_truncation(const Measure& measure, double horizon, double accurac
             " terms a path this series discards jumps that are too large for a Brownian motion to replace: "
             "use the inverse series, or choose a truncation");
   }
-  if (gaussian) n = std::max(n, kLeastTerms / horizon);
+  if (gaussian || has_gaussian_limit(measure)) n = std::max(n, kLeastTerms / horizon);
   n = std::max(n, 1e-3 / horizon);
   return std::min(n > 4 ? std::ceil(n) : n, length);
 }

@@ -81,7 +81,8 @@ std::vector<Fit> fit_adaptively(const Profile::Density& g, const std::vector<dou
       const bool noise = fit.error < 1e-8 && fit.parent_error < kUnbounded &&
                          std::min(fit.error, fresh[i ^ 1U].error) > fit.parent_error / 16;
       require(!full || fit.error < 1e-5, "density is too rough to tabulate near |e| = ", std::exp(fit.lo),
-              ": it must be smooth between a few thousand kinks or steps at most");
+              ": it must be smooth between a few thousand kinks or steps at most, with no factor that "
+              "underflows");
       if (fit.error <= 1e-13 || noise || full) {
         done.push_back(fit);
         continue;

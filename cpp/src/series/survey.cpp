@@ -48,6 +48,7 @@ class Survey {
       return std::nullopt;
     }
     drop_overflow(*anchor);
+    drop_denormals();
     const bool noisy = lo_ == 0 && drop_noise(*anchor);
     drop_underflow(*anchor);
     for (std::size_t i = first_; i <= last_; ++i) check(t_[i], g_[i]);
@@ -81,7 +82,7 @@ class Survey {
     if (g >= 0 && g < kUnbounded) return;
     const double e = sign_ * std::exp(t);
     require(false, "density is ", g < 0 ? "negative" : "not finite", " at e = ", e, ", where it gives ",
-            g / std::abs(e), ": correct it, or leave such e out of support");
+            std::isnan(g) ? std::abs(g) : g / std::abs(e), ": correct it, or leave such e out of support");
   }
 
   [[nodiscard]] double density_at(std::size_t i) const { return g_[i] * std::exp(-t_[i]); }
@@ -107,6 +108,21 @@ class Survey {
       if (std::isfinite(g_[i]) && height(i) > peak - 40) return;
     }
     last_ = end - 1;
+  }
+
+  /// In K1(a e) exp(b e) one factor loses its digits and then vanishes, while the product is still a normal
+  /// number. An exponential does that over the last twentieth of its range.
+  void drop_denormals() {
+    double peak = -kUnbounded;
+    for (std::size_t i = 0; i <= last_; ++i) peak = std::max(peak, height(i));
+    std::size_t end = last_;
+    while (end > 0 && g_[end] == 0) --end;
+    if (end + 1 == t_.size()) return;
+    std::size_t sound = end;
+    for (; sound > 0 && t_[sound] > t_[end] - 0.1; --sound) {
+      if (!(g_[sound] > 0 && height(sound) < peak - 40)) return;
+    }
+    last_ = sound;
   }
 
   /// 1 - exp(-e) loses its digits as e falls. Fourth differences of log g show where.
