@@ -42,6 +42,14 @@ Array write(const Simulation& self, std::size_t first, std::size_t last, int thr
   return out;
 }
 
+Array write_floor(const Simulation& self, int threads) {
+  self.require_room(self.paths());
+  Array out = make_output(self, self.paths());
+  const detail::Control control = make_control(threads, py::none());
+  without_gil([&, data = out.mutable_data()] { self.write_floor(data, control); });
+  return out;
+}
+
 py::tuple trajectories(const Simulation& self, int threads, py::handle progress) {
   const detail::Control control = make_control(threads, progress);
   auto [offsets, t, x, x_before] = without_gil([&] { return self.trajectories(control); });
@@ -73,6 +81,7 @@ void bind_forward(py::module_& module) {
       .def(py::init(&make_simulation))
       .def("require_room", &Simulation::require_room)
       .def("write", &write)
+      .def("write_floor", &write_floor)
       .def("trajectories", &trajectories)
       .def_property_readonly("times", [](const Simulation& self) { return to_array(self.times()); })
       .def_property_readonly("steps", [](const Simulation& self) { return self.level().steps(); })

@@ -6,7 +6,6 @@
 #include "runtime/require.hpp"
 
 namespace levyfbsde::detail {
-namespace {
 
 std::vector<Channel> make_channels(const Dynamics& dynamics, const Level& level, bool all_nodes) {
   std::vector<Channel> channels;
@@ -21,6 +20,8 @@ std::vector<Channel> make_channels(const Dynamics& dynamics, const Level& level,
   }
   return channels;
 }
+
+namespace {
 
 /// Whether some level keeps fewer terms than the first.
 bool thins(const std::vector<const Level*>& levels) {

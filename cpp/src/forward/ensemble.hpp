@@ -7,6 +7,9 @@
 
 namespace levyfbsde::detail {
 
+/// The noise of each block.
+std::vector<Channel> make_channels(const Dynamics& dynamics, const Level& level, bool all_nodes);
+
 /// The paths of one tile, at one or more levels that share the Brownian motion and the series terms.
 class Ensemble {
  public:

@@ -1,6 +1,7 @@
 #include "forward/simulation.hpp"
 
 #include <algorithm>
+#include <array>
 #include <cmath>
 
 #include "forward/ensemble.hpp"
@@ -101,6 +102,42 @@ void Simulation::write(std::size_t first, std::size_t last, double* out, const C
                                 ensemble.x()[i] + (from - tile.first), to - from);
       }
     }
+    arithmetic().finish_exports();
+  });
+}
+
+void Simulation::write_floor(double* out, const Control& control) const {
+  constexpr std::size_t kBlock = Truncated::kMostTerms;
+  const std::vector<Channel> channels = make_channels(dynamics_, level_, false);
+  const std::size_t rows = dimension() * times_.size();
+  touch_pages(out, rows * paths_, control);
+  parallel_for(control, ceil_div(paths_, tiling_.strip), [&](std::size_t index, int /*worker*/) {
+    const std::size_t first = index * tiling_.strip;
+    const std::size_t n = std::min(tiling_.strip, paths_ - first);
+    Stream stream(key_.seed, key_.purpose, index);
+    alignas(64) std::array<double, kBlock + kPad> row{};
+    // The expected number of draws for the strip, rounded to whole calls in a way that is right on average.
+    const auto repeat = [&](double per_path, const auto& draw) {
+      const double calls = per_path * static_cast<double>(n) / kBlock;
+      const auto before = static_cast<double>(index) * calls;
+      for (auto left = std::llround(before + calls) - std::llround(before); left > 0; --left) {
+        checkpoint();
+        draw();
+      }
+    };
+    for (const Channel& channel : channels) {
+      auto substeps = static_cast<double>(level_.steps());
+      for (const Truncated* series : channel.series) {
+        const double terms = series->rate() * level_.grid.back();
+        if (channel.adapted) substeps += terms;
+        repeat(terms, [&] {
+          stream.exponential(row.data(), kBlock);
+          series->draw(stream, kBlock, row.data(), nullptr);
+        });
+      }
+      repeat(substeps * channel.gaussians, [&] { stream.normal(row.data(), kBlock); });
+    }
+    for (std::size_t i = 0; i < rows; ++i) arithmetic().export_row(out + (i * paths_) + first, row.data(), n);
     arithmetic().finish_exports();
   });
 }

@@ -43,11 +43,15 @@ class Simulation {
   void require_room(std::size_t count) const;
   /// Writes the paths from `first` up to `last` as out[component][time][path - first].
   void write(std::size_t first, std::size_t last, double* out, const Control& control) const;
+  /// The floor under the time of `write` for all paths: it draws as many normals, waiting times and series
+  /// terms, and fills an output of the same size, but takes no step.
+  void write_floor(double* out, const Control& control) const;
   [[nodiscard]] Trajectories trajectories(const Control& control) const;
 
   [[nodiscard]] const Times& times() const { return times_; }
   [[nodiscard]] const Level& level() const { return level_; }
   [[nodiscard]] int dimension() const { return dynamics_.equation.dimension(); }
+  [[nodiscard]] std::size_t paths() const { return paths_; }
   /// Paths are made in strips of this many, so a range is cheapest when it is made of whole strips.
   [[nodiscard]] std::size_t strip() const { return tiling_.strip; }
   [[nodiscard]] std::optional<std::string> warning() const {
