@@ -81,10 +81,10 @@ CASES = {
     ),
     "ShotNoise-signed": Case(
         lambda: lf.ShotNoise(
-            lambda r, u, v: np.where(v < 0.25, 1, -1) * np.log(u) * np.exp(-r / 4) / 2, marks=2
+            lambda r, u: np.where(u < 0.25, np.log(4 * u), -np.log((1 - u) / 0.75)) * np.exp(-r / 4) / 2
         ),
         lambda e: gamma(e) + gamma(-e) / 3,
-        1e-4,
+        1e-8,
     ),
 }
 for name in GAMMA_SERIES:
