@@ -42,11 +42,7 @@ Sampling::Sampling(const Level& level, const Level& reference)
 
 Comparison::Follower::Follower(const Dynamics& dynamics, const Level& level, const Level& reference,
                                const Candidate& candidate, std::size_t width)
-    : sampling(level, reference),
-      nodes(dynamics, level, reference, width),
-      readout(candidate, width),
-      z(width),
-      gamma(width) {}
+    : sampling(level, reference), nodes(dynamics, level, reference, width), readout(candidate, width) {}
 
 Comparison::Comparison(const Dynamics& dynamics, const std::vector<Level>& levels,
                        const std::vector<Candidate>& candidates, const Tiling& tiling, double p)
@@ -64,7 +60,10 @@ Comparison::Comparison(const Dynamics& dynamics, const std::vector<Level>& level
   for (std::size_t l = 1; l < levels.size(); ++l) {
     ensemble_.listen(
         followers_.emplace_back(dynamics, levels[l], levels[0], candidates[l], tiling.tile).nodes);
+    if (candidates.size() > levels.size())
+      followers_.back().twin.emplace(candidates[levels.size() - 1 + l], tiling.tile);
   }
+  while (gauges_.size() + 1 < candidates.size()) gauges_.emplace_back(tiling.tile);
 }
 
 void Comparison::run(StreamKey key, Tile tile, std::vector<Tally>& tallies) {
@@ -72,10 +71,10 @@ void Comparison::run(StreamKey key, Tile tile, std::vector<Tally>& tallies) {
   ensemble_.start(key, tile);
   truth_at_.reset();
   for (std::size_t l = 0; l < largest_.size(); ++l) fill(largest_[l], n_, 0);
-  for (Follower& follower : followers_) {
-    follower.taken = 0;
-    follower.z.clear(n_);
-    follower.gamma.clear(n_);
+  for (Follower& follower : followers_) follower.taken = 0;
+  for (Gauge& gauge : gauges_) {
+    gauge.z.clear(n_);
+    gauge.gamma.clear(n_);
   }
   compare_backward(0, false, tallies);
   for (std::size_t k = 0; k < levels_[0].steps(); ++k) {
@@ -108,17 +107,24 @@ void Comparison::compare_backward(std::size_t j, bool from_left, std::vector<Tal
     const Times& grid = levels_[1 + l].grid;
     const bool controls = weight > 0 && k < sampling.steps;
     if (offset == 0) follower.nodes.reset(grid[k], n_);
+    const double length = controls ? weight * (grid[k + 1] - grid[k]) : 0;
     Readout& held = follower.readout;
     held.read(grid[k], follower.nodes.times(), ensemble_.x(1 + l), n_, controls);
+    const auto measure = [&](const Readout& other, std::size_t place) {
+      tallies[place].y[follower.taken].add(scratch_.between(other.y(), held.y(), 1, n_), n_);
+      if (!controls) return;
+      gauges_[place].z.add(other.z(), held.z(), problem_->brownians(), length, n_);
+      gauges_[place].gamma.add(other.gamma(), held.gamma(), problem_->gammas(), length, n_);
+    };
     read_truth(j, controls);
-    tallies[l].y[follower.taken++].add(scratch_.between(truth_->y(), held.y(), 1, n_), n_);
-    // Y falls from the obstacle to the value of going on as an exercise date passes, and that is what is
-    // held.
+    measure(*truth_, l);
+    if (follower.twin) {
+      follower.twin->read(grid[k], follower.nodes.times(), ensemble_.x(1 + l), n_, controls);
+      measure(*follower.twin, followers_.size() + l);
+    }
+    ++follower.taken;
+    // As an exercise date passes Y falls to the value of going on, and that is what is held.
     if (offset == 0 && held.exercise_date(k)) follower.nodes.reset(grid[k] + (kMoment * grid.back()), n_);
-    if (!controls) continue;
-    const double length = weight * (grid[k + 1] - grid[k]);
-    follower.z.add(truth_->z(), held.z(), problem_->brownians(), length, n_);
-    follower.gamma.add(truth_->gamma(), held.gamma(), problem_->gammas(), length, n_);
   }
 }
 
@@ -130,15 +136,17 @@ void Comparison::read_truth(std::size_t j, bool controls) {
 }
 
 void Comparison::conclude(std::size_t l, Tally& tally) {
-  tally.x.add(largest_[l], n_);
-  const std::vector<const double*> origin(dimension_, zero_[0]);
-  tally.size.add(scratch_.between(ensemble_.x(), origin.data(), dimension_, n_), n_);
+  if (l < largest_.size()) {
+    tally.x.add(largest_[l], n_);
+    const std::vector<const double*> origin(dimension_, zero_[0]);
+    tally.size.add(scratch_.between(ensemble_.x(), origin.data(), dimension_, n_), n_);
+  }
   if (problem_ == nullptr) return;
-  const double* z = followers_[l].z.finish(n_);
-  const double* gamma = followers_[l].gamma.finish(n_);
+  const double* z = gauges_[l].z.finish(n_);
+  const double* gamma = gauges_[l].gamma.finish(n_);
   tally.z.add(z, n_);
   tally.gamma.add(gamma, n_);
-  double* both = largest_[l];
+  double* both = largest_[0];  // which has been added up by now
   for (std::size_t p = 0; p < n_; ++p) both[p] = joint_norm(z[p], gamma[p], p_);
   tally.controls.add(both, n_);
 }

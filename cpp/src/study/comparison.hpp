@@ -34,11 +34,18 @@ class Comparison {
   Comparison(const Dynamics& dynamics, const std::vector<Level>& levels,
              const std::vector<Candidate>& candidates, const Tiling& tiling, double p);
 
-  /// Adds the tile's errors to a tally for each level but the reference.
+  /// Adds the tile's errors to a tally for each candidate but the reference.
   void run(StreamKey key, Tile tile, std::vector<Tally>& tallies);
 
  private:
-  /// A level's backward solution, and its errors so far.
+  /// The distances of two solutions in Z and Γ so far.
+  struct Gauge {
+    explicit Gauge(std::size_t width) : z(width), gamma(width) {}
+
+    Distances z, gamma;
+  };
+
+  /// A level's backward solution.
   struct Follower {
     Follower(const Dynamics& dynamics, const Level& level, const Level& reference, const Candidate& candidate,
              std::size_t width);
@@ -46,7 +53,7 @@ class Comparison {
     Sampling sampling;
     LastNodes nodes;
     Readout readout;
-    Distances z, gamma;
+    std::optional<Readout> twin;
     std::size_t taken = 0;  // points
   };
 
@@ -61,6 +68,7 @@ class Comparison {
   double p_;
   Ensemble ensemble_;
   std::vector<Follower> followers_;
+  std::vector<Gauge> gauges_;  // one for each tally
   std::optional<Readout> truth_;
   std::optional<std::size_t> truth_at_;
   bool truth_has_controls_ = false;

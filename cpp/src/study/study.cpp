@@ -37,7 +37,9 @@ double Study::work() const {
 }
 
 std::vector<Errors> Study::run(const std::vector<Candidate>& candidates, const Control& control) const {
-  require(candidates.empty() || candidates.size() == levels_.size(), "each level needs a solution");
+  const std::size_t count = levels_.size() - 1;
+  const bool twins = candidates.size() == 1 + (2 * count);
+  require(candidates.empty() || candidates.size() == 1 + count || twins, "each level needs a solution");
   const std::size_t paths = settings_.paths;
   const Tiling tiling =
       (candidates.empty() ? Tiling(dynamics_.equation.dimension(), dynamics_.wants_wide_tiles)
@@ -45,8 +47,9 @@ std::vector<Errors> Study::run(const std::vector<Candidate>& candidates, const C
           .limited_to(paths);
   std::vector<Tally> empty;
   double norms = 0;
-  for (std::size_t l = 1; l < levels_.size(); ++l) {
-    const std::size_t times = candidates.empty() ? 0 : Sampling(levels_[l], levels_.front()).times();
+  for (std::size_t l = 0; l < (twins ? 2 * count : count); ++l) {
+    const std::size_t times =
+        candidates.empty() ? 0 : Sampling(levels_[1 + (l % count)], levels_.front()).times();
     norms += static_cast<double>(times);
     empty.emplace_back(settings_.p, times);
   }

@@ -37,7 +37,8 @@ class Study {
   /// The path steps that `run` will report.
   [[nodiscard]] double work() const;
   /// The errors of each level but the reference. `candidates` has a solution for the reference and then for
-  /// each level, or is empty to compare X alone.
+  /// each level, or is empty to compare X alone. It may go on with a twin for each level, and the result then
+  /// goes on with the distance of each level from its twin.
   [[nodiscard]] std::vector<Errors> run(const std::vector<Candidate>& candidates,
                                         const Control& control) const;
 

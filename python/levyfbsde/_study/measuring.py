@@ -1,7 +1,7 @@
 """Plans the fits and the coupled runs of a study, and runs them."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -15,8 +15,6 @@ from .._tracing import Coefficient
 from .levels import REFINEMENT, Ladder, Level
 
 KEYS = ("x", "y", "z", "gamma", "total")  # in the core's order
-
-_NOISE_PATHS = 16_384  # on which two fits are compared; they differ most where few paths go
 
 Report: TypeAlias = Callable[[float], None] | None
 
@@ -44,15 +42,15 @@ class Coupling:
     seed: int
     threads: int
 
-    def study(self, levels: Sequence[Level], paths: int, reference_adapted: bool) -> _core.Study:
+    def study(self, levels: Sequence[Level]) -> _core.Study:
         """The first level is the reference."""
         common = self.ladder.common
         rows = [
-            (level.steps // common, level.truncation or 0.0, self.adapted if i else reference_adapted)
+            (level.steps // common, level.truncation or 0.0, self.adapted or i == 0)
             for i, level in enumerate(levels)
         ]
         equation, small_jumps = forward_equation(self.sde), _SMALL_JUMPS.index(self.small_jumps)
-        return _core.Study(equation, common, self.exercise, rows, paths, self.p, small_jumps, self.seed)
+        return _core.Study(equation, common, self.exercise, rows, self.paths, self.p, small_jumps, self.seed)
 
     def run(
         self, study: _core.Study, models: Sequence[_core.Model], exact: Coefficient | None, report: Report
@@ -73,7 +71,7 @@ class Forward:
 
     def __init__(self, coupling: Coupling) -> None:
         self.coupling, ladder = coupling, coupling.ladder
-        self.study = coupling.study([ladder.reference, *ladder.levels], coupling.paths, True)
+        self.study = coupling.study([ladder.reference, *ladder.levels])
         self.work = self.study.work
 
     def run(self, report: Report) -> Measurement:
@@ -96,19 +94,30 @@ class _Fit:
         return self.fitter.run(self.plan, report).model
 
 
-class _Twins:
-    """A level fitted twice on independent paths. The distance of the two shows the regression's noise."""
+def _twins(coupling: Coupling, fitter: Fitter, levels: Sequence[Level]) -> list[_Fit]:
+    """All levels, and all again on other paths. Twins lie √2 times the regression's noise apart."""
+    seeds = (coupling.seed, coupling.seed ^ 1)
+    return [_Fit(coupling, fitter, level, seed) for seed in seeds for level in levels]
 
-    def __init__(self, coupling: Coupling, fitter: Fitter, level: Level) -> None:
-        self.coupling = coupling
-        self.fits = [_Fit(coupling, fitter, level, seed) for seed in (coupling.seed, coupling.seed ^ 1)]
-        self.study = coupling.study([level, level], min(coupling.paths, _NOISE_PATHS), coupling.adapted)
+
+class _Reference:
+    """The reference's own fit, where there is no exact solution."""
+
+    def __init__(self, coupling: Coupling, fitter: Fitter) -> None:
+        self.coupling, ladder = replace(coupling, adapted=True), coupling.ladder
+        # The noise of the multistep scheme hardly depends on its steps, so a coarser pair of fits shows it.
+        probe = ladder.reference._replace(steps=ladder.finest)
+        self.study, self.fits = self.coupling.study([probe, probe]), _twins(coupling, fitter, [probe])
+        # The functions are smooth in time, unlike the paths, and a finer fit would only take memory.
+        if (steps := min(ladder.reference.steps, REFINEMENT * ladder.finest)) > ladder.finest:
+            self.fits.insert(0, _Fit(coupling, fitter, probe._replace(steps=steps), coupling.seed))
         self.work = self.study.work + sum(fit.work for fit in self.fits)
 
-    def run(self, report: Report) -> tuple[_core.Model, Floats]:
-        """The first fit, and its noise for each of KEYS."""
+    def run(self, report: Report) -> tuple[_core.Model, float]:
+        """The fit, and its noise in the norm of "total"."""
         models = [fit.run(report) for fit in self.fits]
-        return models[0], self.coupling.run(self.study, models, None, report).errors[:, 0] / np.sqrt(2)
+        distances = self.coupling.run(self.study, models[-2:], None, report).errors
+        return models[0], float(distances[-1, 0] / np.sqrt(2))
 
 
 class Backward(Forward):
@@ -116,29 +125,16 @@ class Backward(Forward):
 
     def __init__(self, coupling: Coupling, fitter: Fitter, truth: Coefficient | Fitter) -> None:
         super().__init__(coupling)
-        ladder = coupling.ladder
-        self.levels = [_Twins(coupling, fitter, level) for level in ladder.levels]
-        self.work += sum(twins.work for twins in self.levels)
+        self.fits = _twins(coupling, fitter, coupling.ladder.levels)
         self.exact = truth if isinstance(truth, Coefficient) else None
-        self.probe: _Twins | None = None
-        self.reference: _Fit | None = None
-        if isinstance(truth, Coefficient):
-            return
-        # The noise of the multistep scheme hardly depends on its steps, so a coarser pair of fits shows it.
-        self.probe = _Twins(coupling, truth, ladder.reference._replace(steps=ladder.finest))
-        self.work += self.probe.work
-        # The functions are smooth in time, unlike the paths, and a finer fit would only take memory.
-        steps = min(ladder.reference.steps, REFINEMENT * ladder.finest)
-        if steps > ladder.finest:
-            self.reference = _Fit(coupling, truth, ladder.reference._replace(steps=steps), coupling.seed)
-            self.work += self.reference.work
+        self.reference = _Reference(coupling, truth) if isinstance(truth, Fitter) else None
+        self.work += sum(fit.work for fit in self.fits) + (self.reference.work if self.reference else 0)
 
     def run(self, report: Report) -> Measurement:
-        models, noises = zip(*(twins.run(report) for twins in self.levels), strict=True)
-        reference_noise = 0.0
-        if self.probe is not None:
-            model, noise = self.probe.run(report)
-            models = (model if self.reference is None else self.reference.run(report), *models)
-            reference_noise = float(noise[-1])
+        models, reference_noise = [fit.run(report) for fit in self.fits], 0.0
+        if self.reference is not None:
+            model, reference_noise = self.reference.run(report)
+            models.insert(0, model)
         measured = self.coupling.run(self.study, models, self.exact, report)
-        return measured._replace(noise=np.transpose(noises), reference_noise=reference_noise)
+        (errors, distances), (spreads, _) = np.hsplit(measured.errors, 2), np.hsplit(measured.spreads, 2)
+        return Measurement(errors, spreads, distances / np.sqrt(2), reference_noise)
