@@ -56,6 +56,7 @@ def test_a_heavy_tail_has_some_moments_and_no_exponential_one():
         (lambda r, u: np.sign(u - 0.5) * np.minimum(1, r ** (-1 / 1.5)), 1, 4, 0, 1e-9),
         (lambda r, u: -np.log(u) * (-r * np.log(u) < 1), 1, 1, 1, 1e-8),  # thinning
         (lambda r, u: r**-2 * (np.exp(-(r**-2)) > u), 1, np.sqrt(np.pi) / 4, np.sqrt(np.pi) / 2, 1e-8),
+        (lambda r, u: np.exp(-r) * (abs(u - 0.3) < 0.005), 1, 0.005, 0.01, 1e-8),
         (lambda r, u: np.exp(-r) * u**-0.2, 1, 1 / 1.2, 1.25, 1e-8),
         (lambda r, u, v: np.sqrt(-2 * np.log(u) * np.exp(-r)) * np.cos(2 * np.pi * v), 2, 1, 0, 1e-5),
         (lambda r, u, v, w: np.exp(-r) * (u + v * w), 3, 25 / 72, 0.75, 1e-4),

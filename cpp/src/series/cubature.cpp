@@ -33,6 +33,16 @@ Mark mark_at(double x) {
   return {.u = x < 0 ? slope * y : 1 - (slope * y), .slope = slope};
 }
 
+/// The first panels of a mark: `parts` equal ones on each side of 1/2, so that a band in which H differs
+/// cannot lie between the nodes unless it is narrow, and more toward 0 and 1.
+std::vector<double> mark_edges(int parts) {
+  std::vector<double> edges{-kMarkEnd, -kRimStart, -6};
+  for (int k = 1; k <= parts; ++k)
+    edges.push_back(32 * (std::pow(static_cast<double>(k) / parts, 1.0 / 32) - 1));
+  for (std::size_t i = edges.size() - 1; i-- > 0;) edges.push_back(-edges[i]);
+  return edges;
+}
+
 /// The sum of an inner rule. Where its terms cancel, as for jumps of either sign, what is left may be the
 /// rule's own error, which the outer rule is told not to chase.
 Values inner_total(const std::vector<Panel>& panels, double weight, Tolerance& outer) {
@@ -129,8 +139,9 @@ std::vector<Panel> Cubature::over_mark(const Point& point, const TermFunction& f
       for (double& value : out[i]) value *= slope;
     }
   };
-  static constexpr std::array<double, 7> kEdges{-kMarkEnd, -kRimStart, -6, 0, 6, kRimStart, kMarkEnd};
-  return refine(panels_between(kEdges), integrand, allowed);
+  static const std::vector<double> fine = mark_edges(8);
+  static const std::vector<double> coarse = mark_edges(2);
+  return refine(panels_between(marks_ == 1 ? fine : coarse), integrand, allowed);
 }
 
 Values Cubature::average(double r, const TermFunction& f) const {
