@@ -114,6 +114,14 @@ def test_a_subordinator_never_falls(levy):
     assert np.diff(x).min() >= 0
 
 
+def test_mirrored_and_vector_subordinators_are_monotone_too():
+    levy = lf.InverseGaussian(1, 1)
+    assert np.diff(lf.simulate((-levy).process(1), 100, 100, rng=7).x).max() <= 0
+    pair = lf.SDE([0, 0], 1, drift=[3, -1], jump=[[1, -2], [0, 1]], levy=[levy, -levy])
+    rising, falling = np.diff(lf.simulate(pair, 100, 100, rng=7).x)
+    assert falling.max() <= 0 <= rising.min()
+
+
 def test_jumps_multiply_on_the_adapted_grid_and_add_on_the_regular_one():
     """dX = X dN, for a Poisson process N, in one step."""
     sde = lf.SDE(1, 1, drift=lambda t, x: 2 * x, jump=lambda t, x: x, levy=lf.Merton(2, 1, 0))

@@ -104,7 +104,9 @@ class Measure:
         return Sum(tuple(t for m in (self, other) for t in (m.terms if isinstance(m, Sum) else [m])))
 
     def __mul__(self, factor: float) -> "Measure":
-        return Scaled(factor, self) if isinstance(factor, numbers.Real) else NotImplemented
+        if not isinstance(factor, numbers.Real):
+            return NotImplemented
+        return Scaled(factor, self)
 
     __rmul__ = __mul__
 

@@ -87,7 +87,7 @@ def simulate(
         error is small beside the sampling error, and the result reports it.
     small_jumps
         "drop" leaves the discarded jumps out, and "gaussian" puts a Brownian motion of their variance in
-        their place. "auto" does so where that is their limit, unless the paths should only rise.
+        their place. "auto" does so where that is their limit, unless the paths are monotone.
     grid
         On the "jump-adapted" grid every jump ends a step. The "regular" grid adds up a step's jumps: it is
         faster, and converges more slowly in L^p for p > 2.

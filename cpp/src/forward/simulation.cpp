@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <array>
 #include <cmath>
+#include <utility>
 
 #include "forward/ensemble.hpp"
 #include "kernels/row_math.hpp"
@@ -12,22 +13,30 @@
 namespace levyfbsde::detail {
 namespace {
 
-/// Whether the equation is a subordinator, whose paths a Brownian stand-in for the small jumps would let
-/// fall.
-bool only_rises(const Dynamics& dynamics) {
-  const Block& block = dynamics.blocks.front();
-  if (dynamics.equation.dimension() > 1 || !block.constant() || !block.diffusion.empty()) return false;
-  if (block.jump.size() != 1 || block.drift.size() != 1) return false;
-  const Measure& measure = dynamics.equation.levy[block.drivers.front()];
-  return is_subordinator(measure) &&
-         block.drift[0].value / block.jump[0].value >= (1 - 1e-12) * measure.mean();
+/// Whether each component only rises or only falls, as a subordinator does. A Brownian stand-in for the small
+/// jumps would end that.
+bool is_monotone(const ForwardEquation& equation, const Block& block) {
+  if (!block.constant() || !block.diffusion.empty()) return false;
+  std::vector<double> slopes(block.components.size());  // between jumps
+  std::vector<double> directions(slopes.size());
+  for (const Entry& entry : block.drift) slopes[entry.row] = entry.value;
+  for (const Entry& entry : block.jump) {
+    const Measure& measure = equation.levy[block.drivers[entry.column]];
+    const bool rises = is_subordinator(measure);
+    if (!rises && !is_subordinator(-measure)) return false;
+    const double direction = rises == (entry.value > 0) ? 1 : -1;
+    if (std::exchange(directions[entry.row], direction) == -direction) return false;
+    slopes[entry.row] -= (1 - 1e-12) * entry.value * measure.mean();
+  }
+  return std::ranges::equal(slopes, directions, [](double a, double b) { return a * b >= 0; });
 }
 
 std::vector<Driver> choose_drivers(const Dynamics& dynamics, const ForwardSettings& settings) {
   const ForwardEquation& equation = dynamics.equation;
-  const SmallJumps small_jumps = settings.small_jumps == SmallJumps::automatic && only_rises(dynamics)
-                                     ? SmallJumps::drop
-                                     : settings.small_jumps;
+  const auto monotone = [&](const Block& block) { return is_monotone(equation, block); };
+  const bool drops =
+      settings.small_jumps == SmallJumps::automatic && std::ranges::all_of(dynamics.blocks, monotone);
+  const SmallJumps small_jumps = drops ? SmallJumps::drop : settings.small_jumps;
   // A tenth of the sampling error of a mean.
   const double accuracy = 0.1 / std::sqrt(static_cast<double>(std::max<std::size_t>(settings.paths, 1000)));
   return make_drivers(equation,
