@@ -44,11 +44,11 @@ ModelHandle run_fit(Fit& self, int threads, py::handle progress) {
   return {guide->model, guide};
 }
 
-Array evaluate(const ModelHandle& self, int quantity, double lift, const Array& t, const Array& x,
-               int threads) {
+Array evaluate(const ModelHandle& self, int quantity, double lift, bool projected, const Array& t,
+               const Array& x, int threads) {
   detail::require(x.size() == t.size() * self.model->problem->dimension(),
                   "x must have a point for each time");
-  const detail::Surface surface(self.model, lift, static_cast<detail::Quantity>(quantity));
+  const detail::Surface surface(self.model, lift, static_cast<detail::Quantity>(quantity), projected);
   Array out({surface.rows(), static_cast<std::size_t>(t.size())});
   const detail::Control control = make_control(threads, Py_None);
   without_gil([&, data = out.mutable_data()] { surface.evaluate(view(t), x.data(), data, control); });

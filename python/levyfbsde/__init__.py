@@ -9,6 +9,7 @@ from ._families import CGMY, NIG, Gamma, InverseGaussian, Kou, Merton, TemperedS
 from ._measures import Measure, exp1_inverse
 from ._paths import Paths, Trajectories, Trajectory
 from ._problems import FBSDE, SDE
+from ._saving import load
 from ._simulate import batches, simulate, trajectories
 from ._solution import Solution
 from ._solve import solve
@@ -48,6 +49,7 @@ __all__ = [
     "exp1_inverse",
     "get_cmake_dir",
     "get_include",
+    "load",
     "show_config",
     "simulate",
     "solve",

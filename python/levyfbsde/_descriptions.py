@@ -1,21 +1,27 @@
-"""Measures as plain data, for files that hold no pickle."""
+"""Measures, functions and problems as plain data, for files that hold no pickle."""
 
+import math
 import reprlib
 from typing import Any
 
 import numpy as np
 
+from . import _shapes
+from ._arguments import count
 from ._custom import LevyDensity, ShotNoise, mark_names
 from ._families import CGMY, NIG, Gamma, InverseGaussian, Kou, Merton, TemperedStable, VarianceGamma
 from ._measures import Measure, Scaled, Sum
+from ._problems import FBSDE, SDE
+from ._stand_ins import LeftOut, LeftOutMeasure
 from ._tracing import Coefficient
-from ._tracing.coefficient import Traced
+from ._tracing.coefficient import Callback, Traced
 from ._tracing.graph import CODES, Graph
-from ._tracing.signature import Argument, Array, Signature
+from ._tracing.signature import Argument, Array, Reader, Signature
 
 _FAMILIES = (Gamma, TemperedStable, VarianceGamma, CGMY, NIG, InverseGaussian, Merton, Kou)
 _KINDS: dict[str, type[Measure]] = {k.__name__: k for k in (*_FAMILIES, LevyDensity, ShotNoise, Sum, Scaled)}
 _OPERATIONS = list(CODES)
+_MOST_OUTPUTS = 2**24
 
 
 def describe(measure: Measure) -> dict[str, Any]:
@@ -37,10 +43,7 @@ def _plain(value: Any) -> Any:
             f"{value.name} could not be traced, so its measure cannot be saved as plain data: "
             "write it with operations that trace, or use pickle"
         )
-    # Operations go by name, since their numbers may change between releases.
-    nodes = [[_OPERATIONS[code], *operands] for code, *operands in value.graph.nodes.tolist()]
-    values = _plain(tuple(value.graph.values.tolist()))
-    return {"nodes": nodes, "values": values, "output": int(value.graph.outputs[0])}
+    return describe_function(value)
 
 
 def rebuild(description: Any) -> Measure:
@@ -59,14 +62,101 @@ def _measure(description: Any) -> Measure:
         arguments["measure"] = _measure(arguments["measure"])
     elif kind is LevyDensity:
         arguments["support"] = tuple(map(float, arguments["support"]))
-        arguments["density"] = _function("density", ["e"], **arguments["density"])
+        arguments["density"] = _function("density", ["e"], arguments["density"])
     elif kind is ShotNoise:
-        arguments["H"] = _function("H", mark_names(min(arguments["marks"], 100)), **arguments["H"])
+        arguments["H"] = _function("H", mark_names(min(arguments["marks"], 100)), arguments["H"])
     return kind(**arguments)
 
 
-def _function(name: str, arguments: list[str], nodes: Any, values: Any, output: int) -> Traced:
+def _function(name: str, arguments: list[str], description: Any) -> Coefficient:
+    return rebuild_function(Signature(name, tuple(map(Argument, arguments)), Array()), description)
+
+
+def describe_function(function: Coefficient) -> dict[str, Any]:
+    """Of a callback, only the shape."""
+    description: dict[str, Any] = {"shape": list(function.shape)}
+    if (graph := function.graph) is not None:
+        # Operations go by name, since their numbers may change between releases.
+        description["nodes"] = [[_OPERATIONS[code], *operands] for code, *operands in graph.nodes.tolist()]
+        description["values"] = _plain(tuple(graph.values.tolist()))
+        description["outputs"] = list(graph.outputs)
+    return description
+
+
+def rebuild_function(signature: Signature, description: Any) -> Coefficient:
     """The core checks the graph as it compiles it."""
-    rows = np.array([[CODES[operation], a, b, c] for operation, a, b, c in nodes], np.int32)
-    graph = Graph(len(arguments), rows, np.array([float(value) for value in values]), (output,))
-    return Traced(Signature(name, tuple(map(Argument, arguments)), Array()), (), graph)
+    name = signature.name
+    shape = tuple(count(f"the shape of {name}", length) for length in description["shape"])
+    if math.prod(shape) > _MOST_OUTPUTS or (
+        signature.layout.arrange(np.zeros(shape), Reader(name, None)).shape[:-1] != shape
+    ):
+        raise ValueError(f"{name} cannot have shape {shape}")
+    if description.keys() == {"shape"}:
+        return Callback(signature, shape, LeftOut(name))
+    outputs = tuple(description["outputs"])
+    if len(outputs) != math.prod(shape):
+        raise ValueError(f"{name} has {len(outputs)} outputs for shape {shape}")
+    nodes = np.array([[CODES[operation], a, b, c] for operation, a, b, c in description["nodes"]], np.int32)
+    values = np.array([float(value) for value in description["values"]])
+    return Traced(signature, shape, Graph(signature.inputs, nodes, values, outputs))
+
+
+def describe_problem(problem: FBSDE) -> dict[str, Any]:
+    sde = problem.forward
+    # A measure that is listed many times is truncated once, so it must come back as one object.
+    places = {key: place for place, key in enumerate(dict.fromkeys(map(id, sde._measures)))}
+    levy = [places[id(measure)] for measure in sde._measures]
+    description = {
+        "x0": np.asarray(sde.x0).tolist(),
+        "T": sde.T,
+        "measures": [_describe_or_name(m) for m in {id(m): m for m in sde._measures}.values()],
+        "levy": levy if sde._shape.listed else next(iter(levy), None),
+    }
+    # The state for pickling has coefficients in place of functions, and constants as they were given.
+    state = sde.__getstate__() | problem.__getstate__()
+    for name in ("drift", "diffusion", "jump", "terminal", "driver", "obstacle", "exercise"):
+        description[name] = _describe_given(state[name])
+    rho = state["rho"]
+    description["rho"] = list(map(_describe_given, rho)) if isinstance(rho, tuple) else _describe_given(rho)
+    return description
+
+
+def _describe_or_name(measure: Measure) -> dict[str, Any]:
+    return describe(measure) if _is_traced(measure) else {"shown": repr(measure)}
+
+
+def _is_traced(value: Any) -> bool:
+    if isinstance(value, Measure):
+        return not isinstance(value, LeftOutMeasure) and _is_traced(tuple(value._arguments().values()))
+    if isinstance(value, tuple):
+        return all(map(_is_traced, value))
+    return not isinstance(value, Callback)
+
+
+def _describe_given(given: Any) -> Any:
+    return describe_function(given) if isinstance(given, Coefficient) else np.asarray(given).tolist()
+
+
+def rebuild_problem(description: Any) -> FBSDE:
+    """The constructors check the parts as they check a user's. What was left out gets a stand-in."""
+
+    def given(signature: Signature, value: Any) -> Any:
+        return rebuild_function(signature, value) if isinstance(value, dict) else value
+
+    def arguments(*signatures: Signature) -> dict[str, Any]:
+        return {signature.name: given(signature, description[signature.name]) for signature in signatures}
+
+    measures = [
+        LeftOutMeasure(str(m["shown"])) if "shown" in m else rebuild(m) for m in description["measures"]
+    ]
+    x0, places, rho = description["x0"], description["levy"], description["rho"]
+    k = len(places) if isinstance(places, list) else None
+    levy = None if places is None else measures[places] if k is None else [measures[j] for j in places]
+    x = _shapes.state(np.size(x0), isinstance(x0, list))
+    coefficients = arguments(_shapes.drift(x), _shapes.diffusion(x), _shapes.jump(x, k))
+    sde = SDE(x0, description["T"], levy=levy, **coefficients)
+    if isinstance(rho, list):
+        rho = [given(_shapes.rho(f"rho[{j}]"), weight) for j, weight in enumerate(rho)]
+    shape = sde._shape
+    coefficients = arguments(_shapes.terminal(shape), _shapes.driver(shape), _shapes.obstacle(shape))
+    return FBSDE(sde, rho=given(_shapes.rho("rho"), rho), exercise=description["exercise"], **coefficients)

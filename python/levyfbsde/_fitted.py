@@ -10,7 +10,9 @@ from ._settings import forward_equation, forward_settings
 from ._tracing import Coefficient
 
 Scheme: TypeAlias = Literal["multistep", "implicit", "explicit"]
+Quantity: TypeAlias = Literal["y", "z", "gamma", "exercise"]
 
+_QUANTITIES = ("y", "z", "gamma", "exercise")  # in the order of the core's enumeration
 _SCHEMES = ("multistep", "implicit", "explicit")  # in the order of the core's enumeration
 
 
@@ -36,7 +38,7 @@ def compiled(problem: FBSDE) -> _core.Problem:
 
 @dataclass(frozen=True, eq=False)
 class Fitted:
-    """A model with what it needs to be rebuilt. `features` is the basis's own function, if it was not traced."""
+    """A model with what it needs to be rebuilt. `features` is the basis's own function, if untraced."""
 
     problem: FBSDE
     features: Coefficient | None
@@ -48,6 +50,10 @@ class Fitted:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Fitted.read, (self.problem, self.features, self.model.write())
+
+    def evaluate(self, quantity: Quantity, lift: float, t: Floats, x: Floats, threads: int) -> Floats:
+        """A row for each entry of the quantity. `lift` is added to Y at time 0."""
+        return self.model.evaluate(_QUANTITIES.index(quantity), lift, False, t, x, threads)
 
 
 class Fitter:

@@ -78,3 +78,13 @@ def paths(trajectories: Iterable["Trajectory"], index: Any, ax: Any) -> "Axes":
         target.plot(t, values, linewidth=1.2, solid_capstyle="round")
     target.set(xlabel="t", ylabel=label)
     return target
+
+
+def curves(x: Floats, values: dict[str, Floats], label: str, title: str, ax: Any) -> "Axes":
+    target = axes(ax)
+    for name, curve in values.items():
+        target.plot(x, curve, label=name)
+    target.set(xlabel=label, ylabel=", ".join(values), title=title)
+    target.grid(alpha=0.3)
+    target.legend(loc="best", frameon=False)
+    return target

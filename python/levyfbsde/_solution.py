@@ -2,20 +2,22 @@
 
 import statistics
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from . import _arguments, _core
+from . import _arguments, _core, _plots
+from ._archive import Path
 from ._arguments import Floats, Rng, floats, real
-from ._fitted import Fitted
+from ._fitted import Fitted, Quantity
 from ._paths import _Result
 from ._problems import FBSDE
 from ._progress import Progress
 from ._settings import Count, ReportedTruncation, forward_equation, forward_settings, reported_truncation
 
-_QUANTITIES = ("y", "z", "gamma", "exercise")  # in the order of the core's enumeration
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 @dataclass(frozen=True)
@@ -71,8 +73,8 @@ class Solution(_Result):
     each Brownian motion if x0 is a sequence, and `gamma0` one for each measure if `levy` is a list. Without
     `rho`, Γ is 0.
 
-    The functions broadcast t against x, whose first axis holds the components in d dimensions. They are fitted
-    where paths go, and are extrapolations elsewhere.
+    The functions broadcast t against x, whose first axis holds the components in d dimensions. They are
+    fitted where paths go, and are extrapolations elsewhere.
     """
 
     __module__ = "levyfbsde"
@@ -173,6 +175,52 @@ class Solution(_Result):
         arrays = ((states, shape.vector), (y, False), (z, shape.vector), (gamma, shape.listed))
         return SolutionPaths(grid, *((rows if axis else rows[0]).swapaxes(-1, -2) for rows, axis in arrays))
 
+    def plot(self, *, t: float | None = None, component: int = 0, ax: "Axes | None" = None) -> "Axes":
+        """Draw y, z and Γ against x at time `t`, by default T / 2, over the range that paths reach.
+
+        In d dimensions one `component` of x varies while the others stay at their medians, and the entries of
+        z and Γ with that index are drawn, or the last if there are fewer. Returns the axes.
+        """
+        sde = self.problem.forward
+        shape, time = sde._shape, sde.T / 2 if t is None else real("t", t)
+        _, label = _plots.component(np.asarray(sde.x0), component, shape.vector)
+        i = int(component)
+        states = self._section(time, i)
+        x = states if shape.vector else states[0]
+        curves = {"y": self.y(time, x)}
+        entries = [("z", self.z(time, x), shape.vector)]
+        if self.problem._rho:
+            entries.append(("Γ", self.gamma(time, x), shape.listed))
+        for name, values, indexed in entries:
+            j = min(i, len(values) - 1)
+            curves |= {f"{name}[{j}]": values[j]} if indexed else {name: values}
+        return _plots.curves(states[i], curves, label.lower(), f"t = {time:g}", ax)
+
+    def save(self, path: Path) -> None:
+        """Write one .npz file, at `path` exactly as given, which `load` reads back.
+
+        An earlier file there is replaced only once the new one is whole. A function that could not be traced
+        is left out, with a warning that says what will then not work.
+        """
+        from ._saving import save
+
+        save(self, path)
+
+    def _section(self, t: float, i: int) -> Floats:
+        """Points on a line along component i, through the middle 98% of X_t."""
+        sde, model, how = self.problem.forward, self._fitted.model, self._settings
+        if not 0 <= t <= sde.T:
+            raise ValueError(f"t must lie within [0, T] = [0, {sde.T:g}], got {t!r}")
+        paths = 2000
+        settings = forward_settings(sde, self.steps, paths, model.truncations, how.small_jumps, how.grid, 0)
+        simulation = _core.Simulation(forward_equation(sde), settings, np.array([max(t, model.grid[1])]))
+        states = simulation.write(0, paths, 0, None)[:, 0]
+        low, high = np.quantile(states[i], [0.01, 0.99])
+        margin = 0.1 * (abs(low) or 1) if low == high else 0  # a component without noise
+        points = np.repeat(np.median(states, axis=1, keepdims=True), 201, axis=1)
+        points[i] = np.linspace(low - margin, high + margin, 201)
+        return points
+
     def _points(self, t: ArrayLike, x: ArrayLike, **more: ArrayLike) -> tuple[Floats, ...]:
         """t, x with its component axis, and the rest, broadcast against one another."""
         shape = self.problem.forward._shape
@@ -191,10 +239,8 @@ class Solution(_Result):
         components = states if shape.vector else states[None]
         return times, np.stack([np.broadcast_to(row, times.shape) for row in components]), *rest
 
-    def _evaluate(
-        self, quantity: Literal["y", "z", "gamma", "exercise"], t: Floats, x: Floats, threads: int = 0
-    ) -> Floats:
-        values = self._fitted.model.evaluate(_QUANTITIES.index(quantity), self._lift, t, x, threads)
+    def _evaluate(self, quantity: Quantity, t: Floats, x: Floats, threads: int = 0) -> Floats:
+        values = self._fitted.evaluate(quantity, self._lift, t, x, threads)
         return values.reshape(len(values), *t.shape)
 
     def __repr__(self) -> str:

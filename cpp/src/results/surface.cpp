@@ -24,8 +24,8 @@ Surface::Worker::Worker(const Model& model, std::size_t rows, std::size_t width)
       late(rows + 1, width),
       shares(1, width) {}
 
-Surface::Surface(ModelPtr model, double lift, Quantity quantity)
-    : model_(std::move(model)), lift_(lift), quantity_(quantity) {
+Surface::Surface(ModelPtr model, double lift, Quantity quantity, bool projected)
+    : model_(std::move(model)), lift_(lift), quantity_(quantity), projected_(projected) {
   const Problem& problem = *model_->problem;
   require(quantity != Quantity::exercise || problem.equation.obstacle,
           "the problem has no obstacle, so it is never exercised");
@@ -39,10 +39,18 @@ std::size_t Surface::rows() const {
                                   : (quantity_ == Quantity::gamma ? problem.gammas() : 1);
 }
 
+void Surface::solution(std::size_t k, Evaluator& evaluator, double* out, double* spare, std::size_t n) const {
+  if (!projected_ || k < model_->steps()) return evaluator.solution(out);
+  evaluator.value(Slice::kValue, out);
+  if (!model_->exercise[k]) return;
+  evaluator.obstacle(spare);
+  for (std::size_t p = 0; p < n; ++p) out[p] = std::max(out[p], spare[p]);
+}
+
 void Surface::at_node(std::size_t k, Evaluator& evaluator, double* const* out, std::size_t n) const {
   double* spare = out[rows()];
   if (quantity_ == Quantity::y || quantity_ == Quantity::exercise) {
-    if (k == model_->steps()) return evaluator.solution(out[0]);
+    if (k == model_->steps()) return solution(k, evaluator, out[0], spare, n);
     evaluator.value(Slice::kValue, out[0]);
     if (k == 0) combine(out[0], n, {{1, out[0]}}, lift_);
   } else if (model_->direct()) {
@@ -66,7 +74,7 @@ void Surface::between_nodes(std::size_t k, Worker& worker, std::size_t n) const 
   if (k >= last || std::all_of(share, share + n, [](double s) { return s == 0; })) return;
   worker.evaluator.visit(k + 1, worker.inputs.from(1), n);
   if (values) {
-    worker.evaluator.solution(worker.late[0]);
+    solution(k + 1, worker.evaluator, worker.late[0], worker.late[1], n);
   } else {
     at_node(k + 1, worker.evaluator, worker.late.from(), n);
   }

@@ -26,8 +26,9 @@ class Surface {
     Rows shares;  // of the step that has passed
   };
 
-  /// `lift` is added to the fitted Y at time 0.
-  Surface(ModelPtr model, double lift, Quantity quantity);
+  /// `lift` is added to the fitted Y at time 0. With `projected`, Y at the horizon is the terminal
+  /// function's fitted projection, for a model that was saved without that function.
+  Surface(ModelPtr model, double lift, Quantity quantity, bool projected = false);
 
   /// The values that each point gets.
   [[nodiscard]] std::size_t rows() const;
@@ -41,12 +42,15 @@ class Surface {
   void evaluate(std::span<const double> t, const double* x, double* out, const Control& control) const;
 
  private:
+  /// Y at the points that the evaluator visits, at grid time k.
+  void solution(std::size_t k, Evaluator& evaluator, double* out, double* spare, std::size_t n) const;
   void between_nodes(std::size_t k, Worker& worker, std::size_t n) const;
   void apply_obstacle(std::size_t k, Worker& worker, std::size_t n) const;
 
   ModelPtr model_;
   double lift_;
   Quantity quantity_;
+  bool projected_;
   std::vector<JumpRule> rules_;
 };
 

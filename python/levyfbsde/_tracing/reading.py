@@ -33,6 +33,8 @@ def read(signature: Signature, given: Any, samples: Iterable[Floats]) -> Coeffic
     """`samples` holds sets of points to try the function on; the first that it accepts is used."""
     if not callable(given):
         return _constant(signature, given)
+    if isinstance(given, Coefficient) and given.signature == signature:
+        return given  # from a file or a pickle: it has been read before, and must keep its bits
     require_arity(signature, given)
     tried: list[Floats] = []
     try:
