@@ -1,0 +1,199 @@
+#include "api/lowering.hpp"
+
+#include <algorithm>
+#include <cmath>
+#include <initializer_list>
+#include <string>
+#include <utility>
+
+#include "functions/tape.hpp"
+#include "runtime/require.hpp"
+#include "runtime/rows.hpp"
+
+namespace levyfbsde::detail {
+namespace {
+
+using Point = std::vector<double>;
+
+/// `inner` as a function of `inputs` values. Its input i is the value sources[i], or 0 where that is -1. A
+/// single output is given `copies` times.
+class Rewired final : public Function {
+ public:
+  Rewired(FunctionPtr inner, int inputs, std::vector<int> sources, int copies)
+      : Function(inner->name(), inputs, copies * inner->outputs()),
+        inner_(std::move(inner)),
+        sources_(std::move(sources)) {}
+
+  void evaluate(const double* const* in, double* const* out, std::size_t n) const override {
+    const Point zeros(reads(-1) ? padded(n) : 0);
+    std::vector<const double*> rows(sources_.size());
+    std::ranges::transform(sources_, rows.begin(), [&](int i) { return i < 0 ? zeros.data() : in[i]; });
+    inner_->evaluate(rows.data(), out, n);
+    for (int j = inner_->outputs(); j < outputs(); ++j) std::copy_n(out[0], n, out[j]);
+  }
+
+  [[nodiscard]] bool reads(int input) const override {
+    return std::ranges::find(sources_, input) != sources_.end();
+  }
+
+ private:
+  FunctionPtr inner_;
+  std::vector<int> sources_;
+};
+
+FunctionPtr rewire(const FunctionPtr& inner, int inputs, std::vector<int> sources, int copies = 1) {
+  if (copies == 1 && sources == iota(inputs)) return inner;
+  const Graph* traced = inner->graph();
+  if (traced == nullptr) return std::make_shared<Rewired>(inner, inputs, std::move(sources), copies);
+  Graph graph(inputs);
+  std::ranges::replace(sources, -1, graph.constant(0));
+  graph.outputs = graph.splice(*traced, sources, traced->outputs);
+  graph.outputs.resize(graph.outputs.size() * copies, graph.outputs.front());
+  return compile(inner->name(), std::move(graph));
+}
+
+Call make_call(std::string name, std::initializer_list<Point> arguments) {
+  Call call{std::move(name), {0}, {}};
+  for (const Point& argument : arguments) {
+    call.point.insert(call.point.end(), argument.begin(), argument.end());
+    call.starts.push_back(static_cast<int>(call.point.size()));
+  }
+  return call;
+}
+
+template <class... Arguments>
+Bound bind_given(const Coefficient<Arguments...>& coefficient, const Call& call) {
+  require(static_cast<bool>(coefficient), call.name, " is missing: give a function or a number");
+  return coefficient.bind(call);
+}
+
+void require_extent(bool ok, const Bound& bound, const std::string& wanted) {
+  const auto [rows, columns] = bound.extent;
+  require(ok, bound.function->name(), " must give ", wanted, ", but gives ",
+          rows < 0 ? "one value" : (columns < 0 ? text(rows, " entries") : text(rows, " rows of ", columns)));
+}
+
+/// Null if the coefficient was not given.
+template <class... Arguments>
+FunctionPtr one_value(const Coefficient<Arguments...>& coefficient, const Call& call) {
+  if (!coefficient) return nullptr;
+  const Bound bound = coefficient.bind(call);
+  require_extent(bound.function->outputs() == 1, bound, "one value");
+  return bound.function;
+}
+
+/// A single value becomes d equal entries.
+Bound with_rows(const Bound& bound, int d) {
+  if (bound.extent.rows >= 0) return bound;
+  return {rewire(bound.function, 1 + d, iota(1 + d), d), {.rows = d}};
+}
+
+template <class Equation>
+ForwardEquation lower_forward(const Equation& sde, const Point& x0, std::vector<Measure> levy) {
+  // Before any coefficient is called there.
+  require(!x0.empty(), "x0 must have at least one component, got none");
+  for (const double x : x0) require(std::isfinite(x), "x0 must be finite, got ", x);
+  const auto d = static_cast<int>(x0.size());
+  const auto k = static_cast<int>(levy.size());
+  const auto bound = [&](const auto& coefficient, const char* name) {
+    return with_rows(bind_given(coefficient, make_call(name, {{0}, x0})), d);
+  };
+  const Extent entries{.rows = d};
+  const Bound drift = bound(sde.drift, "drift");
+  require_extent(drift.extent == entries, drift, text(d, " entries, one for each component of x0"));
+  const Bound diffusion = bound(sde.diffusion, "diffusion");
+  const bool diagonal = diffusion.extent == entries;
+  require_extent(diffusion.extent.rows == d && diffusion.extent.columns != 0, diffusion,
+                 text(d, " entries for a diagonal matrix, or ", d, " rows of m for m Brownian motions"));
+  const Bound jump = bound(sde.jump, "jump");
+  const bool flat = k <= 1 || k == d;
+  require_extent(
+      k == 0 || jump.extent == Extent{d, k} || (flat && jump.extent == entries), jump,
+      text(flat ? text(d, " entries, or ") : "", d, " rows of ", k, ", an entry for each measure"));
+  ForwardEquation equation{x0,
+                           sde.T,
+                           drift.function,
+                           diffusion.function,
+                           jump.function,
+                           std::move(levy),
+                           diagonal ? d : diffusion.extent.columns,
+                           diagonal,
+                           k == d && jump.extent == entries};
+  equation.validate();
+  return equation;
+}
+
+/// Whether a trace reads one of the inputs from `first` on, or a callable's value at `point` moves with one.
+bool reads_from(const Function& function, int first, const Point& point) {
+  constexpr double kValues[] = {1, -1, 1e8, -1e8};
+  constexpr std::size_t kCount = std::size(kValues);
+  const Rows in(point.size(), 1 + kCount);
+  const Rows out(1, 1 + kCount);
+  for (int i = first; i < function.inputs(); ++i) {
+    if (function.graph() != nullptr) {
+      if (function.reads(i)) return true;
+      continue;
+    }
+    for (std::size_t row = 0; row < point.size(); ++row) std::fill_n(in[row], 1 + kCount, point[row]);
+    std::ranges::copy(kValues, in[i] + 1);
+    function.evaluate(in.from(), out.from(), 1 + kCount);
+    if (std::any_of(out[0], out[0] + 1 + kCount, [&](double f) { return f < *out[0] || f > *out[0]; }))
+      return true;
+  }
+  return false;
+}
+
+/// A `scalar` driver takes a gamma even without jumps. Without rho it gets zeros.
+template <class Equation>
+BackwardEquation lower_backward(const Equation& problem, std::span<const Coefficient<double>> rho,
+                                bool scalar) {
+  BackwardEquation equation{lower(problem.forward), {}, {}, {}, {}, problem.exercise};
+  const ForwardEquation& forward = equation.forward;
+  const Point& x0 = forward.x0;
+  const std::size_t k = forward.levy.size();
+  require(static_cast<bool>(problem.terminal), "terminal is missing: give a function of x");
+  equation.terminal = one_value(problem.terminal, make_call("terminal", {x0}));
+  equation.obstacle = one_value(problem.obstacle, make_call("obstacle", {{0}, x0}));
+
+  require(rho.size() <= 1 || rho.size() == k, "rho must have one function, or one for each of the ", k,
+          " measures, got ", rho.size());
+  for (const auto& weight : rho) equation.rho.push_back(one_value(weight, make_call("rho", {{0.1}})));
+  if (!rho.empty()) equation.rho.resize(k, FunctionPtr(equation.rho.front()));
+
+  const Call call = make_call("driver", {{0}, x0, {1}, Point(forward.brownians, 0.5), Point(scalar ? 1 : k)});
+  if (const FunctionPtr driver = one_value(problem.driver, call)) {
+    const int first_gamma = call.starts[4];
+    std::vector<int> sources = iota(driver->inputs());
+    if (equation.rho.empty()) {
+      require(k == 0 || !reads_from(*driver, first_gamma, call.point),
+              "driver reads gamma, but rho is missing: give a weight such as min(abs(e), 1)");
+      std::fill(sources.begin() + first_gamma, sources.end(), -1);
+    }
+    equation.driver = rewire(driver, first_gamma + forward.drivers(), sources);
+  }
+  return equation;
+}
+
+}  // namespace
+
+ForwardEquation lower(const SDE& sde) {
+  return lower_forward(sde, {sde.x0}, sde.levy ? std::vector{*sde.levy} : std::vector<Measure>{});
+}
+
+ForwardEquation lower(const VectorSDE& sde) { return lower_forward(sde, sde.x0, sde.levy); }
+
+BackwardEquation lower(const FBSDE& problem) {
+  return lower_backward(problem, {&problem.rho, problem.rho ? 1U : 0U}, true);
+}
+
+BackwardEquation lower(const VectorFBSDE& problem) { return lower_backward(problem, problem.rho, false); }
+
+FunctionPtr lower_features(const Coefficient<Vector>& features, const std::vector<double>& x0) {
+  if (!features) return nullptr;
+  const auto d = static_cast<int>(x0.size());
+  const Bound bound = features.bind(make_call("features", {x0}));
+  require_extent(bound.function->outputs() > 0, bound, "at least one value");
+  return rewire(bound.function, 1 + d, iota(d, 1));
+}
+
+}  // namespace levyfbsde::detail
