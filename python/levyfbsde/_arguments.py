@@ -2,6 +2,8 @@
 
 import math
 import numbers
+import os
+import sys
 from collections.abc import Collection
 from typing import Any, TypeAlias
 
@@ -82,7 +84,18 @@ def seed(rng: Any) -> int:
 
 def threads(value: Any) -> int:
     """A thread count for the core, where 0 follows OpenMP."""
-    return 0 if value is None else min(count("threads", value), 2**20)
+    if value is None:
+        return 1 if "OMP_NUM_THREADS" not in os.environ and _in_dask_task() else 0
+    return min(count("threads", value), 2**20)
+
+
+def _in_dask_task() -> bool:
+    """Dask counts a task as one core. Its nannies set OMP_NUM_THREADS to 1, but a worker may have none."""
+    try:
+        sys.modules["distributed"].get_worker()
+    except (KeyError, AttributeError, ValueError):
+        return False
+    return True
 
 
 def read_only(array: NDArray[Any]) -> NDArray[Any]:

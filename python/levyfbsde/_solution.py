@@ -214,7 +214,7 @@ class Solution(_Result):
         paths = 2000
         settings = forward_settings(sde, self.steps, paths, model.truncations, how.small_jumps, how.grid, 0)
         simulation = _core.Simulation(forward_equation(sde), settings, np.array([max(t, model.grid[1])]))
-        states = simulation.write(0, paths, 0, None)[:, 0]
+        states = simulation.write(0, paths, 1, None)[:, 0]
         low, high = np.quantile(states[i], [0.01, 0.99])
         margin = 0.1 * (abs(low) or 1) if low == high else 0  # a component without noise
         points = np.repeat(np.median(states, axis=1, keepdims=True), 201, axis=1)
@@ -240,7 +240,7 @@ class Solution(_Result):
         return times, np.stack([np.broadcast_to(row, times.shape) for row in components]), *rest
 
     def _evaluate(self, quantity: Quantity, t: Floats, x: Floats, threads: int = 0) -> Floats:
-        values = self._fitted.evaluate(quantity, self._lift, t, x, threads)
+        values = self._fitted.evaluate(quantity, self._lift, t, x, threads or _arguments.threads(None))
         return values.reshape(len(values), *t.shape)
 
     def __repr__(self) -> str:
