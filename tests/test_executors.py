@@ -10,11 +10,11 @@ from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import distributed
 import numpy as np
-import problems
 import pytest
 from threadpoolctl import threadpool_limits
 
 import levyfbsde as lf
+import problems
 from levyfbsde import _arguments, _core
 
 pytestmark = [

@@ -12,11 +12,11 @@ import warnings
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
-import problems
 import pytest
 from threadpoolctl import threadpool_limits
 
 import levyfbsde as lf
+import problems
 from levyfbsde import _core, _progress
 
 pytestmark = [
@@ -66,7 +66,11 @@ def with_drift(hook):
 
 def python(code, **environment):
     done = subprocess.run(
-        [sys.executable, "-c", code], env=os.environ | environment, capture_output=True, text=True, check=False
+        [sys.executable, "-c", code],
+        env=os.environ | environment,
+        capture_output=True,
+        text=True,
+        check=False,
     )
     assert done.returncode == 0, done.stderr
     return done.stdout
@@ -243,7 +247,9 @@ print(lf.solve(lf.FBSDE(sde, lambda x: x), 20, 10**6, scheme="explicit", threads
 def test_counts_may_be_whole_floats_or_numpy_scalars(verb):
     expected = run(verb, steps=4, paths=20_000, threads=2)
     assert run(verb, steps=4.0, paths=2e4, threads=2.0) == expected
-    assert run(verb, steps=np.uint8(4), paths=np.float32(2e4), threads=np.int64(2), rng=np.int32(1)) == expected
+    assert (
+        run(verb, steps=np.uint8(4), paths=np.float32(2e4), threads=np.int64(2), rng=np.int32(1)) == expected
+    )
 
 
 @each_verb
@@ -270,3 +276,10 @@ def test_what_is_no_count_is_named(verb, name, value):
 def test_sizes_that_overflow_are_refused(verb, sizes):
     with pytest.raises((ValueError, MemoryError), match=r"would take|never finish|too large"):
         run(verb, **sizes)
+
+
+def test_many_points_are_evaluated_in_parts_that_join_up():
+    solution = lf.solve(WAVE, steps=4, paths=5000, rng=1)
+    t, x = np.linspace(0, 1, 1100)[:, None], np.linspace(-1, 1, 1000)
+    np.testing.assert_allclose(solution.y(t, x)[::157], solution.y(t[::157], x), rtol=1e-13)
+    assert solution.y([], 0).shape == (0,)

@@ -176,7 +176,7 @@ def test_only_what_needs_a_callback_is_lost_and_the_warning_lists_it(case, path)
         solution = make()
     with pytest.warns(UserWarning, match=f"leaves out {name}") as caught:
         solution.save(path)
-    listed = ", ".join(broken[:-1]) + " and " * (len(broken) > 1) + "".join(broken[-1:])
+    listed = ", ".join(broken) + " and plot"
     assert f"After load, {f'{listed} will raise' if broken else 'every method'}" in str(caught[0].message)
     assert caught[0].filename == __file__
     with pytest.warns(UserWarning, match=f"leaves out {name}"):

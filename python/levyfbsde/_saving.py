@@ -113,6 +113,8 @@ def _loss(name: str, names: list[str], loaded: Solution) -> str:
     if loaded.problem.obstacle is not None:
         calls["exercise_region"] = lambda: loaded.exercise_region(t, x)
     broken = [method for method, call in calls.items() if _needs_more(call)]
+    if "simulate" in broken:
+        broken.append("plot")  # it draws the same functions, along new paths
     effects = [f"{_listed(broken)} will raise an error" if broken else "every method will still work"]
     if "terminal" in names and "y" not in broken:
         effects.append("y near T will use the terminal function's fitted projection")

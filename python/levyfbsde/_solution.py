@@ -19,6 +19,8 @@ from ._settings import Count, ReportedTruncation, forward_equation, forward_sett
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_CHUNK = 2**20  # points in one call of the core, which cannot be interrupted while it sorts them by time
+
 
 @dataclass(frozen=True)
 class ErrorBudget:
@@ -169,7 +171,7 @@ class Solution(_Result):
         with Progress(progress, "simulate", settings.paths * (grid.size - 1)) as report:
             states = simulation.write(0, settings.paths, workers, report)
         times = np.repeat(grid, settings.paths).reshape(grid.size, -1)
-        y, z, gamma = (self._evaluate(name, times, states, workers) for name in ("y", "z", "gamma"))
+        y, z, gamma = (self._evaluate(name, times, states, threads=workers) for name in ("y", "z", "gamma"))
         if len(gamma) == 0:
             gamma = np.zeros((max(shape.drivers, 1), *times.shape))
         arrays = ((states, shape.vector), (y, False), (z, shape.vector), (gamma, shape.listed))
@@ -239,8 +241,14 @@ class Solution(_Result):
         components = states if shape.vector else states[None]
         return times, np.stack([np.broadcast_to(row, times.shape) for row in components]), *rest
 
-    def _evaluate(self, quantity: Quantity, t: Floats, x: Floats, threads: int = 0) -> Floats:
-        values = self._fitted.evaluate(quantity, self._lift, t, x, threads or _arguments.threads(None))
+    def _evaluate(self, quantity: Quantity, t: Floats, x: Floats, *, threads: int = 0) -> Floats:
+        times, states, workers = t.reshape(-1), x.reshape(len(x), -1), threads or _arguments.threads(None)
+        for first in range(0, max(t.size, 1), _CHUNK):
+            part = slice(first, first + _CHUNK)
+            rows = self._fitted.evaluate(quantity, self._lift, times[part], states[:, part], workers)
+            if first == 0:
+                values = np.empty((len(rows), t.size))
+            values[:, part] = rows
         return values.reshape(len(values), *t.shape)
 
     def __repr__(self) -> str:
