@@ -39,6 +39,14 @@ class Ladder:
     def finest(self) -> int:
         return max(level.steps for level in self.levels)
 
+    @property
+    def shares_steps(self) -> bool:
+        return all(level.steps == self.reference.steps for level in self.levels)
+
+    @property
+    def shares_truncation(self) -> bool:
+        return all(level.truncation == self.reference.truncation for level in self.levels)
+
 
 def discarded(measures: Sequence[Measure], truncation: float | None, p: float) -> float:
     """σ^p(n)^(1/p) + σ²(n)^(1/2), the truncation's part of the bound."""

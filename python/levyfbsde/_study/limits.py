@@ -26,12 +26,8 @@ ADVICE = {
 
 def _refined(measures: Sequence[Measure], ladder: Ladder, level: Level, p: float) -> float:
     """The terms of the bound that the study varies. What all share with the reference cancels."""
-    size = 0.0
-    if any(other.steps != ladder.reference.steps for other in ladder.levels):
-        size += level.steps**-0.5
-    if any(other.truncation != ladder.reference.truncation for other in ladder.levels):
-        size += discarded(measures, level.truncation, p)
-    return size
+    steps = 0.0 if ladder.shares_steps else level.steps**-0.5
+    return float(steps + (0.0 if ladder.shares_truncation else discarded(measures, level.truncation, p)))
 
 
 def find_limits(

@@ -43,6 +43,7 @@ class Study(_Result):
     paths: int
     p: float
     _exact: bool
+    _guide: Floats  # the bound, less the terms of a setting that the reference shares
     _errors: Floats  # a row for each key
     _standard_errors: Floats
 
@@ -99,8 +100,8 @@ class Study(_Result):
     def plot(self, ax: Any = None) -> "Axes":
         """Draw the errors on logarithmic axes, with bars of two standard errors, and return the axes.
 
-        The bound is scaled to pass just above the errors, since its constant is unknown. A level that has
-        `limits` gets a hollow marker.
+        The bound is scaled to pass just above the errors, since its constant is unknown, and lacks the terms
+        of a setting that the reference shares. A level that has `limits` gets a hollow marker.
         """
         target = _plots.axes(ax)
         name, sizes = self._axis()
@@ -119,10 +120,9 @@ class Study(_Result):
             if (hollow := shown[limited[shown]]).size:
                 colour = bars.lines[0].get_color()
                 target.plot(sizes[hollow], errors[hollow], "o", ms=5, color=colour, mfc="white", zorder=3)
-        scale = 1.25 * np.max(self._errors[-1] / self.bound) or 1.0
-        handles += target.plot(
-            sizes[order], scale * self.bound[order], "--", color="0.4", label="bound, scaled"
-        )
+        label = "bound, scaled" if np.array_equal(self._guide, self.bound) else f"bound for {name}, scaled"
+        scale = 1.25 * np.max(self._errors[-1] / self._guide) or 1.0
+        handles += target.plot(sizes[order], scale * self._guide[order], "--", color="0.4", label=label)
         target.set(xscale="log", yscale="log", xlabel=name, ylabel=f"$L^{{{self.p:g}}}$ error")
         ticks = np.unique(sizes)
         target.set_xticks(ticks, [f"{size:g}" for size in ticks])

@@ -7,14 +7,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .. import _arguments, _core, _problems
-from .._arguments import Rng, choice, count
+from .._arguments import Floats, Rng, choice, count
 from .._assumptions.bound import error_bound, norm_order
 from .._bases import Basis
 from .._fitted import Fitter, Scheme
+from .._measures import Measure
 from .._problems import FBSDE, SDE
 from .._progress import Progress
 from .._settings import _GRIDS, _SMALL_JUMPS, Count, Grid, SmallJumps, forward_equation, forward_settings
-from .levels import make_ladder
+from .levels import Ladder, discarded, make_ladder
 from .limits import find_limits
 from .measuring import Backward, Coupling, Forward
 from .result import Study
@@ -130,6 +131,15 @@ def convergence(
         paths=paths,
         p=p,
         _exact=exact is not None,
+        _guide=_guide(measures, ladder, bound, p),
         _errors=errors[rows].copy(),
         _standard_errors=np.hypot(measured.spreads, refit)[rows].copy(),
     )
+
+
+def _guide(measures: Sequence[Measure], ladder: Ladder, bound: Floats, p: float) -> Floats:
+    """Theorem 2's bound if the reference shares the truncation, and Theorem 1's if it shares the steps."""
+    lost = np.array([discarded(measures, level.truncation, p) for level in ladder.levels])
+    if ladder.shares_truncation:
+        return bound - lost
+    return lost if ladder.shares_steps and lost.all() else bound
