@@ -10,7 +10,7 @@ CUTS = [1, 2, 4, 6, 8, 10, 12]
 
 problem = problems.sine()
 # The reference shares the steps, so the errors are those of truncation.
-study = lf.convergence(problem, steps=32, truncation=CUTS, paths=200_000, rng=1)
+study = lf.convergence(problem, steps=32, truncation=CUTS, paths=100_000, rng=1)
 deviations = np.sqrt([problem.forward.levy.discarded(n) for n in CUTS])
 print(study)
 print("total / σ²(n)^(1/2):", np.round(study.errors["total"] / deviations, 2))

@@ -11,7 +11,7 @@ from .._arguments import count, positive
 from .._measures import Measure
 
 # At order 1/2, a reference with this many times the steps takes 6% off the finest level's error.
-REFINEMENT = 8
+_REFINEMENT = 8
 # The reference keeps enough terms to discard this share of the deviation that the best level does ...
 _DISCARDED = 1 / 16
 # ... but its truncation is one of these multiples of that level's.
@@ -77,7 +77,7 @@ def _reference_steps(steps: list[int], given: Any, refine: bool) -> int:
                 f"use divisors of the largest, such as {[min(steps) * 2**i for i in range(len(steps))]}"
             )
     if given is None:
-        return finest * (REFINEMENT if refine else 1)
+        return finest * (_REFINEMENT if refine else 1)
     if (chosen := count("reference_steps", given)) % finest:
         raise ValueError(
             f"reference_steps must be a multiple of the largest of steps, {finest}, so that the grids nest; "

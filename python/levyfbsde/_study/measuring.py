@@ -12,9 +12,13 @@ from .._fitted import Fitter
 from .._problems import SDE
 from .._settings import _SMALL_JUMPS, forward_equation
 from .._tracing import Coefficient
-from .levels import REFINEMENT, Ladder, Level
+from .levels import Ladder, Level
 
 KEYS = ("x", "y", "z", "gamma", "total")  # in the core's order
+
+# The reference is fitted on at most this many times the finest level's steps. A fit's bias has order 1, and
+# more steps would leave memory for fewer paths.
+_FIT_REFINEMENT = 4
 
 Report: TypeAlias = Callable[[float], None] | None
 
@@ -79,15 +83,19 @@ class Forward:
 
 
 class _Fit:
-    """A level's regression, on all the paths."""
+    """A level's regression, on all the paths that memory holds."""
 
     def __init__(self, coupling: Coupling, fitter: Fitter, level: Level, seed: int) -> None:
         common = coupling.ladder.common
         sizes = (common, coupling.paths, level.truncation, seed, level.steps // common)
         self.fitter, self.plan = fitter, fitter.plan(*sizes)
         # `solve` fits on a part of its paths, as the fit's error enters y0 squared. Here it enters in full.
-        if self.plan.paths < coupling.paths:
-            self.plan = fitter.plan(*sizes, effort=coupling.paths / self.plan.paths)
+        if (usual := self.plan.paths) < coupling.paths:
+            self.plan = fitter.plan(*sizes, effort=coupling.paths / usual)
+        if (
+            self.plan.paths < 0.9 * coupling.paths
+        ):  # memory is short, and the basis must suit the paths that fit
+            self.plan = fitter.plan(*sizes, effort=self.plan.paths / usual)
         self.work = self.plan.work
 
     def run(self, report: Report) -> _core.Model:
@@ -108,8 +116,7 @@ class _Reference:
         # The noise of the multistep scheme hardly depends on its steps, so a coarser pair of fits shows it.
         probe = ladder.reference._replace(steps=ladder.finest)
         self.study, self.fits = self.coupling.study([probe, probe]), _twins(coupling, fitter, [probe])
-        # The functions are smooth in time, unlike the paths, and a finer fit would only take memory.
-        if (steps := min(ladder.reference.steps, REFINEMENT * ladder.finest)) > ladder.finest:
+        if (steps := min(ladder.reference.steps, _FIT_REFINEMENT * ladder.finest)) > ladder.finest:
             self.fits.insert(0, _Fit(coupling, fitter, probe._replace(steps=steps), coupling.seed))
         self.work = self.study.work + sum(fit.work for fit in self.fits)
 
@@ -117,7 +124,8 @@ class _Reference:
         """The fit, and its noise in the norm of "total"."""
         models = [fit.run(report) for fit in self.fits]
         distances = self.coupling.run(self.study, models[-2:], None, report).errors
-        return models[0], float(distances[-1, 0] / np.sqrt(2))
+        fewer = self.fits[-1].plan.paths / self.fits[0].plan.paths
+        return models[0], float(distances[-1, 0] * np.sqrt(fewer / 2))
 
 
 class Backward(Forward):

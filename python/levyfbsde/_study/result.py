@@ -127,6 +127,8 @@ class Study(_Result):
         ticks = np.unique(sizes)
         target.set_xticks(ticks, [f"{size:g}" for size in ticks])
         target.set_xticks([], minor=True)
+        low, high = target.get_ylim()
+        target.set_ylim(low * (low / high) ** 0.12, high)  # room for the legend
         target.legend(
             handles=handles, loc="best", frameon=False, fontsize="small", ncols=1 + (len(handles) > 3)
         )

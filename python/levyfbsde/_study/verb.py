@@ -33,7 +33,7 @@ def convergence(
     reference_truncation: Count | None = None,
     scheme: Scheme = "multistep",
     basis: Basis | None = None,
-    memory: Count = 2**28,
+    memory: Count = 2**30,
     small_jumps: SmallJumps = "drop",
     grid: Grid = "jump-adapted",
     rng: Rng = None,
@@ -52,7 +52,8 @@ def convergence(
         Each is a number, or a list with an entry for each level; two lists are taken in pairs. All steps
         must divide the largest. All measures are cut at a level's truncation, and None picks one.
     paths
-        The paths on which errors are measured. Each level of an FBSDE is fitted on as many others.
+        The paths on which errors are measured. Each level of an FBSDE is fitted on as many others,
+        or on those that `memory` holds.
     exact
         `exact(t, x)` gives the true (y, z, gamma), which is then read along the reference's paths. Without
         it the reference is fitted too, by the multistep scheme.
