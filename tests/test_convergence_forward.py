@@ -139,7 +139,7 @@ def test_a_level_that_equals_the_reference_has_no_error():
     assert study.limits[1] == ("reference",)
 
 
-# The slopes are from an independent NumPy run of the same size. Each allowance is four times the deviation of
+# The slopes are from an independent program, on as many paths. Each allowance is four times the deviation of
 # the difference of two runs; for p > 2 a few paths decide the regular grid's errors.
 @pytest.mark.parametrize(
     ("p", "adapted", "regular"),

@@ -3,6 +3,8 @@
 import _thread
 import dataclasses
 import pickle
+import subprocess
+import sys
 import threading
 
 import matplotlib as mpl
@@ -123,6 +125,19 @@ def test_an_untraced_exact_solution_gives_the_same_errors(study):
         called = lf.convergence(SINE, [8, 2, 4], [12, 4, 8], 2000, exact=exact, rng=1)
     assert caught[0].filename == __file__
     np.testing.assert_allclose(called.errors["total"], study.errors["total"], rtol=1e-9)
+
+
+def test_memory_does_not_grow_with_the_reference():
+    script = """
+import resource, sys
+import levyfbsde as lf
+problem = lf.FBSDE(lf.SDE(x0=0, T=1, diffusion=1), terminal=lambda x: x**2)
+for steps in (32, 2**15):
+    lf.convergence(problem, [4], None, 512, reference_steps=steps, rng=1, threads=1)
+    print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024))
+"""
+    coarse, fine = map(int, subprocess.check_output([sys.executable, "-c", script]).split())
+    assert fine - coarse < 2**24  # the reference's paths would take 2**27 bytes
 
 
 def test_the_progress_bar(capsys):
