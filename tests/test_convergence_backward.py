@@ -64,9 +64,9 @@ def square_problem():
 @pytest.mark.parametrize("known", [True, False], ids=["exact", "fitted"])
 def test_z_and_gamma_are_held_between_nodes(grid, known):
     problem, exact, first = square_problem()
-    steps = [2, 8]
+    steps, basis = [2, 8], lf.Polynomial(2, features=lambda x: [x])  # with features, the reference shares it
     study = lf.convergence(
-        problem, steps, 5, 10_000, exact=exact if known else None, basis=lf.Polynomial(2), grid=grid, rng=1
+        problem, steps, 5, 10_000, exact=exact if known else None, basis=basis, grid=grid, rng=1
     )
     assert_near(study, "z", 2 * A * over_time(held(grid), steps), bias=0.02)  # the fit's own error
     assert_near(study, "gamma", 2 * first * over_time(held(grid), steps), bias=0.02)

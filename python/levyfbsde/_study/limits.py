@@ -14,7 +14,7 @@ _FEWEST_PATHS = 10
 
 ADVICE = {
     "rounding": "the level agrees with the reference to rounding, so its error counts as 0",
-    "regression": "regression noise is over half of the error; raise paths and memory, or use a smaller basis",
+    "regression": "regression noise is over half of the error; raise paths and memory, or shrink the basis",
     "reference": "the reference's own error is over half of the level's; "
     "raise reference_steps or reference_truncation",
     "sampling": f"fewer than {_FEWEST_PATHS} paths carry the error, so it and its standard error are unsure; "

@@ -140,7 +140,7 @@ def convergence(
 
 def _guide(measures: Sequence[Measure], ladder: Ladder, bound: Floats, p: float) -> Floats:
     """Theorem 2's bound if the reference shares the truncation, and Theorem 1's if it shares the steps."""
-    lost = np.array([discarded(measures, level.truncation, p) for level in ladder.levels])
+    lost: Floats = np.array([discarded(measures, level.truncation, p) for level in ladder.levels])
     if ladder.shares_truncation:
         return bound - lost
     return lost if ladder.shares_steps and lost.all() else bound
