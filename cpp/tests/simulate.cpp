@@ -82,7 +82,7 @@ TEST(matrices_are_read_row_by_row) {
   };
   check({.x0 = {0, 0}, .T = 1, .diffusion = {{1, 0}, {0.6, 0.8}}}, 1, 0.6);
   check({.x0 = {0, 0}, .T = 1, .diffusion = {1, 0.5}}, 1, 0);
-  check({.x0 = {0, 0}, .T = 1, .diffusion = std::vector<std::vector<double>>{{1}, {0.5}}}, 1, 0.5);
+  check({.x0 = {0, 0}, .T = 1, .diffusion = {{1.0}, {0.5}}}, 1, 0.5);
   check({.x0 = {0, 0}, .T = 1, .levy = {merton}}, 1, 1);
   check({.x0 = {0, 0}, .T = 1, .levy = {merton, merton}}, 1, 0);
   check({.x0 = {0, 0}, .T = 1, .jump = {{0, 0, 1}, {0, 0.5, 0.5}}, .levy = {merton, merton, merton}}, 1, 0.5);

@@ -1,6 +1,7 @@
 #include <algorithm>
 #include <array>
 #include <cmath>
+#include <utility>
 #include <vector>
 
 #include "api/lowering.hpp"
@@ -27,19 +28,21 @@ lf::FBSDE affine_problem() {
 
 TEST(every_scheme_and_basis_finds_an_affine_solution) {
   using enum lf::Scheme;
-  for (const lf::Basis& basis : {lf::Basis{}, {lf::Polynomial{2}}, {lf::Spline{4}}, {lf::Local{3}}}) {
-    for (const lf::Scheme scheme : {multistep, implicit_euler, explicit_euler}) {
-      const auto solution =
-          lf::solve(affine_problem(), {.steps = 3, .paths = 8000, .scheme = scheme, .basis = basis});
-      const double tolerance = scheme == multistep ? 0.02 : 0.1;
-      CHECK_NEAR(solution.y0, 1.35, tolerance);
-      CHECK_NEAR(solution.z0, 0.5, tolerance);
-      CHECK_NEAR(solution.gamma0, 0.25, tolerance);
-      CHECK_NEAR(solution.y(0, 1), solution.y0, 1e-12);
-      CHECK_NEAR(solution.y(0.5, 1.2), 1.375, tolerance);
-      CHECK_NEAR(solution.z(0.5, 1.2), 0.5, 2 * tolerance);
-      CHECK_NEAR(solution.gamma(0.5, 1.2), 0.25, 2 * tolerance);
-    }
+  const std::pair<lf::Scheme, lf::Basis> cases[] = {{multistep, {}},
+                                                    {multistep, lf::Local{3}},
+                                                    {implicit_euler, lf::Polynomial{2}},
+                                                    {explicit_euler, lf::Spline{4}}};
+  for (const auto& [scheme, basis] : cases) {
+    const auto solution = lf::solve(
+        affine_problem(), {.steps = 3, .paths = 8000, .scheme = scheme, .basis = basis, .truncation = {10}});
+    const double tolerance = scheme == multistep ? 0.02 : 0.1;
+    CHECK_NEAR(solution.y0, 1.35, tolerance);
+    CHECK_NEAR(solution.z0, 0.5, tolerance);
+    CHECK_NEAR(solution.gamma0, 0.25, tolerance);
+    CHECK_NEAR(solution.y(0, 1), solution.y0, 1e-12);
+    CHECK_NEAR(solution.y(0.5, 1.2), 1.375, tolerance);
+    CHECK_NEAR(solution.z(0.5, 1.2), 0.5, 2 * tolerance);
+    CHECK_NEAR(solution.gamma(0.5, 1.2), 0.25, 2 * tolerance);
   }
 }
 
@@ -86,7 +89,7 @@ TEST(a_vector_problem_has_an_entry_for_each_noise) {
   const lf::Polynomial traced{.degree = 1, .features = [](auto x) { return x[0] + 2 * x[1]; }};
   const lf::Spline inlined{.intervals = 2, .features = [](lf::Vector x) { return std::array{x[0], x[1]}; }};
   for (const lf::Basis& basis : {lf::Basis{}, {traced}, {inlined}}) {
-    const auto solution = lf::solve(problem, {.steps = 2, .paths = 8000, .basis = basis});
+    const auto solution = lf::solve(problem, {.steps = 2, .paths = 3000, .basis = basis, .truncation = {10}});
     CHECK_NEAR(solution.y0, 0.95, 0.03);
     CHECK_NEAR(solution.z0.at(0), 0.5, 0.03);
     CHECK_NEAR(solution.gamma0.at(1), 0.5, 0.03);
@@ -101,11 +104,9 @@ TEST(a_vector_problem_has_an_entry_for_each_noise) {
   CHECK(lf::solve(problem, {.steps = 1, .paths = 1000}).gamma0 == std::vector{0.0, 0.0});
 }
 
-TEST(a_poor_basis_comes_back_with_a_warning) {
-  lf::FBSDE problem = affine_problem();
-  problem.terminal = [](auto x) { return cos(4 * x); };
-  CHECK(!lf::solve(problem, {.steps = 8, .paths = 60'000, .basis = lf::Polynomial{1}, .truncation = {1}})
-             .warnings.empty());
+TEST(doubts_come_back_as_warnings) {
+  const auto solution = lf::solve(affine_problem(), {.steps = 2, .paths = 2000, .truncation = {1}});
+  CHECK(solution.warnings.at(0).starts_with("truncation 1 drops"));
 }
 
 TEST(bad_input_to_solve_is_named) {

@@ -36,6 +36,7 @@ class Coefficient {
   Coefficient(double value) : Coefficient(constant(value)) {}
   Coefficient(std::vector<double> entries) : Coefficient(constant(std::move(entries))) {}
   Coefficient(std::vector<std::vector<double>> rows) : Coefficient(constant(std::move(rows))) {}
+  template <class = void>  // so that it loses the tie for {{a}, {b}}, which is a column
   Coefficient(std::initializer_list<double> entries) : Coefficient(std::vector<double>(entries)) {}
   Coefficient(std::initializer_list<std::initializer_list<double>> rows)
       : Coefficient(std::vector<std::vector<double>>(rows.begin(), rows.end())) {}
