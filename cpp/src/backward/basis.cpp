@@ -31,7 +31,7 @@ Graph state_itself(int d) {
 /// The error of a cubic spline falls like intervals^-4 and its noise grows like (intervals / paths)^(1/2); a
 /// kink asks for more than that balance would give.
 int intervals_for(std::size_t paths) {
-  return std::clamp(static_cast<int>(2.2 * std::pow(static_cast<double>(paths), 0.2)), 2, 48);
+  return std::clamp(static_cast<int>(1.9 * std::pow(static_cast<double>(paths), 0.2)), 2, 48);
 }
 
 /// Collects the features of an automatic basis in several dimensions.

@@ -30,7 +30,7 @@ Level make_level(const Problem& problem, const FitSettings& settings) {
 /// paper's schemes regress Z and Γ on noisy weights, and take all that they can get.
 double wanted_paths(const Problem& problem, const FitSettings& settings, double size) {
   const auto paths = static_cast<double>(settings.forward.paths);
-  const double share = problem.equation.obstacle ? 0.25 : 0.1;
+  const double share = (problem.equation.obstacle ? 0.125 : 0.08) * (problem.dimension() > 1 ? 2 : 1);
   const double enough =
       std::max({share * std::min(paths, 1500 * std::sqrt(paths)), 6144.0, 1500 * share * size});
   return std::min(paths, settings.scheme == Scheme::multistep ? enough : 0x1p24) * settings.effort;

@@ -41,6 +41,7 @@ struct Model {
   [[nodiscard]] bool direct() const {
     return scheme != Scheme::multistep || (local && monomials->size() == 1);
   }
+  [[nodiscard]] bool lone_spline() const { return !local && features.count() == 1 && monomials->size() == 1; }
   [[nodiscard]] std::size_t functions() const {
     return Slice::kZ + (direct() ? problem->brownians() + problem->gammas() : 0);
   }

@@ -48,20 +48,73 @@ std::vector<double> Sweep::probe(std::size_t k, const std::vector<int>& members)
   return values;
 }
 
+/// Jumps and fresh paths land beyond the sample, so a spline keeps the range that it had at later times.
+Reach Sweep::find_reach(std::size_t k) {
+  Reach reach;
+  if (model_.direct() || !model_.lone_spline()) return reach;
+  if (k < model_.steps()) {
+    const std::vector<double> later = model_.slices[k + 1].space->landmarks();
+    return later.empty() ? reach : Reach{later.front(), later.back()};
+  }
+  const std::size_t run = sample_ == model_.paths ? sample_ : sample_ / kPad * kPad;
+  for (std::size_t first = 0; first < model_.paths; first += run) {
+    const std::size_t n = std::min(run, model_.paths - first);
+    history_.states(first, x_);
+    serial_.visit(k, x_.data(), n);
+    const auto [low, high] = std::ranges::minmax(std::span(serial_.features()[0], n));
+    reach = {std::min(reach.low, low), std::max(reach.high, high)};
+  }
+  return reach;
+}
+
 void Sweep::make_space(std::size_t k) {
   Slice& slice = model_.slices[k];
+  const Reach reach = find_reach(k);
   history_.states(0, x_);
   serial_.visit(k, x_.data(), sample_);
   std::vector<Cloud> clouds;
   clouds.reserve(model_.features.count() + 1);
   for (int f = 0; f < model_.features.count(); ++f) clouds.emplace_back(serial_.features()[f], sample_);
-  slice.space = recipe_.make(serial_.features(), clouds, model_.paths,
-                             [&](const std::vector<int>& members) { return probe(k, members); });
+  slice.space = recipe_.make(
+      serial_.features(), clouds, model_.paths,
+      [&](const std::vector<int>& members) { return probe(k, members); }, reach);
   if (x_.size() > 1) return;
   if (!model_.features.plain) clouds.emplace_back(x_[0], sample_);
   const Scale& scale = clouds.back().scale();
-  slice.state = {scale.centre, scale.inverse, (clouds.back().least() - scale.centre) * scale.inverse,
-                 (clouds.back().greatest() - scale.centre) * scale.inverse};
+  Reach range{clouds.back().least(), clouds.back().greatest()};
+  if (const auto marks = slice.space->landmarks(); model_.features.plain && !marks.empty()) {
+    range = {std::min(range.low, std::max(marks.front(), reach.low)),
+             std::max(range.high, std::min(marks.back(), reach.high))};
+  }
+  slice.state = {scale.centre, scale.inverse, (range.low - scale.centre) * scale.inverse,
+                 (range.high - scale.centre) * scale.inverse};
+}
+
+/// Where paths are few, a spline's noise would spoil the hedges, and through them the next spline. So the
+/// later function counts as data at each landmark, with a Kalman filter's weight: the responses' variance
+/// over the mean square by which the function changes in a step.
+void Sweep::anchor(std::size_t k, Moments& moments) {
+  const Space& space = *model_.slices[k].space;
+  const Slice& later = model_.slices[k + 1];
+  const std::vector<double> marks = space.landmarks();
+  if (marks.empty()) return;
+  const std::size_t n = std::min<std::size_t>(sample_, 512);
+  const Rows rows(3, std::max(n, marks.size()));
+  Workspace workspace(std::max(n, marks.size()));
+  const auto distance = [&](const double* other) {
+    combine(rows[2], n, {{1, rows[0]}, {-1, other}});
+    return arithmetic().dot(rows[2], rows[2], n);
+  };
+  space.evaluate(space.solve(moments, 1)[0], serial_.features(), rows[0], nullptr, n, workspace);
+  later.space->evaluate(later.functions[Slice::kValue], serial_.features(), rows[1], nullptr, n, workspace);
+  const double ratio = 2 * distance(earned_[0]) / distance(rows[1]);
+  const double most = static_cast<double>(model_.paths) / static_cast<double>(8 * marks.size());
+  std::ranges::copy(marks, rows[0]);
+  later.space->evaluate(later.functions[Slice::kValue], rows.from(), rows[1], nullptr, marks.size(),
+                        workspace);
+  Moments prior = space.moments(1);
+  space.accumulate(rows.from(), rows.from(1), true, marks.size(), prior, workspace);
+  moments.add(prior, ratio < most ? ratio : most);
 }
 
 /// By the comparison theorem Y stays above a constant that the terminal condition is above, and at which the
@@ -106,9 +159,7 @@ Moments Sweep::run(const Moments& empty, const Pass& pass) {
     }
   });
   Moments total = empty;
-  for (const Moments& part : partial_) {
-    std::ranges::transform(total.sums, part.sums, total.sums.begin(), std::plus{});
-  }
+  for (const Moments& part : partial_) total.add(part);
   return total;
 }
 
@@ -144,12 +195,15 @@ void Sweep::settle(std::size_t k, Worker& worker, Tile tile, Moments& moments) {
   stage.visit(k, worker.x.data(), tile.n, true);
   stage.react();
   const double* y = stage.y();
-  model_.slices[k].space->accumulate(stage.evaluator.features(), &y, false, tile.n, moments,
-                                     stage.evaluator.workspace);
+  combine(worker.responses[0], tile.n, {{1, y}, {-1, stage.mean()}});
+  model_.slices[k].space->accumulate(stage.evaluator.features(), worker.responses.from(), false, tile.n,
+                                     moments, stage.evaluator.workspace);
   double* surprise = worker.responses[0];
   combine(surprise, tile.n, {{1, stage.growth(), earned}, {-1, stage.growth(), stage.mean()}});
   if (model_.exercise[k]) stage.stop();
-  const double carried = model_.direct() ? 0 : 1;
+  // A spline of the whole state leaves little to correct, so old surprises, which are mostly noise, may fade.
+  const double fading = model_.features.plain && model_.lone_spline() ? 3 / model_.level.grid.back() : 0;
+  const double carried = model_.direct() ? 0 : std::exp(-fading * model_.step(k));
   combine(earned, tile.n, {{1, y}, {carried, surprise, model_.exercise[k] ? stage.alive() : nullptr}});
 }
 
@@ -164,6 +218,7 @@ void Sweep::fit(std::size_t k) {
     Evaluator& evaluator = worker.stage.evaluator;
     space.accumulate(evaluator.features(), worker.responses.from(), true, tile.n, sums, evaluator.workspace);
   });
+  if (k < model_.steps() && !model_.direct()) anchor(k, moments);
   slice.functions = space.solve(moments, count);
   slice.functions.insert(slice.functions.begin(), slice.functions.front());
   if (model_.problem->equation.obstacle) find_floor(k);
@@ -172,7 +227,8 @@ void Sweep::fit(std::size_t k) {
   const Moments values =
       run(space.moments(1), [&](Worker& worker, Tile tile, Moments& sums) { settle(k, worker, tile, sums); });
   moments.take_response(values);
-  slice.functions[Slice::kValue] = space.solve(moments, 1)[0];
+  Coefficients& value = slice.functions[Slice::kValue];
+  std::ranges::transform(value, space.solve(moments, 1)[0], value.begin(), std::plus{});
 }
 
 }  // namespace levyfbsde::detail

@@ -38,7 +38,9 @@ class Sweep {
 
   using Pass = std::function<void(Worker&, Tile, Moments&)>;
 
+  Reach find_reach(std::size_t k);
   void make_space(std::size_t k);
+  void anchor(std::size_t k, Moments& moments);
   std::vector<double> probe(std::size_t k, const std::vector<int>& members);
   void find_floor(std::size_t k);
   Moments run(const Moments& empty, const Pass& pass);

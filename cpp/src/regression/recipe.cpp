@@ -7,6 +7,21 @@
 #include "regression/smooth.hpp"
 
 namespace levyfbsde::detail {
+namespace {
+
+/// Adds a few knots after the last, toward `end`, but no farther than the knots are long.
+void extend(std::vector<double>& knots, double end) {
+  constexpr double kMost = 4;
+  const double last = knots.back();
+  const double length = last - knots.front();
+  const double share = std::min((end - last) / length, 1.0);
+  if (!(share > 0)) return;
+  const double count = std::min(std::round(8 * share), kMost);
+  if (count == 0) knots.back() += share * length;
+  for (int i = 1; i <= count; ++i) knots.push_back(last + (share * length * i / count));
+}
+
+}  // namespace
 
 double Recipe::size() const {
   auto total = static_cast<double>(monomials->size());
@@ -23,7 +38,7 @@ std::size_t Recipe::sample(std::size_t paths) const {
 }
 
 SpacePtr Recipe::make(const double* const* u, const std::vector<Cloud>& clouds, std::size_t paths,
-                      const Cloud::Probe& probe) const {
+                      const Cloud::Probe& probe, Reach reach) const {
   if (parts > 0) return std::make_shared<LocalSpace>(monomials, parts, u, sample(paths));
   std::vector<Scale> scales;
   std::vector<SmoothSpace::Spline> splines;
@@ -31,7 +46,12 @@ SpacePtr Recipe::make(const double* const* u, const std::vector<Cloud>& clouds, 
     scales.push_back(clouds[f].scale());
     if (intervals[f] == 0) continue;
     auto knots = clouds[f].knots(intervals[f], paths, clouds.size() == 1 ? probe : nullptr, grow);
-    if (!knots.empty()) splines.push_back({f, std::move(knots)});
+    if (knots.empty()) continue;
+    extend(knots, (reach.high - scales[f].centre) * scales[f].inverse);
+    std::ranges::reverse(knots);
+    extend(knots, (reach.low - scales[f].centre) * scales[f].inverse);
+    std::ranges::reverse(knots);
+    splines.push_back({f, std::move(knots)});
   }
   return std::make_shared<SmoothSpace>(monomials, std::move(scales), std::move(splines));
 }

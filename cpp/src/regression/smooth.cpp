@@ -68,6 +68,18 @@ void SmoothSpace::add_cells(const std::vector<double>& knots) {
   columns_ += intervals + 3;
 }
 
+std::vector<double> SmoothSpace::landmarks() const {
+  constexpr int kEach = 3;
+  if (!banded() || scales_.size() > 1) return {};
+  const std::vector<double>& knots = splines_[0].knots;
+  std::vector<double> points{knots[0]};
+  for (std::size_t i = 1; i < knots.size(); ++i) {
+    for (int j = 1; j <= kEach; ++j) points.push_back(knots[i - 1] + ((knots[i] - knots[i - 1]) * j / kEach));
+  }
+  for (double& point : points) point = scales_[0].centre + (point / scales_[0].inverse);
+  return points;
+}
+
 std::size_t SmoothSpace::length() const { return monomials_->size() + (4 * cells_.size()); }
 
 void SmoothSpace::write(Writer& writer) const {

@@ -27,6 +27,7 @@ class SmoothSpace final : public Space {
   [[nodiscard]] std::vector<Coefficients> solve(const Moments& moments, std::size_t count) const override;
   void evaluate(const Coefficients& function, const double* const* u, double* value, double* const* gradient,
                 std::size_t n, Workspace& workspace) const override;
+  [[nodiscard]] std::vector<double> landmarks() const override;
   [[nodiscard]] std::size_t length() const override;
   void write(Writer& writer) const override;
 

@@ -4,6 +4,7 @@
 #include <algorithm>
 #include <cstddef>
 #include <cstdint>
+#include <limits>
 #include <memory>
 #include <span>
 #include <vector>
@@ -15,6 +16,12 @@ namespace levyfbsde::detail {
 
 /// A function in a space, in the form that the space evaluates.
 using Coefficients = std::vector<double>;
+
+/// A range of a feature. The default is empty.
+struct Reach {
+  double low = std::numeric_limits<double>::infinity();
+  double high = -std::numeric_limits<double>::infinity();
+};
 
 /// A thread's scratch memory, for any space and up to `width` points.
 class Workspace {
@@ -51,6 +58,9 @@ struct Moments {
   [[nodiscard]] const double* row(std::size_t cell, std::size_t i) const {
     return sums.data() + (cell * stride()) + (i * width);
   }
+  void add(const Moments& other, double weight = 1) {
+    for (std::size_t i = 0; i < sums.size(); ++i) sums[i] += weight * other.sums[i];
+  }
   /// Replaces the first response by that of other sums over the same points.
   void take_response(const Moments& other) {
     for (std::size_t cell = 0; cell * stride() < sums.size(); ++cell) {
@@ -80,6 +90,8 @@ class Space {
   /// Sets `value` and, unless it is null, a row of `gradient` for each feature.
   virtual void evaluate(const Coefficients& function, const double* const* u, double* value,
                         double* const* gradient, std::size_t n, Workspace& workspace) const = 0;
+  /// If it is a spline of its only feature, some values of that feature in each interval, rising.
+  [[nodiscard]] virtual std::vector<double> landmarks() const { return {}; }
   /// The length of a function's coefficients.
   [[nodiscard]] virtual std::size_t length() const = 0;
   /// Writes its Kind first.
