@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 
@@ -39,15 +39,24 @@ def _measures() -> dict[str, dict[str, lf.Measure]]:
     }
 
 
-def _nanoseconds(measures: list[lf.Measure]) -> list[float]:
+def _take_turns(measures: list[lf.Measure], rounds: int) -> list[float]:
     """CPU time per term on one thread. The series take turns, so that they meet the same load."""
     cuts = [_core.Truncated(measure._handle, TRUNCATIONS[-1]) for measure in measures]
-    seconds = np.empty((ROUNDS, len(cuts)))
+    seconds = np.empty((rounds, len(cuts)))
     for seed, column in np.ndindex(seconds.shape):
         start = time.thread_time()
         cuts[column].draw(CALLS, 1, False, seed)
         seconds[seed, column] = time.thread_time() - start
-    return list(1e9 * seconds.min(axis=0) / (512 * CALLS))
+    return (1e9 * seconds.min(axis=0) / (512 * CALLS)).tolist()
+
+
+@cache
+def nanoseconds(rounds: int) -> dict[str, dict[str, float]]:
+    """By measure, then by series. It is measured once, so that the report and the table agree."""
+    return {
+        title: dict(zip(measures, _take_turns(list(measures.values()), rounds), strict=True))
+        for title, measures in _measures().items()
+    }
 
 
 def table() -> str:
@@ -58,7 +67,7 @@ def table() -> str:
         "|---|---|" + "--:|" * 4,
     ]
     for title, measures in _measures().items():
-        costs = _nanoseconds(list(measures.values()))
+        costs = list(nanoseconds(ROUNDS)[title].values())
         for row, ((series, measure), cost) in enumerate(zip(measures.items(), costs, strict=True)):
             cells = ["" if row else title, series, f"{cost:.1f}", f"{cost / min(costs):.2f}"]
             cells += [f"{measure.discarded(n) / measure.moment(2):.2g}" for n in TRUNCATIONS]

@@ -1,0 +1,29 @@
+"""The hardware and the software that a run had."""
+
+import contextlib
+import os
+import platform
+import re
+from importlib import metadata
+from pathlib import Path
+
+import levyfbsde as lf
+from levyfbsde import _core
+
+_PACKAGES = ("NumPy", "SciPy", "Numba", "QuantLib", "sdepy", "distributed")
+
+
+def hardware() -> str:
+    name = platform.machine()
+    with contextlib.suppress(OSError, IndexError):
+        name = re.findall(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())[0]
+    gibibytes = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") / 2**30
+    return f"{name}, {os.cpu_count()} CPUs, {_core.active_isa()}, {gibibytes:.0f} GiB, {platform.system()}"
+
+
+def software() -> str:
+    parts = [f"levyfbsde {lf.__version__} built by {_core.compiler}", f"Python {platform.python_version()}"]
+    for package in _PACKAGES:
+        with contextlib.suppress(metadata.PackageNotFoundError):
+            parts.append(f"{package} {metadata.version(package)}")
+    return ", ".join(parts)

@@ -1,0 +1,15 @@
+"""Each module here is a section of the report, with a function `measure(workload)` that yields its rows."""
+
+TITLES = {
+    "wave": "`wave` against Numba and NumPy",
+    "variance": "Accuracy for the time spent",
+    "libraries": "Against other libraries",
+    "series": "Series",
+    "tolerance": "Solving to a tolerance",
+    "coverage": "How often the tolerance holds",
+    "dimensions": "Many dimensions",
+    "scaling": "Large runs",
+    "embedding": "C++",
+    "dask": "Dask",
+    "kernels": "Instruction sets, and the limit",
+}

@@ -1,0 +1,67 @@
+"""The standard problem, against the baselines and against itself."""
+
+import warnings
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+from examples import problems
+
+import levyfbsde as lf
+
+from ..baselines import with_numba, with_numpy
+from ..measuring import best, memory
+from ..rows import Row, costs, faster, peak
+from ..workload import TRUNCATION, Workload
+
+
+def _untraceable() -> lf.FBSDE:
+    """`wave`, with all six functions called back in Python: `np.asarray` cannot be traced."""
+
+    def driver(t: Any, x: Any, y: Any, z: Any, gamma: Any) -> Any:
+        return -0.1 * y + 0.3 * abs(z) + 0.5 * np.maximum(gamma, 0) + 0.2 * np.cos(np.asarray(x))
+
+    with warnings.catch_warnings(action="ignore", category=lf.PerformanceWarning):
+        forward = lf.SDE(
+            x0=0.3,
+            T=1.0,
+            drift=lambda t, x: -0.5 * np.sin(np.asarray(x)),
+            diffusion=lambda t, x: 0.3 + 0.1 * np.cos(np.asarray(x)),
+            jump=lambda t, x: 0.8 + 0.2 * np.sin(np.asarray(x)),
+            levy=problems.wave().forward.levy,
+        )
+        return lf.FBSDE(
+            forward,
+            terminal=lambda x: np.sin(2 * np.asarray(x)),
+            driver=driver,
+            rho=lambda e: problems.rho(np.asarray(e)),
+        )
+
+
+def measure(work: Workload) -> Iterator[Row]:
+    ours, numba = best(work.simulate(), work.baseline(with_numba.simulate), rounds=work.rounds(9))
+    yield faster("`simulate`", ours, "Numba", numba, 4, toward=6, bar="simulate / Numba")
+
+    ours, numba, single, inverse = best(
+        work.solve(),
+        work.baseline(with_numba.solve),
+        work.solve(threads=1),
+        work.solve(problems.wave("inverse")),
+        rounds=work.rounds(9),
+    )
+    yield faster("`solve`", ours, "Numba", numba, 2, toward=4, bar="solve / Numba")
+    yield peak("`solve`, peak memory", memory(partial(work.solve(), 0)).peak, 500)
+    yield faster("`solve` on two threads", ours, "one thread", single, 1.7, bar="two threads / one")
+    yield costs("`solve` with the inverse series", inverse, "Bondesson's", ours, 1.25)
+
+    ours, numpy = best(work.solve(_untraceable()), work.baseline(with_numpy.solve), rounds=work.rounds(3))
+    yield faster("`solve` with untraceable callbacks", ours, "NumPy", numpy, 2, bar="callbacks / NumPy")
+
+    ours, numpy = best(
+        lambda seed: work.solve(problems.wave(), steps=10, paths=2000)(seed),
+        partial(with_numpy.solve, 10, 2000, TRUNCATION),
+        rounds=work.rounds(50),
+    )
+    what = "`solve` with 10 steps and 2,000 paths, building and tracing included"
+    yield faster(what, ours, "NumPy", numpy, 1, bar="small solve / NumPy")
