@@ -77,6 +77,22 @@ void Evaluator::load_coefficients(bool strict) {
   }
 }
 
+void Evaluator::variance(const std::vector<JumpRule>& rules, double* out) {
+  load_coefficients(false);
+  fill(out, n_, 0);
+  const auto add = [&](const std::vector<Loading>& column, double noise) {
+    for (const auto& [component, source, value] : column) {
+      if (source < 0) {
+        combine(out, n_, {{1, out}}, noise * value * value);
+      } else {
+        combine(out, n_, {{1, out}, {noise, sources_[source], sources_[source]}});
+      }
+    }
+  };
+  for (const std::vector<Loading>& column : problem_.diffusion) add(column, 1);
+  for (std::size_t j = 0; j < rules.size(); ++j) add(problem_.jump[j], rules[j].variance);
+}
+
 void Evaluator::diffuse(std::size_t function, double* value, double* const* z) {
   const Features& features = model_.features;
   if (gradients_.size() == 0)

@@ -35,6 +35,8 @@ class Evaluator {
   /// From the function's `value`: for each measure its rule's hedges, and unless `gamma` is null Γ.
   void jump(std::size_t function, const double* value, const std::vector<JumpRule>& rules,
             double* const* hedges, double* const* gamma);
+  /// Of a scalar state, per unit of time.
+  void variance(const std::vector<JumpRule>& rules, double* out);
   /// The term that multiplies a row by an entry of a or h.
   [[nodiscard]] Term times(const Loading& loading, const double* row, double factor = 1) const {
     return {factor * loading.value, row, loading.source < 0 ? nullptr : sources_[loading.source]};

@@ -94,7 +94,9 @@ GuidePtr Fit::run(const Control& control) {
   auto guide = std::make_shared<Guide>(model_);
   History history(*guide, seed_, held_steps_, control);
   Sweep sweep(*model_, *guide, recipe_, history, spare_memory_, control);
-  for (std::size_t k = model_->steps() + 1; k-- > 0;) sweep.fit(k);
+  with_team(control, [&] {
+    for (std::size_t k = model_->steps() + 1; k-- > 0;) sweep.fit(k);
+  });
   return guide;
 }
 

@@ -134,14 +134,14 @@ JumpRule::JumpRule(const Driver& driver, const Function* rho, int nodes, int pow
         rho != nullptr ? integrate(atoms_of(*driver.series, Part::discarded, rho), ratio) / deviation : 0;
     atoms.push_back({0, driver.discarded, small_rho / deviation});
   }
-  const double total = integrate(atoms, [](const Atom&) { return 1; });
-  if (total == 0) return;
+  variance = integrate(atoms, [](const Atom&) { return 1; });
+  if (variance == 0) return;
   for (int l = 0; l < powers; ++l) {
     overlaps[l] =
         integrate(atoms, [&](const Atom& atom) { return atom.ratio * std::pow(atom.v, l); }) / scale;
-    averages[l] = integrate(atoms, [&](const Atom& atom) { return std::pow(atom.v, l); }) / total;
+    averages[l] = integrate(atoms, [&](const Atom& atom) { return std::pow(atom.v, l); }) / variance;
   }
-  const Orthonormal polynomials(atoms, total, nodes);
+  const Orthonormal polynomials(atoms, variance, nodes);
   const std::vector<double> roots = tridiagonal_eigenvalues(polynomials.diagonal, polynomials.beside);
   const auto expanded = polynomials.expanded(std::min<std::size_t>(powers, roots.size()));
   for (std::size_t q = 0; q < roots.size(); ++q) {

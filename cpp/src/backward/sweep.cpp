@@ -9,6 +9,7 @@
 namespace levyfbsde::detail {
 namespace {
 
+double knob(const char* name, double fallback) { const char* v = getenv(name); return v ? atof(v) : fallback; }
 constexpr std::size_t kMostProbes = 256;  // points at a time
 
 }  // namespace
@@ -99,7 +100,7 @@ void Sweep::anchor(std::size_t k, Moments& moments) {
   const std::vector<double> marks = space.landmarks();
   if (marks.empty()) return;
   const std::size_t n = std::min<std::size_t>(sample_, 512);
-  const Rows rows(3, std::max(n, marks.size()));
+  const Rows rows(4, std::max(n, marks.size()));
   Workspace workspace(std::max(n, marks.size()));
   const auto distance = [&](const double* other) {
     combine(rows[2], n, {{1, rows[0]}, {-1, other}});
@@ -110,11 +111,19 @@ void Sweep::anchor(std::size_t k, Moments& moments) {
   const double ratio = 2 * distance(earned_[0]) / distance(rows[1]);
   const double most = static_cast<double>(model_.paths) / static_cast<double>(8 * marks.size());
   std::ranges::copy(marks, rows[0]);
-  later.space->evaluate(later.functions[Slice::kValue], rows.from(), rows[1], nullptr, marks.size(),
+  later.space->evaluate(later.functions[Slice::kValue], rows.from(), rows[1], rows.from(2), marks.size(),
                         workspace);
+  if (model_.features.plain) {
+    serial_.visit(k, rows.from(), marks.size());
+    serial_.variance(guide_.rules, rows[3]);
+    const double horizon = model_.level.grid.back();
+    const double memory = std::min(horizon - model_.level.grid[k], horizon / 3);
+    combine(rows[3], marks.size(), {{knob("K", 3) * memory, rows[3]}});
+    space.stiffen(moments, rows[2], rows[3]);
+  }
   Moments prior = space.moments(1);
   space.accumulate(rows.from(), rows.from(1), true, marks.size(), prior, workspace);
-  moments.add(prior, ratio < most ? ratio : most);
+  moments.add(prior, knob("A",1)*(ratio < most ? ratio : most));
 }
 
 /// By the comparison theorem Y stays above a constant that the terminal condition is above, and at which the

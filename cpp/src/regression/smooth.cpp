@@ -17,6 +17,8 @@ using Cubic = std::array<double, 4>;
 /// open.
 constexpr double kStiffness = 1e-3;
 
+constexpr int kEach = 3;  // landmarks in an interval
+
 const RegressionKernels& regression() { return kernels<RegressionKernels>(); }
 
 /// The Cox-de Boor recursion, on polynomials in the distance from knots[interval].
@@ -69,7 +71,6 @@ void SmoothSpace::add_cells(const std::vector<double>& knots) {
 }
 
 std::vector<double> SmoothSpace::landmarks() const {
-  constexpr int kEach = 3;
   if (!banded() || scales_.size() > 1) return {};
   const std::vector<double>& knots = splines_[0].knots;
   std::vector<double> points{knots[0]};
@@ -78,6 +79,28 @@ std::vector<double> SmoothSpace::landmarks() const {
   }
   for (double& point : points) point = scales_[0].centre + (point / scales_[0].inverse);
   return points;
+}
+
+/// A penalty λ ∫ y''² smooths over the width (λ / density)^(1/4).
+void SmoothSpace::stiffen(Moments& moments, const double* slopes, const double* stiffness) const {
+  const std::vector<double>& knots = splines_[0].knots;
+  const double inverse = scales_[0].inverse;
+  for (std::size_t cell = 1; cell < knots.size(); ++cell) {
+    const double length = (knots[cell] - knots[cell - 1]) / kEach;
+    double* sums = moments.sums.data() + (cell * moments.stride());
+    const double density = (sums[0] + 1) / (kEach * length);
+    for (int j = 0; j < kEach; ++j, ++slopes, ++stiffness) {
+      const double width = std::cbrt(*stiffness * inverse * inverse / density);
+      const double weight = density * length * width * width * width * width;
+      const double bend = (slopes[1] - slopes[0]) / (inverse * length);
+      if (!std::isfinite(weight * bend)) continue;
+      // The second derivatives of 1, t, t² and t³, and then the response.
+      const std::array row{0.0, 0.0, 2.0, 6 * (j + 0.5) * length, bend};
+      for (std::size_t a = 2; a < row.size(); ++a) {
+        for (std::size_t b = 2; b < 4; ++b) sums[(4 * a) + b] += weight * row[a] * row[b];
+      }
+    }
+  }
 }
 
 std::size_t SmoothSpace::length() const { return monomials_->size() + (4 * cells_.size()); }

@@ -28,6 +28,7 @@ class SmoothSpace final : public Space {
   void evaluate(const Coefficients& function, const double* const* u, double* value, double* const* gradient,
                 std::size_t n, Workspace& workspace) const override;
   [[nodiscard]] std::vector<double> landmarks() const override;
+  void stiffen(Moments& moments, const double* slopes, const double* stiffness) const override;
   [[nodiscard]] std::size_t length() const override;
   void write(Writer& writer) const override;
 

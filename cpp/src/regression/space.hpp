@@ -92,6 +92,9 @@ class Space {
                         double* const* gradient, std::size_t n, Workspace& workspace) const = 0;
   /// If it is a spline of its only feature, some values of that feature in each interval, rising.
   [[nodiscard]] virtual std::vector<double> landmarks() const { return {}; }
+  /// For such a spline, holds its bends near those of a function with these `slopes` at the landmarks, so that
+  /// it departs from that function only over widths w with w² (points within w) > `stiffness` there.
+  virtual void stiffen(Moments& /*moments*/, const double* /*slopes*/, const double* /*stiffness*/) const {}
   /// The length of a function's coefficients.
   [[nodiscard]] virtual std::size_t length() const = 0;
   /// Writes its Kind first.

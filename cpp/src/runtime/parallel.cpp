@@ -26,6 +26,8 @@ struct Stopped {};
 
 struct Run {
   const Control* control = nullptr;
+  std::size_t count = 0;
+  const std::function<void(std::size_t, int)>* task = nullptr;
   std::atomic<std::size_t> next{0};
   std::atomic<int> busy{0};
   std::atomic<double> work{0};
@@ -59,7 +61,7 @@ void synchronise(Member& self) {
   run.control->poll(run.work.exchange(0) + std::exchange(unreported, 0));
 }
 
-void take_part(Run& run, int worker, std::size_t count, const std::function<void(std::size_t, int)>& task) {
+void take_part(Run& run, int worker) {
   const Member outer = std::exchange(member, {.run = &run, .polls = worker == 0 && run.control->poll});
   const auto guarded = [&](const auto& action) {
     try {
@@ -71,8 +73,8 @@ void take_part(Run& run, int worker, std::size_t count, const std::function<void
   };
   ++run.busy;
   guarded([&] {
-    for (std::size_t i = run.next++; i < count && !run.stopped; i = run.next++) {
-      task(i, worker);
+    for (std::size_t i = run.next++; i < run.count && !run.stopped; i = run.next++) {
+      (*run.task)(i, worker);
       synchronise(member);
     }
   });
@@ -90,6 +92,70 @@ void take_part(Run& run, int worker, std::size_t count, const std::function<void
     }
   });
   member = outer;
+}
+
+/// Threads that stand by for the loops of one leader.
+class Team {
+ public:
+  explicit Team(const Control& control) : control_(&control) {}
+
+  [[nodiscard]] bool serves(const Control& control) const { return control_ == &control; }
+
+  void lead(Run& run) {
+    run_ = &run;
+    announce();
+    take_part(run, 0);
+    run_ = nullptr;
+    while (inside_ > 0) std::this_thread::yield();
+  }
+
+  void follow(int worker) {
+    for (unsigned seen = 0; !dismissed_; await(seen)) {
+      seen = news_;
+      ++inside_;
+      if (Run* run = run_) take_part(*run, worker);
+      --inside_;
+    }
+  }
+
+  void dismiss() {
+    dismissed_ = true;
+    announce();
+  }
+
+ private:
+  void announce() {
+    ++news_;
+    news_.notify_all();
+  }
+
+  /// Waking from sleep takes longer than most gaps between two loops.
+  void await(unsigned seen) const {
+    const auto end = Clock::now() + std::chrono::milliseconds(2);
+    while (news_ == seen && !dismissed_ && Clock::now() < end) std::this_thread::yield();
+    if (!dismissed_) news_.wait(seen);
+  }
+
+  const Control* control_;
+  std::atomic<Run*> run_{nullptr};
+  std::atomic<unsigned> news_{0};
+  std::atomic<int> inside_{0};
+  std::atomic<bool> dismissed_{false};
+};
+
+thread_local Team* led = nullptr;
+
+/// Calls action(worker) on up to so many threads.
+template <class Action>
+void spread([[maybe_unused]] int threads, const Action& action) {
+#ifdef _OPENMP
+  if (threads > 1) {
+#pragma omp parallel num_threads(threads)
+    action(omp_get_thread_num());
+    return;
+  }
+#endif
+  action(0);
 }
 
 #if defined(_OPENMP) && defined(_LIBGOMP_OMP_LOCK_DEFINED)
@@ -123,16 +189,33 @@ void parallel_for(const Control& control, std::size_t count,
                   const std::function<void(std::size_t, int)>& task) {
   Run run;
   run.control = &control;
-  const int threads = static_cast<int>(std::min<std::size_t>(thread_count(control), count));
-  if (threads <= 1) take_part(run, 0, count, task);
-#ifdef _OPENMP
-  if (threads > 1) {
-#pragma omp parallel num_threads(threads)
-    take_part(run, omp_get_thread_num(), count, task);
+  run.count = count;
+  run.task = &task;
+  if (led != nullptr && led->serves(control) && member.run == nullptr && count > 1) {
+    led->lead(run);
+  } else {
+    spread(static_cast<int>(std::min<std::size_t>(thread_count(control), count)),
+           [&](int worker) { take_part(run, worker); });
   }
-#endif
   if (run.error) std::rethrow_exception(run.error);
   if (control.poll) unreported += run.work;
+}
+
+void with_team(const Control& control, const std::function<void()>& body) {
+  Team team(control);
+  std::exception_ptr error;
+  spread(thread_count(control), [&](int worker) {
+    if (worker > 0) return team.follow(worker);
+    Team* const outer = std::exchange(led, &team);
+    try {
+      body();
+    } catch (...) {
+      error = std::current_exception();
+    }
+    led = outer;
+    team.dismiss();
+  });
+  if (error) std::rethrow_exception(error);
 }
 
 void checkpoint(double work) {

@@ -26,6 +26,10 @@ int thread_count(const Control& control);
 void parallel_for(const Control& control, std::size_t count,
                   const std::function<void(std::size_t index, int worker)>& task);
 
+/// Runs `body`, whose many short loops under this same `control` then share one team of threads. A loop waits
+/// only for the threads that took part in it, where OpenMP's barrier would wait for one that has lost its core.
+void with_team(const Control& control, const std::function<void()>& body);
+
 /// Long tasks call this every few microseconds. It reports `work` (in path steps), polls, and unwinds the
 /// task if the run has been stopped. Outside parallel_for it does nothing.
 void checkpoint(double work = 0);
