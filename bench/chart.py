@@ -26,10 +26,12 @@ def draw(rows: list[Row], path: Path) -> None:
     if _MISSED in colours:
         legend.append(Patch(color=_MISSED, label="missed"))
 
-    ends = [max(row.score, row.at_least or 1, row.toward or 1) for row in rows]
-    for place, score, end in zip(places, scores, ends, strict=True):
-        axes.annotate(f"{digits(score)}×", (end, place), (7, 0), textcoords="offset points", va="center")
-    axes.set(xscale="log", xlim=(0.85 * min(1, *scores), 2 * max(ends)), ylim=(len(rows) - 0.4, -0.6))
+    for place, score in zip(places, scores, strict=True):
+        axes.text(
+            1.1, place, f"{digits(score)}×", transform=axes.get_yaxis_transform(), ha="right", va="center"
+        )
+    end = max(max(row.score, row.at_least or 1, row.toward or 1) for row in rows)
+    axes.set(xscale="log", xlim=(0.85 * min(1, *scores), 1.1 * end), ylim=(len(rows) - 0.4, -0.6))
     axes.set_xlabel("times as fast as the rival")
     axes.set_yticks(places, [row.bar for row in rows])
     axes.xaxis.set_major_formatter("{x:g}")

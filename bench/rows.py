@@ -71,4 +71,4 @@ def costs(what: str, ours: float, rival: str, theirs: float, at_most: float | No
 
 
 def peak(what: str, megabytes: float, at_most: float) -> Row:
-    return Row(what, f"{megabytes:.0f} MB", "", megabytes, "{} MB", at_most=at_most)
+    return Row(what, f"{megabytes:.0f} MB", "", round(megabytes), "{} MB", at_most=at_most)

@@ -37,6 +37,9 @@ class Workload:
     def solve(self, problem: lf.FBSDE | None = None, **changes: Any) -> Job:
         return partial(_seeded, _y0, problem or problems.wave(), self.options(**changes))
 
+    def solve_to(self, tol: float, problem: lf.FBSDE | None = None) -> Job:
+        return self.solve(problem, steps=None, paths=None, truncation=None, tol=tol)
+
     def baseline(self, function: Any) -> Job:
         """A function of `baselines`, at the standard sizes."""
         return partial(function, STEPS, self.paths(), TRUNCATION)

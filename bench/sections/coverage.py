@@ -32,7 +32,7 @@ def measure(work: Workload) -> Iterator[Row]:
     seeds = work.rounds(100)
     for name, (problem, reference, tol) in cases.items():
         values: dict[int, float] = {}
-        solve = recorded(work.solve(problem, steps=None, paths=None, truncation=None, tol=tol), values)
+        solve = recorded(work.solve_to(tol, problem), values)
         time = float(np.median(race(solve, rounds=seeds, warm_up=False)))
         within = sum(abs(y0 - reference) <= tol for y0 in values.values())
         ours = f"{within} of {seeds} seeds, {duration(time)} each"

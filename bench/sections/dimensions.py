@@ -62,7 +62,7 @@ def _growth(work: Workload) -> Iterator[Row]:
     }
     for verb, jobs in verbs.items():
         what = f"{verb} with jumps in every component, d = {_HIGH}"
-        high, low = best(*jobs, rounds=work.rounds(3))
+        high, low = best(*jobs, rounds=work.rounds(5))
         yield costs(what, high, f"d = {_LOW}", low, _LINEAR)
         high, low = (used.peak - used.before for used in (memory(partial(job, 0)) for job in jobs))
         against = f"d = {_LOW}: {low:.0f} MB"

@@ -11,9 +11,9 @@ from ..workload import Workload
 
 
 def measure(work: Workload) -> Iterator[Row]:
-    targets = {1e-2: 1, 3e-3: 30} if work.quick else {1e-3: 1, 1e-4: 30}
-    jobs = [work.solve(steps=None, paths=None, truncation=None, tol=tol) for tol in targets]
-    # The work depends on the seed, so the best time would flatter it.
-    numba, *times = np.median(race(work.baseline(with_numba.solve), *jobs, rounds=work.rounds(5)), axis=1)
-    for (tol, target), time in zip(targets.items(), times, strict=True):
-        yield costs(f"`wave` to `tol={tol:g}`", time, "one Numba solve", numba, target)
+    coarse, fine = (1e-2, 3e-3) if work.quick else (1e-3, 1e-4)
+    for tol, target, rounds in ((coarse, 1, 9), (fine, 30, 3)):
+        jobs = work.solve_to(tol), work.baseline(with_numba.solve)
+        # The work depends on the seed, so the best time would flatter it.
+        ours, numba = np.median(race(*jobs, rounds=work.rounds(rounds), warm_up=tol == coarse), axis=1)
+        yield costs(f"`wave` to `tol={tol:g}`", ours, "one Numba solve", numba, target)

@@ -16,27 +16,35 @@ from ..rows import Row, costs, faster, peak
 from ..workload import TRUNCATION, Workload
 
 
+def _opaque(x: Any) -> np.ndarray:
+    """It costs nothing on an array, and a symbol cannot pass it."""
+    return np.asarray(x, dtype=float)
+
+
 def _untraceable() -> lf.FBSDE:
-    """`wave`, with all six functions called back in Python: `np.asarray` cannot be traced."""
+    """`wave`, with all six functions called back in Python."""
 
     def driver(t: Any, x: Any, y: Any, z: Any, gamma: Any) -> Any:
-        return -0.1 * y + 0.3 * abs(z) + 0.5 * np.maximum(gamma, 0) + 0.2 * np.cos(np.asarray(x))
+        return -0.1 * y + 0.3 * abs(z) + 0.5 * np.maximum(gamma, 0) + 0.2 * np.cos(_opaque(x))
 
     with warnings.catch_warnings(action="ignore", category=lf.PerformanceWarning):
         forward = lf.SDE(
             x0=0.3,
             T=1.0,
-            drift=lambda t, x: -0.5 * np.sin(np.asarray(x)),
-            diffusion=lambda t, x: 0.3 + 0.1 * np.cos(np.asarray(x)),
-            jump=lambda t, x: 0.8 + 0.2 * np.sin(np.asarray(x)),
+            drift=lambda t, x: -0.5 * np.sin(_opaque(x)),
+            diffusion=lambda t, x: 0.3 + 0.1 * np.cos(_opaque(x)),
+            jump=lambda t, x: 0.8 + 0.2 * np.sin(_opaque(x)),
             levy=problems.wave().forward.levy,
         )
-        return lf.FBSDE(
+        problem = lf.FBSDE(
             forward,
-            terminal=lambda x: np.sin(2 * np.asarray(x)),
+            terminal=lambda x: np.sin(2 * _opaque(x)),
             driver=driver,
-            rho=lambda e: problems.rho(np.asarray(e)),
+            rho=lambda e: problems.rho(_opaque(e)),
         )
+    functions = forward._drift, forward._diffusion, forward._jump, problem._terminal, problem._driver
+    assert all(function.graph is None for function in (*functions, *problem._rho)), "a function was traced"
+    return problem
 
 
 def measure(work: Workload) -> Iterator[Row]:
