@@ -7,10 +7,13 @@ from .scheme import BINS, DISCOUNT, HORIZON, RATE, SHAPE, START, Floats, cell_ma
 
 def _diffuse(x: Floats, length: Floats, mean_jump: float, rng: np.random.Generator) -> tuple[Floats, ...]:
     """An Euler step without its jump: the new state, the Brownian increment, and the loading of a jump."""
-    noise = rng.standard_normal(len(x)) * np.sqrt(length)
+    noise = rng.standard_normal(len(x))
+    noise *= np.sqrt(length)
     sine = np.sin(x)
-    loading = 0.8 + 0.2 * sine
-    return x + (0.3 + 0.1 * np.cos(x)) * noise - (0.5 * sine + mean_jump * loading) * length, noise, loading
+    loading = 0.2 * sine + 0.8
+    pull = ((0.5 + 0.2 * mean_jump) * sine + 0.8 * mean_jump) * length  # the drift and the compensator
+    # In this order NumPy reuses its temporaries.
+    return (np.cos(x) * 0.1 + 0.3) * noise - pull + x, noise, loading
 
 
 def forward(steps: int, paths: int, truncation: float, seed: int) -> tuple[Floats, Floats, Floats]:

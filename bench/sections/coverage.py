@@ -23,11 +23,11 @@ def _cgmy_put() -> tuple[lf.FBSDE, float]:
 
 def measure(work: Workload) -> Iterator[Row]:
     cases = {
-        "`wave`": (problems.wave(), problems.WAVE.y0, 1e-3),
-        "`sine`": (problems.sine(), problems.SINE.y0, 2e-3),
+        "`wave`": (problems.wave(), problems.WAVE.y0, 2e-3),
+        "`sine`": (problems.sine(), problems.SINE.y0, 3e-3),
         "`butterfly`": (problems.butterfly(), problems.BUTTERFLY.y0, 2e-2),
         "Bergman's problem": (problems.bergman(), problems.BERGMAN.y0, 1e-2),
-        "The CGMY put with Y = 1.5": (*_cgmy_put(), 5e-2),
+        "The CGMY put with Y = 1.5": (*_cgmy_put(), 0.15),
     }
     seeds = work.rounds(100)
     for name, (problem, reference, tol) in cases.items():

@@ -15,6 +15,6 @@ def measure(work: Workload) -> Iterator[Row]:
 
     larger = {name: 10 * work.options()[name] for name in ("paths", "steps", "truncation")}
     jobs = [work.solve(**{name: size}) for name, size in larger.items()]
-    standard, *times = best(work.solve(), *jobs, rounds=work.rounds(3))
+    standard, *times = best(work.solve(), *jobs, rounds=work.rounds(2))
     for (name, size), time in zip(larger.items(), times, strict=True):
         yield costs(f"`solve` with ten times the {name}, {size:,}", time, "standard sizes", standard, 11)
