@@ -30,7 +30,9 @@ Level make_level(const Problem& problem, const FitSettings& settings) {
 /// paper's schemes regress Z and Γ on noisy weights, and take all that they can get.
 double wanted_paths(const Problem& problem, const FitSettings& settings, double size) {
   const auto paths = static_cast<double>(settings.forward.paths);
-  const double share = (problem.equation.obstacle ? 0.125 : 0.08) * (problem.dimension() > 1 ? 2 : 1);
+  const bool local = settings.basis.kind == BasisChoice::Kind::local;
+  const double share =
+      local ? 0.5 : (problem.equation.obstacle ? 0.125 : 0.08) * (problem.dimension() > 1 ? 2 : 1);
   const double enough =
       std::max({share * std::min(paths, 1500 * std::sqrt(paths)), 6144.0, 1500 * share * size});
   return std::min(paths, settings.scheme == Scheme::multistep ? enough : 0x1p24) * settings.effort;
@@ -45,8 +47,11 @@ Fit::Fit(const ProblemPtr& problem, const FitSettings& settings, const Control& 
   Level level = make_level(*problem, settings);
   // Weights of Z and Γ are noisy, which calls for a coarser basis.
   const double noise = settings.scheme == Scheme::multistep ? 1 : 8;
-  const double clean =
-      std::max(wanted_paths(*problem, settings, 0) / noise, std::min(static_cast<double>(paths), 2500.0));
+  const double memory = std::min(settings.memory, 0.8 * available_memory());
+  const auto times = static_cast<double>(level.grid.size());
+  const double storable = memory / (times * (32 + (24 * problem->dimension())));  // roughly
+  const double clean = std::max(std::min(wanted_paths(*problem, settings, 0), storable) / noise,
+                                std::min(static_cast<double>(paths), 2500.0));
   Regressors regressors =
       settings.basis.kind == BasisChoice::Kind::automatic
           ? automatic_basis(*problem, level, static_cast<std::size_t>(clean), seed_, control)
@@ -59,12 +64,10 @@ Fit::Fit(const ProblemPtr& problem, const FitSettings& settings, const Control& 
   model_->local = recipe_.parts > 0;
 
   // What is left after the fitted functions and their tables goes mostly to the paths.
-  const auto times = static_cast<double>(model_->slices.size());
   const Layout layout(*model_);
   const double functions =
       times * ((size * (128 + (32.0 * static_cast<double>(model_->functions())))) +
                (problem->dimension() == 1 ? 1100.0 * static_cast<double>(layout.mean() + 4) : 0));
-  const double memory = std::min(settings.memory, 0.8 * available_memory());
   const double room = 0.7 * (memory - functions);
   const auto step_bytes = static_cast<double>(History::bytes(*problem, layout, model_->direct()));
   const double wanted = std::max(wanted_paths(*problem, settings, size), 4 * size);

@@ -22,10 +22,10 @@ void differentiate(const std::vector<double>& x, const double* values, double* o
 Layout::Layout(const Model& model)
     : brownians(model.problem->brownians()),
       drivers(model.problem->drivers()),
-      powers(model.direct() ? 0 : (drivers <= 4 ? 3 : 2)),
+      powers(model.direct() ? std::min(model.regressed_hedges(), 1) : (drivers <= 4 ? 3 : 2)),
       gammas(model.problem->gammas()) {
   const Problem& problem = *model.problem;
-  if (!model.direct() && !model.local && problem.dimension() == 1 && brownians == 1 && drivers <= 1) {
+  if (!model.direct() && problem.dimension() == 1 && brownians == 1 && drivers <= 1) {
     const bool diffuses = !problem.diffusion[0].empty();
     const bool jumps = drivers == 1 && !problem.jump[0].empty();
     if (diffuses) seconds.push_back(Second::brownian);
@@ -52,6 +52,12 @@ GuidePtr Guide::complete(ModelPtr model) {
   Evaluator evaluator(*guide->model, guide->table_width());
   for (std::size_t k = 0; k < guide->model->steps(); ++k) guide->tabulate(k, evaluator);
   return guide;
+}
+
+double Guide::weight(std::size_t row) const {
+  if (row < layout.brownians || row >= layout.first_gamma()) return 1;
+  const JumpRule& rule = rules[row - layout.brownians];
+  return rule.variance > 0 ? rule.scale * rule.scale / rule.variance : 0;
 }
 
 void Guide::derive(Evaluator& evaluator, double* const* rows, bool strict) const {

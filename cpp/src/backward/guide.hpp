@@ -44,6 +44,8 @@ struct Guide {
   /// For a scalar state, tabulates slice k. The evaluator has room for `table_width` points.
   void tabulate(std::size_t k, Evaluator& evaluator);
   [[nodiscard]] std::size_t table_width() const { return cells + 1; }
+  /// A regressed function is E[Y times its increment] / Δt, times this.
+  [[nodiscard]] double weight(std::size_t row) const;
   /// Sets the layout's functions at the points that the evaluator visits. The mean is exact only if asked
   /// for.
   void evaluate(std::size_t k, Evaluator& evaluator, double* const* rows, std::size_t n,

@@ -109,6 +109,7 @@ void Increments::add_waiting(std::size_t driver) {
   const double inverse = 1 / guide_.rules[driver].scale;
   double* const* rows = rows_.from(layout_.first_power(driver));
   // A row that is not wanted goes to a spare one, which keeps this loop free of branches.
+  double* second = layout_.powers > 1 ? rows[1] : sizes_[layout_.drivers];
   double* third = layout_.powers > 2 ? rows[2] : sizes_[layout_.drivers + 1];
   double* squares = squares_ != 0 ? rows_[squares_] : sizes_[layout_.drivers + 2];
   for (std::size_t i = 0; i < count; ++i) {
@@ -116,7 +117,7 @@ void Increments::add_waiting(std::size_t driver) {
     const double s = sizes[i] * inverse;
     const double v = s / (1 + std::abs(s));
     rows[0][p] += s;
-    rows[1][p] += s * v;
+    second[p] += s * v;
     third[p] += s * v * v;
     squares[p] += s * s;
   }

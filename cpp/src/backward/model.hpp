@@ -17,7 +17,7 @@ namespace levyfbsde::detail {
 struct Slice {
   static constexpr std::size_t kMean = 0;   // E[Y_(k+1) | X_k]
   static constexpr std::size_t kValue = 1;  // Y_k if the path goes on
-  static constexpr std::size_t kZ = 2;      // the entries of Z and then of Γ, where they are regressed
+  static constexpr std::size_t kZ = 2;      // the entries of Z, jump hedges and Γ, where they are regressed
 
   SpacePtr space;
   std::vector<Coefficients> functions;
@@ -38,12 +38,15 @@ struct Model {
   [[nodiscard]] std::size_t steps() const { return level.steps(); }
   [[nodiscard]] double step(std::size_t k) const { return level.grid[k + 1] - level.grid[k]; }
   /// Whether Z and Γ are regressed on weights, as in the paper, and not derived from the fitted function.
-  [[nodiscard]] bool direct() const {
-    return scheme != Scheme::multistep || (local && monomials->size() == 1);
+  /// A local basis has steps between its cells, so its slopes say little.
+  [[nodiscard]] bool direct() const { return scheme != Scheme::multistep || local; }
+  /// The hedges against jumps that are regressed in that way: one for each measure.
+  [[nodiscard]] int regressed_hedges() const {
+    return local && scheme == Scheme::multistep ? problem->drivers() : 0;
   }
   [[nodiscard]] bool lone_spline() const { return !local && features.count() == 1 && monomials->size() == 1; }
   [[nodiscard]] std::size_t functions() const {
-    return Slice::kZ + (direct() ? problem->brownians() + problem->gammas() : 0);
+    return Slice::kZ + (direct() ? problem->brownians() + regressed_hedges() + problem->gammas() : 0);
   }
 
   ProblemPtr problem;

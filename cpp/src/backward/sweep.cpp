@@ -9,7 +9,9 @@
 namespace levyfbsde::detail {
 namespace {
 
-double knob(const char* name, double fallback) { const char* v = getenv(name); return v ? atof(v) : fallback; }
+// Old surprises are mostly noise, and in the tails they would feed on their own hedges. So they fade, by a
+// factor e in this share of the horizon.
+constexpr double kMemory = 1.0 / 3;
 constexpr std::size_t kMostProbes = 256;  // points at a time
 
 }  // namespace
@@ -114,16 +116,18 @@ void Sweep::anchor(std::size_t k, Moments& moments) {
   later.space->evaluate(later.functions[Slice::kValue], rows.from(), rows[1], rows.from(2), marks.size(),
                         workspace);
   if (model_.features.plain) {
+    // Noise of width w has slopes of order 1 / w, so while it is remembered the hedges turn it into noise
+    // that is variance * time / w² as strong. The points within w must outnumber that; 4 leaves a margin.
     serial_.visit(k, rows.from(), marks.size());
     serial_.variance(guide_.rules, rows[3]);
     const double horizon = model_.level.grid.back();
-    const double memory = std::min(horizon - model_.level.grid[k], horizon / 3);
-    combine(rows[3], marks.size(), {{knob("K", 3) * memory, rows[3]}});
+    combine(rows[3], marks.size(),
+            {{4 * std::min(horizon - model_.level.grid[k], kMemory * horizon), rows[3]}});
     space.stiffen(moments, rows[2], rows[3]);
   }
   Moments prior = space.moments(1);
   space.accumulate(rows.from(), rows.from(1), true, marks.size(), prior, workspace);
-  moments.add(prior, knob("A",1)*(ratio < most ? ratio : most));
+  moments.add(prior, ratio < most ? ratio : most);
 }
 
 /// By the comparison theorem Y stays above a constant that the terminal condition is above, and at which the
@@ -179,18 +183,26 @@ void Sweep::respond(std::size_t k, Worker& worker, Tile tile) {
   if (k < model_.steps()) {
     history_.increments(tile, worker.increments.from());
     stage.visit(k + 1, worker.x.data(), tile.n, false);
+    const std::size_t hedges = guide_.layout.hedges;
+    worker.terms.assign(1, {1, earned});
+    for (std::size_t i = 0; i < hedges; ++i) worker.terms.push_back({-1, stage[i], worker.increments[i]});
+    combine(earned, tile.n, worker.terms);
     if (model_.direct()) {
       // Taking off a function of X_k leaves the weighted means as they are, and most of their noise goes.
+      // What the hedges took off has a known mean, which is put back.
       double* change = worker.responses[0];
       combine(change, tile.n, {{1, earned}, {-1, stage.mean()}});
       for (std::size_t i = 0; i < worker.increments.size(); ++i) {
-        combine(worker.responses[1 + i], tile.n, {{1 / model_.step(k), change, worker.increments[i]}});
+        worker.terms.assign(1, {guide_.weight(i) / model_.step(k), change, worker.increments[i]});
+        if (i < hedges) {
+          worker.terms.push_back({1, stage[i]});
+        } else if (guide_.layout.powers > 0) {
+          const std::size_t j = i - guide_.layout.first_gamma();
+          worker.terms.push_back({guide_.rules[j].overlaps[0], stage[guide_.layout.first_power(j)]});
+        }
+        combine(worker.responses[1 + i], tile.n, worker.terms);
       }
     }
-    worker.terms.assign(1, {1, earned});
-    for (std::size_t i = 0; i < guide_.layout.hedges; ++i)
-      worker.terms.push_back({-1, stage[i], worker.increments[i]});
-    combine(earned, tile.n, worker.terms);
   }
   stage.evaluator.visit(k, worker.x.data(), tile.n);
   if (k == model_.steps()) stage.evaluator.solution(earned);
@@ -210,8 +222,7 @@ void Sweep::settle(std::size_t k, Worker& worker, Tile tile, Moments& moments) {
   double* surprise = worker.responses[0];
   combine(surprise, tile.n, {{1, stage.growth(), earned}, {-1, stage.growth(), stage.mean()}});
   if (model_.exercise[k]) stage.stop();
-  // A spline of the whole state leaves little to correct, so old surprises, which are mostly noise, may fade.
-  const double fading = model_.features.plain && model_.lone_spline() ? 3 / model_.level.grid.back() : 0;
+  const double fading = 1 / (kMemory * model_.level.grid.back());
   const double carried = model_.direct() ? 0 : std::exp(-fading * model_.step(k));
   combine(earned, tile.n, {{1, y}, {carried, surprise, model_.exercise[k] ? stage.alive() : nullptr}});
 }

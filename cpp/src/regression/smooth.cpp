@@ -13,9 +13,14 @@ namespace {
 
 using Cubic = std::array<double, 4>;
 
-/// The weight, in points, of each interval's squared second derivative. It only decides what the data leave
-/// open.
-constexpr double kStiffness = 1e-3;
+/// Weights, in points, that decide what the data leave open. They were raised until fits of skewed states
+/// stayed stable; a single feature has no empty corners, and needs less.
+struct Penalties {
+  double bend;    // of each interval's squared second derivative
+  double corner;  // of the greatest square in the box, for each monomial beyond the second degree
+};
+constexpr Penalties kOneFeature{1e-3, 2e-3};
+constexpr Penalties kSeveralFeatures{1, 3e-2};
 
 constexpr int kEach = 3;  // landmarks in an interval
 
@@ -233,6 +238,13 @@ std::vector<double> SmoothSpace::assemble(const Moments& moments, std::size_t co
 }
 
 void SmoothSpace::penalise(std::vector<double>& system) const {
+  const auto [bend, corner] = scales_.size() == 1 ? kOneFeature : kSeveralFeatures;
+  std::vector<double> greatest(monomials_->size(), 1);
+  for (std::size_t m = 1; m < monomials_->size(); ++m) {
+    const auto [parent, f] = (*monomials_)[m];
+    greatest[m] = greatest[parent] * std::max(scales_[f].high, -scales_[f].low);
+    if ((*monomials_)[parent].parent != 0) system[(m * columns_) + m] += corner * greatest[m] * greatest[m];
+  }
   const Cell* cell = cells_.data();
   for (const Spline& spline : splines_) {
     for (std::size_t k = 1; k < spline.knots.size(); ++k) {
@@ -243,7 +255,7 @@ void SmoothSpace::penalise(std::vector<double>& system) const {
           const double mean = (4 * c[i][2] * c[j][2]) +
                               (6 * h * ((c[i][2] * c[j][3]) + (c[i][3] * c[j][2]))) +
                               (12 * h * h * c[i][3] * c[j][3]);
-          system[((first + i) * columns_) + first + j] += kStiffness * h * h * h * h * mean;
+          system[((first + i) * columns_) + first + j] += bend * h * h * h * h * mean;
         }
       }
     }

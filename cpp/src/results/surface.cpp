@@ -54,7 +54,9 @@ void Surface::at_node(std::size_t k, Evaluator& evaluator, double* const* out, s
     evaluator.value(Slice::kValue, out[0]);
     if (k == 0) combine(out[0], n, {{1, out[0]}}, lift_);
   } else if (model_->direct()) {
-    const std::size_t first = Slice::kZ + (quantity_ == Quantity::z ? 0 : model_->problem->brownians());
+    const std::size_t first =
+        Slice::kZ +
+        (quantity_ == Quantity::z ? 0 : model_->problem->brownians() + model_->regressed_hedges());
     for (std::size_t i = 0; i < rows(); ++i) evaluator.value(first + i, out[i]);
   } else if (rows() > 0) {
     evaluator.load_coefficients(true);
