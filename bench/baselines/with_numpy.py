@@ -58,7 +58,7 @@ class _Projection:
 
     def __call__(self, values: Floats) -> Floats:
         intercept, slope = lines(self.design, self._sums(values))
-        return intercept.take(self.bin) + slope.take(self.bin) * self.position
+        return slope[self.bin] * self.position + intercept[self.bin]
 
 
 def solve(steps: int, paths: int, truncation: float, seed: int) -> tuple[float, float, float]:
