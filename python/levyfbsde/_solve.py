@@ -1,11 +1,13 @@
 """The verb `solve`."""
 
 import math
+import time
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from . import _arguments
+from . import _arguments, _core
 from ._arguments import Rng, count, positive
 from ._bases import Basis
 from ._fitted import Fitter, Scheme
@@ -31,7 +33,7 @@ def solve(
     executor: Any = None,
     truncation: Truncation = None,
     small_jumps: SmallJumps = "auto",
-    grid: Grid = "jump-adapted",
+    grid: Grid | None = None,
     rng: Rng = None,
     threads: Count | None = None,
     progress: bool | None = None,
@@ -43,13 +45,19 @@ def solve(
     `paths`, the bias is extrapolated away and y0 is within `tol` of the true value at least 95% of the time;
     `max_seconds` then ends a long run with the best answer so far.
 
-    `scheme` is the variance-reduced "multistep", or the paper's "implicit" or "explicit". `basis=None` chooses
-    a basis from the problem. `memory` bounds the bytes that the fit holds. `executor`, a
+    `scheme` is the variance-reduced "multistep", or the paper's "implicit" or "explicit". `basis=None`
+    chooses a basis from the problem. `memory` bounds the bytes that the fit holds. `executor`, a
     `concurrent.futures.Executor` or a `distributed.Client`, takes the valuation and changes no bit.
-    The other options are those of `simulate`.
+    `grid=None` is "jump-adapted", but `tol` tries "regular" first, whose bias extrapolates better. The other
+    options are those of `simulate`.
     """
     require_executor(executor)
-    fitter = Fitter(problem, scheme, basis, memory, small_jumps, grid, _arguments.threads(threads))
+    workers, seed = _arguments.threads(threads), _arguments.seed(rng)
+
+    def prepare(chosen: Grid) -> tuple[Fitter, Settings]:
+        fitter = Fitter(problem, scheme, basis, memory, small_jumps, chosen, workers)
+        return fitter, Settings(scheme, repr(basis), small_jumps, chosen, seed, tol)
+
     if tol is not None:
         for name, value in (("steps", steps), ("paths", paths)):
             if value is not None:
@@ -64,11 +72,18 @@ def solve(
     seconds = (
         math.inf if max_seconds is None or max_seconds == math.inf else positive("max_seconds", max_seconds)
     )
-    settings = Settings(scheme, repr(basis), small_jumps, grid, _arguments.seed(rng), tol)
+    fitter, settings = prepare(("jump-adapted" if tol is None else "regular") if grid is None else grid)
     bar = Progress(progress, "solve")
     with bar as report:
         if tol is not None:
-            solution, doubts = Search(fitter, settings, truncation, executor, report, seconds).run()
+            search = partial(Search, truncation, executor, report, seconds, time.monotonic())
+            try:
+                solution, doubts = search(fitter, settings).run()
+            except _core.NumericalError:
+                if grid is not None or not problem.forward._measures:
+                    raise
+                # Several jumps in one regular step can leave a domain that each alone stays in.
+                solution, doubts = search(*prepare("jump-adapted")).run()
         else:
             steps = _default_steps(problem) if steps is None else count("steps", steps)
             paths = 100_000 if paths is None else count("paths", paths)

@@ -60,7 +60,7 @@ class Trial:
         return fitter.run(plan, self._search.tick)
 
     def _probe(self) -> None:
-        """Each probe's difference from the finest model is scaled down to the bias that the finest has left."""
+        """A probe's difference from the finest model is scaled down to the bias that the finest has."""
         search, probes = self._search, {}
         lower = self.scaled_truncations(COARSER)
         if share := self._discarded_share(lower):
@@ -136,17 +136,18 @@ class Trial:
 class Search:
     def __init__(
         self,
-        fitter: Fitter,
-        settings: Settings,
         truncation: Any,
         executor: Any,
         report: Report,
         seconds: float,
+        start: float,
+        fitter: Fitter,
+        settings: Settings,
     ) -> None:
         assert settings.tol is not None
         self.fitter, self.executor, self.timed = fitter, executor, math.isfinite(seconds)
         self._settings, self._tol, self._truncation = settings, settings.tol, truncation
-        self._report, self._seconds, self._start = report, seconds, time.monotonic()
+        self._report, self._seconds, self._start = report, seconds, start
         self._trials: list[Trial] = []
         self._seeds = np.random.default_rng(settings.seed)
 
@@ -174,7 +175,7 @@ class Search:
         doubts = list(best.doubts)
         if budget.total > self._tol:
             if budget.regression > max(budget.time, budget.truncation, budget.statistical):
-                reason = "the basis cannot give it; give the basis features= that Y depends on, or use a richer one"
+                reason = "the basis cannot give it; give it features= that Y depends on, or use a richer one"
             doubts.append(
                 f"tol={self._tol:g} was not reached: y0 is within {budget.total:.2g}, because {reason}"
             )
@@ -259,8 +260,8 @@ class Search:
             new = dataclasses.replace(new, effort=4 * sizes.effort)
         if needed * trial.cost > _MOST_WORK and not self.timed:
             raise ValueError(
-                f"tol={tol:g} would take about {needed:.1e} paths of {trial.steps} steps or more, which could "
-                "never finish; raise tol, or bound the run with max_seconds="
+                f"tol={tol:g} would take about {needed:.1e} paths of {trial.steps} steps or more, which "
+                "could never finish; raise tol, or bound the run with max_seconds="
             )
         unchanged = new == dataclasses.replace(sizes, truncations=trial.truncations)
         stuck = pilot and budget.regression > _REGRESSION * aim
