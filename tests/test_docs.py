@@ -7,6 +7,8 @@ import matplotlib as mpl
 import pytest
 from matplotlib import pyplot as plt
 
+import levyfbsde as lf
+
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 FENCE = re.compile(r"^(?P<indent> *)```(?P<language>[^\n]*)\n(?P<code>.*?)^ *```$", re.MULTILINE | re.DOTALL)
@@ -68,3 +70,16 @@ def test_a_faulty_page_is_caught(tmp_path):
     assert broken_links(page) == ["#other", "gone.png"]
     with pytest.raises(ZeroDivisionError):
         run_blocks(page)
+
+
+def test_the_api_page_has_every_public_name():
+    named = set(re.findall(r"`(\w+)", (ROOT / "docs" / "api.md").read_text(encoding="utf-8")))
+    assert set(lf.__all__) <= named
+    assert {name for kind in (lf.Solution, lf.Measure) for name in dir(kind) if name[0] != "_"} <= named
+
+
+def test_the_tests_that_the_manual_names_exist():
+    named = {name for page in PAGES for name in re.findall(r"`(test_\w+)`", prose(page))}
+    source = "".join(file.read_text(encoding="utf-8") for file in (ROOT / "tests").glob("test_*.py"))
+    assert named
+    assert named <= set(re.findall(r"def (test_\w+)", source))

@@ -27,12 +27,13 @@ ProblemHandle make_problem(const detail::ForwardEquation& forward, const Functio
 
 Fit make_fit(const ProblemHandle& problem, const detail::ForwardSettings& forward, int scheme, int kind,
              int degree, int pieces, const Optional& features, double memory, std::size_t parts,
-             double effort, int threads) {
+             const std::vector<double>& nodes, double effort, int threads) {
   const FitSettings settings{forward,
                              static_cast<Scheme>(scheme),
                              {static_cast<detail::BasisChoice::Kind>(kind), degree, pieces, unwrap(features)},
                              memory,
                              parts,
+                             nodes,
                              effort};
   const detail::Control control = make_control(threads, Py_None);
   return without_gil([&] { return Fit(problem.problem, settings, control); });

@@ -177,6 +177,7 @@ class Fit:
         features: Function | None,
         memory: float,
         parts: int,
+        nodes: Sequence[float],
         effort: float,
         threads: int,
         /,

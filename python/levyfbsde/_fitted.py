@@ -71,14 +71,22 @@ class Fitter:
         self.small_jumps, self.grid, self.threads = small_jumps, grid, threads
 
     def plan(
-        self, steps: Any, paths: Any, truncation: Any, seed: int, parts: int = 1, effort: float = 1.0
+        self,
+        steps: Any,
+        paths: Any,
+        truncation: Any,
+        seed: int,
+        parts: int = 1,
+        nodes: tuple[float, ...] = (),
+        effort: float = 1.0,
     ) -> _core.Fit:
-        """A fit that is sized for a valuation on `paths`, with each step cut into `parts`."""
+        """A fit that is sized for a valuation on `paths`. `nodes` join the grid, and then each step is cut
+        into `parts`."""
         sde = self.problem.forward
         forward = forward_settings(sde, steps, paths, truncation, self.small_jumps, self.grid, seed)
         scheme, features = _SCHEMES.index(self.scheme), _handle(self.features)
         return _core.Fit(
-            self.core, forward, scheme, *self.basis, features, self.memory, parts, effort, self.threads
+            self.core, forward, scheme, *self.basis, features, self.memory, parts, nodes, effort, self.threads
         )
 
     def run(self, plan: _core.Fit, progress: Any) -> Fitted:

@@ -97,9 +97,26 @@ def solve(
                 fitted, estimate, estimate.values[0], estimate.covariance[0], steps, paths, settings
             )
             doubts, _ = fitted.model.examine(estimate, paths, settings.seed, fitter.threads)
-    for doubt in doubts:
+    for doubt in doubts + _unseen_terminal(solution):
         warn(doubt, AccuracyWarning)
     return solution
+
+
+def _unseen_terminal(solution: Solution) -> list[str]:
+    """A payoff that no path reaches leaves no noise, which must not pass for certainty."""
+    sde, terminal = solution.problem.forward, solution.problem._terminal.handle
+    if solution.standard_error > 1e-9 * abs(solution.y0):
+        return []
+    ends = solution.simulate(64, rng=0, threads=1, progress=False).x[..., -1].reshape(sde._shape.d, -1)
+    centre = ends.mean(axis=1, keepdims=True)
+    with np.errstate(all="ignore"):
+        near, far = terminal(ends), terminal(centre + 10 * (ends - centre))
+    if np.ptp(near) > 0 or not np.any(np.abs(far - near) > 0):
+        return []
+    return [
+        f"terminal was {near[0, 0]:g} on every path, and differs only where none of {solution.paths} went, "
+        "so the error bar says nothing of those states; use more paths, or shift the drift toward them"
+    ]
 
 
 def _default_steps(problem: FBSDE) -> int:

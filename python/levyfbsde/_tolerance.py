@@ -16,6 +16,7 @@ import numpy as np
 from . import _core
 from ._budget import COARSER, QUANTILE, Extrapolation, Noisy, contrast
 from ._fitted import Fitted, Fitter
+from ._resolution import Resolution, resolution
 from ._solution import ErrorBudget, Settings, Solution, conclude
 from ._valuation import Report, Valuation
 
@@ -35,7 +36,7 @@ class _OutOfTime(Exception):
 
 @dataclass(frozen=True)
 class Sizes:
-    parts: int  # of each interval between exercise times, on the finest grid
+    parts: int  # of each interval between exercise times and breaks, on the finest grid
     paths: int  # that the valuation is expected to need
     truncations: Any
     effort: float = 1.0
@@ -56,7 +57,10 @@ class Trial:
 
     def _fit(self, parts: int, truncations: Any, effort: float = 1, seed: int = 0) -> Fitted:
         fitter, sizes = self._search.fitter, self.sizes
-        plan = fitter.plan(1, sizes.paths, truncations, self._seed ^ seed, parts, sizes.effort * effort)
+        breaks = self._search.resolution.breaks
+        plan = fitter.plan(
+            1, sizes.paths, truncations, self._seed ^ seed, parts, breaks, sizes.effort * effort
+        )
         return fitter.run(plan, self._search.tick)
 
     def _probe(self) -> None:
@@ -148,6 +152,7 @@ class Search:
         self.fitter, self.executor, self.timed = fitter, executor, math.isfinite(seconds)
         self._settings, self._tol, self._truncation = settings, settings.tol, truncation
         self._report, self._seconds, self._start = report, seconds, start
+        self.resolution = Resolution()
         self._trials: list[Trial] = []
         self._seeds = np.random.default_rng(settings.seed)
 
@@ -169,9 +174,9 @@ class Search:
         # An earlier trial's budget counts only if the later ones, which see more, bear it out.
         for trial in self._trials[:-1]:
             gap = abs(trial.extrapolation.y0.value - best.extrapolation.y0.value)
-            if self._tol < best.budget.total > trial.budget.total > gap:
+            if self._tol < best.budget.total > trial.budget.total > max(gap, best.budget.regression):
                 best = trial
-        budget, y0 = best.budget, best.extrapolation.y0
+        budget = best.budget
         doubts = list(best.doubts)
         if budget.total > self._tol:
             if budget.regression > max(budget.time, budget.truncation, budget.statistical):
@@ -179,11 +184,18 @@ class Search:
             doubts.append(
                 f"tol={self._tol:g} was not reached: y0 is within {budget.total:.2g}, because {reason}"
             )
-        paths = best.valuation.paths
-        solution = conclude(
-            best.finest, best.estimate, y0.value, y0.noise**2, best.steps, paths, self._settings, budget
+        if self.resolution.steps > best.steps:
+            doubts.append(
+                f"a coefficient changes so fast in t, or the driver in y, that {best.steps} steps cannot "
+                "follow it, and solution.error may be too small; smooth it, or shorten the horizon"
+            )
+        return self._solution(best), doubts
+
+    def _solution(self, trial: Trial) -> Solution:
+        y0, sizes = trial.extrapolation.y0, (trial.steps, trial.valuation.paths)
+        return conclude(
+            trial.finest, trial.estimate, y0.value, y0.noise**2, *sizes, self._settings, trial.budget
         )
-        return solution, doubts
 
     def _time_left(self) -> float:
         return self._start + self._seconds - time.monotonic()
@@ -196,9 +208,22 @@ class Search:
         return trial
 
     def _pilot(self) -> Trial:
-        times = self.fitter.problem._exercise
-        intervals = 1 if times is None else np.union1d(times, [0, self.fitter.problem.forward.T]).size - 1
-        parts = max(4, 2 ** math.ceil(math.log2(16 / intervals)))
+        pilot = self._stable_pilot()
+        self.resolution = resolution(self._solution(pilot))
+        if self.resolution.breaks or self._least_parts()[0] > pilot.sizes.parts:
+            return self._stable_pilot()
+        return pilot
+
+    def _least_parts(self) -> tuple[int, int]:
+        """The parts that give the coarsest grid its resolution, and the number of intervals."""
+        problem = self.fitter.problem
+        times = [0, problem.forward.T, *self.resolution.breaks]
+        lengths = np.diff(np.union1d(times, [] if problem._exercise is None else problem._exercise))
+        wanted = min(self.resolution.steps * lengths.max() / lengths.sum(), _MOST_STEPS / (8 * lengths.size))
+        return 4 * 2 ** max(0, math.ceil(math.log2(wanted) - 1e-9)), lengths.size
+
+    def _stable_pilot(self) -> Trial:
+        parts, intervals = self._least_parts()
         while True:
             try:
                 return self._trial(Sizes(parts, _PILOT * self._pilot_scale(parts), self._truncation))

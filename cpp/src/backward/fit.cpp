@@ -20,7 +20,9 @@ Level make_level(const Problem& problem, const FitSettings& settings) {
   const std::vector<double> truncations = forward.truncations.empty()
                                               ? choose_truncations(equation, forward.small_jumps, accuracy)
                                               : forward.truncations;
-  Level level{make_grid(equation.horizon, forward.steps, problem.equation.exercise, settings.parts),
+  Times nodes = settings.nodes;
+  nodes.insert(nodes.end(), problem.equation.exercise.begin(), problem.equation.exercise.end());
+  Level level{make_grid(equation.horizon, forward.steps, nodes, settings.parts),
               make_drivers(equation, truncations, forward.small_jumps), forward.grid == Grid::jump_adapted};
   require_feasible(level, static_cast<double>(forward.paths));
   return level;

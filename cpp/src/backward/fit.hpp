@@ -14,6 +14,7 @@ struct FitSettings {
   BasisChoice basis;
   double memory = 0x1p30;
   std::size_t parts = 1;  // into which each step is cut, so that the grids of several fits nest
+  Times nodes{};          // times that the grid must hold, beside those of exercise
   double effort = 1;      // scales the paths of the fit, and with them an automatic basis
 };
 

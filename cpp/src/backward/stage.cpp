@@ -95,7 +95,7 @@ void Stage::solve_fixed_point(double step) {
   combine(own_[kSpan], n_, {{step, growth}});
 }
 
-void Stage::react() {
+void Stage::react(bool fresh_slopes) {
   if (!problem_.driver_slopes) {
     std::copy_n(mean(), n_, y());
     return;
@@ -103,7 +103,11 @@ void Stage::react() {
   const double step = guide_.model->step(k_);
   const Scheme scheme = guide_.model->scheme;
   if (scheme == Scheme::implicit_euler) return solve_fixed_point(step);
-  differentiate_at(mean());
+  if (fresh_slopes || scheme != Scheme::multistep) {
+    differentiate_at(mean());
+  } else {
+    evaluate_driver(evaluator.inputs() + 1, mean(), slopes_[0]);
+  }
   bool finite = true;
   if (scheme == Scheme::multistep) {
     finite = kernels<BackwardKernels>().exponential_step(step, mean(), slopes_[0], slopes_[1], y(),

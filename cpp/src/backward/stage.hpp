@@ -17,7 +17,8 @@ class Stage {
 
   /// Evaluates the layout's functions of slice k at x, which must stay in place for `react` and `stop`.
   void visit(std::size_t k, const double* const* x, std::size_t n, bool exact_mean);
-  void react();
+  /// Without `fresh_slopes`, the multistep scheme keeps the driver's slopes of the last call.
+  void react(bool fresh_slopes = true);
   /// Applies the obstacle to `y`, and sets `alive`.
   void stop();
   /// The driver alone, with `y` in place of the mean.

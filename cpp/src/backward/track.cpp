@@ -1,6 +1,7 @@
 #include "backward/track.hpp"
 
 #include <algorithm>
+#include <cmath>
 
 #include "kernels/row_math.hpp"
 
@@ -36,10 +37,19 @@ const double* Track::open(const double* const* x) {
   }
   const bool may_stop = model_.exercise[k_] && k_ > first_;
   now.visit(k_, x, n_, may_stop || k_ == first_);
-  now.react();
+  // An untraced driver costs a call for each slope. Slopes only weigh the fit's errors, so old ones will do.
+  const FunctionPtr& driver = model_.problem->equation.driver;
+  const bool dear = driver && driver->wants_wide_tiles() && k_ > first_ && !stiff();
+  now.react(!dear || k_ % ceil_div(model_.steps(), 10) == 0);
   if (may_stop) now.stop();
   increments.begin(model_.step(k_), n_);
   return now.y();
+}
+
+/// Whether the driver's slope in y shapes the step itself.
+bool Track::stiff() const {
+  const double* growth = stages_[0].growth();
+  return std::any_of(growth, growth + n_, [](double g) { return std::abs(g - 1) > 0.02; });
 }
 
 void Track::start(std::size_t k, const double* const* x, std::size_t n) {

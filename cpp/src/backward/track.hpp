@@ -58,6 +58,7 @@ class Track {
 
   Stage& stage(std::size_t k) { return stages_[k % stages_.size()]; }
   const double* open(const double* const* x);
+  [[nodiscard]] bool stiff() const;
   void find_factor();
   bool find_gap();
   void add_explicit_term(const double* next);

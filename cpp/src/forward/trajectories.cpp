@@ -46,9 +46,11 @@ Trajectories Simulation::trajectories(const Control& control) const {
   std::partial_sum(result.offsets.begin(), result.offsets.end(), result.offsets.begin());
 
   const auto total = static_cast<std::size_t>(result.offsets.back());
-  result.t.resize(total);
-  for (const double x0 : dynamics_.equation.x0) result.x.insert(result.x.end(), total, x0);
-  result.x_before = result.x;
+  append(control, result.t, total, 0);
+  for (std::vector<double>* states : {&result.x, &result.x_before}) {
+    states->reserve(d * total);
+    for (const double x0 : dynamics_.equation.x0) append(control, *states, total, x0);
+  }
   std::vector<std::int64_t> last(result.offsets);
   run([&](std::size_t path, double t, const double* const* before, const double* const* after,
           std::size_t p) {

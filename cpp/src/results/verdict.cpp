@@ -27,7 +27,15 @@ Doubts examine(const Guide& guide, const Estimate& estimate, std::size_t paths, 
              "too small; move the driver's linear part in z into the drift"));
   }
   if (model.steps() < 2) return doubts;  // the only regression is at x0
-  const Misfit misfit = measure_misfit(guide, std::clamp<std::size_t>(paths / 128, 128, 4096), seed, control);
+  // A good fit shows on few paths, since its hedges leave little noise. A poor one takes more to prove.
+  const std::size_t most = std::clamp<std::size_t>(paths / 2, 512, 32768);
+  std::size_t pairs = std::clamp<std::size_t>(paths / 128, 128, 4096);
+  Misfit misfit = measure_misfit(guide, pairs, seed, control);
+  while (pairs < most && misfit.square < 6 * misfit.noise &&
+         misfit.square + (3 * misfit.noise) > kPoorFit * kPoorFit * misfit.spread) {
+    pairs = std::min(8 * pairs, most);
+    misfit = measure_misfit(guide, pairs, seed, control);
+  }
   const double certain = misfit.square - (3 * misfit.noise);
   // A Y that does not vary leaves nothing but rounding, which says nothing of the basis.
   if (!(certain > 1e-12 * estimate.values[0] * estimate.values[0])) return doubts;

@@ -218,6 +218,17 @@ void with_team(const Control& control, const std::function<void()>& body) {
   if (error) std::rethrow_exception(error);
 }
 
+void append(const Control& control, std::vector<double>& values, std::size_t count, double value) {
+  constexpr std::size_t kRun = std::size_t{1} << 16U;
+  values.reserve(values.size() + count);
+  parallel_for(control, 1, [&](std::size_t /*index*/, int /*worker*/) {
+    for (std::size_t done = 0; done < count; done += kRun) {
+      values.insert(values.end(), std::min(kRun, count - done), value);
+      checkpoint();
+    }
+  });
+}
+
 void checkpoint(double work) {
   Member& self = member;
   if (self.run == nullptr) return;

@@ -27,12 +27,16 @@ void parallel_for(const Control& control, std::size_t count,
                   const std::function<void(std::size_t index, int worker)>& task);
 
 /// Runs `body`, whose many short loops under this same `control` then share one team of threads. A loop waits
-/// only for the threads that took part in it, where OpenMP's barrier would wait for one that has lost its core.
+/// only for the threads that took part in it, where OpenMP's barrier would wait for one that has lost its
+/// core.
 void with_team(const Control& control, const std::function<void()>& body);
 
 /// Long tasks call this every few microseconds. It reports `work` (in path steps), polls, and unwinds the
 /// task if the run has been stopped. Outside parallel_for it does nothing.
 void checkpoint(double work = 0);
+
+/// Adds `count` copies of a value. Gigabytes take seconds, so it can be stopped like a loop.
+void append(const Control& control, std::vector<double>& values, std::size_t count, double value);
 
 /// One T for each worker, made when that worker first asks for it.
 template <class T>

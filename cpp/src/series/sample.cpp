@@ -75,8 +75,8 @@ Jumps sample(const Measure& measure, double horizon, double truncation, std::siz
     jumps.offsets[path + 1] = count;
   });
   std::partial_sum(jumps.offsets.begin(), jumps.offsets.end(), jumps.offsets.begin());
-  jumps.times.resize(jumps.offsets.back());
-  jumps.sizes.resize(jumps.offsets.back());
+  append(control, jumps.times, jumps.offsets.back(), 0);
+  append(control, jumps.sizes, jumps.offsets.back(), 0);
   for_each_path([&](Arrivals& arrivals, std::size_t path) {
     std::int64_t at = jumps.offsets[path];
     const std::int64_t end = jumps.offsets[path + 1];
