@@ -86,3 +86,12 @@ def test_z_and_gamma_have_an_entry_for_each_source_of_noise(scheme):
     assert solution.z0 == pytest.approx(w @ a, abs=0.03)
     assert solution.gamma0 == pytest.approx(gamma, abs=0.03)
     assert solution.u(0.5, [0, 1], 0.2) == pytest.approx(w @ h, abs=0.1)
+
+
+@pytest.mark.parametrize(
+    "count", [lambda x: x > 0, lambda x: np.where(x > 0, 1, 0), lambda x: np.sign(x) / 2]
+)
+def test_a_terminal_function_with_steps_has_a_z(count):
+    problem = lf.FBSDE(lf.SDE(np.zeros(20), 1, diffusion=1), lambda x: np.sum(count(x), axis=0))
+    z = lf.solve(problem, 10, 10_000, rng=1).z(0.5, np.zeros(20))
+    assert z == pytest.approx(np.full(20, 1 / np.sqrt(np.pi)), rel=0.15)

@@ -49,6 +49,22 @@ def test_a_put_is_never_exercised_without_positive_rates(rate):
     assert_y0(lf.solve(american_put(rate=rate), 50, 50_000, rng=1), european, bias=1e-3 * european)
 
 
+def test_a_call_without_dividends_is_worth_the_european_on_many_steps():
+    call = problems.option(problems.call(100), volatility=0.6, rate=0.05, american=True)
+    european = black(100, 100 * np.exp(-0.05), 0.6)
+    assert_y0(lf.solve(call, 250, 30_000, rng=1), european, bias=5e-4 * european)
+
+
+def test_under_tol_near_the_exercise_boundary():
+    assert (
+        abs(
+            lf.solve(american_put(spot=33.5), tol=6e-3, rng=1).y0
+            - tree_put(33.5, 40, 0.06, 0.2, lambda k: True)
+        )
+        < 6e-3
+    )
+
+
 def test_a_put_deep_in_the_money_is_exercised_at_once():
     solution = lf.solve(american_put(spot=25), 20, 10_000, rng=1)
     assert (solution.y0, solution.standard_error) == (pytest.approx(15), 0)
@@ -56,8 +72,8 @@ def test_a_put_deep_in_the_money_is_exercised_at_once():
 
 def test_the_exercise_region_lies_below_the_boundary():
     solution = lf.solve(american_put(), 50, 50_000, rng=1)
-    prices = np.array([28, 32, 36, 41, 50])  # half a year before expiry the boundary is near 34
-    assert solution.exercise_region(0.5, np.log(prices)).tolist() == [True, True, False, False, False]
+    prices = np.array([1, 28, 32, 36, 41, 50])  # half a year before expiry the boundary is near 34
+    assert solution.exercise_region(0.5, np.log(prices)).tolist() == [True] * 3 + [False] * 3
     assert np.all(solution.y(0.5, np.log(prices)) >= np.maximum(40 - prices, 0) - 1e-12)
 
 

@@ -180,3 +180,21 @@ def test_callbacks_give_the_answer_of_the_traces():
 def test_little_memory_gives_the_same_answer():
     solution = lf.solve(problems.wave(), steps=200, paths=20_000, memory=2**24, rng=1)
     assert_y0(solution, problems.WAVE.y0, bias=0.2 / 200)
+
+
+def test_a_constant_in_the_driver_only_shifts_y():
+    plain, shifted = (
+        lf.solve(
+            lf.FBSDE(lf.SDE(0, 1, diffusion=1), np.sin, lambda t, x, y, z, gamma, c=c: c + abs(z) / 2), rng=1
+        )
+        for c in (0, 1000)
+    )
+    x = np.linspace(-3, 3, 7)
+    assert shifted.y0 - 1000 == pytest.approx(plain.y0, abs=4 * plain.standard_error)
+    assert shifted.z(0.5, x) == pytest.approx(plain.z(0.5, x), abs=0.1)
+
+
+def test_rare_jumps_still_give_gamma():
+    forward = lf.SDE(0, 1, levy=lf.Merton(0.01, 1, 0.1))
+    solution = lf.solve(lf.FBSDE(forward, lambda x: x, rho=np.sign), 50, 30_000, rng=1)
+    assert solution.gamma([0, 0.02, 0.5], 0) == pytest.approx(0.01, rel=0.05)

@@ -28,6 +28,8 @@ BROWNIAN = lf.SDE(0, 1, diffusion=1)
         ({"tol": 0.1, "max_seconds": -1}, ValueError, "max_seconds.*-1"),
         ({"max_seconds": 1}, ValueError, "give tol"),
         ({"tol": 1e-12}, ValueError, "never finish"),
+        ({"tol": 1e-300}, ValueError, "never finish"),
+        ({"steps": 1e9}, MemoryError, "1000000000 steps"),
     ],
 )
 def test_a_bad_option_is_named(options, error, message):

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import levyfbsde as lf
 import problems
@@ -37,11 +38,11 @@ def test_a_given_grid_and_truncation_are_kept():
 
 def test_a_state_that_only_the_adapted_grid_keeps_positive():
     # Each jump takes 60% of the price, and two in one regular step would make it negative.
-    forward = lf.SDE(1, 1, jump=lambda t, s: s, levy=lf.Merton(2, -0.6, 1e-3))
+    forward = lf.SDE(1, 1, jump=lambda t, s: s, levy=lf.Merton(5, -0.6, 1e-3))
     problem = lf.FBSDE(forward, np.log)
     with pytest.raises(lf.NumericalError):
-        lf.solve(problem, tol=0.02, grid="regular", rng=1)
-    assert lf.solve(problem, tol=0.02, rng=1).y0 == pytest.approx(1.2 + 2 * np.log(0.4), abs=0.02)
+        lf.solve(problem, tol=0.05, grid="regular", rng=1)
+    assert lf.solve(problem, tol=0.05, rng=1).y0 == pytest.approx(3 + 5 * np.log(0.4), abs=0.05)
 
 
 def test_max_seconds_gives_the_best_answer_so_far_with_its_budget():
@@ -77,6 +78,28 @@ def test_a_stiff_driver_has_an_honest_budget():
     problem = lf.FBSDE(lf.SDE(0, 1, diffusion=1), np.cos, lambda t, x, y, z, gamma: 60 * (np.cos(x) - y))
     solution = lf.solve(problem, tol=0.02, rng=1)
     assert abs(solution.y0 - 60 / 60.5) < 2 * solution.error.total
+
+
+def test_a_stiff_drift_gets_enough_steps():
+    problem = lf.FBSDE(lf.SDE(0, 1, drift=lambda t, x: -110 * x, diffusion=1), np.cos)
+    assert lf.solve(problem, tol=0.02, rng=1).y0 == pytest.approx(np.exp(-1 / 440), abs=0.02)
+    with pytest.warns(lf.AccuracyWarning, match="unstable.*55 steps"):
+        lf.solve(problem, 50, 1000, rng=1)
+    with pytest.warns(lf.AccuracyWarning, match="unstable.*55 steps"):
+        lf.simulate(problem.forward, 50, 10, rng=1)
+
+
+@pytest.mark.parametrize("terminal", [lambda x: np.sin(3 * x), lambda x: x > 0, lambda x: -2 * x**2])
+def test_a_quadratic_driver_against_cole_and_hopf(terminal):
+    problem = lf.FBSDE(lf.SDE(0, 1, diffusion=1), terminal, lambda t, x, y, z, gamma: z**2 / 2)
+    exact = np.log(np.mean(np.exp(1.0 * terminal(stats.norm.ppf((np.arange(10**5) + 0.5) / 10**5)))))
+    assert lf.solve(problem, tol=0.015, rng=1).y0 == pytest.approx(exact, abs=0.015)
+
+
+def test_a_basis_that_misses_only_the_terminal_function_is_not_trusted():
+    problem = lf.FBSDE(lf.SDE(0, 1, diffusion=1), lambda x: np.sin(6 * x), lambda t, x, y, z, gamma: z**2 / 2)
+    with pytest.warns(lf.AccuracyWarning, match="may be biased"):
+        lf.solve(problem, 20, 10_000, basis=lf.Polynomial(1), rng=1)
 
 
 def test_an_equation_without_noise():

@@ -43,7 +43,8 @@ class Extrapolation:
     least: float  # in case two terms cancel in the bend
 
     @classmethod
-    def of(cls, estimate: _core.Estimate, steps: int) -> "Extrapolation":
+    def of(cls, estimate: _core.Estimate, steps: int, distrust: float) -> "Extrapolation":
+        """`distrust` is the share of the extrapolation that may be wrong though the grids do not show it."""
         fine, coarse = contrast(estimate, [1, -1, 0]), contrast(estimate, [0, 1, -1])
         bend = contrast(estimate, [2, -3, 1])
         rate = 1.0
@@ -52,7 +53,8 @@ class Extrapolation:
         if rate > 0.8:
             rate = 1.0  # so small a shortfall is the mark of a second-order term
         gain = 1 / (2**rate - 1)
-        return cls(contrast(estimate, [1 + gain, -gain, 0]), bend, 0.75 * gain, abs(fine.value) / (2 * steps))
+        least = max(abs(fine.value) / (2 * steps), min(distrust * gain, 1) * fine.beyond(1))
+        return cls(contrast(estimate, [1 + gain, -gain, 0]), bend, 0.75 * gain, least)
 
     @property
     def bias(self) -> float:
@@ -62,3 +64,9 @@ class Extrapolation:
     def certain_bias(self) -> float:
         """The part that more paths would not remove."""
         return max(self.factor * self.bend.beyond(2), self.least)
+
+
+def unhedged(estimate: _core.Estimate, paths: int) -> float:
+    """The least variance of a path that finer grids would leave. Without jumps it is E ∫ |error of Z|² dt."""
+    fine, coarse = (paths * contrast(estimate, row).noise ** 2 for row in np.eye(3)[:2])
+    return max(fine - max(coarse - fine, 0) / (math.sqrt(2) - 1), 0)

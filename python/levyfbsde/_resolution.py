@@ -9,7 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ._arguments import Floats
+from ._problems import FBSDE
 from ._solution import Solution
+from ._stability import reversion
 from ._tracing import Coefficient
 
 _CELLS = 4096  # in which a coefficient is read over the horizon
@@ -26,7 +28,7 @@ class Resolution:
 def resolution(solution: Solution) -> Resolution:
     problem, sde = solution.problem, solution.problem.forward
     points = _points(solution)
-    steps, breaks = [4.0], set[float]()
+    steps, breaks = [4.0, sde.T * reversion(sde)], set[float]()
     if problem._driver is not None:
         steps.append(sde.T * _steepness(problem._driver, points, 1 + sde._shape.d))
     early = problem._obstacle if problem._exercise is None else None
@@ -38,6 +40,27 @@ def resolution(solution: Solution) -> Resolution:
     if len(breaks) > _MOST_BREAKS:
         return Resolution((), _CELLS)
     return Resolution(tuple(sorted(breaks)), max(steps))
+
+
+def distrust(problem: FBSDE, linear: bool) -> float:
+    """The share of an extrapolation to doubt. Continuous exercise settles late on its rate, and a step in the
+    terminal function slows a nonlinear driver's rate to 1/2."""
+    graph = problem._terminal.graph
+    if not linear and graph is not None and graph.has_steps():
+        return 0.8
+    return 0.3 if problem._obstacle is not None and problem._exercise is None else 0.0
+
+
+def bias_from_z(solution: Solution, variance: float) -> float:
+    """What an error of Z with E ∫ |error|² dt = `variance` does to y0, beyond the driver's tangent."""
+    driver, sde = solution.problem._driver, solution.problem.forward
+    if driver is None or variance == 0:
+        return 0.0
+    points, shape = np.tile(_points(solution), 8), sde._shape
+    move, z = np.zeros_like(points), slice(2 + shape.d, 2 + shape.d + shape.brownians)
+    move[z] = np.random.default_rng(0).normal(0, np.sqrt(variance / (sde.T * shape.brownians)), move[z].shape)
+    up, middle, down = (_evaluate(driver, points + side * move) for side in (1, 0, -1))
+    return sde.T * abs(float(np.mean(up + down - 2 * middle))) / 2
 
 
 def _points(solution: Solution) -> Floats:

@@ -20,6 +20,7 @@ from ._settings import (
     forward_settings,
     reported_truncation,
 )
+from ._stability import instability
 from ._warnings import AccuracyWarning, warn
 
 _READ_AHEAD = 2**24  # bytes that `batches` may hold beyond what it was asked for
@@ -40,6 +41,8 @@ class _Run:
         self.t = self.core.times
         self.path_bytes = 8 * sde._shape.d * len(self.t)
         if (message := self.core.warning) is not None:
+            warn(message, AccuracyWarning)
+        for message in instability(sde, self.core.steps, self.core.truncations):
             warn(message, AccuracyWarning)
 
     def result(self, x: Floats) -> Paths:

@@ -15,6 +15,7 @@ from ._problems import FBSDE
 from ._progress import Progress
 from ._settings import Count, Grid, SmallJumps, Truncation
 from ._solution import Settings, Solution, conclude
+from ._stability import instability
 from ._tolerance import Search
 from ._valuation import Valuation, require_executor
 from ._warnings import AccuracyWarning, warn
@@ -43,13 +44,13 @@ def solve(
     The functions y, z and Γ are fitted on one set of paths, and y0 is then valued on `paths` fresh ones. Its
     bias is of order 1 / `steps`, and `standard_error` leaves that out. With `tol` in place of `steps` and
     `paths`, the bias is extrapolated away and y0 is within `tol` of the true value at least 95% of the time;
-    `max_seconds` then ends a long run with the best answer so far.
+    `max_seconds` then ends a long run with the best answer so far, once a first pilot run is done.
 
     `scheme` is the variance-reduced "multistep", or the paper's "implicit" or "explicit". `basis=None`
     chooses a basis from the problem. `memory` bounds the bytes that the fit holds. `executor`, a
     `concurrent.futures.Executor` or a `distributed.Client`, takes the valuation and changes no bit.
-    `grid=None` is "jump-adapted", but `tol` tries "regular" first, whose bias extrapolates better. The other
-    options are those of `simulate`.
+    `grid=None` is "jump-adapted", but with many jumps `tol` tries "regular", whose bias extrapolates better.
+    The other options are those of `simulate`.
     """
     require_executor(executor)
     workers, seed = _arguments.threads(threads), _arguments.seed(rng)
@@ -72,7 +73,7 @@ def solve(
     seconds = (
         math.inf if max_seconds is None or max_seconds == math.inf else positive("max_seconds", max_seconds)
     )
-    fitter, settings = prepare(("jump-adapted" if tol is None else "regular") if grid is None else grid)
+    fitter, settings = prepare(_default_grid(problem, tol) if grid is None else grid)
     bar = Progress(progress, "solve")
     with bar as report:
         if tol is not None:
@@ -80,7 +81,7 @@ def solve(
             try:
                 solution, doubts = search(fitter, settings).run()
             except _core.NumericalError:
-                if grid is not None or not problem.forward._measures:
+                if grid is not None or settings.grid != "regular":
                     raise
                 # Several jumps in one regular step can leave a domain that each alone stays in.
                 solution, doubts = search(*prepare("jump-adapted")).run()
@@ -97,6 +98,7 @@ def solve(
                 fitted, estimate, estimate.values[0], estimate.covariance[0], steps, paths, settings
             )
             doubts, _ = fitted.model.examine(estimate, paths, settings.seed, fitter.threads)
+            doubts += instability(problem.forward, plan.steps, fitted.model.truncations)
     for doubt in doubts + _unseen_terminal(solution):
         warn(doubt, AccuracyWarning)
     return solution
@@ -117,6 +119,14 @@ def _unseen_terminal(solution: Solution) -> list[str]:
         f"terminal was {near[0, 0]:g} on every path, and differs only where none of {solution.paths} went, "
         "so the error bar says nothing of those states; use more paths, or shift the drift toward them"
     ]
+
+
+def _default_grid(problem: Any, tol: float | None) -> Grid:
+    """Many jumps add so many nodes to the adapted grid that its bias is no clean multiple of the step."""
+    if tol is None or not isinstance(problem, FBSDE):
+        return "jump-adapted"
+    jumps = problem.forward.T * sum(measure.moment(0) for measure in problem.forward._measures)
+    return "regular" if jumps > 4 else "jump-adapted"
 
 
 def _default_steps(problem: FBSDE) -> int:

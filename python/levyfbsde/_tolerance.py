@@ -14,9 +14,9 @@ from typing import Any
 import numpy as np
 
 from . import _core
-from ._budget import COARSER, QUANTILE, Extrapolation, Noisy, contrast
+from ._budget import COARSER, QUANTILE, Extrapolation, Noisy, contrast, unhedged
 from ._fitted import Fitted, Fitter
-from ._resolution import Resolution, resolution
+from ._resolution import Resolution, bias_from_z, distrust, resolution
 from ._solution import ErrorBudget, Settings, Solution, conclude
 from ._valuation import Report, Valuation
 
@@ -119,7 +119,7 @@ class Trial:
         finally:
             if self.valuation.paths:
                 self.estimate = self.valuation.estimate()
-                self.extrapolation = Extrapolation.of(self.estimate, self.steps)
+                self.extrapolation = Extrapolation.of(self.estimate, self.steps, search.distrust)
 
     @property
     def budget(self) -> ErrorBudget:
@@ -152,6 +152,7 @@ class Search:
         self.fitter, self.executor, self.timed = fitter, executor, math.isfinite(seconds)
         self._settings, self._tol, self._truncation = settings, settings.tol, truncation
         self._report, self._seconds, self._start = report, seconds, start
+        self.distrust = distrust(fitter.problem, fitter.core.linear)
         self.resolution = Resolution()
         self._trials: list[Trial] = []
         self._seeds = np.random.default_rng(settings.seed)
@@ -167,7 +168,7 @@ class Search:
         try:
             self._trials.append(self._pilot())
             while sizes := self._pursue(self._trials[-1]):
-                self._trials.append(self._trial(sizes))
+                self._trials.append(self._stable(sizes))
         except _OutOfTime:
             reason = f"max_seconds={self._seconds:g} ran out"
         best = self._trials[-1]
@@ -203,6 +204,11 @@ class Search:
     def _trial(self, sizes: Sizes) -> Trial:
         started = time.monotonic()
         trial = Trial(self, sizes, int(self._seeds.integers(2**63)))
+        sde = self.fitter.problem.forward
+        if sde._shape.d > 1 and not sde._measures and self.fitter.scheme == "multistep":
+            # A few features can fit y and still miss much of its gradient.
+            variance = unhedged(trial.estimate, trial.valuation.paths)
+            trial.misfit = max(trial.misfit, bias_from_z(self._solution(trial), variance))
         # A trial spends about half of its start on fits and probes.
         self._pace = (time.monotonic() - started) / (2 * trial.valuation.paths * trial.cost)
         return trial
@@ -223,14 +229,22 @@ class Search:
         return 4 * 2 ** max(0, math.ceil(math.log2(wanted) - 1e-9)), lengths.size
 
     def _stable_pilot(self) -> Trial:
-        parts, intervals = self._least_parts()
+        parts, _ = self._least_parts()
+        return self._stable(Sizes(parts, _PILOT * self._pilot_scale(parts), self._truncation))
+
+    def _stable(self, sizes: Sizes) -> Trial:
+        """A stiff equation, or a steep driver, may blow up on a coarse grid alone."""
         while True:
+            last = 4 * sizes.parts * self._least_parts()[1] > 1024
             try:
-                return self._trial(Sizes(parts, _PILOT * self._pilot_scale(parts), self._truncation))
+                trial = self._trial(sizes)
+                fine, *coarse = (contrast(trial.estimate, row).noise for row in np.eye(3))
+                if last or max(coarse) <= max(30 * fine, self._tol):
+                    return trial
             except _core.NumericalError:
-                # A stiff equation blows up on a coarse grid alone.
-                if (parts := 4 * parts) * intervals > 1024:
+                if last:
                     raise
+            sizes = dataclasses.replace(sizes, parts=4 * sizes.parts)
 
     def _pilot_scale(self, parts: int) -> int:
         """More than 1 only for a large basis, which the core refuses on too few paths."""
@@ -274,14 +288,14 @@ class Search:
             new = dataclasses.replace(new, truncations=higher)
         if new.truncations == trial.truncations:
             aim = max(aim, budget.truncation)
-        needed = spread / (0.75 * aim) ** 2
+        needed = min(math.sqrt(spread) / (0.75 * aim), 1e100) ** 2
         # The pilot cannot resolve a small bias, so it allows for one that its noise could hide.
         bias = trial.extrapolation.bias if pilot and needed > 4 * _PILOT else trial.extrapolation.certain_bias
         if bias > _TIME * aim and trial.steps < _MOST_STEPS:
             doublings = min(math.ceil(math.log2(bias / (_TIME * aim)) / 2), 3)
             new = dataclasses.replace(new, parts=sizes.parts * 2**doublings)
             needed *= _quieter(trial) ** doublings
-        if not pilot and trial.regression.beyond(1) > _REGRESSION * aim and sizes.effort < _MOST_EFFORT:
+        if not pilot and budget.regression > _REGRESSION * aim and sizes.effort < _MOST_EFFORT:
             new = dataclasses.replace(new, effort=4 * sizes.effort)
         if needed * trial.cost > _MOST_WORK and not self.timed:
             raise ValueError(

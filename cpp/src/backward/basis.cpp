@@ -9,6 +9,7 @@
 
 #include "backward/directions.hpp"
 #include "backward/indices.hpp"
+#include "backward/soften.hpp"
 #include "functions/tape.hpp"
 
 namespace levyfbsde::detail {
@@ -34,6 +35,13 @@ int intervals_for(std::size_t paths) {
   return std::clamp(static_cast<int>(1.9 * std::pow(static_cast<double>(paths), 0.2)), 2, 48);
 }
 
+/// Whether some components may move others.
+bool shears(const Problem& problem) {
+  return std::ranges::any_of(problem.dynamics.blocks, [](const Block& block) {
+    return block.components.size() > 1 && !block.constant();
+  });
+}
+
 /// Collects the features of an automatic basis in several dimensions.
 class Planner {
  public:
@@ -41,6 +49,7 @@ class Planner {
       : problem_(problem), indices_(find_indices(problem)), graph_(indices_.graph) {
     for (const int node : indices_.leading) leading_.push_back(feature(node));
     for (const int node : indices_.minor) minor_.push_back(feature(node));
+    if (has_steps(graph_)) soften(graph_, Directions(problem, level, seed, control), level.grid);
     bool constant = true;
     std::vector<int> relevant;
     for (const Block& block : problem.dynamics.blocks) {
@@ -54,9 +63,10 @@ class Planner {
     const bool few = std::ssize(relevant) <= kMostRaw;
     const BackwardEquation& equation = problem.equation;
     const auto untraced = [](const FunctionPtr& f) { return f && f->graph() == nullptr; };
-    if (!few || untraced(equation.terminal) || untraced(equation.obstacle)) {
+    if (!few || untraced(equation.terminal) || untraced(equation.obstacle) || shears(problem)) {
       const Directions directions(problem, level, seed, control);
       if (!few) add_directions_of_indices(directions, relevant.size());
+      if (few && shears(problem)) follow_drift_of_indices(directions);
       if (untraced(equation.terminal)) add_untraced(directions, equation.terminal, Features::kTerminal, few);
       if (untraced(equation.obstacle)) add_untraced(directions, equation.obstacle, Features::kObstacle, few);
     }
@@ -96,11 +106,21 @@ class Planner {
     for (const auto& earlier : directions.carried_back(weights)) add_direction(earlier, leading_);
   }
 
+  [[nodiscard]] Direction steepest(const Directions& directions, std::size_t index) const {
+    Graph one = graph_;
+    one.outputs = {graph_.outputs[leading_[index]]};
+    return directions.steepest(compile("features", std::move(one)));
+  }
+
+  void follow_drift_of_indices(const Directions& directions) {
+    if (indices_.leading.size() != 1 || !indices_.linear[0]) return;
+    if (const Direction direction = steepest(directions, 0); !direction.weights.empty())
+      follow_drift(directions, direction.weights);
+  }
+
   void add_directions_of_indices(const Directions& directions, std::size_t relevant) {
     for (std::size_t i = 0; i < indices_.leading.size(); ++i) {
-      Graph one = graph_;
-      one.outputs = {indices_.leading[i]};
-      const Direction direction = directions.steepest(compile("features", std::move(one)));
+      const Direction direction = steepest(directions, i);
       if (direction.share < 3.0 / static_cast<double>(relevant))
         continue;  // what isotropic gradients give by chance
       if (!indices_.linear[i]) add_direction(direction.weights, minor_);
@@ -111,8 +131,8 @@ class Planner {
   void add_untraced(const Directions& directions, const FunctionPtr& function, Features::Untraced flag,
                     bool few) {
     const Direction direction = directions.steepest(function);
+    if (direction.weights.empty()) return;            // it has only steps, which would hide Z
     if (direction.share < 0.9999) untraced_ |= flag;  // else the direction tells all about it
-    if (direction.weights.empty()) return;
     add_direction(direction.weights, leading_);
     if (!few) follow_drift(directions, direction.weights);
   }
@@ -188,8 +208,15 @@ Regressors given_basis(const Problem& problem, const BasisChoice& choice, std::s
 Regressors automatic_basis(const Problem& problem, const Level& level, std::size_t paths, std::uint64_t seed,
                            const Control& control) {
   if (problem.dimension() > 1) return Planner(problem, level, seed, control).finish(paths);
+  // One step smooths a kink over a width of order steps^(-1/2). Ripples from a wider mesh would pass for
+  // reasons to stop.
+  const double steps = static_cast<double>(level.steps()) / (problem.equation.obstacle ? 25 : 50);
+  const double finer = paths >= 2000 ? std::clamp(std::sqrt(steps), 1.0, 2.5) : 1;
   return {{problem, state_itself(1), 0, nullptr},
-          {std::make_shared<Monomials>(1, Groups{}), {intervals_for(paths)}, 0, paths >= 2000}};
+          {std::make_shared<Monomials>(1, Groups{}),
+           {static_cast<int>(finer * intervals_for(paths))},
+           0,
+           paths >= 2000}};
 }
 
 }  // namespace levyfbsde::detail

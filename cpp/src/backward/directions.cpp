@@ -62,6 +62,19 @@ Direction Directions::steepest(const FunctionPtr& function) const {
   return direction;
 }
 
+std::vector<double> Directions::deviations(const Function& function) const {
+  const Rows rows(function.outputs(), n_);
+  function.evaluate(inputs_.from(), rows.from(), n_);
+  const auto count = static_cast<double>(n_);
+  std::vector<double> result;
+  for (std::size_t j = 0; j < rows.size(); ++j) {
+    combine(rows[j], n_, {{1, rows[j]}}, -rows[j][0]);  // leaves a constant exactly 0
+    const double mean = arithmetic().sum(rows[j], n_) / count;
+    result.push_back(std::sqrt((arithmetic().dot(rows[j], rows[j], n_) / count) - (mean * mean)));
+  }
+  return result;
+}
+
 std::vector<std::vector<double>> Directions::carried_back(std::vector<double> weights) const {
   constexpr int kSteps = 32;  // of the adjoint equation of the mean drift, in each half of the horizon
   constexpr std::size_t kPoints = 128;

@@ -22,6 +22,8 @@ class Directions {
 
   /// Along which a function of (t, x) or of x, with one output, changes most at the horizon.
   [[nodiscard]] Direction steepest(const FunctionPtr& function) const;
+  /// The standard deviation at the horizon of each output of a function of (t, x).
+  [[nodiscard]] std::vector<double> deviations(const Function& function) const;
   /// What the drift makes of a direction at the horizon, when it is carried back to T/2 and to 0. Those that
   /// hardly turn are left out.
   [[nodiscard]] std::vector<std::vector<double>> carried_back(std::vector<double> weights) const;

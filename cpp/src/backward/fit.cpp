@@ -46,10 +46,16 @@ Fit::Fit(const ProblemPtr& problem, const FitSettings& settings, const Control& 
     : seed_(settings.forward.seed) {
   require(settings.memory > 0, "memory must be a positive number of bytes, got ", settings.memory);
   const std::size_t paths = settings.forward.paths;
+  const double memory = std::min(settings.memory, 0.8 * available_memory());
+  constexpr double kLeastSlice = 256;  // bytes
+  if (const auto steps = static_cast<double>(settings.forward.steps); steps * kLeastSlice > memory) {
+    throw MemoryError(text("memory = ", format_bytes(memory), " is too little for ", settings.forward.steps,
+                           " steps, which need over ", format_bytes(steps * kLeastSlice),
+                           "; raise memory, or use fewer steps"));
+  }
   Level level = make_level(*problem, settings);
   // Weights of Z and Γ are noisy, which calls for a coarser basis.
   const double noise = settings.scheme == Scheme::multistep ? 1 : 8;
-  const double memory = std::min(settings.memory, 0.8 * available_memory());
   const auto times = static_cast<double>(level.grid.size());
   const double storable = memory / (times * (32 + (24 * problem->dimension())));  // roughly
   const double clean = std::max(std::min(wanted_paths(*problem, settings, 0), storable) / noise,

@@ -1,10 +1,13 @@
 #include "backward/problem.hpp"
 
 #include <algorithm>
+#include <array>
+#include <cmath>
 #include <utility>
 
 #include "functions/derivative.hpp"
 #include "functions/graph.hpp"
+#include "kernels/row_math.hpp"
 
 namespace levyfbsde::detail {
 namespace {
@@ -19,6 +22,19 @@ bool has_dear_calls(const BackwardEquation& equation) {
   functions.insert(functions.end(), equation.rho.begin(), equation.rho.end());
   if (equation.forward.dimension() > 1) functions.push_back(equation.terminal);  // it serves as a feature
   return std::ranges::any_of(functions, [](const FunctionPtr& f) { return f && f->wants_wide_tiles(); });
+}
+
+bool grows_faster_than_z(const Problem& problem) {
+  const Function& driver = *problem.equation.driver;
+  const int d = problem.dimension();
+  constexpr std::array kSizes{1e6, 1e9, -1e6, -1e9};
+  const Rows rows(driver.inputs() + 1, kSizes.size());
+  for (int i = 0; i < d; ++i) fill(rows[1 + i], kSizes.size(), problem.equation.forward.x0[i]);
+  fill(rows[1 + d], kSizes.size(), 1);
+  for (int i = 0; i < problem.brownians(); ++i) std::ranges::copy(kSizes, rows[2 + d + i]);
+  double* f = rows[driver.inputs()];
+  driver.evaluate(rows.from(), &f, kSizes.size());
+  return !(std::abs(f[1]) <= 1e4 * std::abs(f[0]) && std::abs(f[3]) <= 1e4 * std::abs(f[2]));
 }
 
 }  // namespace
@@ -40,6 +56,7 @@ Problem::Problem(BackwardEquation given)
     for (const Entry& entry : block.jump) jump[block.drivers[entry.column]].push_back(loading(entry));
     sources += block.names.size();
   }
+  superlinear = equation.driver && grows_faster_than_z(*this);
 }
 
 bool Problem::linear() const {

@@ -36,6 +36,7 @@ struct Problem {
   std::vector<std::vector<Loading>> diffusion;  // by Brownian motion
   std::vector<std::vector<Loading>> jump;       // by measure
   std::size_t sources = 0;
+  bool superlinear = false;  // whether the driver's slope in z grows without bound
 };
 
 using ProblemPtr = std::shared_ptr<const Problem>;

@@ -1,7 +1,9 @@
 #include "backward/stage.hpp"
 
 #include <algorithm>
+#include <bit>
 #include <cmath>
+#include <utility>
 
 #include "functions/checked.hpp"
 #include "kernels/row_math.hpp"
@@ -53,6 +55,24 @@ void Stage::evaluate_driver(const double* const* x, const double* y, double* out
   require_finite(out);
 }
 
+void Stage::bend_in_z(const double* size, double* out) {
+  const std::size_t brownians = guide_.layout.brownians;
+  double* value = own_[kReward];
+  fill(out, n_, 0);
+  set_arguments(evaluator.inputs() + 1, mean());
+  for (const auto& [move, weight] : {std::pair(0.0, -1.0), {1.0, 0.5}, {-2.0, 0.5}}) {
+    for (std::size_t i = 0; i < brownians; ++i) {
+      const double step = move / std::sqrt(static_cast<double>(brownians));
+      for (std::size_t p = 0; p < n_; ++p)
+        rows_[i][p] += (std::popcount(i & p) % 2 == 0 ? step : -step) * size[p];
+    }
+    problem_.equation.driver->evaluate(arguments_.data(), &value, n_);
+    combine(out, n_, {{1, out}, {weight, value}});
+  }
+  // The move may have left the driver's domain.
+  for (std::size_t p = 0; p < n_; ++p) out[p] = std::isfinite(out[p]) ? out[p] : 0;
+}
+
 void Stage::differentiate_at(const double* y) {
   set_arguments(evaluator.inputs() + 1, y);
   problem_.driver_slopes->evaluate(arguments_.data(), slopes_.from(), n_);
@@ -95,6 +115,19 @@ void Stage::solve_fixed_point(double step) {
   combine(own_[kSpan], n_, {{step, growth}});
 }
 
+/// Where the driver's slope in z moves the state by more than the step's noise does, a bump in the fit would
+/// grow by itself. So Z is cut back there. It stays a guess like any other, which the valuation corrects.
+void Stage::tame(double step) {
+  differentiate_at(mean());
+  const std::size_t brownians = guide_.layout.brownians;
+  double* factor = own_[kReward];
+  fill(factor, n_, 0);
+  for (std::size_t i = 0; i < brownians; ++i)
+    combine(factor, n_, {{1, factor}, {step / 2, slopes_[2 + i], slopes_[2 + i]}});
+  for (std::size_t p = 0; p < n_; ++p) factor[p] = factor[p] > 1 ? 1 / std::sqrt(factor[p]) : 1;
+  for (std::size_t i = 0; i < brownians; ++i) combine(rows_[i], n_, {{1, rows_[i], factor}});
+}
+
 void Stage::react(bool fresh_slopes) {
   if (!problem_.driver_slopes) {
     std::copy_n(mean(), n_, y());
@@ -102,6 +135,7 @@ void Stage::react(bool fresh_slopes) {
   }
   const double step = guide_.model->step(k_);
   const Scheme scheme = guide_.model->scheme;
+  if (problem_.superlinear) tame(step);
   if (scheme == Scheme::implicit_euler) return solve_fixed_point(step);
   if (fresh_slopes || scheme != Scheme::multistep) {
     differentiate_at(mean());

@@ -23,6 +23,9 @@ class Stage {
   void stop();
   /// The driver alone, with `y` in place of the mean.
   void evaluate_driver(const double* const* x, const double* y, double* out);
+  /// The driver's mean change when Z moves either way by `size`, along a diagonal that varies with the path.
+  /// It spoils Z.
+  void bend_in_z(const double* size, double* out);
 
   const double* operator[](std::size_t row) const { return rows_[row]; }
   [[nodiscard]] const double* mean() const { return rows_[guide_.layout.mean()]; }
@@ -40,6 +43,7 @@ class Stage {
 
   void set_arguments(const double* const* x, const double* y);
   void differentiate_at(const double* y);
+  void tame(double step);
   void require_finite(const double* values) const;
   void solve_fixed_point(double step);
   [[noreturn]] void report_stiff(const char* what, std::size_t p, double step) const;

@@ -3,6 +3,8 @@
 #include <algorithm>
 #include <cmath>
 #include <limits>
+#include <span>
+#include <utility>
 
 #include "kernels/row_math.hpp"
 
@@ -31,7 +33,7 @@ Sweep::Sweep(Model& model, Guide& guide, const Recipe& recipe, History& history,
       control_(control),
       tiling_(model.problem->tiling.limited_to(model.paths)),
       sample_(recipe.sample(model.paths)),
-      serial_(model, std::max(sample_, guide.table_width())),
+      serial_(model, std::max({sample_, guide.table_width(), recipe.most_landmarks()})),
       prober_(model, kMostProbes),
       workers_(control),
       earned_(1, model.paths) {}
@@ -78,6 +80,14 @@ void Sweep::make_space(std::size_t k) {
   std::vector<Cloud> clouds;
   clouds.reserve(model_.features.count() + 1);
   for (int f = 0; f < model_.features.count(); ++f) clouds.emplace_back(serial_.features()[f], sample_);
+  if (x_.size() == 1 && model_.features.plain && clouds[0].scale().inverse == 0) {
+    // Rare jumps may have moved only paths outside the sample.
+    std::vector<double> values(x_[0], x_[0] + sample_);
+    const auto [low, high] = std::ranges::minmax(std::span(x_[0], model_.paths));
+    values.front() = low;
+    values.back() = high;
+    clouds[0] = Cloud(values.data(), sample_);
+  }
   slice.space = recipe_.make(
       serial_.features(), clouds, model_.paths,
       [&](const std::vector<int>& members) { return probe(k, members); }, reach);
@@ -91,6 +101,26 @@ void Sweep::make_space(std::size_t k) {
   }
   slice.state = {scale.centre, scale.inverse, (range.low - scale.centre) * scale.inverse,
                  (range.high - scale.centre) * scale.inverse};
+}
+
+/// Sets rows 1 and 2 to the later function and its slope, a Brownian step away from the features in row 0.
+/// Where there are no paths, nothing else would wear its bumps down.
+void Sweep::predict(std::size_t k, double* const* rows, std::size_t n, Workspace& workspace) {
+  const Slice& later = model_.slices[k + 1];
+  const Coefficients& function = later.functions[Slice::kValue];
+  later.space->evaluate(function, rows, rows[1], rows + 2, n, workspace);
+  if (!model_.features.plain) return;
+  const Rows spare(4, n);  // the move, the moved state, and the function and its slope there
+  serial_.visit(k, rows, n);
+  serial_.variance({}, spare[0]);
+  for (double& move : std::span(spare[0], n))
+    move = std::isfinite(move) ? std::sqrt(3 * model_.step(k) * move) : 0;
+  // Gauss and Hermite's rule has the weights 1/6, 2/3 and 1/6.
+  for (const auto& [side, kept] : {std::pair(-1.0, 2.0 / 3), {1.0, 1.0}}) {
+    combine(spare[1], n, {{1, rows[0]}, {side, spare[0]}});
+    later.space->evaluate(function, spare.from(1), spare[2], spare.from(3), n, workspace);
+    for (int i = 1; i <= 2; ++i) combine(rows[i], n, {{kept, rows[i]}, {1.0 / 6, spare[1 + i]}});
+  }
 }
 
 /// Where paths are few, a spline's noise would spoil the hedges, and through them the next spline. So the
@@ -113,12 +143,10 @@ void Sweep::anchor(std::size_t k, Moments& moments) {
   const double ratio = 2 * distance(earned_[0]) / distance(rows[1]);
   const double most = static_cast<double>(model_.paths) / static_cast<double>(8 * marks.size());
   std::ranges::copy(marks, rows[0]);
-  later.space->evaluate(later.functions[Slice::kValue], rows.from(), rows[1], rows.from(2), marks.size(),
-                        workspace);
+  predict(k, rows.from(), marks.size(), workspace);
   if (model_.features.plain) {
     // Noise of width w has slopes of order 1 / w, so while it is remembered the hedges turn it into noise
     // that is variance * time / w² as strong. The points within w must outnumber that; 4 leaves a margin.
-    serial_.visit(k, rows.from(), marks.size());
     serial_.variance(guide_.rules, rows[3]);
     const double horizon = model_.level.grid.back();
     combine(rows[3], marks.size(),
@@ -233,22 +261,23 @@ void Sweep::fit(std::size_t k) {
   Slice& slice = model_.slices[k];
   const Space& space = *slice.space;
   const std::size_t count = model_.functions() - 1;
-  Moments moments = run(space.moments(count), [&](Worker& worker, Tile tile, Moments& sums) {
+  const Moments moments = run(space.moments(count), [&](Worker& worker, Tile tile, Moments& sums) {
     respond(k, worker, tile);
     Evaluator& evaluator = worker.stage.evaluator;
     space.accumulate(evaluator.features(), worker.responses.from(), true, tile.n, sums, evaluator.workspace);
   });
-  if (k < model_.steps() && !model_.direct()) anchor(k, moments);
-  slice.functions = space.solve(moments, count);
+  Moments anchored = moments;
+  if (k < model_.steps() && !model_.direct()) anchor(k, anchored);
+  slice.functions = space.solve(anchored, count);
   slice.functions.insert(slice.functions.begin(), slice.functions.front());
   if (model_.problem->equation.obstacle) find_floor(k);
   guide_.tabulate(k, serial_);
   if (k == model_.steps()) return;
   const Moments values =
       run(space.moments(1), [&](Worker& worker, Tile tile, Moments& sums) { settle(k, worker, tile, sums); });
-  moments.take_response(values);
+  anchored.take_response(values, moments);
   Coefficients& value = slice.functions[Slice::kValue];
-  std::ranges::transform(value, space.solve(moments, 1)[0], value.begin(), std::plus{});
+  std::ranges::transform(value, space.solve(anchored, 1)[0], value.begin(), std::plus{});
 }
 
 }  // namespace levyfbsde::detail

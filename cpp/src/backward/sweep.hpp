@@ -40,6 +40,7 @@ class Sweep {
 
   Reach find_reach(std::size_t k);
   void make_space(std::size_t k);
+  void predict(std::size_t k, double* const* rows, std::size_t n, Workspace& workspace);
   void anchor(std::size_t k, Moments& moments);
   std::vector<double> probe(std::size_t k, const std::vector<int>& members);
   void find_floor(std::size_t k);

@@ -5,8 +5,7 @@
 #include <limits>
 #include <utility>
 
-#include "backward/track.hpp"
-#include "forward/ensemble.hpp"
+#include "backward/runner.hpp"
 #include "kernels/row_math.hpp"
 #include "levyfbsde/errors.hpp"
 
@@ -17,71 +16,22 @@ namespace {
 // for each weight of the first step its products with the surprise and their squares.
 enum Place : std::uint8_t { kCount, kStrain, kModels };
 
-std::vector<const Level*> levels_of(std::span<const Guide* const> guides) {
-  std::vector<const Level*> levels;
-  for (const Guide* guide : guides) levels.push_back(&guide->model->level);
-  return levels;
+void sum_up(const Runner& runner, double* sums, std::size_t n) {
+  const std::vector<Track>& tracks = runner.tracks;
+  const ArithmeticKernels& math = arithmetic();
+  sums[kCount] = static_cast<double>(n);
+  sums[kStrain] = tracks[0].strain();
+  sums += kModels;
+  for (const Track& track : tracks) {
+    *sums++ = math.sum(track.correction(), n);
+    for (const Track& other : tracks) *sums++ = math.dot(track.correction(), other.correction(), n);
+  }
+  for (std::size_t i = 0; i < tracks[0].first_weights().size(); ++i) {
+    combine(runner.spare[0], n, {{1, tracks[0].surprise(), tracks[0].first_weights()[i]}});
+    *sums++ = math.sum(runner.spare[0], n);
+    *sums++ = math.dot(runner.spare[0], runner.spare[0], n);
+  }
 }
-
-/// One thread's paths, with a track for each model.
-class Runner {
- public:
-  Runner(const std::vector<const Guide*>& guides, const Tiling& tiling)
-      : ensemble(guides[0]->model->problem->dynamics, levels_of(guides), tiling), spare(1, tiling.tile) {
-    const Model& finest = *guides[0]->model;
-    steps_ = finest.steps();
-    tracks.reserve(guides.size());
-    for (const Guide* guide : guides) {
-      const Model& model = *guide->model;
-      follows_.push_back(!tracks.empty() && model.direct() == finest.direct() &&
-                         model.local == finest.local &&
-                         std::ranges::equal(model.level.drivers, finest.level.drivers, {},
-                                            &Driver::truncation, &Driver::truncation));
-      tracks.emplace_back(*guide, finest.level, tiling.tile);
-      if (!follows_.back()) ensemble.listen(tracks.back().increments);
-    }
-  }
-
-  /// From time `first`, at which the ensemble stands, to the horizon.
-  void run(std::size_t first, std::size_t n) {
-    for (std::size_t i = 0; i < tracks.size(); ++i) tracks[i].start(first, ensemble.x(i), n);
-    for (std::size_t k = first; k < steps_; ++k) {
-      ensemble.advance(k);
-      tracks[0].increments.finish();
-      for (std::size_t i = 1; i < tracks.size(); ++i) {
-        if (follows_[i]) tracks[i].increments.absorb(tracks[0].increments);
-        if ((k + 1) % ensemble.ratio(i) != 0) continue;
-        tracks[i].increments.finish();
-        tracks[i].step(ensemble.x(i));
-      }
-      tracks[0].step(ensemble.x());
-    }
-  }
-
-  void sum_up(double* sums, std::size_t n) const {
-    const ArithmeticKernels& math = arithmetic();
-    sums[kCount] = static_cast<double>(n);
-    sums[kStrain] = tracks[0].strain();
-    sums += kModels;
-    for (const Track& track : tracks) {
-      *sums++ = math.sum(track.correction(), n);
-      for (const Track& other : tracks) *sums++ = math.dot(track.correction(), other.correction(), n);
-    }
-    for (std::size_t i = 0; i < tracks[0].first_weights().size(); ++i) {
-      combine(spare[0], n, {{1, tracks[0].surprise(), tracks[0].first_weights()[i]}});
-      *sums++ = math.sum(spare[0], n);
-      *sums++ = math.dot(spare[0], spare[0], n);
-    }
-  }
-
-  Ensemble ensemble;
-  std::vector<Track> tracks;
-  Rows spare;
-
- private:
-  std::size_t steps_;
-  std::vector<bool> follows_;  // whether a track's increments are sums of the first one's
-};
 
 /// A model at (0, x0).
 struct Origin {
@@ -132,7 +82,7 @@ std::vector<double> Valuation::sums(std::size_t first, std::size_t last, const C
     const Tile tile = tiling_.at(index, first, last);
     runner.ensemble.start(key_, tile);
     runner.run(0, tile.n);
-    runner.sum_up(by_tile.data() + (index * width()), tile.n);
+    sum_up(runner, by_tile.data() + (index * width()), tile.n);
   });
   std::vector<double> by_group(ceil_div(tiles, tiles_in_group_) * width());
   for (std::size_t index = 0; index < tiles; ++index) {
@@ -152,7 +102,8 @@ Estimate Valuation::estimate(std::span<const double> total) const {
   require(total.size() == width() && total[kCount] > 1, "an estimate needs the sums of at least 2 paths");
   if (!std::ranges::all_of(total, [](double sum) { return std::isfinite(sum); })) {
     throw NumericalError(
-        "the estimate of y0 overflowed; use more steps, or scale the terminal function down");
+        "the estimate of y0 overflowed; use more steps and paths, bound the driver's slopes, or scale the "
+        "terminal function down");
   }
   const double count = total[kCount];
   const std::size_t models = guides_.size();
@@ -193,37 +144,6 @@ Estimate Valuation::estimate(std::span<const double> total) const {
     result.gamma.push_back(corrected(stage[layout.first_gamma() + j][0], hedged));
   }
   return result;
-}
-
-Misfit measure_misfit(const Guide& guide, std::size_t pairs, std::uint64_t seed, const Control& control) {
-  const Model& model = *guide.model;
-  const std::size_t first = 2 * model.steps() / 3;
-  const std::size_t paths = 2 * padded(pairs);
-  const Tiling tiling = model.problem->tiling.limited_to(paths);
-  const Rows rows(2, paths / 2);  // the products, and the fitted values
-  PerWorker<Runner> runners(control);
-  parallel_for(control, tiling.count(paths), [&](std::size_t index, int worker) {
-    Runner& runner = runners.get(worker, std::vector{&guide}, tiling);
-    const Tile tile = tiling.at(index, 0, paths);
-    const std::size_t half = tile.n / 2;
-    runner.ensemble.start({seed, Purpose::sampling}, tile);
-    for (std::size_t k = 0; k < first; ++k) runner.ensemble.advance(k);
-    for (int i = 0; i < model.problem->dimension(); ++i)
-      std::copy_n(runner.ensemble.x()[i], half, runner.ensemble.x()[i] + half);
-    runner.run(first, tile.n);
-    const Track& track = runner.tracks[0];
-    combine(rows[0] + (tile.first / 2), half, {{1, track.correction(), track.correction() + half}});
-    std::copy_n(track.first_value(), half, rows[1] + (tile.first / 2));
-  });
-  const std::size_t n = paths / 2;
-  const auto count = static_cast<double>(n);
-  const auto centre = [&](double* row) {
-    const double mean = arithmetic().sum(row, n) / count;
-    combine(row, n, {{1, row}}, -mean);
-    return std::pair(mean, arithmetic().dot(row, row, n) / (count - 1));
-  };
-  const auto [square, variance] = centre(rows[0]);
-  return {square, std::sqrt(variance / count), centre(rows[1]).second + std::max(square, 0.0)};
 }
 
 }  // namespace levyfbsde::detail

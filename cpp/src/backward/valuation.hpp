@@ -50,15 +50,4 @@ class Valuation {
   std::size_t tiles_in_group_;
 };
 
-/// The error of the fitted Y part of the way to the horizon, along paths.
-struct Misfit {
-  double square = 0;  // its mean square
-  double noise = 0;   // the standard error of that
-  double spread = 0;  // the variance of Y there, fitted or not
-};
-
-/// Runs each of `pairs` paths on twice from the same state. Their corrections are independent given that
-/// state, so the mean of their product is the mean squared error.
-Misfit measure_misfit(const Guide& guide, std::size_t pairs, std::uint64_t seed, const Control& control);
-
 }  // namespace levyfbsde::detail

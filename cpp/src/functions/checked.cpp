@@ -19,10 +19,11 @@ std::string describe(const double* const* rows, int count, std::size_t p) {
 
 void report_not_finite(const std::string& name, double value, double t, const double* const* x, int dimension,
                        std::size_t p, const std::string& more) {
-  throw NumericalError(text(name, " gave ", std::isnan(value) ? "nan" : text(value), " at t = ", t,
-                            ", x = ", describe(x, dimension, p), more,
-                            "; make it finite wherever a path can go (an Euler step can leave the exact "
-                            "process's range), or use more steps if the values blow up"));
+  throw NumericalError(
+      text(name, " gave ", std::isnan(value) ? "nan" : text(value), " at t = ", t,
+           ", x = ", describe(x, dimension, p), more,
+           "; make it finite there, with np.maximum or np.clip (an Euler step or a fitted "
+           "value can leave the exact range), or use more steps and paths if the values blow up"));
 }
 
 std::size_t first_not_finite(const double* row, std::size_t n) {

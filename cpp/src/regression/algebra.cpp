@@ -26,7 +26,7 @@ void solve_normal_equations(std::vector<double>& system, std::size_t size) {
     if (columns.rightCols(columns.cols() - n).allFinite()) return;
     break;
   }
-  throw NumericalError("the regression overflowed; use more steps, or a smaller basis");
+  throw NumericalError("the regression overflowed; use more steps and paths, or a smaller basis");
 }
 
 std::vector<double> tridiagonal_eigenvalues(const std::vector<double>& diagonal,

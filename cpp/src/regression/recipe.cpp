@@ -37,6 +37,11 @@ std::size_t Recipe::sample(std::size_t paths) const {
   return std::min(paths, std::max(share, static_cast<std::size_t>(needed)));
 }
 
+std::size_t Recipe::most_landmarks() const {
+  // A cloud has five candidate knots for each interval, `extend` adds eight, and each has three landmarks.
+  return intervals.size() == 1 ? 3 * ((5 * static_cast<std::size_t>(intervals[0])) + 9) : 0;
+}
+
 SpacePtr Recipe::make(const double* const* u, const std::vector<Cloud>& clouds, std::size_t paths,
                       const Cloud::Probe& probe, Reach reach) const {
   if (parts > 0) return std::make_shared<LocalSpace>(monomials, parts, u, sample(paths));

@@ -21,7 +21,10 @@ struct Recipe {
   [[nodiscard]] double size() const;
   /// How many of `paths` points `make` wants to see.
   [[nodiscard]] std::size_t sample(std::size_t paths) const;
-  /// `clouds` has one for each feature. `probe` serves a spline of the only feature, whose knots go on toward `reach`.
+  /// A bound on the landmarks of any of its spaces.
+  [[nodiscard]] std::size_t most_landmarks() const;
+  /// `clouds` has one for each feature. `probe` serves a spline of the only feature, whose knots go on toward
+  /// `reach`.
   [[nodiscard]] SpacePtr make(const double* const* u, const std::vector<Cloud>& clouds, std::size_t paths,
                               const Cloud::Probe& probe, Reach reach) const;
 };

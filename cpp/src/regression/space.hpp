@@ -61,10 +61,22 @@ struct Moments {
   void add(const Moments& other, double weight = 1) {
     for (std::size_t i = 0; i < sums.size(); ++i) sums[i] += weight * other.sums[i];
   }
-  /// Replaces the first response by that of other sums over the same points.
-  void take_response(const Moments& other) {
-    for (std::size_t cell = 0; cell * stride() < sums.size(); ++cell) {
-      std::copy_n(other.row(cell, width), width, sums.data() + (cell * stride()) + (width * width));
+  /// Replaces the first response by that of `other`, whose points have the Gram matrix of `data`. Whatever
+  /// was added here to those points gets their mean response.
+  void take_response(const Moments& other, const Moments& data) {
+    const std::size_t cells = sums.size() / stride();
+    double total = 0;
+    double count = 0;
+    for (std::size_t cell = 0; cell < cells; ++cell) {
+      total += other.row(cell, width)[0];
+      count += data.row(cell, 0)[0];
+    }
+    for (std::size_t cell = 0; cell < cells; ++cell) {
+      for (std::size_t j = 0; j < width; ++j) {
+        const double added = row(cell, 0)[j] - data.row(cell, 0)[j];
+        sums[(cell * stride()) + (width * width) + j] =
+            other.row(cell, width)[j] + (added != 0 ? added * total / count : 0);
+      }
     }
   }
 
@@ -92,8 +104,8 @@ class Space {
                         double* const* gradient, std::size_t n, Workspace& workspace) const = 0;
   /// If it is a spline of its only feature, some values of that feature in each interval, rising.
   [[nodiscard]] virtual std::vector<double> landmarks() const { return {}; }
-  /// For such a spline, holds its bends near those of a function with these `slopes` at the landmarks, so that
-  /// it departs from that function only over widths w with w² (points within w) > `stiffness` there.
+  /// For such a spline, holds its bends near those of a function with these `slopes` at the landmarks, so
+  /// that it departs from that function only over widths w with w² (points within w) > `stiffness` there.
   virtual void stiffen(Moments& /*moments*/, const double* /*slopes*/, const double* /*stiffness*/) const {}
   /// The length of a function's coefficients.
   [[nodiscard]] virtual std::size_t length() const = 0;

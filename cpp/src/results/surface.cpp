@@ -163,6 +163,13 @@ void Surface::evaluate(std::span<const double> t, const double* x, double* out,
       worker.inputs[0][p] = t[points[p]];
       for (std::size_t i = 0; i < d; ++i) worker.inputs[1 + i][p] = x[(i * count) + points[p]];
     }
+    // Beyond the paths the fit is a straight line, so the decision at their edge is the better guess.
+    if (const Scale& range = model_->slices[k].state; quantity_ == Quantity::exercise && range.inverse > 0) {
+      for (double& state : std::span(worker.inputs[1], run.n)) {
+        state = std::clamp(state, range.centre + (range.low / range.inverse),
+                           std::max(range.low, range.high) / range.inverse + range.centre);
+      }
+    }
     const double* const* values = within_step(k, worker, run.n);
     for (std::size_t i = 0; i < rows(); ++i) {
       for (std::size_t p = 0; p < run.n; ++p) out[(i * count) + points[p]] = values[i][p];

@@ -3,8 +3,54 @@
 #include <algorithm>
 #include <cmath>
 #include <iomanip>
+#include <optional>
+
+#include "results/misfit.hpp"
 
 namespace levyfbsde::detail {
+namespace {
+
+// As shares of the standard deviation of Y.
+constexpr double kPoorFit = 0.25;
+constexpr double kMaterialBias = 0.02;
+
+/// Sets `bias` to what the fit is likely to leave in y0, and says so if the fit is poor.
+std::optional<std::string> doubt_basis(const Guide& guide, const Estimate& estimate, std::size_t paths,
+                                       std::uint64_t seed, const Control& control, double& bias) {
+  // A good fit shows on few paths, since its hedges leave little noise. A poor one takes more to prove.
+  const std::size_t most = std::clamp<std::size_t>(paths / 2, 512, 32768);
+  std::size_t pairs = std::clamp<std::size_t>(paths / 128, 128, 4096);
+  Misfit misfit = measure_misfit(guide, pairs, seed, control);
+  const auto poor = [&] { return kPoorFit * kPoorFit * misfit.spread; };
+  const auto material = [&] { return kMaterialBias * std::sqrt(misfit.final_spread); };
+  while (pairs < most && (misfit.square.open(poor()) || misfit.bias.open(material()))) {
+    pairs = std::min(8 * pairs, most);
+    misfit = measure_misfit(guide, pairs, seed, control);
+  }
+  // A Y that does not vary leaves nothing but rounding, which says nothing of the basis.
+  const double rounding = 1e-12 * estimate.values[0] * estimate.values[0];
+  const bool linear = guide.model->problem->linear();
+  const double error = std::sqrt(std::max(estimate.covariance[0], 0.0));
+  if (const double spread = std::max(misfit.spread, misfit.final_spread); !linear && spread > rounding) {
+    // The bias is of second order in the fit's error, and a basis that misses all of Y can cost its whole
+    // deviation.
+    const double lift = std::max(std::abs(estimate.lift) - (3 * error), 0.0);
+    bias = std::max({misfit.square.least() > rounding ? misfit.square.value / std::sqrt(misfit.spread) : 0,
+                     misfit.bias.value - misfit.bias.noise, lift * lift / std::max(std::sqrt(spread), lift)});
+  }
+  if (misfit.square.least() > std::max(poor(), rounding)) {
+    return text("the basis fits badly: the error of y along paths is ",
+                std::lround(100 * std::sqrt(misfit.square.value / misfit.spread)),
+                "% of its standard deviation, so y, z and gamma are unreliable",
+                linear ? " (y0 is not, since the driver is affine)" : " and y0 may be biased");
+  }
+  if (bias < std::max({3 * error, kMaterialBias * std::sqrt(misfit.spread), material()}) || bias == 0)
+    return std::nullopt;
+  return text("the basis fits badly for a driver that bends so much: y0 may be biased by about ",
+              std::setprecision(2), bias);
+}
+
+}  // namespace
 
 Answer answer(double value, double variance, double reward) {
   const double error = std::sqrt(std::max(variance, 0.0));
@@ -13,7 +59,6 @@ Answer answer(double value, double variance, double reward) {
 
 Doubts examine(const Guide& guide, const Estimate& estimate, std::size_t paths, std::uint64_t seed,
                const Control& control) {
-  constexpr double kPoorFit = 0.25;  // the error of Y over its deviation
   const Model& model = *guide.model;
   const Problem& problem = *model.problem;
   Doubts doubts;
@@ -27,28 +72,9 @@ Doubts examine(const Guide& guide, const Estimate& estimate, std::size_t paths, 
              "too small; move the driver's linear part in z into the drift"));
   }
   if (model.steps() < 2) return doubts;  // the only regression is at x0
-  // A good fit shows on few paths, since its hedges leave little noise. A poor one takes more to prove.
-  const std::size_t most = std::clamp<std::size_t>(paths / 2, 512, 32768);
-  std::size_t pairs = std::clamp<std::size_t>(paths / 128, 128, 4096);
-  Misfit misfit = measure_misfit(guide, pairs, seed, control);
-  while (pairs < most && misfit.square < 6 * misfit.noise &&
-         misfit.square + (3 * misfit.noise) > kPoorFit * kPoorFit * misfit.spread) {
-    pairs = std::min(8 * pairs, most);
-    misfit = measure_misfit(guide, pairs, seed, control);
-  }
-  const double certain = misfit.square - (3 * misfit.noise);
-  // A Y that does not vary leaves nothing but rounding, which says nothing of the basis.
-  if (!(certain > 1e-12 * estimate.values[0] * estimate.values[0])) return doubts;
-  // The bias is of second order in the misfit, and a basis that misses all of Y can cost its whole deviation.
-  if (!problem.linear()) doubts.regression = misfit.square / std::sqrt(misfit.spread);
-  if (certain > kPoorFit * kPoorFit * misfit.spread) {
+  if (auto doubt = doubt_basis(guide, estimate, paths, seed, control, doubts.regression))
     doubts.warnings.push_back(
-        text("the basis fits badly: the error of y along paths is ",
-             std::lround(100 * std::sqrt(misfit.square / misfit.spread)),
-             "% of its standard deviation, so y, z and gamma are unreliable",
-             problem.linear() ? " (y0 is not, since the driver is affine)" : " and y0 may be biased",
-             "; give the basis features= that Y depends on, or use a richer basis"));
-  }
+        *doubt + "; give the basis features= that Y depends on, or use a richer basis or more paths");
   return doubts;
 }
 

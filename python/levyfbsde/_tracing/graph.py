@@ -45,6 +45,10 @@ class Graph:
     def compile(self, name: str) -> _core.Function:
         return _core.Function.from_graph(name, self.inputs, self.nodes, self.values, self.outputs)
 
+    def has_steps(self) -> bool:
+        steps = [CODES[name] for name in ("less", "less_equal", "sign", "floor", "ceil", "rint", "trunc")]
+        return bool(np.isin(self.nodes[:, 0], steps).any())
+
     def renumbered(self, numbers: Nodes) -> Nodes:
         """The rows with each operand i replaced by numbers[i]."""
         nodes = self.nodes.copy()
