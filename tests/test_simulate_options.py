@@ -217,5 +217,8 @@ def test_a_nan_names_the_function_the_time_and_the_state(name):
 
 
 def test_a_state_that_overflows_is_an_error():
-    with pytest.raises(lf.NumericalError, match="use more steps"):
+    with (
+        pytest.warns(lf.AccuracyWarning, match="unstable"),
+        pytest.raises(lf.NumericalError, match="use more steps"),
+    ):
         lf.simulate(lf.SDE(1, 1e3, drift=lambda t, x: -1e3 * x), 200, 1)

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.interpolate import interp1d
 
 import levyfbsde as lf
 import problems
@@ -84,3 +85,12 @@ def test_a_driver_that_leads_where_no_path_goes_is_reported():
     with pytest.warns(lf.AccuracyWarning) as caught:
         lf.solve(problem, 50, 10_000, rng=1)
     assert any("into the drift" in str(warning.message) for warning in caught)
+
+
+def test_a_driver_may_refuse_values_that_no_path_gives_it():
+    table = interp1d([-50, 0, 50], [5, 0, 5])  # raises outside its range
+    with pytest.warns(lf.PerformanceWarning):
+        tabulated = lf.FBSDE(BROWNIAN, np.sin, lambda t, x, y, z, gamma: table(z))
+    exact = lf.FBSDE(BROWNIAN, np.sin, lambda t, x, y, z, gamma: 0.1 * abs(z))
+    one, other = (lf.solve(problem, 10, 10_000, rng=1) for problem in (tabulated, exact))
+    assert one.y0 == pytest.approx(other.y0, abs=6 * other.standard_error)

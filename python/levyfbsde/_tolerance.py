@@ -278,6 +278,12 @@ class Search:
         pilot = trial is self._trials[0]
         spread = (QUANTILE * trial.extrapolation.y0.noise + trial.extrapolation.bend.noise / 4) ** 2
         spread *= trial.valuation.paths
+        needed = min(math.sqrt(spread) / (0.75 * tol), 1e100) ** 2
+        if needed * trial.cost > _MOST_WORK and not self.timed:
+            raise ValueError(
+                f"tol={tol:g} would take about {needed:.1e} paths of {trial.steps} steps or more, which "
+                "could never finish; raise tol, or bound the run with max_seconds="
+            )
         # No run gets below what its basis, or the time that is left, allows.
         affordable = max(self._time_left(), 1e-3) / (1.5 * self._pace * trial.cost)
         reach = max(tol, 1.5 * math.sqrt(spread / affordable) if self.timed else 0)
@@ -288,7 +294,7 @@ class Search:
             new = dataclasses.replace(new, truncations=higher)
         if new.truncations == trial.truncations:
             aim = max(aim, budget.truncation)
-        needed = min(math.sqrt(spread) / (0.75 * aim), 1e100) ** 2
+        needed = spread / (0.75 * max(aim, 1e-100)) ** 2
         # The pilot cannot resolve a small bias, so it allows for one that its noise could hide.
         bias = trial.extrapolation.bias if pilot and needed > 4 * _PILOT else trial.extrapolation.certain_bias
         if bias > _TIME * aim and trial.steps < _MOST_STEPS:
@@ -297,11 +303,6 @@ class Search:
             needed *= _quieter(trial) ** doublings
         if not pilot and budget.regression > _REGRESSION * aim and sizes.effort < _MOST_EFFORT:
             new = dataclasses.replace(new, effort=4 * sizes.effort)
-        if needed * trial.cost > _MOST_WORK and not self.timed:
-            raise ValueError(
-                f"tol={tol:g} would take about {needed:.1e} paths of {trial.steps} steps or more, which "
-                "could never finish; raise tol, or bound the run with max_seconds="
-            )
         unchanged = new == dataclasses.replace(sizes, truncations=trial.truncations)
         stuck = pilot and budget.regression > _REGRESSION * aim
         if len(self._trials) > 12 or (

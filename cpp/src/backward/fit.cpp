@@ -49,8 +49,8 @@ Fit::Fit(const ProblemPtr& problem, const FitSettings& settings, const Control& 
   const double memory = std::min(settings.memory, 0.8 * available_memory());
   constexpr double kLeastSlice = 256;  // bytes
   if (const auto steps = static_cast<double>(settings.forward.steps); steps * kLeastSlice > memory) {
-    throw MemoryError(text("memory = ", format_bytes(memory), " is too little for ", settings.forward.steps,
-                           " steps, which need over ", format_bytes(steps * kLeastSlice),
+    throw MemoryError(text(settings.forward.steps, " steps would take over ",
+                           format_bytes(steps * kLeastSlice), ", but memory = ", format_bytes(memory),
                            "; raise memory, or use fewer steps"));
   }
   Level level = make_level(*problem, settings);
