@@ -1,4 +1,5 @@
 import faulthandler
+import signal
 import sys
 
 import pytest
@@ -8,8 +9,11 @@ from hypothesis import settings
 settings.register_profile("repeatable", derandomize=True, deadline=None, database=None)
 settings.load_profile("repeatable")
 
+# A job that a script starts in the background inherits an ignored SIGINT, and tests of Ctrl-C would hang.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
-@pytest.fixture
+
+@pytest.fixture(autouse=True)
 def hang_guard():
     """Ends the whole run if a test hangs, since nothing less can stop a stuck core."""
     faulthandler.dump_traceback_later(300, exit=True, file=sys.__stderr__)

@@ -19,7 +19,6 @@ from levyfbsde import _arguments, _core
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::levyfbsde.AccuracyWarning"),
-    pytest.mark.usefixtures("hang_guard"),
 ]
 
 SIZES = {"steps": 4, "paths": 30_001, "truncation": 8, "rng": 1}

@@ -21,7 +21,6 @@ from levyfbsde import _core, _progress
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::levyfbsde.AccuracyWarning"),
-    pytest.mark.usefixtures("hang_guard"),
 ]
 
 WAVE = problems.wave()
