@@ -29,8 +29,9 @@ def test_y0_is_within_tol(name):
         assert error.statistical + error.time + error.truncation + error.regression == error.total <= tol
 
 
-def test_a_given_grid_and_truncation_are_kept():
-    solution = lf.solve(problems.wave(), tol=3e-3, truncation=30, grid="jump-adapted", rng=1)
+@pytest.mark.parametrize("seed", range(4))
+def test_a_given_grid_and_truncation_are_kept_and_the_bias_between_jumps_is_seen(seed):
+    solution = lf.solve(problems.wave(), tol=3e-3, truncation=30, grid="jump-adapted", rng=seed)
     assert solution.truncation == 30
     low, high = solution.confidence_interval(0.999)
     assert low < problems.WAVE.y0 < high

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ._arguments import Floats
-from ._problems import FBSDE
+from ._problems import FBSDE, SDE
 from ._solution import Solution
 from ._stability import reversion
 from ._tracing import Coefficient
@@ -40,6 +40,15 @@ def resolution(solution: Solution) -> Resolution:
     if len(breaks) > _MOST_BREAKS:
         return Resolution((), _CELLS)
     return Resolution(tuple(sorted(breaks)), max(steps))
+
+
+def steps_between_jumps(sde: SDE, truncations: list[float]) -> float:
+    """The coarsest jump-adapted grid whose bias still follows its step, which has a step for each jump. On
+    coarser ones the jumps set the substeps, so all share a bias that their differences hide."""
+    handles = (coefficient.handle for coefficient in (sde._drift, sde._diffusion, sde._jump))
+    if not any(handle.reads(i) for handle in handles for i in range(handle.inputs)):
+        return 0.0
+    return sde.T * sum(measure.kept(n, 0) for measure, n in zip(sde._measures, truncations, strict=True))
 
 
 def distrust(problem: FBSDE, linear: bool) -> float:

@@ -16,7 +16,7 @@ import numpy as np
 from . import _core
 from ._budget import COARSER, QUANTILE, Extrapolation, Noisy, contrast, unhedged
 from ._fitted import Fitted, Fitter
-from ._resolution import Resolution, bias_from_z, distrust, resolution
+from ._resolution import Resolution, bias_from_z, distrust, resolution, steps_between_jumps
 from ._solution import ErrorBudget, Settings, Solution, conclude
 from ._valuation import Report, Valuation
 
@@ -190,7 +190,16 @@ class Search:
                 f"a coefficient changes so fast in t, or the driver in y, that {best.steps} steps cannot "
                 "follow it, and solution.error may be too small; smooth it, or shorten the horizon"
             )
+        if self._crowding(best) > best.steps:
+            doubts.append(
+                f"the jumps crowd the adapted grid, so that {best.steps} steps cannot show its bias, and "
+                'solution.error may be too small; use grid="regular", or a lower truncation'
+            )
         return self._solution(best), doubts
+
+    def _crowding(self, trial: Trial) -> float:
+        adapted = self.fitter.grid == "jump-adapted"
+        return steps_between_jumps(self.fitter.problem.forward, trial.truncations) if adapted else 0.0
 
     def _solution(self, trial: Trial) -> Solution:
         y0, sizes = trial.extrapolation.y0, (trial.steps, trial.valuation.paths)
@@ -220,12 +229,13 @@ class Search:
             return self._stable_pilot()
         return pilot
 
-    def _least_parts(self) -> tuple[int, int]:
-        """The parts that give the coarsest grid its resolution, and the number of intervals."""
+    def _least_parts(self, steps: float = 0) -> tuple[int, int]:
+        """The parts that give the coarsest grid its resolution and `steps`, and the number of intervals."""
         problem = self.fitter.problem
         times = [0, problem.forward.T, *self.resolution.breaks]
         lengths = np.diff(np.union1d(times, [] if problem._exercise is None else problem._exercise))
-        wanted = min(self.resolution.steps * lengths.max() / lengths.sum(), _MOST_STEPS / (8 * lengths.size))
+        steps = max(steps, self.resolution.steps)
+        wanted = min(steps * lengths.max() / lengths.sum(), _MOST_STEPS / (8 * lengths.size))
         return 4 * 2 ** max(0, math.ceil(math.log2(wanted) - 1e-9)), lengths.size
 
     def _stable_pilot(self) -> Trial:
@@ -238,6 +248,9 @@ class Search:
             last = 4 * sizes.parts * self._least_parts()[1] > 1024
             try:
                 trial = self._trial(sizes)
+                if (parts := self._least_parts(self._crowding(trial))[0]) > sizes.parts:
+                    sizes = dataclasses.replace(sizes, parts=parts)
+                    continue
                 fine, *coarse = (contrast(trial.estimate, row).noise for row in np.eye(3))
                 if last or max(coarse) <= max(30 * fine, self._tol):
                     return trial
