@@ -1,6 +1,8 @@
 #include <algorithm>
 #include <iterator>
 #include <string>
+#include <utility>
+#include <vector>
 
 #include "bindings.hpp"
 #include "functions/tape.hpp"
@@ -11,6 +13,16 @@ namespace levyfbsde::bindings {
 namespace {
 
 using detail::require;
+
+/// A thread that Python does not know would get a new state for every call, which takes several system calls.
+void keep_thread_state() {
+  if (PyGILState_GetThisThreadState() != nullptr) return;
+  const PyGILState_STATE outer = PyGILState_Ensure();
+  detail::before_rest([outer, state = PyEval_SaveThread()] {
+    PyEval_RestoreThread(state);
+    PyGILState_Release(outer);
+  });
+}
 
 /// A Python function that could not be traced. It takes the GIL, from whichever thread calls it.
 class Callback final : public detail::Function {
@@ -28,14 +40,16 @@ class Callback final : public detail::Function {
 
   void evaluate(const double* const* in, double* const* out, std::size_t n) const override {
     if (n == 0) return;
+    // The function may keep or overwrite its arguments, so it gets a copy, made while others have the GIL.
+    std::vector<double> points;
+    points.reserve(inputs() * n);
+    for (int i = 0; i < inputs(); ++i) points.insert(points.end(), in[i], in[i] + n);
+    keep_thread_state();
     const py::gil_scoped_acquire gil;
-    Array points({static_cast<std::size_t>(inputs()), n});
-    for (int i = 0; i < inputs(); ++i) std::copy_n(in[i], n, points.mutable_data(i));
-    const auto values = callback_(points).cast<Array>();
-    require(values.ndim() == 2 && values.shape(0) == outputs() && values.shape(1) == points.shape(1), name(),
-            " must give ", outputs(), " values for each of ", n, " points, but gave ", values.size(),
-            " in all");
-    for (int j = 0; j < outputs(); ++j) std::copy_n(values.data(j), n, out[j]);
+    const auto values = callback_(to_array(std::move(points)).reshape({inputs(), -1})).cast<Array>();
+    require(std::cmp_equal(values.size(), outputs() * n), name(), " must give ", outputs(),
+            " values for each of ", n, " points, but gave ", values.size(), " in all");
+    for (int j = 0; j < outputs(); ++j) std::copy_n(values.data() + (j * n), n, out[j]);
   }
 
   [[nodiscard]] bool reads(int input) const override { return reads_.at(input); }

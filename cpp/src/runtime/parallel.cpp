@@ -144,6 +144,7 @@ class Team {
 };
 
 thread_local Team* led = nullptr;
+thread_local std::function<void()> last_action;
 
 /// Calls action(worker) on up to so many threads.
 template <class Action>
@@ -151,7 +152,10 @@ void spread([[maybe_unused]] int threads, const Action& action) {
 #ifdef _OPENMP
   if (threads > 1) {
 #pragma omp parallel num_threads(threads)
-    action(omp_get_thread_num());
+    {
+      action(omp_get_thread_num());
+      if (omp_get_thread_num() > 0 && last_action) std::exchange(last_action, nullptr)();
+    }
     return;
   }
 #endif
@@ -217,6 +221,8 @@ void with_team(const Control& control, const std::function<void()>& body) {
   });
   if (error) std::rethrow_exception(error);
 }
+
+void before_rest(std::function<void()> action) { last_action = std::move(action); }
 
 void append(const Control& control, std::vector<double>& values, std::size_t count, double value) {
   constexpr std::size_t kRun = std::size_t{1} << 16U;

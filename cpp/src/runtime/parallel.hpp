@@ -35,6 +35,9 @@ void with_team(const Control& control, const std::function<void()>& body);
 /// task if the run has been stopped. Outside parallel_for it does nothing.
 void checkpoint(double work = 0);
 
+/// Has one of OpenMP's own threads call `action` before it goes back to the pool.
+void before_rest(std::function<void()> action);
+
 /// Adds `count` copies of a value. Gigabytes take seconds, so it can be stopped like a loop.
 void append(const Control& control, std::vector<double>& values, std::size_t count, double value);
 

@@ -1,6 +1,5 @@
 """A user's function in the form that the core runs: a tape, or a callback into Python."""
 
-import functools
 import importlib
 import math
 import pickle
@@ -12,7 +11,7 @@ import numpy as np
 from .. import _core
 from .._arguments import Floats
 from .graph import Graph
-from .signature import BadShape, Extent, Signature
+from .signature import BadShape, Extent, Reader, Signature
 from .symbol import Symbol
 
 
@@ -72,7 +71,7 @@ class Callback(Coefficient):
         self.graph, self.function, self.unread = None, function, unread
         reads = [i not in unread for i in range(signature.inputs)]
         # Not a bound method: the collector cannot see a cycle that passes through the core.
-        callback = functools.partial(evaluate_rows, signature, shape, function)
+        callback = _quick_call(signature, shape, function)
         self.handle = _core.Function.from_callback(signature.name, reads, math.prod(shape), callback)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -92,10 +91,32 @@ def evaluate_rows(
     paths = signature.paths(count, shape)
     if paths > count:
         points = np.pad(points, ((0, 0), (0, paths - count)), mode="edge")
-    values = signature.evaluate(function, points)
+    values = _as_rows(signature, shape, signature.evaluate(function, points))
+    return np.require(values[:, :count], requirements=["C", "W"])
+
+
+def _as_rows(signature: Signature, shape: Extent, values: Floats) -> Floats:
     if values.shape[:-1] != shape:
         raise BadShape(f"{signature.name} must keep one shape, but gave {shape} and then {values.shape[:-1]}")
-    return np.require(values.reshape(-1, paths)[:, :count], requirements=["C", "W"])
+    return values.reshape(-1, values.shape[-1])
+
+
+def _quick_call(
+    signature: Signature, shape: Extent, function: Callable[..., Any]
+) -> Callable[[Floats], Floats]:
+    """`evaluate_rows` with a short way for the usual call, since threads queue for the GIL while it runs."""
+    ambiguous, quiet = signature.lengths(shape), np.errstate(all="ignore")(function)
+
+    def call(points: Floats) -> Floats:
+        count = points.shape[1]
+        if count in ambiguous:
+            return evaluate_rows(signature, shape, function, points)
+        result = quiet(*signature.split(points))
+        if type(result) is np.ndarray and result.dtype == np.float64 and result.shape == (*shape, count):
+            return result
+        return _as_rows(signature, shape, signature.layout.arrange(result, Reader(signature.name, count)))
+
+    return call
 
 
 class _Pickled:

@@ -1,5 +1,6 @@
 """What a coefficient is called with, and how its result is laid out as rows of outputs."""
 
+import functools
 import math
 import reprlib
 from collections.abc import Callable
@@ -179,25 +180,32 @@ class Signature:
     def inputs(self) -> int:
         return sum(argument.rows for argument in self.arguments)
 
+    def lengths(self, shape: Extent) -> set[int | None]:
+        """Those that a component axis may have."""
+        return {1, *shape, *(argument.components for argument in self.arguments)}
+
     def paths(self, least: int, shape: Extent = ()) -> int:
         """A number of paths that cannot be mistaken for the length of a component axis."""
-        taken = {1, *shape, *(argument.components for argument in self.arguments)}
+        taken = self.lengths(shape)
         while least in taken:
             least += 1
         return least
 
     def split(self, rows: NDArray[Any]) -> list[Any]:
         """The arguments, as views of an array whose first axis runs over the inputs."""
-        values, start = [], 0
+        return [np.zeros_like(rows[0]) if place is None else rows[place] for place in self._places]
+
+    @functools.cached_property
+    def _places(self) -> list[int | slice | None]:
+        places: list[int | slice | None] = []
+        start = 0
         for argument in self.arguments:
             if argument.absent:
-                values.append(np.zeros_like(rows[0]))
+                places.append(None)
             elif not argument.hidden:
-                values.append(
-                    rows[start] if argument.components is None else rows[start : start + argument.rows]
-                )
+                places.append(start if argument.components is None else slice(start, start + argument.rows))
             start += argument.rows
-        return values
+        return places
 
     def evaluate(self, function: Callable[..., Any], points: Floats) -> Floats:
         """Call on numbers, which may be overwritten: (inputs, paths), or (inputs,) for one point."""
