@@ -94,11 +94,9 @@ class Surfaces {
         z(model, lift, Quantity::z),
         gamma(model, lift, Quantity::gamma) {}
 
-  template <class Value>
   static std::vector<double> at(const Surfaces* self, const Surface Surfaces::* which, double t,
-                                const Value& given) {
+                                const std::vector<double>& x) {
     require(self != nullptr, "the solution is empty: take one from solve");
-    const std::vector<double> x{given};
     require(std::ssize(x) == self->problem.dimension(), "x must have ", self->problem.dimension(),
             " components, got ", x.size());
     for (const double entry : x) require(std::isfinite(entry), "x must be finite, got ", entry);
@@ -181,17 +179,17 @@ std::span<const double> Paths::x(std::size_t time, std::size_t component) const&
 
 template <class Value>
 double BasicSolution<Value>::y(double t, const Value& x) const {
-  return Surfaces::at(surfaces_.get(), &Surfaces::y, t, x)[0];
+  return Surfaces::at(surfaces_.get(), &Surfaces::y, t, {x})[0];
 }
 
 template <class Value>
 Value BasicSolution<Value>::z(double t, const Value& x) const {
-  return detail::as_value<Value>(Surfaces::at(surfaces_.get(), &Surfaces::z, t, x), 0);
+  return detail::as_value<Value>(Surfaces::at(surfaces_.get(), &Surfaces::z, t, {x}), 0);
 }
 
 template <class Value>
 Value BasicSolution<Value>::gamma(double t, const Value& x) const {
-  std::vector<double> entries = Surfaces::at(surfaces_.get(), &Surfaces::gamma, t, x);
+  std::vector<double> entries = Surfaces::at(surfaces_.get(), &Surfaces::gamma, t, {x});
   return detail::as_value<Value>(std::move(entries), surfaces_->problem.drivers());
 }
 

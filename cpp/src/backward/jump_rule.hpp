@@ -21,7 +21,7 @@ struct JumpRule {
   std::vector<double> means;                // ∫ s v^l ν^n
   std::vector<double> overlaps;             // ∫ ρ s v^l ν
   std::vector<double> averages;             // of v^l under e² ν
-  double variance = 0;  // ∫ e² ν
+  double variance = 0;                      // ∫ e² ν
   double rho_mean = 0;                      // ∫ ρ ν^n
   double small = 0;      // the loading of s on the Brownian motion that replaces the small jumps
   double small_rho = 0;  // and that of ρ

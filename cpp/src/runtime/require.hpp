@@ -11,9 +11,11 @@ namespace levyfbsde::detail {
 struct Printable {
   template <class T>
   explicit Printable(const T& value)
-      : value(&value), print([](std::ostream& out, const void* held) { out << *static_cast<const T*>(held); }) {}
+      : value(&value),
+        print([](std::ostream& out, const void* held) { out << *static_cast<const T*>(held); }) {}
   explicit Printable(const char* value)
-      : value(value), print([](std::ostream& out, const void* held) { out << static_cast<const char*>(held); }) {}
+      : value(value),
+        print([](std::ostream& out, const void* held) { out << static_cast<const char*>(held); }) {}
 
   const void* value;
   void (*print)(std::ostream&, const void*);

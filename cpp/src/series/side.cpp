@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <cmath>
 #include <iterator>
+#include <utility>
 
 namespace levyfbsde::detail {
 namespace {
@@ -28,12 +29,12 @@ class Side::Piece {
       : side_(side), part_(part), cut_(cut), index_(side.traits().index), edges_(side.edges()) {
     if (!std::isfinite(cut)) return;
     const std::vector<double> near = ladder(cut, 4);
-    std::vector<double> inside;
-    std::ranges::copy_if(near, std::back_inserter(inside),
-                         [&](double t) { return t > edges_.front() && t < edges_.back(); });
-    const auto own = std::ssize(edges_);
-    edges_.insert(edges_.end(), inside.begin(), inside.end());
-    std::inplace_merge(edges_.begin(), edges_.begin() + own, edges_.end());
+    const auto inside = [&](double t) { return t > edges_.front() && t < edges_.back(); };
+    std::vector<double> added;
+    std::ranges::copy_if(near, std::back_inserter(added), inside);
+    std::vector<double> merged(edges_.size() + added.size());
+    std::ranges::merge(edges_, added, merged.begin());
+    edges_ = std::move(merged);
   }
 
   /// The log of the density of e^p ν in t.
