@@ -51,6 +51,6 @@ def measure(work: Workload) -> Iterator[Row]:
         ours, python = best(
             lambda _: subprocess.run([wave], env=environment, check=True, stdout=subprocess.DEVNULL),
             _first_call,
-            rounds=work.rounds(11),
+            rounds=work.rounds(21),
         )
     yield faster("The whole program `wave` of `examples/embed`", ours, "the Python call", python, 1)

@@ -89,7 +89,7 @@ def _newton(y: np.ndarray) -> np.ndarray:
 
 
 def _exp1(work: Workload) -> Row:
-    y = np.random.default_rng(0).uniform(0, 6, work.paths(500_000))  # what the series of `wave` asks for
+    y = np.random.default_rng(0).uniform(0, 6, work.paths(1_000_000))  # what the series of `wave` asks for
     np.testing.assert_allclose(_newton(y), lf.exp1_inverse(y), rtol=1e-12)
     with threadpool_limits(1):
         ours, theirs = best(lambda _: lf.exp1_inverse(y), lambda _: _newton(y), rounds=work.rounds(7))

@@ -48,7 +48,7 @@ def _untraceable() -> lf.FBSDE:
 
 
 def measure(work: Workload) -> Iterator[Row]:
-    ours, numba = best(work.simulate(), work.baseline(with_numba.simulate), rounds=work.rounds(9))
+    ours, numba = best(work.simulate(), work.baseline(with_numba.simulate), rounds=work.rounds(25))
     yield faster("`simulate`", ours, "Numba", numba, 4, toward=6, bar="simulate / Numba")
 
     ours, numba, single, inverse = best(

@@ -73,7 +73,7 @@ void History::turn_to(std::size_t k) {
 void History::simulate() {
   const Problem& problem = *model_.problem;
   const std::size_t d = problem.dimension();
-  const Tiling tiling = problem.tiling.limited_to(model_.paths);
+  const Tiling tiling = problem.tiling.shared_out(model_.paths);
   PerWorker<Recorder> recorders(control_);
   parallel_for(control_, tiling.count(model_.paths), [&](std::size_t index, int worker) {
     auto& [ensemble, increments] = recorders.get(worker, guide_, tiling);

@@ -39,8 +39,8 @@ const double* Track::open(const double* const* x) {
   now.visit(k_, x, n_, may_stop || k_ == first_);
   // An untraced driver costs a call for each slope. Slopes only weigh the fit's errors, so old ones will do.
   const FunctionPtr& driver = model_.problem->equation.driver;
-  const bool dear = driver && driver->wants_wide_tiles() && k_ > first_ && !stiff();
-  now.react(!dear || k_ % ceil_div(model_.steps(), 10) == 0);
+  const bool dear = driver && driver->wants_wide_tiles() && k_ > first_;
+  now.react(!dear || k_ % ceil_div(model_.steps(), 10) == 0 || stiff());
   if (may_stop) now.stop();
   increments.begin(model_.step(k_), n_);
   return now.y();

@@ -56,8 +56,11 @@ double shrink(double fitted, double unbiased, double variance) {
 Valuation::Valuation(std::vector<GuidePtr> guides, std::uint64_t seed)
     : guides_(std::move(guides)),
       key_{seed, Purpose::valuation},
-      tiling_(guides_.at(0)->model->problem->tiling),
-      tiles_in_group_(ceil_div(16 * tiling_.strip, tiling_.tile)) {}
+      tiling_(guides_.at(0)->model->problem->tiling) {
+  const std::size_t group = 16 * tiling_.strip;
+  if (guides_[0]->model->problem->dimension() == 1) tiling_ = tiling_.widened(2);
+  tiles_in_group_ = ceil_div(group, tiling_.tile);
+}
 
 std::size_t Valuation::width() const {
   const Layout& layout = guides_[0]->layout;

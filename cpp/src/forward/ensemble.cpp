@@ -60,9 +60,13 @@ void Ensemble::start(StreamKey key, Tile tile) {
 }
 
 void Ensemble::draw(std::size_t k) {
+  for (std::size_t block = 0; block < channels_.size(); ++block) draw(k, block);
+}
+
+void Ensemble::draw(std::size_t k, std::size_t block) {
   const Times& grid = levels_.front()->grid;
-  noise_.advance(grid[k], grid[k + 1], listeners_);
-  checkpoint(static_cast<double>(n_));
+  noise_.advance(block, grid[k], grid[k + 1], listeners_);
+  checkpoint(static_cast<double>(n_) / static_cast<double>(channels_.size()));
 }
 
 void Ensemble::finish(std::size_t k) {

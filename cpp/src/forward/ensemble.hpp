@@ -27,6 +27,8 @@ class Ensemble {
   /// Takes step k of the finest grid, and then `finish`es it.
   void advance(std::size_t k) { draw(k), finish(k); }
   void draw(std::size_t k);
+  /// For one block of the dynamics. With a single level, a block may run ahead of the others.
+  void draw(std::size_t k, std::size_t block);
   /// Brings the coarser levels whose steps end with step k of the finest up to that time.
   void finish(std::size_t k);
 

@@ -45,6 +45,12 @@ std::vector<Driver> choose_drivers(const Dynamics& dynamics, const ForwardSettin
                       small_jumps);
 }
 
+int largest_block(const Dynamics& dynamics) {
+  std::size_t largest = 0;
+  for (const Block& block : dynamics.blocks) largest = std::max(largest, block.components.size());
+  return static_cast<int>(largest);
+}
+
 /// Has the system clear the pages of the output, each on one thread. Every tile writes to all its rows, so
 /// threads would otherwise meet at each huge page, and each clear a copy.
 void touch_pages(double* out, std::size_t size, const Control& control) {
@@ -65,8 +71,9 @@ Simulation::Simulation(const ForwardEquation& equation, const ForwardSettings& s
     : dynamics_(equation),
       paths_(settings.paths),
       key_{settings.seed, Purpose::paths},
-      tiling_(equation.dimension(), dynamics_.wants_wide_tiles) {
+      tiling_(largest_block(dynamics_), dynamics_.wants_wide_tiles) {
   require(paths_ > 0, "paths must be at least 1, got 0");
+  if (dimension() <= 3 && paths_ >= 65536) tiling_ = tiling_.widened(4);
   if (save_at) {
     require(!save_at->empty(), "save_at must hold at least one time, got none");
     times_ = *save_at;
@@ -103,12 +110,15 @@ void Simulation::write(std::size_t first, std::size_t last, double* out, const C
     const std::size_t from = std::max(tile.first, first);
     const std::size_t to = std::min(tile.first + tile.n, last);
     ensemble.start(key_, tile);
-    std::size_t k = 0;
-    for (const auto& [place, slot] : saves_) {
-      while (k < place) ensemble.advance(k++);
-      for (int i = 0; i < dimension(); ++i) {
-        arithmetic().export_row(out + (((i * times_.size()) + slot) * count) + (from - first),
-                                ensemble.x()[i] + (from - tile.first), to - from);
+    // Each block runs to the end by itself, so that it stays in cache however many there are.
+    for (std::size_t block = 0; block < dynamics_.blocks.size(); ++block) {
+      std::size_t k = 0;
+      for (const auto& [place, slot] : saves_) {
+        while (k < place) ensemble.draw(k++, block);
+        for (const int i : dynamics_.blocks[block].components) {
+          arithmetic().export_row(out + (((i * times_.size()) + slot) * count) + (from - first),
+                                  ensemble.x()[i] + (from - tile.first), to - from);
+        }
       }
     }
     arithmetic().finish_exports();

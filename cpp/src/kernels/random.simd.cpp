@@ -12,28 +12,37 @@ namespace {
 /// One vector's worth of the eight generators, held in registers.
 class Generator {
  public:
-  Generator(RandomState& state, std::size_t lane) : state_(state), lane_(lane) {
-    for (int i = 0; i < 4; ++i) s_[i] = Bits::load_aligned(&state.words[i][lane]);
-  }
+  LEVYFBSDE_INLINE Generator(RandomState& state, std::size_t lane)
+      : state_(state),
+        lane_(lane),
+        a_(Bits::load_aligned(word(0))),
+        b_(Bits::load_aligned(word(1))),
+        c_(Bits::load_aligned(word(2))),
+        d_(Bits::load_aligned(word(3))) {}
   Generator(const Generator&) = delete;
   Generator& operator=(const Generator&) = delete;
-  ~Generator() {
-    for (int i = 0; i < 4; ++i) s_[i].store_aligned(&state_.words[i][lane_]);
+  LEVYFBSDE_INLINE ~Generator() {
+    a_.store_aligned(word(0));
+    b_.store_aligned(word(1));
+    c_.store_aligned(word(2));
+    d_.store_aligned(word(3));
   }
 
   LEVYFBSDE_INLINE Bits next() {
-    const Bits result = rotate<23>(s_[0] + s_[3]) + s_[0];
-    const Bits carried = s_[1] << 17;
-    s_[2] ^= s_[0];
-    s_[3] ^= s_[1];
-    s_[1] ^= s_[2];
-    s_[0] ^= s_[3];
-    s_[2] ^= carried;
-    s_[3] = rotate<45>(s_[3]);
+    const Bits result = rotate<23>(a_ + d_) + a_;
+    const Bits carried = b_ << 17;
+    c_ ^= a_;
+    d_ ^= b_;
+    b_ ^= c_;
+    a_ ^= d_;
+    c_ ^= carried;
+    d_ = rotate<45>(d_);
     return result;
   }
 
  private:
+  [[nodiscard]] LEVYFBSDE_INLINE std::uint64_t* word(int i) const { return &state_.words[i][lane_]; }
+
   template <int kBy>
   LEVYFBSDE_INLINE static Bits rotate(Bits x) {
 #ifdef __AVX512F__
@@ -45,7 +54,7 @@ class Generator {
 
   RandomState& state_;
   std::size_t lane_;
-  Bits s_[4];
+  Bits a_, b_, c_, d_;  // GCC would keep an array in memory
 };
 
 /// The top 52 bits as a number in [1, 2).
@@ -87,9 +96,9 @@ template <class Remainder>
 LEVYFBSDE_INLINE void ziggurat(RandomState& state, double* out, std::size_t n, const double* layers,
                                double shift, double stretch, Remainder remainder) {
   constexpr std::size_t kChunk = 512;
-  generate(state, out, n, [](Bits word) { return real(word); });
   for (std::size_t first = 0; first < n; first += kChunk, out += kChunk) {
     const std::size_t count = n - first < kChunk ? n - first : kChunk;
+    generate(state, out, count, [](Bits word) { return real(word); });
     std::uint32_t
         misses[(kChunk / 8) + 1];  // the start of eight values, and a bit for each that hit no layer
     std::size_t missed = 0;

@@ -115,7 +115,11 @@ LEVYFBSDE_INLINE SineCosine sincos_reduced(Real r, Bits quadrant) {
                         -2.7557317271145144e-07, 2.087614614655861e-09, -1.1382623647474604e-11);
   const Bits odd = quadrant << 63;
   const Bits lower = (quadrant << 62) & Bits(1ULL << 63U);
-#if defined(__AVX2__) && !defined(__AVX512F__)
+#if defined(__AVX512F__)
+  const __mmask8 swap = _mm512_movepi64_mask(odd);
+  const Real sine = _mm512_mask_blend_pd(swap, s, c);
+  const Real cosine = _mm512_mask_blend_pd(swap, c, s);
+#elif defined(__AVX2__)
   const Real sine = _mm256_blendv_pd(s, c, real(odd));
   const Real cosine = _mm256_blendv_pd(c, s, real(odd));
 #else

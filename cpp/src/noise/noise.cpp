@@ -59,19 +59,17 @@ void Noise::start(StreamKey key, Tile tile) {
   }
 }
 
-void Noise::advance(double start, double end, std::span<Listener* const> listeners) {
+void Noise::advance(std::size_t channel, double start, double end, std::span<Listener* const> listeners) {
   Round round;
   round.n = n_;
   round.start = start;
   round.end = end;
   round.left = lefts_[0];
   round.increments = increments_.from();
-  for (std::size_t c = 0; c < channels_.size(); ++c) {
-    if (channels_[c].adapted) {
-      advance_adapted(c, round, listeners);
-    } else {
-      advance_whole(c, round, listeners);
-    }
+  if (channels_[channel].adapted) {
+    advance_adapted(channel, round, listeners);
+  } else {
+    advance_whole(channel, round, listeners);
   }
 }
 

@@ -52,8 +52,8 @@ class Noise {
   Noise(const std::vector<Channel>& channels, const Tiling& tiling, double horizon, bool with_levels);
 
   void start(StreamKey key, Tile tile);
-  /// Tells the listeners, channel by channel, what happens between two times.
-  void advance(double start, double end, std::span<Listener* const> listeners);
+  /// Tells the listeners what happens on one channel between two times.
+  void advance(std::size_t channel, double start, double end, std::span<Listener* const> listeners);
 
  private:
   struct Strip {

@@ -40,6 +40,20 @@ struct Tiling {
     return result;
   }
 
+  /// As `limited_to`, but a lone wide tile is cut in two, so that a second thread has work.
+  [[nodiscard]] Tiling shared_out(std::size_t paths) const {
+    return limited_to(std::max(ceil_div(paths, 2), std::min<std::size_t>(paths, 4096)));
+  }
+
+  /// Wider strips spread the fixed cost of the late rounds, in which few paths still jump, over more paths.
+  /// They suit long runs with few rows. `factor` is a power of 2.
+  [[nodiscard]] Tiling widened(std::size_t factor) const {
+    Tiling result = *this;
+    result.strip *= factor;
+    result.tile = std::max(tile, result.strip);
+    return result;
+  }
+
   [[nodiscard]] std::size_t count(std::size_t paths) const { return ceil_div(paths, tile); }
   /// Tile `index` of the paths from `first`, which begins a strip, up to `last`.
   [[nodiscard]] Tile at(std::size_t index, std::size_t first, std::size_t last) const {
