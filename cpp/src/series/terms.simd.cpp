@@ -101,18 +101,33 @@ void rosinski(const TermSetting& setting, const double* u, const double* v, cons
   for (std::size_t i = 0; i < count; i += kWidth) store(out + i, scale * exp_clamped(load(out + i)));
 }
 
+#if defined(__AVX512F__)
+/// Each lane's row of coefficients at its z. The rows are loaded by halves, and summed as they are
+/// transposed.
+LEVYFBSDE_INLINE Real polynomials(const double* const* rows, Real z) {
+  // The even and the odd pairs of terms, in turn, of lanes `lane` and `lane + 1`, and of those 4 further on.
+  const auto pairs = [&](int lane, Real own) {
+    const auto halves = [&](int row, int first) {
+      return _mm512_insertf64x4(_mm512_castpd256_pd512(_mm256_loadu_pd(rows[row] + first)),
+                                _mm256_loadu_pd(rows[row + 4] + first), 1);
+    };
+    const auto linear = [&](int first) {
+      const __m512d a = halves(lane, first);
+      const __m512d b = halves(lane + 1, first);
+      return xsimd::fma(Real(_mm512_unpackhi_pd(a, b)), own, Real(_mm512_unpacklo_pd(a, b)));
+    };
+    return xsimd::fma(linear(4), (own * own) * (own * own), linear(0));
+  };
+  const Real low = pairs(0, _mm512_permutex_pd(z, 0x44));
+  const Real high = pairs(2, _mm512_permutex_pd(z, 0xee));
+  const Real even = _mm512_permutex2var_pd(low, _mm512_setr_epi64(0, 1, 8, 9, 4, 5, 12, 13), high);
+  const Real odd = _mm512_permutex2var_pd(low, _mm512_setr_epi64(2, 3, 10, 11, 6, 7, 14, 15), high);
+  return xsimd::fma(odd, z * z, even);
+}
+#else
 /// Coefficients 2k and 2k + 1 of each lane's row, as c[2k] + c[2k + 1] z.
 LEVYFBSDE_INLINE Real linear_part(const double* const* rows, int k, Real z) {
-#if defined(__AVX512F__)
-  const auto spread = [&](int lane) {
-    const __m256d low = _mm256_loadu2_m128d(rows[lane + 2] + (2 * k), rows[lane] + (2 * k));
-    const __m256d high = _mm256_loadu2_m128d(rows[lane + 6] + (2 * k), rows[lane + 4] + (2 * k));
-    return _mm512_insertf64x4(_mm512_castpd256_pd512(low), high, 1);
-  };
-  const __m512d even = spread(0);
-  const __m512d odd = spread(1);
-  return xsimd::fma(Real(_mm512_unpackhi_pd(even, odd)), z, Real(_mm512_unpacklo_pd(even, odd)));
-#elif defined(__AVX2__)
+#if defined(__AVX2__)
   // Loading pairs and unpacking them is several times as fast as a gather on AMD's processors.
   const __m256d even = _mm256_loadu2_m128d(rows[2] + (2 * k), rows[0] + (2 * k));
   const __m256d odd = _mm256_loadu2_m128d(rows[3] + (2 * k), rows[1] + (2 * k));
@@ -125,29 +140,37 @@ LEVYFBSDE_INLINE Real linear_part(const double* const* rows, int k, Real z) {
 #endif
 }
 
-/// The table at the kWidth values from `x` on.
-LEVYFBSDE_INLINE Real look_up(const PiecesView& table, const double* x) {
-  const double* rows[kWidth];
-  for (std::size_t lane = 0; lane < kWidth; ++lane) {
-    std::uint64_t word = 0;
-    __builtin_memcpy(&word, x + lane, sizeof word);
-    const std::uint64_t piece = (word >> static_cast<unsigned>(table.shift)) - table.first;
-    rows[lane] = table.rows + (8 * (piece < table.count ? piece : table.count));
-  }
-  const Real z = real(((bits(load(x)) << (64 - table.shift)) >> 12) | bits(Real(1.0))) - 1.5;
+/// Each lane's row of coefficients at its z.
+LEVYFBSDE_INLINE Real polynomials(const double* const* rows, Real z) {
   const Real z2 = z * z;
   const Real high = xsimd::fma(linear_part(rows, 3, z), z2, linear_part(rows, 2, z));
   return xsimd::fma(xsimd::fma(high, z2, linear_part(rows, 1, z)), z2, linear_part(rows, 0, z));
 }
+#endif
 
-bool tabulated(const PiecesView& view, double n, double length, double scale, const double* u, double* out,
-               std::size_t count) {
+/// Replaces each value by the table's. There are at most kTermChunk.
+LEVYFBSDE_INLINE void look_up(const PiecesView& view, double* values, std::size_t count) {
   const PiecesView table = view;
+  const double* rows[kTermChunk];
+  for (std::size_t i = 0; i < count; ++i) {
+    std::uint64_t word = 0;
+    __builtin_memcpy(&word, values + i, sizeof word);
+    const std::uint64_t piece = (word >> static_cast<unsigned>(table.shift)) - table.first;
+    rows[i] = table.rows + (8 * (piece < table.count ? piece : table.count));
+  }
+  for (std::size_t i = 0; i < count; i += kWidth) {
+    const Real z = real(((bits(load(values + i)) << (64 - table.shift)) >> 12) | bits(Real(1.0))) - 1.5;
+    store(values + i, polynomials(rows + i, z));
+  }
+}
+
+bool tabulated(const PiecesView& table, double n, double length, double scale, const double* u, double* out,
+               std::size_t count) {
   for (std::size_t i = 0; i < count; i += kWidth) {
     const Real r = n * load(u + i);
     store(out + i, length == kInfinity ? r : r / (length - r));
   }
-  for (std::size_t i = 0; i < count; i += kWidth) store(out + i, look_up(table, out + i));
+  look_up(table, out, count);
   Mask missing(false);
   for (std::size_t i = 0; i < count; i += kWidth) {
     const Real t = load(out + i);
@@ -164,19 +187,19 @@ bool tabulated(const PiecesView& view, double n, double length, double scale, co
   alignas(64) double depth[kWidth];
   store(depth, only_if(denormal, Real(100 * 0.6931471805599453)) -
                    log_positive(xsimd::select(denormal, y * 0x1p100, y)));
-  x = xsimd::select(xsimd::isnan(body), look_up(tail, depth), x);
+  look_up(tail, depth, kWidth);
+  x = xsimd::select(xsimd::isnan(body), load(depth), x);
   const Real root = exp_clamped(-0.5 * y);
   x = xsimd::select(y > Real(700.0), body * root * root, x);
   return xsimd::select(y == Real(0.0), Real(kInfinity), x);
 }
 
-void exp1_inverse(const PiecesView& view, const PiecesView& tail, double n, double scale, const double* y,
+void exp1_inverse(const PiecesView& body, const PiecesView& tail, double n, double scale, const double* y,
                   double* out, std::size_t count) {
-  const PiecesView body = view;
   alignas(64) double factors[kTermChunk];
   // Beyond y = 40, x exp(y) is constant to rounding.
   for (std::size_t i = 0; i < count; i += kWidth) store(factors + i, xsimd::min(n * load(y + i), Real(40.0)));
-  for (std::size_t i = 0; i < count; i += kWidth) store(factors + i, look_up(body, factors + i));
+  look_up(body, factors, count);
   for (std::size_t i = 0; i < count; i += kWidth) {
     const Real at = n * load(y + i);
     const Real factor = load(factors + i);
