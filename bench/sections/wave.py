@@ -1,5 +1,6 @@
 """The standard problem, against the baselines and against itself."""
 
+import dataclasses
 import warnings
 from collections.abc import Iterator
 from functools import partial
@@ -21,12 +22,17 @@ def _opaque(x: Any) -> np.ndarray:
     return np.asarray(x, dtype=float)
 
 
+def _driver(t: Any, x: Any, y: Any, z: Any, gamma: Any) -> Any:
+    return -0.1 * y + 0.3 * abs(z) + 0.5 * np.maximum(gamma, 0) + 0.2 * np.cos(_opaque(x))
+
+
+def _untraceable_driver() -> lf.FBSDE:
+    with warnings.catch_warnings(action="ignore", category=lf.PerformanceWarning):
+        return dataclasses.replace(problems.wave(), driver=_driver)
+
+
 def _untraceable() -> lf.FBSDE:
     """`wave`, with all six functions called back in Python."""
-
-    def driver(t: Any, x: Any, y: Any, z: Any, gamma: Any) -> Any:
-        return -0.1 * y + 0.3 * abs(z) + 0.5 * np.maximum(gamma, 0) + 0.2 * np.cos(_opaque(x))
-
     with warnings.catch_warnings(action="ignore", category=lf.PerformanceWarning):
         forward = lf.SDE(
             x0=0.3,
@@ -39,7 +45,7 @@ def _untraceable() -> lf.FBSDE:
         problem = lf.FBSDE(
             forward,
             terminal=lambda x: np.sin(2 * _opaque(x)),
-            driver=driver,
+            driver=_driver,
             rho=lambda e: problems.rho(_opaque(e)),
         )
     functions = forward._drift, forward._diffusion, forward._jump, problem._terminal, problem._driver
@@ -63,8 +69,14 @@ def measure(work: Workload) -> Iterator[Row]:
     yield faster("`solve` on two threads", ours, "one thread", single, 1.7, bar="two threads / one")
     yield costs("`solve` with the inverse series", inverse, "Bondesson's", ours, 1.25)
 
-    ours, numpy = best(work.solve(_untraceable()), work.baseline(with_numpy.solve), rounds=work.rounds(3))
+    ours, one, numpy = best(
+        work.solve(_untraceable()),
+        work.solve(_untraceable_driver()),
+        work.baseline(with_numpy.solve),
+        rounds=work.rounds(5),
+    )
     yield faster("`solve` with untraceable callbacks", ours, "NumPy", numpy, 2, bar="callbacks / NumPy")
+    yield faster("The same, with only the driver untraceable", one, "NumPy", numpy)
 
     ours, numpy = best(
         lambda seed: work.solve(problems.wave(), steps=10, paths=2000)(seed),
