@@ -78,6 +78,13 @@ def test_batches_across_several_refills(size):
     assert np.array_equal(np.concatenate(parts), lf.simulate(WAVE, 2, 9000, rng=4).x)
 
 
+@each_equation
+def test_the_wide_strips_of_a_long_run_keep_its_bits_too(sde):
+    parts = [batch.x for batch in lf.batches(sde, 2, 70_001, 20_011, truncation=40, rng=4, threads=3)]
+    whole = lf.simulate(sde, 2, 70_001, truncation=40, rng=4, threads=1)
+    assert np.array_equal(np.concatenate(parts, axis=-2), whole.x)
+
+
 def test_batches_of_more_paths_than_memory_holds():
     assert next(lf.batches(WAVE, 50, 1e10, 100, truncation=24)).x.shape == (100, 51)
 
@@ -161,13 +168,15 @@ def test_counts_may_be_floats_and_numpy_scalars():
     assert lf.simulate(WAVE, np.int8(2), 1e2, truncation=np.float32(24), threads=1.0).x.shape == (100, 3)
 
 
-def test_the_floor_of_the_benchmark_fills_an_output_of_the_same_size():
+@pytest.mark.parametrize("paths", [1025, 70_001])
+def test_the_floor_of_the_benchmark_fills_an_output_of_the_same_size(paths):
     run = _core.Simulation(
-        forward_equation(PAIR), forward_settings(PAIR, 5, 1025, 20, "auto", "regular", 1), None
+        forward_equation(PAIR), forward_settings(PAIR, 5, paths, 20, "auto", "regular", 1), None
     )
     floor = run.write_floor(1)
-    assert floor.shape == run.write(0, 1025, 1, None).shape
-    assert_mean(floor[-1, -1, :1024] ** 2, 1)
+    assert floor.shape == run.write(0, paths, 1, None).shape
+    assert_mean(floor[-1, -1, :512] ** 2, 1)
+    assert np.all(abs(floor[..., :-512]) < 7)
 
 
 @pytest.mark.parametrize(

@@ -36,6 +36,13 @@ TEST(compensated_jumps_add_variance_and_no_mean) {
   CHECK_NEAR(covariance_of(paths.x(0), paths.x(0)), 0.68, 0.05);
 }
 
+TEST(a_long_run_on_its_wider_strips_has_the_right_law) {
+  const lf::SDE sde{
+      .x0 = 1, .T = 1, .jump = [](auto, auto x) { return x; }, .levy = lf::Gamma({.shape = 1, .rate = 4})};
+  const lf::Paths paths = lf::simulate(sde, {.steps = 2, .paths = 70'001, .truncation = {8}});
+  CHECK_NEAR(mean_of(paths.x(2)), 1, 0.004);  // a martingale, with a deviation of 1/4
+}
+
 TEST(symbols_compute_what_doubles_do) {
   const auto everything = [](auto t, auto x) {
     auto sum = +x - t;

@@ -1,7 +1,6 @@
 #include "forward/simulation.hpp"
 
 #include <algorithm>
-#include <array>
 #include <cmath>
 #include <utility>
 
@@ -134,7 +133,8 @@ void Simulation::write_floor(double* out, const Control& control) const {
     const std::size_t first = index * tiling_.strip;
     const std::size_t n = std::min(tiling_.strip, paths_ - first);
     Stream stream(key_.seed, key_.purpose, index);
-    alignas(64) std::array<double, kBlock + kPad> row{};
+    const Rows scratch(1, std::max(kBlock, n));
+    double* row = scratch[0];
     // The expected number of draws for the strip, rounded to whole calls in a way that is right on average.
     const auto repeat = [&](double per_path, const auto& draw) {
       const double calls = per_path * static_cast<double>(n) / kBlock;
@@ -150,13 +150,13 @@ void Simulation::write_floor(double* out, const Control& control) const {
         const double terms = series->rate() * level_.grid.back();
         if (channel.adapted) substeps += terms;
         repeat(terms, [&] {
-          stream.exponential(row.data(), kBlock);
-          series->draw(stream, kBlock, row.data(), nullptr);
+          stream.exponential(row, kBlock);
+          series->draw(stream, kBlock, row, nullptr);
         });
       }
-      repeat(substeps * channel.gaussians, [&] { stream.normal(row.data(), kBlock); });
+      repeat(substeps * channel.gaussians, [&] { stream.normal(row, kBlock); });
     }
-    for (std::size_t i = 0; i < rows; ++i) arithmetic().export_row(out + (i * paths_) + first, row.data(), n);
+    for (std::size_t i = 0; i < rows; ++i) arithmetic().export_row(out + (i * paths_) + first, row, n);
     arithmetic().finish_exports();
   });
 }
