@@ -88,11 +88,14 @@ def evaluate_rows(
     count = points.shape[1]
     if count == 0:
         return np.empty((math.prod(shape), 0))
-    paths = signature.paths(count, shape)
-    if paths > count:
-        points = np.pad(points, ((0, 0), (0, paths - count)), mode="edge")
-    values = _as_rows(signature, shape, signature.evaluate(function, points))
+    values = _as_rows(signature, shape, signature.evaluate(function, _padded(signature, shape, points)))
     return np.require(values[:, :count], requirements=["C", "W"])
+
+
+def _padded(signature: Signature, shape: Extent, points: Floats) -> Floats:
+    """Repeats the last point until their number is not the length of a component axis."""
+    paths = signature.paths(points.shape[1], shape)
+    return points if paths == points.shape[1] else points.take(np.arange(paths), axis=1, mode="clip")
 
 
 def _as_rows(signature: Signature, shape: Extent, values: Floats) -> Floats:
@@ -107,14 +110,18 @@ def _quick_call(
     """`evaluate_rows` with a short way for the usual call, since threads queue for the GIL while it runs."""
     ambiguous, quiet = signature.lengths(shape), np.errstate(all="ignore")(function)
 
-    def call(points: Floats) -> Floats:
+    def evaluate(points: Floats) -> Floats:
         count = points.shape[1]
-        if count in ambiguous:
-            return evaluate_rows(signature, shape, function, points)
         result = quiet(*signature.split(points))
         if type(result) is np.ndarray and result.dtype == np.float64 and result.shape == (*shape, count):
             return result
         return _as_rows(signature, shape, signature.layout.arrange(result, Reader(signature.name, count)))
+
+    def call(points: Floats) -> Floats:
+        count = points.shape[1]
+        if count in ambiguous:  # as it is in the last round of most steps, where one path still jumps
+            return evaluate(_padded(signature, shape, points))[..., :count]
+        return evaluate(points)
 
     return call
 
