@@ -56,22 +56,33 @@ def _bermudan(work: Workload) -> Iterator[Row]:
     yield Row(what, f"{ours:.1e}", f"QuantLib: {theirs:.1e}", theirs / ours, "{}× smaller", at_least=1)
 
 
-def _merton(work: Workload) -> Row:
+class _LogMerton(sdepy.merton_jumpdiff_process):
+    """sdepy's process without its final exponential."""
+
+    log = False
+
+
+def _merton(work: Workload) -> Iterator[Row]:
     intensity, mean, std, volatility, growth = 0.4, -0.12, 0.18, 0.12, 0.04
     sde = problems.log_price(lf.Merton(intensity, mean, std), volatility, 100, growth, T=1.0)
     simulate = work.simulate(sde, truncation=None)
     drift = growth - intensity * np.expm1(mean + std**2 / 2)  # sdepy does not compensate its jumps
 
-    def with_sdepy(seed: int) -> np.ndarray:
-        model = {"x0": 100, "mu": drift, "sigma": volatility, "lam": intensity, "a": mean, "b": std}
-        rng = np.random.default_rng(seed)
-        process = sdepy.merton_jumpdiff_process(paths=work.paths(), rng=rng, getinfo=False, **model)
+    def with_sdepy(kind: type, x0: float, seed: int) -> np.ndarray:
+        model = {"x0": x0, "mu": drift, "sigma": volatility, "lam": intensity, "a": mean, "b": std}
+        process = kind(paths=work.paths(), rng=np.random.default_rng(seed), getinfo=False, **model)
         return process(np.linspace(0, 1, STEPS + 1))
 
-    # sdepy returns prices, so ours takes the exponential too.
-    ours, theirs = best(lambda seed: np.exp(simulate(seed).x), with_sdepy, rounds=work.rounds(5))
+    rounds = work.rounds(15)  # page faults in np.exp's new array make single rounds erratic
+    ours, theirs = best(
+        lambda seed: np.exp(simulate(seed).x),
+        lambda seed: with_sdepy(sdepy.merton_jumpdiff_process, 100, seed),
+        rounds=rounds,
+    )
     what = f"Merton prices, {work.paths():,} paths of {STEPS} steps"
-    return faster(what, ours, "sdepy", theirs, 5, bar="Merton paths / sdepy")
+    yield faster(what, ours, "sdepy", theirs, 5, bar="Merton paths / sdepy")
+    ours, theirs = best(simulate, lambda seed: with_sdepy(_LogMerton, np.log(100), seed), rounds=rounds)
+    yield faster("The same, with log prices on both sides", ours, "sdepy", theirs, 5)
 
 
 def _newton(y: np.ndarray) -> np.ndarray:
@@ -99,5 +110,5 @@ def _exp1(work: Workload) -> Row:
 
 def measure(work: Workload) -> Iterator[Row]:
     yield from _bermudan(work)
-    yield _merton(work)
+    yield from _merton(work)
     yield _exp1(work)
