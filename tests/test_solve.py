@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy import integrate
+from scipy import integrate, stats
 
 import levyfbsde as lf
 import problems
@@ -110,6 +110,15 @@ def test_gamma_is_not_weighted_as_the_paper_prints_it(scheme):
     solution = lf.solve(problem, steps=4, paths=100_000, scheme=scheme, rng=1)
     assert_y0(solution, 0.2, bias=1e-4)
     assert solution.gamma0 == pytest.approx(0.2, abs=0.015)
+
+
+@pytest.mark.parametrize("scheme", ["implicit", "explicit"])
+def test_the_weight_of_gamma_is_compensated(scheme):
+    # Γ is 1/5 again. A wrong ∫ ρ ν shows only where Y has a large drift, here 5 Γ.
+    forward = lf.SDE(0, 1, diffusion=0.1, levy=lf.Gamma(4, 4))
+    problem = lf.FBSDE(forward, lambda x: x, lambda t, x, y, z, gamma: 5 * gamma, rho=problems.rho)
+    gammas = [lf.solve(problem, steps=4, paths=100_000, scheme=scheme, rng=seed).gamma0 for seed in range(20)]
+    assert abs(np.mean(gammas) - 0.2) < 4 * stats.sem(gammas) + 1e-4
 
 
 def test_gaussian_small_jumps_count_in_gamma():
