@@ -202,6 +202,31 @@ def test_a_callback_is_quiet_on_any_thread():
         assert np.isnan(pool.submit(coefficient.handle, -np.ones((2, 3))).result()).all()
 
 
+def test_a_callback_leaves_the_callers_error_state_alone():
+    line = interpolate.interp1d([-1, 1], [-1, 1])
+    with pytest.warns(lf.PerformanceWarning):
+        coefficient = drift(lambda t, x: np.log(line(x)))
+    with np.errstate(all="raise"):
+        assert np.isnan(coefficient.handle(-np.ones((2, 3)))).all()
+        with pytest.raises(ValueError, match="interpolation range"):
+            coefficient.handle(np.full((2, 3), 5.0))
+        assert set(np.geterr().values()) == {"raise"}
+
+
+def test_a_callback_may_keep_its_arguments():
+    kept = []
+
+    def keeps(t, x):
+        kept.append(np.asarray(x, float))
+        return kept[-1][::-1].copy()[::-1]  # a result that is not contiguous
+
+    with pytest.warns(lf.PerformanceWarning):
+        coefficient = drift(keeps)
+    for shift in range(3):
+        assert np.array_equal(coefficient.handle(POINTS + shift)[0], X + shift)
+    assert np.array_equal(kept[-3:], [X, X + 1, X + 2])
+
+
 @pytest.mark.parametrize(
     ("text", "error", "message"),
     [

@@ -6,6 +6,7 @@
 
 #include <memory>
 #include <span>
+#include <string>
 #include <utility>
 #include <vector>
 
@@ -22,6 +23,10 @@ using Array = py::array_t<double, py::array::c_style | py::array::forcecast>;
 struct FunctionHandle {
   detail::FunctionPtr function;
 };
+
+/// A Python function that could not be traced. `calling` is a `Calling` of _tracing/coefficient.py.
+detail::FunctionPtr make_callback(std::string name, std::vector<bool> reads, int outputs,
+                                  const py::object& calling);
 
 /// A Control that raises a pending KeyboardInterrupt and, unless it is None, calls `progress(work)`.
 /// `progress` must outlive the run.

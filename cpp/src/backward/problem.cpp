@@ -3,7 +3,6 @@
 #include <algorithm>
 #include <array>
 #include <cmath>
-#include <exception>
 #include <utility>
 
 #include "functions/derivative.hpp"
@@ -34,11 +33,7 @@ bool grows_faster_than_z(const Problem& problem) {
   fill(rows[1 + d], kSizes.size(), 1);
   for (int i = 0; i < problem.brownians(); ++i) std::ranges::copy(kSizes, rows[2 + d + i]);
   double* f = rows[driver.inputs()];
-  try {
-    driver.evaluate(rows.from(), &f, kSizes.size());
-  } catch (const std::exception&) {
-    return false;  // a table may refuse such a z, which no path will ask of it
-  }
+  if (!driver.attempt(rows.from(), &f, kSizes.size())) return false;
   return !(std::abs(f[1]) <= 1e4 * std::abs(f[0]) && std::abs(f[3]) <= 1e4 * std::abs(f[2]));
 }
 

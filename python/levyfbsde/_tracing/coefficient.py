@@ -1,17 +1,19 @@
 """A user's function in the form that the core runs: a tape, or a callback into Python."""
 
+import contextvars
+import functools
 import importlib
 import math
 import pickle
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .. import _core
 from .._arguments import Floats
 from .graph import Graph
-from .signature import BadShape, Extent, Reader, Signature
+from .signature import BadShape, Extent, Place, Reader, Signature
 from .symbol import Symbol
 
 
@@ -61,6 +63,17 @@ class Traced(Coefficient):
         return outputs.reshape(self.shape + points.shape[1:])[()]
 
 
+class Calling(NamedTuple):
+    """How the core calls a function, with no Python code in between."""
+
+    function: Callable[..., Any]
+    places: list[Place]
+    lengths: list[int]  # the numbers of paths to avoid
+    quiet: tuple[contextvars.ContextVar[Any], Any]
+    shape: Extent
+    arrange: Callable[[Any, int], Floats]  # for a result that is not an array of `shape` and the paths
+
+
 class Callback(Coefficient):
     """`unread` lists the inputs that the function is known to ignore."""
 
@@ -70,9 +83,16 @@ class Callback(Coefficient):
         super().__init__(signature, shape)
         self.graph, self.function, self.unread = None, function, unread
         reads = [i not in unread for i in range(signature.inputs)]
-        # Not a bound method: the collector cannot see a cycle that passes through the core.
-        callback = _quick_call(signature, shape, function)
-        self.handle = _core.Function.from_callback(signature.name, reads, math.prod(shape), callback)
+        calling = Calling(
+            function,
+            signature.places,
+            signature.lengths(shape),
+            _quiet(),
+            shape,
+            # Not a bound method: the collector cannot see a cycle that passes through the core.
+            functools.partial(_arrange, signature, shape),
+        )
+        self.handle = _core.Function.from_callback(signature.name, reads, math.prod(shape), calling)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Callback, (self.signature, self.shape, _portable(self.name, self.function), self.unread)
@@ -104,26 +124,16 @@ def _as_rows(signature: Signature, shape: Extent, values: Floats) -> Floats:
     return values.reshape(-1, values.shape[-1])
 
 
-def _quick_call(
-    signature: Signature, shape: Extent, function: Callable[..., Any]
-) -> Callable[[Floats], Floats]:
-    """`evaluate_rows` with a short way for the usual call, since threads queue for the GIL while it runs."""
-    ambiguous, quiet = signature.lengths(shape), np.errstate(all="ignore")(function)
+def _arrange(signature: Signature, shape: Extent, result: Any, paths: int) -> Floats:
+    return _as_rows(signature, shape, signature.layout.arrange(result, Reader(signature.name, paths)))
 
-    def evaluate(points: Floats) -> Floats:
-        count = points.shape[1]
-        result = quiet(*signature.split(points))
-        if type(result) is np.ndarray and result.dtype == np.float64 and result.shape == (*shape, count):
-            return result
-        return _as_rows(signature, shape, signature.layout.arrange(result, Reader(signature.name, count)))
 
-    def call(points: Floats) -> Floats:
-        count = points.shape[1]
-        if count in ambiguous:  # as it is in the last round of most steps, where one path still jumps
-            return evaluate(_padded(signature, shape, points))[..., :count]
-        return evaluate(points)
-
-    return call
+@functools.cache
+def _quiet() -> tuple[contextvars.ContextVar[Any], Any]:
+    """The variable that `np.errstate(all="ignore")` sets, and its value. To set it directly is far quicker."""
+    context = contextvars.Context()
+    context.run(np.seterr, all="ignore")
+    return next(iter(context.items()))
 
 
 class _Pickled:

@@ -1,11 +1,10 @@
 """What a coefficient is called with, and how its result is laid out as rows of outputs."""
 
-import functools
 import math
 import reprlib
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Protocol, TypeAlias
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -163,6 +162,13 @@ class Argument:
         return 0 if self.absent else self.components or 1
 
 
+class Place(NamedTuple):
+    """Where an argument lies among the inputs."""
+
+    first: int  # -1 if it is absent
+    components: int  # 0 if it has no such axis
+
+
 @dataclass(frozen=True)
 class Signature:
     name: str
@@ -180,9 +186,9 @@ class Signature:
     def inputs(self) -> int:
         return sum(argument.rows for argument in self.arguments)
 
-    def lengths(self, shape: Extent) -> set[int | None]:
+    def lengths(self, shape: Extent) -> list[int]:
         """Those that a component axis may have."""
-        return {1, *shape, *(argument.components for argument in self.arguments)}
+        return [1, *shape, *(argument.components or 1 for argument in self.arguments)]
 
     def paths(self, least: int, shape: Extent = ()) -> int:
         """A number of paths that cannot be mistaken for the length of a component axis."""
@@ -193,17 +199,21 @@ class Signature:
 
     def split(self, rows: NDArray[Any]) -> list[Any]:
         """The arguments, as views of an array whose first axis runs over the inputs."""
-        return [np.zeros_like(rows[0]) if place is None else rows[place] for place in self._places]
+        return [
+            np.zeros_like(rows[0]) if first < 0 else rows[slice(first, first + count) if count else first]
+            for first, count in self.places
+        ]
 
-    @functools.cached_property
-    def _places(self) -> list[int | slice | None]:
-        places: list[int | slice | None] = []
+    @property
+    def places(self) -> list[Place]:
+        """Those of the arguments that are passed."""
+        places = []
         start = 0
         for argument in self.arguments:
             if argument.absent:
-                places.append(None)
+                places.append(Place(-1, 0))
             elif not argument.hidden:
-                places.append(start if argument.components is None else slice(start, start + argument.rows))
+                places.append(Place(start, argument.components or 0))
             start += argument.rows
         return places
 

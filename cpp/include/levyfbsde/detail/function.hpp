@@ -1,6 +1,7 @@
 #pragma once
 
 #include <cstddef>
+#include <exception>
 #include <memory>
 #include <string>
 #include <utility>
@@ -21,6 +22,16 @@ class Function {
   /// Sets out[j][p] from in[i][p] for p < n. Every row has room up to the next multiple of 8 points, which
   /// may be read and overwritten. No output row is an input row. Any thread may call it at any time.
   virtual void evaluate(const double* const* in, double* const* out, std::size_t n) const = 0;
+  /// `evaluate`, at points that no path may reach. Returns false if the function refuses them, as a user's
+  /// table can.
+  [[nodiscard]] virtual bool attempt(const double* const* in, double* const* out, std::size_t n) const {
+    try {
+      evaluate(in, out, n);
+    } catch (const std::exception&) {
+      return false;
+    }
+    return true;
+  }
 
   /// False only where no output depends on that input.
   [[nodiscard]] virtual bool reads(int /*input*/) const { return true; }
