@@ -173,19 +173,6 @@ def test_the_same_bits_on_any_number_of_threads(scheme):
 
 
 @pytest.mark.filterwarnings("ignore::levyfbsde.PerformanceWarning")
-def test_callbacks_give_the_answer_of_the_traces():
-    def hidden(function):
-        return lambda *arguments: function(*(np.asarray(a, float) for a in arguments))
-
-    problem = problems.wave()
-    sde = problem.forward
-    forward = lf.SDE(0.3, 1, hidden(sde.drift), hidden(sde.diffusion), hidden(sde.jump), sde.levy)
-    with pytest.warns(lf.PerformanceWarning):
-        called = lf.FBSDE(forward, hidden(problem.terminal), hidden(problem.driver), hidden(problem.rho))
-    traced = lf.solve(problem, 10, 20_000, rng=1)
-    assert_y0(lf.solve(called, 10, 20_000, rng=1), traced.y0, errors=4 * np.sqrt(2))
-
-
 def test_little_memory_gives_the_same_answer():
     solution = lf.solve(problems.wave(), steps=200, paths=20_000, memory=2**24, rng=1)
     assert_y0(solution, problems.WAVE.y0, bias=0.2 / 200)

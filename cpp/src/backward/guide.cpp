@@ -102,7 +102,11 @@ void Guide::tabulate(std::size_t k, Evaluator& evaluator) {
                                             : evaluator.times(problem.diffusion[0][0], slope,
                                                               second == Layout::Second::mixed ? 1 : 0.5)});
   }
-  table.set(rows.from(), layout.mean() + 1);
+  table.set(rows.from(), layout.mean() + 1, Table::Tails::sloped);
+}
+
+const std::vector<SlopeTable>& Guide::slopes() const {
+  return slopes_.get([&] { return tabulate_slopes(*this); });
 }
 
 void Guide::evaluate(std::size_t k, Evaluator& evaluator, double* const* rows, std::size_t n,

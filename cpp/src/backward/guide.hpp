@@ -6,7 +6,9 @@
 #include <vector>
 
 #include "backward/evaluator.hpp"
+#include "backward/slopes.hpp"
 #include "backward/table.hpp"
+#include "runtime/lazy.hpp"
 
 namespace levyfbsde::detail {
 
@@ -50,6 +52,8 @@ struct Guide {
   /// for.
   void evaluate(std::size_t k, Evaluator& evaluator, double* const* rows, std::size_t n,
                 bool exact_mean) const;
+  /// The driver's slopes at each step, where tables will do. They are made by the first call.
+  [[nodiscard]] const std::vector<SlopeTable>& slopes() const;
 
   ModelPtr model;
   Layout layout;
@@ -59,6 +63,8 @@ struct Guide {
 
  private:
   void derive(Evaluator& evaluator, double* const* rows, bool strict) const;
+
+  Lazy<std::vector<SlopeTable>> slopes_;
 };
 
 using GuidePtr = std::shared_ptr<const Guide>;

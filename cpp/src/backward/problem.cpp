@@ -44,6 +44,7 @@ Problem::Problem(BackwardEquation given)
       dynamics(equation.forward),
       tiling(dimension(), dynamics.wants_wide_tiles || has_dear_calls(equation)),
       driver_slopes(equation.driver ? with_gradient(equation.driver, 1 + dimension()) : nullptr),
+      driver_slope_in_y(equation.driver ? with_gradient(equation.driver, 1 + dimension(), 1) : nullptr),
       diffusion(brownians()),
       jump(drivers()) {
   for (const Block& block : dynamics.blocks) {

@@ -32,7 +32,8 @@ struct Problem {
   BackwardEquation equation;
   Dynamics dynamics;
   Tiling tiling;
-  FunctionPtr driver_slopes;  // f, and then its derivatives in y, z and Γ; null without a driver
+  FunctionPtr driver_slopes;      // f, and then its derivatives in y, z and Γ; null without a driver
+  FunctionPtr driver_slope_in_y;  // the first two of those
   std::vector<std::vector<Loading>> diffusion;  // by Brownian motion
   std::vector<std::vector<Loading>> jump;       // by measure
   std::size_t sources = 0;

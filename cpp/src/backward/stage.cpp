@@ -73,10 +73,25 @@ void Stage::bend_in_z(const double* size, double* out) {
   for (std::size_t p = 0; p < n_; ++p) out[p] = std::isfinite(out[p]) ? out[p] : 0;
 }
 
-void Stage::differentiate_at(const double* y) {
+void Stage::differentiate_at(const double* y, Slopes slopes) {
   set_arguments(evaluator.inputs() + 1, y);
-  problem_.driver_slopes->evaluate(arguments_.data(), slopes_.from(), n_);
+  const Function& function = slopes == Slopes::in_y ? *problem_.driver_slope_in_y : *problem_.driver_slopes;
+  function.evaluate(arguments_.data(), slopes_.from(), n_);
+  if (slopes == Slopes::all && function.wants_wide_tiles()) known_peak_ = peak();
 }
+
+bool Stage::try_slopes() {
+  set_arguments(evaluator.inputs() + 1, mean());
+  return problem_.driver_slopes->attempt(arguments_.data(), slopes_.from(), n_) &&
+         arithmetic().all_finite(slopes_[0], n_);
+}
+
+void Stage::look_up_slopes(const SlopeTable& table) {
+  table.slopes.look_up(evaluator.inputs()[1], slopes_.from(1), n_);
+  known_peak_ = table.peak;
+}
+
+double Stage::peak() const { return arithmetic().largest_size(slopes_[0], n_); }
 
 void Stage::report_stiff(const char* what, std::size_t p, double step) const {
   throw NumericalError(text(
@@ -85,7 +100,7 @@ void Stage::report_stiff(const char* what, std::size_t p, double step) const {
 }
 
 /// y = c + step f(y) by Newton's method. It is refused where the paper's iteration would not contract.
-void Stage::solve_fixed_point(double step) {
+void Stage::solve_fixed_point(double step, Slopes slopes) {
   constexpr int kMostRounds = 50;
   constexpr const char* kFailure = "the implicit scheme's fixed point does not converge";
   const double* c = mean();
@@ -99,7 +114,7 @@ void Stage::solve_fixed_point(double step) {
     return std::abs(residual[p]) > 1e-12 * (std::abs(c[p]) + std::abs(y[p]) + std::abs(step * f[p]));
   };
   for (int round = 0;; ++round) {
-    differentiate_at(y);
+    differentiate_at(y, slopes);
     require_finite(f);
     combine(residual, n_, {{1, c}, {step, f}, {-1, y}});
     std::size_t open = n_;
@@ -118,7 +133,7 @@ void Stage::solve_fixed_point(double step) {
 /// Where the driver's slope in z moves the state by more than the step's noise does, a bump in the fit would
 /// grow by itself. So Z is cut back there. It stays a guess like any other, which the valuation corrects.
 void Stage::tame(double step) {
-  differentiate_at(mean());
+  differentiate_at(mean(), Slopes::all);
   const std::size_t brownians = guide_.layout.brownians;
   double* factor = own_[kReward];
   fill(factor, n_, 0);
@@ -128,7 +143,7 @@ void Stage::tame(double step) {
   for (std::size_t i = 0; i < brownians; ++i) combine(rows_[i], n_, {{1, rows_[i], factor}});
 }
 
-void Stage::react(bool fresh_slopes) {
+void Stage::react(Slopes slopes) {
   if (!problem_.driver_slopes) {
     std::copy_n(mean(), n_, y());
     return;
@@ -136,11 +151,13 @@ void Stage::react(bool fresh_slopes) {
   const double step = guide_.model->step(k_);
   const Scheme scheme = guide_.model->scheme;
   if (problem_.superlinear) tame(step);
-  if (scheme == Scheme::implicit_euler) return solve_fixed_point(step);
-  if (fresh_slopes || scheme != Scheme::multistep) {
-    differentiate_at(mean());
+  if (scheme == Scheme::implicit_euler) return solve_fixed_point(step, slopes);
+  if (slopes != Slopes::kept) {
+    differentiate_at(mean(), slopes);
   } else {
     evaluate_driver(evaluator.inputs() + 1, mean(), slopes_[0]);
+    // A wrong slope in y can cost the whole of step * f, as when a path enters a region with a penalty.
+    if (peak() > 2 * known_peak_) differentiate_at(mean(), Slopes::all);
   }
   bool finite = true;
   if (scheme == Scheme::multistep) {

@@ -1,6 +1,7 @@
 #pragma once
 
 #include <cstddef>
+#include <cstdint>
 #include <vector>
 
 #include "backward/guide.hpp"
@@ -13,12 +14,21 @@ namespace levyfbsde::detail {
 /// and one of Z or Γ by `span` times the driver's slope.
 class Stage {
  public:
+  /// Which of the driver's slopes are computed. Only the multistep scheme can keep those that it has, and
+  /// it does so only while the driver is about as large as where they were found.
+  enum class Slopes : std::uint8_t { kept, in_y, all };
+
   Stage(const Guide& guide, std::size_t width);
 
   /// Evaluates the layout's functions of slice k at x, which must stay in place for `react` and `stop`.
   void visit(std::size_t k, const double* const* x, std::size_t n, bool exact_mean);
-  /// Without `fresh_slopes`, the multistep scheme keeps the driver's slopes of the last call.
-  void react(bool fresh_slopes = true);
+  /// Sets Y, `span` and `growth`.
+  void react(Slopes slopes);
+  /// Sets `driver` at points that no path may reach. Returns false unless it is defined at them all.
+  [[nodiscard]] bool try_slopes();
+  void look_up_slopes(const SlopeTable& table);
+  /// The largest size of the driver on these paths.
+  [[nodiscard]] double peak() const;
   /// Applies the obstacle to `y`, and sets `alive`.
   void stop();
   /// The driver alone, with `y` in place of the mean.
@@ -42,16 +52,17 @@ class Stage {
   enum Own : std::uint8_t { kY, kSpan, kGrowth, kAlive, kReward, kZero, kOwnRows };
 
   void set_arguments(const double* const* x, const double* y);
-  void differentiate_at(const double* y);
+  void differentiate_at(const double* y, Slopes slopes);
   void tame(double step);
   void require_finite(const double* values) const;
-  void solve_fixed_point(double step);
+  void solve_fixed_point(double step, Slopes slopes);
   [[noreturn]] void report_stiff(const char* what, std::size_t p, double step) const;
 
   const Guide& guide_;
   const Problem& problem_;
   std::size_t k_ = 0;
   std::size_t n_ = 0;
+  double known_peak_ = 0;  // where the slopes were found, for an untraced driver
   Rows rows_;
   Rows own_;
   Rows slopes_;

@@ -242,7 +242,7 @@ void Sweep::settle(std::size_t k, Worker& worker, Tile tile, Moments& moments) {
   double* earned = earned_[0] + tile.first;
   Stage& stage = worker.stage;
   stage.visit(k, worker.x.data(), tile.n, true);
-  stage.react();
+  stage.react(Stage::Slopes::in_y);
   const double* y = stage.y();
   combine(worker.responses[0], tile.n, {{1, y}, {-1, stage.mean()}});
   model_.slices[k].space->accumulate(stage.evaluator.features(), worker.responses.from(), false, tile.n,

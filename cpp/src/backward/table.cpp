@@ -30,7 +30,7 @@ std::vector<double> Table::nodes() const {
   return states;
 }
 
-void Table::set(const double* const* values, std::size_t functions) {
+void Table::set(const double* const* values, std::size_t functions, Tails tails) {
   constexpr std::size_t kGroup = TableView::kGroup;
   const std::size_t stride = ceil_div(functions, kGroup) * 2 * kGroup;
   view_.functions = functions;
@@ -45,15 +45,15 @@ void Table::set(const double* const* values, std::size_t functions) {
     for (int i = 0; i <= last; ++i) factor = std::max(factor, std::abs(value(i) - offset));
     float* line = lines_.data() + (j / kGroup * 2 * kGroup) + (j % kGroup);
     const auto join = [&](int a, int b) {
-      const double slope = (value(b) - value(a)) / (w[b] - w[a]);
+      const double slope = a == b ? 0 : (value(b) - value(a)) / (w[b] - w[a]);
       line[0] = static_cast<float>((value(a) - offset - (slope * w[a])) / factor);
       line[kGroup] = static_cast<float>(slope / factor);
       line += stride;
     };
-    // The tails follow long secants, since the end cells' own slopes are the noisiest.
-    join(0, (last + 3) / 4);
+    // Sloped tails follow long secants, since the end cells' own slopes are the noisiest.
+    join(0, tails == Tails::flat ? 0 : (last + 3) / 4);
     for (int i = 0; i < last; ++i) join(i, i + 1);
-    join(last, 3 * last / 4);
+    join(last, tails == Tails::flat ? last : 3 * last / 4);
   }
 }
 

@@ -1,6 +1,7 @@
 #pragma once
 
 #include <cstddef>
+#include <cstdint>
 #include <vector>
 
 #include "backward/kernels.hpp"
@@ -12,6 +13,8 @@ namespace levyfbsde::detail {
 /// and for the driver's arguments, whose errors the valuation corrects.
 class Table {
  public:
+  enum class Tails : std::uint8_t { sloped, flat };
+
   Table() = default;
   /// Its cells span the range of `state`, and are shortest in the middle.
   Table(const Scale& state, int cells);
@@ -19,7 +22,7 @@ class Table {
   /// The states at which `set` wants the functions.
   [[nodiscard]] std::vector<double> nodes() const;
   /// Values that are not finite count as 0.
-  void set(const double* const* values, std::size_t functions);
+  void set(const double* const* values, std::size_t functions, Tails tails);
   void look_up(const double* x, double* const* out, std::size_t n) const;
 
  private:

@@ -1,7 +1,6 @@
 #include "backward/track.hpp"
 
 #include <algorithm>
-#include <cmath>
 
 #include "kernels/row_math.hpp"
 
@@ -37,19 +36,24 @@ const double* Track::open(const double* const* x) {
   }
   const bool may_stop = model_.exercise[k_] && k_ > first_;
   now.visit(k_, x, n_, may_stop || k_ == first_);
-  // An untraced driver costs a call for each slope. Slopes only weigh the fit's errors, so old ones will do.
-  const FunctionPtr& driver = model_.problem->equation.driver;
-  const bool dear = driver && driver->wants_wide_tiles() && k_ > first_;
-  now.react(!dear || k_ % ceil_div(model_.steps(), 10) == 0 || stiff());
+  react(now);
   if (may_stop) now.stop();
   increments.begin(model_.step(k_), n_);
   return now.y();
 }
 
-/// Whether the driver's slope in y shapes the step itself.
-bool Track::stiff() const {
-  const double* growth = stages_[0].growth();
-  return std::any_of(growth, growth + n_, [](double g) { return std::abs(g - 1) > 0.02; });
+/// An untraced driver costs a call for each slope. Slopes only weigh the fit's errors, so those of a table
+/// will do, or else old ones.
+void Track::react(Stage& now) const {
+  const FunctionPtr& driver = model_.problem->equation.driver;
+  if (!driver || !driver->wants_wide_tiles() || model_.scheme != Scheme::multistep || k_ == first_)
+    return now.react(Stage::Slopes::all);
+  if (const std::vector<SlopeTable>& tables = guide_.slopes(); !tables.empty()) {
+    now.look_up_slopes(tables[k_]);
+    return now.react(Stage::Slopes::kept);
+  }
+  const bool due = k_ % ceil_div(model_.steps(), 10) == 0 || stiff(now.growth(), n_);
+  now.react(due ? Stage::Slopes::all : Stage::Slopes::kept);
 }
 
 void Track::start(std::size_t k, const double* const* x, std::size_t n) {

@@ -58,7 +58,7 @@ class Track {
 
   Stage& stage(std::size_t k) { return stages_[k % stages_.size()]; }
   const double* open(const double* const* x);
-  [[nodiscard]] bool stiff() const;
+  void react(Stage& now) const;
   void find_factor();
   bool find_gap();
   void add_explicit_term(const double* next);

@@ -38,7 +38,7 @@ struct Origin {
   explicit Origin(const Guide& guide) : x(guide.model->problem->dimension(), 1), stage(guide, 1) {
     for (std::size_t i = 0; i < x.size(); ++i) x[i][0] = guide.model->problem->equation.forward.x0[i];
     stage.visit(0, x.from(), 1, true);
-    stage.react();
+    stage.react(Stage::Slopes::in_y);
   }
 
   Rows x;

@@ -98,21 +98,42 @@ class Reverse {
 
 class Differenced final : public Function {
  public:
-  Differenced(FunctionPtr base, int first, bool weighted)
+  Differenced(FunctionPtr base, int first, int last, bool weighted)
       : Function(base->name(), base->inputs() + (weighted ? base->outputs() : 0),
-                 base->inputs() - first + (weighted ? 0 : 1)),
+                 last - first + (weighted ? 0 : 1)),
         base_(std::move(base)),
         first_(first),
+        last_(last),
         weighted_(weighted) {}
 
   void evaluate(const double* const* in, double* const* out, std::size_t n) const override {
+    differentiate(in, out, n, [&](const double* const* points, double* const* values) {
+      base_->evaluate(points, values, n);
+      return true;
+    });
+  }
+
+  [[nodiscard]] bool attempt(const double* const* in, double* const* out, std::size_t n) const override {
+    return differentiate(in, out, n, [&](const double* const* points, double* const* values) {
+      return base_->attempt(points, values, n);
+    });
+  }
+
+  [[nodiscard]] bool wants_wide_tiles() const override { return base_->wants_wide_tiles(); }
+
+ private:
+  static constexpr std::size_t kBlock = 128;  // divides the width of every strip
+
+  /// Stops at the first call that returns false.
+  template <class Call>
+  bool differentiate(const double* const* in, double* const* out, std::size_t n, const Call& call) const {
     const std::size_t count = base_->outputs();
     const Rows rows((2 * count) + 1, n);  // the values, the values after a move, and the moved input
-    base_->evaluate(in, rows.from(), n);
+    if (!call(in, rows.from())) return false;
     if (!weighted_) std::copy_n(rows[0], n, *out++);
     std::vector<const double*> arguments(in, in + base_->inputs());
     double* moved = rows[2 * count];
-    for (int i = first_; i < base_->inputs(); ++i) {
+    for (int i = first_; i < last_; ++i) {
       double* slope = out[i - first_];
       std::fill_n(slope, n, 0.0);
       if (!base_->reads(i)) continue;
@@ -128,7 +149,7 @@ class Differenced final : public Function {
           moved[p] = in[i][p] + (1e-7 * (std::abs(in[i][p]) + typical));
       }
       arguments[i] = moved;
-      base_->evaluate(arguments.data(), rows.from(count), n);
+      if (!call(arguments.data(), rows.from(count))) return false;
       arguments[i] = in[i];
       for (std::size_t j = 0; j < count; ++j) {
         const double* weight = weighted_ ? in[base_->inputs() + j] : nullptr;
@@ -140,31 +161,29 @@ class Differenced final : public Function {
         slope[p] = std::isfinite(quotient) ? quotient : 0;
       }
     }
+    return true;
   }
-
-  [[nodiscard]] bool wants_wide_tiles() const override { return base_->wants_wide_tiles(); }
-
- private:
-  static constexpr std::size_t kBlock = 128;  // divides the width of every strip
 
   FunctionPtr base_;
   int first_;
+  int last_;
   bool weighted_;
 };
 
 }  // namespace
 
-FunctionPtr with_gradient(const FunctionPtr& function, int first) {
-  if (function->graph() == nullptr) return std::make_shared<Differenced>(function, first, false);
+FunctionPtr with_gradient(const FunctionPtr& function, int first, std::optional<int> count) {
+  const int last = count ? first + *count : function->inputs();
+  if (function->graph() == nullptr) return std::make_shared<Differenced>(function, first, last, false);
   Graph graph = *function->graph();
-  const auto slopes = Reverse(graph).gradient(graph.outputs, {graph.constant(1)}, first, graph.inputs());
+  const auto slopes = Reverse(graph).gradient(graph.outputs, {graph.constant(1)}, first, last);
   graph.outputs.insert(graph.outputs.end(), slopes.begin(), slopes.end());
   return compile(function->name(), std::move(graph));
 }
 
 FunctionPtr pullback(const FunctionPtr& function, int first) {
   const Graph* source = function->graph();
-  if (source == nullptr) return std::make_shared<Differenced>(function, first, true);
+  if (source == nullptr) return std::make_shared<Differenced>(function, first, function->inputs(), true);
   const int inputs = function->inputs();
   Graph graph(inputs + function->outputs());
   const auto roots = graph.splice(*source, iota(inputs), source->outputs);

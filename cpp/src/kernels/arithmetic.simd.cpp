@@ -99,6 +99,14 @@ double sum(const double* a, std::size_t n) {
   return weighted_sum(a, n, [](std::size_t) { return Real(1.0); });
 }
 
+double largest_size(const double* a, std::size_t n) {
+  Real largest(0.0);
+  std::size_t i = 0;
+  for (; i + kWidth <= n; i += kWidth) largest = xsimd::max(largest, xsimd::abs(load(a + i)));
+  if (i < n) largest = xsimd::max(largest, xsimd::abs(load_tail(a + i, n - i)));
+  return xsimd::reduce_max(largest);
+}
+
 // The block of products that the registers hold.
 constexpr std::size_t kRows = 4;
 constexpr std::size_t kColumns = kWidth == 8 ? 4 : 2;
@@ -149,8 +157,11 @@ void widen(double* out, const float* in, std::size_t n) {
 }  // namespace LEVYFBSDE_ISA
 
 const ArithmeticKernels ArithmeticKernels::LEVYFBSDE_ISA = {
-    LEVYFBSDE_ISA::combine,    LEVYFBSDE_ISA::fill, LEVYFBSDE_ISA::export_row, LEVYFBSDE_ISA::finish_exports,
-    LEVYFBSDE_ISA::all_finite, LEVYFBSDE_ISA::dot,  LEVYFBSDE_ISA::sum,        LEVYFBSDE_ISA::add_products,
-    LEVYFBSDE_ISA::narrow,     LEVYFBSDE_ISA::widen};
+    LEVYFBSDE_ISA::combine,      LEVYFBSDE_ISA::fill,
+    LEVYFBSDE_ISA::export_row,   LEVYFBSDE_ISA::finish_exports,
+    LEVYFBSDE_ISA::all_finite,   LEVYFBSDE_ISA::dot,
+    LEVYFBSDE_ISA::sum,          LEVYFBSDE_ISA::largest_size,
+    LEVYFBSDE_ISA::add_products, LEVYFBSDE_ISA::narrow,
+    LEVYFBSDE_ISA::widen};
 
 }  // namespace levyfbsde::detail

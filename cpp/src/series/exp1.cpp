@@ -8,8 +8,8 @@
 
 #include "kernels/dispatch.hpp"
 #include "levyfbsde/measures.hpp"
+#include "runtime/lazy.hpp"
 #include "runtime/require.hpp"
-#include "series/lazy.hpp"
 #include "series/pieces.hpp"
 #include "series/special.hpp"
 

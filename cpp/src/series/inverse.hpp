@@ -2,7 +2,7 @@
 
 #include <functional>
 
-#include "series/lazy.hpp"
+#include "runtime/lazy.hpp"
 #include "series/pieces.hpp"
 #include "series/profile.hpp"
 #include "series/side.hpp"

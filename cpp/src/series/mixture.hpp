@@ -5,9 +5,9 @@
 #include <string>
 #include <vector>
 
+#include "runtime/lazy.hpp"
 #include "runtime/parallel.hpp"
 #include "series/allocation.hpp"
-#include "series/lazy.hpp"
 #include "series/source.hpp"
 
 namespace levyfbsde::detail {
