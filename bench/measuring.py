@@ -44,6 +44,11 @@ def best(*jobs: Job, rounds: int, warm_up: bool = True) -> list[float]:
     return race(*jobs, rounds=rounds, warm_up=warm_up).min(axis=1).tolist()
 
 
+def averaged(job: Job, times: int) -> Job:
+    """The mean time of so many calls in a row, each with its own seed."""
+    return lambda seed: Timed(sum(clock(job, times * seed + i).seconds for i in range(times)) / times)
+
+
 def recorded(job: Job, results: dict[int, Any]) -> Job:
     """The same job, which also notes its result for each seed."""
     return lambda seed: results.__setitem__(seed, job(seed))

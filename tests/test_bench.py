@@ -53,6 +53,10 @@ def test_jobs_take_turns_after_a_warm_up():
     assert calls == ["a2", "b2", "a0", "b0", "a1", "b1"]
 
 
+def test_an_averaged_job_gives_the_mean_over_fresh_seeds():
+    assert measuring.averaged(measuring.Timed, 3)(2) == measuring.Timed((6 + 7 + 8) / 3)
+
+
 def test_writing_a_section_keeps_the_others(tmp_path):
     (tmp_path / "bench").mkdir()
     (tmp_path / "docs").mkdir()

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from functools import partial
 
-from ..measuring import best, memory
+from ..measuring import averaged, best, memory
 from ..rows import Row, costs, peak
 from ..workload import Workload
 
@@ -15,6 +15,6 @@ def measure(work: Workload) -> Iterator[Row]:
 
     larger = {name: 10 * work.options()[name] for name in ("paths", "steps", "truncation")}
     jobs = [work.solve(**{name: size}) for name, size in larger.items()]
-    standard, *times = best(work.solve(), *jobs, rounds=work.rounds(2))
+    standard, *times = best(averaged(work.solve(), 10), *jobs, rounds=work.rounds(5))
     for (name, size), time in zip(larger.items(), times, strict=True):
         yield costs(f"`solve` with ten times the {name}, {size:,}", time, "standard sizes", standard, 11)

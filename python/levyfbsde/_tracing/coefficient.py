@@ -130,7 +130,7 @@ def _arrange(signature: Signature, shape: Extent, result: Any, paths: int) -> Fl
 
 @functools.cache
 def _quiet() -> tuple[contextvars.ContextVar[Any], Any]:
-    """The variable that `np.errstate(all="ignore")` sets, and its value. To set it directly is far quicker."""
+    """The variable that `np.errstate(all="ignore")` sets, and its value. Setting it directly is quicker."""
     context = contextvars.Context()
     context.run(np.seterr, all="ignore")
     return next(iter(context.items()))
