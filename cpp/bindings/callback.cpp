@@ -122,23 +122,21 @@ class Callback final : public detail::Function {
   [[nodiscard]] bool wants_wide_tiles() const override { return true; }
 
  private:
-  using Points = std::unique_ptr<std::vector<double>>;
-
   /// The function may keep or overwrite its arguments, so it gets a copy. The last point is repeated up to
   /// `paths`.
-  [[nodiscard]] Points copy(const double* const* in, std::size_t n, std::size_t paths) const {
-    auto points = std::make_unique<std::vector<double>>();
-    points->reserve(rows_.size() * paths);
+  [[nodiscard]] std::vector<double> copy(const double* const* in, std::size_t n, std::size_t paths) const {
+    std::vector<double> points;
+    points.reserve(rows_.size() * paths);
     for (const int row : rows_) {
-      if (row >= 0) points->insert(points->end(), in[row], in[row] + n);
-      points->insert(points->end(), row < 0 ? paths : paths - n, row < 0 ? 0 : in[row][n - 1]);
+      if (row >= 0) points.insert(points.end(), in[row], in[row] + n);
+      points.insert(points.end(), row < 0 ? paths : paths - n, row < 0 ? 0 : in[row][n - 1]);
     }
     return points;
   }
 
-  [[nodiscard]] py::tuple arguments(Points points, py::ssize_t paths) const {
-    const py::capsule owner(points.get(), [](void* p) { delete static_cast<std::vector<double>*>(p); });
-    const double* row = points.release()->data();
+  [[nodiscard]] py::tuple arguments(std::vector<double> points, py::ssize_t paths) const {
+    const auto owner = to_array(std::move(points));
+    const double* row = owner.data();
     py::tuple result(calling_->places.size());
     for (std::size_t i = 0; i < result.size(); ++i) {
       const py::ssize_t components = calling_->places[i].second;
