@@ -172,7 +172,6 @@ def test_the_same_bits_on_any_number_of_threads(scheme):
     assert len({(run.y0, run.z0, run.gamma0, run.standard_error, run.y(0.5, 1.0)) for run in runs}) == 1
 
 
-@pytest.mark.filterwarnings("ignore::levyfbsde.PerformanceWarning")
 def test_little_memory_gives_the_same_answer():
     solution = lf.solve(problems.wave(), steps=200, paths=20_000, memory=2**24, rng=1)
     assert_y0(solution, problems.WAVE.y0, bias=0.2 / 200)

@@ -29,7 +29,8 @@ def test_callbacks_give_the_answer_of_the_traces(scheme):
     problem = problems.wave()
     sde = problem.forward
     forward = lf.SDE(0.3, 1, hidden(sde.drift), hidden(sde.diffusion), hidden(sde.jump), sde.levy)
-    called = lf.FBSDE(forward, hidden(problem.terminal), hidden(problem.driver), hidden(problem.rho))
+    with pytest.warns(lf.PerformanceWarning):
+        called = lf.FBSDE(forward, hidden(problem.terminal), hidden(problem.driver), hidden(problem.rho))
     assert_as_traced(called, problem, steps=20, paths=20_000, scheme=scheme)
 
 
