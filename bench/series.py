@@ -8,6 +8,7 @@ import numpy as np
 
 import levyfbsde as lf
 from levyfbsde import _core
+from levyfbsde._measures.measure import core_measure
 
 TRUNCATIONS = (10, 100)
 CALLS = 1000  # of 512 terms each
@@ -41,7 +42,7 @@ def _measures() -> dict[str, dict[str, lf.Measure]]:
 
 def _take_turns(measures: list[lf.Measure], rounds: int) -> list[float]:
     """CPU time per term on one thread. The series take turns, so that they meet the same load."""
-    cuts = [_core.Truncated(measure._handle, TRUNCATIONS[-1]) for measure in measures]
+    cuts = [_core.Truncated(core_measure(measure), TRUNCATIONS[-1]) for measure in measures]
     seconds = np.empty((rounds, len(cuts)))
     for seed, column in np.ndindex(seconds.shape):
         start = time.thread_time()

@@ -8,7 +8,8 @@ from functools import partial
 from examples import problems
 
 from levyfbsde import _core
-from levyfbsde._settings import forward_equation, forward_settings
+from levyfbsde._problems.equations import forward_spec
+from levyfbsde._simulation.settings import forward_equation, forward_settings
 
 from ..measuring import Job, Timed, best, clock, fresh_process
 from ..rows import Row, duration, faster
@@ -36,8 +37,9 @@ def _active() -> str:
 
 def _floor(work: Workload) -> Row:
     sde, paths = problems.wave().forward, work.paths()
-    settings = forward_settings(sde, STEPS, paths, TRUNCATION, "auto", "jump-adapted", 1)
-    run = _core.Simulation(forward_equation(sde), settings, None)
+    spec = forward_spec(sde)
+    settings = forward_settings(spec, STEPS, paths, TRUNCATION, "auto", "jump-adapted", 1)
+    run = _core.Simulation(forward_equation(spec), settings, None)
     floor, whole = best(
         lambda _: run.write_floor(THREADS),
         lambda _: run.write(0, paths, THREADS, None),

@@ -10,6 +10,7 @@ import numpy as np
 from examples import problems
 
 import levyfbsde as lf
+from levyfbsde._problems.equations import backward_spec
 
 from ..baselines import with_numba, with_numpy
 from ..measuring import best, memory
@@ -48,8 +49,9 @@ def _untraceable() -> lf.FBSDE:
             driver=_driver,
             rho=lambda e: problems.rho(_opaque(e)),
         )
-    functions = forward._drift, forward._diffusion, forward._jump, problem._terminal, problem._driver
-    assert all(function.graph is None for function in (*functions, *problem._rho)), "a function was traced"
+    spec = backward_spec(problem)
+    functions = (*spec.forward.coefficients, spec.terminal, spec.driver, *spec.rho)
+    assert all(function.graph is None for function in functions), "a function was traced"
     return problem
 
 

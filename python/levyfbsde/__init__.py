@@ -1,20 +1,24 @@
 """Simulate Lévy-driven SDEs by shot-noise series, and solve forward-backward SDEs with jumps."""
 
-from ._assumptions import check, error_bound
-from ._bases import Local, Polynomial, Spline
-from ._config import __version__, get_cmake_dir, get_include, show_config
 from ._core import NumericalError
-from ._custom import LevyDensity, ShotNoise
-from ._families import CGMY, NIG, Gamma, InverseGaussian, Kou, Merton, TemperedStable, VarianceGamma
-from ._measures import Measure, exp1_inverse
-from ._paths import Paths, Trajectories, Trajectory
-from ._problems import FBSDE, SDE
-from ._saving import load
-from ._simulate import batches, simulate, trajectories
-from ._solution import Solution
-from ._solve import solve
-from ._study import Study, convergence
-from ._warnings import AccuracyWarning, PerformanceWarning
+from ._errors.assumptions.bound import error_bound
+from ._errors.study.result import Study
+from ._measures.custom import LevyDensity, ShotNoise
+from ._measures.families import CGMY, NIG, Gamma, InverseGaussian, Kou, Merton, TemperedStable, VarianceGamma
+from ._measures.measure import Measure, exp1_inverse
+from ._problems.equations import FBSDE, SDE
+from ._simulation.paths import Paths, Trajectories, Trajectory
+from ._solving.bases import Local, Polynomial, Spline
+from ._solving.solution import Solution
+from ._storage import first_release as _first_release
+from ._storage.files import load
+from ._storage.pickles import unpickle as _unpickle  # noqa: F401  (pickles name it)
+from ._support.config import __version__, get_cmake_dir, get_include, show_config
+from ._support.warnings import AccuracyWarning, PerformanceWarning
+from ._verbs.check import check
+from ._verbs.convergence import convergence
+from ._verbs.simulate import batches, simulate, trajectories
+from ._verbs.solve import solve
 
 __all__ = [
     "CGMY",
@@ -55,3 +59,10 @@ __all__ = [
     "solve",
     "trajectories",
 ]
+
+# A pickle names a function or a class by its module, which must be the public one.
+for _name in __all__:
+    if callable(globals()[_name]):
+        globals()[_name].__module__ = __name__
+
+_first_release.install(globals())

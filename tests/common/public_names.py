@@ -44,7 +44,9 @@ def public_names():
         names |= {f"{name} is a {base.__name__}": None for base in bases}
         if issubclass(thing, BaseException):
             continue
-        fields = [field.name for field in dataclasses.fields(thing)] if dataclasses.is_dataclass(thing) else []
+        fields = (
+            [field.name for field in dataclasses.fields(thing)] if dataclasses.is_dataclass(thing) else []
+        )
         if name in lf.__all__ and not any(field.startswith("_") for field in fields):
             names[name] = parameters(thing)
         for member in (*fields, *dir(thing)):

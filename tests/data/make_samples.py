@@ -1,6 +1,6 @@
 """Writes pickles and .npz files into a new folder, with the values that they open to in values.json.
 
-    PYTHONPATH=tests/common python tests/data/make_samples.py tests/data/FOLDER
+    PYTHONPATH=tests/common python tests/data/make_samples.py tests/data/format-VERSION
 
 Run it when the format gets a new version. The folders that exist stay as they are, since every later release
 must open them.
@@ -123,6 +123,8 @@ for name, thing in pickles.items():
 lines = []
 for path in sorted(folder.iterdir()):
     thing = lf.load(path) if path.suffix == ".npz" else pickle.loads(path.read_bytes())
-    kept = {"values": values(thing)} | ({"simulate": simulated(thing)} if isinstance(thing, lf.Solution) else {})
+    kept = {"values": values(thing)} | (
+        {"simulate": simulated(thing)} if isinstance(thing, lf.Solution) else {}
+    )
     lines.append(f'"{path.name}":{json.dumps(kept, separators=(",", ":"))}')
 (folder / "values.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")

@@ -1,7 +1,7 @@
 """Turns users' NumPy-style functions into coefficients that the core evaluates."""
 
 from . import arrays, reductions, ufuncs  # noqa: F401  (they fill the tables that symbols dispatch on)
-from .coefficient import Coefficient
+from .coefficients import Coefficient
 from .reading import elementwise
 
 __all__ = ["Coefficient", "elementwise"]

@@ -6,9 +6,9 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
-from .._arguments import Floats
-from .coefficient import Coefficient, Traced
-from .graph import CODES, CrossesPaths, Graph
+from .._support.arguments import Floats
+from .coefficients import Coefficient, Traced
+from .graphs import CODES, CrossesPaths, Graph
 from .samples import NEAR
 
 _EXACT = """input constant negative absolute sign floor ceil rint trunc copysign minimum maximum less
@@ -75,8 +75,10 @@ def require_pointwise(evaluate: Callable[[Floats], Floats], points: Floats, expe
 
 def depends_on(coefficient: Coefficient, inputs: range, samples: Iterable[Floats]) -> bool:
     """Whether a graph reads one of `inputs`, or a callback's values move with them."""
+    if not any(coefficient.handle.reads(i) for i in inputs):
+        return False
     if coefficient.graph is not None:
-        return any(coefficient.handle.reads(i) for i in inputs)
+        return True
     for points in samples:
         # Each input alone, since a difference of two would not notice a common move.
         for i, value in itertools.product(inputs, (0.0, 1.0, -1.0, 1e8, -1e8)):

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .graph import Recorder
+from .graphs import Recorder
 from .symbol import FLOAT, FUNCTIONS, Symbol, common_dtype, lift, primitive
 
 Rule = Callable[..., Any]

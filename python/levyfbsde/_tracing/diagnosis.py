@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from .agreement import Unrepeatable
-from .graph import CrossesPaths
-from .signature import BadShape, BadType, Signature
+from .graphs import CrossesPaths
+from .signatures import BadShape, BadType, Signature
 
 _SPELLINGS = {
     name: f"np.{name}" for name in ("exp", "expm1", "log", "log1p", "log2", "log10", "sqrt", "fabs")

@@ -12,13 +12,13 @@ from typing import Any
 
 import numpy as np
 
-from .._arguments import Floats, floats
-from .._warnings import PerformanceWarning, warn
+from .._support.arguments import Floats, floats
+from .._support.warnings import PerformanceWarning, warn
 from .agreement import Unrepeatable, reproduces, require_pointwise
-from .coefficient import Callback, Coefficient, Traced, evaluate_rows
+from .coefficients import Callback, Coefficient, Traced, evaluate_rows
 from .diagnosis import explain, require_arity
-from .graph import CrossesPaths, Graph, Recorder, Untraceable
-from .signature import ANY, Argument, Array, BadShape, BadType, Reader, Signature
+from .graphs import CrossesPaths, Graph, Recorder, Untraceable
+from .signatures import ANY, Argument, Array, BadShape, BadType, Reader, Signature
 
 Function = Callable[..., Any]
 

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.lib.array_utils import normalize_axis_tuple
 
 from .arrays import Rule, implements
-from .graph import CrossesPaths, Recorder
+from .graphs import CrossesPaths, Recorder
 from .symbol import BOOL, FLOAT, FUNCTIONS, INT, UFUNC_METHODS, Symbol, common_dtype, lift, primitive
 
 

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._arguments import Floats, read_only
-from .signature import Signature
+from .._support.arguments import Floats, read_only
+from .signatures import Signature
 
 NEAR = 12  # this many points come first and lie close to the start
 _COUNT = 67

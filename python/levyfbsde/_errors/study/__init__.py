@@ -1,0 +1,1 @@
+"""Strong errors of several discretisations, measured on common noise."""

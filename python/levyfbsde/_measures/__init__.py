@@ -1,0 +1,1 @@
+"""Lévy measures: what all can do, the named families, and the user's own."""

@@ -1,0 +1,178 @@
+"""The named Lévy measures."""
+
+import dataclasses
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+from .. import _core
+from .._support.arguments import choice, real
+from .measure import Measure
+
+_GAMMA_SERIES = ("inverse", "rejection", "thinning", "bondesson")
+_STABLE_SERIES = ("inverse", "rosinski", "rejection", "thinning")
+
+
+class _Family(Measure):
+    def _build(self, make: Callable[..., _core.Measure], series: tuple[str, ...] = ()) -> None:
+        """Checks the types of the parameters. The core checks their ranges."""
+        values = self._arguments()
+        chosen = values.pop("series", None)
+        numbers = {name: real(name, value) for name, value in values.items()}
+        if chosen is not None or series:
+            choice("series", chosen, series or ["inverse"])
+        self._set(**numbers, _handle=make(*numbers.values(), *([chosen] if series else [])))
+
+
+@dataclass(frozen=True)
+class Gamma(_Family):
+    """The density shape exp(-rate e) / e on e > 0. The process at time t is Gamma(shape t, rate).
+
+    `series` is "inverse", which discards least, "rejection", "thinning" or "bondesson". σ²(n) falls like
+    exp(-2 n / shape), except under thinning, where it falls like 1 / n².
+    """
+
+    __module__ = "levyfbsde"
+
+    shape: float
+    rate: float
+    _: KW_ONLY
+    series: str = "inverse"
+
+    def __post_init__(self) -> None:
+        self._build(_core.Measure.gamma, _GAMMA_SERIES)
+
+
+@dataclass(frozen=True)
+class TemperedStable(_Family):
+    """The density delta exp(-rate e) / e^(1 + alpha) on e > 0, for 0 < alpha < 2.
+
+    Below alpha = 1 the process is a subordinator; from there on it is compensated, and `mean` is 0.
+
+    `series` is "inverse", which discards least, "rosinski", "rejection" or "thinning". σ²(n) falls like
+    n^(1 - 2 / alpha), and more slowly under thinning. Rosiński's and the rejection series keep little until
+    n passes delta rate^alpha / alpha, so they do not suit a small alpha.
+    """
+
+    __module__ = "levyfbsde"
+
+    alpha: float
+    delta: float
+    rate: float
+    _: KW_ONLY
+    series: str = "inverse"
+
+    def __post_init__(self) -> None:
+        self._build(_core.Measure.tempered_stable, _STABLE_SERIES)
+
+
+@dataclass(frozen=True)
+class VarianceGamma(_Family):
+    """The jumps of theta t + sigma B(t) on a gamma clock of mean 1 and variance nu per unit time.
+
+    This is Madan, Carr and Chang's parametrisation. Each side is a `Gamma`, and takes its `series`.
+    """
+
+    __module__ = "levyfbsde"
+
+    sigma: float
+    nu: float
+    theta: float
+    _: KW_ONLY
+    series: str = "inverse"
+
+    def __post_init__(self) -> None:
+        self._build(_core.Measure.variance_gamma, _GAMMA_SERIES)
+
+
+@dataclass(frozen=True)
+class CGMY(_Family):
+    """The density C exp(-G |e|) / |e|^(1 + Y) on e < 0 and C exp(-M e) / e^(1 + Y) on e > 0, for 0 <= Y < 2.
+
+    Each side is a `TemperedStable`, and takes its `series`. At Y = 0 the sides are `Gamma`, and "rosinski"
+    gives Bondesson's series.
+    """
+
+    __module__ = "levyfbsde"
+
+    C: float
+    G: float
+    M: float
+    Y: float
+    _: KW_ONLY
+    series: str = "inverse"
+
+    def __post_init__(self) -> None:
+        self._build(_core.Measure.cgmy, _STABLE_SERIES)
+
+
+@dataclass(frozen=True)
+class NIG(_Family):
+    """Normal inverse Gaussian: delta alpha exp(beta e) K1(alpha |e|) / (π |e|), for |beta| < alpha."""
+
+    __module__ = "levyfbsde"
+
+    alpha: float
+    beta: float
+    delta: float
+    _: KW_ONLY
+    series: str = "inverse"
+
+    def __post_init__(self) -> None:
+        self._build(_core.Measure.nig)
+
+
+@dataclass(frozen=True)
+class InverseGaussian(_Family):
+    """The subordinator that at time 1 is inverse Gaussian, with this mean and the variance mean³ / shape."""
+
+    __module__ = "levyfbsde"
+
+    mean: float = dataclasses.field()  # a bare annotation would take the inherited attribute as its default
+    shape: float
+    _: KW_ONLY
+    series: str = "inverse"
+
+    def __post_init__(self) -> None:
+        self._build(_core.Measure.inverse_gaussian)
+
+
+@dataclass(frozen=True)
+class Merton(_Family):
+    """`intensity` normal jumps per unit time. Nothing is discarded.
+
+    The parameter `mean` is that of one jump. As on every measure, the attribute `mean` is E L_1, which is
+    `intensity` times as much; the parameter reads back as `jump_mean`.
+    """
+
+    __module__ = "levyfbsde"
+
+    intensity: float
+    jump_mean: float
+    std: float
+
+    def __init__(self, intensity: float, mean: float, std: float) -> None:
+        intensity, mean, std = real("intensity", intensity), real("mean", mean), real("std", std)
+        self._set(intensity=intensity, jump_mean=mean, std=std)
+        self._set(_handle=_core.Measure.merton(intensity, mean, std))
+
+    def _arguments(self) -> dict[str, Any]:
+        return {"intensity": self.intensity, "mean": self.jump_mean, "std": self.std}
+
+    def __repr__(self) -> str:
+        return f"Merton(intensity={self.intensity!r}, mean={self.jump_mean!r}, std={self.std!r})"
+
+
+@dataclass(frozen=True)
+class Kou(_Family):
+    """`intensity` jumps per unit time: exponential, upward with probability `p_up`. Nothing is discarded."""
+
+    __module__ = "levyfbsde"
+
+    intensity: float
+    p_up: float
+    rate_up: float
+    rate_down: float
+
+    def __post_init__(self) -> None:
+        self._build(_core.Measure.kou)

@@ -1,0 +1,1 @@
+"""The equations that the user states, and the one description of them that other layers read."""

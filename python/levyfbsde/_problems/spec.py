@@ -1,0 +1,38 @@
+"""The one description of a problem that the other layers read: checked, traced and in its final shapes."""
+
+from dataclasses import dataclass
+
+from .._measures.measure import Measure
+from .._support.arguments import Floats
+from .._tracing.coefficients import Coefficient
+from .shapes import Shape
+
+
+@dataclass(frozen=True, eq=False)
+class ForwardSpec:
+    """An `SDE`. `x0` is flat even in one dimension, and a constant is a coefficient like any other."""
+
+    x0: Floats
+    T: float
+    shape: Shape
+    drift: Coefficient
+    diffusion: Coefficient
+    jump: Coefficient
+    measures: tuple[Measure, ...]
+
+    @property
+    def coefficients(self) -> tuple[Coefficient, Coefficient, Coefficient]:
+        return self.drift, self.diffusion, self.jump
+
+
+@dataclass(frozen=True, eq=False)
+class BackwardSpec:
+    """An `FBSDE`. `rho` has a weight for each measure, or is empty. An obstacle without `exercise` times
+    applies at all times."""
+
+    forward: ForwardSpec
+    terminal: Coefficient
+    driver: Coefficient | None
+    rho: tuple[Coefficient, ...]
+    obstacle: Coefficient | None
+    exercise: Floats | None

@@ -1,0 +1,100 @@
+"""Fitted functions, and the settings that they are fitted under."""
+
+from dataclasses import dataclass
+from typing import Any, Literal, TypeAlias
+
+from .. import _core
+from .._problems import equations
+from .._problems.equations import FBSDE, backward_spec
+from .._problems.spec import BackwardSpec
+from .._simulation.settings import forward_equation, forward_settings
+from .._support.arguments import Floats, choice, positive
+from .._tracing import Coefficient
+from . import bases
+
+Scheme: TypeAlias = Literal["multistep", "implicit", "explicit"]
+Quantity: TypeAlias = Literal["y", "z", "gamma", "exercise"]
+
+QUANTITIES = ("y", "z", "gamma", "exercise")  # in the order of the core's enumeration
+_SCHEMES = ("multistep", "implicit", "explicit")  # in the order of the core's enumeration
+
+
+def _handle(coefficient: Coefficient | None) -> _core.Function | None:
+    return None if coefficient is None else coefficient.handle
+
+
+def compiled(problem: BackwardSpec) -> _core.Problem:
+    return _core.Problem(
+        forward_equation(problem.forward),
+        problem.terminal.handle,
+        _handle(problem.driver),
+        [weight.handle for weight in problem.rho],
+        _handle(problem.obstacle),
+        [] if problem.exercise is None else problem.exercise.tolist(),
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Fitted:
+    """A model with what it needs to be rebuilt. `features` is the basis's own function, if untraced."""
+
+    problem: FBSDE
+    features: Coefficient | None
+    model: _core.Model
+
+    @property
+    def spec(self) -> BackwardSpec:
+        return backward_spec(self.problem)
+
+    @classmethod
+    def read(cls, problem: FBSDE, features: Coefficient | None, record: Floats) -> "Fitted":
+        return cls(
+            problem, features, _core.Model.read(compiled(backward_spec(problem)), _handle(features), record)
+        )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """For an executor's tasks, which no other release reads."""
+        return type(self).read, (self.problem, self.features, self.model.write())
+
+    def evaluate(self, quantity: Quantity, lift: float, t: Floats, x: Floats, threads: int) -> Floats:
+        """A row for each entry of the quantity. `lift` is added to Y at time 0."""
+        return self.model.evaluate(QUANTITIES.index(quantity), lift, False, t, x, threads)
+
+
+class Fitter:
+    """Fits one problem, with one scheme and basis, at whatever sizes."""
+
+    def __init__(
+        self, problem: FBSDE, scheme: Any, basis: Any, memory: Any, small_jumps: Any, grid: Any, threads: int
+    ) -> None:
+        self.problem, self.spec = problem, backward_spec(problem)
+        self.core = compiled(self.spec)
+        self.scheme = choice("scheme", scheme, _SCHEMES)
+        self.basis = bases.describe(basis)
+        given = None if basis is None else basis.features
+        self.features = None if given is None else equations.features(given, self.spec.forward)
+        self.memory = positive("memory", memory)
+        self.small_jumps, self.grid, self.threads = small_jumps, grid, threads
+
+    def plan(
+        self,
+        steps: Any,
+        paths: Any,
+        truncation: Any,
+        seed: int,
+        parts: int = 1,
+        nodes: tuple[float, ...] = (),
+        effort: float = 1.0,
+    ) -> _core.Fit:
+        """A fit that is sized for a valuation on `paths`. `nodes` join the grid, and then each step is cut
+        into `parts`."""
+        sde = self.spec.forward
+        forward = forward_settings(sde, steps, paths, truncation, self.small_jumps, self.grid, seed)
+        scheme, features = _SCHEMES.index(self.scheme), _handle(self.features)
+        return _core.Fit(
+            self.core, forward, scheme, *self.basis, features, self.memory, parts, nodes, effort, self.threads
+        )
+
+    def run(self, plan: _core.Fit, progress: Any) -> Fitted:
+        untraced = self.features if self.features is not None and self.features.graph is None else None
+        return Fitted(self.problem, untraced, plan.run(self.threads, progress))

@@ -1,0 +1,301 @@
+"""What `solve` returns."""
+
+import statistics
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from .. import _core
+from .._problems.equations import FBSDE
+from .._simulation.settings import (
+    Count,
+    ReportedTruncation,
+    forward_equation,
+    forward_settings,
+    reported_truncation,
+)
+from .._support import arguments, hooks, plots
+from .._support.arguments import Floats, Path, Rng, floats, real
+from .._support.progress import Progress
+from .._support.values import Result
+from .fitting import Fitted, Quantity
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_CHUNK = 2**20  # points in one call of the core, which cannot be interrupted while it sorts them by time
+
+
+@dataclass(frozen=True)
+class ErrorBudget(Result):
+    """Bounds on the parts of the error of y0. `statistical` holds with more than 95% probability."""
+
+    statistical: float
+    time: float
+    truncation: float
+    regression: float
+
+    @property
+    def total(self) -> float:
+        return self.statistical + self.time + self.truncation + self.regression
+
+    def __repr__(self) -> str:
+        parts = ", ".join(f"{name}={value:.2g}" for name, value in vars(self).items())
+        return f"ErrorBudget(total={self.total:.2g}, {parts})"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class SolutionPaths(Result):
+    """Paths of X, Y, Z and Γ at the times `t`. Each has shape ([components,] paths, times)."""
+
+    t: Floats
+    x: Floats
+    y: Floats
+    z: Floats
+    gamma: Floats
+
+    def __repr__(self) -> str:
+        return f"SolutionPaths(paths={self.y.shape[0]}, times={self.t.size})"
+
+
+@dataclass(frozen=True)
+class Settings:
+    """How a solution was asked for."""
+
+    scheme: str
+    basis: str
+    small_jumps: str
+    grid: str
+    seed: int
+    tol: float | None = None
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Solution(Result):
+    """The solution at time 0, and as functions of (t, x).
+
+    `standard_error` is the spread of `y0` over seeds. It leaves out the bias of the time steps and of the
+    truncation; after `solve(tol=...)`, `error` bounds those too, and is otherwise None. `z0` has an entry for
+    each Brownian motion if x0 is a sequence, and `gamma0` one for each measure if `levy` is a list. Without
+    `rho`, Γ is 0.
+
+    The functions broadcast t against x, whose first axis holds the components in d dimensions. They are
+    fitted where paths go, and are extrapolations elsewhere.
+    """
+
+    __module__ = "levyfbsde"
+
+    y0: float
+    z0: Any
+    gamma0: Any
+    standard_error: float
+    steps: int
+    paths: int
+    error: ErrorBudget | None
+    _fitted: Fitted = field(repr=False)
+    _lift: float
+    _settings: Settings
+
+    @property
+    def problem(self) -> FBSDE:
+        return self._fitted.problem
+
+    @property
+    def truncation(self) -> ReportedTruncation:
+        """None without jumps, and a tuple if the measures differ in it."""
+        return reported_truncation(self._fitted.model.truncations)
+
+    def confidence_interval(self, level: float = 0.95) -> tuple[float, float]:
+        """For y0. After `tol=` it is widened by the bounds on the biases."""
+        if not 0 < real("level", level) < 1:
+            raise ValueError(f"level must lie between 0 and 1, such as 0.95, got {level!r}")
+        half = -statistics.NormalDist().inv_cdf((1 - level) / 2) * self.standard_error
+        if self.error is not None:
+            half += self.error.total - self.error.statistical
+        return self.y0 - half, self.y0 + half
+
+    def y(self, t: ArrayLike, x: ArrayLike) -> Any:
+        """Y_t = y(t, X_t)."""
+        return self._evaluate("y", *self._points(t, x))[0]
+
+    def z(self, t: ArrayLike, x: ArrayLike) -> Any:
+        """Z_t, the gradient of y times the diffusion."""
+        values = self._evaluate("z", *self._points(t, x))
+        return values if self._fitted.spec.forward.shape.vector else values[0]
+
+    def gamma(self, t: ArrayLike, x: ArrayLike) -> Any:
+        """Γ_t = ∫ rho(e) U_t(e) e ν(de)."""
+        shape = self._fitted.spec.forward.shape
+        values = self._evaluate("gamma", *self._points(t, x))
+        if len(values) == 0:
+            values = np.zeros((max(shape.drivers, 1), *values.shape[1:]))
+        return values if shape.listed else values[0]
+
+    def u(self, t: ArrayLike, x: ArrayLike, e: ArrayLike) -> Any:
+        """U_t(e) = (y(t, x + jump e) - y(t, x)) / e, with an entry for each measure if `levy` is a list."""
+        sde, shape = self._fitted.spec.forward, self._fitted.spec.forward.shape
+        times, states, sizes = self._points(t, x, e=e)
+        inputs = np.concatenate([times[None], states]).reshape(1 + shape.d, -1)
+        loadings = sde.jump.handle(inputs).reshape(shape.d, -1 if times.size else 1, *times.shape)
+        if not np.isfinite(loadings).all():
+            raise _core.NumericalError(f"jump is not finite at some of x = {x!r}; stay where paths can go")
+        here, results = self._evaluate("y", times, states)[0], []
+        for j in range(max(shape.drivers, 1)):
+            loading = loadings[:, 0 if shape.diagonal_jump else j]
+            if shape.diagonal_jump:
+                loading = np.zeros_like(loading)
+                loading[j] = loadings[j, 0]
+            # At e = 0 the quotient is its limit, which a jump just clear of rounding gives.
+            reach = np.abs(loading).max(axis=0)
+            least = (
+                1e-8 * np.maximum(np.abs(states).max(axis=0), 1e-3 * reach) / np.where(reach > 0, reach, 1)
+            )
+            step = np.copysign(np.maximum(np.abs(sizes), np.maximum(least, 1e-300)), sizes)
+            results.append((self._evaluate("y", times, states + loading * step)[0] - here) / step)
+        return np.stack(results) if shape.listed else results[0]
+
+    def exercise_region(self, t: ArrayLike, x: ArrayLike) -> NDArray[np.bool_]:
+        """True where stopping is allowed at t, and pays more than going on."""
+        stops: NDArray[np.bool_] = self._evaluate("exercise", *self._points(t, x))[0] > 0
+        return stops
+
+    def simulate(
+        self, paths: Count, rng: Rng = None, *, threads: Count | None = None, progress: bool | None = None
+    ) -> SolutionPaths:
+        """New paths of X on the solution's grid, with Y, Z and Γ read off the fitted functions."""
+        sde, model, how = self._fitted.spec.forward, self._fitted.model, self._settings
+        shape, grid, workers = sde.shape, model.grid, arguments.threads(threads)
+        settings = forward_settings(
+            sde, 1, paths, model.truncations, how.small_jumps, how.grid, arguments.seed(rng)
+        )
+        rows = 2 * shape.d + 3 + shape.brownians + shape.drivers
+        what = f"{settings.paths} paths of X, Y, Z and Γ at {grid.size} times"
+        _core.require_memory(8.0 * rows * settings.paths * grid.size, what, "use fewer paths")
+        simulation = _core.Simulation(forward_equation(sde), settings, grid)
+        with Progress(progress, "simulate", settings.paths * (grid.size - 1)) as report:
+            states = simulation.write(0, settings.paths, workers, report)
+        times = np.repeat(grid, settings.paths).reshape(grid.size, -1)
+        y, z, gamma = (self._evaluate(name, times, states, threads=workers) for name in ("y", "z", "gamma"))
+        if len(gamma) == 0:
+            gamma = np.zeros((max(shape.drivers, 1), *times.shape))
+        arrays = ((states, shape.vector), (y, False), (z, shape.vector), (gamma, shape.listed))
+        return SolutionPaths(grid, *((rows if axis else rows[0]).swapaxes(-1, -2) for rows, axis in arrays))
+
+    def plot(self, *, t: float | None = None, component: int = 0, ax: "Axes | None" = None) -> "Axes":
+        """Draw y, z and Γ against x at time `t`, by default T / 2, over the range that paths reach.
+
+        In d dimensions one `component` of x varies while the others stay at their medians, and the entries of
+        z and Γ with that index are drawn, or the last if there are fewer. Returns the axes.
+        """
+        sde = self._fitted.spec.forward
+        shape, time = sde.shape, sde.T / 2 if t is None else real("t", t)
+        _, label = plots.component(sde.x0, component, shape.vector)
+        i = int(component)
+        states = self._section(time, i)
+        x = states if shape.vector else states[0]
+        curves = {"y": self.y(time, x)}
+        entries = [("z", self.z(time, x), shape.vector)]
+        if self._fitted.spec.rho:
+            entries.append(("Γ", self.gamma(time, x), shape.listed))
+        for name, values, indexed in entries:
+            j = min(i, len(values) - 1)
+            curves |= {f"{name}[{j}]": values[j]} if indexed else {name: values}
+        return plots.curves(states[i], curves, label.lower(), f"t = {time:g}", ax)
+
+    def save(self, path: Path) -> None:
+        """Write one .npz file, at `path` exactly as given, which `load` reads back.
+
+        An earlier file there is replaced only once the new one is whole. A function that could not be traced
+        is left out, with a warning that says what will then not work.
+        """
+        hooks.save(self, path)
+
+    def _section(self, t: float, i: int) -> Floats:
+        """Points on a line along component i, through the middle 98% of X_t."""
+        sde, model, how = self._fitted.spec.forward, self._fitted.model, self._settings
+        if not 0 <= t <= sde.T:
+            raise ValueError(f"t must lie within [0, T] = [0, {sde.T:g}], got {t!r}")
+        paths = 2000
+        settings = forward_settings(sde, self.steps, paths, model.truncations, how.small_jumps, how.grid, 0)
+        simulation = _core.Simulation(forward_equation(sde), settings, np.array([max(t, model.grid[1])]))
+        states = simulation.write(0, paths, 1, None)[:, 0]
+        low, high = np.quantile(states[i], [0.01, 0.99])
+        margin = 0.1 * (abs(low) or 1) if low == high else 0  # a component without noise
+        points = np.repeat(np.median(states, axis=1, keepdims=True), 201, axis=1)
+        points[i] = np.linspace(low - margin, high + margin, 201)
+        return points
+
+    def _points(self, t: ArrayLike, x: ArrayLike, **more: ArrayLike) -> tuple[Floats, ...]:
+        """t, x with its component axis, and the rest, broadcast against one another."""
+        shape = self._fitted.spec.forward.shape
+        states = floats("x", x)
+        if shape.vector and states.shape[:1] != (shape.d,):
+            raise ValueError(
+                f"x must have {shape.d} components along its first axis, got shape {states.shape}"
+            )
+        arrays = {"t": floats("t", t), "x": states[0] if shape.vector else states}
+        arrays |= {name: floats(name, value) for name, value in more.items()}
+        try:
+            times, _, *rest = np.broadcast_arrays(*arrays.values())
+        except ValueError:
+            shapes = ", ".join(f"{name} has shape {np.shape(array)}" for name, array in arrays.items())
+            raise ValueError(f"the arguments must broadcast against one another, but {shapes}") from None
+        components = states if shape.vector else states[None]
+        return times, np.stack([np.broadcast_to(row, times.shape) for row in components]), *rest
+
+    def _evaluate(self, quantity: Quantity, t: Floats, x: Floats, *, threads: int = 0) -> Floats:
+        times, states, workers = t.reshape(-1), x.reshape(len(x), -1), threads or arguments.threads(None)
+        for first in range(0, max(t.size, 1), _CHUNK):
+            part = slice(first, first + _CHUNK)
+            rows = self._fitted.evaluate(quantity, self._lift, times[part], states[:, part], workers)
+            if first == 0:
+                values = np.empty((len(rows), t.size))
+            values[:, part] = rows
+        return values.reshape(len(values), *t.shape)
+
+    def __repr__(self) -> str:
+        def brief(value: Any) -> str:
+            return np.array2string(np.asarray(value), precision=5, threshold=6, separator=", ")
+
+        shown = [f"y0={self.y0:.7g}", f"standard_error={self.standard_error:.2g}"]
+        if self.error is not None:
+            shown.append(f"error.total={self.error.total:.2g}")
+        shown += [f"z0={brief(self.z0)}", f"gamma0={brief(self.gamma0)}"]
+        shown += [f"steps={self.steps}", f"paths={self.paths}"]
+        if self.truncation is not None:
+            shown.append(f"truncation={brief(self.truncation)}")
+        return f"Solution({', '.join(shown)}, scheme={self._settings.scheme!r})"
+
+
+class Internals(NamedTuple):
+    """What a solution holds beyond its public fields. `lift` is added to the fitted Y at time 0."""
+
+    fitted: Fitted
+    lift: float
+    settings: Settings
+
+
+def internals(solution: Solution) -> Internals:
+    return Internals(solution._fitted, solution._lift, solution._settings)  # noqa: SLF001
+
+
+def make_solution(
+    fitted: Fitted,
+    estimate: _core.Estimate,
+    value: float,
+    variance: float,
+    steps: int,
+    paths: int,
+    settings: Settings,
+    error: ErrorBudget | None = None,
+) -> Solution:
+    """`value` is Y_0 if the path goes on, which may have been extrapolated from the estimate."""
+    shape = fitted.spec.forward.shape
+    y0, standard_error = _core.answer(value, variance, estimate.reward)
+    gamma = estimate.gamma or [0.0] * max(shape.drivers, 1)
+    z0 = np.array(estimate.z) if shape.vector else estimate.z[0]
+    gamma0 = np.array(gamma) if shape.listed else gamma[0]
+    lift = estimate.lift + (value - estimate.values[0])
+    return Solution(y0, z0, gamma0, standard_error, steps, paths, error, fitted, lift, settings)

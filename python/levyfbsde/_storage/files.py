@@ -1,0 +1,138 @@
+"""Saves solutions to files and loads them, and says what a file had to leave out."""
+
+from collections.abc import Callable
+from typing import Any
+
+from .. import _core
+from .._problems import shapes
+from .._problems.equations import forward_spec
+from .._simulation.settings import GRIDS, SMALL_JUMPS
+from .._solving.fitting import Fitted
+from .._solving.solution import Settings, Solution, internals
+from .._support import hooks
+from .._support.arguments import Floats, Path, choice, count, floats, positive, real
+from .._support.warnings import warn
+from . import archive
+from .descriptions import (
+    describe_answer,
+    describe_function,
+    describe_problem,
+    rebuild_function,
+    rebuild_problem,
+    rebuild_solution,
+)
+from .placeholders import NotSaved, read_fitted
+
+
+@hooks.save.supply
+def save(solution: Solution, path: Path) -> None:
+    name, fitted = archive.file_name(path), internals(solution).fitted
+    problem = describe_problem(solution.problem)
+    description = {
+        "problem": problem,
+        "features": None if fitted.features is None else describe_function(fitted.features),
+        **describe_answer(solution),
+    }
+    record = fitted.model.write()
+    archive.write(name, description, record)
+    names = [part.name for part in _functions(fitted) if part.graph is None]
+    names += [f"levy = {measure['shown']}" for measure in problem["measures"] if "shown" in measure]
+    if names:
+        warn(_loss(name, list(dict.fromkeys(names)), _rebuild(description, record)), UserWarning)
+
+
+def load(path: Path) -> Solution:
+    """Read a solution that `Solution.save` wrote, with this release or an earlier one.
+
+    The file holds no pickle, so reading it runs none of its content as Python. A file that is cut short,
+    damaged, of another kind or of a newer format raises a `ValueError`.
+    """
+    name = archive.file_name(path)
+    description, record = archive.read(name)
+    try:
+        return _rebuild(description, record)
+    except (TypeError, ValueError, LookupError, AttributeError, ArithmeticError, RecursionError) as error:
+        raise archive.damaged(name, error if isinstance(error, ValueError) else repr(error)) from error
+
+
+def _functions(fitted: Fitted) -> list[Any]:
+    problem, sde = fitted.spec, fitted.spec.forward
+    parts = (*sde.coefficients, problem.terminal, problem.driver, *problem.rho)
+    return [part for part in (*parts, problem.obstacle, fitted.features) if part is not None]
+
+
+def _rebuild(description: Any, record: Floats) -> Solution:
+    problem = rebuild_problem(description["problem"])
+    shape, features = forward_spec(problem.forward).shape, description["features"]
+    if features is not None:
+        features = rebuild_function(shapes.features(shape), features)
+    fitted, error = read_fitted(problem, features, record), description["error"]
+    answer = {
+        "y0": real("y0", description["y0"]),
+        "z0": _entries("z0", description["z0"], (shape.brownians,) if shape.vector else ()),
+        "gamma0": _entries("gamma0", description["gamma0"], (shape.drivers,) if shape.listed else ()),
+        "standard_error": real("standard_error", description["standard_error"]),
+        "steps": count("steps", description["steps"]),
+        "paths": count("paths", description["paths"]),
+        "error": None if error is None else {key: real(key, error[key]) for key in error},
+        "lift": real("lift", description["lift"]),
+        "settings": description["settings"],
+    }
+    solution = rebuild_solution(answer, fitted)
+    _check_settings(internals(solution).settings)
+    return solution
+
+
+def _entries(name: str, given: Any, shape: tuple[int, ...]) -> Any:
+    values = floats(name, given)
+    if values.shape != shape:
+        raise ValueError(f"{name} has shape {values.shape} in place of {shape}")
+    return values.tolist()
+
+
+def _check_settings(settings: Settings) -> None:
+    choice("small_jumps", settings.small_jumps, SMALL_JUMPS)
+    choice("grid", settings.grid, GRIDS)
+    if settings.tol is not None:
+        positive("tol", settings.tol)
+
+
+def _loss(name: str, names: list[str], loaded: Solution) -> str:
+    """What fails depends on the scheme and the basis too, so it is found by trying."""
+    fitted = internals(loaded).fitted
+    sde, t = fitted.spec.forward, fitted.model.grid
+    x = sde.x0[:, None] if sde.shape.vector else sde.x0[0]
+    calls: dict[str, Callable[[], object]] = {
+        "y": lambda: loaded.y(t, x),
+        "z": lambda: loaded.z(0, x),
+        "gamma": lambda: loaded.gamma(0, x),
+        "u": lambda: loaded.u(t, x, 0),
+        "simulate": lambda: loaded.simulate(8, rng=0, threads=1, progress=False),
+    }
+    if loaded.problem.obstacle is not None:
+        calls["exercise_region"] = lambda: loaded.exercise_region(t, x)
+    broken = [method for method, call in calls.items() if _needs_more(call)]
+    if "simulate" in broken:
+        broken.append("plot")  # it draws the same functions, along new paths
+    effects = [f"{_listed(broken)} will raise an error" if broken else "every method will still work"]
+    if "terminal" in names and "y" not in broken:
+        effects.append("y near T will use the terminal function's fitted projection")
+    return (
+        f"{name!r} leaves out {_listed(names)}, which could not be traced. After load, "
+        f"{_listed([*effects, 'the problem cannot be solved again'])}. To keep everything, use operations "
+        "that trace, or pickle the solution"
+    )
+
+
+def _needs_more(call: Callable[[], object]) -> bool:
+    try:
+        call()
+    except NotSaved:
+        return True
+    except _core.NumericalError:
+        pass  # the solution that was saved does the same
+    return False
+
+
+def _listed(words: list[str]) -> str:
+    return " and ".join([", ".join(words[:-1]), words[-1]] if len(words) > 1 else words)

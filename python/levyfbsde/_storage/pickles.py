@@ -1,0 +1,167 @@
+"""Pickles. Each is a call of `levyfbsde._unpickle` on a version, a kind and a description.
+
+A description holds plain data, arrays, users' functions and other `Stored` objects. So a pickle names nothing
+private, and an object that several others share comes back as one.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from .._errors.assumptions.report import Finding, Report
+from .._errors.study.result import Study
+from .._measures.measure import Jumps, constructor_arguments
+from .._problems.equations import FBSDE, SDE, problem_arguments
+from .._simulation.paths import Paths, Trajectories, Trajectory
+from .._solving.solution import ErrorBudget, Solution, SolutionPaths, internals
+from .._support import hooks
+from .._support.config import __version__
+from .._support.values import Stored
+from .._tracing.coefficients import Callback, Traced
+from .._tracing.signatures import Argument, Array, Flat, Signature
+from .archive import VERSION
+from .descriptions import MEASURES, describe_answer, describe_function, rebuild_solution, rebuild_traced
+from .placeholders import LeftOut, LeftOutMeasure, read_fitted
+from .portable import portable
+
+Description = dict[str, Any]
+
+
+class Kind(NamedTuple):
+    """How the objects of one class are described, and built again."""
+
+    cls: type[Any]
+    describe: Callable[[Any], Description]
+    rebuild: Callable[[Description], Any]
+
+
+def _constructed(cls: type[Any], arguments: Callable[[Any], Description]) -> Kind:
+    """A class that is described by its constructor's arguments."""
+    return Kind(cls, arguments, lambda description: cls(**description))
+
+
+def _record(cls: type[Any], keys: str) -> Kind:
+    """A dataclass. `keys` are the format's names for its fields, in their order."""
+    fields = dict(zip(keys.split(), (field.name for field in dataclasses.fields(cls)), strict=True))
+    return Kind(
+        cls,
+        lambda thing: {key: getattr(thing, name) for key, name in fields.items()},
+        lambda description: cls(**{name: description[key] for key, name in fields.items()}),
+    )
+
+
+def _describe_signature(signature: Signature) -> Description:
+    """A layout of None takes any number of values."""
+    layout = signature.layout
+    assert isinstance(layout, Array | Flat), "no problem or solution holds a function with another layout"
+    return {
+        "name": signature.name,
+        "arguments": [(a.name, a.components, a.absent, a.hidden) for a in signature.arguments],
+        "layout": (layout.shapes, layout.fill, layout.wanted) if isinstance(layout, Array) else None,
+    }
+
+
+def _signature(description: Description) -> Signature:
+    layout, arguments = description["layout"], tuple(Argument(*a) for a in description["arguments"])
+    return Signature(description["name"], arguments, Flat() if layout is None else Array(*layout))
+
+
+def _describe_traced(function: Traced) -> Description:
+    return _describe_signature(function.signature) | describe_function(function)
+
+
+def _rebuild_traced(description: Description) -> Traced:
+    return rebuild_traced(_signature(description), description)
+
+
+def _describe_callback(callback: Callback) -> Description:
+    more = {"function": portable(callback.name, callback.function), "unread": callback.unread}
+    return _describe_signature(callback.signature) | describe_function(callback) | more
+
+
+def _rebuild_callback(description: Description) -> Callback:
+    shape = tuple(description["shape"])
+    return Callback(_signature(description), shape, description["function"], description["unread"])
+
+
+def _describe_solution(solution: Solution) -> Description:
+    fitted = internals(solution).fitted
+    parts = {"problem": fitted.problem, "features": fitted.features, "record": fitted.model.write()}
+    return parts | describe_answer(solution)
+
+
+def _rebuild_solution(description: Description) -> Solution:
+    fitted = read_fitted(description["problem"], description["features"], description["record"])
+    return rebuild_solution(description, fitted)
+
+
+KINDS = {
+    **{name: _constructed(cls, constructor_arguments) for name, cls in MEASURES.items()},
+    "SDE": _constructed(SDE, problem_arguments),
+    "FBSDE": _constructed(FBSDE, problem_arguments),
+    "Traced": Kind(Traced, _describe_traced, _rebuild_traced),
+    "Callback": Kind(Callback, _describe_callback, _rebuild_callback),
+    "LeftOut": _record(LeftOut, "name"),
+    "LeftOutMeasure": _record(LeftOutMeasure, "shown"),
+    "Solution": Kind(Solution, _describe_solution, _rebuild_solution),
+    "SolutionPaths": _record(SolutionPaths, "t x y z gamma"),
+    "ErrorBudget": _record(ErrorBudget, "statistical time truncation regression"),
+    "Jumps": _record(Jumps, "times sizes offsets"),
+    "Paths": _record(Paths, "t x truncation"),
+    "Trajectory": _record(Trajectory, "t x x_before truncation"),
+    "Trajectories": _record(Trajectories, "starts ends t x x_before truncation"),
+    "Finding": _record(Finding, "assumption subject holds detail"),
+    "Report": _record(Report, "findings promise"),
+    "Study": _record(
+        Study,
+        "steps truncation bound limits reference_steps reference_truncation paths p "
+        "exact varying_bound errors standard_errors",
+    ),
+}
+_NAMES = {kind.cls: name for name, kind in KINDS.items()}
+
+# What constructors derive from their arguments.
+_DERIVED = {"_spec", "_storable", "_handle", "_function"}
+
+
+def kind_name(thing: Stored) -> str:
+    """That of its class, or of the class that a user's own derives from."""
+    for cls in type(thing).__mro__:
+        if cls in _NAMES:
+            return _NAMES[cls]
+    raise TypeError(f"cannot pickle {type(thing).__name__}, which derives from none of levyfbsde's kinds")
+
+
+@hooks.reduce.supply
+def _reduce(thing: Stored) -> tuple[Any, ...]:
+    name = kind_name(thing)
+    kind = KINDS[name]
+    description = kind.describe(thing)
+    if type(thing) is kind.cls:
+        return unpickle, (VERSION, name, description)
+    known = _DERIVED | {field.name for field in dataclasses.fields(kind.cls)}
+    own = {key: value for key, value in vars(thing).items() if key not in known}
+    return unpickle, (VERSION, name, description, type(thing), own)
+
+
+def unpickle(
+    version: int, kind: str, description: Description, subclass: Any = None, own: Description | None = None
+) -> Any:
+    """Every pickle names this function, so its name and its parameters must stay.
+
+    `subclass` is a user's class, and `own` the attributes that it adds.
+    """
+    if version > VERSION:
+        raise ValueError(
+            f"this pickle has format version {version}, which is newer than the version {VERSION} that "
+            f"levyfbsde {__version__} reads: upgrade levyfbsde"
+        )
+    thing = KINDS[kind].rebuild(description)
+    if subclass is None:
+        return thing
+    derived = object.__new__(subclass)
+    vars(derived).update(vars(thing) | (own or {}))
+    return derived
+
+
+unpickle.__module__, unpickle.__name__, unpickle.__qualname__ = "levyfbsde", "_unpickle", "_unpickle"

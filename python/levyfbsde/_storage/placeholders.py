@@ -1,0 +1,109 @@
+"""What takes the place of the functions that a file could not hold."""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Any, NoReturn
+
+import numpy as np
+
+from .. import _core
+from .._measures.families import Merton
+from .._measures.measure import Measure
+from .._problems.equations import FBSDE, backward_spec
+from .._solving.fitting import QUANTITIES, Fitted, Quantity
+from .._support.arguments import Floats
+from .._support.values import Stored
+from .._tracing import Coefficient
+from .._tracing.coefficients import Callback
+from .._tracing.signatures import Extent
+
+
+class NotSaved(ValueError):
+    """A loaded solution was asked for something that needs a function which its file lacks."""
+
+
+@dataclass(frozen=True)
+class LeftOut(Stored):
+    """A function that raises when it is called."""
+
+    name: str
+
+    def __call__(self, *_: Any) -> NoReturn:
+        raise NotSaved(
+            f"this needs {self.name}, which could not be traced and so was left out when the solution was "
+            "saved: write it with operations that trace and solve again, or keep the solution with pickle"
+        )
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class LeftOutMeasure(Measure):
+    """`shown` is the repr of the measure that it stands for."""
+
+    shown: str
+
+    @property
+    def _handle(self) -> NoReturn:
+        LeftOut(f"levy = {self.shown}")()
+
+    def __repr__(self) -> str:
+        return self.shown
+
+
+@dataclass(frozen=True)
+class _Zero:
+    shape: Extent
+
+    def __call__(self, t: Floats, x: Floats) -> Floats:
+        return np.zeros((*self.shape, t.size))
+
+
+def is_left_out(part: Any) -> bool:
+    return (
+        isinstance(part.function, LeftOut) if isinstance(part, Callback) else isinstance(part, LeftOutMeasure)
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Incomplete(Fitted):
+    """Fitted functions of a problem that has placeholders. Each quantity raises only if it needs one."""
+
+    for_gamma: _core.Model
+
+    @classmethod
+    def read(cls, problem: FBSDE, features: Coefficient | None, record: Floats) -> "Incomplete":
+        for_z, for_gamma = (
+            Fitted.read(_reduced(problem, needed), features, record).model for needed in ("diffusion", "jump")
+        )
+        return cls(problem, features, for_z, for_gamma)
+
+    def evaluate(self, quantity: Quantity, lift: float, t: Floats, x: Floats, threads: int) -> Floats:
+        model = self.for_gamma if quantity == "gamma" else self.model
+        projected = is_left_out(self.spec.terminal)
+        return model.evaluate(QUANTITIES.index(quantity), lift, projected, t, x, threads)
+
+
+def read_fitted(problem: FBSDE, features: Coefficient | None, record: Floats) -> Fitted:
+    """The fitted functions in a record, for a problem that may have placeholders."""
+    spec = backward_spec(problem)
+    parts = (*spec.forward.measures, *spec.forward.coefficients, spec.terminal)
+    return (Incomplete if any(map(is_left_out, parts)) else Fitted).read(problem, features, record)
+
+
+def _reduced(problem: FBSDE, needed: str) -> FBSDE:
+    """The core evaluates the forward coefficients together and truncates every measure, whatever it is asked
+    for. So all that were left out, except `needed`, are given values that nothing reads."""
+    spec, rho = backward_spec(problem), problem.rho
+    sde = spec.forward
+    changes: dict[str, Any] = {}
+    for part in sde.coefficients:
+        if part.name != needed and is_left_out(part):
+            changes[part.name] = Callback(part.signature, part.shape, _Zero(part.shape))
+    if lost := [measure for measure in sde.measures if is_left_out(measure)]:
+        measures = [Merton(intensity=1, mean=0, std=1) if is_left_out(m) else m for m in sde.measures]
+        changes["levy"] = measures if sde.shape.listed else measures[0]
+        if spec.rho:  # Γ alone integrates over a measure, and calls rho as it does so
+            weight = spec.rho[0]
+            rho = Callback(
+                dataclasses.replace(weight.signature, name="rho"), (), LeftOut(f"levy = {lost[0]}")
+            )
+    return dataclasses.replace(problem, forward=dataclasses.replace(problem.forward, **changes), rho=rho)

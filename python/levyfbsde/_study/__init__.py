@@ -1,6 +1,0 @@
-"""Strong errors of several discretisations, measured on common noise."""
-
-from .result import Study
-from .verb import convergence
-
-__all__ = ["Study", "convergence"]

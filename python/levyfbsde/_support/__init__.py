@@ -1,0 +1,1 @@
+"""What every layer needs: checks of arguments, warnings, progress, plots and hooks."""

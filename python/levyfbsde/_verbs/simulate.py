@@ -1,0 +1,183 @@
+"""The forward verbs."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import _core
+from .._problems.equations import SDE, forward_spec
+from .._problems.spec import ForwardSpec
+from .._simulation.paths import Paths, Trajectories
+from .._simulation.settings import (
+    Count,
+    Grid,
+    SmallJumps,
+    Truncation,
+    forward_equation,
+    forward_settings,
+    reported_truncation,
+)
+from .._simulation.stability import instability
+from .._support import arguments
+from .._support.arguments import Floats, Rng
+from .._support.progress import Progress
+from .._support.warnings import AccuracyWarning, warn
+
+_READ_AHEAD = 2**24  # bytes that `batches` may hold beyond what it was asked for
+
+
+class _Run:
+    """A simulation whose arguments have all been checked."""
+
+    def __init__(
+        self,
+        name: str,
+        sde: ForwardSpec,
+        settings: _core.ForwardSettings,
+        save_at: Any,
+        threads: Any,
+        progress: Any,
+    ) -> None:
+        self.threads = arguments.threads(threads)
+        self.progress = Progress(progress, name)
+        self.core = _core.Simulation(forward_equation(sde), settings, _times(save_at))
+        self.progress.total = float(settings.paths) * self.core.steps
+        self.paths, self.vector = settings.paths, sde.shape.vector
+        self.truncation = reported_truncation(self.core.truncations)
+        self.t = self.core.times
+        self.path_bytes = 8 * sde.shape.d * len(self.t)
+        if (message := self.core.warning) is not None:
+            warn(message, AccuracyWarning)
+        for message in instability(sde, self.core.steps, self.core.truncations):
+            warn(message, AccuracyWarning)
+
+    def result(self, x: Floats) -> Paths:
+        """`x` is laid out as the core writes it: (components, times, paths)."""
+        x = arguments.read_only(x).transpose(0, 2, 1)
+        return Paths(self.t, x if self.vector else x[0], self.truncation)
+
+
+def _times(save_at: Any) -> Floats | None:
+    if save_at is None:
+        return None
+    times = arguments.floats("save_at", save_at)
+    if times.ndim > 1:
+        raise ValueError(f"save_at must be a time or a flat sequence of times, got shape {times.shape}")
+    return times.reshape(-1)
+
+
+def simulate(
+    sde: SDE,
+    steps: Count,
+    paths: Count,
+    *,
+    save_at: ArrayLike | None = None,
+    truncation: Truncation = None,
+    small_jumps: SmallJumps = "auto",
+    grid: Grid = "jump-adapted",
+    rng: Rng = None,
+    threads: Count | None = None,
+    progress: bool | None = None,
+) -> Paths:
+    """Simulate `paths` paths of `sde` by the Euler scheme, and return `.t` and `.x` ([d,] paths, times).
+
+    The strong order is 1/2 and the weak order 1. Where the coefficients are constant, the only error is the
+    truncation's. The cost is proportional to paths × (steps + truncation × T).
+
+    Parameters
+    ----------
+    steps
+        The number of equal steps from 0 to T.
+    save_at
+        The times to return, in any order; by default, all steps + 1. A time off the grid is added to the
+        grid, so nothing is interpolated. Memory grows with these times only.
+    truncation
+        The series terms kept per unit time: a number, or one for each measure. None picks a level whose
+        error is small beside the sampling error, and the result reports it.
+    small_jumps
+        "drop" leaves the discarded jumps out, and "gaussian" puts a Brownian motion of their variance in
+        their place. "auto" does so where that is their limit, unless the paths are monotone.
+    grid
+        On the "jump-adapted" grid every jump ends a step. The "regular" grid adds up a step's jumps: it is
+        faster, and converges more slowly in L^p for p > 2.
+    rng
+        A seed, `SeedSequence` or `Generator`. The same seed gives the same bits on any number of threads.
+    threads
+        None follows OpenMP and threadpoolctl.
+    progress
+        Whether to show a bar. None shows one on a terminal or in a notebook, after two seconds.
+    """
+    spec = forward_spec(sde)
+    settings = forward_settings(spec, steps, paths, truncation, small_jumps, grid, arguments.seed(rng))
+    run = _Run("simulate", spec, settings, save_at, threads, progress)
+    run.core.require_room(run.paths)
+    with run.progress as report:
+        return run.result(run.core.write(0, run.paths, run.threads, report))
+
+
+def batches(
+    sde: SDE,
+    steps: Count,
+    paths: Count,
+    size: Count,
+    *,
+    save_at: ArrayLike | None = None,
+    truncation: Truncation = None,
+    small_jumps: SmallJumps = "auto",
+    grid: Grid = "jump-adapted",
+    rng: Rng = None,
+    threads: Count | None = None,
+    progress: bool | None = None,
+) -> Iterator[Paths]:
+    """Yield exactly the paths of `simulate`, whose options it takes, `size` at a time.
+
+    The last batch may be smaller. Memory grows with `size`, and not with `paths`.
+    """
+    size = arguments.count("size", size)
+    spec = forward_spec(sde)
+    settings = forward_settings(spec, steps, paths, truncation, small_jumps, grid, arguments.seed(rng))
+    run = _Run("batches", spec, settings, save_at, threads, progress)
+    run.core.require_room(min(size, run.paths))
+    return _batches(run, size)
+
+
+def _batches(run: _Run, size: int) -> Iterator[Paths]:
+    # The core makes whole strips of paths. Small batches are cut from enough strips to occupy all threads.
+    ahead = min(run.core.strip * 8 * (run.threads or _core.default_threads()), _READ_AHEAD // run.path_bytes)
+    span = size * max(1, ahead // size)
+    with run.progress as report:
+        for first in range(0, run.paths, span):
+            x = run.core.write(first, min(first + span, run.paths), run.threads, report)
+            for start in range(0, x.shape[2], size):
+                # A copy, so that a batch that is kept does not keep the others.
+                yield run.result(x if span == size else np.array(x[:, :, start : start + size]))
+            del x
+
+
+def trajectories(
+    sde: SDE,
+    steps: Count,
+    paths: Count,
+    *,
+    truncation: Truncation = None,
+    small_jumps: SmallJumps = "auto",
+    grid: Grid = "jump-adapted",
+    rng: Rng = None,
+    threads: Count | None = None,
+    progress: bool | None = None,
+) -> Trajectories:
+    """Simulate paths, and return each on its own grid: a sequence of objects with `.t`, `.x`, `.x_before`.
+
+    A path's grid is the regular one and its own jump times; `x_before` holds the limits from the left. With
+    `grid="regular"` the jumps of a step all fall at its end. The options are those of `simulate`.
+    """
+    spec = forward_spec(sde)
+    settings = forward_settings(spec, steps, paths, truncation, small_jumps, grid, arguments.seed(rng))
+    run = _Run("trajectories", spec, settings, None, threads, progress)
+    run.progress.total = 2.0 * run.paths * run.core.steps  # one pass counts the nodes, and one writes them
+    with run.progress as report:
+        offsets, t, *states = run.core.trajectories(run.threads, report)
+    x, before = (state.reshape(-1, len(t)) if run.vector else state for state in states)
+    return Trajectories(offsets[:-1], offsets[1:], t, x, before, run.truncation)
