@@ -1,9 +1,9 @@
 #include "backward.hpp"
 
-#include "backward/fit.hpp"
 #include "bindings.hpp"
+#include "fit/fit.hpp"
+#include "results/diagnostics.hpp"
 #include "results/surface.hpp"
-#include "results/verdict.hpp"
 
 namespace levyfbsde::bindings {
 namespace {
@@ -41,8 +41,8 @@ Fit make_fit(const ProblemHandle& problem, const detail::ForwardSettings& forwar
 
 ModelHandle run_fit(Fit& self, int threads, py::handle progress) {
   const detail::Control control = make_control(threads, progress);
-  detail::GuidePtr guide = without_gil([&] { return self.run(control); });
-  return {guide->model, guide};
+  detail::HedgesPtr hedges = without_gil([&] { return self.run(control); });
+  return {hedges->model, hedges};
 }
 
 Array evaluate(const ModelHandle& self, int quantity, double lift, bool projected, const Array& t,
@@ -57,10 +57,10 @@ Array evaluate(const ModelHandle& self, int quantity, double lift, bool projecte
 }
 
 template <class Member>
-auto of_drivers(Member member) {
+auto of_measures(Member member) {
   return [member](const ModelHandle& self) {
     py::list values;
-    for (const detail::Driver& driver : self.model->level.drivers) values.append(driver.*member);
+    for (const detail::TruncatedMeasure& measure : self.model->level.measures) values.append(measure.*member);
     return values;
   };
 }
@@ -74,17 +74,17 @@ void bind_model(py::module_& module) {
                   })
       .def("write", [](const ModelHandle& self) { return to_array(self.model->write()); })
       .def("evaluate", &evaluate)
-      .def("examine",
+      .def("diagnose",
            [](const ModelHandle& self, const Estimate& estimate, std::size_t paths, std::uint64_t seed,
               int threads) {
              const detail::Control control = make_control(threads, Py_None);
              auto [warnings, regression] =
-                 without_gil([&] { return detail::examine(*self.ready(), estimate, paths, seed, control); });
+                 without_gil([&] { return detail::diagnose(*self.ready(), estimate, paths, seed, control); });
              return std::pair(warnings, regression);
            })
       .def_property_readonly("grid", [](const ModelHandle& self) { return to_array(self.model->level.grid); })
-      .def_property_readonly("truncations", of_drivers(&detail::Driver::truncation))
-      .def_property_readonly("gaussian", of_drivers(&detail::Driver::gaussian));
+      .def_property_readonly("truncations", of_measures(&detail::TruncatedMeasure::truncation))
+      .def_property_readonly("gaussian", of_measures(&detail::TruncatedMeasure::gaussian));
 }
 
 void bind_valuation(py::module_& module) {
@@ -97,9 +97,9 @@ void bind_valuation(py::module_& module) {
       .def_readonly("gamma", &Estimate::gamma);
   py::class_<Valuation>(module, "Valuation")
       .def(py::init([](const std::vector<ModelHandle>& models, std::uint64_t seed) {
-        std::vector<detail::GuidePtr> guides;
-        for (const ModelHandle& model : models) guides.push_back(model.ready());
-        return Valuation(std::move(guides), seed);
+        std::vector<detail::HedgesPtr> hedged_models;
+        for (const ModelHandle& model : models) hedged_models.push_back(model.ready());
+        return Valuation(std::move(hedged_models), seed);
       }))
       .def_property_readonly("group", &Valuation::group)
       .def_property_readonly("width", &Valuation::width)
@@ -118,6 +118,7 @@ void bind_valuation(py::module_& module) {
 }  // namespace
 
 void bind_backward(py::module_& module) {
+  py::register_local_exception<detail::TooFewPaths>(module, "TooFewPaths", PyExc_ValueError);
   py::class_<ProblemHandle>(module, "Problem")
       .def(py::init(&make_problem))
       .def_property_readonly("linear", [](const ProblemHandle& self) { return self.problem->linear(); });

@@ -1,6 +1,7 @@
+// The handles by which Python holds a problem and a model.
 #pragma once
 
-#include "backward/guide.hpp"
+#include "hedges/hedges.hpp"
 
 namespace levyfbsde::bindings {
 
@@ -9,13 +10,13 @@ struct ProblemHandle {
   detail::ProblemPtr problem;
 };
 
-/// What Python holds as `_core.Model`. A model that was read has no guide, since it may lack the functions
+/// What Python holds as `_core.Model`. A model that was read has no hedges, since it may lack the functions
 /// for one.
 struct ModelHandle {
   detail::ModelPtr model;
-  detail::GuidePtr guide;
+  detail::HedgesPtr hedges;
 
-  [[nodiscard]] detail::GuidePtr ready() const { return guide ? guide : detail::Guide::complete(model); }
+  [[nodiscard]] detail::HedgesPtr ready() const { return hedges ? hedges : detail::Hedges::complete(model); }
 };
 
 }  // namespace levyfbsde::bindings

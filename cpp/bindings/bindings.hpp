@@ -1,3 +1,4 @@
+// What the files of the Python extension share.
 #pragma once
 
 #include <pybind11/numpy.h>

@@ -59,7 +59,7 @@ py::tuple trajectories(const Simulation& self, int threads, py::handle progress)
 
 std::vector<double> truncations(const Simulation& self) {
   std::vector<double> result;
-  for (const detail::Driver& driver : self.level().drivers) result.push_back(driver.truncation);
+  for (const detail::TruncatedMeasure& measure : self.level().measures) result.push_back(measure.truncation);
   return result;
 }
 

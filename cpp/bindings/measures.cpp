@@ -6,9 +6,9 @@
 #include <string>
 
 #include "bindings.hpp"
+#include "measures/mixture.hpp"
 #include "runtime/require.hpp"
 #include "runtime/rows.hpp"
-#include "series/mixture.hpp"
 
 namespace levyfbsde::bindings {
 namespace {

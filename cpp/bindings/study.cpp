@@ -26,7 +26,7 @@ Array run_study(const Study& self, const std::vector<ModelHandle>& models,
                 const std::optional<FunctionHandle>& exact, int threads, py::handle progress) {
   const detail::Control control = make_control(threads, progress);
   return to_array(without_gil([&] {
-    std::vector<detail::Candidate> candidates;
+    std::vector<detail::SolutionFunctions> candidates;
     if (exact) candidates.emplace_back(models.at(0).model, exact->function);
     for (const ModelHandle& model : models) candidates.emplace_back(model.model);
     std::vector<double> numbers;

@@ -5,7 +5,7 @@
 #include <vector>
 
 #include "api/lowering.hpp"
-#include "backward/fit.hpp"
+#include "fit/fit.hpp"
 #include "harness.hpp"
 #include "levyfbsde/levyfbsde.hpp"
 #include "results/surface.hpp"

@@ -3,11 +3,12 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from ._arguments import Floats
+Floats = NDArray[np.float64]
 
 # The machine
 
 class NumericalError(ArithmeticError): ...
+class TooFewPaths(ValueError): ...
 
 compiler: str
 version: str
@@ -156,7 +157,7 @@ class Model:
     def evaluate(
         self, quantity: int, lift: float, projected: bool, t: Floats, x: Floats, threads: int, /
     ) -> Floats: ...
-    def examine(
+    def diagnose(
         self, estimate: Estimate, paths: int, seed: int, threads: int, /
     ) -> tuple[list[str], float]: ...
 

@@ -1,3 +1,4 @@
+// What a field of an equation accepts: a constant or a function.
 #pragma once
 
 #include <concepts>

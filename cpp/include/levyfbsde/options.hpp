@@ -1,3 +1,4 @@
+// The choices that `simulate` and `solve` offer.
 #pragma once
 
 #include <cstdint>

@@ -1,3 +1,4 @@
+// `simulate`, with its options and result.
 #pragma once
 
 #include <cstddef>

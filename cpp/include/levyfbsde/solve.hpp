@@ -1,3 +1,4 @@
+// `solve`, with its options, bases and result.
 #pragma once
 
 #include <cstddef>

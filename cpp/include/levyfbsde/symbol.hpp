@@ -1,3 +1,4 @@
+// Symbolic numbers, on which generic lambdas are traced.
 #pragma once
 
 #include <memory>

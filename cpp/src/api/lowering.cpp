@@ -169,7 +169,7 @@ BackwardEquation lower_backward(const Equation& problem, std::span<const Coeffic
               "driver reads gamma, but rho is missing: give a weight such as min(abs(e), 1)");
       std::fill(sources.begin() + first_gamma, sources.end(), -1);
     }
-    equation.driver = rewire(driver, first_gamma + forward.drivers(), sources);
+    equation.driver = rewire(driver, first_gamma + forward.measures(), sources);
   }
   return equation;
 }

@@ -4,11 +4,11 @@
 #include <utility>
 
 #include "api/lowering.hpp"
-#include "backward/fit.hpp"
+#include "fit/fit.hpp"
 #include "levyfbsde/simulate.hpp"
 #include "levyfbsde/solve.hpp"
+#include "results/diagnostics.hpp"
 #include "results/surface.hpp"
-#include "results/verdict.hpp"
 #include "runtime/require.hpp"
 #include "runtime/rows.hpp"
 
@@ -54,7 +54,7 @@ class Meter {
 
 std::vector<double> truncations_of(const Level& level) {
   std::vector<double> truncations;
-  for (const Driver& driver : level.drivers) truncations.push_back(driver.truncation);
+  for (const TruncatedMeasure& measure : level.measures) truncations.push_back(measure.truncation);
   return truncations;
 }
 
@@ -144,8 +144,8 @@ struct Verbs {
             meter.control);
     meter.total =
         fit.work() + (static_cast<double>(options.paths) * static_cast<double>(fit.model().steps()));
-    const GuidePtr guide = fit.run(meter.control);
-    const Valuation valuation({guide}, options.seed);
+    const HedgesPtr hedges = fit.run(meter.control);
+    const Valuation valuation({hedges}, options.seed);
     std::vector<double> total(valuation.width());
     valuation.run(0, options.paths, total, meter.control);
     const Estimate estimate = valuation.estimate(total);
@@ -155,10 +155,10 @@ struct Verbs {
     solution.y0 = result.y0;
     solution.standard_error = result.standard_error;
     solution.z0 = as_value<Value>(estimate.z, problem->brownians());
-    solution.gamma0 = as_value<Value>(estimate.gamma, problem->drivers());
-    solution.truncation = truncations_of(guide->model->level);
-    solution.warnings = examine(*guide, estimate, options.paths, options.seed, meter.control).warnings;
-    solution.surfaces_ = std::make_shared<Surfaces>(guide->model, estimate.lift);
+    solution.gamma0 = as_value<Value>(estimate.gamma, problem->measures());
+    solution.truncation = truncations_of(hedges->model->level);
+    solution.warnings = diagnose(*hedges, estimate, options.paths, options.seed, meter.control).warnings;
+    solution.surfaces_ = std::make_shared<Surfaces>(hedges->model, estimate.lift);
     meter.finish();
     return solution;
   }
@@ -190,7 +190,7 @@ Value BasicSolution<Value>::z(double t, const Value& x) const {
 template <class Value>
 Value BasicSolution<Value>::gamma(double t, const Value& x) const {
   std::vector<double> entries = Surfaces::at(surfaces_.get(), &Surfaces::gamma, t, {x});
-  return detail::as_value<Value>(std::move(entries), surfaces_->problem.drivers());
+  return detail::as_value<Value>(std::move(entries), surfaces_->problem.measures());
 }
 
 template class BasicSolution<double>;

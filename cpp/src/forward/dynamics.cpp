@@ -31,7 +31,7 @@ class Partition {
   std::vector<int> parents_;
 };
 
-/// An entry before the blocks are known. Members count components, then Brownian motions, then drivers.
+/// An entry before the blocks are known. Members count components, then Brownian motions, then measures.
 struct Found {
   int coefficient;
   int row;
@@ -45,14 +45,14 @@ class Builder {
   explicit Builder(const ForwardEquation& equation)
       : d_(equation.dimension()),
         m_(equation.brownians),
-        members_(d_ + m_ + equation.drivers()),
+        members_(d_ + m_ + equation.measures()),
         functions_{equation.drift, equation.diffusion, equation.levy.empty() ? nullptr : equation.jump},
         graph_(1 + d_),
         partition_(members_) {
     collect(0, [](int output) { return std::pair(output, kNone); });
     collect(1, [&](int output) { return place(output, equation.diagonal_diffusion, m_, d_); });
     collect(2,
-            [&](int output) { return place(output, equation.diagonal_jump, equation.drivers(), d_ + m_); });
+            [&](int output) { return place(output, equation.diagonal_jump, equation.measures(), d_ + m_); });
   }
 
   /// Plain, and factored.
@@ -67,7 +67,7 @@ class Builder {
       const auto number = numbers.find(partition_.find(member));
       if (number == numbers.end()) continue;  // noise that drives nothing
       Block& block = result[number->second];
-      auto& list = member < d_ ? block.components : (member < d_ + m_ ? block.brownians : block.drivers);
+      auto& list = member < d_ ? block.components : (member < d_ + m_ ? block.brownians : block.measures);
       local_[member] = static_cast<int>(list.size());
       list.push_back(member < d_ ? member : member - d_ - (member < d_ + m_ ? 0 : m_));
     }

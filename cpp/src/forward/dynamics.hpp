@@ -1,3 +1,4 @@
+// The forward equation, split into independent blocks.
 #pragma once
 
 #include <cstddef>
@@ -22,7 +23,7 @@ struct Entry {
 struct Block {
   std::vector<int> components;
   std::vector<int> brownians;
-  std::vector<int> drivers;
+  std::vector<int> measures;
   std::vector<Entry> drift;
   std::vector<Entry> diffusion;
   std::vector<Entry> jump;

@@ -12,10 +12,10 @@ std::vector<Channel> make_channels(const Dynamics& dynamics, const Level& level,
   for (const Block& block : dynamics.blocks) {
     Channel& channel = channels.emplace_back();
     channel.gaussians = static_cast<int>(block.brownians.size());
-    channel.adapted = level.adapted && !block.drivers.empty() && (all_nodes || !block.constant());
-    for (const int j : block.drivers) {
-      channel.series.push_back(level.drivers[j].series.get());
-      channel.gaussians += level.drivers[j].gaussian ? 1 : 0;
+    channel.adapted = level.adapted && !block.measures.empty() && (all_nodes || !block.constant());
+    for (const int j : block.measures) {
+      channel.series.push_back(level.measures[j].series.get());
+      channel.gaussians += level.measures[j].gaussian ? 1 : 0;
     }
   }
   return channels;
@@ -30,11 +30,11 @@ bool thins(const std::vector<const Level*>& levels) {
   for (const Level* level : levels) {
     require(finest.steps() % level->steps() == 0, "a grid of ", level->steps(),
             " steps does not nest in one of ", finest.steps());
-    for (std::size_t j = 0; j < finest.drivers.size(); ++j) {
-      require(level->drivers[j].truncation <= finest.drivers[j].truncation &&
-                  level->drivers[j].gaussian == finest.drivers[j].gaussian,
+    for (std::size_t j = 0; j < finest.measures.size(); ++j) {
+      require(level->measures[j].truncation <= finest.measures[j].truncation &&
+                  level->measures[j].gaussian == finest.measures[j].gaussian,
               "coupled levels must be cuts of the first level's series");
-      result = result || level->drivers[j].truncation < finest.drivers[j].truncation;
+      result = result || level->measures[j].truncation < finest.measures[j].truncation;
     }
   }
   return result;

@@ -1,3 +1,4 @@
+// Joins the noise and the steppers of coupled levels, on one tile.
 #pragma once
 
 #include <cstddef>

@@ -25,9 +25,9 @@ void ForwardEquation::validate() const {
   require_shape("drift", drift, 1 + d, d);
   require_shape("diffusion", diffusion, 1 + d, diagonal_diffusion ? d : d * brownians);
   if (levy.empty()) return;
-  require(!diagonal_jump || drivers() == d, "a diagonal jump needs ", d, " measures in levy, got ",
-          drivers());
-  require_shape("jump", jump, 1 + d, diagonal_jump ? d : d * drivers());
+  require(!diagonal_jump || measures() == d, "a diagonal jump needs ", d, " measures in levy, got ",
+          measures());
+  require_shape("jump", jump, 1 + d, diagonal_jump ? d : d * measures());
 }
 
 void BackwardEquation::validate() const {
@@ -35,9 +35,9 @@ void BackwardEquation::validate() const {
   const int d = forward.dimension();
   const int first_gamma = 2 + d + forward.brownians;
   require_shape("terminal", terminal, d, 1);
-  if (driver) require_shape("driver", driver, first_gamma + forward.drivers(), 1);
+  if (driver) require_shape("driver", driver, first_gamma + forward.measures(), 1);
   require(rho.empty() || rho.size() == forward.levy.size(), "rho must have one function for each of the ",
-          forward.drivers(), " measures, got ", rho.size());
+          forward.measures(), " measures, got ", rho.size());
   for (const FunctionPtr& function : rho) require_shape("rho", function, 1, 1);
   if (obstacle) require_shape("obstacle", obstacle, 1 + d, 1);
   require(obstacle || exercise.empty(), "exercise needs an obstacle; give one or leave exercise out");

@@ -1,3 +1,4 @@
+// Time grids.
 #pragma once
 
 #include <cstddef>

@@ -32,23 +32,24 @@ std::vector<double> choose_truncations(const ForwardEquation& equation, SmallJum
   return truncations;
 }
 
-std::vector<Driver> make_drivers(const ForwardEquation& equation, const std::vector<double>& truncations,
-                                 SmallJumps small_jumps) {
+std::vector<TruncatedMeasure> truncate_measures(const ForwardEquation& equation,
+                                                const std::vector<double>& truncations,
+                                                SmallJumps small_jumps) {
   require(truncations.size() == equation.levy.size(), "truncation must have an entry for each of the ",
           equation.levy.size(), " measures, got ", truncations.size());
-  std::vector<Driver> drivers;
-  std::map<std::pair<const void*, double>, Driver> known;
+  std::vector<TruncatedMeasure> measures;
+  std::map<std::pair<const void*, double>, TruncatedMeasure> known;
   for (std::size_t j = 0; j < truncations.size(); ++j) {
     const Measure& measure = equation.levy[j];
     const double n = truncations[j];
     require(n > 0 && std::isfinite(n), "truncation must be positive and finite, got ", n);
-    Driver& driver = known[{identity(measure), n}];
-    if (!driver.series) {
-      driver = {truncate(measure, n), n, measure.discarded(n), replaces_small_jumps(measure, small_jumps)};
+    TruncatedMeasure& cut = known[{identity(measure), n}];
+    if (!cut.series) {
+      cut = {truncate(measure, n), n, measure.discarded(n), replaces_small_jumps(measure, small_jumps)};
     }
-    drivers.push_back(driver);
+    measures.push_back(cut);
   }
-  return drivers;
+  return measures;
 }
 
 void require_feasible(const Level& level, double paths) {
@@ -58,23 +59,23 @@ void require_feasible(const Level& level, double paths) {
           " steps in all, which could never finish; use fewer paths or steps");
   double terms = 0;
   double truncation = 0;
-  for (const Driver& driver : level.drivers) {
-    terms += driver.series->rate() * level.grid.back() * paths;
-    truncation = std::max(truncation, driver.truncation);
+  for (const TruncatedMeasure& cut : level.measures) {
+    terms += cut.series->rate() * level.grid.back() * paths;
+    truncation = std::max(truncation, cut.truncation);
   }
   require_feasible(terms, truncation);
 }
 
 std::optional<std::string> lost_variance(const ForwardEquation& equation,
-                                         const std::vector<Driver>& drivers) {
+                                         const std::vector<TruncatedMeasure>& measures) {
   constexpr double kMaterial = 0.01;
   std::set<const Truncated*> seen;
-  for (std::size_t j = 0; j < drivers.size(); ++j) {
-    if (drivers[j].gaussian || drivers[j].discarded == 0) continue;
-    if (!seen.insert(drivers[j].series.get()).second) continue;
-    if (const double share = drivers[j].discarded / equation.levy[j].moment(2); share > kMaterial) {
-      return text("truncation ", drivers[j].truncation, " drops ", std::setprecision(3), 100 * share,
-                  "% of the variance of the jumps", drivers.size() > 1 ? text(" of levy[", j, "]") : "",
+  for (std::size_t j = 0; j < measures.size(); ++j) {
+    if (measures[j].gaussian || measures[j].discarded == 0) continue;
+    if (!seen.insert(measures[j].series.get()).second) continue;
+    if (const double share = measures[j].discarded / equation.levy[j].moment(2); share > kMaterial) {
+      return text("truncation ", measures[j].truncation, " drops ", std::setprecision(3), 100 * share,
+                  "% of the variance of the jumps", measures.size() > 1 ? text(" of levy[", j, "]") : "",
                   "; raise truncation, or set small_jumps=\"gaussian\"");
     }
   }

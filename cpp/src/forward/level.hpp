@@ -1,3 +1,4 @@
+// A discretisation: a time grid, and a truncation of each measure.
 #pragma once
 
 #include <memory>
@@ -8,12 +9,12 @@
 #include "forward/grid.hpp"
 #include "levyfbsde/detail/equations.hpp"
 #include "levyfbsde/options.hpp"
-#include "series/truncated.hpp"
+#include "measures/truncated.hpp"
 
 namespace levyfbsde::detail {
 
-/// One Lévy driver, cut at a truncation.
-struct Driver {
+/// One Lévy measure, cut at a truncation.
+struct TruncatedMeasure {
   std::shared_ptr<const Truncated> series;
   double truncation = 0;
   double discarded = 0;   // σ²(n)
@@ -23,7 +24,7 @@ struct Driver {
 /// One discretisation of a forward equation.
 struct Level {
   Times grid;
-  std::vector<Driver> drivers;
+  std::vector<TruncatedMeasure> measures;
   bool adapted = true;
 
   [[nodiscard]] std::size_t steps() const { return grid.size() - 1; }
@@ -32,17 +33,19 @@ struct Level {
 /// Whether a Brownian motion replaces a measure's discarded jumps.
 bool replaces_small_jumps(const Measure& measure, SmallJumps small_jumps);
 
-/// A truncation for each driver whose effect is about `accuracy` standard deviations of the result.
+/// A truncation for each measure whose effect is about `accuracy` standard deviations of the result.
 std::vector<double> choose_truncations(const ForwardEquation& equation, SmallJumps small_jumps,
                                        double accuracy);
 
-std::vector<Driver> make_drivers(const ForwardEquation& equation, const std::vector<double>& truncations,
-                                 SmallJumps small_jumps);
+std::vector<TruncatedMeasure> truncate_measures(const ForwardEquation& equation,
+                                                const std::vector<double>& truncations,
+                                                SmallJumps small_jumps);
 
 /// Refuses a run that could never finish.
 void require_feasible(const Level& level, double paths);
 
-/// Says so if the drivers drop a material share of the jumps' variance.
-std::optional<std::string> lost_variance(const ForwardEquation& equation, const std::vector<Driver>& drivers);
+/// Says so if the measures drop a material share of the jumps' variance.
+std::optional<std::string> lost_variance(const ForwardEquation& equation,
+                                         const std::vector<TruncatedMeasure>& measures);
 
 }  // namespace levyfbsde::detail

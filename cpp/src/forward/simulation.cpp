@@ -20,7 +20,7 @@ bool is_monotone(const ForwardEquation& equation, const Block& block) {
   std::vector<double> directions(slopes.size());
   for (const Entry& entry : block.drift) slopes[entry.row] = entry.value;
   for (const Entry& entry : block.jump) {
-    const Measure& measure = equation.levy[block.drivers[entry.column]];
+    const Measure& measure = equation.levy[block.measures[entry.column]];
     const bool rises = is_subordinator(measure);
     if (!rises && !is_subordinator(-measure)) return false;
     const double direction = rises == (entry.value > 0) ? 1 : -1;
@@ -30,7 +30,7 @@ bool is_monotone(const ForwardEquation& equation, const Block& block) {
   return std::ranges::equal(slopes, directions, [](double a, double b) { return a * b >= 0; });
 }
 
-std::vector<Driver> choose_drivers(const Dynamics& dynamics, const ForwardSettings& settings) {
+std::vector<TruncatedMeasure> choose_measures(const Dynamics& dynamics, const ForwardSettings& settings) {
   const ForwardEquation& equation = dynamics.equation;
   const auto monotone = [&](const Block& block) { return is_monotone(equation, block); };
   const bool drops =
@@ -38,10 +38,10 @@ std::vector<Driver> choose_drivers(const Dynamics& dynamics, const ForwardSettin
   const SmallJumps small_jumps = drops ? SmallJumps::drop : settings.small_jumps;
   // A tenth of the sampling error of a mean.
   const double accuracy = 0.1 / std::sqrt(static_cast<double>(std::max<std::size_t>(settings.paths, 1000)));
-  return make_drivers(equation,
-                      settings.truncations.empty() ? choose_truncations(equation, small_jumps, accuracy)
-                                                   : settings.truncations,
-                      small_jumps);
+  return truncate_measures(equation,
+                           settings.truncations.empty() ? choose_truncations(equation, small_jumps, accuracy)
+                                                        : settings.truncations,
+                           small_jumps);
 }
 
 int largest_block(const Dynamics& dynamics) {
@@ -81,7 +81,7 @@ Simulation::Simulation(const ForwardEquation& equation, const ForwardSettings& s
               "], got ", t);
     }
   }
-  level_ = {make_grid(equation.horizon, settings.steps, times_), choose_drivers(dynamics_, settings),
+  level_ = {make_grid(equation.horizon, settings.steps, times_), choose_measures(dynamics_, settings),
             settings.grid == Grid::jump_adapted};
   if (!save_at) times_ = level_.grid;
   for (std::size_t i = 0; i < times_.size(); ++i) saves_.emplace_back(nearest(level_.grid, times_[i]), i);

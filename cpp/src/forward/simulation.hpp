@@ -1,3 +1,4 @@
+// A run of `simulate`, `batches` or `trajectories`.
 #pragma once
 
 #include <cstddef>
@@ -55,7 +56,7 @@ class Simulation {
   /// Paths are made in strips of this many, so a range is cheapest when it is made of whole strips.
   [[nodiscard]] std::size_t strip() const { return tiling_.strip; }
   [[nodiscard]] std::optional<std::string> warning() const {
-    return lost_variance(dynamics_.equation, level_.drivers);
+    return lost_variance(dynamics_.equation, level_.measures);
   }
 
  private:

@@ -27,9 +27,9 @@ Stepper::Plan Stepper::make_plan(const Block& block, const Level& level) {
   plan.rows.resize(block.components.size());
   plan.first_jump = 1 + static_cast<int>(block.brownians.size());
   std::vector<int> small_columns;
-  for (const int j : block.drivers) {
-    small_columns.push_back(level.drivers[j].gaussian ? plan.first_jump++ : -1);
-    plan.cuts.push_back(level.drivers[j].truncation);
+  for (const int j : block.measures) {
+    small_columns.push_back(level.measures[j].gaussian ? plan.first_jump++ : -1);
+    plan.cuts.push_back(level.measures[j].truncation);
   }
   const auto add = [&](const Entry& entry, int column, double scale) {
     const Contribution term{scale * entry.value, scale * entry.offset, column, entry.source};
@@ -39,19 +39,19 @@ Stepper::Plan Stepper::make_plan(const Block& block, const Level& level) {
     same->factor = cancel(same->factor, term.factor);
     same->offset = cancel(same->offset, term.offset);
   };
-  const auto driver = [&](const Entry& entry) -> const Driver& {
-    return level.drivers[block.drivers[entry.column]];
+  const auto measure = [&](const Entry& entry) -> const TruncatedMeasure& {
+    return level.measures[block.measures[entry.column]];
   };
   for (const Entry& entry : block.drift) add(entry, 0, 1);
-  for (const Entry& entry : block.jump) add(entry, 0, -driver(entry).series->compensator());
+  for (const Entry& entry : block.jump) add(entry, 0, -measure(entry).series->compensator());
   for (const Entry& entry : block.diffusion) add(entry, 1 + entry.column, 1);
   for (const Entry& entry : block.jump) {
-    if (driver(entry).gaussian) add(entry, small_columns[entry.column], std::sqrt(driver(entry).discarded));
+    if (measure(entry).gaussian) add(entry, small_columns[entry.column], std::sqrt(measure(entry).discarded));
   }
-  plan.loadings.resize(block.components.size() * block.drivers.size());
+  plan.loadings.resize(block.components.size() * block.measures.size());
   for (const Entry& entry : block.jump) {
     add(entry, plan.first_jump + entry.column, 1);
-    plan.loadings[(entry.row * block.drivers.size()) + entry.column] = plan.rows[entry.row].back();
+    plan.loadings[(entry.row * block.measures.size()) + entry.column] = plan.rows[entry.row].back();
   }
   return plan;
 }
@@ -67,14 +67,14 @@ Stepper::Stepper(const Dynamics& dynamics, const Level& level, const Level& nois
     const Block& block = dynamics.factored[c];
     Plan& plan = plans_.emplace_back(make_plan(block, level));
     plan.thins = std::ranges::any_of(
-        block.drivers, [&](int j) { return level.drivers[j].truncation < noise.drivers[j].truncation; });
+        block.measures, [&](int j) { return level.measures[j].truncation < noise.measures[j].truncation; });
     plan.adapted = channels[c].adapted && level.adapted;
     plan.merges = level.steps() < noise.steps() || (channels[c].adapted && (plan.thins || !level.adapted));
-    if (plan.merges) plan.pending = Rows(plan.first_jump + block.drivers.size(), width);
+    if (plan.merges) plan.pending = Rows(plan.first_jump + block.measures.size(), width);
     components = std::max(components, block.components.size());
     for (const auto& row : plan.rows) longest = std::max(longest, row.size());
     sources = std::max(sources, block.names.size());
-    columns = std::max(columns, plan.first_jump + block.drivers.size());
+    columns = std::max(columns, plan.first_jump + block.measures.size());
   }
   states_ = Rows(x0_.size() + components, width);
   x_.assign(states_.from(), states_.from(x0_.size()));
@@ -106,16 +106,16 @@ void Stepper::on_round(std::size_t channel, const Round& round) {
   if (plan.merges) return merge(plan, round);
   std::copy_n(round.increments, plan.first_jump, columns_.begin());
   if (plan.adapted) return take_round(plan, round);
-  const std::size_t drivers = plan.cuts.size();
+  const std::size_t measures = plan.cuts.size();
   const std::size_t d = plan.rows.size();
-  std::copy_n(own_columns_.from(), drivers, columns_.begin() + plan.first_jump);
+  std::copy_n(own_columns_.from(), measures, columns_.begin() + plan.first_jump);
   evaluate(plan, round.n, nullptr, &round, columns_.size());
   if (observer) {
     for (std::size_t i = 0; i < d; ++i) add_up(plan, i, plan.first_jump, gathered_[d + i], round.n);
     observer(round, gathered_.from(d), next_.data());
   }
   commit(plan, round.n, nullptr);
-  for (std::size_t j = 0; j < drivers; ++j) fill(own_columns_[j], round.n, 0);
+  for (std::size_t j = 0; j < measures; ++j) fill(own_columns_[j], round.n, 0);
 }
 
 /// A round of the level's own jump-adapted grid. The paths that jump make up the next round, so their new
@@ -136,15 +136,15 @@ void Stepper::take_round(const Plan& plan, const Round& round) {
 }
 
 void Stepper::land_jumps(const Plan& plan, const Round& round) {
-  const std::size_t drivers = plan.cuts.size();
+  const std::size_t measures = plan.cuts.size();
   const std::size_t count = round.jumps.count;
   const int* places = round.jumping;
   const double* sizes = round.jumps.size;
   for (std::size_t i = 0; i < plan.rows.size(); ++i) {
-    const Contribution* loadings = &plan.loadings[i * drivers];
+    const Contribution* loadings = &plan.loadings[i * measures];
     const double* before = next_[i];
     double* after = gathered_[i];
-    if (drivers == 1 && loadings->source >= 0) {
+    if (measures == 1 && loadings->source >= 0) {
       const auto [factor, offset, column, source] = *loadings;
       const double* values = sources_[source];
 #pragma GCC unroll 4

@@ -1,3 +1,4 @@
+// Takes the state from node to node.
 #pragma once
 
 #include <cstddef>
@@ -46,9 +47,9 @@ class Stepper final : public Listener {
   struct Plan {
     const Block* block = nullptr;
     std::vector<std::vector<Contribution>> rows;  // the jumps come last
-    std::vector<Contribution> loadings;  // of the jumps again, zeros included: by component, then by driver
+    std::vector<Contribution> loadings;  // of the jumps again, zeros included: by component, then by measure
     int first_jump = 0;                  // the columns are time, Brownian motions, then sums of jumps
-    std::vector<double> cuts;            // for each driver, the largest r that is kept
+    std::vector<double> cuts;            // for each measure, the largest r that is kept
     bool thins = false;
     bool adapted = false;
     bool merges = false;

@@ -12,8 +12,8 @@ namespace levyfbsde::detail {
 Trajectories Simulation::trajectories(const Control& control) const {
   const std::size_t d = dimension();
   auto expected = static_cast<double>(level_.grid.size());
-  for (const Driver& driver : level_.drivers)
-    expected += level_.adapted ? driver.series->rate() * level_.grid.back() : 0;
+  for (const TruncatedMeasure& measure : level_.measures)
+    expected += level_.adapted ? measure.series->rate() * level_.grid.back() : 0;
   require_feasible(level_, static_cast<double>(paths_));
   require_memory(static_cast<double>((2 * d) + 2) * 8 * expected * static_cast<double>(paths_),
                  text(paths_, " trajectories of about ", expected, " nodes"),

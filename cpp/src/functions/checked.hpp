@@ -1,3 +1,4 @@
+// Reports a user's function that gives a value which is not finite.
 #pragma once
 
 #include <cstddef>

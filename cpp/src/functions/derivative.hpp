@@ -1,3 +1,4 @@
+// Derivatives of users' functions.
 #pragma once
 
 #include <optional>

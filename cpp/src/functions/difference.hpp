@@ -1,3 +1,4 @@
+// A function at shifted arguments, without evaluating all of it again.
 #pragma once
 
 #include <vector>

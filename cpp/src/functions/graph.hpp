@@ -1,3 +1,4 @@
+// Expression graphs, which is what tracing makes of a function.
 #pragma once
 
 #include <cstddef>
@@ -6,7 +7,7 @@
 #include <unordered_map>
 #include <vector>
 
-#include "functions/op.hpp"
+#include "kernels/op.hpp"
 
 namespace levyfbsde::detail {
 

@@ -1,3 +1,4 @@
+// Compiles an expression graph to vector instructions.
 #pragma once
 
 #include <string>

@@ -1,3 +1,4 @@
+// Vector kernels for sums and products of rows.
 #pragma once
 
 #include <cstddef>

@@ -1,3 +1,4 @@
+// Chooses the kernels of the instruction set that the CPU has.
 #pragma once
 
 #include <cstdint>

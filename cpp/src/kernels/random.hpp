@@ -1,3 +1,4 @@
+// Vector kernels for uniform, exponential and normal numbers.
 #pragma once
 
 #include <cstddef>

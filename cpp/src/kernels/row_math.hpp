@@ -1,4 +1,4 @@
-// The arithmetic kernels, as the stages call them.
+// The arithmetic kernels, as the layers above call them.
 #pragma once
 
 #include <cstddef>

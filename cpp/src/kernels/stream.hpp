@@ -1,3 +1,4 @@
+// Random streams, keyed by seed, purpose and strip of paths.
 #pragma once
 
 #include <cstddef>

@@ -1,9 +1,10 @@
+// The instructions of a compiled expression, and the kernel that runs them.
 #pragma once
 
 #include <cstddef>
 #include <cstdint>
 
-#include "functions/op.hpp"
+#include "kernels/op.hpp"
 
 namespace levyfbsde::detail {
 

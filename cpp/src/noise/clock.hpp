@@ -1,3 +1,4 @@
+// Vector kernels that cut a step at the jump times.
 #pragma once
 
 #include <cstddef>

@@ -1,10 +1,11 @@
+// Jumps in time order, drawn ahead in batches.
 #pragma once
 
 #include <cstddef>
 #include <vector>
 
+#include "measures/truncated.hpp"
 #include "runtime/rows.hpp"
-#include "series/truncated.hpp"
 
 namespace levyfbsde::detail {
 

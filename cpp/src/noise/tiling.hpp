@@ -1,3 +1,4 @@
+// How paths are grouped: strips share a random stream, and tiles are stepped together.
 #pragma once
 
 #include <algorithm>

@@ -1,3 +1,4 @@
+// Vector kernels for polynomials and splines.
 #pragma once
 
 #include <cstddef>

@@ -5,7 +5,7 @@
 #include <numeric>
 #include <utility>
 
-#include "regression/algebra.hpp"
+#include "numerics/linear_algebra.hpp"
 
 namespace levyfbsde::detail {
 namespace {

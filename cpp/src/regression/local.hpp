@@ -1,3 +1,4 @@
+// The space of piecewise polynomials on a partition.
 #pragma once
 
 #include <cstddef>

@@ -1,3 +1,4 @@
+// Sets of monomials in several features.
 #pragma once
 
 #include <cstddef>

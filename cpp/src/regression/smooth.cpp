@@ -6,7 +6,7 @@
 #include <utility>
 
 #include "kernels/row_math.hpp"
-#include "regression/algebra.hpp"
+#include "numerics/linear_algebra.hpp"
 
 namespace levyfbsde::detail {
 namespace {
@@ -22,7 +22,7 @@ struct Penalties {
 constexpr Penalties kOneFeature{1e-3, 2e-3};
 constexpr Penalties kSeveralFeatures{1, 3e-2};
 
-constexpr int kEach = 3;  // landmarks in an interval
+constexpr int kEach = 3;  // collocation_points in an interval
 
 const RegressionKernels& regression() { return kernels<RegressionKernels>(); }
 
@@ -75,7 +75,7 @@ void SmoothSpace::add_cells(const std::vector<double>& knots) {
   columns_ += intervals + 3;
 }
 
-std::vector<double> SmoothSpace::landmarks() const {
+std::vector<double> SmoothSpace::collocation_points() const {
   if (!banded() || scales_.size() > 1) return {};
   const std::vector<double>& knots = splines_[0].knots;
   std::vector<double> points{knots[0]};
@@ -87,7 +87,7 @@ std::vector<double> SmoothSpace::landmarks() const {
 }
 
 /// A penalty λ ∫ y''² smooths over the width (λ / density)^(1/4).
-void SmoothSpace::stiffen(Moments& moments, const double* slopes, const double* stiffness) const {
+void SmoothSpace::penalise_curvature(Moments& moments, const double* slopes, const double* stiffness) const {
   const std::vector<double>& knots = splines_[0].knots;
   const double inverse = scales_[0].inverse;
   for (std::size_t cell = 1; cell < knots.size(); ++cell) {

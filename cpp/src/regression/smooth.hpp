@@ -1,3 +1,4 @@
+// The space of polynomials and splines.
 #pragma once
 
 #include <array>
@@ -27,8 +28,8 @@ class SmoothSpace final : public Space {
   [[nodiscard]] std::vector<Coefficients> solve(const Moments& moments, std::size_t count) const override;
   void evaluate(const Coefficients& function, const double* const* u, double* value, double* const* gradient,
                 std::size_t n, Workspace& workspace) const override;
-  [[nodiscard]] std::vector<double> landmarks() const override;
-  void stiffen(Moments& moments, const double* slopes, const double* stiffness) const override;
+  [[nodiscard]] std::vector<double> collocation_points() const override;
+  void penalise_curvature(Moments& moments, const double* slopes, const double* stiffness) const override;
   [[nodiscard]] std::size_t length() const override;
   void write(Writer& writer) const override;
 

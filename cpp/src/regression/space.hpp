@@ -18,7 +18,7 @@ namespace levyfbsde::detail {
 using Coefficients = std::vector<double>;
 
 /// A range of a feature. The default is empty.
-struct Reach {
+struct Range {
   double low = std::numeric_limits<double>::infinity();
   double high = -std::numeric_limits<double>::infinity();
 };
@@ -103,10 +103,12 @@ class Space {
   virtual void evaluate(const Coefficients& function, const double* const* u, double* value,
                         double* const* gradient, std::size_t n, Workspace& workspace) const = 0;
   /// If it is a spline of its only feature, some values of that feature in each interval, rising.
-  [[nodiscard]] virtual std::vector<double> landmarks() const { return {}; }
-  /// For such a spline, holds its bends near those of a function with these `slopes` at the landmarks, so
-  /// that it departs from that function only over widths w with w² (points within w) > `stiffness` there.
-  virtual void stiffen(Moments& /*moments*/, const double* /*slopes*/, const double* /*stiffness*/) const {}
+  [[nodiscard]] virtual std::vector<double> collocation_points() const { return {}; }
+  /// For such a spline, holds its bends near those of a function with these `slopes` at the
+  /// collocation_points, so that it departs from that function only over widths w with w² (points within w) >
+  /// `stiffness` there.
+  virtual void penalise_curvature(Moments& /*moments*/, const double* /*slopes*/,
+                                  const double* /*stiffness*/) const {}
   /// The length of a function's coefficients.
   [[nodiscard]] virtual std::size_t length() const = 0;
   /// Writes its Kind first.

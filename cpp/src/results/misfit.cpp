@@ -4,14 +4,14 @@
 #include <cmath>
 #include <vector>
 
-#include "backward/runner.hpp"
 #include "kernels/row_math.hpp"
+#include "valuation/fresh_paths.hpp"
 
 namespace levyfbsde::detail {
 namespace {
 
 /// Centres the row.
-Measured average(double* row, std::size_t n) {
+SampleMean average(double* row, std::size_t n) {
   const auto count = static_cast<double>(n);
   const double mean = arithmetic().sum(row, n) / count;
   combine(row, n, {{1, row}}, -mean);
@@ -24,47 +24,47 @@ double variance(double* row, std::size_t n) {
 
 /// What the basis misses of the terminal function is ∫ (error of Z) dB, mostly over a last short stretch. The
 /// valuation corrects only the driver's tangent, so this is what an error of that size does beyond it.
-void find_bias(const Guide& guide, const double* const* x, double* terminal, double* bias, std::size_t n) {
-  const Model& model = *guide.model;
+void find_bias(const Hedges& hedges, const double* const* x, double* terminal, double* bias, std::size_t n) {
+  const Model& model = *hedges.model;
   const double stretch = model.level.grid.back() / 8;
-  Stage stage(guide, n);
+  BackwardStep backward(hedges, n);
   const Rows error(1, n);
-  stage.evaluator.visit(model.steps(), x, n);
-  stage.evaluator.terminal(terminal);
+  backward.evaluator.visit(model.steps(), x, n);
+  backward.evaluator.terminal(terminal);
   if (model.problem->linear() || !model.problem->equation.driver) return;
-  stage.evaluator.value(Slice::kValue, error[0]);
+  backward.evaluator.value(Slice::kValue, error[0]);
   combine(error[0], n, {{1 / std::sqrt(stretch), terminal}, {-1 / std::sqrt(stretch), error[0]}});
-  stage.visit(model.steps() - 1, x, n, true);
-  stage.bend_in_z(error[0], bias);
+  backward.visit(model.steps() - 1, x, n, true);
+  backward.bend_in_z(error[0], bias);
   combine(bias, n, {{stretch, bias}});
 }
 
 }  // namespace
 
-Misfit measure_misfit(const Guide& guide, std::size_t pairs, std::uint64_t seed, const Control& control) {
-  const Model& model = *guide.model;
+Misfit measure_misfit(const Hedges& hedges, std::size_t pairs, std::uint64_t seed, const Control& control) {
+  const Model& model = *hedges.model;
   const std::size_t first = 2 * model.steps() / 3;
   const std::size_t n = padded(pairs);
   const Tiling tiling = model.problem->tiling.limited_to(2 * n);
   const Rows halves(2, n);    // the products, and the fitted values
   const Rows ends(2, 2 * n);  // the terminal values, and the biases
-  PerWorker<Runner> runners(control);
+  PerWorker<FreshPaths> workers(control);
   parallel_for(control, tiling.count(2 * n), [&](std::size_t index, int worker) {
-    Runner& runner = runners.get(worker, std::vector{&guide}, tiling);
+    FreshPaths& fresh = workers.get(worker, std::vector{&hedges}, tiling);
     const Tile tile = tiling.at(index, 0, 2 * n);
     const std::size_t half = tile.n / 2;
-    runner.ensemble.start({seed, Purpose::sampling}, tile);
-    for (std::size_t k = 0; k < first; ++k) runner.ensemble.advance(k);
+    fresh.ensemble.start({seed, Purpose::sampling}, tile);
+    for (std::size_t k = 0; k < first; ++k) fresh.ensemble.advance(k);
     for (int i = 0; i < model.problem->dimension(); ++i)
-      std::copy_n(runner.ensemble.x()[i], half, runner.ensemble.x()[i] + half);
-    runner.run(first, tile.n);
-    const Track& track = runner.tracks[0];
-    combine(halves[0] + (tile.first / 2), half, {{1, track.correction(), track.correction() + half}});
-    std::copy_n(track.first_value(), half, halves[1] + (tile.first / 2));
-    find_bias(guide, runner.ensemble.x(), ends[0] + tile.first, ends[1] + tile.first, tile.n);
+      std::copy_n(fresh.ensemble.x()[i], half, fresh.ensemble.x()[i] + half);
+    fresh.run(first, tile.n);
+    const Correction& correction = fresh.corrections[0];
+    combine(halves[0] + (tile.first / 2), half, {{1, correction.samples(), correction.samples() + half}});
+    std::copy_n(correction.first_value(), half, halves[1] + (tile.first / 2));
+    find_bias(hedges, fresh.ensemble.x(), ends[0] + tile.first, ends[1] + tile.first, tile.n);
   });
-  const Measured square = average(halves[0], n);
-  const Measured bias = average(ends[1], 2 * n);
+  const SampleMean square = average(halves[0], n);
+  const SampleMean bias = average(ends[1], 2 * n);
   return {square,
           variance(halves[1], n) + std::max(square.value, 0.0),
           {std::abs(bias.value), bias.noise},

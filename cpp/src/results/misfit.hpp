@@ -1,15 +1,16 @@
+// Measures the error of the fitted functions, on fresh paths.
 #pragma once
 
 #include <cstddef>
 #include <cstdint>
 
-#include "backward/guide.hpp"
+#include "hedges/hedges.hpp"
 #include "runtime/parallel.hpp"
 
 namespace levyfbsde::detail {
 
 /// A mean over paths, and its standard error.
-struct Measured {
+struct SampleMean {
   double value = 0;
   double noise = 0;
 
@@ -20,14 +21,14 @@ struct Measured {
 
 /// What a model's functions miss.
 struct Misfit {
-  Measured square;          // the mean squared error of Y, two thirds of the way to the horizon
+  SampleMean square;        // the mean squared error of Y, two thirds of the way to the horizon
   double spread = 0;        // the variance of Y there, fitted or not
-  Measured bias;            // the size of what the basis's error at the horizon leaves in y0, through Z
+  SampleMean bias;          // the size of what the basis's error at the horizon leaves in y0, through Z
   double final_spread = 0;  // the variance of the terminal value
 };
 
 /// Runs each of `pairs` paths on twice from the same state. Their corrections are independent given that
 /// state, so the mean of their product is the mean squared error.
-Misfit measure_misfit(const Guide& guide, std::size_t pairs, std::uint64_t seed, const Control& control);
+Misfit measure_misfit(const Hedges& hedges, std::size_t pairs, std::uint64_t seed, const Control& control);
 
 }  // namespace levyfbsde::detail

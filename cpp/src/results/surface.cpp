@@ -30,7 +30,7 @@ Surface::Surface(ModelPtr model, double lift, Quantity quantity, bool projected)
   require(quantity != Quantity::exercise || problem.equation.obstacle,
           "the problem has no obstacle, so it is never exercised");
   if (quantity != Quantity::gamma || model_->direct() || problem.gammas() == 0) return;
-  rules_ = make_rules(problem.equation, model_->level, problem.drivers() <= 4 ? 12 : 5, 0);
+  rules_ = make_rules(problem.equation, model_->level, problem.measures() <= 4 ? 12 : 5, 0);
 }
 
 std::size_t Surface::rows() const {

@@ -1,3 +1,4 @@
+// y, z, Γ and the exercise region at any (t, x).
 #pragma once
 
 #include <cstddef>
@@ -5,7 +6,7 @@
 #include <span>
 #include <vector>
 
-#include "backward/evaluator.hpp"
+#include "model/evaluator.hpp"
 #include "runtime/parallel.hpp"
 
 namespace levyfbsde::detail {

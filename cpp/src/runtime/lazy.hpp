@@ -1,3 +1,4 @@
+// A value that is built on first use, without a lock.
 #pragma once
 
 #include <atomic>

@@ -1,3 +1,4 @@
+// How many cores and how much memory the process may use.
 #pragma once
 
 #include <limits>

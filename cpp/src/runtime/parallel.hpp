@@ -1,3 +1,4 @@
+// The one parallel loop, with cancellation and progress.
 #pragma once
 
 #include <cstddef>

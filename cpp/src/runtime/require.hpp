@@ -1,3 +1,4 @@
+// Checks of arguments, and the text of their errors.
 #pragma once
 
 #include <initializer_list>

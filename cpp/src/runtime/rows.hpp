@@ -1,3 +1,4 @@
+// Aligned rows of values, one value for each path of a tile.
 #pragma once
 
 #include <cstddef>

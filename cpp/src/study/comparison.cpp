@@ -40,12 +40,12 @@ Sampling::Sampling(const Level& level, const Level& reference)
   points.push_back({ratio, 0});
 }
 
-Comparison::Follower::Follower(const Dynamics& dynamics, const Level& level, const Level& reference,
-                               const Candidate& candidate, std::size_t width)
-    : sampling(level, reference), nodes(dynamics, level, reference, width), readout(candidate, width) {}
+Comparison::LevelSolution::LevelSolution(const Dynamics& dynamics, const Level& level, const Level& reference,
+                                         const SolutionFunctions& candidate, std::size_t width)
+    : sampling(level, reference), nodes(dynamics, level, reference, width), reader(candidate, width) {}
 
 Comparison::Comparison(const Dynamics& dynamics, const std::vector<Level>& levels,
-                       const std::vector<Candidate>& candidates, const Tiling& tiling, double p)
+                       const std::vector<SolutionFunctions>& candidates, const Tiling& tiling, double p)
     : levels_(levels),
       problem_(candidates.empty() ? nullptr : candidates.front().model->problem.get()),
       dimension_(dynamics.equation.dimension()),
@@ -56,35 +56,35 @@ Comparison::Comparison(const Dynamics& dynamics, const std::vector<Level>& level
       scratch_(tiling.tile) {
   if (problem_ == nullptr) return;
   truth_.emplace(candidates.front(), tiling.tile);
-  followers_.reserve(levels.size() - 1);
+  solutions_.reserve(levels.size() - 1);
   for (std::size_t l = 1; l < levels.size(); ++l) {
     ensemble_.listen(
-        followers_.emplace_back(dynamics, levels[l], levels[0], candidates[l], tiling.tile).nodes);
+        solutions_.emplace_back(dynamics, levels[l], levels[0], candidates[l], tiling.tile).nodes);
     if (candidates.size() > levels.size())
-      followers_.back().twin.emplace(candidates[levels.size() - 1 + l], tiling.tile);
+      solutions_.back().twin.emplace(candidates[levels.size() - 1 + l], tiling.tile);
   }
-  while (gauges_.size() + 1 < candidates.size()) gauges_.emplace_back(tiling.tile);
+  while (control_errors_.size() + 1 < candidates.size()) control_errors_.emplace_back(tiling.tile);
 }
 
-void Comparison::run(StreamKey key, Tile tile, std::vector<Tally>& tallies) {
+void Comparison::run(StreamKey key, Tile tile, std::vector<ErrorSums>& error_sums) {
   n_ = tile.n;
   ensemble_.start(key, tile);
   truth_at_.reset();
   for (std::size_t l = 0; l < largest_.size(); ++l) fill(largest_[l], n_, 0);
-  for (Follower& follower : followers_) follower.taken = 0;
-  for (Gauge& gauge : gauges_) {
-    gauge.z.clear(n_);
-    gauge.gamma.clear(n_);
+  for (LevelSolution& solution : solutions_) solution.taken = 0;
+  for (ControlErrors& errors : control_errors_) {
+    errors.z.clear(n_);
+    errors.gamma.clear(n_);
   }
-  compare_backward(0, false, tallies);
+  compare_backward(0, false, error_sums);
   for (std::size_t k = 0; k < levels_[0].steps(); ++k) {
     ensemble_.draw(k);
-    compare_backward(k + 1, true, tallies);
+    compare_backward(k + 1, true, error_sums);
     ensemble_.finish(k);
-    compare_backward(k + 1, false, tallies);
+    compare_backward(k + 1, false, error_sums);
     compare_forward(k + 1);
   }
-  for (std::size_t l = 0; l < tallies.size(); ++l) conclude(l, tallies[l]);
+  for (std::size_t l = 0; l < error_sums.size(); ++l) conclude(l, error_sums[l]);
 }
 
 void Comparison::compare_forward(std::size_t j) {
@@ -97,34 +97,34 @@ void Comparison::compare_forward(std::size_t j) {
 }
 
 /// At the reference's time j. Until a level's step is finished, its state is that of each path's last node.
-void Comparison::compare_backward(std::size_t j, bool from_left, std::vector<Tally>& tallies) {
-  for (std::size_t l = 0; l < followers_.size(); ++l) {
-    Follower& follower = followers_[l];
-    const Sampling& sampling = follower.sampling;
-    const std::size_t k = follower.taken / sampling.points.size();
-    const auto [offset, weight] = sampling.points[follower.taken % sampling.points.size()];
+void Comparison::compare_backward(std::size_t j, bool from_left, std::vector<ErrorSums>& error_sums) {
+  for (std::size_t l = 0; l < solutions_.size(); ++l) {
+    LevelSolution& solution = solutions_[l];
+    const Sampling& sampling = solution.sampling;
+    const std::size_t k = solution.taken / sampling.points.size();
+    const auto [offset, weight] = sampling.points[solution.taken % sampling.points.size()];
     if ((k * sampling.ratio) + offset != j || from_left != (offset > 0)) continue;
     const Times& grid = levels_[1 + l].grid;
     const bool controls = weight > 0 && k < sampling.steps;
-    if (offset == 0) follower.nodes.reset(grid[k], n_);
+    if (offset == 0) solution.nodes.reset(grid[k], n_);
     const double length = controls ? weight * (grid[k + 1] - grid[k]) : 0;
-    Readout& held = follower.readout;
-    held.read(grid[k], follower.nodes.times(), ensemble_.x(1 + l), n_, controls);
-    const auto measure = [&](const Readout& other, std::size_t place) {
-      tallies[place].y[follower.taken].add(scratch_.between(other.y(), held.y(), 1, n_), n_);
+    SolutionReader& held = solution.reader;
+    held.read(grid[k], solution.nodes.times(), ensemble_.x(1 + l), n_, controls);
+    const auto measure = [&](const SolutionReader& other, std::size_t place) {
+      error_sums[place].y[solution.taken].add(scratch_.between(other.y(), held.y(), 1, n_), n_);
       if (!controls) return;
-      gauges_[place].z.add(other.z(), held.z(), problem_->brownians(), length, n_);
-      gauges_[place].gamma.add(other.gamma(), held.gamma(), problem_->gammas(), length, n_);
+      control_errors_[place].z.add(other.z(), held.z(), problem_->brownians(), length, n_);
+      control_errors_[place].gamma.add(other.gamma(), held.gamma(), problem_->gammas(), length, n_);
     };
     read_truth(j, controls);
     measure(*truth_, l);
-    if (follower.twin) {
-      follower.twin->read(grid[k], follower.nodes.times(), ensemble_.x(1 + l), n_, controls);
-      measure(*follower.twin, followers_.size() + l);
+    if (solution.twin) {
+      solution.twin->read(grid[k], solution.nodes.times(), ensemble_.x(1 + l), n_, controls);
+      measure(*solution.twin, solutions_.size() + l);
     }
-    ++follower.taken;
+    ++solution.taken;
     // As an exercise date passes Y falls to the value of going on, and that is what is held.
-    if (offset == 0 && held.exercise_date(k)) follower.nodes.reset(grid[k] + (kMoment * grid.back()), n_);
+    if (offset == 0 && held.exercise_date(k)) solution.nodes.reset(grid[k] + (kMoment * grid.back()), n_);
   }
 }
 
@@ -135,20 +135,20 @@ void Comparison::read_truth(std::size_t j, bool controls) {
   truth_has_controls_ = controls;
 }
 
-void Comparison::conclude(std::size_t l, Tally& tally) {
+void Comparison::conclude(std::size_t l, ErrorSums& sums) {
   if (l < largest_.size()) {
-    tally.x.add(largest_[l], n_);
+    sums.x.add(largest_[l], n_);
     const std::vector<const double*> origin(dimension_, zero_[0]);
-    tally.size.add(scratch_.between(ensemble_.x(), origin.data(), dimension_, n_), n_);
+    sums.size.add(scratch_.between(ensemble_.x(), origin.data(), dimension_, n_), n_);
   }
   if (problem_ == nullptr) return;
-  const double* z = gauges_[l].z.finish(n_);
-  const double* gamma = gauges_[l].gamma.finish(n_);
-  tally.z.add(z, n_);
-  tally.gamma.add(gamma, n_);
+  const double* z = control_errors_[l].z.finish(n_);
+  const double* gamma = control_errors_[l].gamma.finish(n_);
+  sums.z.add(z, n_);
+  sums.gamma.add(gamma, n_);
   double* both = largest_[0];  // which has been added up by now
   for (std::size_t p = 0; p < n_; ++p) both[p] = joint_norm(z[p], gamma[p], p_);
-  tally.controls.add(both, n_);
+  sums.controls.add(both, n_);
 }
 
 }  // namespace levyfbsde::detail

@@ -1,3 +1,4 @@
+// Compares coupled levels with the reference, path by path.
 #pragma once
 
 #include <cstddef>
@@ -5,8 +6,8 @@
 #include <vector>
 
 #include "forward/ensemble.hpp"
-#include "study/readout.hpp"
-#include "study/tally.hpp"
+#include "study/error_sums.hpp"
+#include "study/solution_reader.hpp"
 
 namespace levyfbsde::detail {
 
@@ -32,44 +33,44 @@ class Comparison {
  public:
   /// The arguments are as in `Study`.
   Comparison(const Dynamics& dynamics, const std::vector<Level>& levels,
-             const std::vector<Candidate>& candidates, const Tiling& tiling, double p);
+             const std::vector<SolutionFunctions>& candidates, const Tiling& tiling, double p);
 
-  /// Adds the tile's errors to a tally for each candidate but the reference.
-  void run(StreamKey key, Tile tile, std::vector<Tally>& tallies);
+  /// Adds the tile's errors to a sums for each candidate but the reference.
+  void run(StreamKey key, Tile tile, std::vector<ErrorSums>& error_sums);
 
  private:
   /// The distances of two solutions in Z and Γ so far.
-  struct Gauge {
-    explicit Gauge(std::size_t width) : z(width), gamma(width) {}
+  struct ControlErrors {
+    explicit ControlErrors(std::size_t width) : z(width), gamma(width) {}
 
     Distances z, gamma;
   };
 
   /// A level's backward solution.
-  struct Follower {
-    Follower(const Dynamics& dynamics, const Level& level, const Level& reference, const Candidate& candidate,
-             std::size_t width);
+  struct LevelSolution {
+    LevelSolution(const Dynamics& dynamics, const Level& level, const Level& reference,
+                  const SolutionFunctions& candidate, std::size_t width);
 
     Sampling sampling;
     LastNodes nodes;
-    Readout readout;
-    std::optional<Readout> twin;
+    SolutionReader reader;
+    std::optional<SolutionReader> twin;
     std::size_t taken = 0;  // points
   };
 
   void compare_forward(std::size_t j);
-  void compare_backward(std::size_t j, bool from_left, std::vector<Tally>& tallies);
+  void compare_backward(std::size_t j, bool from_left, std::vector<ErrorSums>& error_sums);
   void read_truth(std::size_t j, bool controls);
-  void conclude(std::size_t l, Tally& tally);
+  void conclude(std::size_t l, ErrorSums& sums);
 
   const std::vector<Level>& levels_;
   const Problem* problem_;  // null for X alone
   std::size_t dimension_;
   double p_;
   Ensemble ensemble_;
-  std::vector<Follower> followers_;
-  std::vector<Gauge> gauges_;  // one for each tally
-  std::optional<Readout> truth_;
+  std::vector<LevelSolution> solutions_;
+  std::vector<ControlErrors> control_errors_;  // one for each sums
+  std::optional<SolutionReader> truth_;
   std::optional<std::size_t> truth_at_;
   bool truth_has_controls_ = false;
   Rows largest_;  // error of X, by level

@@ -19,10 +19,10 @@ Study::Study(const ForwardEquation& equation, const StudySettings& settings)
     const std::vector<double> truncations(equation.levy.size(), resolution.truncation);
     const Level& level = levels_.emplace_back(
         Level{make_grid(equation.horizon, settings.steps, settings.extra, resolution.parts),
-              make_drivers(equation, truncations, settings.small_jumps), resolution.adapted});
+              truncate_measures(equation, truncations, settings.small_jumps), resolution.adapted});
     require_feasible(level, static_cast<double>(settings.paths));
     require(resolution.truncation == reference.truncation ||
-                std::ranges::none_of(level.drivers, &Driver::gaussian),
+                std::ranges::none_of(level.measures, &TruncatedMeasure::gaussian),
             "small_jumps puts a Brownian motion in the place of the jumps that truncation ",
             resolution.truncation,
             " discards, which is close to them in law but not path by path, and the "
@@ -36,7 +36,8 @@ double Study::work() const {
   return static_cast<double>(settings_.paths) * static_cast<double>(levels_.front().steps());
 }
 
-std::vector<Errors> Study::run(const std::vector<Candidate>& candidates, const Control& control) const {
+std::vector<Errors> Study::run(const std::vector<SolutionFunctions>& candidates,
+                               const Control& control) const {
   const std::size_t count = levels_.size() - 1;
   const bool twins = candidates.size() == 1 + (2 * count);
   require(candidates.empty() || candidates.size() == 1 + count || twins, "each level needs a solution");
@@ -45,7 +46,7 @@ std::vector<Errors> Study::run(const std::vector<Candidate>& candidates, const C
       (candidates.empty() ? Tiling(dynamics_.equation.dimension(), dynamics_.wants_wide_tiles)
                           : candidates.front().model->problem->tiling)
           .limited_to(paths);
-  std::vector<Tally> empty;
+  std::vector<ErrorSums> empty;
   double norms = 0;
   for (std::size_t l = 0; l < (twins ? 2 * count : count); ++l) {
     const std::size_t times =
@@ -60,18 +61,18 @@ std::vector<Errors> Study::run(const std::vector<Candidate>& candidates, const C
   const std::size_t groups = std::min(tiles, most);
   require_memory(static_cast<double>(groups * sizeof(SampleNorm)) * norms, "the errors of y at all times",
                  "use fewer steps");
-  std::vector<std::vector<Tally>> tallies(groups, empty);
+  std::vector<std::vector<ErrorSums>> error_sums(groups, empty);
   PerWorker<Comparison> workers(control);
   parallel_for(control, groups, [&](std::size_t group, int thread) {
     Comparison& comparison = workers.get(thread, dynamics_, levels_, candidates, tiling, settings_.p);
     for (std::size_t index = group * tiles / groups; index < (group + 1) * tiles / groups; ++index) {
-      comparison.run({settings_.seed, Purpose::paths}, tiling.at(index, 0, paths), tallies[group]);
+      comparison.run({settings_.seed, Purpose::paths}, tiling.at(index, 0, paths), error_sums[group]);
     }
   });
 
   std::vector<Errors> errors;
   for (std::size_t l = 0; l < empty.size(); ++l) {
-    for (const std::vector<Tally>& part : tallies) empty[l].add(part[l]);
+    for (const std::vector<ErrorSums>& part : error_sums) empty[l].add(part[l]);
     errors.push_back(empty[l].result());
   }
   return errors;

@@ -8,8 +8,8 @@
 #include "forward/dynamics.hpp"
 #include "forward/level.hpp"
 #include "runtime/parallel.hpp"
-#include "study/readout.hpp"
-#include "study/tally.hpp"
+#include "study/error_sums.hpp"
+#include "study/solution_reader.hpp"
 
 namespace levyfbsde::detail {
 
@@ -39,7 +39,7 @@ class Study {
   /// The errors of each level but the reference. `candidates` has a solution for the reference and then for
   /// each level, or is empty to compare X alone. It may go on with a twin for each level, and the result then
   /// goes on with the distance of each level from its twin.
-  [[nodiscard]] std::vector<Errors> run(const std::vector<Candidate>& candidates,
+  [[nodiscard]] std::vector<Errors> run(const std::vector<SolutionFunctions>& candidates,
                                         const Control& control) const;
 
  private:

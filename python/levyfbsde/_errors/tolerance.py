@@ -54,7 +54,7 @@ class Trial:
         self.truncation, self.regression = SampleMean(0, 0), SampleMean(0, 0)
         self._probe()
         self.extend(max(_PILOT, sizes.paths // 8))
-        self.diagnostics, self.misfit = self.finest.model.examine(
+        self.diagnostics, self.misfit = self.finest.model.diagnose(
             self.estimate, sizes.paths, seed, fitter.threads
         )
 
@@ -267,10 +267,8 @@ class Search:
         for scale in (1, 8, 64):
             try:
                 self.fitter.plan(1, _PILOT * scale, self._truncation, 0, parts // 4)
-            except ValueError as error:
-                if "too few" in str(error):
-                    continue
-                raise
+            except _core.TooFewPaths:
+                continue
             break
         return scale
 

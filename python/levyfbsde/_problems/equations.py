@@ -154,7 +154,7 @@ class FBSDE(_Problem):
         self._set(_spec=BackwardSpec(sde, terminal, driver, rho, obstacle, exercise))
 
     def _take_rho(self, sde: ForwardSpec) -> tuple[Coefficient, ...]:
-        k = sde.shape.drivers
+        k = sde.shape.measures
         if not isinstance(self.rho, list | tuple):
             # Without a measure it is still read, so that it is checked and can be pickled.
             return (self._take(shapes.rho("rho"), sde.x0, sde.T),) * k
@@ -172,9 +172,9 @@ class FBSDE(_Problem):
     def _take_driver(self, sde: ForwardSpec) -> Coefficient:
         signature = shapes.driver(sde.shape)
         driver = self._take(signature, sde.x0, sde.T)
-        if self.rho is not None or not sde.shape.drivers:
+        if self.rho is not None or not sde.shape.measures:
             return driver
-        gamma = range(signature.inputs - sde.shape.drivers, signature.inputs)
+        gamma = range(signature.inputs - sde.shape.measures, signature.inputs)
         if depends_on(driver, gamma, around(signature, sde.x0, sde.T)):
             raise ValueError(
                 "driver reads gamma, but rho is None: gamma is ∫ rho(e) U(e) e ν(de), so give a weight "

@@ -9,11 +9,11 @@ TIME = Argument("t")
 
 @dataclass(frozen=True)
 class Shape:
-    """`vector`: x and z have a component axis. `listed`: gamma has one. `drivers` counts the measures."""
+    """`vector`: x and z have a component axis. `listed`: gamma has one, as `levy` is a list."""
 
     d: int
     brownians: int
-    drivers: int
+    measures: int
     vector: bool
     listed: bool
     diagonal_diffusion: bool
@@ -29,7 +29,7 @@ class Shape:
 
     @property
     def gamma(self) -> Argument:
-        return Argument("gamma", self.drivers if self.listed else None, absent=self.drivers == 0)
+        return Argument("gamma", self.measures if self.listed else None, absent=self.measures == 0)
 
 
 def state(d: int, vector: bool) -> Argument:
@@ -95,7 +95,7 @@ def features(shape: Shape) -> Signature:
 
 
 def exact(shape: Shape) -> Signature:
-    gamma = _entries(shape.gamma) if shape.drivers else None
+    gamma = _entries(shape.gamma) if shape.measures else None
     return Signature(
         "exact", (TIME, shape.x), Parts((("y", Array()), ("z", _entries(shape.z)), ("gamma", gamma)))
     )

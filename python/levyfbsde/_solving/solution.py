@@ -130,7 +130,7 @@ class Solution(Result):
         shape = self._fitted.spec.forward.shape
         values = self._evaluate("gamma", *self._points(t, x))
         if len(values) == 0:
-            values = np.zeros((max(shape.drivers, 1), *values.shape[1:]))
+            values = np.zeros((max(shape.measures, 1), *values.shape[1:]))
         return values if shape.listed else values[0]
 
     def u(self, t: ArrayLike, x: ArrayLike, e: ArrayLike) -> Any:
@@ -142,7 +142,7 @@ class Solution(Result):
         if not np.isfinite(loadings).all():
             raise _core.NumericalError(f"jump is not finite at some of x = {x!r}; stay where paths can go")
         here, results = self._evaluate("y", times, states)[0], []
-        for j in range(max(shape.drivers, 1)):
+        for j in range(max(shape.measures, 1)):
             loading = loadings[:, 0 if shape.diagonal_jump else j]
             if shape.diagonal_jump:
                 loading = np.zeros_like(loading)
@@ -170,7 +170,7 @@ class Solution(Result):
         settings = forward_settings(
             sde, 1, paths, model.truncations, how.small_jumps, how.grid, arguments.seed(rng)
         )
-        rows = 2 * shape.d + 3 + shape.brownians + shape.drivers
+        rows = 2 * shape.d + 3 + shape.brownians + shape.measures
         what = f"{settings.paths} paths of X, Y, Z and Γ at {grid.size} times"
         _core.require_memory(8.0 * rows * settings.paths * grid.size, what, "use fewer paths")
         simulation = _core.Simulation(forward_equation(sde), settings, grid)
@@ -179,7 +179,7 @@ class Solution(Result):
         times = np.repeat(grid, settings.paths).reshape(grid.size, -1)
         y, z, gamma = (self._evaluate(name, times, states, threads=workers) for name in ("y", "z", "gamma"))
         if len(gamma) == 0:
-            gamma = np.zeros((max(shape.drivers, 1), *times.shape))
+            gamma = np.zeros((max(shape.measures, 1), *times.shape))
         arrays = ((states, shape.vector), (y, False), (z, shape.vector), (gamma, shape.listed))
         return SolutionPaths(grid, *((rows if axis else rows[0]).swapaxes(-1, -2) for rows, axis in arrays))
 
@@ -294,7 +294,7 @@ def make_solution(
     """`value` is Y_0 if the path goes on, which may have been extrapolated from the estimate."""
     shape = fitted.spec.forward.shape
     y0, standard_error = _core.answer(value, variance, estimate.reward)
-    gamma = estimate.gamma or [0.0] * max(shape.drivers, 1)
+    gamma = estimate.gamma or [0.0] * max(shape.measures, 1)
     z0 = np.array(estimate.z) if shape.vector else estimate.z[0]
     gamma0 = np.array(gamma) if shape.listed else gamma[0]
     lift = estimate.lift + (value - estimate.values[0])

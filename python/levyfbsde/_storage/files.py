@@ -70,7 +70,7 @@ def _rebuild(description: Any, record: Floats) -> Solution:
     answer = {
         "y0": real("y0", description["y0"]),
         "z0": _entries("z0", description["z0"], (shape.brownians,) if shape.vector else ()),
-        "gamma0": _entries("gamma0", description["gamma0"], (shape.drivers,) if shape.listed else ()),
+        "gamma0": _entries("gamma0", description["gamma0"], (shape.measures,) if shape.listed else ()),
         "standard_error": real("standard_error", description["standard_error"]),
         "steps": count("steps", description["steps"]),
         "paths": count("paths", description["paths"]),

@@ -100,7 +100,7 @@ def solve(
             solution = make_solution(
                 fitted, estimate, estimate.values[0], estimate.covariance[0], steps, paths, settings
             )
-            diagnostics, _ = fitted.model.examine(estimate, paths, settings.seed, fitter.threads)
+            diagnostics, _ = fitted.model.diagnose(estimate, paths, settings.seed, fitter.threads)
             diagnostics += instability(spec.forward, plan.steps, fitted.model.truncations)
     for message in diagnostics + _unseen_terminal(solution):
         warn(message, AccuracyWarning)

@@ -21,7 +21,7 @@ struct ForwardEquation {
   bool diagonal_jump = false;
 
   [[nodiscard]] int dimension() const { return static_cast<int>(x0.size()); }
-  [[nodiscard]] int drivers() const { return static_cast<int>(levy.size()); }
+  [[nodiscard]] int measures() const { return static_cast<int>(levy.size()); }
   /// Throws std::invalid_argument unless the parts fit together.
   void validate() const;
 };

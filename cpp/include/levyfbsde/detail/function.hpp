@@ -1,3 +1,4 @@
+// The form in which the core calls any user's function.
 #pragma once
 
 #include <cstddef>

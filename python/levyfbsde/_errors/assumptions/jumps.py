@@ -71,7 +71,7 @@ def _eigenvalues(probe: Probe, sde: ForwardSpec) -> tuple[Floats, Floats]:
 
     In d dimensions the assumption is on det(I + e h_x), the product of 1 + e λ over the eigenvalues λ.
     """
-    d, k, diagonal = sde.shape.d, sde.shape.drivers, sde.shape.diagonal_jump
+    d, k, diagonal = sde.shape.d, sde.shape.measures, sde.shape.diagonal_jump
     s = windows_for(probe)[1:6].ravel()
     points = np.hstack([line.at(s) for line in state_lines(probe, sde.x0, sde.T)])
     step = 1e-6 * np.maximum(abs(points[1:]), 1)

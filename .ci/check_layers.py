@@ -1,0 +1,57 @@
+"""Fails if a folder of the core includes from one that comes after it, or a header does not state its job."""
+
+import re
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+
+CPP = Path(__file__).parents[1] / "cpp"
+
+# As in docs/architecture.md. Every folder may include the public headers, which include none of these.
+LAYERS = [
+    "runtime",
+    "kernels",
+    "functions",
+    "numerics",
+    "measures",
+    "measures/families",
+    "noise",
+    "forward",
+    "regression",
+    "model",
+    "basis",
+    "hedges",
+    "backward",
+    "fit",
+    "valuation",
+    "results",
+    "study",
+    "api",
+]
+
+
+def folders(file: Path) -> list[str]:
+    """The folders that a file includes from, but for that of the public headers."""
+    found = re.findall(r'(?m)^#include "(.+)/\w+\.hpp"', file.read_text(encoding="utf-8"))
+    return [folder for folder in found if not folder.startswith("levyfbsde")]
+
+
+def faults() -> Iterator[str]:
+    for file in sorted((CPP / "src").rglob("*.[ch]pp")):
+        own = file.parent.relative_to(CPP / "src").as_posix()
+        if own not in LAYERS:
+            yield f"{file}: {own}/ has no place among the layers"
+            continue
+        allowed = LAYERS[: LAYERS.index(own) + 1]
+        yield from (
+            f"{file}: {own}/ may not include {other}/" for other in folders(file) if other not in allowed
+        )
+    for file in sorted((CPP / "include").rglob("*.hpp")):
+        yield from (f"{file}: a public header may not include {other}/" for other in folders(file))
+    for file in sorted(CPP.rglob("*.hpp")):
+        if not file.read_text(encoding="utf-8").startswith("// "):
+            yield f"{file}: a header opens with a line on its job"
+
+
+if __name__ == "__main__":
+    sys.exit("\n".join(faults()) or None)

@@ -1,0 +1,74 @@
+// One step of the backward scheme: the driver, and then the obstacle.
+#pragma once
+
+#include <cstddef>
+#include <cstdint>
+#include <vector>
+
+#include "hedges/hedges.hpp"
+
+namespace levyfbsde::detail {
+
+/// The backward scheme at one grid time, on a tile of paths: from the fitted mean c, Z and Γ to Y.
+///
+/// Every scheme has the form Y = c + span f. To first order, a change of c moves Y by `growth` times as much,
+/// and one of Z or Γ by `span` times the driver's slope.
+class BackwardStep {
+ public:
+  /// Which of the driver's slopes are computed. Only the multistep scheme can keep those that it has, and
+  /// it does so only while the driver is about as large as where they were found.
+  enum class Slopes : std::uint8_t { kept, in_y, all };
+
+  BackwardStep(const Hedges& hedges, std::size_t width);
+
+  /// Evaluates the layout's functions of slice k at x, which must stay in place for `apply_driver` and
+  /// `stop`.
+  void visit(std::size_t k, const double* const* x, std::size_t n, bool exact_mean);
+  /// Sets Y, `span` and `growth`.
+  void apply_driver(Slopes slopes);
+  /// Sets `driver` at points that no path may reach. Returns false unless it is defined at them all.
+  [[nodiscard]] bool try_slopes();
+  void look_up_slopes(const SlopeTable& table);
+  /// The largest size of the driver on these paths.
+  [[nodiscard]] double peak() const;
+  /// Applies the obstacle to `y`, and sets `alive`.
+  void stop();
+  /// The driver alone, with `y` in place of the mean.
+  void evaluate_driver(const double* const* x, const double* y, double* out);
+  /// The driver's mean change when Z moves either way by `size`, along a diagonal that varies with the path.
+  /// It spoils Z.
+  void bend_in_z(const double* size, double* out);
+
+  const double* operator[](std::size_t row) const { return rows_[row]; }
+  [[nodiscard]] const double* mean() const { return rows_[hedges_.layout.mean()]; }
+  [[nodiscard]] double* y() const { return own_[kY]; }
+  [[nodiscard]] const double* span() const { return own_[kSpan]; }
+  [[nodiscard]] const double* growth() const { return own_[kGrowth]; }
+  [[nodiscard]] const double* alive() const { return own_[kAlive]; }
+  /// The driver, and then its derivatives in y, z and Γ.
+  [[nodiscard]] const double* const* driver() const { return slopes_.from(); }
+
+  Evaluator evaluator;
+
+ private:
+  enum Own : std::uint8_t { kY, kSpan, kGrowth, kAlive, kReward, kZero, kOwnRows };
+
+  void set_arguments(const double* const* x, const double* y);
+  void differentiate_at(const double* y, Slopes slopes);
+  void clip_z(double step);
+  void require_finite(const double* values) const;
+  void solve_fixed_point(double step, Slopes slopes);
+  [[noreturn]] void report_stiff(const char* what, std::size_t p, double step) const;
+
+  const Hedges& hedges_;
+  const Problem& problem_;
+  std::size_t k_ = 0;
+  std::size_t n_ = 0;
+  double known_peak_ = 0;  // where the slopes were found, for an untraced driver
+  Rows rows_;
+  Rows own_;
+  Rows slopes_;
+  std::vector<const double*> arguments_;
+};
+
+}  // namespace levyfbsde::detail

@@ -1,0 +1,113 @@
+#include "fit/training_paths.hpp"
+
+#include <algorithm>
+
+#include "forward/ensemble.hpp"
+#include "hedges/increments.hpp"
+#include "kernels/row_math.hpp"
+
+namespace levyfbsde::detail {
+namespace {
+
+std::size_t stored_rows(const IncrementLayout& layout, bool direct) {
+  return direct ? layout.mean() : layout.hedges;
+}
+
+struct Recorder {
+  Recorder(const Hedges& hedges, const Tiling& tiling)
+      : ensemble(hedges.model->problem->dynamics, {&hedges.model->level}, tiling),
+        increments(hedges, hedges.model->level, tiling.tile, hedges.model->direct()) {
+    ensemble.listen(increments);
+  }
+
+  Ensemble ensemble;
+  Increments increments;
+};
+
+/// A slope at (0, x0) needs paths that start around it. Each path runs the first steps of the equation for a
+/// time of its own before the clock starts, which keeps it in the state's natural range. A quarter start at
+/// x0 itself.
+void spread_starts(Ensemble& ensemble, const std::vector<double>& x0, std::size_t steps, Tile tile) {
+  const auto restart = [&](std::size_t p) {
+    for (std::size_t i = 0; i < x0.size(); ++i) ensemble.x()[i][p] = x0[i];
+  };
+  for (std::size_t k = 0; k < steps; ++k) {
+    ensemble.advance(k);
+    const std::size_t turn = (k + steps - (tile.first / 4 % steps)) % steps;  // groups of four take turns
+    for (std::size_t p = 4 * turn; k + 1 < steps && p < tile.n; p += 4 * steps) {
+      for (std::size_t q = p; q < std::min(p + 4, tile.n); ++q) restart(q);
+    }
+  }
+  for (std::size_t p = 0; steps > 0 && p < tile.n; p += 4) restart(p);
+}
+
+}  // namespace
+
+std::size_t TrainingPaths::bytes(const Problem& problem, const IncrementLayout& layout, bool direct) {
+  return (sizeof(double) * problem.dimension()) + (sizeof(float) * stored_rows(layout, direct));
+}
+
+std::size_t TrainingPaths::burn_in(const Model& model) {
+  return model.direct() ? 0
+                        : std::max<std::size_t>(1, nearest(model.level.grid, model.level.grid.back() / 5));
+}
+
+TrainingPaths::TrainingPaths(const Hedges& hedges, std::uint64_t seed, std::size_t held_steps,
+                             const Control& control)
+    : hedges_(hedges),
+      model_(*hedges.model),
+      control_(control),
+      seed_(seed),
+      held_(held_steps),
+      stored_(stored_rows(hedges.layout, model_.direct())),
+      begin_(model_.steps() + 1),
+      end_(begin_),
+      states_(held_ * model_.problem->dimension(), model_.paths),
+      increments_(held_ * stored_, model_.paths) {}
+
+void TrainingPaths::turn_to(std::size_t k) {
+  k_ = k;
+  if (k >= begin_) return;
+  end_ = k + 1;
+  begin_ = end_ - std::min(end_, held_);
+  simulate();
+}
+
+void TrainingPaths::simulate() {
+  const Problem& problem = *model_.problem;
+  const std::size_t d = problem.dimension();
+  const Tiling tiling = problem.tiling.shared_out(model_.paths);
+  PerWorker<Recorder> recorders(control_);
+  parallel_for(control_, tiling.count(model_.paths), [&](std::size_t index, int worker) {
+    auto& [ensemble, increments] = recorders.get(worker, hedges_, tiling);
+    const Tile tile = tiling.at(index, 0, model_.paths);
+    ensemble.start({seed_, Purpose::fitting}, tile);
+    spread_starts(ensemble, problem.equation.forward.x0, burn_in(model_), tile);
+    for (std::size_t k = 0; k < begin_; ++k) ensemble.advance(k);
+    for (std::size_t k = begin_; k < end_; ++k) {
+      for (std::size_t i = 0; i < d; ++i)
+        std::copy_n(ensemble.x()[i], tile.n, states_[((k - begin_) * d) + i] + tile.first);
+      if (k == model_.steps()) break;
+      increments.begin(model_.step(k), tile.n);
+      ensemble.advance(k);
+      increments.finish();
+      for (std::size_t i = 0; i < stored_; ++i) {
+        arithmetic().narrow(increments_[((k - begin_) * stored_) + i] + tile.first, increments[i], tile.n);
+      }
+    }
+  });
+}
+
+void TrainingPaths::states(std::size_t first, std::vector<const double*>& x) const {
+  const std::size_t d = model_.problem->dimension();
+  x.resize(d);
+  for (std::size_t i = 0; i < d; ++i) x[i] = states_[((k_ - begin_) * d) + i] + first;
+}
+
+void TrainingPaths::increments(Tile tile, double* const* rows) const {
+  for (std::size_t i = 0; i < stored_; ++i) {
+    arithmetic().widen(rows[i], increments_[((k_ - begin_) * stored_) + i] + tile.first, tile.n);
+  }
+}
+
+}  // namespace levyfbsde::detail

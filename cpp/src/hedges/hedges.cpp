@@ -1,0 +1,116 @@
+#include "hedges/hedges.hpp"
+
+#include <algorithm>
+#include <utility>
+
+#include "kernels/row_math.hpp"
+
+namespace levyfbsde::detail {
+namespace {
+
+/// Central differences.
+void differentiate(const std::vector<double>& x, const double* values, double* out) {
+  for (std::size_t i = 0; i < x.size(); ++i) {
+    const std::size_t left = i > 0 ? i - 1 : 0;
+    const std::size_t right = std::min(i + 1, x.size() - 1);
+    out[i] = x[right] > x[left] ? (values[right] - values[left]) / (x[right] - x[left]) : 0;
+  }
+}
+
+}  // namespace
+
+IncrementLayout::IncrementLayout(const Model& model)
+    : brownians(model.problem->brownians()),
+      measures(model.problem->measures()),
+      powers(model.direct() ? std::min(model.regressed_hedges(), 1) : (measures <= 4 ? 3 : 2)),
+      gammas(model.problem->gammas()) {
+  const Problem& problem = *model.problem;
+  if (!model.direct() && problem.dimension() == 1 && brownians == 1 && measures <= 1) {
+    const bool diffuses = !problem.diffusion[0].empty();
+    const bool jumps = measures == 1 && !problem.jump[0].empty();
+    if (diffuses) seconds.push_back(Second::brownian);
+    if (diffuses && jumps) seconds.push_back(Second::mixed);
+    if (jumps) seconds.push_back(Second::jump);
+  }
+  if (model.scheme == Scheme::multistep) hedges = first_gamma();
+}
+
+Hedges::Hedges(ModelPtr given)
+    : model(std::move(given)), layout(*model), cells(model->paths <= 4096 ? 63 : 127) {
+  const bool scalar = model->problem->dimension() == 1;
+  const auto powers = static_cast<int>(layout.powers);
+  // A table pays for each node only once. Elsewhere there is a node for each power, and Γ is what the hedges
+  // imply.
+  rules = make_rules(model->problem->equation, model->level, scalar && powers > 0 ? 8 : std::max(powers, 1),
+                     powers);
+  if (model->paths > 100'000) cells = 255;
+  if (scalar) tables.resize(model->slices.size());
+}
+
+HedgesPtr Hedges::complete(ModelPtr model) {
+  auto hedges = std::make_shared<Hedges>(std::move(model));
+  Evaluator evaluator(*hedges->model, hedges->table_width());
+  for (std::size_t k = 0; k < hedges->model->steps(); ++k) hedges->tabulate(k, evaluator);
+  return hedges;
+}
+
+double Hedges::weight(std::size_t row) const {
+  if (row < layout.brownians || row >= layout.first_gamma()) return 1;
+  const JumpRule& rule = rules[row - layout.brownians];
+  return rule.variance > 0 ? rule.scale * rule.scale / rule.variance : 0;
+}
+
+void Hedges::derive(Evaluator& evaluator, double* const* rows, bool strict) const {
+  double* mean = rows[layout.mean()];
+  double* const* gamma = rows + layout.first_gamma();
+  if (model->direct()) {
+    evaluator.value(Slice::kMean, mean);
+    for (std::size_t i = 0; i < layout.mean(); ++i) evaluator.value(Slice::kZ + i, rows[i]);
+    return;
+  }
+  evaluator.load_coefficients(strict);
+  evaluator.diffuse(Slice::kMean, mean, rows);
+  evaluator.jump(Slice::kMean, mean, rules, rows + layout.first_power(0),
+                 layout.gammas > 0 ? gamma : nullptr);
+}
+
+void Hedges::tabulate(std::size_t k, Evaluator& evaluator) {
+  if (tables.empty()) return;
+  Table& table = tables[k] = Table(model->slices[k].state, cells);
+  const std::vector<double> nodes = table.nodes();
+  const std::size_t n = nodes.size();
+  const Rows rows(layout.mean() + 4, n);
+  double* x = rows[layout.mean() + 1];
+  double* level = rows[layout.mean() + 2];
+  double* slope = rows[layout.mean() + 3];
+  std::ranges::copy(nodes, x);
+  evaluator.visit(k, &x, n);
+  derive(evaluator, rows.from(), false);
+  // The Milstein terms: how the hedges of first order move with the state during the step.
+  const Problem& problem = *model->problem;
+  for (std::size_t i = 0; i < layout.seconds.size(); ++i) {
+    const IncrementLayout::Second second = layout.seconds[i];
+    std::vector<Term> terms{{1, rows[0]}};
+    if (second != IncrementLayout::Second::brownian) {
+      terms.clear();
+      for (std::size_t l = 0; l < layout.powers; ++l) terms.push_back({rules[0].averages[l], rows[1 + l]});
+    }
+    combine(level, n, terms);
+    differentiate(nodes, level, slope);
+    combine(rows[layout.first_second() + i], n,
+            {second == IncrementLayout::Second::jump
+                 ? evaluator.times(problem.jump[0][0], slope, rules[0].scale / 2)
+                 : evaluator.times(problem.diffusion[0][0], slope,
+                                   second == IncrementLayout::Second::mixed ? 1 : 0.5)});
+  }
+  table.set(rows.from(), layout.mean() + 1, Table::Tails::sloped);
+}
+
+void Hedges::evaluate(std::size_t k, Evaluator& evaluator, double* const* rows, std::size_t n,
+                      bool exact_mean) const {
+  if (tables.empty()) return derive(evaluator, rows, true);
+  tables[k].look_up(evaluator.inputs()[1], rows, n);
+  if (exact_mean) evaluator.value(Slice::kMean, rows[layout.mean()]);
+}
+
+}  // namespace levyfbsde::detail

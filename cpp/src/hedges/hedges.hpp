@@ -1,0 +1,75 @@
+// Hedges: martingale increments times functions of the state, which serve as control variates.
+#pragma once
+
+#include <cstddef>
+#include <cstdint>
+#include <memory>
+#include <vector>
+
+#include "hedges/table.hpp"
+#include "model/evaluator.hpp"
+#include "runtime/lazy.hpp"
+
+namespace levyfbsde::detail {
+
+/// The order of a step's martingale increments, and of the functions of X_k that go with them:
+///
+///     ΔB                        Z
+///     Σ s v^l, compensated      a hedge for each power and measure
+///     iterated integrals        hedges of second order, for a scalar equation
+///     Σ ρ, compensated          Γ
+///                               E[Y_(k+1) | X_k]
+struct IncrementLayout {
+  enum class Second : std::uint8_t { brownian, mixed, jump };
+
+  explicit IncrementLayout(const Model& model);
+
+  [[nodiscard]] std::size_t first_power(std::size_t measure) const { return brownians + (measure * powers); }
+  [[nodiscard]] std::size_t first_second() const { return first_power(measures); }
+  [[nodiscard]] std::size_t first_gamma() const { return first_second() + seconds.size(); }
+  [[nodiscard]] std::size_t mean() const { return first_gamma() + gammas; }
+
+  std::size_t brownians;
+  std::size_t measures;
+  std::size_t powers;
+  std::size_t gammas;
+  std::vector<Second> seconds;
+  std::size_t hedges = 0;  // the leading rows, that are used as such
+};
+
+/// The driver's derivatives in y, z and Γ at one step, along the fitted functions of a scalar state.
+struct SlopeTable {
+  Table slopes;
+  double peak = 0;  // the driver's largest size at the nodes
+};
+
+/// The coefficients of the increments, as functions of the state, that follow from a model.
+struct Hedges {
+  explicit Hedges(ModelPtr model);
+  /// The hedges of a model whose slices are all fitted.
+  static std::shared_ptr<const Hedges> complete(ModelPtr model);
+
+  /// For a scalar state, tabulates slice k. The evaluator has room for `table_width` points.
+  void tabulate(std::size_t k, Evaluator& evaluator);
+  [[nodiscard]] std::size_t table_width() const { return cells + 1; }
+  /// A regressed function is E[Y times its increment] / Δt, times this.
+  [[nodiscard]] double weight(std::size_t row) const;
+  /// Sets the layout's functions at the points that the evaluator visits. The mean is exact only if asked
+  /// for.
+  void evaluate(std::size_t k, Evaluator& evaluator, double* const* rows, std::size_t n,
+                bool exact_mean) const;
+
+  ModelPtr model;
+  IncrementLayout layout;
+  std::vector<JumpRule> rules;
+  int cells;
+  std::vector<Table> tables;
+  Lazy<std::vector<SlopeTable>> slopes;  // filled by `slope_tables`
+
+ private:
+  void derive(Evaluator& evaluator, double* const* rows, bool strict) const;
+};
+
+using HedgesPtr = std::shared_ptr<const Hedges>;
+
+}  // namespace levyfbsde::detail

@@ -1,0 +1,68 @@
+#include "hedges/table.hpp"
+
+#include <algorithm>
+#include <cmath>
+
+#include "kernels/dispatch.hpp"
+#include "runtime/rows.hpp"
+
+namespace levyfbsde::detail {
+
+Table::Table(const Scale& state, int cells) {
+  constexpr double kSpread = 2.5;  // deviations that take half of the cells
+  const auto warp = [](double w) { return w / (kSpread + std::abs(w)); };
+  const double length = warp(state.high) - warp(state.low);
+  view_.centre = state.centre;
+  view_.inverse = length > 0 ? state.inverse / kSpread : 0;
+  view_.cells = 2 + (length > 0 ? cells : 1);  // with one for each tail
+  view_.density = static_cast<float>(length > 0 ? cells / length : 2);
+  view_.origin = static_cast<float>(1 - (warp(state.low) * view_.density));
+}
+
+double Table::node(int i) const {
+  const double v = (i + 1 - static_cast<double>(view_.origin)) / view_.density;
+  return v / (1 - std::abs(v));
+}
+
+std::vector<double> Table::nodes() const {
+  std::vector<double> states(view_.cells - 1, view_.centre);
+  for (int i = 0; i < view_.cells - 1 && view_.inverse > 0; ++i) states[i] += node(i) / view_.inverse;
+  return states;
+}
+
+void Table::set(const double* const* values, std::size_t functions, Tails tails) {
+  constexpr std::size_t kGroup = TableView::kGroup;
+  const std::size_t stride = ceil_div(functions, kGroup) * 2 * kGroup;
+  view_.functions = functions;
+  lines_.resize(view_.cells * stride);
+  const int last = view_.cells - 2;
+  std::vector<double> w(last + 1);
+  for (int i = 0; i <= last; ++i) w[i] = node(i);
+  for (std::size_t j = 0; j < functions; ++j) {
+    const auto value = [&](int i) { return std::isfinite(values[j][i]) ? values[j][i] : 0; };
+    const double offset = offsets_.emplace_back(value(last / 2));
+    double& factor = factors_.emplace_back(1e-300);
+    for (int i = 0; i <= last; ++i) factor = std::max(factor, std::abs(value(i) - offset));
+    float* line = lines_.data() + (j / kGroup * 2 * kGroup) + (j % kGroup);
+    const auto join = [&](int a, int b) {
+      const double slope = a == b ? 0 : (value(b) - value(a)) / (w[b] - w[a]);
+      line[0] = static_cast<float>((value(a) - offset - (slope * w[a])) / factor);
+      line[kGroup] = static_cast<float>(slope / factor);
+      line += stride;
+    };
+    // Sloped tails follow long secants, since the end cells' own slopes are the noisiest.
+    join(0, tails == Tails::flat ? 0 : (last + 3) / 4);
+    for (int i = 0; i < last; ++i) join(i, i + 1);
+    join(last, tails == Tails::flat ? last : 3 * last / 4);
+  }
+}
+
+void Table::look_up(const double* x, double* const* out, std::size_t n) const {
+  TableView view = view_;
+  view.lines = lines_.data();
+  view.offsets = offsets_.data();
+  view.factors = factors_.data();
+  kernels<TableKernels>().look_up(view, x, out, n);
+}
+
+}  // namespace levyfbsde::detail

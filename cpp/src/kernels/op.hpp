@@ -1,0 +1,50 @@
+// The operations that an expression may hold.
+#pragma once
+
+#include <cstdint>
+
+namespace levyfbsde::detail {
+
+// Each operation of an expression graph, with its number of operands. Saved solutions store the position in
+// this list: add new operations at its end.
+//
+// Comparisons give 0 or 1. `minimum` and `maximum` pass a NaN on. select(c, a, b) is a where c != 0, else b.
+// The last two serve derivatives: gate(a, b) is a * b but 0 wherever a is 0, and `finite` turns NaN and
+// infinities into 0.
+// clang-format off
+#define LEVYFBSDE_OPS(X)                                                                                 \
+  X(input, 0) X(constant, 0) X(add, 2) X(subtract, 2) X(multiply, 2) X(divide, 2) X(negative, 1)         \
+  X(absolute, 1) X(sign, 1) X(sqrt, 1) X(cbrt, 1) X(exp, 1) X(expm1, 1) X(log, 1) X(log1p, 1)            \
+  X(power, 2) X(sin, 1) X(cos, 1) X(tan, 1) X(arcsin, 1) X(arccos, 1) X(arctan, 1) X(arctan2, 2)         \
+  X(sinh, 1) X(cosh, 1) X(tanh, 1) X(arcsinh, 1) X(arccosh, 1) X(arctanh, 1) X(erf, 1) X(erfc, 1)        \
+  X(floor, 1) X(ceil, 1) X(rint, 1) X(trunc, 1) X(fmod, 2) X(hypot, 2) X(copysign, 2) X(minimum, 2)      \
+  X(maximum, 2) X(less, 2) X(less_equal, 2) X(equal, 2) X(not_equal, 2) X(select, 3) X(gate, 2)          \
+  X(finite, 1)
+// clang-format on
+
+enum class Op : std::uint8_t {
+#define LEVYFBSDE_ENUMERATOR(name, arity) name,
+  LEVYFBSDE_OPS(LEVYFBSDE_ENUMERATOR)
+#undef LEVYFBSDE_ENUMERATOR
+  // Fused forms, which only compiled tapes hold. k and l are numbers.
+  affine,        // k a + l
+  scaled_add,    // k a + b
+  multiply_add,  // a b + c
+  sincos,        // two results
+};
+
+struct OpInfo {
+  const char* name;
+  int arity;
+};
+
+inline constexpr OpInfo kOps[] = {
+#define LEVYFBSDE_INFO(name, arity) {#name, arity},
+    LEVYFBSDE_OPS(LEVYFBSDE_INFO)
+#undef LEVYFBSDE_INFO
+};
+
+/// One operation on numbers, as the C library computes it.
+double apply(Op op, double a, double b, double c);
+
+}  // namespace levyfbsde::detail

@@ -1,0 +1,23 @@
+#include "measures/representation.hpp"
+
+#include <cmath>
+
+#include "levyfbsde/errors.hpp"
+#include "numerics/quadrature.hpp"
+#include "runtime/require.hpp"
+
+namespace levyfbsde::detail {
+
+std::vector<double> rho_at(const Function* rho, const std::vector<double>& sizes) {
+  if (rho == nullptr) return std::vector<double>(sizes.size());
+  std::vector<double> values = evaluate_at(*rho, sizes);
+  for (std::size_t i = 0; i < values.size(); ++i) {
+    if (!std::isfinite(values[i])) {
+      throw NumericalError(text(rho->name(), " is ", values[i], " at e = ", sizes[i],
+                                ": it must be finite at every jump size"));
+    }
+  }
+  return values;
+}
+
+}  // namespace levyfbsde::detail

@@ -1,0 +1,57 @@
+// The interface of a series representation H(r, V), which each family implements.
+#pragma once
+
+#include <cstddef>
+#include <limits>
+#include <memory>
+
+#include "measures/truncated.hpp"
+
+namespace levyfbsde::detail {
+
+inline constexpr double kUnbounded = std::numeric_limits<double>::infinity();
+
+/// One series H(r, V), in units of its own: a measure scales its sizes and its r.
+class Representation {
+ public:
+  struct Traits {
+    /// The terms end at this r.
+    double length = kUnbounded;
+    /// A whole series is finite and never cut.
+    bool whole = false;
+    /// ∫ |e|^p ν converges at 0 for p above this index.
+    double index = 0;
+    /// The signs that jumps take.
+    bool rises = true;
+    bool falls = false;
+  };
+
+  Representation() = default;
+  Representation(const Representation&) = delete;
+  Representation& operator=(const Representation&) = delete;
+  virtual ~Representation() = default;
+
+  [[nodiscard]] virtual Traits traits() const = 0;
+  /// ∫ |e|^p over one part of the series cut at n. At n = 0 everything is discarded.
+  [[nodiscard]] virtual double moment(double p, Part part, double n) const = 0;
+  /// The same with the sign of e.
+  [[nodiscard]] virtual double signed_moment(double p, Part part, double n) const {
+    return moment(p, part, n);
+  }
+  /// Roughly log E H(r, V)²: the variance that one more term recovers. It only steers how a sum splits n.
+  [[nodiscard]] virtual double log_gain(double r) const = 0;
+  /// Sets `sizes` to `scale` times the terms at r = n u, for uniform u that it draws into `u`.
+  /// `count` is a multiple of 16, and at most Truncated::kMostTerms.
+  virtual void draw(Stream& stream, double n, double scale, std::size_t count, double* u,
+                    double* sizes) const = 0;
+  /// The rule for the jumps scaled by `scale`.
+  [[nodiscard]] virtual Quadrature quadrature(Part part, double n, double scale,
+                                              const Function* rho) const = 0;
+};
+
+using RepresentationPtr = std::shared_ptr<const Representation>;
+
+/// `rho` at these jump sizes, or zeros if it is null. Throws NumericalError unless all are finite.
+std::vector<double> rho_at(const Function* rho, const std::vector<double>& sizes);
+
+}  // namespace levyfbsde::detail

@@ -1,0 +1,146 @@
+#include "measures/truncated.hpp"
+
+#include <algorithm>
+#include <array>
+#include <cmath>
+#include <utility>
+
+#include "measures/mixture.hpp"
+#include "measures/terms.hpp"
+
+namespace levyfbsde::detail {
+namespace {
+
+static_assert(Truncated::kMostTerms <= kTermChunk);
+constexpr std::size_t kRoom = Truncated::kMostTerms + 32;
+constexpr std::size_t whole_vectors(std::size_t count) { return (count + 15) / 16 * 16; }
+
+class Cut final : public Truncated {
+ public:
+  Cut(std::shared_ptr<const Mixture> mixture, double n)
+      : mixture_(std::move(mixture)), n_(n), compensator_(mixture_->signed_moment(1, Part::kept, n)) {
+    const auto& components = mixture_->components();
+    for (std::size_t i = 0; i < components.size(); ++i) {
+      const double cut = mixture_->allocation().cut(i, n);
+      if (cut == 0) continue;
+      rate_ += cut * components[i].intensity;
+      active_.push_back({.index = i, .cut = cut});
+      bounds_.push_back(rate_);
+    }
+    for (double& bound : bounds_) bound /= rate_;
+  }
+
+  [[nodiscard]] double rate() const override { return rate_; }
+  [[nodiscard]] double compensator() const override { return compensator_; }
+
+  void draw(Stream& stream, std::size_t count, double* sizes, double* levels) const override {
+    if (active_.empty()) {
+      std::fill_n(sizes, count, 0.0);
+      if (levels != nullptr) std::fill_n(levels, count, 0.0);
+    } else if (active_.size() == 1) {
+      draw_from(active_[0], stream, count, sizes, levels);
+    } else if (active_.size() == 2) {
+      draw_pair(stream, count, sizes, levels);
+    } else {
+      draw_many(stream, count, sizes, levels);
+    }
+  }
+
+  [[nodiscard]] Quadrature quadrature(Part part, const Function* rho) const override {
+    Quadrature all;
+    const auto& components = mixture_->components();
+    for (std::size_t i = 0; i < components.size(); ++i) {
+      const auto& [source, scale, intensity] = components[i];
+      const Quadrature own = source->quadrature(part, mixture_->allocation().cut(i, n_), scale, rho);
+      all.sizes.insert(all.sizes.end(), own.sizes.begin(), own.sizes.end());
+      for (const double weight : own.weights) all.weights.push_back(intensity * weight);
+    }
+    return all;
+  }
+
+ private:
+  struct Active {
+    std::size_t index;
+    double cut;
+  };
+
+  void draw_from(const Active& active, Stream& stream, std::size_t count, double* sizes,
+                 double* levels) const {
+    const Component& component = mixture_->components()[active.index];
+    alignas(64) std::array<double, kRoom> u;
+    component.source->draw(stream, active.cut, component.scale, whole_vectors(count), u.data(), sizes);
+    if (levels == nullptr) return;
+    const Allocation& allocation = mixture_->allocation();
+    const double terms = active.cut * component.intensity;
+    for (std::size_t i = 0; i < count; ++i)
+      levels[i] = std::min(allocation.level(active.index, terms * u[i]), n_);
+  }
+
+  // Each term picks its component. Every component then draws its terms as one block, at full vector width,
+  // and they are dealt to the places that picked it.
+
+  void draw_pair(Stream& stream, std::size_t count, double* sizes, double* levels) const {
+    const TermKernels& kernel = kernels<TermKernels>();
+    alignas(64) std::array<double, kRoom> picks;
+    alignas(64) std::array<double, kRoom> blocks;
+    alignas(64) std::array<double, kRoom> block_levels;
+    stream.uniform(picks.data(), count);
+    const std::size_t first = kernel.count_below(picks.data(), bounds_[0], count);
+    const bool asked = levels != nullptr;
+    draw_from(active_[0], stream, first, blocks.data(), asked ? block_levels.data() : nullptr);
+    const std::size_t second = whole_vectors(first);
+    draw_from(active_[1], stream, count - first, &blocks[second], asked ? &block_levels[second] : nullptr);
+    kernel.deal(picks.data(), bounds_[0], blocks.data(), second, sizes, count);
+    if (asked) kernel.deal(picks.data(), bounds_[0], block_levels.data(), second, levels, count);
+  }
+
+  void draw_many(Stream& stream, std::size_t count, double* sizes, double* levels) const {
+    alignas(64) std::array<double, kRoom> picks;
+    alignas(64) std::array<double, kRoom> block;
+    alignas(64) std::array<double, kRoom> block_levels;
+    std::array<std::uint16_t, kRoom> places{};
+    stream.uniform(picks.data(), count);
+    double below = 0;
+    for (std::size_t k = 0; k < active_.size(); ++k) {
+      std::size_t own = 0;
+      for (std::size_t i = 0; i < count; ++i) {
+        places[own] = static_cast<std::uint16_t>(i);
+        own += static_cast<std::size_t>(picks[i] < bounds_[k]) - static_cast<std::size_t>(picks[i] < below);
+      }
+      below = bounds_[k];
+      draw_from(active_[k], stream, own, block.data(), levels != nullptr ? block_levels.data() : nullptr);
+      for (std::size_t i = 0; i < own; ++i) sizes[places[i]] = block[i];
+      for (std::size_t i = 0; levels != nullptr && i < own; ++i) levels[places[i]] = block_levels[i];
+    }
+  }
+
+  std::shared_ptr<const Mixture> mixture_;
+  double n_;
+  double compensator_;
+  double rate_ = 0;
+  std::vector<Active> active_;
+  std::vector<double> bounds_;  // the share of the terms that the active components up to each one have
+};
+
+}  // namespace
+
+std::shared_ptr<const Truncated> truncate(const Measure& measure, double n) {
+  require_truncation("truncation", n);
+  return std::make_shared<const Cut>(measure.mixture(), n);
+}
+
+bool has_gaussian_limit(const Measure& measure) {
+  return std::ranges::any_of(measure.mixture()->components(), [](const Component& component) {
+    const Representation::Traits traits = component.source->traits();
+    return traits.length == kUnbounded && traits.index > 0;
+  });
+}
+
+bool is_subordinator(const Measure& measure) {
+  return std::ranges::all_of(measure.mixture()->components(), [](const Component& component) {
+    const Representation::Traits traits = component.source->traits();
+    return traits.index < 1 && !(component.scale > 0 ? traits.falls : traits.rises);
+  });
+}
+
+}  // namespace levyfbsde::detail

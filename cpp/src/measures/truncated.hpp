@@ -1,0 +1,59 @@
+// All that the later layers know of a Lévy measure.
+#pragma once
+
+#include <cstddef>
+#include <cstdint>
+#include <memory>
+#include <vector>
+
+#include "kernels/stream.hpp"
+#include "levyfbsde/detail/function.hpp"
+#include "levyfbsde/measures.hpp"
+
+namespace levyfbsde::detail {
+
+/// A discrete stand-in for e² times a measure m: the sum of weights[i] f(sizes[i]) is ∫ f(e) e² m(de) for
+/// bounded f. No size is zero and no weight negative.
+struct Quadrature {
+  std::vector<double> sizes;
+  std::vector<double> weights;
+};
+
+enum class Part : std::uint8_t { kept, discarded };
+
+/// A series cut at n: a compound Poisson process, and what was left out. Any thread may use it.
+class Truncated {
+ public:
+  virtual ~Truncated() = default;
+
+  /// The most terms that one call of `draw` gives.
+  static constexpr std::size_t kMostTerms = 512;
+
+  /// Terms per unit time, zero terms included.
+  [[nodiscard]] virtual double rate() const = 0;
+  /// Draws `count` independent terms; `count` is a multiple of 16, and both arrays have 8 spare values. A
+  /// rejected term has size 0. Unless `levels` is null it gets each term's r: a cut at m <= n keeps exactly
+  /// the terms with r <= m. The sizes do not depend on whether levels are asked for.
+  virtual void draw(Stream& stream, std::size_t count, double* sizes, double* levels) const = 0;
+  /// ∫ e ν^n(de), with its sign.
+  [[nodiscard]] virtual double compensator() const = 0;
+  /// The rule is refined around the kinks and steps of `rho` (one input, one output), unless that is null.
+  [[nodiscard]] virtual Quadrature quadrature(Part part, const Function* rho) const = 0;
+};
+
+std::shared_ptr<const Truncated> truncate(const Measure& measure, double n);
+
+/// Whether the discarded jumps, rescaled, tend to a Brownian motion (Asmussen and Rosiński's condition).
+bool has_gaussian_limit(const Measure& measure);
+
+/// Whether all jumps are positive and of finite variation.
+bool is_subordinator(const Measure& measure);
+
+/// The least n at which what is lost changes expectations over `horizon` by about `accuracy` standard
+/// deviations at most, given whether a Brownian motion replaces it; or the largest affordable n.
+double default_truncation(const Measure& measure, double horizon, double accuracy, bool gaussian);
+
+/// Refuses a run of `terms` series terms in all if it could never finish, and says what it would cost.
+void require_feasible(double terms, double truncation);
+
+}  // namespace levyfbsde::detail

@@ -1,0 +1,171 @@
+#include "model/evaluator.hpp"
+
+#include <algorithm>
+#include <cmath>
+
+#include "functions/checked.hpp"
+#include "kernels/row_math.hpp"
+#include "runtime/parallel.hpp"
+
+namespace levyfbsde::detail {
+
+Evaluator::Evaluator(const Model& model, std::size_t width)
+    : workspace(width),
+      model_(model),
+      problem_(*model.problem),
+      width_(width),
+      inputs_(1 + problem_.dimension()),
+      own_(2, width),
+      feature_rows_(model.features.plain ? 0 : model.features.count(), width) {}
+
+void Evaluator::visit(std::size_t k, const double* const* x, std::size_t n) {
+  k_ = k;
+  n_ = n;
+  const int d = problem_.dimension();
+  fill(own_[0], n, model_.level.grid[k]);
+  inputs_[0] = own_[0];
+  std::copy_n(x, d, inputs_.begin() + 1);
+  if (model_.features.plain) return features_.assign(x, x + d);
+  evaluate_checked(*model_.features.function, inputs(), feature_rows_.from(), n, model_.level.grid[k], d);
+  features_.assign(feature_rows_.from(), feature_rows_.from(feature_rows_.size()));
+}
+
+void Evaluator::value(std::size_t function, double* out) {
+  const Slice& slice = model_.slices[k_];
+  slice.space->evaluate(slice.functions[function], features(), out, nullptr, n_, workspace);
+}
+
+void Evaluator::obstacle(double* out) {
+  evaluate_checked(*problem_.equation.obstacle, inputs(), &out, n_, model_.level.grid[k_],
+                   problem_.dimension());
+}
+
+void Evaluator::terminal(double* out) {
+  evaluate_checked(*problem_.equation.terminal, inputs() + 1, &out, n_, model_.level.grid.back(),
+                   problem_.dimension());
+}
+
+void Evaluator::solution(double* out) {
+  if (k_ == model_.steps()) {
+    terminal(out);
+  } else {
+    value(Slice::kValue, out);
+  }
+  if (!model_.exercise[k_]) return;
+  double* reward = own_[1];
+  obstacle(reward);
+  for (std::size_t p = 0; p < n_; ++p) out[p] = std::max(out[p], reward[p]);
+}
+
+void Evaluator::load_coefficients(bool strict) {
+  if (sources_.size() < problem_.sources) sources_ = Rows(problem_.sources, width_);
+  double* const* sources = sources_.from();
+  const auto computed = [](const Entry& entry) { return entry.source >= 0; };
+  for (const Block& block : problem_.dynamics.blocks) {
+    if (std::ranges::any_of(block.diffusion, computed) || std::ranges::any_of(block.jump, computed)) {
+      arguments_.assign(1, inputs_[0]);
+      for (const int i : block.components) arguments_.push_back(inputs_[1 + i]);
+      block.evaluate(arguments_.data(), sources, n_);
+      for (std::size_t s = 0; strict && s < block.names.size(); ++s) {
+        if (const std::size_t p = first_not_finite(sources[s], n_); p < n_) {
+          report_not_finite(block.names[s], sources[s][p], inputs_[0][p], inputs() + 1, problem_.dimension(),
+                            p);
+        }
+      }
+    }
+    sources += block.names.size();
+  }
+}
+
+void Evaluator::variance(const std::vector<JumpRule>& rules, double* out) {
+  load_coefficients(false);
+  fill(out, n_, 0);
+  const auto add = [&](const std::vector<Loading>& column, double noise) {
+    for (const auto& [component, source, value] : column) {
+      if (source < 0) {
+        combine(out, n_, {{1, out}}, noise * value * value);
+      } else {
+        combine(out, n_, {{1, out}, {noise, sources_[source], sources_[source]}});
+      }
+    }
+  };
+  for (const std::vector<Loading>& column : problem_.diffusion) add(column, 1);
+  for (std::size_t j = 0; j < rules.size(); ++j) add(problem_.jump[j], rules[j].variance);
+}
+
+void Evaluator::diffuse(std::size_t function, double* value, double* const* z) {
+  const Features& features = model_.features;
+  if (gradients_.size() == 0)
+    gradients_ = Rows(features.count() + (features.plain ? 0 : problem_.dimension()), width_);
+  const Slice& slice = model_.slices[k_];
+  slice.space->evaluate(slice.functions[function], features_.data(), value, gradients_.from(), n_, workspace);
+  double* const* gradient = gradients_.from(features.plain ? 0 : features.count());
+  if (!features.plain) {
+    arguments_ = inputs_;
+    arguments_.insert(arguments_.end(), gradients_.from(), gradient);
+    features.gradient->evaluate(arguments_.data(), gradient, n_);
+  }
+  for (const std::vector<Loading>& loadings : problem_.diffusion) {
+    terms_.clear();
+    for (const Loading& loading : loadings) terms_.push_back(times(loading, gradient[loading.component]));
+    combine(*z++, n_, terms_);
+  }
+}
+
+void Evaluator::evaluate_jumped(std::size_t function, const double* value, const std::vector<JumpRule>& rules,
+                                std::size_t q) {
+  const Moved& moved = model_.features.jumped;
+  double* const* row = amounts_.from();
+  arguments_ = inputs_;
+  for (std::size_t j = 0; j < rules.size(); ++j) {
+    for (const Loading& loading : problem_.jump[j]) {
+      const double amount = rules[j].sizes[q] * loading.value;
+      if (loading.source < 0) {
+        fill(*row, n_, amount);
+      } else {
+        combine(*row, n_, {{amount, sources_[loading.source]}});
+      }
+      arguments_.push_back(*row++);
+    }
+  }
+  moved.function->evaluate(arguments_.data(), row, n_);
+  const Slice& slice = model_.slices[k_];
+  for (std::size_t j = 0; j < rules.size(); ++j) {
+    checkpoint();
+    arguments_ = features_;
+    for (std::size_t f = 0; f < features_.size(); ++f) {
+      if (moved.places[j][f] >= 0) arguments_[f] = row[moved.places[j][f]];
+    }
+    double* out = jumped_[(q * rules.size()) + j];
+    slice.space->evaluate(slice.functions[function], arguments_.data(), out, nullptr, n_, workspace);
+    if (arithmetic().all_finite(out, n_)) continue;
+    // A node can lie where no path goes and a feature is not defined.
+    for (std::size_t p = 0; p < n_; ++p) out[p] = std::isfinite(out[p]) ? out[p] : value[p];
+  }
+}
+
+void Evaluator::jump(std::size_t function, const double* value, const std::vector<JumpRule>& rules,
+                     double* const* hedges, double* const* gamma) {
+  if (rules.empty()) return;
+  const std::size_t nodes = rules[0].sizes.size();
+  if (jumped_.size() < nodes * rules.size()) {
+    const Function& moved = *model_.features.jumped.function;
+    amounts_ = Rows(moved.inputs() - inputs_.size() + moved.outputs(), width_);
+    jumped_ = Rows(nodes * rules.size(), width_);
+  }
+  for (std::size_t q = 0; q < nodes; ++q) evaluate_jumped(function, value, rules, q);
+  for (std::size_t j = 0; j < rules.size(); ++j) {
+    const auto integrate = [&](const std::vector<double>& weights, double* out) {
+      terms_.assign(1, {0, value});
+      for (std::size_t q = 0; q < nodes; ++q) {
+        terms_.push_back({weights[q], jumped_[(q * rules.size()) + j]});
+        terms_[0].k -= weights[q];
+      }
+      combine(out, n_, terms_);
+    };
+    for (const std::vector<double>& weights : rules[j].hedges) integrate(weights, *hedges++);
+    if (gamma != nullptr) integrate(rules[j].gamma, gamma[j]);
+  }
+}
+
+}  // namespace levyfbsde::detail

@@ -1,0 +1,70 @@
+// Y, Z and Γ from the fitted functions, on a tile of points.
+#pragma once
+
+#include <cstddef>
+#include <vector>
+
+#include "kernels/arithmetic.hpp"
+#include "model/jump_rule.hpp"
+#include "model/model.hpp"
+
+namespace levyfbsde::detail {
+
+/// Evaluates a model's functions, and what follows from them, on up to `width` points at one grid time.
+class Evaluator {
+ public:
+  Evaluator(const Model& model, std::size_t width);
+
+  /// Moves to the points x at time t_k. They must stay in place until the next call.
+  void visit(std::size_t k, const double* const* x, std::size_t n);
+  [[nodiscard]] const double* const* features() const { return features_.data(); }
+  /// t, and then x.
+  [[nodiscard]] const double* const* inputs() const { return inputs_.data(); }
+
+  /// One of the slice's functions.
+  void value(std::size_t function, double* out);
+
+  void obstacle(double* out);
+  void terminal(double* out);
+  /// Y itself: the terminal condition, or the greater of going on and stopping.
+  void solution(double* out);
+
+  /// Evaluates a and h for the calls below. With `strict`, a value that is not finite is reported.
+  void load_coefficients(bool strict);
+  /// The function, and its gradient times a.
+  void diffuse(std::size_t function, double* value, double* const* z);
+  /// From the function's `value`: for each measure its rule's hedges, and unless `gamma` is null Γ.
+  void jump(std::size_t function, const double* value, const std::vector<JumpRule>& rules,
+            double* const* hedges, double* const* gamma);
+  /// Of a scalar state, per unit of time.
+  void variance(const std::vector<JumpRule>& rules, double* out);
+  /// The term that multiplies a row by an entry of a or h.
+  [[nodiscard]] Term times(const Loading& loading, const double* row, double factor = 1) const {
+    return {factor * loading.value, row, loading.source < 0 ? nullptr : sources_[loading.source]};
+  }
+
+  Workspace workspace;
+
+ private:
+  void evaluate_jumped(std::size_t function, const double* value, const std::vector<JumpRule>& rules,
+                       std::size_t q);
+
+  const Model& model_;
+  const Problem& problem_;
+  std::size_t width_;
+  std::size_t k_ = 0;
+  std::size_t n_ = 0;
+  std::vector<const double*> inputs_;
+  std::vector<const double*> features_;
+  std::vector<const double*> arguments_;
+  std::vector<Term> terms_;
+  Rows own_;  // t, and a spare row
+  Rows feature_rows_;
+  // These are made when they are first needed.
+  Rows sources_;
+  Rows gradients_;  // in the features, and then in x
+  Rows amounts_;    // by which jumps move components, and then the features that they change
+  Rows jumped_;     // the function after each jump, by node and then measure
+};
+
+}  // namespace levyfbsde::detail

@@ -1,0 +1,79 @@
+#include "model/features.hpp"
+
+#include <utility>
+#include <vector>
+
+#include "functions/derivative.hpp"
+#include "functions/tape.hpp"
+
+namespace levyfbsde::detail {
+namespace {
+
+/// The outputs of several functions in turn. A function with one input fewer does not take t.
+class Joined final : public Function {
+ public:
+  Joined(std::vector<FunctionPtr> parts, int inputs, int outputs)
+      : Function(parts.back()->name(), inputs, outputs), parts_(std::move(parts)) {}
+
+  void evaluate(const double* const* in, double* const* out, std::size_t n) const override {
+    for (const FunctionPtr& part : parts_) {
+      part->evaluate(in + inputs() - part->inputs(), out, n);
+      out += part->outputs();
+    }
+  }
+
+ private:
+  std::vector<FunctionPtr> parts_;
+};
+
+}  // namespace
+
+Features::Features(const Problem& problem, Graph expressions, int untraced, const FunctionPtr& given)
+    : plain(untraced == 0 && expressions.outputs == iota(problem.dimension(), 1)),
+      expressions_(compile("features", std::move(expressions))),
+      untraced_(untraced) {
+  std::vector<FunctionPtr> parts{expressions_};
+  if ((untraced & kGiven) != 0) parts.push_back(given);
+  if ((untraced & kTerminal) != 0) parts.push_back(problem.equation.terminal);
+  if ((untraced & kObstacle) != 0) parts.push_back(problem.equation.obstacle);
+  int outputs = 0;
+  for (const FunctionPtr& part : parts) {
+    Reader::expect(part != nullptr);
+    outputs += part->outputs();
+  }
+  require(outputs > 0, "features must give at least one value, but gave none");
+  function = untraced == 0 ? expressions_ : std::make_shared<Joined>(parts, 1 + problem.dimension(), outputs);
+  if (!plain) gradient = pullback(function, 1);
+  std::vector<std::vector<int>> moves;
+  for (const std::vector<Loading>& loadings : problem.jump) {
+    auto& move = moves.emplace_back();
+    for (const Loading& loading : loadings) move.push_back(1 + loading.component);
+  }
+  jumped = after_moves(function, moves);
+}
+
+void Features::write(Writer& writer) const {
+  const Graph& graph = *expressions_->graph();
+  std::vector<int> codes;
+  std::vector<double> values;
+  for (int i = 0; i < graph.size(); ++i) {
+    codes.insert(codes.end(), {static_cast<int>(graph[i].op), graph[i].a, graph[i].b, graph[i].c});
+    values.push_back(graph[i].value);
+  }
+  writer.number(untraced_);
+  writer.list(values);
+  writer.list(codes);
+  writer.list(graph.outputs);
+}
+
+Features Features::read(const Problem& problem, const FunctionPtr& given, Reader& reader) {
+  constexpr std::size_t kAnyNode = 1U << 30U;
+  const int untraced = reader.whole(kGiven | kTerminal | kObstacle);
+  std::vector<double> values(reader.length());
+  for (double& value : values) value = reader.any();
+  const std::vector<int> codes = reader.wholes(kAnyNode);
+  const std::vector<int> outputs = reader.wholes(kAnyNode);
+  return {problem, Graph::parse(1 + problem.dimension(), codes, values, outputs), untraced, given};
+}
+
+}  // namespace levyfbsde::detail

@@ -1,0 +1,37 @@
+// Gauss's quadrature over jump sizes, for Γ and the hedges against jumps.
+#pragma once
+
+#include <vector>
+
+#include "forward/level.hpp"
+
+namespace levyfbsde::detail {
+
+/// Integrals over one measure's jumps, from a function's changes D_q = y(x + h e_q) - y(x) at a few sizes.
+///
+/// With s = e / scale and v = s / (1 + |s|), the change is projected on s, s v, s v², ... in L²(ν). These
+/// grow no faster than e, so two moments are all that ν needs. Small jumps that became Gaussian count as an
+/// atom at v = 0.
+struct JumpRule {
+  JumpRule(const TruncatedMeasure& measure, const Function* rho, int nodes, int powers);
+
+  double scale = 1;
+  std::vector<double> sizes;                // Gauss's nodes in v under e² ν; as many as were asked for
+  std::vector<double> gamma;                // Γ = Σ gamma[q] D_q
+  std::vector<std::vector<double>> hedges;  // the weight of s v^l is Σ hedges[l][q] D_q
+  std::vector<double> means;                // ∫ s v^l ν^n
+  std::vector<double> overlaps;             // ∫ ρ s v^l ν
+  std::vector<double> averages;             // of v^l under e² ν
+  double variance = 0;                      // ∫ e² ν
+  double rho_mean = 0;                      // ∫ ρ ν^n
+  double small = 0;      // the loading of s on the Brownian motion that replaces the small jumps
+  double small_rho = 0;  // and that of ρ
+};
+
+/// A rule for each measure of the level.
+std::vector<JumpRule> make_rules(const BackwardEquation& equation, const Level& level, int nodes, int powers);
+
+/// Evaluates ρ, and reports a value that is not finite.
+void evaluate_rho(const Function& rho, const double* sizes, double* out, std::size_t n);
+
+}  // namespace levyfbsde::detail

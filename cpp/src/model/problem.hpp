@@ -1,0 +1,46 @@
+// A forward-backward equation in the form that the solver reads.
+#pragma once
+
+#include <cstddef>
+#include <memory>
+#include <vector>
+
+#include "forward/dynamics.hpp"
+#include "levyfbsde/detail/equations.hpp"
+#include "noise/tiling.hpp"
+
+namespace levyfbsde::detail {
+
+/// An entry of a or h, in the column of one Brownian motion or one measure.
+struct Loading {
+  int component;
+  int source;    // among the computed values of all blocks in turn, or -1 for a constant
+  double value;  // that constant, else 1
+};
+
+/// A forward-backward equation, compiled.
+struct Problem {
+  explicit Problem(BackwardEquation equation);
+
+  [[nodiscard]] int dimension() const { return equation.forward.dimension(); }
+  [[nodiscard]] int brownians() const { return equation.forward.brownians; }
+  [[nodiscard]] int measures() const { return equation.forward.measures(); }
+  /// The entries of Γ that exist: none without ρ.
+  [[nodiscard]] int gammas() const { return static_cast<int>(equation.rho.size()); }
+  /// Whether the driver is affine in (y, z, Γ) and there is no obstacle. Then no fit can bias y0.
+  [[nodiscard]] bool linear() const;
+
+  BackwardEquation equation;
+  Dynamics dynamics;
+  Tiling tiling;
+  FunctionPtr driver_slopes;      // f, and then its derivatives in y, z and Γ; null without a driver
+  FunctionPtr driver_slope_in_y;  // the first two of those
+  std::vector<std::vector<Loading>> diffusion;  // by Brownian motion
+  std::vector<std::vector<Loading>> jump;       // by measure
+  std::size_t sources = 0;
+  bool superlinear = false;  // whether the driver's slope in z grows without bound
+};
+
+using ProblemPtr = std::shared_ptr<const Problem>;
+
+}  // namespace levyfbsde::detail

@@ -1,0 +1,41 @@
+#include "numerics/linear_algebra.hpp"
+
+#define EIGEN_DONT_PARALLELIZE
+#include <Eigen/Cholesky>
+#include <Eigen/Eigenvalues>
+#include <cmath>
+
+#include "levyfbsde/errors.hpp"
+
+namespace levyfbsde::detail {
+
+void solve_normal_equations(std::vector<double>& system, std::size_t size) {
+  const auto n = static_cast<Eigen::Index>(size);
+  Eigen::Map<Eigen::MatrixXd> columns(system.data(), n, static_cast<Eigen::Index>(system.size() / size));
+  const Eigen::VectorXd scale =
+      columns.diagonal().unaryExpr([](double v) { return v > 0 ? 1 / std::sqrt(v) : 0; });
+  const Eigen::MatrixXd gram = scale.asDiagonal() * columns.leftCols(n) * scale.asDiagonal();
+  // The least ridge that is clear of the sums' rounding.
+  for (const double ridge : {1e-11, 1e-8, 1e-5}) {
+    const Eigen::LLT<Eigen::MatrixXd, Eigen::Upper> factors(gram + (ridge * Eigen::MatrixXd::Identity(n, n)));
+    if (factors.info() != Eigen::Success) continue;
+    for (Eigen::Index j = n; j < columns.cols(); ++j) {
+      const Eigen::VectorXd scaled = scale.cwiseProduct(columns.col(j));
+      columns.col(j) = scale.cwiseProduct(factors.solve(scaled));
+    }
+    if (columns.rightCols(columns.cols() - n).allFinite()) return;
+    break;
+  }
+  throw NumericalError("the regression overflowed; use more steps and paths, or a smaller basis");
+}
+
+std::vector<double> tridiagonal_eigenvalues(const std::vector<double>& diagonal,
+                                            const std::vector<double>& beside) {
+  const auto n = static_cast<Eigen::Index>(diagonal.size());
+  Eigen::SelfAdjointEigenSolver<Eigen::MatrixXd> solver;
+  solver.computeFromTridiagonal(Eigen::VectorXd::Map(diagonal.data(), n),
+                                Eigen::VectorXd::Map(beside.data(), n - 1), Eigen::EigenvaluesOnly);
+  return {solver.eigenvalues().begin(), solver.eigenvalues().end()};
+}
+
+}  // namespace levyfbsde::detail

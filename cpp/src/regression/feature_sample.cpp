@@ -1,0 +1,104 @@
+#include "regression/feature_sample.hpp"
+
+#include <algorithm>
+#include <cmath>
+#include <numeric>
+
+namespace levyfbsde::detail {
+namespace {
+
+constexpr int kCandidates = 5;  // for each interval
+constexpr double kFewest = 12;  // points beyond an end knot
+
+/// Close to the normal distribution function, and easy to invert.
+double probability(double score) { return 1 / (1 + std::exp(-score * (1.6 + (0.07 * score * score)))); }
+
+double score_of(double tail) {
+  const double odds = std::log((1 - tail) / tail);
+  double score = odds / 1.6;
+  for (int i = 0; i < 8; ++i) score = (score + (odds / (1.6 + (0.07 * score * score)))) / 2;
+  return score;
+}
+
+/// For each gap between the points, ∫ √|y''| over it in units of y's spread: the density of an even-error
+/// mesh.
+std::vector<double> bending(const std::vector<double>& w, const std::vector<double>& y) {
+  const std::size_t gaps = w.size() - 1;
+  const auto [low, high] = std::ranges::minmax(y);
+  std::vector<double> mass(gaps);
+  for (std::size_t i = 1; i < gaps && high - low > 1e-9 * std::abs(high); ++i) {
+    const double turn = ((y[i + 1] - y[i]) / (w[i + 1] - w[i])) - ((y[i] - y[i - 1]) / (w[i] - w[i - 1]));
+    const double amount = std::sqrt(std::abs(turn) * (w[i + 1] - w[i - 1]) / (2 * (high - low)));
+    // A kink is smoothed by the step to come, so its neighbours need knots too.
+    for (std::size_t j = i - std::min<std::size_t>(i, 3); j < std::min(gaps, i + 3); ++j)
+      mass[j] += amount / 6;
+  }
+  return mass;
+}
+
+}  // namespace
+
+FeatureSample::FeatureSample(const double* values, std::size_t n) : sorted_(n) {
+  for (std::size_t p = 0; p < n; ++p) sorted_[p] = {values[p], static_cast<int>(p)};
+  std::ranges::sort(sorted_, {}, &std::pair<double, int>::first);
+  scale_.centre = at(0.5).first;
+  const double rounding = std::max(1e-12 * std::abs(scale_.centre), 1e-280);
+  const double range = greatest() - least();
+  if (range <= rounding) return;
+  // The central 90% of a normal law span 3.3 deviations. Rare jumps may leave that part with no spread at
+  // all.
+  scale_.inverse = 3.3 / std::max(at(0.95).first - at(0.05).first, range / 30);
+  scale_.low = (least() - (range / 4) - scale_.centre) * scale_.inverse;
+  scale_.high = (greatest() + (range / 4) - scale_.centre) * scale_.inverse;
+}
+
+const std::pair<double, int>& FeatureSample::at(double probability) const {
+  return sorted_[std::min(sorted_.size() - 1,
+                          static_cast<std::size_t>(probability * static_cast<double>(sorted_.size())))];
+}
+
+std::vector<double> FeatureSample::knots(int intervals, std::size_t paths, const Probe& probe,
+                                         bool grow) const {
+  if (scale_.inverse == 0) return {};
+  const double tail =
+      std::max(0.5 / static_cast<double>(sorted_.size()), kFewest / static_cast<double>(paths));
+  const double reach = score_of(std::min(tail, 0.1));
+  const int count = kCandidates * intervals;
+  std::vector<double> w;
+  std::vector<double> scores;
+  std::vector<int> members;
+  for (int i = 0; i <= count; ++i) {
+    const double score = reach * ((2.0 * i / count) - 1);
+    const auto& [value, member] = at(probability(score));
+    const double place = (value - scale_.centre) * scale_.inverse;
+    if (!w.empty() && place - w.back() < 1.0 / count) continue;  // atoms, and the sample's own gaps
+    w.push_back(place);
+    scores.push_back(score);
+    members.push_back(member);
+  }
+  if (w.size() < 2) return {scale_.low, scale_.high};
+
+  std::vector<double> mass = probe ? bending(w, probe(members)) : std::vector<double>(w.size() - 1);
+  const double bend = std::accumulate(mass.begin(), mass.end(), 0.0);
+  // sin 2x over four units of x has 4.
+  if (grow) intervals = static_cast<int>(intervals * std::clamp<double>(bend / 5, 1, kMostGrowth));
+  for (std::size_t i = 0; i < mass.size(); ++i) mass[i] *= std::exp(-scores[i] * scores[i] / 6);
+  // A nearly straight function draws few knots to what little bend it has.
+  const double even = 1.5 * std::max(std::accumulate(mass.begin(), mass.end(), 0.0), 0.2);
+  for (std::size_t i = 0; i < mass.size(); ++i)
+    mass[i] += even * std::min(scores[i + 1] - scores[i], 0.5) / (2 * reach);
+
+  const double share = std::accumulate(mass.begin(), mass.end(), 0.0) / intervals;
+  std::vector<double> knots{w.front()};
+  double gathered = 0;
+  for (std::size_t i = 0; i + 1 < mass.size(); ++i) {
+    gathered += mass[i];
+    if (gathered + (mass[i + 1] / 2) < share) continue;
+    knots.push_back(w[i + 1]);
+    gathered = std::min(gathered - share, share / 2);
+  }
+  knots.push_back(w.back());
+  return knots;
+}
+
+}  // namespace levyfbsde::detail

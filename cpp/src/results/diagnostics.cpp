@@ -1,0 +1,81 @@
+#include "results/diagnostics.hpp"
+
+#include <algorithm>
+#include <cmath>
+#include <iomanip>
+#include <optional>
+
+#include "results/misfit.hpp"
+
+namespace levyfbsde::detail {
+namespace {
+
+// As shares of the standard deviation of Y.
+constexpr double kPoorFit = 0.25;
+constexpr double kMaterialBias = 0.02;
+
+/// Sets `bias` to what the fit is likely to leave in y0, and says so if the fit is poor.
+std::optional<std::string> diagnose_basis(const Hedges& hedges, const Estimate& estimate, std::size_t paths,
+                                          std::uint64_t seed, const Control& control, double& bias) {
+  // A good fit shows on few paths, since its hedges leave little noise. A poor one takes more to prove.
+  const std::size_t most = std::clamp<std::size_t>(paths / 2, 512, 32768);
+  std::size_t pairs = std::clamp<std::size_t>(paths / 128, 128, 4096);
+  Misfit misfit = measure_misfit(hedges, pairs, seed, control);
+  const auto poor = [&] { return kPoorFit * kPoorFit * misfit.spread; };
+  const auto material = [&] { return kMaterialBias * std::sqrt(misfit.final_spread); };
+  while (pairs < most && (misfit.square.open(poor()) || misfit.bias.open(material()))) {
+    pairs = std::min(8 * pairs, most);
+    misfit = measure_misfit(hedges, pairs, seed, control);
+  }
+  // A Y that does not vary leaves nothing but rounding, which says nothing of the basis.
+  const double rounding = 1e-12 * estimate.values[0] * estimate.values[0];
+  const bool linear = hedges.model->problem->linear();
+  const double error = std::sqrt(std::max(estimate.covariance[0], 0.0));
+  if (const double spread = std::max(misfit.spread, misfit.final_spread); !linear && spread > rounding) {
+    // The bias is of second order in the fit's error, and a basis that misses all of Y can cost its whole
+    // deviation.
+    const double lift = std::max(std::abs(estimate.lift) - (3 * error), 0.0);
+    bias = std::max({misfit.square.least() > rounding ? misfit.square.value / std::sqrt(misfit.spread) : 0,
+                     misfit.bias.value - misfit.bias.noise, lift * lift / std::max(std::sqrt(spread), lift)});
+  }
+  if (misfit.square.least() > std::max(poor(), rounding)) {
+    return text("the basis fits badly: the error of y along paths is ",
+                std::lround(100 * std::sqrt(misfit.square.value / misfit.spread)),
+                "% of its standard deviation, so y, z and gamma are unreliable",
+                linear ? " (y0 is not, since the driver is affine)" : " and y0 may be biased");
+  }
+  if (bias < std::max({3 * error, kMaterialBias * std::sqrt(misfit.spread), material()}) || bias == 0)
+    return std::nullopt;
+  return text("the basis fits badly for a driver that bends so much: y0 may be biased by about ",
+              std::setprecision(2), bias);
+}
+
+}  // namespace
+
+Answer answer(double value, double variance, double reward) {
+  const double error = std::sqrt(std::max(variance, 0.0));
+  return {std::max(value, reward), reward > value + (3 * error) ? 0 : error};
+}
+
+Diagnostics diagnose(const Hedges& hedges, const Estimate& estimate, std::size_t paths, std::uint64_t seed,
+                     const Control& control) {
+  const Model& model = *hedges.model;
+  const Problem& problem = *model.problem;
+  Diagnostics diagnostics;
+  if (auto lost = lost_variance(problem.equation.forward, model.level.measures))
+    diagnostics.warnings.push_back(*lost);
+  if (estimate.weight_variance > std::log(static_cast<double>(paths)) / 2) {
+    diagnostics.warnings.push_back(
+        text("the driver is so steep in z or gamma (its slopes' mean square adds up to ",
+             std::setprecision(3), estimate.weight_variance,
+             ") that y0 depends on states which few paths reach, and the standard error may be "
+             "too small; move the driver's linear part in z into the drift"));
+  }
+  if (model.steps() < 2) return diagnostics;  // the only regression is at x0
+  if (auto warning = diagnose_basis(hedges, estimate, paths, seed, control, diagnostics.regression))
+    diagnostics.warnings.push_back(
+        *warning + "; give the basis features= that Y depends on, or use a richer basis or more paths");
+  return diagnostics;
+}
+
+}  // namespace levyfbsde::detail

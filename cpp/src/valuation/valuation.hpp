@@ -1,0 +1,54 @@
+// The estimate of Y, Z and Γ at time 0 from fresh paths.
+#pragma once
+
+#include <cstddef>
+#include <cstdint>
+#include <span>
+#include <vector>
+
+#include "hedges/hedges.hpp"
+#include "runtime/parallel.hpp"
+
+namespace levyfbsde::detail {
+
+/// What fresh paths say of the solution at time 0.
+struct Estimate {
+  std::vector<double> values;      // for each model, Y_0 if the path goes on
+  std::vector<double> covariance;  // of those values, row by row
+  // The rest is of the first model.
+  double reward = 0;  // for stopping at once, or -infinity
+  double lift = 0;    // from the fitted function at (0, x0) to values[0]
+  std::vector<double> z;
+  std::vector<double> gamma;
+  double weight_variance = 0;  // about the logarithm of the weights' second moment
+};
+
+/// Values one or more models on the same fresh paths. The first has the finest grid and the highest
+/// truncations.
+///
+/// Paths come in groups, and each group gives a few sums that depend on its number alone. So groups may be
+/// run in any order and anywhere, and the bits stay the same as long as their sums are added in order.
+class Valuation {
+ public:
+  Valuation(std::vector<HedgesPtr> hedged_models, std::uint64_t seed);
+
+  /// The paths in a group.
+  [[nodiscard]] std::size_t group() const { return tiling_.tile * tiles_in_group_; }
+  /// The sums that a group gives.
+  [[nodiscard]] std::size_t width() const;
+  /// The sums of each group in turn, for the paths from `first`, which begins a group, up to `last`.
+  [[nodiscard]] std::vector<double> sums(std::size_t first, std::size_t last, const Control& control) const;
+  /// Adds the sums of groups to `total`, in order.
+  void add(std::span<const double> sums, std::span<double> total) const;
+  /// Adds the sums of those paths to `total`, with no more memory for more paths.
+  void run(std::size_t first, std::size_t last, std::span<double> total, const Control& control) const;
+  [[nodiscard]] Estimate estimate(std::span<const double> total) const;
+
+ private:
+  std::vector<HedgesPtr> hedged_models_;
+  StreamKey key_;
+  Tiling tiling_;
+  std::size_t tiles_in_group_;
+};
+
+}  // namespace levyfbsde::detail
