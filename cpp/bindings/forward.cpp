@@ -19,9 +19,9 @@ ForwardEquation make_equation(std::vector<double> x0, double horizon, const Func
 }
 
 ForwardSettings make_settings(std::size_t steps, std::size_t paths, std::vector<double> truncations,
-                              int small_jumps, int grid, std::uint64_t seed) {
+                              int small_jumps, int grid, std::uint64_t seed, int order) {
   return {steps, paths, std::move(truncations), static_cast<SmallJumps>(small_jumps), static_cast<Grid>(grid),
-          seed};
+          seed,  order};
 }
 
 Simulation make_simulation(const ForwardEquation& equation, const ForwardSettings& settings,
@@ -72,7 +72,7 @@ void bind_forward(py::module_& module) {
            "brownians"_a, "diagonal_diffusion"_a, "diagonal_jump"_a);
   py::class_<ForwardSettings>(module, "ForwardSettings")
       .def(py::init(&make_settings), "steps"_a, "paths"_a, "truncations"_a, "small_jumps"_a, "grid"_a,
-           "seed"_a)
+           "seed"_a, "order"_a)
       .def_readonly("steps", &ForwardSettings::steps)
       .def_readonly("paths", &ForwardSettings::paths)
       .def_readonly("truncations", &ForwardSettings::truncations)

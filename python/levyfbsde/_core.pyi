@@ -105,7 +105,14 @@ class ForwardSettings:
     truncations: list[float]
     seed: int
     def __init__(
-        self, steps: int, paths: int, truncations: Sequence[float], small_jumps: int, grid: int, seed: int
+        self,
+        steps: int,
+        paths: int,
+        truncations: Sequence[float],
+        small_jumps: int,
+        grid: int,
+        seed: int,
+        order: int,
     ) -> None: ...
 
 class Simulation:

@@ -24,7 +24,7 @@ Level make_level(const Problem& problem, const FitSettings& settings) {
   nodes.insert(nodes.end(), problem.equation.exercise.begin(), problem.equation.exercise.end());
   Level level{make_grid(equation.horizon, forward.steps, nodes, settings.parts),
               truncate_measures(equation, truncations, forward.small_jumps),
-              forward.grid == Grid::jump_adapted};
+              forward.grid == Grid::jump_adapted, forward.order};
   require_feasible(level, static_cast<double>(forward.paths));
   return level;
 }

@@ -26,6 +26,7 @@ struct Level {
   Times grid;
   std::vector<TruncatedMeasure> measures;
   bool adapted = true;
+  int order = 1;  // the weak order of its steps
 
   [[nodiscard]] std::size_t steps() const { return grid.size() - 1; }
 };

@@ -82,7 +82,7 @@ Simulation::Simulation(const ForwardEquation& equation, const ForwardSettings& s
     }
   }
   level_ = {make_grid(equation.horizon, settings.steps, times_), choose_measures(dynamics_, settings),
-            settings.grid == Grid::jump_adapted};
+            settings.grid == Grid::jump_adapted, settings.order};
   if (!save_at) times_ = level_.grid;
   for (std::size_t i = 0; i < times_.size(); ++i) saves_.emplace_back(nearest(level_.grid, times_[i]), i);
   std::ranges::sort(saves_);

@@ -23,6 +23,7 @@ struct ForwardSettings {
   SmallJumps small_jumps = SmallJumps::automatic;
   Grid grid = Grid::jump_adapted;
   std::uint64_t seed = 0;
+  int order = 1;
 };
 
 /// Each path's nodes, one path after another.

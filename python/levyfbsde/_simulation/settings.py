@@ -52,8 +52,21 @@ def truncations(sde: ForwardSpec, truncation: Any) -> list[float]:
     return [positive(f"truncation[{j}]", n) for j, n in enumerate(truncation)]
 
 
+def weak_order(order: Any) -> int:
+    if isinstance(order, bool) or not isinstance(order, int | float | np.number) or order not in (1, 2):
+        raise ValueError(f"order must be 1 (Euler steps) or 2 (weak second order), got {order!r}")
+    return 1 if order == 1 else 2
+
+
 def forward_settings(
-    sde: ForwardSpec, steps: Any, paths: Any, truncation: Any, small_jumps: Any, grid: Any, seed: int
+    sde: ForwardSpec,
+    steps: Any,
+    paths: Any,
+    truncation: Any,
+    small_jumps: Any,
+    grid: Any,
+    seed: int,
+    order: Any = 1,
 ) -> _core.ForwardSettings:
     """`seed` comes from `arguments.seed`."""
     return _core.ForwardSettings(
@@ -63,6 +76,7 @@ def forward_settings(
         small_jumps=SMALL_JUMPS.index(choice("small_jumps", small_jumps, SMALL_JUMPS)),
         grid=GRIDS.index(choice("grid", grid, GRIDS)),
         seed=seed,
+        order=weak_order(order),
     )
 
 

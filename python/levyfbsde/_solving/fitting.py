@@ -7,7 +7,7 @@ from .. import _core
 from .._problems import equations
 from .._problems.equations import FBSDE, backward_spec
 from .._problems.spec import BackwardSpec
-from .._simulation.settings import forward_equation, forward_settings
+from .._simulation.settings import forward_equation, forward_settings, weak_order
 from .._support.arguments import Floats, choice, positive
 from .._tracing import Coefficient
 from . import bases
@@ -65,7 +65,15 @@ class Fitter:
     """Fits one problem, with one scheme and basis, at whatever sizes."""
 
     def __init__(
-        self, problem: FBSDE, scheme: Any, basis: Any, memory: Any, small_jumps: Any, grid: Any, threads: int
+        self,
+        problem: FBSDE,
+        scheme: Any,
+        basis: Any,
+        memory: Any,
+        small_jumps: Any,
+        grid: Any,
+        threads: int,
+        order: Any = 1,
     ) -> None:
         self.problem, self.spec = problem, backward_spec(problem)
         self.core = compiled(self.spec)
@@ -75,6 +83,7 @@ class Fitter:
         self.features = None if given is None else equations.features(given, self.spec.forward)
         self.memory = positive("memory", memory)
         self.small_jumps, self.grid, self.threads = small_jumps, grid, threads
+        self.order = weak_order(order)
 
     def plan(
         self,
@@ -89,7 +98,9 @@ class Fitter:
         """A fit that is sized for a valuation on `paths`. `nodes` join the grid, and then each step is cut
         into `parts`."""
         sde = self.spec.forward
-        forward = forward_settings(sde, steps, paths, truncation, self.small_jumps, self.grid, seed)
+        forward = forward_settings(
+            sde, steps, paths, truncation, self.small_jumps, self.grid, seed, self.order
+        )
         scheme, features = _SCHEMES.index(self.scheme), _handle(self.features)
         return _core.Fit(
             self.core, forward, scheme, *self.basis, features, self.memory, parts, nodes, effort, self.threads

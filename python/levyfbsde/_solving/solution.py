@@ -70,6 +70,7 @@ class Settings:
     grid: str
     seed: int
     tol: float | None = None
+    order: int = 1
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -168,7 +169,7 @@ class Solution(Result):
         sde, model, how = self._fitted.spec.forward, self._fitted.model, self._settings
         shape, grid, workers = sde.shape, model.grid, arguments.threads(threads)
         settings = forward_settings(
-            sde, 1, paths, model.truncations, how.small_jumps, how.grid, arguments.seed(rng)
+            sde, 1, paths, model.truncations, how.small_jumps, how.grid, arguments.seed(rng), how.order
         )
         rows = 2 * shape.d + 3 + shape.brownians + shape.measures
         what = f"{settings.paths} paths of X, Y, Z and Γ at {grid.size} times"
@@ -218,7 +219,9 @@ class Solution(Result):
         if not 0 <= t <= sde.T:
             raise ValueError(f"t must lie within [0, T] = [0, {sde.T:g}], got {t!r}")
         paths = 2000
-        settings = forward_settings(sde, self.steps, paths, model.truncations, how.small_jumps, how.grid, 0)
+        settings = forward_settings(
+            sde, self.steps, paths, model.truncations, how.small_jumps, how.grid, 0, how.order
+        )
         simulation = _core.Simulation(forward_equation(sde), settings, np.array([max(t, model.grid[1])]))
         states = simulation.write(0, paths, 1, None)[:, 0]
         low, high = np.quantile(states[i], [0.01, 0.99])

@@ -1,6 +1,5 @@
-"""Measures, functions, problems and solutions as plain data, whose form changes only with the version."""
+"""Measures, functions and problems as plain data, whose form changes only with the version."""
 
-import dataclasses
 import math
 import reprlib
 from typing import Any
@@ -12,8 +11,6 @@ from .._measures.families import CGMY, NIG, Gamma, InverseGaussian, Kou, Merton,
 from .._measures.measure import Measure, Scaled, Sum, constructor_arguments
 from .._problems import shapes
 from .._problems.equations import FBSDE, SDE, forward_spec, problem_arguments
-from .._solving.fitting import Fitted
-from .._solving.solution import ErrorBudget, Settings, Solution, internals
 from .._support.arguments import count
 from .._tracing import Coefficient
 from .._tracing.coefficients import Callback, Traced
@@ -171,29 +168,3 @@ def rebuild_problem(description: Any) -> FBSDE:
     shape = forward_spec(sde).shape
     coefficients = arguments(shapes.terminal(shape), shapes.driver(shape), shapes.obstacle(shape))
     return FBSDE(sde, rho=given(shapes.rho("rho"), rho), exercise=description["exercise"], **coefficients)
-
-
-def describe_answer(solution: Solution) -> dict[str, Any]:
-    """All of a solution but its problem and its fitted functions."""
-    _, lift, settings = internals(solution)
-    return {
-        "settings": dataclasses.asdict(settings),
-        "y0": solution.y0,
-        "z0": np.asarray(solution.z0).tolist(),
-        "gamma0": np.asarray(solution.gamma0).tolist(),
-        "standard_error": solution.standard_error,
-        "steps": solution.steps,
-        "paths": solution.paths,
-        "error": None if solution.error is None else dataclasses.asdict(solution.error),
-        "lift": lift,
-    }
-
-
-def rebuild_solution(answer: Any, fitted: Fitted) -> Solution:
-    """`answer` is taken as it is."""
-    z0, gamma0 = (np.array(v) if isinstance(v, list) else v for v in (answer["z0"], answer["gamma0"]))
-    error = None if answer["error"] is None else ErrorBudget(**answer["error"])
-    sizes, settings = (answer["steps"], answer["paths"]), Settings(**answer["settings"])
-    return Solution(
-        answer["y0"], z0, gamma0, answer["standard_error"], *sizes, error, fitted, answer["lift"], settings
-    )

@@ -13,14 +13,8 @@ from .._support import hooks
 from .._support.arguments import Floats, Path, choice, count, floats, positive, real
 from .._support.warnings import warn
 from . import archive
-from .descriptions import (
-    describe_answer,
-    describe_function,
-    describe_problem,
-    rebuild_function,
-    rebuild_problem,
-    rebuild_solution,
-)
+from .answers import describe_answer, rebuild_solution
+from .descriptions import describe_function, describe_problem, rebuild_function, rebuild_problem
 from .placeholders import NotSaved, read_fitted
 
 

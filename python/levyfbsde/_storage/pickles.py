@@ -19,8 +19,9 @@ from .._support.config import __version__
 from .._support.values import Stored
 from .._tracing.coefficients import Callback, Traced
 from .._tracing.signatures import Argument, Array, Flat, Signature
+from .answers import describe_answer, rebuild_solution
 from .archive import VERSION
-from .descriptions import MEASURES, describe_answer, describe_function, rebuild_solution, rebuild_traced
+from .descriptions import MEASURES, describe_function, rebuild_traced
 from .placeholders import LeftOut, LeftOutMeasure, read_fitted
 from .portable import portable
 

@@ -34,6 +34,7 @@ def solve(
     basis: Basis | None = None,
     memory: Count = 2**30,
     executor: Any = None,
+    order: int | None = None,
     truncation: Truncation = None,
     small_jumps: SmallJumps = "auto",
     grid: Grid | None = None,
@@ -58,8 +59,10 @@ def solve(
     workers, seed = arguments.threads(threads), arguments.seed(rng)
 
     def prepare(chosen: Grid) -> tuple[Fitter, Settings]:
-        fitter = Fitter(problem, scheme, basis, memory, small_jumps, chosen, workers)
-        return fitter, Settings(scheme, repr(basis), small_jumps, chosen, seed, tol)
+        fitter = Fitter(
+            problem, scheme, basis, memory, small_jumps, chosen, workers, 1 if order is None else order
+        )
+        return fitter, Settings(scheme, repr(basis), small_jumps, chosen, seed, tol, fitter.order)
 
     if tol is not None:
         for name, value in (("steps", steps), ("paths", paths)):
