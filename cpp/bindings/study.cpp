@@ -4,6 +4,9 @@
 
 #include "backward.hpp"
 #include "bindings.hpp"
+#include "forward/breaks.hpp"
+#include "forward/simulation.hpp"
+#include "forward/stability.hpp"
 
 namespace levyfbsde::bindings {
 namespace {
@@ -12,16 +15,24 @@ using detail::Study;
 
 Study make_study(const detail::ForwardEquation& equation, std::size_t steps, detail::Times extra,
                  const std::vector<std::tuple<std::size_t, double, bool>>& levels, std::size_t paths,
-                 double p, int small_jumps, std::uint64_t seed) {
-  detail::StudySettings settings{steps, std::move(extra), {}, paths, p, static_cast<SmallJumps>(small_jumps),
-                                 seed};
+                 double p, int small_jumps, std::uint64_t seed, int order,
+                 const std::optional<FunctionHandle>& observed) {
+  detail::StudySettings settings{steps,
+                                 std::move(extra),
+                                 {},
+                                 paths,
+                                 p,
+                                 static_cast<SmallJumps>(small_jumps),
+                                 seed,
+                                 order,
+                                 observed ? observed->function : nullptr};
   for (const auto& [parts, truncation, adapted] : levels)
     settings.levels.push_back({parts, truncation, adapted});
   return without_gil([&] { return Study(equation, settings); });
 }
 
-/// For each level, the five errors with their standard errors in turn, and then the size of X. With `exact`
-/// the reference has no model.
+/// For each level, the five strong errors and the weak one with their standard errors in turn, and then the
+/// size of X. With `exact` the reference has no model.
 Array run_study(const Study& self, const std::vector<ModelHandle>& models,
                 const std::optional<FunctionHandle>& exact, int threads, py::handle progress) {
   const detail::Control control = make_control(threads, progress);
@@ -30,8 +41,8 @@ Array run_study(const Study& self, const std::vector<ModelHandle>& models,
     if (exact) candidates.emplace_back(models.at(0).model, exact->function);
     for (const ModelHandle& model : models) candidates.emplace_back(model.model);
     std::vector<double> numbers;
-    for (const auto& [x, y, z, gamma, total, size] : self.run(candidates, control)) {
-      for (const auto& [value, error] : {x, y, z, gamma, total})
+    for (const auto& [x, y, z, gamma, total, size, weak] : self.run(candidates, control)) {
+      for (const auto& [value, error] : {x, y, z, gamma, total, weak})
         numbers.insert(numbers.end(), {value, error});
       numbers.push_back(size);
     }
@@ -46,6 +57,17 @@ void bind_study(py::module_& module) {
       .def(py::init(&make_study))
       .def_property_readonly("work", &Study::work)
       .def("run", &run_study);
+  module.def("breaks", [](const ProblemHandle& handle) {
+    detail::BackwardEquation equation = handle.problem->equation;
+    return without_gil([&] { return settle_breaks(equation, settle_breaks(equation.forward)); });
+  });
+  module.def("instability",
+             [](const detail::ForwardEquation& equation, const detail::ForwardSettings& settings) {
+               return without_gil([&] {
+                 const detail::Simulation simulation(equation, settings, detail::Times{equation.horizon});
+                 return instability(detail::Dynamics(equation), simulation.level(), settings.paths);
+               });
+             });
 }
 
 }  // namespace levyfbsde::bindings

@@ -1,7 +1,10 @@
 #include "study/comparison.hpp"
 
 #include <algorithm>
+#include <cmath>
+#include <utility>
 
+#include "functions/checked.hpp"
 #include "kernels/row_math.hpp"
 
 namespace levyfbsde::detail {
@@ -45,7 +48,8 @@ Comparison::LevelSolution::LevelSolution(const Dynamics& dynamics, const Level& 
     : sampling(level, reference), nodes(dynamics, level, reference, width), reader(candidate, width) {}
 
 Comparison::Comparison(const Dynamics& dynamics, const std::vector<Level>& levels,
-                       const std::vector<SolutionFunctions>& candidates, const Tiling& tiling, double p)
+                       const std::vector<SolutionFunctions>& candidates, const Tiling& tiling, double p,
+                       FunctionPtr observed)
     : levels_(levels),
       problem_(candidates.empty() ? nullptr : candidates.front().model->problem.get()),
       dimension_(dynamics.equation.dimension()),
@@ -53,6 +57,9 @@ Comparison::Comparison(const Dynamics& dynamics, const std::vector<Level>& level
       ensemble_(dynamics, addresses(levels), tiling, problem_ != nullptr),
       largest_(levels.size() - 1, tiling.tile),
       zero_(1, tiling.tile),
+      observed_(std::move(observed)),
+      observations_(observed_ ? 2 * observed_->outputs() : 0, tiling.tile),
+      moments_(2, tiling.tile),
       scratch_(tiling.tile) {
   if (problem_ == nullptr) return;
   truth_.emplace(candidates.front(), tiling.tile);
@@ -135,13 +142,43 @@ void Comparison::read_truth(std::size_t j, bool controls) {
   truth_has_controls_ = controls;
 }
 
+const double* const* Comparison::observe(std::size_t level) {
+  if (!observed_) return ensemble_.x(level);
+  double* const* rows = observations_.from(level == 0 ? 0 : observed_->outputs());
+  evaluate_checked(*observed_, ensemble_.x(level), rows, n_, levels_[0].grid.back(),
+                   static_cast<int>(dimension_));
+  return rows;
+}
+
+/// With D = X̄ - X and S = X̄ + X, the variances differ by Cov(D, S), and the deviations by that over about sd
+/// S.
+void Comparison::compare_moments(std::size_t l, ErrorSums& sums) {
+  const double* const* reference = observe(0);
+  const double* const* level = observe(1 + l);
+  double* difference = moments_[0];
+  double* sum = moments_[1];
+  const auto count = static_cast<double>(n_);
+  for (std::size_t i = 0; i < sums.moments.size() / 2; ++i) {
+    combine(difference, n_, {{1, level[i]}, {-1, reference[i]}});
+    combine(sum, n_, {{1, level[i]}, {1, reference[i]}});
+    combine(sum, n_, {{1, sum}}, -arithmetic().sum(sum, n_) / count);
+    SampleNorm deviation(2);
+    deviation.add(scratch_.between(&sum, zero_.from(), 1, n_), n_);
+    const double scale = deviation.result().value;
+    const double mean = arithmetic().sum(difference, n_) / count;
+    for (std::size_t p = 0; p < n_; ++p) sum[p] = scale > 0 ? (difference[p] - mean) * (sum[p] / scale) : 0;
+    sums.moments[2 * i].add(difference, n_);
+    sums.moments[(2 * i) + 1].add(sum, n_);
+  }
+}
+
 void Comparison::conclude(std::size_t l, ErrorSums& sums) {
   if (l < largest_.size()) {
     sums.x.add(largest_[l], n_);
     const std::vector<const double*> origin(dimension_, zero_[0]);
     sums.size.add(scratch_.between(ensemble_.x(), origin.data(), dimension_, n_), n_);
   }
-  if (problem_ == nullptr) return;
+  if (problem_ == nullptr) return compare_moments(l, sums);
   const double* z = control_errors_[l].z.finish(n_);
   const double* gamma = control_errors_[l].gamma.finish(n_);
   sums.z.add(z, n_);

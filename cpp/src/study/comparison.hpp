@@ -33,7 +33,8 @@ class Comparison {
  public:
   /// The arguments are as in `Study`.
   Comparison(const Dynamics& dynamics, const std::vector<Level>& levels,
-             const std::vector<SolutionFunctions>& candidates, const Tiling& tiling, double p);
+             const std::vector<SolutionFunctions>& candidates, const Tiling& tiling, double p,
+             FunctionPtr observed);
 
   /// Adds the tile's errors to a sums for each candidate but the reference.
   void run(StreamKey key, Tile tile, std::vector<ErrorSums>& error_sums);
@@ -61,6 +62,8 @@ class Comparison {
   void compare_forward(std::size_t j);
   void compare_backward(std::size_t j, bool from_left, std::vector<ErrorSums>& error_sums);
   void read_truth(std::size_t j, bool controls);
+  const double* const* observe(std::size_t level);
+  void compare_moments(std::size_t l, ErrorSums& sums);
   void conclude(std::size_t l, ErrorSums& sums);
 
   const std::vector<Level>& levels_;
@@ -75,6 +78,9 @@ class Comparison {
   bool truth_has_controls_ = false;
   Rows largest_;  // error of X, by level
   Rows zero_;
+  FunctionPtr observed_;
+  Rows observations_;  // of the reference, and then of a level
+  Rows moments_;
   Distances scratch_;
   std::size_t n_ = 0;
 };

@@ -6,8 +6,8 @@
 
 namespace levyfbsde::detail {
 
-ErrorSums::ErrorSums(double p, std::size_t times)
-    : p(p), x(p), size(p), z(p), gamma(p), controls(p), y(times, SampleNorm(p)) {}
+ErrorSums::ErrorSums(double p, std::size_t times, std::size_t entries)
+    : p(p), x(p), size(p), z(p), gamma(p), controls(p), y(times, SampleNorm(p)), moments(2 * entries) {}
 
 void ErrorSums::add(const ErrorSums& other) {
   x.add(other.x);
@@ -16,6 +16,7 @@ void ErrorSums::add(const ErrorSums& other) {
   gamma.add(other.gamma);
   controls.add(other.controls);
   for (std::size_t i = 0; i < y.size(); ++i) y[i].add(other.y[i]);
+  for (std::size_t i = 0; i < moments.size(); ++i) moments[i].add(other.moments[i]);
 }
 
 Errors ErrorSums::result() const {
@@ -23,6 +24,10 @@ Errors ErrorSums::result() const {
   for (const SampleNorm& norm : y) {
     if (const Measured now = norm.result(); now.value > errors.y.value || std::isnan(now.value))
       errors.y = now;
+  }
+  for (const SampleAverage& moment : moments) {
+    const auto [value, error] = moment.result();
+    errors.weak = {std::hypot(errors.weak.value, value), std::hypot(errors.weak.standard_error, error)};
   }
   const Measured rest = controls.result();
   const double total = joint_norm(errors.y.value, rest.value, p);

@@ -48,6 +48,26 @@ Measured SampleNorm::result() const {
   return {value, value * std::sqrt(relative_variance / (count_ - 1)) / p_};
 }
 
+void SampleAverage::add(double* values, std::size_t n) {
+  count_ += static_cast<double>(n);
+  sum_ += arithmetic().sum(values, n);
+  for (std::size_t i = 0; i < n; ++i) values[i] = std::abs(values[i]);
+  norm_.add(values, n);
+}
+
+void SampleAverage::add(const SampleAverage& other) {
+  count_ += other.count_;
+  sum_ += other.sum_;
+  norm_.add(other.norm_);
+}
+
+Measured SampleAverage::result() const {
+  const double norm = norm_.result().value;
+  if (norm == 0) return {};
+  const double mean = sum_ / count_;
+  return {mean, norm * std::sqrt(std::max(1 - std::pow(mean / norm, 2), 0.0) / (count_ - 1))};
+}
+
 double joint_norm(double a, double b, double p) {
   const auto [low, high] = std::minmax(a, b);
   return low == 0 ? high : high * std::pow(1 + std::pow(low / high, p), 1 / p);

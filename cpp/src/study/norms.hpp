@@ -33,6 +33,20 @@ class SampleNorm {
   double squares_ = 0;  // Σ (value / scale)^2p
 };
 
+/// The mean of a sample.
+class SampleAverage {
+ public:
+  /// Leaves the values' sizes in their place.
+  void add(double* values, std::size_t n);
+  void add(const SampleAverage& other);
+  [[nodiscard]] Measured result() const;
+
+ private:
+  double count_ = 0;
+  double sum_ = 0;
+  SampleNorm norm_{2};
+};
+
 /// (a^p + b^p)^(1/p)
 double joint_norm(double a, double b, double p);
 

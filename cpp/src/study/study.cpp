@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <cmath>
 
+#include "forward/breaks.hpp"
 #include "runtime/limits.hpp"
 #include "runtime/require.hpp"
 #include "study/comparison.hpp"
@@ -15,11 +16,13 @@ Study::Study(const ForwardEquation& equation, const StudySettings& settings)
   require(settings.p >= 2, "p must be at least 2, got ", settings.p);
   require(settings.levels.size() >= 2, "a study needs a reference and at least one level");
   const Resolution& reference = settings.levels.front();
+  Times nodes = find_breaks({equation.drift, equation.diffusion, equation.jump}, equation);
+  nodes.insert(nodes.end(), settings.extra.begin(), settings.extra.end());
   for (const Resolution& resolution : settings.levels) {
     const std::vector<double> truncations(equation.levy.size(), resolution.truncation);
-    const Level& level = levels_.emplace_back(
-        Level{make_grid(equation.horizon, settings.steps, settings.extra, resolution.parts),
-              truncate_measures(equation, truncations, settings.small_jumps), resolution.adapted});
+    const Level& level = levels_.emplace_back(Level{
+        make_grid(equation.horizon, settings.steps, nodes, resolution.parts),
+        truncate_measures(equation, truncations, settings.small_jumps), resolution.adapted, settings.order});
     require_feasible(level, static_cast<double>(settings.paths));
     require(resolution.truncation == reference.truncation ||
                 std::ranges::none_of(level.measures, &TruncatedMeasure::gaussian),
@@ -48,11 +51,13 @@ std::vector<Errors> Study::run(const std::vector<SolutionFunctions>& candidates,
           .limited_to(paths);
   std::vector<ErrorSums> empty;
   double norms = 0;
+  const int observed = settings_.observed ? settings_.observed->outputs() : dynamics_.equation.dimension();
+  const std::size_t entries = candidates.empty() ? observed : 0;
   for (std::size_t l = 0; l < (twins ? 2 * count : count); ++l) {
     const std::size_t times =
         candidates.empty() ? 0 : Sampling(levels_[1 + (l % count)], levels_.front()).times();
-    norms += static_cast<double>(times);
-    empty.emplace_back(settings_.p, times);
+    norms += static_cast<double>(times + (2 * entries));
+    empty.emplace_back(settings_.p, times, entries);
   }
 
   // Tiles are summed in fixed groups and the groups in order, whichever threads took them.
@@ -64,7 +69,8 @@ std::vector<Errors> Study::run(const std::vector<SolutionFunctions>& candidates,
   std::vector<std::vector<ErrorSums>> error_sums(groups, empty);
   PerWorker<Comparison> workers(control);
   parallel_for(control, groups, [&](std::size_t group, int thread) {
-    Comparison& comparison = workers.get(thread, dynamics_, levels_, candidates, tiling, settings_.p);
+    Comparison& comparison =
+        workers.get(thread, dynamics_, levels_, candidates, tiling, settings_.p, settings_.observed);
     for (std::size_t index = group * tiles / groups; index < (group + 1) * tiles / groups; ++index) {
       comparison.run({settings_.seed, Purpose::paths}, tiling.at(index, 0, paths), error_sums[group]);
     }

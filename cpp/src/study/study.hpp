@@ -1,4 +1,4 @@
-// The strong errors of several discretisations, against a finer one on the same noise.
+// The errors of several discretisations, against a finer one on the same noise.
 #pragma once
 
 #include <cstddef>
@@ -20,13 +20,15 @@ struct Resolution {
 };
 
 struct StudySettings {
-  std::size_t steps = 0;  // of the common grid, which has the `extra` times too
+  std::size_t steps = 0;  // of the common grid, which has the `extra` times and the coefficients' breaks too
   Times extra;
   std::vector<Resolution> levels;  // the reference comes first
   std::size_t paths = 0;
   double p = 2;
   SmallJumps small_jumps = SmallJumps::drop;
   std::uint64_t seed = 0;
+  int order = 1;
+  FunctionPtr observed;  // of x at the horizon, for the weak errors; null for x itself
 };
 
 class Study {

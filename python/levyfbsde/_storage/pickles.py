@@ -42,12 +42,15 @@ def _constructed(cls: type[Any], arguments: Callable[[Any], Description]) -> Kin
 
 
 def _record(cls: type[Any], keys: str) -> Kind:
-    """A dataclass. `keys` are the format's names for its fields, in their order."""
+    """A dataclass. `keys` are the format's names for its fields, in their order. A field that an
+    earlier format lacks takes its default."""
     fields = dict(zip(keys.split(), (field.name for field in dataclasses.fields(cls)), strict=True))
     return Kind(
         cls,
         lambda thing: {key: getattr(thing, name) for key, name in fields.items()},
-        lambda description: cls(**{name: description[key] for key, name in fields.items()}),
+        lambda description: cls(
+            **{name: description[key] for key, name in fields.items() if key in description}
+        ),
     )
 
 
@@ -116,7 +119,7 @@ KINDS = {
     "Study": _record(
         Study,
         "steps truncation bound limits reference_steps reference_truncation paths p "
-        "exact varying_bound errors standard_errors",
+        "exact varying_bound errors standard_errors weak_errors weak_standard_errors",
     ),
 }
 _NAMES = {kind.cls: name for name, kind in KINDS.items()}

@@ -1,6 +1,7 @@
 """The verb `convergence`."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,7 @@ from .._simulation.settings import (
     SmallJumps,
     forward_equation,
     forward_settings,
+    weak_order,
 )
 from .._solving.bases import Basis
 from .._solving.fitting import Fitter, Scheme
@@ -44,17 +46,21 @@ def convergence(
     scheme: Scheme = "multistep",
     basis: Basis | None = None,
     memory: Count = 2**30,
+    order: int = 1,
     small_jumps: SmallJumps = "drop",
     grid: Grid = "jump-adapted",
     rng: Rng = None,
     threads: Count | None = None,
     progress: bool | None = None,
 ) -> Study:
-    """Measure the strong L^p errors of several levels, on one Brownian path and one set of series terms.
+    """Measure the strong and weak errors of several levels, on one Brownian path and one set of series terms.
 
     The error of X is the norm of its largest error over a level's regular grid. Those of an FBSDE are the
     terms of the paper's Err_{n,π,p}: the supremum over time of the L^p error of Y, and the H^p norms for Z
     and Γ, with the approximation held constant between the nodes of each path's grid.
+
+    The weak error of an FBSDE is that of y0. For an SDE it is the Euclidean norm of the errors of the means
+    and standard deviations of X at the horizon.
 
     Parameters
     ----------
@@ -73,6 +79,8 @@ def convergence(
         error is measured. With `exact` it shares neither.
     scheme, basis, memory
         As in `solve`. The reference takes `basis` only if that has features, and else chooses its own.
+    order
+        Of the levels and the reference. 2 raises the rate of the weak error, but not that of the strong ones.
     small_jumps
         "drop" gives the paper's error. A Brownian motion can stand in for small jumps only where all levels
         share the reference's truncation.
@@ -95,6 +103,7 @@ def convergence(
                 f"pass an FBSDE, or leave {name} out"
             )
     p, paths, seed = norm_order(p), count("paths", paths, least=2), arguments.seed(rng)
+    order = weak_order(order)
     choice("small_jumps", small_jumps, SMALL_JUMPS)
     adapted = choice("grid", grid, GRIDS) == "jump-adapted"
     bar, workers, measures = Progress(progress, "convergence"), arguments.threads(threads), sde.measures
@@ -108,15 +117,15 @@ def convergence(
     )
     bound = np.array([error_bound(levy, *level, p) for level in design.levels])
 
-    dates = backward_spec(problem).exercise if backward else None
-    exercise = [] if dates is None else dates.tolist()
-    coupling = Coupling(sde, design, exercise, paths, p, small_jumps, adapted, seed, workers)
+    coupling = Coupling(sde, design, [], paths, p, small_jumps, adapted, seed, workers, order)
     if isinstance(problem, FBSDE):
-        fitter = Fitter(problem, scheme, basis, memory, small_jumps, grid, workers)
+        fitter = Fitter(problem, scheme, basis, memory, small_jumps, grid, workers, order)
+        dates = backward_spec(problem).exercise
+        coupling = replace(coupling, nodes=[*([] if dates is None else dates), *_core.breaks(fitter.core)])
         # A basis that the reference shared would hide its own error, but a fit may need the features.
         shared = basis if basis is not None and basis.features is not None else None
         truth = (
-            Fitter(problem, "multistep", shared, memory, small_jumps, "jump-adapted", workers)
+            Fitter(problem, "multistep", shared, memory, small_jumps, "jump-adapted", workers, order)
             if exact is None
             else equations.exact(exact, sde)
         )
@@ -145,6 +154,8 @@ def convergence(
         _varying_bound=_varying_bound(measures, design, bound, p),
         _errors=errors[rows].copy(),
         _standard_errors=np.hypot(measured.spreads, refit)[rows].copy(),
+        weak_errors=measured.weak[0].copy(),
+        weak_standard_errors=measured.weak[1].copy(),
     )
 
 

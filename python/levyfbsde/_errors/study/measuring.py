@@ -9,7 +9,8 @@ import numpy as np
 from ... import _core
 from ..._problems.spec import ForwardSpec
 from ..._simulation.settings import SMALL_JUMPS, forward_equation
-from ..._solving.fitting import Fitter
+from ..._solving.fitting import Fitted, Fitter
+from ..._solving.valuation import Valuation
 from ..._support.arguments import Floats
 from ..._support.progress import Report
 from ..._tracing import Coefficient
@@ -23,12 +24,14 @@ _FIT_REFINEMENT = 4
 
 
 class Measurement(NamedTuple):
-    """`errors`, `spreads` and `noise` have a row for each of KEYS and a column for each level."""
+    """`errors`, `spreads` and `noise` have a row for each of KEYS and a column for each level. `weak` has the
+    weak errors, and then their standard errors."""
 
     errors: Floats
     spreads: Floats  # standard errors over paths
     noise: Floats  # of the regression, in the norms of the errors
     reference_noise: float  # in the norm of "total"
+    weak: Floats
 
 
 @dataclass(frozen=True)
@@ -37,36 +40,42 @@ class Coupling:
 
     sde: ForwardSpec
     design: Design
-    exercise: Sequence[float]
+    nodes: Sequence[float]  # that every grid holds, beside the breaks of b, a and h
     paths: int
     p: float
     small_jumps: str
     adapted: bool
     seed: int
     threads: int
+    order: int
 
-    def study(self, levels: Sequence[Level]) -> _core.Study:
-        """The first level is the reference."""
+    def study(self, levels: Sequence[Level], observed: Coefficient | None = None) -> _core.Study:
+        """The first level is the reference. The weak error is that of `observed`, by default of X."""
         common = self.design.common
         rows = [
             (level.steps // common, level.truncation or 0.0, self.adapted or i == 0)
             for i, level in enumerate(levels)
         ]
         equation, small_jumps = forward_equation(self.sde), SMALL_JUMPS.index(self.small_jumps)
-        return _core.Study(equation, common, self.exercise, rows, self.paths, self.p, small_jumps, self.seed)
+        handle = None if observed is None else observed.handle
+        return _core.Study(
+            equation, common, self.nodes, rows, self.paths, self.p, small_jumps, self.seed, self.order, handle
+        )
 
     def run(
-        self, study: _core.Study, models: Sequence[_core.Model], exact: Coefficient | None, report: Report
+        self, study: _core.Study, models: Sequence[Fitted], exact: Coefficient | None, report: Report
     ) -> Measurement:
-        numbers = study.run(models, None if exact is None else exact.handle, self.threads, report)
-        rows = numbers.reshape(-1, 2 * len(KEYS) + 1).T
-        errors, spreads, size = rows[:-1:2], rows[1::2], rows[-1]
+        numbers = study.run(
+            [one.model for one in models], None if exact is None else exact.handle, self.threads, report
+        )
+        rows = numbers.reshape(-1, 2 * len(KEYS) + 3).T
+        errors, spreads, weak, size = rows[:-3:2], rows[1:-3:2], rows[-3:-1], rows[-1]
         # Rounding errors mostly cancel from node to node, but those of a constant drift add up.
         steps, truncation = self.design.reference
         nodes = steps + (truncation or 0) * self.sde.T
         rounding = errors[0] <= np.finfo(float).eps * max(8 * np.sqrt(nodes), steps / 2) * size
-        errors[0, rounding] = spreads[0, rounding] = 0
-        return Measurement(errors, spreads, np.zeros_like(errors), 0.0)
+        errors[0, rounding] = spreads[0, rounding] = weak[:, rounding] = 0
+        return Measurement(errors, spreads, np.zeros_like(errors), 0.0, weak)
 
 
 class Forward:
@@ -97,8 +106,8 @@ class _Fit:
             self.plan = fitter.plan(*sizes, effort=self.plan.paths / usual)
         self.work = self.plan.work
 
-    def run(self, report: Report) -> _core.Model:
-        return self.fitter.run(self.plan, report).model
+    def run(self, report: Report) -> Fitted:
+        return self.fitter.run(self.plan, report)
 
 
 def _replicates(coupling: Coupling, fitter: Fitter, levels: Sequence[Level]) -> list[_Fit]:
@@ -119,7 +128,7 @@ class _Reference:
             self.fits.insert(0, _Fit(coupling, fitter, probe._replace(steps=steps), coupling.seed))
         self.work = self.study.work + sum(fit.work for fit in self.fits)
 
-    def run(self, report: Report) -> tuple[_core.Model, float]:
+    def run(self, report: Report) -> tuple[Fitted, float]:
         """The fit, and its noise in the norm of "total"."""
         models = [fit.run(report) for fit in self.fits]
         distances = self.coupling.run(self.study, models[-2:], None, report).errors
@@ -136,6 +145,10 @@ class Backward(Forward):
         self.exact = truth if isinstance(truth, Coefficient) else None
         self.reference = _Reference(coupling, truth) if isinstance(truth, Fitter) else None
         self.work += sum(fit.work for fit in self.fits) + (self.reference.work if self.reference else 0)
+        self.work += coupling.paths * sum(
+            (self.reference.fits[0] if self.reference else fit).plan.steps
+            for fit in self.fits[: len(coupling.design.levels)]
+        )
 
     def run(self, report: Report) -> Measurement:
         models, reference_noise = [fit.run(report) for fit in self.fits], 0.0
@@ -144,4 +157,29 @@ class Backward(Forward):
             models.insert(0, model)
         measured = self.coupling.run(self.study, models, self.exact, report)
         (errors, distances), (spreads, _) = np.hsplit(measured.errors, 2), np.hsplit(measured.spreads, 2)
-        return Measurement(errors, spreads, distances / np.sqrt(2), reference_noise)
+        weak = self._weak(models[: -len(self.coupling.design.levels)], report)
+        return Measurement(errors, spreads, distances / np.sqrt(2), reference_noise, weak)
+
+    def _weak(self, models: Sequence[Fitted], report: Report) -> Floats:
+        """The errors of y0. `models` has those of the levels, after the reference's if there is one."""
+        coupling, sde = self.coupling, self.coupling.sde
+
+        def value(*group: Fitted) -> _core.Estimate:
+            valuation = Valuation(group, coupling.seed, coupling.threads, None)
+            valuation.extend(coupling.paths, report)
+            return valuation.estimate()
+
+        def against_reference(model: Fitted) -> tuple[float, float]:
+            estimate, signs = value(models[0], model), np.array([1, -1])
+            variance = signs @ np.reshape(estimate.covariance, (2, 2)) @ signs
+            return abs(signs @ np.maximum(estimate.values, estimate.reward)), np.sqrt(max(variance, 0))
+
+        def against(truth: float, model: Fitted) -> tuple[float, float]:
+            estimate = value(model)
+            y0, standard_error = _core.answer(estimate.values[0], estimate.covariance[0], estimate.reward)
+            return abs(y0 - truth), standard_error
+
+        if self.exact is None:
+            return np.transpose([against_reference(model) for model in models[1:]])
+        truth = self.exact.handle(np.concatenate([[0.0], sde.x0])[:, None])[0, 0]
+        return np.transpose([against(truth, model) for model in models])

@@ -23,9 +23,11 @@ _LABELS = {"x": "X", "y": "Y", "z": "Z", "gamma": "Γ", "total": "total"}
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Study(Result):
-    """Strong errors, with an entry for each level in the order in which the levels were given.
+    """Errors, with an entry for each level in the order in which the levels were given.
 
     `errors[k]` and `standard_errors[k]` exist for k = "x" and, for an FBSDE, "y", "z", "gamma" and "total".
+    They are strong errors. `weak_errors` and `weak_standard_errors` are of y0, or for an SDE of the means
+    and standard deviations at the horizon; a study that the first release pickled has None.
     `bound` is `error_bound` at each level, and `truncation` is None without jumps.
 
     `limits` lists for each level what, other than the scheme, decides its total error (for an SDE, that of
@@ -46,6 +48,8 @@ class Study(Result):
     _varying_bound: Floats  # the bound, less the terms of a setting that the reference shares
     _errors: Floats  # a row for each key
     _standard_errors: Floats
+    weak_errors: Floats | None = None
+    weak_standard_errors: Floats | None = None
 
     @property
     def errors(self) -> Mapping[str, Floats]:
@@ -70,9 +74,11 @@ class Study(Result):
     def rate(self, k: str | None = None) -> float:
         """The fitted slope of log `errors[k]` against log steps, or log truncation if only that varies.
 
-        By default k is "total", or "x" for an SDE. Errors of zero are left out, and the rate is NaN unless
-        two distinct levels remain.
+        By default k is "total", or "x" for an SDE; "weak" gives the slope of `weak_errors`. Errors of zero
+        are left out, and the rate is NaN unless two distinct levels remain.
         """
+        if isinstance(k, str) and k == "weak" and self.weak_errors is not None:
+            return self._slope(self.weak_errors)
         errors = self.errors
         return self._slope(errors[list(errors)[-1] if k is None else choice("k", k, errors)])
 
@@ -95,7 +101,19 @@ class Study(Result):
         against = f"the exact solution along {reference}" if self._exact else reference
         title = f"L^{self.p:g} errors ± standard errors on {self.paths:,} paths, against {against}"
         notes = [f"[{key}] {text}" for key, text in ADVICE.items() if any(key in own for own in self.limits)]
-        return "\n".join(line.rstrip() for line in [title, *rows, *notes] if line.strip())
+        return "\n".join(
+            line.rstrip() for line in [title, *rows, *self._weak_lines(), *notes] if line.strip()
+        )
+
+    def _weak_lines(self) -> list[str]:
+        if self.weak_errors is None or self.weak_standard_errors is None or not self.weak_errors.any():
+            return []
+        pairs = zip(self.weak_errors, self.weak_standard_errors, strict=True)
+        line = "weak errors: " + ", ".join(f"{error:.2e} ± {spread:.1e}" for error, spread in pairs)
+        if not math.isnan(slope := self.rate("weak")):
+            unsure = (self.weak_errors < 2 * self.weak_standard_errors).any()
+            line += f"; rate {slope:.2f}" + (", but noise hides some; raise paths" if unsure else "")
+        return [line]
 
     def plot(self, ax: Any = None) -> "Axes":
         """Draw the errors on logarithmic axes, with bars of two standard errors, and return the axes.

@@ -1,0 +1,27 @@
+// Breaks: the times at which a function of (t, x, ...) steps. They belong on every grid.
+#pragma once
+
+#include <vector>
+
+#include "levyfbsde/detail/equations.hpp"
+
+namespace levyfbsde::detail {
+
+/// The breaks of the functions within [0, T), rising. Each function takes t, x and perhaps more; null ones
+/// are skipped.
+///
+/// A trace gives every time at which a comparison or a rounding of t alone changes. A callback is scanned
+/// near x0, which finds the steps that are at least T / 16384 apart. A function with more steps than that
+/// gives none.
+std::vector<double> find_breaks(const std::vector<FunctionPtr>& functions, const ForwardEquation& equation);
+
+/// The breaks of b, a and h. A coefficient that has one is replaced by itself at t + 2e-12 T, so that a step
+/// which starts at a break reads the value after it, however the comparison is written and the grid is
+/// rounded. The value before a break is that at t - 1e-11 T.
+std::vector<double> settle_breaks(ForwardEquation& equation);
+
+/// The same for the driver. The result also holds `forward_breaks`, and the breaks of an obstacle that
+/// applies at all times, which is left as it is.
+std::vector<double> settle_breaks(BackwardEquation& equation, const std::vector<double>& forward_breaks);
+
+}  // namespace levyfbsde::detail

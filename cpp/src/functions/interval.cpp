@@ -1,0 +1,114 @@
+#include "functions/interval.hpp"
+
+#include <algorithm>
+#include <cmath>
+#include <numbers>
+
+namespace levyfbsde::detail {
+namespace {
+
+constexpr double kEndless = std::numeric_limits<double>::infinity();
+constexpr Interval kNotNegative{0, kEndless};
+
+Interval hull(std::initializer_list<double> values) {
+  if (std::ranges::any_of(values, [](double v) { return std::isnan(v); })) return {};
+  return {std::min(values), std::max(values)};
+}
+
+Interval magnitude(Interval a) { return {std::max({a.lower, -a.upper, 0.0}), std::max(-a.lower, a.upper)}; }
+
+Interval reciprocal(Interval a) {
+  if (a.lower >= 0) return hull({1 / std::abs(a.lower), 1 / std::abs(a.upper)});
+  return a.upper <= 0 ? hull({-1 / std::abs(a.lower), -1 / std::abs(a.upper)}) : Interval{};
+}
+
+/// A sine wave with a crest at `crest`, over x. `ends` holds its values at the ends of x.
+Interval oscillating(Interval x, Interval ends, double crest) {
+  const auto passes = [&](double phase) {
+    constexpr double kPeriod = 2 * std::numbers::pi;
+    return x.lower < x.upper &&
+           std::ceil((x.lower - phase) / kPeriod) <= std::floor((x.upper - phase) / kPeriod);
+  };
+  return {passes(crest + std::numbers::pi) ? -1 : ends.lower, passes(crest) ? 1 : ends.upper};
+}
+
+Interval enclose_node(const Node& node, Interval a, Interval b, Interval c) {
+  const auto monotone = [&](Interval x) {
+    return hull({apply(node.op, x.lower, b.lower, 0), apply(node.op, x.upper, b.upper, 0)});
+  };
+  const Interval positive_part{std::max(a.lower, 0.0), std::max(a.upper, 0.0)};
+  // clang-format off
+  switch (node.op) {
+    case Op::constant: return hull({node.value});
+    case Op::subtract: return hull({a.lower - b.upper, a.upper - b.lower});
+    case Op::multiply: case Op::gate: return node.a == node.b ? magnitude(a) * magnitude(a) : a * b;
+    case Op::divide: return b.zero() ? Interval{} : a * reciprocal(b);
+    case Op::absolute: return magnitude(a);
+    case Op::cosh: return monotone(magnitude(a));
+    case Op::sqrt: case Op::log: return monotone(positive_part);
+    case Op::add: case Op::minimum: case Op::maximum: case Op::negative: case Op::sign: case Op::cbrt: case Op::exp:
+    case Op::expm1: case Op::log1p: case Op::arctan: case Op::sinh: case Op::tanh: case Op::arcsinh: case Op::erf:
+    case Op::erfc: case Op::floor: case Op::ceil: case Op::rint: case Op::trunc: return monotone(a);
+    case Op::sin: return oscillating(a, monotone(a), std::numbers::pi / 2);
+    case Op::cos: return oscillating(a, monotone(a), 0);
+    case Op::fmod:
+      if (b.lower != b.upper) return {};
+      if (a.upper - a.lower < std::abs(b.lower) && std::fmod(a.lower, b.lower) <= std::fmod(a.upper, b.lower) &&
+          (a.lower >= 0 || a.upper <= 0)) return monotone(a);
+      return {a.lower >= 0 ? 0 : -std::abs(b.lower), a.upper <= 0 ? 0 : std::abs(b.lower)};
+    case Op::power:
+      if (b.lower != b.upper) return a.lower >= 0 ? kNotNegative : Interval{};
+      return a.lower >= 0 || b.lower != std::rint(b.lower) ? monotone(positive_part) : Interval{};
+    case Op::hypot: return kNotNegative;
+    case Op::less: return {a.upper < b.lower ? 1.0 : 0.0, a.lower < b.upper ? 1.0 : 0.0};
+    case Op::less_equal: return {a.upper <= b.lower ? 1.0 : 0.0, a.lower <= b.upper ? 1.0 : 0.0};
+    case Op::equal: case Op::not_equal: return a.lower == a.upper && b.lower == b.upper ? monotone(a) : Interval{0, 1};
+    case Op::select: return a.zero() ? c : (a.holds(0) ? hull({b.lower, b.upper, c.lower, c.upper}) : b);
+    case Op::finite: return hull({a.lower, a.upper, 0});
+    default: return {};
+  }
+  // clang-format on
+}
+
+}  // namespace
+
+Interval operator*(Interval a, Interval b) {
+  const auto times = [](double u, double v) { return u == 0 || v == 0 ? 0 : u * v; };
+  return hull(
+      {times(a.lower, b.lower), times(a.lower, b.upper), times(a.upper, b.lower), times(a.upper, b.upper)});
+}
+
+std::vector<Interval> enclose(const Graph& graph, std::span<const Interval> inputs) {
+  std::vector<Interval> ranges(inputs.begin(), inputs.end());
+  ranges.resize(graph.size());
+  for (int i = graph.inputs(); i < graph.size(); ++i) {
+    const Node& node = graph[i];
+    if (node.op != Op::input) ranges[i] = enclose_node(node, ranges[node.a], ranges[node.b], ranges[node.c]);
+  }
+  return ranges;
+}
+
+Graph simplify_within(const Graph& graph, std::span<const Interval> inputs) {
+  const std::vector<Interval> ranges = enclose(graph, inputs);
+  Graph result(graph.inputs());
+  std::vector<int> copies = iota(graph.size());
+  for (int i = graph.inputs(); i < graph.size(); ++i) {
+    const Node& node = graph[i];
+    const auto operand = [&](int j) { return j < node.arity() ? copies[node.operand(j)] : 0; };
+    const bool chooses = node.op == Op::maximum || node.op == Op::minimum;
+    const bool above = chooses && ranges[node.a].lower >= ranges[node.b].upper;
+    const bool below = chooses && ranges[node.a].upper <= ranges[node.b].lower;
+    if (above || below) {
+      copies[i] = operand(above == (node.op == Op::maximum) ? 0 : 1);
+    } else if (node.op == Op::absolute && ranges[node.a].lower >= 0) {
+      copies[i] = operand(0);
+    } else {
+      copies[i] = node.op == Op::constant ? result.constant(node.value)
+                                          : result.add(node.op, operand(0), operand(1), operand(2));
+    }
+  }
+  for (const int output : graph.outputs) result.outputs.push_back(copies[output]);
+  return result;
+}
+
+}  // namespace levyfbsde::detail
