@@ -31,7 +31,8 @@ Array call(const FunctionHandle& self, const Array& points) {
 
 void bind_functions(py::module_& module) {
   py::list ops;
-  for (const auto& [name, arity] : detail::kOps) ops.append(py::make_tuple(name, arity));
+  for (const auto& [name, arity] : std::span(detail::kOps).first(detail::kTracedOps))
+    ops.append(py::make_tuple(name, arity));
   module.attr("OPS") = ops;
 
   using Codes = py::array_t<int, py::array::c_style | py::array::forcecast>;

@@ -86,6 +86,8 @@ def exp1_inverse(y: Floats, /) -> Floats: ...
 # Problems and verbs
 
 class ForwardEquation:
+    bounded: bool
+    constant: bool
     def __init__(
         self,
         x0: Sequence[float],
@@ -97,6 +99,8 @@ class ForwardEquation:
         brownians: int,
         diagonal_diffusion: bool,
         diagonal_jump: bool,
+        lower: Sequence[float],
+        upper: Sequence[float],
     ) -> None: ...
 
 class ForwardSettings:
@@ -120,9 +124,13 @@ class Simulation:
     steps: int
     strip: int
     truncations: list[float]
-    warning: str | None
+    warnings: list[str]
     def __init__(
-        self, equation: ForwardEquation, settings: ForwardSettings, save_at: Floats | None, /
+        self,
+        equation: ForwardEquation,
+        settings: ForwardSettings,
+        save_at: Floats | None,
+        start: Floats | None = None,
     ) -> None: ...
     def require_room(self, paths: int, /) -> None: ...
     def write(
@@ -211,6 +219,8 @@ class Study:
         p: float,
         small_jumps: int,
         seed: int,
+        order: int,
+        observed: Function | None,
         /,
     ) -> None: ...
     def run(
@@ -223,3 +233,5 @@ class Study:
     ) -> Floats: ...
 
 def answer(value: float, variance: float, reward: float, /) -> tuple[float, float]: ...
+def breaks(problem: Problem, /) -> list[float]: ...
+def instability(equation: ForwardEquation, settings: ForwardSettings, /) -> str | None: ...

@@ -1,6 +1,7 @@
 // Equations, to be written with designated initialisers. They are checked by `simulate` and `solve`.
 #pragma once
 
+#include <limits>
 #include <optional>
 #include <vector>
 
@@ -8,6 +9,18 @@
 #include "levyfbsde/measures.hpp"
 
 namespace levyfbsde {
+
+/// Where the exact process stays. It is no reflection.
+struct Bounds {
+  double lower = -std::numeric_limits<double>::infinity();
+  double upper = std::numeric_limits<double>::infinity();
+};
+
+/// Each side has no entry, one for all components, or one for each.
+struct VectorBounds {
+  std::vector<double> lower{};
+  std::vector<double> upper{};
+};
 
 /// dX = drift(t, X) dt + diffusion(t, X) dB + jump(t, X-) ∫ e μ~(de, dt) on [0, T], from X_0 = x0.
 struct SDE {
@@ -17,6 +30,7 @@ struct SDE {
   Coefficient<double, double> diffusion = 0.0;
   Coefficient<double, double> jump = 1.0;
   std::optional<Measure> levy{};
+  Bounds bounds{};
 };
 
 /// -dY = driver(t, X, Y, Z, Γ) dt - Z dB - ∫ U(e) e μ~(de, dt), with Y_T = terminal(X_T) and
@@ -39,6 +53,7 @@ struct VectorSDE {
   Coefficient<double, Vector> diffusion = 0.0;  ///< d entries (diagonal), or d rows of m
   Coefficient<double, Vector> jump = 1.0;       ///< d entries (k = 1, or diagonal with k = d), or d rows of k
   std::vector<Measure> levy{};
+  VectorBounds bounds{};
 };
 
 /// z has an entry for each Brownian motion, and gamma one for each measure.

@@ -15,7 +15,7 @@
 namespace levyfbsde {
 
 namespace detail {
-struct Verbs;
+struct ForwardVerbs;
 }
 
 struct SimulateOptions {
@@ -34,6 +34,10 @@ struct SimulateOptions {
   /// Called on the calling thread with the share of the run that is done, about 20 times a second and at the
   /// end. It stops the run by throwing.
   std::function<void(double done)> progress{};
+  /// The weak order: 1 for Euler steps, or 2, which is also stable for stiff drifts.
+  int order = 1;
+  /// In place of x0: the first component of every path, then the second, and so on.
+  std::vector<double> start{};
 };
 
 /// Paths at times that they all share. Copies share their states.
@@ -48,13 +52,12 @@ class Paths {
   void x(std::size_t time, std::size_t component = 0) const&& = delete;
 
  private:
-  friend struct detail::Verbs;
+  friend struct detail::ForwardVerbs;
 
   std::shared_ptr<const void> states_;
   std::size_t dimension_ = 0, times_ = 0, paths_ = 0;
 };
 
-/// Simulates by the Euler scheme.
 Paths simulate(const SDE& sde, const SimulateOptions& options);
 Paths simulate(const VectorSDE& sde, const SimulateOptions& options);
 

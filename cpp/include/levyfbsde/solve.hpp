@@ -57,6 +57,7 @@ struct SolveOptions {
   std::uint64_t seed = 0;
   int threads = 0;
   std::function<void(double done)> progress{};
+  int order = 1;
 };
 
 /// The solution at time 0, and as functions of (t, x). Any thread may call them, and copies share them.

@@ -88,6 +88,14 @@ Bound with_rows(const Bound& bound, int d) {
   return {rewire(bound.function, 1 + d, iota(1 + d), d), {.rows = d}};
 }
 
+/// An entry for each component.
+Point side_of_bounds(Point side, int d, double otherwise) {
+  require(side.size() <= 1 || std::ssize(side) == d, "each side of bounds must have one entry or ", d,
+          ", got ", side.size());
+  if (side.size() <= 1) side = Point(d, side.empty() ? otherwise : side[0]);
+  return side;
+}
+
 template <class Equation>
 ForwardEquation lower_forward(const Equation& sde, const Point& x0, std::vector<Measure> levy) {
   // Before any coefficient is called there.
@@ -119,6 +127,8 @@ ForwardEquation lower_forward(const Equation& sde, const Point& x0, std::vector<
                            diagonal ? d : diffusion.extent.columns,
                            diagonal,
                            k == d && jump.extent == entries};
+  equation.lower = side_of_bounds(Point{sde.bounds.lower}, d, Bounds{}.lower);
+  equation.upper = side_of_bounds(Point{sde.bounds.upper}, d, Bounds{}.upper);
   equation.validate();
   return equation;
 }

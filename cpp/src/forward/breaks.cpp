@@ -193,7 +193,8 @@ class TimeProfile {
   [[nodiscard]] double state(std::size_t i, double move) const {
     if (i >= equation_.x0.size()) return move / 4;  // y, z or Γ
     const double x = equation_.x0[i];
-    return x + (0.01 * move * (x == 0 ? 1 : -x));
+    const double moved = x + (0.01 * move * (x == 0 ? 1 : -x));
+    return equation_.lower.empty() ? moved : std::clamp(moved, equation_.lower[i], equation_.upper[i]);
   }
 
   const Function& function_;

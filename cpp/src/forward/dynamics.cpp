@@ -7,6 +7,8 @@
 #include <tuple>
 #include <utility>
 
+#include "forward/breaks.hpp"
+#include "forward/support.hpp"
 #include "functions/tape.hpp"
 
 namespace levyfbsde::detail {
@@ -198,11 +200,56 @@ class Builder {
 
 }  // namespace
 
-Dynamics::Dynamics(ForwardEquation equation, bool split) : equation(std::move(equation)) {
+std::vector<Interval> Block::ranges() const {
+  std::vector<Interval> result{{.lower = 0}};
+  for (const Support& support : supports) result.push_back(support.bounds);
+  return result;
+}
+
+Composed Block::compose(Composer& composer) const {
+  const Expressions arguments = composer.inputs(1 + dimension());
+  Expressions sources;
+  for (const FunctionPtr& function : functions) {
+    const Graph* traced = function->graph();
+    const Expressions values = traced != nullptr
+                                   ? composer.call(simplify_within(*traced, ranges()), arguments)
+                                   : composer.call(function, arguments);
+    sources.insert(sources.end(), values.begin(), values.end());
+  }
+  const auto value = [&](const Entry& entry) {
+    return entry.source < 0 ? entry.value : (sources[entry.source] * entry.value) + entry.offset;
+  };
+  Composed result{Expressions(dimension()), {}, {}};
+  for (const Entry& entry : drift) result.drift[entry.row] = value(entry);
+  for (const Entry& entry : diffusion) result.diffusion.push_back(value(entry));
+  for (const Entry& entry : jump) result.jump.push_back(value(entry));
+  return result;
+}
+
+bool Dynamics::bounded() const { return std::ranges::any_of(bounds, &Interval::bounded); }
+
+bool Dynamics::constant() const { return std::ranges::all_of(blocks, &Block::constant); }
+
+Dynamics::Dynamics(ForwardEquation equation, bool split)
+    : equation(std::move(equation)),
+      discretisations(std::make_shared<decltype(discretisations)::element_type>()) {
   this->equation.validate();
+  breaks = settle_breaks(this->equation);
   std::tie(blocks, factored) = Builder(this->equation).blocks(split);
   for (const FunctionPtr& function : blocks.front().functions)
     wants_wide_tiles |= function->wants_wide_tiles();
+  bounds.resize(this->equation.dimension());
+  proportional.resize(bounds.size());
+  for (std::size_t b = 0; b < blocks.size(); ++b) {
+    Block& block = blocks[b];
+    if (auto crossing = find_supports(this->equation, block); crossing && !warning)
+      warning = std::move(crossing);
+    factored[b].supports = block.supports;
+    for (int i = 0; i < block.dimension(); ++i) {
+      bounds[block.components[i]] = block.supports[i].bounds;
+      proportional[block.components[i]] = block.supports[i].proportional;
+    }
+  }
 }
 
 }  // namespace levyfbsde::detail

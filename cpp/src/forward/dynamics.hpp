@@ -2,10 +2,15 @@
 #pragma once
 
 #include <cstddef>
+#include <memory>
+#include <optional>
 #include <string>
 #include <vector>
 
+#include "functions/expression.hpp"
+#include "functions/interval.hpp"
 #include "levyfbsde/detail/equations.hpp"
+#include "runtime/lazy.hpp"
 
 namespace levyfbsde::detail {
 
@@ -16,6 +21,20 @@ struct Entry {
   int source;    // which of the block's computed values it is, or -1 for a constant
   double value;  // that constant, else 1
   double offset = 0;
+};
+
+/// The values that one component can take.
+struct Support {
+  Interval bounds;            // declared or inferred
+  bool attainable = true;     // false if a coefficient is infinite at a bound
+  bool proportional = false;  // whether it has noise, and is a factor of all its own coefficients
+};
+
+/// A block's coefficients in a composer: an entry of the drift for each component, and the others as listed.
+struct Composed {
+  Expressions drift;
+  Expressions diffusion;
+  Expressions jump;
 };
 
 /// Components that neither read any other component nor share its noise. Each block has its own jump-adapted
@@ -31,8 +50,15 @@ struct Block {
       functions;                   // of (t, the block's components); their outputs are the sources in turn
   std::vector<std::string> names;  // of the coefficient behind each source
   bool reads_time = false;
+  std::vector<Support> supports;  // by component
 
   [[nodiscard]] bool constant() const { return functions.empty(); }
+  [[nodiscard]] int dimension() const { return static_cast<int>(components.size()); }
+  [[nodiscard]] bool keeps_sign(int i) const { return supports[i].proportional; }
+  /// Of the composer's first inputs, which stand for t and the components, within the bounds.
+  [[nodiscard]] Composed compose(Composer& composer) const;
+  /// The ranges of t and the components.
+  [[nodiscard]] std::vector<Interval> ranges() const;
   void evaluate(const double* const* in, double* const* sources, std::size_t n) const {
     for (const FunctionPtr& function : functions) {
       function->evaluate(in, sources, n);
@@ -40,6 +66,8 @@ struct Block {
     }
   }
 };
+
+struct Discretisation;
 
 /// The forward equation, compiled: b, a and h share their common parts and have lost their zeros.
 struct Dynamics {
@@ -52,6 +80,20 @@ struct Dynamics {
   /// for free, so 0.5 sin x and 1 + 0.2 sin x need one source between them.
   std::vector<Block> factored;
   bool wants_wide_tiles = false;
+  /// For each component, where it stays. No function of the user's may be read outside.
+  std::vector<Interval> bounds;
+  /// For each component, whether it moves in proportion to itself, so that only a jump can change its sign.
+  std::vector<bool> proportional;
+  /// The times at which b, a or h steps.
+  std::vector<double> breaks;
+  /// Says so if the process would cross a declared bound.
+  std::optional<std::string> warning;
+  /// Kept by `discretise`.
+  std::shared_ptr<Memo<std::vector<double>, Discretisation>> discretisations;
+
+  [[nodiscard]] bool bounded() const;
+  /// Whether b, a and h are constant, so that any step is exact.
+  [[nodiscard]] bool constant() const;
 };
 
 }  // namespace levyfbsde::detail

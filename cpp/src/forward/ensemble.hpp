@@ -2,14 +2,17 @@
 #pragma once
 
 #include <cstddef>
+#include <memory>
 #include <vector>
 
+#include "forward/level.hpp"
 #include "forward/stepper.hpp"
 
 namespace levyfbsde::detail {
 
-/// The noise of each block.
-std::vector<Channel> make_channels(const Dynamics& dynamics, const Level& level, bool all_nodes);
+/// The noise of each block: that of the first level, with the auxiliary Brownian motions that any needs.
+std::vector<Channel> make_channels(const Dynamics& dynamics, const std::vector<const Level*>& levels,
+                                   bool all_nodes);
 
 /// The paths of one tile, at one or more levels that share the Brownian motion and the series terms.
 class Ensemble {
@@ -23,29 +26,36 @@ class Ensemble {
   ~Ensemble() = default;
 
   void listen(Listener& listener) { listeners_.push_back(&listener); }
+  /// From now on that level alone steps with dB_i + rows[i][path] dt, where the rows are read anew in every
+  /// round. Null ends that.
+  void shift(std::size_t level, const double* const* rows);
+
   /// Starts every level at x0.
   void start(StreamKey key, Tile tile);
   /// Takes step k of the finest grid, and then `finish`es it.
   void advance(std::size_t k) { draw(k), finish(k); }
   void draw(std::size_t k);
-  /// For one block of the dynamics. With a single level, a block may run ahead of the others.
-  void draw(std::size_t k, std::size_t block);
+  /// With a single level: any step, of one block of the dynamics, which may run ahead of the others.
+  void draw(std::size_t block, double start, double end);
   /// Brings the coarser levels whose steps end with step k of the finest up to that time.
   void finish(std::size_t k);
 
-  [[nodiscard]] double* const* x(std::size_t level = 0) const { return steppers_[level].x(); }
-  Stepper& stepper(std::size_t level) { return steppers_[level]; }
+  [[nodiscard]] double* const* x(std::size_t level = 0) const { return steppers_[level]->x(); }
+  Stepper& stepper(std::size_t level) { return *steppers_[level]; }
   /// How many steps of the finest grid make one of this level's.
   [[nodiscard]] std::size_t ratio(std::size_t level) const {
     return levels_[0]->steps() / levels_[level]->steps();
   }
 
  private:
+  const Dynamics& dynamics_;
+  std::size_t width_;
   std::vector<const Level*> levels_;
   std::vector<Channel> channels_;
   Noise noise_;
-  std::vector<Stepper> steppers_;
-  std::vector<Listener*> listeners_;
+  std::vector<std::unique_ptr<Stepper>> steppers_;
+  std::vector<std::unique_ptr<Listener>> shifts_;  // by level
+  std::vector<Listener*> listeners_;               // each level, and then the others
   std::size_t n_ = 0;
 };
 

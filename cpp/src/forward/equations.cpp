@@ -24,6 +24,13 @@ void ForwardEquation::validate() const {
           " Brownian motions for ", d, " components");
   require_shape("drift", drift, 1 + d, d);
   require_shape("diffusion", diffusion, 1 + d, diagonal_diffusion ? d : d * brownians);
+  require(lower.size() == upper.size() && (lower.empty() || std::ssize(lower) == d), "bounds must have ", d,
+          " entries on each side, got ", lower.size(), " and ", upper.size());
+  for (std::size_t i = 0; i < lower.size(); ++i) {
+    require(lower[i] < upper[i], "bounds must have lower below upper, got ", lower[i], " and ", upper[i]);
+    require(lower[i] <= x0[i] && x0[i] <= upper[i], d > 1 ? text("x0[", i, "]") : "x0", " = ", x0[i],
+            " lies outside bounds = (", lower[i], ", ", upper[i], "); move it inside, or widen them");
+  }
   if (levy.empty()) return;
   require(!diagonal_jump || measures() == d, "a diagonal jump needs ", d, " measures in levy, got ",
           measures());

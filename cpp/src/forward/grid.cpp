@@ -8,24 +8,46 @@
 
 namespace levyfbsde::detail {
 
-Times make_grid(double horizon, std::size_t steps, std::span<const double> extra, std::size_t parts) {
-  require(steps > 0 && parts > 0, "steps must be at least 1, got 0");
-  const auto count = static_cast<double>(steps);
-  require_memory(16 * count * static_cast<double>(parts), text("a grid of ", steps, " steps"),
-                 "use fewer steps");
-  Times grid(steps + 1, horizon);
-  for (std::size_t k = 0; k < steps; ++k) grid[k] = horizon * static_cast<double>(k) / count;
+TimeGrid::TimeGrid(double horizon, std::size_t steps, std::span<const double> extra)
+    : horizon_(horizon), regular_(steps) {
+  require(steps > 0, "steps must be at least 1, got 0");
   const double rounding = 1e-12 * horizon;  // a time this close to another is that time
-  Times added;
-  for (const double t : extra) {
-    if (std::abs(grid[nearest(grid, t)] - t) > rounding) added.push_back(t);
+  Times sorted(extra.begin(), extra.end());
+  std::ranges::sort(sorted);
+  for (const double t : sorted) {
+    const auto k = static_cast<std::size_t>(std::llround(t / horizon * static_cast<double>(steps)));
+    if (std::abs(regular(k) - t) <= rounding || (!added_.empty() && t - added_.back() <= rounding)) continue;
+    places_.push_back(added_.size() + k + (regular(k) < t ? 1 : 0));
+    added_.push_back(t);
   }
-  if (!added.empty()) {
-    grid.insert(grid.end(), added.begin(), added.end());
-    std::ranges::sort(grid);
-    grid.erase(std::unique(grid.begin(), grid.end(), [&](double a, double b) { return b - a <= rounding; }),
-               grid.end());
+}
+
+double TimeGrid::regular(std::size_t k) const {
+  return k >= regular_ ? horizon_ : horizon_ * static_cast<double>(k) / static_cast<double>(regular_);
+}
+
+double TimeGrid::operator[](std::size_t k) const {
+  const auto before = static_cast<std::size_t>(std::ranges::lower_bound(places_, k) - places_.begin());
+  return before < places_.size() && places_[before] == k ? added_[before] : regular(k - before);
+}
+
+std::size_t TimeGrid::place(double t) const {
+  std::size_t below = 0;
+  std::size_t above = steps();
+  while (above - below > 1) {
+    const std::size_t middle = below + ((above - below) / 2);
+    ((*this)[middle] < t ? below : above) = middle;
   }
+  return t - (*this)[below] < (*this)[above] - t ? below : above;
+}
+
+Times make_grid(double horizon, std::size_t steps, std::span<const double> extra, std::size_t parts) {
+  require(parts > 0, "steps must be at least 1, got 0");
+  require_memory(16 * static_cast<double>(steps) * static_cast<double>(parts),
+                 text("a grid of ", steps, " steps"), "use fewer steps");
+  const TimeGrid whole(horizon, steps, extra);
+  Times grid(whole.steps() + 1);
+  for (std::size_t k = 0; k < grid.size(); ++k) grid[k] = whole[k];
   if (parts == 1) return grid;
   Times fine;
   for (std::size_t k = 0; k + 1 < grid.size(); ++k) {

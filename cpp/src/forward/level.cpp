@@ -11,6 +11,12 @@
 
 namespace levyfbsde::detail {
 
+double Level::longest_step() const {
+  double longest = 0;
+  for (std::size_t k = 0; k < steps(); ++k) longest = std::max(longest, grid[k + 1] - grid[k]);
+  return longest;
+}
+
 bool replaces_small_jumps(const Measure& measure, SmallJumps small_jumps) {
   if (small_jumps == SmallJumps::automatic) return has_gaussian_limit(measure);
   return small_jumps == SmallJumps::gaussian && measure.discarded(1) > 0;
@@ -52,10 +58,12 @@ std::vector<TruncatedMeasure> truncate_measures(const ForwardEquation& equation,
   return measures;
 }
 
-void require_feasible(const Level& level, double paths) {
+void require_feasible(const Level& level, double paths) { require_feasible(level, paths, level.steps()); }
+
+void require_feasible(const Level& level, double paths, std::size_t steps) {
   constexpr double kMostSteps = 1e16;  // years of a core's time
-  const double steps = paths * static_cast<double>(level.steps());
-  require(steps < kMostSteps, paths, " paths of ", level.steps(), " steps make ", steps,
+  const double all = paths * static_cast<double>(steps);
+  require(all < kMostSteps, paths, " paths of ", steps, " steps make ", all,
           " steps in all, which could never finish; use fewer paths or steps");
   double terms = 0;
   double truncation = 0;

@@ -29,6 +29,7 @@ struct Level {
   int order = 1;  // the weak order of its steps
 
   [[nodiscard]] std::size_t steps() const { return grid.size() - 1; }
+  [[nodiscard]] double longest_step() const;
 };
 
 /// Whether a Brownian motion replaces a measure's discarded jumps.
@@ -44,6 +45,8 @@ std::vector<TruncatedMeasure> truncate_measures(const ForwardEquation& equation,
 
 /// Refuses a run that could never finish.
 void require_feasible(const Level& level, double paths);
+/// The same for `steps` in place of the level's own.
+void require_feasible(const Level& level, double paths, std::size_t steps);
 
 /// Says so if the measures drop a material share of the jumps' variance.
 std::optional<std::string> lost_variance(const ForwardEquation& equation,

@@ -4,7 +4,7 @@
 #include <cmath>
 #include <utility>
 
-#include "forward/ensemble.hpp"
+#include "forward/stability.hpp"
 #include "kernels/row_math.hpp"
 #include "runtime/limits.hpp"
 #include "runtime/require.hpp"
@@ -44,6 +44,21 @@ std::vector<TruncatedMeasure> choose_measures(const Dynamics& dynamics, const Fo
                            small_jumps);
 }
 
+/// The scheme is chosen from points around x0, so the first of the starts takes its place.
+ForwardEquation starting_from(ForwardEquation equation, std::span<const double> start, std::size_t paths) {
+  if (start.empty()) return equation;
+  const std::size_t d = equation.x0.size();
+  require(start.size() == d * paths, "start must hold ", d, " components of ", paths, " paths, got ",
+          start.size(), " values");
+  for (const double x : start) require(std::isfinite(x), "start must be finite, got ", x);
+  for (std::size_t i = 0; i < d; ++i) {
+    const double first = start[i * paths];
+    if (equation.lower.empty() || Interval{equation.lower[i], equation.upper[i]}.holds(first))
+      equation.x0[i] = first;
+  }
+  return equation;
+}
+
 int largest_block(const Dynamics& dynamics) {
   std::size_t largest = 0;
   for (const Block& block : dynamics.blocks) largest = std::max(largest, block.components.size());
@@ -65,34 +80,61 @@ void touch_pages(double* out, std::size_t size, const Control& control) {
 
 }  // namespace
 
+std::vector<std::string> forward_warnings(const Dynamics& dynamics, const Level& level, std::size_t paths) {
+  std::vector<std::string> warnings;
+  for (const auto& warning : {lost_variance(dynamics.equation, level.measures), dynamics.warning,
+                              instability(dynamics, level, paths)}) {
+    if (warning) warnings.push_back(*warning);
+  }
+  return warnings;
+}
+
 Simulation::Simulation(const ForwardEquation& equation, const ForwardSettings& settings,
-                       const std::optional<Times>& save_at)
-    : dynamics_(equation),
+                       const std::optional<Times>& save_at, std::span<const double> start)
+    : dynamics_(starting_from(equation, start, settings.paths)),
       paths_(settings.paths),
       key_{settings.seed, Purpose::paths},
-      tiling_(largest_block(dynamics_), dynamics_.wants_wide_tiles) {
+      tiling_(largest_block(dynamics_), dynamics_.wants_wide_tiles),
+      start_(start),
+      grid_(equation.horizon, settings.steps) {
+  constexpr std::size_t kMostHeldSteps = 1 << 18;
   require(paths_ > 0, "paths must be at least 1, got 0");
   if (dimension() <= 3 && paths_ >= 65536) tiling_ = tiling_.widened(4);
+  for (std::size_t i = 0; i < start.size(); ++i) {
+    const Interval bounds = dynamics_.bounds[i / paths_];
+    require(bounds.holds(start[i]), "start holds ", start[i], ", outside the bounds (", bounds.lower, ", ",
+            bounds.upper, ") within which the process stays; clip it to them");
+  }
+  Times nodes = dynamics_.breaks;
   if (save_at) {
     require(!save_at->empty(), "save_at must hold at least one time, got none");
-    times_ = *save_at;
-    for (const double t : times_) {
+    for (const double t : *save_at) {
       require(t >= 0 && t <= equation.horizon * (1 + 1e-12), "save_at must lie within [0, ", equation.horizon,
               "], got ", t);
     }
+    nodes.insert(nodes.end(), save_at->begin(), save_at->end());
   }
-  level_ = {make_grid(equation.horizon, settings.steps, times_), choose_measures(dynamics_, settings),
-            settings.grid == Grid::jump_adapted, settings.order};
-  if (!save_at) times_ = level_.grid;
-  for (std::size_t i = 0; i < times_.size(); ++i) saves_.emplace_back(nearest(level_.grid, times_[i]), i);
+  times_ = save_at ? *save_at : make_grid(equation.horizon, settings.steps);
+  grid_ = TimeGrid(equation.horizon, settings.steps, nodes);
+  level_ = {make_grid(equation.horizon, std::min(settings.steps, kMostHeldSteps), nodes),
+            choose_measures(dynamics_, settings), settings.grid == Grid::jump_adapted, settings.order};
+  for (std::size_t i = 0; i < times_.size(); ++i) saves_.emplace_back(grid_.place(times_[i]), i);
   std::ranges::sort(saves_);
+}
+
+std::vector<std::string> Simulation::warnings() const { return forward_warnings(dynamics_, level_, paths_); }
+
+void Simulation::start(Ensemble& ensemble, Tile tile) const {
+  ensemble.start(key_, tile);
+  for (int i = 0; !start_.empty() && i < dimension(); ++i)
+    std::copy_n(start_.data() + (i * paths_) + tile.first, tile.n, ensemble.x()[i]);
 }
 
 void Simulation::require_room(std::size_t count) const {
   require_memory(8.0 * dimension() * static_cast<double>(times_.size()) * static_cast<double>(count),
                  text(count, " paths at ", times_.size(), " times"),
                  "keep fewer times with save_at, or take fewer paths at once with batches");
-  require_feasible(level_, static_cast<double>(paths_));
+  require_feasible(level_, static_cast<double>(paths_), steps());
 }
 
 void Simulation::write(std::size_t first, std::size_t last, double* out, const Control& control) const {
@@ -108,12 +150,12 @@ void Simulation::write(std::size_t first, std::size_t last, double* out, const C
     const Tile tile = tiling.at(index, begin, end);
     const std::size_t from = std::max(tile.first, first);
     const std::size_t to = std::min(tile.first + tile.n, last);
-    ensemble.start(key_, tile);
+    start(ensemble, tile);
     // Each block runs to the end by itself, so that it stays in cache however many there are.
     for (std::size_t block = 0; block < dynamics_.blocks.size(); ++block) {
       std::size_t k = 0;
       for (const auto& [place, slot] : saves_) {
-        while (k < place) ensemble.draw(k++, block);
+        for (; k < place; ++k) ensemble.draw(block, grid_[k], grid_[k + 1]);
         for (const int i : dynamics_.blocks[block].components) {
           arithmetic().export_row(out + (((i * times_.size()) + slot) * count) + (from - first),
                                   ensemble.x()[i] + (from - tile.first), to - from);
@@ -126,7 +168,7 @@ void Simulation::write(std::size_t first, std::size_t last, double* out, const C
 
 void Simulation::write_floor(double* out, const Control& control) const {
   constexpr std::size_t kBlock = Truncated::kMostTerms;
-  const std::vector<Channel> channels = make_channels(dynamics_, level_, false);
+  const std::vector<Channel> channels = make_channels(dynamics_, {&level_}, false);
   const std::size_t rows = dimension() * times_.size();
   touch_pages(out, rows * paths_, control);
   parallel_for(control, ceil_div(paths_, tiling_.strip), [&](std::size_t index, int /*worker*/) {
@@ -145,7 +187,7 @@ void Simulation::write_floor(double* out, const Control& control) const {
       }
     };
     for (const Channel& channel : channels) {
-      auto substeps = static_cast<double>(level_.steps());
+      auto substeps = static_cast<double>(steps());
       for (const Truncated* series : channel.series) {
         const double terms = series->rate() * level_.grid.back();
         if (channel.adapted) substeps += terms;

@@ -8,7 +8,7 @@
 #include <string>
 #include <vector>
 
-#include "forward/dynamics.hpp"
+#include "forward/ensemble.hpp"
 #include "forward/level.hpp"
 #include "noise/tiling.hpp"
 #include "runtime/parallel.hpp"
@@ -26,6 +26,9 @@ struct ForwardSettings {
   int order = 1;
 };
 
+/// What may make a run of `paths` on that level wrong, whatever is computed from it.
+std::vector<std::string> forward_warnings(const Dynamics& dynamics, const Level& level, std::size_t paths);
+
 /// Each path's nodes, one path after another.
 struct Trajectories {
   std::vector<std::int64_t> offsets;
@@ -37,9 +40,10 @@ struct Trajectories {
 /// A run of paths, any range of which can be made on its own.
 class Simulation {
  public:
-  /// It keeps the times `save_at`, or every grid time.
+  /// It keeps the times `save_at`, or those of the equal steps. `start`, unless it is empty, takes the place
+  /// of x0 as start[component][path], and must outlive this.
   Simulation(const ForwardEquation& equation, const ForwardSettings& settings,
-             const std::optional<Times>& save_at);
+             const std::optional<Times>& save_at, std::span<const double> start = {});
 
   /// Throws MemoryError unless `count` paths fit.
   void require_room(std::size_t count) const;
@@ -51,21 +55,24 @@ class Simulation {
   [[nodiscard]] Trajectories trajectories(const Control& control) const;
 
   [[nodiscard]] const Times& times() const { return times_; }
-  [[nodiscard]] const Level& level() const { return level_; }
+  [[nodiscard]] std::size_t steps() const { return grid_.steps(); }
+  [[nodiscard]] const std::vector<TruncatedMeasure>& measures() const { return level_.measures; }
   [[nodiscard]] int dimension() const { return dynamics_.equation.dimension(); }
   [[nodiscard]] std::size_t paths() const { return paths_; }
   /// Paths are made in strips of this many, so a range is cheapest when it is made of whole strips.
   [[nodiscard]] std::size_t strip() const { return tiling_.strip; }
-  [[nodiscard]] std::optional<std::string> warning() const {
-    return lost_variance(dynamics_.equation, level_.measures);
-  }
+  [[nodiscard]] std::vector<std::string> warnings() const;
 
  private:
+  void start(Ensemble& ensemble, Tile tile) const;
+
   Dynamics dynamics_;
   std::size_t paths_;
   StreamKey key_;
   Tiling tiling_;
-  Level level_;
+  std::span<const double> start_;
+  TimeGrid grid_;
+  Level level_;  // for choosing the scheme; of very many steps it holds only some
   Times times_;
   std::vector<std::pair<std::size_t, std::size_t>>
       saves_;  // a grid place and its output place, in time order

@@ -96,7 +96,8 @@ class Spectra {
     constexpr double kMove = 1e-6;
     for (std::size_t i = 0; i < d_; ++i) {
       for (std::size_t p = 0; p < n_; ++p)
-        moved_[1 + i][p] = points_[1 + i][p] + (kMove * scales_[i] * vector(p, j)[i]);
+        moved_[1 + i][p] =
+            dynamics_.bounds[i].clamp(points_[1 + i][p] + (kMove * scales_[i] * vector(p, j)[i]));
     }
     if (!dynamics_.equation.drift->attempt(moved_.from(), drifts_.from(d_), n_)) return false;
     for (std::size_t i = 0; i < d_; ++i) {

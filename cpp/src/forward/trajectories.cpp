@@ -11,10 +11,10 @@ namespace levyfbsde::detail {
 // The paths are made twice from the same streams: once to count each one's nodes, and once to write them.
 Trajectories Simulation::trajectories(const Control& control) const {
   const std::size_t d = dimension();
-  auto expected = static_cast<double>(level_.grid.size());
+  auto expected = static_cast<double>(steps() + 1);
   for (const TruncatedMeasure& measure : level_.measures)
     expected += level_.adapted ? measure.series->rate() * level_.grid.back() : 0;
-  require_feasible(level_, static_cast<double>(paths_));
+  require_feasible(level_, static_cast<double>(paths_), steps());
   require_memory(static_cast<double>((2 * d) + 2) * 8 * expected * static_cast<double>(paths_),
                  text(paths_, " trajectories of about ", expected, " nodes"),
                  "use fewer paths, or simulate with save_at or batches");
@@ -34,8 +34,8 @@ Trajectories Simulation::trajectories(const Control& control) const {
                  jumps ? round.end - round.left_after[j++] : round.end, before, after, p);
         }
       };
-      ensemble.start(key_, tile);
-      for (std::size_t k = 0; k < level_.steps(); ++k) ensemble.advance(k);
+      start(ensemble, tile);
+      for (std::size_t k = 0; k < steps(); ++k) ensemble.draw(0, grid_[k], grid_[k + 1]);
     });
   };
 
@@ -50,6 +50,8 @@ Trajectories Simulation::trajectories(const Control& control) const {
   for (std::vector<double>* states : {&result.x, &result.x_before}) {
     states->reserve(d * total);
     for (const double x0 : dynamics_.equation.x0) append(control, *states, total, x0);
+    for (std::size_t i = 0; i < start_.size(); ++i)
+      (*states)[(i / paths_ * total) + result.offsets[i % paths_]] = start_[i];
   }
   std::vector<std::int64_t> last(result.offsets);
   run([&](std::size_t path, double t, const double* const* before, const double* const* after,

@@ -22,7 +22,8 @@ void report_not_finite(const std::string& name, double value, double t, const do
   throw NumericalError(
       text(name, " gave ", std::isnan(value) ? "nan" : text(value), " at t = ", t,
            ", x = ", describe(x, dimension, p), more,
-           "; make it finite there, with np.maximum or np.clip (an Euler step or a fitted "
+           "; if the exact process never goes there, give the SDE bounds=(lower, upper). Otherwise make it "
+           "finite there, with np.maximum or np.clip (a step or a fitted "
            "value can leave the exact range), or use more steps and paths if the values blow up"));
 }
 

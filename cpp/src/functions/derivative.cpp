@@ -13,10 +13,10 @@
 namespace levyfbsde::detail {
 namespace {
 
-/// Reverse-mode differentiation, which appends its nodes to the graph.
-class Reverse {
+/// Differentiation in reverse or forward mode, which appends its nodes to the graph.
+class Differentiator {
  public:
-  explicit Reverse(Graph& graph) : g_(graph), zero_(graph.constant(0)), one_(graph.constant(1)) {}
+  explicit Differentiator(Graph& graph) : g_(graph), zero_(graph.constant(0)), one_(graph.constant(1)) {}
 
   std::vector<int> gradient(const std::vector<int>& roots, const std::vector<int>& weights, int first,
                             int last) {
@@ -33,6 +33,28 @@ class Reverse {
     }
     std::vector<int> result;
     for (int i = first; i < last; ++i) result.push_back(g_.add(Op::finite, adjoints[i]));
+    return result;
+  }
+
+  /// `tangents` has a node for each of the first inputs.
+  std::vector<int> tangent(const std::vector<int>& roots, std::vector<int> tangents) {
+    const std::vector<int> uses = g_.uses(roots);
+    tangents.resize(g_.size(), zero_);
+    for (int i = g_.inputs(); i < std::ssize(uses); ++i) {
+      const Node node = g_[i];
+      for (int j = 0; uses[i] > 0 && j < node.arity(); ++j) {
+        const int change = tangents[node.operand(j)];
+        if (change == zero_) continue;
+        // Either factor may be infinite or NaN where the other is 0.
+        const int slope = partial(node, i, j);
+        const bool chooses = node.op == Op::select || node.op == Op::minimum || node.op == Op::maximum;
+        tangents[i] =
+            plus(tangents[i], chooses ? g_.add(Op::gate, slope, change) : g_.add(Op::gate, change, slope));
+      }
+    }
+    std::vector<int> result;
+    result.reserve(roots.size());
+    for (const int root : roots) result.push_back(g_.add(Op::finite, tangents[root]));
     return result;
   }
 
@@ -176,9 +198,16 @@ FunctionPtr with_gradient(const FunctionPtr& function, int first, std::optional<
   const int last = count ? first + *count : function->inputs();
   if (function->graph() == nullptr) return std::make_shared<Differenced>(function, first, last, false);
   Graph graph = *function->graph();
-  const auto slopes = Reverse(graph).gradient(graph.outputs, {graph.constant(1)}, first, last);
+  const auto slopes = Differentiator(graph).gradient(graph.outputs, {graph.constant(1)}, first, last);
   graph.outputs.insert(graph.outputs.end(), slopes.begin(), slopes.end());
   return compile(function->name(), std::move(graph));
+}
+
+Graph pushforward(const Graph& source) {
+  Graph graph(2 * source.inputs());
+  const auto roots = graph.splice(source, iota(source.inputs()), source.outputs);
+  graph.outputs = Differentiator(graph).tangent(roots, iota(source.inputs(), source.inputs()));
+  return graph;
 }
 
 FunctionPtr pullback(const FunctionPtr& function, int first) {
@@ -187,7 +216,7 @@ FunctionPtr pullback(const FunctionPtr& function, int first) {
   const int inputs = function->inputs();
   Graph graph(inputs + function->outputs());
   const auto roots = graph.splice(*source, iota(inputs), source->outputs);
-  graph.outputs = Reverse(graph).gradient(roots, iota(function->outputs(), inputs), first, inputs);
+  graph.outputs = Differentiator(graph).gradient(roots, iota(function->outputs(), inputs), first, inputs);
   return compile(function->name(), std::move(graph));
 }
 

@@ -17,4 +17,7 @@ FunctionPtr with_gradient(const FunctionPtr& function, int first, std::optional<
 /// weighted sum in the inputs from `first` on.
 FunctionPtr pullback(const FunctionPtr& function, int first);
 
+/// Takes the graph's inputs and then a direction. Gives each output's derivative along it.
+Graph pushforward(const Graph& source);
+
 }  // namespace levyfbsde::detail

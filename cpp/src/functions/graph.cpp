@@ -1,5 +1,6 @@
 #include "functions/graph.hpp"
 
+#include <algorithm>
 #include <array>
 #include <bit>
 #include <cmath>
@@ -36,7 +37,7 @@ Graph Graph::parse(int inputs, std::span<const int> codes, std::span<const doubl
   };
   for (std::size_t i = 0; i < values.size(); ++i) {
     const auto code = codes.subspan(4 * i, 4);
-    require(code[0] >= 0 && code[0] < std::ssize(kOps), "a tape holds the unknown operation ", code[0]);
+    require(code[0] >= 0 && code[0] < kTracedOps, "a tape holds the unknown operation ", code[0]);
     const auto op = static_cast<Op>(code[0]);
     if (op == Op::input) {
       require(code[1] >= 0 && code[1] < inputs, "a tape reads input ", code[1], " of ", inputs);
@@ -73,6 +74,8 @@ int Graph::intern(const Node& node) {
 }
 
 int Graph::constant(double value) { return intern({.value = value}); }
+
+int Graph::external() { return intern({.op = Op::input, .a = size()}); }
 
 std::optional<double> Graph::number(int node) const {
   return nodes_[node].op == Op::constant ? std::optional(nodes_[node].value) : std::nullopt;
@@ -149,6 +152,23 @@ std::vector<int> Graph::uses(std::span<const int> roots) const {
     for (int j = 0; counts[i] > 0 && j < nodes_[i].arity(); ++j) ++counts[nodes_[i].operand(j)];
   }
   return counts;
+}
+
+std::vector<std::vector<int>> Graph::dependence() const {
+  constexpr int kBits = 64;
+  std::vector<std::vector<int>> result(outputs.size());
+  std::vector<std::uint64_t> read(nodes_.size());
+  for (int first = 0; first < inputs_; first += kBits) {
+    for (int i = 0; i < size(); ++i) {
+      read[i] = i >= first && i < std::min(first + kBits, inputs_) ? 1ULL << (i - first) : 0;
+      for (int j = 0; j < nodes_[i].arity(); ++j) read[i] |= read[nodes_[i].operand(j)];
+    }
+    for (std::size_t j = 0; j < outputs.size(); ++j) {
+      for (std::uint64_t bits = read[outputs[j]]; bits != 0; bits &= bits - 1)
+        result[j].push_back(first + std::countr_zero(bits));
+    }
+  }
+  return result;
 }
 
 std::vector<int> Graph::splice(const Graph& other, std::span<const int> arguments,

@@ -34,6 +34,8 @@ class Graph {
                      std::span<const int> outputs);
 
   int constant(double value);
+  /// A value that the graph does not compute: its node is an input beyond `inputs()`.
+  int external();
   int add(Op op, int a, int b = 0, int c = 0);
   /// Copies the nodes `roots` of `other`, with `arguments` for its inputs, and returns the copies.
   std::vector<int> splice(const Graph& other, std::span<const int> arguments, std::span<const int> roots);
@@ -44,6 +46,9 @@ class Graph {
   [[nodiscard]] std::optional<double> number(int node) const;
   /// How often each node is used in computing `roots`; 0 for the nodes that are not needed.
   [[nodiscard]] std::vector<int> uses(std::span<const int> roots) const;
+
+  /// The inputs that each output reads, rising.
+  [[nodiscard]] std::vector<std::vector<int>> dependence() const;
 
   std::vector<int> outputs;
 

@@ -28,7 +28,11 @@ struct Step {
 /// Folds products into the sums that alone use them, and pairs the sine and cosine of one angle.
 class Fuser {
  public:
-  Fuser(const Graph& graph, std::vector<int> uses) : graph_(graph), uses_(std::move(uses)) {}
+  /// The nodes in `skipped` are computed elsewhere.
+  Fuser(const Graph& graph, std::vector<int> uses, const std::vector<int>& skipped)
+      : graph_(graph), uses_(std::move(uses)) {
+    for (const int node : skipped) uses_[node] = 0;
+  }
 
   std::vector<Step> steps() {
     std::vector<Step> result;
@@ -88,11 +92,12 @@ class Fuser {
 
 class Tape final : public Function {
  public:
-  Tape(std::string name, Graph graph)
+  Tape(std::string name, Graph graph, int uniform)
       : Function(std::move(name), graph.inputs(), static_cast<int>(graph.outputs.size())),
         graph_(std::move(graph)),
         uses_(graph_.uses(graph_.outputs)) {
-    assemble(Fuser(graph_, uses_).steps());
+    if (uniform > 0) find_uniform(uniform);
+    assemble(Fuser(graph_, uses_, uniform_).steps());
   }
 
   void evaluate(const double* const* in, double* const* out, std::size_t n) const override {
@@ -102,13 +107,39 @@ class Tape final : public Function {
       scratch = Rows(1, temporaries_ * kTapeChunk);
       rows = temporaries_;
     }
-    kernels<TapeKernels>().run(code_.data(), code_.size(), {in, out, scratch[0], constants_.data()}, n);
+    const double* constants = uniform_.empty() ? constants_.data() : with_uniform(in);
+    kernels<TapeKernels>().run(code_.data(), code_.size(), {in, out, scratch[0], constants}, n);
   }
 
   [[nodiscard]] bool reads(int input) const override { return uses_[input] > 0; }
   [[nodiscard]] const Graph* graph() const override { return &graph_; }
 
  private:
+  void find_uniform(int uniform) {
+    std::vector<bool> same(graph_.size());
+    for (int i = 0; i < graph_.size(); ++i) {
+      same[i] = i < uniform || i >= inputs();
+      for (int j = 0; j < graph_[i].arity(); ++j) same[i] = same[i] && same[graph_[i].operand(j)];
+      if (same[i] && uses_[i] > 0) uniform_.push_back(i);
+    }
+  }
+
+  /// The constants, with this call's uniform values in their places.
+  [[nodiscard]] const double* with_uniform(const double* const* in) const {
+    thread_local std::vector<double> values;
+    thread_local std::vector<double> constants;
+    values.resize(std::max<std::size_t>(values.size(), graph_.size()));
+    constants.resize(std::max(constants.size(), constants_.size()));
+    for (const int i : uniform_) {
+      const Node& node = graph_[i];
+      values[i] = node.arity() > 0 ? apply(node.op, values[node.a], values[node.b], values[node.c])
+                                   : (i < inputs() ? in[i][0] : node.value);
+    }
+    for (std::size_t slot = 0; slot < constant_nodes_.size(); ++slot)
+      std::fill_n(constants.data() + (slot * kPad), kPad, values[constant_nodes_[slot]]);
+    return constants.data();
+  }
+
   /// Gives each value a row, and reuses a row as soon as its value is dead.
   void assemble(const std::vector<Step>& steps) {
     std::vector<Operand> homes(graph_.size());
@@ -120,11 +151,15 @@ class Tape final : public Function {
         if (node != kNone) ++readers[node];
       }
     }
-    for (int i = inputs(); i < graph_.size(); ++i) {
-      if (graph_[i].op != Op::constant) continue;
-      homes[i] = {Place::constant, static_cast<int>(constants_.size() / kPad)};
-      if (readers[i] > 0) constants_.insert(constants_.end(), kPad, graph_[i].value);
+    for (const int node : graph_.outputs) readers[node] += graph_[node].op == Op::constant ? 0 : 1;
+    for (int i = 0; i < graph_.size(); ++i) {
+      if (graph_[i].op != Op::constant && !std::ranges::binary_search(uniform_, i)) continue;
+      homes[i] = {Place::constant, static_cast<int>(constant_nodes_.size())};
+      if (readers[i] == 0) continue;
+      constant_nodes_.push_back(i);
+      constants_.insert(constants_.end(), kPad, graph_[i].value);
     }
+
     std::vector<int> spare;
     const auto read = [&](int node) -> Operand {
       if (node == kNone) return {};
@@ -152,7 +187,7 @@ class Tape final : public Function {
   void copy_out(int node, Operand home, int output) {
     if (home.place == Place::output && home.index == output) return;
     const Operand result{Place::output, output};
-    if (home.place == Place::constant) {
+    if (graph_[node].op == Op::constant) {
       code_.push_back({Op::constant, result, {}, {}, {}, {}, graph_[node].value, 0});
     } else {
       code_.push_back({Op::affine, result, {}, home, {}, {}, 1, -0.0});
@@ -162,14 +197,16 @@ class Tape final : public Function {
   Graph graph_;
   std::vector<int> uses_;
   std::vector<Instruction> code_;
+  std::vector<int> uniform_;         // nodes, constants included
+  std::vector<int> constant_nodes_;  // behind each group of `constants_`
   std::vector<double> constants_;
   std::size_t temporaries_ = 1;  // row 0 stands in for operands that an operation does not have
 };
 
 }  // namespace
 
-FunctionPtr compile(std::string name, Graph graph) {
-  return std::make_shared<Tape>(std::move(name), std::move(graph));
+FunctionPtr compile(std::string name, Graph graph, int uniform) {
+  return std::make_shared<Tape>(std::move(name), std::move(graph), uniform);
 }
 
 }  // namespace levyfbsde::detail

@@ -66,6 +66,16 @@ void export_row(double* out, const double* in, std::size_t n) {
   for (; i < n; ++i) out[i] = in[i];
 }
 
+void keep_sign(double* after, const double* before, std::size_t n) {
+  for (std::size_t i = 0; i < n; i += kWidth) {
+    const Real from = load(before + i);
+    const Real to = load(after + i);
+    if (const Mask crossed = from * to < 0.0; xsimd::any(crossed)) [[unlikely]] {
+      store(after + i, xsimd::select(crossed, from / (2.0 - (to / from)), to));
+    }
+  }
+}
+
 void finish_exports() {
 #ifdef __SSE2__
   _mm_sfence();
@@ -161,7 +171,7 @@ const ArithmeticKernels ArithmeticKernels::LEVYFBSDE_ISA = {
     LEVYFBSDE_ISA::export_row,   LEVYFBSDE_ISA::finish_exports,
     LEVYFBSDE_ISA::all_finite,   LEVYFBSDE_ISA::dot,
     LEVYFBSDE_ISA::sum,          LEVYFBSDE_ISA::largest_size,
-    LEVYFBSDE_ISA::add_products, LEVYFBSDE_ISA::narrow,
-    LEVYFBSDE_ISA::widen};
+    LEVYFBSDE_ISA::add_products, LEVYFBSDE_ISA::keep_sign,
+    LEVYFBSDE_ISA::narrow,       LEVYFBSDE_ISA::widen};
 
 }  // namespace levyfbsde::detail

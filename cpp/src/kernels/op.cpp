@@ -1,9 +1,32 @@
 #include "kernels/op.hpp"
 
+#include <algorithm>
 #include <cmath>
+#include <numbers>
 #include <stdexcept>
 
 namespace levyfbsde::detail {
+
+namespace {
+
+double bridge_variance(double z) {
+  const double w = z * z;
+  constexpr double kSeriesBelow = 0.01;  // where the formula starts to cancel
+  if (w < kSeriesBelow) return (1 - (w / 60 * (1 - (w / 42 * (1 - (w / 40)))))) / 12;
+  return ((z / (2 * std::tanh(z / 2))) - 1) / w;
+}
+
+double quadratic_exponential(double psi, double z) {
+  if (psi > kQuadraticUpTo) {
+    const double mean = (psi + 1) / 2;  // of the part above 0
+    return mean * std::max(-std::log(mean * std::erfc(z / std::numbers::sqrt2) / 2), 0.0);
+  }
+  const double square = std::sqrt(1 - (psi / 2));
+  const double root = std::sqrt(square) + (std::sqrt(1 - square) * z);
+  return root * root;
+}
+
+}  // namespace
 
 double apply(Op op, double a, double b, double c) {
   // clang-format off
@@ -53,6 +76,8 @@ double apply(Op op, double a, double b, double c) {
     case Op::select: return a != 0 ? b : c;
     case Op::gate: return a == 0 ? 0 : a * b;
     case Op::finite: return std::isfinite(a) ? a : 0;
+    case Op::bridge_variance: return bridge_variance(a);
+    case Op::quadratic_exponential: return quadratic_exponential(a, b);
     default: throw std::logic_error("not an operation on numbers");
   }
   // clang-format on

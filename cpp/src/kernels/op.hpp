@@ -20,11 +20,18 @@ namespace levyfbsde::detail {
   X(floor, 1) X(ceil, 1) X(rint, 1) X(trunc, 1) X(fmod, 2) X(hypot, 2) X(copysign, 2) X(minimum, 2)      \
   X(maximum, 2) X(less, 2) X(less_equal, 2) X(equal, 2) X(not_equal, 2) X(select, 3) X(gate, 2)          \
   X(finite, 1)
+
+// Operations that only the library's own steps use. No trace or file holds them.
+//
+// bridge_variance(z) = ((z/2) coth(z/2) - 1) / z², the variance of the time average of an Ornstein-Uhlenbeck
+// bridge over a unit step at the rate z. quadratic_exponential(ψ, Z) turns a standard normal Z into a variable
+// that is not negative and has mean 1 and variance ψ (Andersen 2008).
+#define LEVYFBSDE_STEP_OPS(X) X(bridge_variance, 1) X(quadratic_exponential, 2)
 // clang-format on
 
 enum class Op : std::uint8_t {
 #define LEVYFBSDE_ENUMERATOR(name, arity) name,
-  LEVYFBSDE_OPS(LEVYFBSDE_ENUMERATOR)
+  LEVYFBSDE_OPS(LEVYFBSDE_ENUMERATOR) LEVYFBSDE_STEP_OPS(LEVYFBSDE_ENUMERATOR)
 #undef LEVYFBSDE_ENUMERATOR
   // Fused forms, which only compiled tapes hold. k and l are numbers.
   affine,        // k a + l
@@ -40,9 +47,15 @@ struct OpInfo {
 
 inline constexpr OpInfo kOps[] = {
 #define LEVYFBSDE_INFO(name, arity) {#name, arity},
-    LEVYFBSDE_OPS(LEVYFBSDE_INFO)
+    LEVYFBSDE_OPS(LEVYFBSDE_INFO) LEVYFBSDE_STEP_OPS(LEVYFBSDE_INFO)
 #undef LEVYFBSDE_INFO
 };
+
+/// How many of the operations a trace may hold.
+inline constexpr int kTracedOps = static_cast<int>(Op::bridge_variance);
+
+/// Andersen's ψ at which the quadratic law gives way to the exponential one.
+inline constexpr double kQuadraticUpTo = 1.5;
 
 /// One operation on numbers, as the C library computes it.
 double apply(Op op, double a, double b, double c);

@@ -67,6 +67,42 @@ LEVYFBSDE_INLINE Real power(Real base, Real exponent) {
               exp_bounded(logarithm));
 }
 
+LEVYFBSDE_INLINE Real bridge_variance(Real z) {
+  const Real w = z * z;
+  const Real series = horner(w, 1.0 / 12, -1.0 / 720, 1.0 / 30240, -1.0 / 1209600, 1.0 / 47900160);
+  const Mask small = w < 0.25;
+  if (xsimd::all(small)) return series;
+  const Real size = xsimd::abs(z);
+  const Real decay = exp_bounded(-xsimd::min(size, Real(700.0)));
+  return xsimd::select(small, series, xsimd::fms(size * 0.5, 1.0 + decay, 1.0 - decay) / (w * (1.0 - decay)));
+}
+
+/// -log Φ(-z), to 1e-8 from -0.85 to 6.5. Below that no ψ > 1.5 leaves the atom at 0.
+LEVYFBSDE_INLINE Real normal_to_exponential(Real z) {
+  z = xsimd::max(z, Real(-0.85));
+  const Real u = (xsimd::min(z, Real(6.5)) - 2.825) * (1 / 3.675);
+  const Real u2 = u * u;
+  const Real even =
+      horner(u2, 2.057074657703917, -0.5157064254526816, -0.163212674804345, -0.041941583721867064,
+             -0.003385217397318364, 0.0010206043678427082, 0.0030212884456095822, -0.0008079014636147818);
+  const Real odd =
+      horner(u2, 1.087601041635174, 0.2895378821362591, 0.08701614084161635, 0.016644765738831183,
+             -0.0013189194084302555, -0.001651902256256535, -0.0012720709472169814, 0.0005298154248855165);
+  return xsimd::fma(z * 0.5, z, xsimd::fma(u, odd, even));
+}
+
+LEVYFBSDE_INLINE Real quadratic_exponential(Real psi, Real z) {
+  const Real square = xsimd::sqrt(xsimd::fnma(psi, Real(0.5), Real(1.0)));
+  const Real shift = 1.0 - square;
+  const Real quadratic =
+      xsimd::max(xsimd::fma(z, xsimd::fma(shift, z, 2.0 * xsimd::sqrt(shift * square)), square), Real(0.0));
+  const Mask wide = psi > kQuadraticUpTo;
+  if (xsimd::none(wide)) return quadratic;
+  const Real mean = xsimd::fma(xsimd::min(psi, Real(1e100)), Real(0.5), Real(0.5));
+  const Real exponential = mean * xsimd::max(normal_to_exponential(z) - log_positive(mean), Real(0.0));
+  return xsimd::select(wide, exponential, quadratic);
+}
+
 class Chunk {
  public:
   Chunk(const TapeMemory& memory, std::size_t first, std::size_t n) : memory_(memory), first_(first), n_(n) {}
@@ -115,6 +151,8 @@ class Chunk {
       case Op::erf: return within(code, -26, 26, [](Real a) { return xsimd::erf(a); });
       // Beyond 2.2, xsimd's erfc keeps only 11 digits.
       case Op::erfc: return within(code, -26, 2.19, [](Real a) { return xsimd::erfc(a); });
+      case Op::bridge_variance: return tidy(code, [](Real a, Real) { return bridge_variance(a); });
+      case Op::quadratic_exponential: return tidy(code, [](Real a, Real b) { return quadratic_exponential(a, b); });
       case Op::sincos: return both(code);
       default: return tidy(code, [&](Real a, Real b) { return by_lane(code.op, a, b, Mask(true), a); });
     }

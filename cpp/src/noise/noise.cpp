@@ -76,7 +76,7 @@ void Noise::advance(std::size_t channel, double start, double end, std::span<Lis
 void Noise::advance_whole(std::size_t channel, Round round, std::span<Listener* const> listeners) {
   const double length = round.end - round.start;
   checkpoint();
-  if (!channels_[channel].series.empty()) scatter_jumps(channel, length, listeners);
+  if (!channels_[channel].series.empty()) scatter_jumps(channel, round.start, length, listeners);
   fill(increments_[0], n_, length);
   round.left = increments_[0];
   for (std::size_t s = 0; width(s) > 0; ++s) {
@@ -89,8 +89,10 @@ void Noise::advance_whole(std::size_t channel, Round round, std::span<Listener* 
 
 /// Lays a strip's steps end to end and runs one Poisson process along them, so a path with no jump costs
 /// nothing.
-void Noise::scatter_jumps(std::size_t channel, double length, std::span<Listener* const> listeners) {
+void Noise::scatter_jumps(std::size_t channel, double start, double length,
+                          std::span<Listener* const> listeners) {
   int* paths = indices_[kPaths];
+  double* times = scratch_[kGap];
   const double per_time = 1 / length;
   for (std::size_t s = 0; width(s) > 0; ++s) {
     JumpPool& pool = strips_[s].pools[channel];
@@ -105,8 +107,11 @@ void Noise::scatter_jumps(std::size_t channel, double length, std::span<Listener
         place += gaps[count] * per_time;
         if (!(place < end)) break;
         paths[count] = first + static_cast<int>(place);
+        times[count] = place;
       }
-      const Jumps jumps{count, paths, pool.sizes(), pool.levels(), pool.sources()};
+      for (std::size_t j = 0; channels_[channel].timed && j < count; ++j)
+        times[j] = start + (length * (times[j] - (paths[j] - first)));
+      const Jumps jumps{count, paths, pool.sizes(), pool.levels(), pool.sources(), times};
       for (Listener* listener : listeners) listener->on_jumps(channel, jumps);
       pool.pop(std::min(count + 1, ready));  // the wait that overshot has no memory, so it is dropped
     }

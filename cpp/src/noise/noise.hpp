@@ -15,6 +15,7 @@ struct Channel {
   int gaussians = 0;
   std::vector<const Truncated*> series;
   bool adapted = false;  // whether each jump ends a substep
+  bool timed = false;    // whether jumps that end none need their times
 };
 
 struct Jumps {
@@ -23,6 +24,7 @@ struct Jumps {
   const double* size = nullptr;
   const double* level = nullptr;  // the series' r, if levels were asked for
   const int* source = nullptr;    // which of the channel's series
+  const double* time = nullptr;   // on a timed channel; in a round, `left_after` tells it
 };
 
 /// One substep for each of n paths. A step's first round has all paths; each later one, those that just
@@ -64,7 +66,7 @@ class Noise {
 
   void advance_whole(std::size_t channel, Round round, std::span<Listener* const> listeners);
   void advance_adapted(std::size_t channel, Round round, std::span<Listener* const> listeners);
-  void scatter_jumps(std::size_t channel, double length, std::span<Listener* const> listeners);
+  void scatter_jumps(std::size_t channel, double start, double length, std::span<Listener* const> listeners);
   std::size_t split_round(std::size_t channel, const Round& round, const double* waits, int* jumping,
                           double* left_after);
   const double* take_jumps(std::size_t channel, Jumps& jumps);

@@ -1,8 +1,9 @@
-// A value that is built on first use, without a lock.
+// Values that are built on first use, without a lock.
 #pragma once
 
 #include <atomic>
 #include <memory>
+#include <utility>
 
 namespace levyfbsde::detail {
 
@@ -26,6 +27,38 @@ class Lazy {
 
  private:
   mutable std::atomic<const T*> value_{nullptr};
+};
+
+/// The same, with a value for each of a few keys.
+template <class Key, class T>
+class Memo {
+ public:
+  Memo() = default;
+  Memo(const Memo&) = delete;
+  Memo& operator=(const Memo&) = delete;
+  ~Memo() {
+    for (const Entry* entry = first_.load(); entry != nullptr;) delete std::exchange(entry, entry->next);
+  }
+
+  template <class Build>
+  const T& get(const Key& key, const Build& build) const {
+    const Entry* first = first_.load(std::memory_order_acquire);
+    for (const Entry* entry = first; entry != nullptr; entry = entry->next) {
+      if (entry->key == key) return *entry->value;
+    }
+    auto* entry = new Entry{key, std::make_shared<const T>(build()), first};
+    while (!first_.compare_exchange_weak(entry->next, entry)) {
+    }
+    return *entry->value;
+  }
+
+ private:
+  struct Entry {
+    Key key;
+    std::shared_ptr<const T> value;
+    const Entry* next;
+  };
+  mutable std::atomic<const Entry*> first_{nullptr};
 };
 
 }  // namespace levyfbsde::detail

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import numpy as np
@@ -17,8 +17,9 @@ from .._tracing.reading import read
 from .._tracing.samples import around
 from .._tracing.signatures import Signature
 from . import shapes
+from .bounds import read_bounds, shown_bounds
 from .shapes import Shape
-from .spec import BackwardSpec, ForwardSpec
+from .spec import BackwardSpec, ForwardSpec, Region
 
 
 class _Problem(Stored):
@@ -29,10 +30,10 @@ class _Problem(Stored):
     def _set(self, **values: Any) -> None:
         self.__dict__.update(values)
 
-    def _take(self, signature: Signature, x0: Floats, T: float) -> Coefficient:
+    def _take(self, signature: Signature, region: Region) -> Coefficient:
         """Read the attribute that `signature` names. Constants are copied, so that they cannot change."""
         given = getattr(self, signature.name)
-        coefficient = _coefficient(signature, given, x0, T)
+        coefficient = _coefficient(signature, given, region)
         self._set(**{signature.name: _frozen(given)})
         self._storable[signature.name] = _as_stored(given, coefficient)
         return coefficient
@@ -43,8 +44,8 @@ class _Problem(Stored):
         return f"{type(self).__name__}({', '.join(shown)})"
 
 
-def _coefficient(signature: Signature, given: Any, x0: Floats, T: float) -> Coefficient:
-    return read(signature, given, around(signature, x0, T))
+def _coefficient(signature: Signature, given: Any, region: Region) -> Coefficient:
+    return read(signature, given, around(signature, *region))
 
 
 def _as_stored(given: Any, coefficient: Coefficient) -> Any:
@@ -82,6 +83,10 @@ class SDE(_Problem):
     d entries. `diffusion` gives d entries (a diagonal matrix) or d rows of m. `levy` is one measure, for
     which `jump` gives d loadings, or a list of k independent ones, for which it gives d entries (diagonal,
     k = d) or d rows of k. A single value stands for d equal entries.
+
+    `bounds=(lower, upper)` says where the exact process stays; each is None, a number, or d of either. No
+    function is read outside, and paths lie inside. It is no reflection. A lower bound of 0 is inferred for a
+    component under a root, where the trace proves it.
     """
 
     __module__ = "levyfbsde"
@@ -92,6 +97,8 @@ class SDE(_Problem):
     diffusion: Any = 0
     jump: Any = 1
     levy: "Measure | Sequence[Measure] | None" = None
+    _: KW_ONLY
+    bounds: Any = None
 
     def __post_init__(self) -> None:
         x0 = floats("x0", self.x0)
@@ -104,13 +111,15 @@ class SDE(_Problem):
         )
         d, k, vector = x0.size, len(measures), x0.ndim == 1
         x, start = shapes.state(d, vector), read_only(x0.reshape(-1))
-        drift = self._take(shapes.drift(x), start, self.T)
-        diffusion = self._take(shapes.diffusion(x), start, self.T)
-        jump = self._take(shapes.jump(x, k if listed else None), start, self.T)
+        region = Region(start, self.T, read_bounds(self.bounds, start))
+        self._set(bounds=shown_bounds(self.bounds, region.bounds))
+        drift = self._take(shapes.drift(x), region)
+        diffusion = self._take(shapes.diffusion(x), region)
+        jump = self._take(shapes.jump(x, k if listed else None), region)
         full = len(diffusion.shape) == 2
         diagonal_jump = listed and k == d and len(jump.shape) == 1
         shape = Shape(d, diffusion.shape[1] if full else d, k, vector, listed, not full, diagonal_jump)
-        self._set(_spec=ForwardSpec(start, self.T, shape, drift, diffusion, jump, measures))
+        self._set(_spec=ForwardSpec(start, self.T, shape, drift, diffusion, jump, measures, region.bounds))
 
 
 @hooks.process.supply
@@ -147,8 +156,8 @@ class FBSDE(_Problem):
         self._spec: BackwardSpec
         sde, exercise = forward_spec(self.forward), self._exercise_times()
         self._set(exercise=exercise, _storable={})
-        terminal = self._take(shapes.terminal(sde.shape), sde.x0, sde.T)
-        obstacle = None if self.obstacle is None else self._take(shapes.obstacle(sde.shape), sde.x0, sde.T)
+        terminal = self._take(shapes.terminal(sde.shape), sde.region)
+        obstacle = None if self.obstacle is None else self._take(shapes.obstacle(sde.shape), sde.region)
         rho = () if self.rho is None else self._take_rho(sde)
         driver = None if self.driver is None else self._take_driver(sde)
         self._set(_spec=BackwardSpec(sde, terminal, driver, rho, obstacle, exercise))
@@ -157,13 +166,13 @@ class FBSDE(_Problem):
         k = sde.shape.measures
         if not isinstance(self.rho, list | tuple):
             # Without a measure it is still read, so that it is checked and can be pickled.
-            return (self._take(shapes.rho("rho"), sde.x0, sde.T),) * k
+            return (self._take(shapes.rho("rho"), sde.region),) * k
         if len(self.rho) != k:
             raise ValueError(
                 f"rho must be one function, or a list of {k}, one for each measure; got {len(self.rho)}"
             )
         weights = tuple(
-            _coefficient(shapes.rho(f"rho[{j}]"), given, sde.x0, sde.T) for j, given in enumerate(self.rho)
+            _coefficient(shapes.rho(f"rho[{j}]"), given, sde.region) for j, given in enumerate(self.rho)
         )
         self._storable["rho"] = tuple(map(_as_stored, self.rho, weights))
         self._set(rho=tuple(map(_frozen, self.rho)))
@@ -171,11 +180,11 @@ class FBSDE(_Problem):
 
     def _take_driver(self, sde: ForwardSpec) -> Coefficient:
         signature = shapes.driver(sde.shape)
-        driver = self._take(signature, sde.x0, sde.T)
+        driver = self._take(signature, sde.region)
         if self.rho is not None or not sde.shape.measures:
             return driver
         gamma = range(signature.inputs - sde.shape.measures, signature.inputs)
-        if depends_on(driver, gamma, around(signature, sde.x0, sde.T)):
+        if depends_on(driver, gamma, around(signature, *sde.region)):
             raise ValueError(
                 "driver reads gamma, but rho is None: gamma is ∫ rho(e) U(e) e ν(de), so give a weight "
                 "such as rho=lambda e: np.minimum(abs(e), 1)"
@@ -227,11 +236,11 @@ def features(function: Any, sde: ForwardSpec) -> Coefficient:
     """A basis's `features(x)`, with inputs (t, x) and an output for each feature."""
     if not callable(function):
         raise TypeError(f"features must be a function such as lambda x: [x[0] * x[1]], got {function!r}")
-    return _coefficient(shapes.features(sde.shape), function, sde.x0, sde.T)
+    return _coefficient(shapes.features(sde.shape), function, sde.region)
 
 
 def exact(function: Any, sde: ForwardSpec) -> Coefficient:
     """A known solution `exact(t, x)`, with inputs (t, x) and outputs (y, z, gamma) laid end to end."""
     if not callable(function):
         raise TypeError(f"exact must be a function of (t, x) that returns (y, z, gamma), got {function!r}")
-    return _coefficient(shapes.exact(sde.shape), function, sde.x0, sde.T)
+    return _coefficient(shapes.exact(sde.shape), function, sde.region)

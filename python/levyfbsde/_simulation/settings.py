@@ -32,6 +32,8 @@ def forward_equation(sde: ForwardSpec) -> _core.ForwardEquation:
         brownians=sde.shape.brownians,
         diagonal_diffusion=sde.shape.diagonal_diffusion,
         diagonal_jump=sde.shape.diagonal_jump,
+        lower=sde.bounds[0].tolist(),
+        upper=sde.bounds[1].tolist(),
     )
 
 

@@ -115,6 +115,7 @@ def describe_problem(problem: FBSDE) -> dict[str, Any]:
     description = {
         "x0": np.asarray(problem.forward.x0).tolist(),
         "T": sde.T,
+        "bounds": problem.forward.bounds,
         "measures": [_describe_or_name(m) for m in {id(m): m for m in sde.measures}.values()],
         "levy": levy if sde.shape.listed else next(iter(levy), None),
     }
@@ -162,7 +163,7 @@ def rebuild_problem(description: Any) -> FBSDE:
     levy = None if places is None else measures[places] if k is None else [measures[j] for j in places]
     x = shapes.state(np.size(x0), isinstance(x0, list))
     coefficients = arguments(shapes.drift(x), shapes.diffusion(x), shapes.jump(x, k))
-    sde = SDE(x0, description["T"], levy=levy, **coefficients)
+    sde = SDE(x0, description["T"], levy=levy, bounds=description.get("bounds"), **coefficients)
     if isinstance(rho, list):
         rho = [given(shapes.rho(f"rho[{j}]"), weight) for j, weight in enumerate(rho)]
     shape = forward_spec(sde).shape

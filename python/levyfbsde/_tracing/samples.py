@@ -20,8 +20,11 @@ def _draws(rows: int, count: int) -> tuple[Floats, Floats]:
     return read_only(rng.random((rows, count))), read_only(sizes * rng.standard_normal((rows, count)))
 
 
-def around(signature: Signature, x0: Floats, T: float) -> Iterator[Floats]:
-    """Points at every scale about x0; then, for a function that raises on those, points just beside it."""
+def around(signature: Signature, x0: Floats, T: float, bounds: Floats) -> Iterator[Floats]:
+    """Points at every scale about x0; then, for a function that raises on those, points just beside it.
+
+    `bounds` has a row of lower and a row of upper bounds, which the points lie strictly within.
+    """
     count = signature.paths(_COUNT)
     uniform, signed = _draws(signature.inputs, count)
     # Half of the points move in proportion to x0, which may be 1e-4 or 1e6.
@@ -36,6 +39,8 @@ def around(signature: Signature, x0: Floats, T: float) -> Iterator[Floats]:
                 rows[:, :2] = 0, T
             elif argument.name == "x":
                 rows[:] = x0[:, np.newaxis] + scale * rows
+                inside = np.clip(rows, *bounds[..., np.newaxis])
+                rows[:] = np.where(inside == rows, rows, inside + uniform[start] * (x0[:, None] - inside))
                 rows[:, 0] = x0
             start += argument.rows
         yield points

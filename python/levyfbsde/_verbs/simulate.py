@@ -19,7 +19,6 @@ from .._simulation.settings import (
     forward_settings,
     reported_truncation,
 )
-from .._simulation.stability import instability
 from .._support import arguments
 from .._support.arguments import Floats, Rng
 from .._support.progress import Progress
@@ -37,20 +36,21 @@ class _Run:
         sde: ForwardSpec,
         settings: _core.ForwardSettings,
         save_at: Any,
+        start: Any,
         threads: Any,
         progress: Any,
     ) -> None:
         self.threads = arguments.threads(threads)
         self.progress = Progress(progress, name)
-        self.core = _core.Simulation(forward_equation(sde), settings, _times(save_at))
+        self.core = _core.Simulation(
+            forward_equation(sde), settings, _times(save_at), _start(start, sde, settings.paths)
+        )
         self.progress.total = float(settings.paths) * self.core.steps
         self.paths, self.vector = settings.paths, sde.shape.vector
         self.truncation = reported_truncation(self.core.truncations)
         self.t = self.core.times
         self.path_bytes = 8 * sde.shape.d * len(self.t)
-        if (message := self.core.warning) is not None:
-            warn(message, AccuracyWarning)
-        for message in instability(sde, self.core.steps, self.core.truncations):
+        for message in self.core.warnings:
             warn(message, AccuracyWarning)
 
     def result(self, x: Floats) -> Paths:
@@ -68,12 +68,25 @@ def _times(save_at: Any) -> Floats | None:
     return times.reshape(-1)
 
 
+def _start(start: Any, sde: ForwardSpec, paths: int) -> Floats | None:
+    if start is None:
+        return None
+    states, shape = arguments.floats("start", start), (sde.shape.d, paths) if sde.shape.vector else (paths,)
+    if states.shape != shape:
+        raise ValueError(
+            f"start must have shape {shape}, a state for each path with its components first, got shape {states.shape}"
+        )
+    return np.array(states, order="C")  # a copy, since `batches` reads it later
+
+
 def simulate(
     sde: SDE,
     steps: Count,
     paths: Count,
     *,
     save_at: ArrayLike | None = None,
+    start: ArrayLike | None = None,
+    order: int = 1,
     truncation: Truncation = None,
     small_jumps: SmallJumps = "auto",
     grid: Grid = "jump-adapted",
@@ -81,10 +94,10 @@ def simulate(
     threads: Count | None = None,
     progress: bool | None = None,
 ) -> Paths:
-    """Simulate `paths` paths of `sde` by the Euler scheme, and return `.t` and `.x` ([d,] paths, times).
+    """Simulate `paths` paths of `sde`, and return `.t` and `.x` ([d,] paths, times).
 
-    The strong order is 1/2 and the weak order 1. Where the coefficients are constant, the only error is the
-    truncation's. The cost is proportional to paths × (steps + truncation × T).
+    Where the coefficients are constant, the only error is the truncation's.
+    The cost is proportional to paths × (steps + truncation × T).
 
     Parameters
     ----------
@@ -93,6 +106,11 @@ def simulate(
     save_at
         The times to return, in any order; by default, all steps + 1. A time off the grid is added to the
         grid, so nothing is interpolated. Memory grows with these times only.
+    start
+        An array ([d,] paths) in place of `x0`, such as the last states of another run.
+    order
+        1 is the Euler scheme, whose bias falls like 1 / steps. With 2 it falls like 1 / steps², and stiff or
+        oscillating drifts are stable.
     truncation
         The series terms kept per unit time: a number, or one for each measure. None picks a level whose
         error is small beside the sampling error, and the result reports it.
@@ -110,8 +128,8 @@ def simulate(
         Whether to show a bar. None shows one on a terminal or in a notebook, after two seconds.
     """
     spec = forward_spec(sde)
-    settings = forward_settings(spec, steps, paths, truncation, small_jumps, grid, arguments.seed(rng))
-    run = _Run("simulate", spec, settings, save_at, threads, progress)
+    settings = forward_settings(spec, steps, paths, truncation, small_jumps, grid, arguments.seed(rng), order)
+    run = _Run("simulate", spec, settings, save_at, start, threads, progress)
     run.core.require_room(run.paths)
     with run.progress as report:
         return run.result(run.core.write(0, run.paths, run.threads, report))
@@ -124,6 +142,8 @@ def batches(
     size: Count,
     *,
     save_at: ArrayLike | None = None,
+    start: ArrayLike | None = None,
+    order: int = 1,
     truncation: Truncation = None,
     small_jumps: SmallJumps = "auto",
     grid: Grid = "jump-adapted",
@@ -137,8 +157,8 @@ def batches(
     """
     size = arguments.count("size", size)
     spec = forward_spec(sde)
-    settings = forward_settings(spec, steps, paths, truncation, small_jumps, grid, arguments.seed(rng))
-    run = _Run("batches", spec, settings, save_at, threads, progress)
+    settings = forward_settings(spec, steps, paths, truncation, small_jumps, grid, arguments.seed(rng), order)
+    run = _Run("batches", spec, settings, save_at, start, threads, progress)
     run.core.require_room(min(size, run.paths))
     return _batches(run, size)
 
@@ -161,6 +181,8 @@ def trajectories(
     steps: Count,
     paths: Count,
     *,
+    start: ArrayLike | None = None,
+    order: int = 1,
     truncation: Truncation = None,
     small_jumps: SmallJumps = "auto",
     grid: Grid = "jump-adapted",
@@ -174,8 +196,8 @@ def trajectories(
     `grid="regular"` the jumps of a step all fall at its end. The options are those of `simulate`.
     """
     spec = forward_spec(sde)
-    settings = forward_settings(spec, steps, paths, truncation, small_jumps, grid, arguments.seed(rng))
-    run = _Run("trajectories", spec, settings, None, threads, progress)
+    settings = forward_settings(spec, steps, paths, truncation, small_jumps, grid, arguments.seed(rng), order)
+    run = _Run("trajectories", spec, settings, None, start, threads, progress)
     run.progress.total = 2.0 * run.paths * run.core.steps  # one pass counts the nodes, and one writes them
     with run.progress as report:
         offsets, t, *states = run.core.trajectories(run.threads, report)

@@ -19,6 +19,8 @@ struct ForwardEquation {
   int brownians = 0;
   bool diagonal_diffusion = true;
   bool diagonal_jump = false;
+  std::vector<double> lower{};  // where the process stays: an entry for each component, or none
+  std::vector<double> upper{};
 
   [[nodiscard]] int dimension() const { return static_cast<int>(x0.size()); }
   [[nodiscard]] int measures() const { return static_cast<int>(levy.size()); }

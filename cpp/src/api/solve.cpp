@@ -1,9 +1,10 @@
-// `simulate` and `solve` for C++ programs.
+// `solve` for C++ programs.
 #include <algorithm>
 #include <cmath>
 #include <utility>
 
 #include "api/lowering.hpp"
+#include "api/run.hpp"
 #include "fit/fit.hpp"
 #include "levyfbsde/simulate.hpp"
 #include "levyfbsde/solve.hpp"
@@ -15,48 +16,6 @@
 namespace levyfbsde {
 namespace detail {
 namespace {
-
-template <class Options>
-ForwardSettings forward_settings(const ForwardEquation& equation, const Options& options) {
-  require(options.paths > 0, "paths must be at least 1, got 0");
-  std::vector<double> truncations = options.truncation;
-  if (truncations.size() == 1) truncations.assign(equation.levy.size(), options.truncation[0]);
-  return {options.steps,       options.paths, std::move(truncations),
-          options.small_jumps, options.grid,  options.seed};
-}
-
-/// Runs under the user's `threads`, and tells `progress` how much of `total` is done.
-class Meter {
- public:
-  Meter(int threads, const std::function<void(double)>& progress) : progress_(progress) {
-    require(threads >= 0, "threads must be at least 1, or 0 to follow OpenMP, got ", threads);
-    // Fixed now, so that a change of OpenMP's setting during the run cannot outgrow per-thread buffers.
-    control.threads = thread_count({.threads = threads, .poll = {}});
-    if (!progress) return;
-    control.poll = [this](double work) {
-      done_ += work;
-      progress_(total > 0 ? std::min(done_ / total, 1.0) : 0);
-    };
-  }
-  Meter(const Meter&) = delete;
-
-  void finish() const {
-    if (progress_) progress_(1);
-  }
-
-  Control control;
-  double total = 0;
-
- private:
-  const std::function<void(double)>& progress_;
-  double done_ = 0;
-};
-
-std::vector<double> truncations_of(const Level& level) {
-  std::vector<double> truncations;
-  for (const TruncatedMeasure& measure : level.measures) truncations.push_back(measure.truncation);
-  return truncations;
-}
 
 BasisChoice choose_basis(const Basis& basis, const std::vector<double>& x0) {
   using Kind = BasisChoice::Kind;
@@ -111,26 +70,6 @@ class Surfaces {
 };
 
 struct Verbs {
-  static Paths simulate(const ForwardEquation& equation, const SimulateOptions& options) {
-    Meter meter(options.threads, options.progress);
-    const Simulation simulation(equation, forward_settings(equation, options),
-                                options.save_at.empty() ? std::nullopt : std::optional(options.save_at));
-    simulation.require_room(options.paths);
-    Paths paths;
-    paths.t = simulation.times();
-    paths.truncation = truncations_of(simulation.level());
-    if (auto warning = simulation.warning()) paths.warnings.push_back(std::move(*warning));
-    paths.dimension_ = equation.dimension();
-    paths.times_ = paths.t.size();
-    paths.paths_ = options.paths;
-    auto states = allocate(sizeof(double) * paths.dimension_ * paths.times_ * paths.paths_);
-    meter.total = static_cast<double>(options.paths) * static_cast<double>(simulation.level().steps());
-    simulation.write(0, options.paths, static_cast<double*>(states.get()), meter.control);
-    paths.states_ = std::move(states);
-    meter.finish();
-    return paths;
-  }
-
   template <class Value>
   static BasicSolution<Value> solve(BackwardEquation equation, const SolveOptions& options) {
     Meter meter(options.threads, options.progress);
@@ -156,7 +95,7 @@ struct Verbs {
     solution.standard_error = result.standard_error;
     solution.z0 = as_value<Value>(estimate.z, problem->brownians());
     solution.gamma0 = as_value<Value>(estimate.gamma, problem->measures());
-    solution.truncation = truncations_of(hedges->model->level);
+    solution.truncation = truncations_of(hedges->model->level.measures);
     solution.warnings = diagnose(*hedges, estimate, options.paths, options.seed, meter.control).warnings;
     solution.surfaces_ = std::make_shared<Surfaces>(hedges->model, estimate.lift);
     meter.finish();
@@ -168,14 +107,6 @@ struct Verbs {
 
 using detail::Surfaces;
 using detail::Verbs;
-
-std::span<const double> Paths::x(std::size_t time, std::size_t component) const& {
-  detail::require(states_ && time < times_, "time must be below the number of times, ", times_, ", got ",
-                  time);
-  detail::require(component < dimension_, "component must be below the dimension, ", dimension_, ", got ",
-                  component);
-  return {static_cast<const double*>(states_.get()) + (((component * times_) + time) * paths_), paths_};
-}
 
 template <class Value>
 double BasicSolution<Value>::y(double t, const Value& x) const {
@@ -195,14 +126,6 @@ Value BasicSolution<Value>::gamma(double t, const Value& x) const {
 
 template class BasicSolution<double>;
 template class BasicSolution<std::vector<double>>;
-
-Paths simulate(const SDE& sde, const SimulateOptions& options) {
-  return Verbs::simulate(detail::lower(sde), options);
-}
-
-Paths simulate(const VectorSDE& sde, const SimulateOptions& options) {
-  return Verbs::simulate(detail::lower(sde), options);
-}
 
 Solution solve(const FBSDE& problem, const SolveOptions& options) {
   return Verbs::solve<double>(detail::lower(problem), options);
