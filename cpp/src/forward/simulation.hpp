@@ -55,6 +55,7 @@ class Simulation {
   [[nodiscard]] Trajectories trajectories(const Control& control) const;
 
   [[nodiscard]] const Times& times() const { return times_; }
+  [[nodiscard]] const Level& level() const { return level_; }
   [[nodiscard]] std::size_t steps() const { return grid_.steps(); }
   [[nodiscard]] const std::vector<TruncatedMeasure>& measures() const { return level_.measures; }
   [[nodiscard]] int dimension() const { return dynamics_.equation.dimension(); }

@@ -19,8 +19,8 @@ def read_bounds(given: Any, x0: Floats) -> Floats:
             raise ValueError(f"bounds must have lower below upper, got {lower[i]} and {upper[i]}")
         if not lower[i] <= x0[i] <= upper[i]:
             raise ValueError(
-                f"x0{f'[{i}]' if x0.size > 1 else ''} = {x0[i]} lies outside bounds = ({lower[i]}, {upper[i]}); "
-                "move it inside, or widen them"
+                f"x0{f'[{i}]' if x0.size > 1 else ''} = {x0[i]} lies outside "
+                f"bounds = ({lower[i]}, {upper[i]}); move it inside, or widen them"
             )
     return read_only(np.array([lower, upper]))
 

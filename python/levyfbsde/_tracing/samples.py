@@ -20,7 +20,7 @@ def _draws(rows: int, count: int) -> tuple[Floats, Floats]:
     return read_only(rng.random((rows, count))), read_only(sizes * rng.standard_normal((rows, count)))
 
 
-def around(signature: Signature, x0: Floats, T: float, bounds: Floats) -> Iterator[Floats]:
+def around(signature: Signature, x0: Floats, T: float, bounds: Floats | None = None) -> Iterator[Floats]:
     """Points at every scale about x0; then, for a function that raises on those, points just beside it.
 
     `bounds` has a row of lower and a row of upper bounds, which the points lie strictly within.
@@ -39,7 +39,7 @@ def around(signature: Signature, x0: Floats, T: float, bounds: Floats) -> Iterat
                 rows[:, :2] = 0, T
             elif argument.name == "x":
                 rows[:] = x0[:, np.newaxis] + scale * rows
-                inside = np.clip(rows, *bounds[..., np.newaxis])
+                inside = rows if bounds is None else np.clip(rows, *bounds[..., np.newaxis])
                 rows[:] = np.where(inside == rows, rows, inside + uniform[start] * (x0[:, None] - inside))
                 rows[:, 0] = x0
             start += argument.rows

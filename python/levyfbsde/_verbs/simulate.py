@@ -74,7 +74,8 @@ def _start(start: Any, sde: ForwardSpec, paths: int) -> Floats | None:
     states, shape = arguments.floats("start", start), (sde.shape.d, paths) if sde.shape.vector else (paths,)
     if states.shape != shape:
         raise ValueError(
-            f"start must have shape {shape}, a state for each path with its components first, got shape {states.shape}"
+            f"start must have shape {shape}, a state for each path with its components first, "
+            f"got shape {states.shape}"
         )
     return np.array(states, order="C")  # a copy, since `batches` reads it later
 
