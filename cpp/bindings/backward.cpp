@@ -1,6 +1,7 @@
 #include "backward.hpp"
 
 #include "bindings.hpp"
+#include "fit/cost.hpp"
 #include "fit/fit.hpp"
 #include "results/diagnostics.hpp"
 #include "results/surface.hpp"
@@ -27,14 +28,15 @@ ProblemHandle make_problem(const detail::ForwardEquation& forward, const Functio
 
 Fit make_fit(const ProblemHandle& problem, const detail::ForwardSettings& forward, int scheme, int kind,
              int degree, int pieces, const Optional& features, double memory, std::size_t parts,
-             const std::vector<double>& nodes, double effort, int threads) {
+             const std::vector<double>& nodes, double effort, int richness, int threads) {
   const FitSettings settings{forward,
                              static_cast<Scheme>(scheme),
                              {static_cast<detail::BasisChoice::Kind>(kind), degree, pieces, unwrap(features)},
                              memory,
                              parts,
                              nodes,
-                             effort};
+                             effort,
+                             richness};
   const detail::Control control = make_control(threads, Py_None);
   return without_gil([&] { return Fit(problem.problem, settings, control); });
 }
@@ -82,6 +84,9 @@ void bind_model(py::module_& module) {
                  without_gil([&] { return detail::diagnose(*self.ready(), estimate, paths, seed, control); });
              return std::pair(warnings, regression);
            })
+      .def_property_readonly("basis", [](const ModelHandle& self) { return self.model->description; })
+      .def_property_readonly("order", [](const ModelHandle& self) { return self.model->level.order; })
+      .def_property_readonly("cost", [](const ModelHandle& self) { return detail::path_cost(*self.model); })
       .def_property_readonly("grid", [](const ModelHandle& self) { return to_array(self.model->level.grid); })
       .def_property_readonly("truncations", of_measures(&detail::TruncatedMeasure::truncation))
       .def_property_readonly("gaussian", of_measures(&detail::TruncatedMeasure::gaussian));
@@ -91,6 +96,10 @@ void bind_valuation(py::module_& module) {
   py::class_<Estimate>(module, "Estimate")
       .def_readonly("values", &Estimate::values)
       .def_readonly("covariance", &Estimate::covariance)
+      .def_readonly("means", &Estimate::means)
+      .def_readonly("covariances", &Estimate::covariances)
+      .def_readonly("fitted", &Estimate::fitted)
+      .def_readonly("kurtosis", &Estimate::kurtosis)
       .def_readonly("reward", &Estimate::reward)
       .def_readonly("lift", &Estimate::lift)
       .def_readonly("z", &Estimate::z)
@@ -126,6 +135,7 @@ void bind_backward(py::module_& module) {
   py::class_<Fit>(module, "Fit")
       .def(py::init(&make_fit))
       .def_property_readonly("work", &Fit::work)
+      .def_property_readonly("cost", &Fit::cost)
       .def_property_readonly("steps", [](const Fit& self) { return self.model().steps(); })
       .def_property_readonly("paths", [](const Fit& self) { return self.model().paths; })
       .def("run", &run_fit);

@@ -157,12 +157,19 @@ class Problem:
 class Estimate:
     values: list[float]
     covariance: list[float]
+    means: list[float]
+    covariances: list[float]
+    fitted: list[float]
+    kurtosis: float
     reward: float
     lift: float
     z: list[float]
     gamma: list[float]
 
 class Model:
+    basis: str
+    order: int
+    cost: float
     grid: Floats
     truncations: list[float]
     gaussian: list[bool]
@@ -177,6 +184,7 @@ class Model:
     ) -> tuple[list[str], float]: ...
 
 class Fit:
+    cost: float
     work: float
     steps: int
     paths: int
@@ -193,6 +201,7 @@ class Fit:
         parts: int,
         nodes: Sequence[float],
         effort: float,
+        richness: int,
         threads: int,
         /,
     ) -> None: ...

@@ -18,13 +18,15 @@ BackwardStep::BackwardStep(const Hedges& hedges, std::size_t width)
       problem_(*hedges.model->problem),
       rows_(hedges.layout.mean() + 1, width),
       own_(kOwnRows, width),
-      slopes_(problem_.driver_slopes ? problem_.driver_slopes->outputs() : 0, width) {
+      slopes_(problem_.driver_slopes ? problem_.driver_slopes->outputs() : 0, width),
+      limited_z_(problem_.superlinear ? hedges.layout.brownians : 0, width) {
   fill(own_[kGrowth], width, 1);
 }
 
 void BackwardStep::visit(std::size_t k, const double* const* x, std::size_t n, bool exact_mean) {
   k_ = k;
   n_ = n;
+  limited_ = false;
   evaluator.visit(k, x, n);
   hedges_.evaluate(k, evaluator, rows_.from(), n, exact_mean);
 }
@@ -34,7 +36,8 @@ void BackwardStep::set_arguments(const double* const* x, const double* y) {
   arguments_.assign(1, evaluator.inputs()[0]);
   arguments_.insert(arguments_.end(), x, x + problem_.dimension());
   arguments_.push_back(y);
-  arguments_.insert(arguments_.end(), rows_.from(), rows_.from(layout.brownians));
+  const Rows& z = limited_ ? limited_z_ : rows_;
+  arguments_.insert(arguments_.end(), z.from(), z.from(layout.brownians));
   arguments_.insert(arguments_.end(), rows_.from(layout.first_gamma()), rows_.from(layout.mean()));
   arguments_.resize(problem_.equation.driver->inputs(), own_[kZero]);
 }
@@ -54,12 +57,14 @@ void BackwardStep::evaluate_driver(const double* const* x, const double* y, doub
   set_arguments(x, y);
   problem_.equation.driver->evaluate(arguments_.data(), &out, n_);
   require_finite(out);
+  if (limited_) combine(out, n_, {{1, out}, {1, own_[kBeyond]}});
 }
 
 void BackwardStep::bend_in_z(const double* size, double* out) {
   const std::size_t brownians = hedges_.layout.brownians;
   double* value = own_[kReward];
   fill(out, n_, 0);
+  limited_ = false;
   set_arguments(evaluator.inputs() + 1, mean());
   for (const auto& [move, weight] : {std::pair(0.0, -1.0), {1.0, 0.5}, {-2.0, 0.5}}) {
     for (std::size_t i = 0; i < brownians; ++i) {
@@ -78,6 +83,7 @@ void BackwardStep::differentiate_at(const double* y, Slopes slopes) {
   set_arguments(evaluator.inputs() + 1, y);
   const Function& function = slopes == Slopes::in_y ? *problem_.driver_slope_in_y : *problem_.driver_slopes;
   function.evaluate(arguments_.data(), slopes_.from(), n_);
+  if (limited_) combine(slopes_[0], n_, {{1, slopes_[0]}, {1, own_[kBeyond]}});
   if (slopes == Slopes::all && function.wants_wide_tiles()) known_peak_ = peak();
 }
 
@@ -131,54 +137,107 @@ void BackwardStep::solve_fixed_point(double step, Slopes slopes) {
   combine(own_[kSpan], n_, {{step, growth}});
 }
 
-/// Where the driver's slope in z moves the state by more than the step's noise does, a bump in the fit would
-/// grow by itself. So Z is cut back there. It stays a guess like any other, which the valuation corrects.
-void BackwardStep::clip_z(double step) {
+/// The driver's slope in z is a drift. A step cannot carry one that moves the state much farther than its
+/// noise does, so beyond the z at which that happens the driver is continued along its tangent. For a convex
+/// or concave driver that is the same control problem with bounded controls, and the bound grows with the
+/// steps.
+void BackwardStep::limit_slope() {
+  constexpr double kMostDeviations = 2;  // squared
+  limited_ = false;
   differentiate_at(mean(), Slopes::all);
   const std::size_t brownians = hedges_.layout.brownians;
   double* factor = own_[kReward];
-  fill(factor, n_, 0);
+  terms_.clear();
   for (std::size_t i = 0; i < brownians; ++i)
-    combine(factor, n_, {{1, factor}, {step / 2, slopes_[2 + i], slopes_[2 + i]}});
+    terms_.push_back({hedges_.model->step(k_) / kMostDeviations, slopes_[2 + i], slopes_[2 + i]});
+  combine(factor, n_, terms_);
+  if (arithmetic().largest_size(factor, n_) <= 1) return;
   for (std::size_t p = 0; p < n_; ++p) factor[p] = factor[p] > 1 ? 1 / std::sqrt(factor[p]) : 1;
-  for (std::size_t i = 0; i < brownians; ++i) combine(rows_[i], n_, {{1, rows_[i], factor}});
+  for (std::size_t i = 0; i < brownians; ++i) combine(limited_z_[i], n_, {{1, rows_[i], factor}});
+  limited_ = true;
+  fill(own_[kBeyond], n_, 0);
+  differentiate_at(mean(), Slopes::all);
+  terms_.clear();
+  for (std::size_t i = 0; i < brownians; ++i) terms_.push_back({1, slopes_[2 + i], rows_[i]});
+  combine(own_[kBeyond], n_, terms_);
+  combine(own_[kBeyond], n_, {{-1, own_[kBeyond], factor, 1}});
+  combine(slopes_[0], n_, {{1, slopes_[0]}, {1, own_[kBeyond]}});
+}
+
+void BackwardStep::linearise(Slopes slopes) {
+  origin_ = mean();
+  if (!problem_.driver_slopes) return;
+  if (problem_.superlinear) return limit_slope();
+  if (slopes != Slopes::kept) return differentiate_at(mean(), slopes);
+  evaluate_driver(evaluator.inputs() + 1, mean(), slopes_[0]);
+  // A wrong slope in y can cost the whole of step * f, as when a path enters a region with a penalty.
+  if (peak() > 2 * known_peak_) differentiate_at(mean(), Slopes::all);
+}
+
+void BackwardStep::linearise_at_end(const double* const* x, const double* y) {
+  origin_ = y;
+  if (!problem_.driver_slopes) return;
+  const Times& grid = hedges_.model->level.grid;
+  constexpr double kBefore = 1e-11;  // as a share of the horizon; see settle_breaks
+  fill(own_[kEnd], n_, grid[k_ + 1] - (kBefore * grid.back()));
+  set_arguments(x, y);
+  arguments_[0] = own_[kEnd];
+  problem_.driver_slope_in_y->evaluate(arguments_.data(), slopes_.from(), n_);
+  if (limited_) combine(slopes_[0], n_, {{1, slopes_[0]}, {1, own_[kBeyond]}});
+}
+
+void BackwardStep::flow(double time, const double* from, const double* const* shift) {
+  if (!problem_.driver_slopes && shift == nullptr) {
+    if (from != y()) std::copy_n(from, n_, y());
+    return;
+  }
+  const double* source = problem_.driver_slopes ? slopes_[0] : own_[kZero];
+  const double* slope = problem_.driver_slopes ? slopes_[1] : own_[kZero];
+  if (from != origin_ || shift != nullptr) {
+    terms_.assign(1, {1, source});
+    if (from != origin_) terms_.insert(terms_.end(), {{1, slope, from}, {-1, slope, origin_}});
+    for (std::size_t i = 0; shift != nullptr && i < hedges_.layout.brownians; ++i)
+      terms_.push_back({-1, shift[i], rows_[i]});
+    combine(own_[kReward], n_, terms_);
+    source = own_[kReward];
+  }
+  if (!kernels<BackwardKernels>().exponential_step(time, from, source, slope, y(), own_[kSpan], own_[kGrowth],
+                                                   n_))
+    report_overflow();
+}
+
+/// The step is exact for the driver's tangent, so its length is seldom the cause.
+void BackwardStep::report_overflow() const {
+  constexpr double kRunaway = 1e30;
+  const std::size_t p = first_not_finite(y(), n_);
+  if (slopes_.size() > 0 && std::abs(origin_[p]) < kRunaway) require_finite(slopes_[0]);
+  throw NumericalError(text(
+      "Y grew without bound, to ", origin_[p], " at t = ", hedges_.model->level.grid[k_],
+      ", x = ", describe(evaluator.inputs() + 1, problem_.dimension(), p),
+      ". Either the solution itself explodes before time 0, or the basis misses a part of y and the driver "
+      "amplifies that error; bound the driver in y with np.clip, or use a richer basis or features="));
 }
 
 void BackwardStep::apply_driver(Slopes slopes) {
-  if (!problem_.driver_slopes) {
-    std::copy_n(mean(), n_, y());
-    return;
-  }
   const double step = hedges_.model->step(k_);
-  const Scheme scheme = hedges_.model->scheme;
-  if (problem_.superlinear) clip_z(step);
-  if (scheme == Scheme::implicit_euler) return solve_fixed_point(step, slopes);
-  if (slopes != Slopes::kept) {
-    differentiate_at(mean(), slopes);
-  } else {
-    evaluate_driver(evaluator.inputs() + 1, mean(), slopes_[0]);
-    // A wrong slope in y can cost the whole of step * f, as when a path enters a region with a penalty.
-    if (peak() > 2 * known_peak_) differentiate_at(mean(), Slopes::all);
+  const Scheme scheme = problem_.driver_slopes ? hedges_.model->scheme : Scheme::multistep;
+  if (scheme == Scheme::implicit_euler) {
+    if (problem_.superlinear) limit_slope();
+    return solve_fixed_point(step, slopes);
   }
-  bool finite = true;
-  if (scheme == Scheme::multistep) {
-    finite = kernels<BackwardKernels>().exponential_step(step, mean(), slopes_[0], slopes_[1], y(),
-                                                         own_[kSpan], own_[kGrowth], n_);
-  } else {
-    finite = combine(y(), n_, {{1, mean()}, {step, slopes_[0]}});
-    fill(own_[kSpan], n_, step);
-    combine(own_[kGrowth], n_, {{step, slopes_[1]}}, 1);
-    const double* unstable = std::find_if(growth(), growth() + n_, [](double g) { return g < -1; });
-    if (unstable != growth() + n_) report_stiff("the explicit scheme is unstable", unstable - growth(), step);
-  }
-  if (finite) return;
-  require_finite(slopes_[0]);
-  report_stiff("Y overflowed", first_not_finite(y(), n_), step);
+  linearise(slopes);
+  if (scheme == Scheme::multistep) return flow(step, mean());
+  const bool finite = combine(y(), n_, {{1, mean()}, {step, slopes_[0]}});
+  fill(own_[kSpan], n_, step);
+  combine(own_[kGrowth], n_, {{step, slopes_[1]}}, 1);
+  const double* unstable = std::find_if(growth(), growth() + n_, [](double g) { return g < -1; });
+  if (unstable != growth() + n_) report_stiff("the explicit scheme is unstable", unstable - growth(), step);
+  if (!finite) report_overflow();
 }
 
-void BackwardStep::stop() {
+void BackwardStep::stop(double* y) {
   evaluator.obstacle(own_[kReward]);
-  kernels<BackwardKernels>().stop(own_[kReward], hedges_.model->slices[k_].floor, y(), own_[kAlive], n_);
+  kernels<BackwardKernels>().stop(own_[kReward], hedges_.model->slices[k_].floor, y, own_[kAlive], n_);
 }
 
 }  // namespace levyfbsde::detail

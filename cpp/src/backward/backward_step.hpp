@@ -24,15 +24,23 @@ class BackwardStep {
   /// Evaluates the layout's functions of slice k at x, which must stay in place for `apply_driver` and
   /// `stop`.
   void visit(std::size_t k, const double* const* x, std::size_t n, bool exact_mean);
-  /// Sets Y, `span` and `growth`.
+  /// Sets Y, `span` and `growth`, for the whole step from the mean.
   void apply_driver(Slopes slopes);
+  /// Sets `driver`, at the mean.
+  void linearise(Slopes slopes);
+  /// Moves the driver's tangent to the end of the step, where the paths are at x with the values y. Z and Γ
+  /// stay, so it serves where they or the driver are not continuous in time.
+  void linearise_at_end(const double* const* x, const double* y);
+  /// Follows that tangent exactly for a time, from the values `from`, and sets Y, `span` and `growth`. A
+  /// `shift` of the Brownian motions takes its product with Z off the driver.
+  void flow(double time, const double* from, const double* const* shift = nullptr);
   /// Sets `driver` at points that no path may reach. Returns false unless it is defined at them all.
   [[nodiscard]] bool try_slopes();
   void look_up_slopes(const SlopeTable& table);
   /// The largest size of the driver on these paths.
   [[nodiscard]] double peak() const;
-  /// Applies the obstacle to `y`, and sets `alive`.
-  void stop();
+  /// Applies the obstacle to y, and sets `alive`.
+  void stop(double* y);
   /// The driver alone, with `y` in place of the mean.
   void evaluate_driver(const double* const* x, const double* y, double* out);
   /// The driver's mean change when Z moves either way by `size`, along a diagonal that varies with the path.
@@ -51,13 +59,14 @@ class BackwardStep {
   Evaluator evaluator;
 
  private:
-  enum Own : std::uint8_t { kY, kSpan, kGrowth, kAlive, kReward, kZero, kOwnRows };
+  enum Own : std::uint8_t { kY, kSpan, kGrowth, kAlive, kReward, kZero, kEnd, kBeyond, kOwnRows };
 
   void set_arguments(const double* const* x, const double* y);
   void differentiate_at(const double* y, Slopes slopes);
-  void clip_z(double step);
+  void limit_slope();
   void require_finite(const double* values) const;
   void solve_fixed_point(double step, Slopes slopes);
+  [[noreturn]] void report_overflow() const;
   [[noreturn]] void report_stiff(const char* what, std::size_t p, double step) const;
 
   const Hedges& hedges_;
@@ -68,6 +77,10 @@ class BackwardStep {
   Rows rows_;
   Rows own_;
   Rows slopes_;
+  Rows limited_z_;
+  bool limited_ = false;  // whether the driver is read at `limited_z_`, and continued along its tangent
+  const double* origin_ = nullptr;  // the y at which the driver was linearised
+  std::vector<Term> terms_;
   std::vector<const double*> arguments_;
 };
 

@@ -4,10 +4,10 @@
 #include <cstddef>
 #include <cstdint>
 #include <stdexcept>
+#include <string>
 
 #include "forward/level.hpp"
-#include "model/features.hpp"
-#include "regression/space_specification.hpp"
+#include "model/model.hpp"
 #include "runtime/parallel.hpp"
 
 namespace levyfbsde::detail {
@@ -29,9 +29,13 @@ struct Regressors {
 /// Refuses a basis that is too large, or too large for `paths`.
 Regressors given_basis(const Problem& problem, const BasisChoice& choice, std::size_t paths);
 
-/// A basis that suits the problem and a fit on `paths` paths.
-Regressors automatic_basis(const Problem& problem, const Level& level, std::size_t paths, std::uint64_t seed,
-                           const Control& control);
+/// A basis that suits the problem and a fit on `paths` paths. Each unit of `richness` gives it more knots,
+/// degrees and terms.
+Regressors automatic_basis(const Problem& problem, const Level& level, std::size_t paths, int richness,
+                           std::uint64_t seed, const Control& control);
+
+/// In words, the terms that a fitted model uses.
+std::string describe_terms(const Model& model);
 
 /// A basis has more functions than the paths can fit.
 struct TooFewPaths : std::invalid_argument {

@@ -26,7 +26,7 @@ double normalise(std::vector<double>& weights) {
 }  // namespace
 
 Directions::Directions(const Problem& problem, const Level& level, std::uint64_t seed, const Control& control)
-    : problem_(problem), n_(1024), inputs_(1 + problem.dimension(), n_) {
+    : problem_(problem), n_(512), inputs_(1 + problem.dimension(), n_) {
   fill(inputs_[0], n_, level.grid.back());
   const Tiling tiling = problem.tiling.limited_to(n_);
   PerWorker<Ensemble> ensembles(control);
@@ -40,63 +40,127 @@ Directions::Directions(const Problem& problem, const Level& level, std::uint64_t
   });
 }
 
-Direction Directions::steepest(const FunctionPtr& function) const {
+std::vector<Direction> Directions::steepest(const FunctionPtr& function, std::size_t count) const {
   const int d = problem_.dimension();
   const Rows rows(2 + d, n_);
   with_gradient(function, function->inputs() - d)
       ->evaluate(inputs_.from(1 + d - function->inputs()), rows.from(), n_);
   double* along = rows[1 + d];
   std::vector<double> squares(d);
-  for (int i = 0; i < d; ++i) squares[i] = arithmetic().dot(rows[1 + i], rows[1 + i], n_);
-  // Power iteration on the gradients' second moments, from the component that matters most.
-  Direction direction{std::vector<double>(d), 0};
-  direction.weights[std::ranges::max_element(squares) - squares.begin()] = 1;
-  for (int round = 0; round < 12; ++round) {
+  std::vector<Direction> found;
+  for (double total = 0; found.size() < count;) {
+    for (int i = 0; i < d; ++i) squares[i] = arithmetic().dot(rows[1 + i], rows[1 + i], n_);
+    const double rest = std::accumulate(squares.begin(), squares.end(), 0.0);
+    total = std::max(total, rest);
+    if (!(rest > 1e-4 * total)) break;
+    // Power iteration on the gradients' second moments, from the component that matters most.
+    Direction direction{std::vector<double>(d), 0};
+    direction.weights[std::ranges::max_element(squares) - squares.begin()] = 1;
     std::vector<Term> terms(d);
-    for (int i = 0; i < d; ++i) terms[i] = {direction.weights[i], rows[1 + i]};
-    combine(along, n_, terms);
-    for (int i = 0; i < d; ++i) direction.weights[i] = arithmetic().dot(rows[1 + i], along, n_);
-    direction.share = normalise(direction.weights) / std::accumulate(squares.begin(), squares.end(), 0.0);
-    if (!(direction.share > 0)) return {};
+    for (int round = 0;; ++round) {
+      for (int i = 0; i < d; ++i) terms[i] = {direction.weights[i], rows[1 + i]};
+      combine(along, n_, terms);
+      if (round == 12) break;
+      for (int i = 0; i < d; ++i) direction.weights[i] = arithmetic().dot(rows[1 + i], along, n_);
+      direction.share = normalise(direction.weights) / total;
+      if (!(direction.share > 0)) return found;
+    }
+    for (int i = 0; i < d; ++i) combine(rows[1 + i], n_, {{1, rows[1 + i]}, {-direction.weights[i], along}});
+    found.push_back(std::move(direction));
   }
-  return direction;
+  return found;
 }
 
-std::vector<double> Directions::deviations(const Function& function) const {
+/// Mixed differences, where a path takes one or both components from another path, which keeps them in range.
+std::optional<std::vector<std::pair<int, int>>> Directions::coupled_pairs(const Function& function) const {
+  constexpr std::size_t kPoints = 16;
+  constexpr int kMostComponents = 200;  // the work grows with their cube
+  const int d = problem_.dimension();
+  if (d > kMostComponents) return std::nullopt;
+  const std::size_t n = (d + 1) * kPoints;
+  const Rows rows(3 + d, n);  // t, x, and the values without and with component i swapped
+  const auto load = [&](int i, std::size_t source) {
+    for (int j = 0; j <= d; ++j)
+      std::copy_n(inputs_[1 + i] + (j == i ? kPoints : source), kPoints, rows[1 + i] + (j * kPoints));
+  };
+  fill(rows[0], n, inputs_[0][0]);
+  for (int i = 0; i < d; ++i) load(i, 0);
+  const double* const* in = rows.from(1 + d - function.inputs());
+  if (!function.attempt(in, rows.from(1 + d), n)) return std::nullopt;
+  const double* alone = rows[1 + d];
+  const double* both = rows[2 + d];
+  const double size = arithmetic().largest_size(alone, n);
+  // A function that is flat on most paths, as a maximum or a rare payoff is, hides its couplings.
+  std::size_t flat = 0;
+  for (std::size_t p = 0; p < d * kPoints; ++p)
+    flat += alone[p] == alone[(d * kPoints) + (p % kPoints)] ? 1 : 0;
+  if (2 * flat > d * kPoints) return std::nullopt;
+  std::vector<std::pair<int, int>> pairs;
+  for (int i = 0; i + 1 < d; ++i) {
+    load(i, kPoints);
+    if (!function.attempt(in, rows.from(2 + d), n)) return std::nullopt;
+    load(i, 0);
+    for (int j = i + 1; j < d; ++j) {
+      bool coupled = false;
+      for (std::size_t p = 0; p < kPoints; ++p) {
+        const std::size_t moved = (j * kPoints) + p;
+        const std::size_t rest = (d * kPoints) + p;
+        coupled =
+            coupled || !(std::abs(both[moved] - alone[moved] - both[rest] + alone[rest]) <= 1e-9 * size);
+      }
+      if (coupled) pairs.emplace_back(i, j);
+    }
+    if (std::ssize(pairs) > std::min(2 * d, d * (d - 1) / 3)) return std::nullopt;
+  }
+  return pairs;
+}
+
+std::vector<Spread> Directions::spreads(const Function& function) const {
   const Rows rows(function.outputs(), n_);
   function.evaluate(inputs_.from(), rows.from(), n_);
   const auto count = static_cast<double>(n_);
-  std::vector<double> result;
+  std::vector<Spread> result;
   for (std::size_t j = 0; j < rows.size(); ++j) {
-    combine(rows[j], n_, {{1, rows[j]}}, -rows[j][0]);  // leaves a constant exactly 0
+    const double first = rows[j][0];
+    combine(rows[j], n_, {{1, rows[j]}}, -first);  // leaves a constant exactly 0
     const double mean = arithmetic().sum(rows[j], n_) / count;
-    result.push_back(std::sqrt((arithmetic().dot(rows[j], rows[j], n_) / count) - (mean * mean)));
+    result.push_back(
+        {first + mean, std::sqrt((arithmetic().dot(rows[j], rows[j], n_) / count) - (mean * mean))});
   }
   return result;
 }
 
+/// Euler steps of the adjoint equation, each short enough that a stiff drift stays stable.
 std::vector<std::vector<double>> Directions::carried_back(std::vector<double> weights) const {
-  constexpr int kSteps = 32;  // of the adjoint equation of the mean drift, in each half of the horizon
-  constexpr std::size_t kPoints = 128;
+  constexpr int kStretches = 8;
+  constexpr int kMostSteps = 64;  // in a stretch
+  constexpr std::size_t kPoints = 64;
   const int d = problem_.dimension();
-  const double horizon = problem_.equation.forward.horizon;
+  const double stretch = problem_.equation.forward.horizon / kStretches;
   const FunctionPtr adjoint = pullback(problem_.equation.forward.drift, 1);
   const Rows rows(1 + (2 * d), kPoints);  // t, the weights, their change
   std::vector<const double*> in(inputs_.from(), inputs_.from(1 + d));
   in[0] = rows[0];
   in.insert(in.end(), rows.from(1), rows.from(1 + d));
-  std::vector<std::vector<double>> found;
-  std::vector<double> last = weights;
-  for (int step = 1; step <= 2 * kSteps; ++step) {
-    fill(rows[0], kPoints, horizon * (1 - (step - 0.5) / (2 * kSteps)));
-    for (int i = 0; i < d; ++i) fill(rows[1 + i], kPoints, weights[i]);
-    adjoint->evaluate(in.data(), rows.from(1 + d), kPoints);
-    for (int i = 0; i < d; ++i)
-      weights[i] += arithmetic().sum(rows[1 + d + i], kPoints) * horizon / (2 * kSteps * kPoints);
-    if (normalise(weights) == 0) break;
-    if (step % kSteps == 0 && std::abs(dot(weights, last)) < 0.9995) found.push_back(last = weights);
+  std::vector<std::vector<double>> found{weights};
+  std::vector<double> change(d);
+  bool turns = false;
+  for (int part = kStretches; part-- > 0;) {
+    for (double left = stretch; left > 1e-9 * stretch;) {
+      fill(rows[0], kPoints, (part * stretch) + (0.999 * left));
+      for (int i = 0; i < d; ++i) fill(rows[1 + i], kPoints, weights[i]);
+      adjoint->evaluate(in.data(), rows.from(1 + d), kPoints);
+      for (int i = 0; i < d; ++i) change[i] = arithmetic().sum(rows[1 + d + i], kPoints) / kPoints;
+      const double step = std::min(
+          left, std::clamp(0.05 / std::sqrt(dot(change, change)), stretch / kMostSteps, stretch / 4));
+      for (int i = 0; i < d; ++i) weights[i] += step * change[i];
+      if (normalise(weights) == 0) return {};
+      left -= step;
+    }
+    found.push_back(weights);
+    turns = turns || std::abs(dot(weights, found[0])) < 0.9995;
   }
-  return found;
+  return turns ? found : std::vector<std::vector<double>>();
 }
 
 }  // namespace levyfbsde::detail

@@ -3,6 +3,8 @@
 
 #include <cstddef>
 #include <cstdint>
+#include <optional>
+#include <utility>
 #include <vector>
 
 #include "forward/level.hpp"
@@ -16,16 +18,25 @@ struct Direction {
   double share = 0;             // of the gradients' mean square that lies along it
 };
 
+struct Spread {
+  double mean;
+  double deviation;
+};
+
 class Directions {
  public:
   Directions(const Problem& problem, const Level& level, std::uint64_t seed, const Control& control);
 
-  /// Along which a function of (t, x) or of x, with one output, changes most at the horizon.
-  [[nodiscard]] Direction steepest(const FunctionPtr& function) const;
-  /// The standard deviation at the horizon of each output of a function of (t, x).
-  [[nodiscard]] std::vector<double> deviations(const Function& function) const;
-  /// What the drift makes of a direction at the horizon, when it is carried back to T/2 and to 0. Those that
-  /// hardly turn are left out.
+  /// The `count` directions along which a function of (t, x) or of x, with one output, changes most at the
+  /// horizon; fewer if they tell all about it.
+  [[nodiscard]] std::vector<Direction> steepest(const FunctionPtr& function, std::size_t count) const;
+  /// The pairs of components that such a function couples, or nothing if there are too many to be a sum of
+  /// terms in a few components.
+  [[nodiscard]] std::optional<std::vector<std::pair<int, int>>> coupled_pairs(const Function& function) const;
+  /// Of each output of a function of (t, x), at the horizon.
+  [[nodiscard]] std::vector<Spread> spreads(const Function& function) const;
+  /// What the mean drift makes of a direction at the horizon, at evenly spaced times from there back to 0.
+  /// Empty if it hardly turns.
   [[nodiscard]] std::vector<std::vector<double>> carried_back(std::vector<double> weights) const;
 
  private:

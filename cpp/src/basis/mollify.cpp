@@ -39,7 +39,55 @@ int blend(Graph& graph, const Node& node, const std::vector<int>& soft) {
   return graph.add(Op::add, otherwise, graph.add(Op::multiply, a, gain));
 }
 
+/// The root of the share of the horizon that is left. Half a step always is, and no less than a share that
+/// keeps exponentials of the noise in range.
+int noise_to_come(Graph& graph, const Times& grid) {
+  const double least = std::max(0.5 / static_cast<double>(grid.size()), 0.005);
+  return graph.add(Op::sqrt, graph.add(Op::add, graph.add(Op::multiply, 0, graph.constant(-1 / grid.back())),
+                                       graph.constant(1 + least)));
+}
+
 }  // namespace
+
+std::array<int, 3> soft_extremes(Graph& graph, const Index& index, const Directions& directions,
+                                 const std::vector<double>& x0, const Times& grid) {
+  constexpr double kWidest = 1.2;   // in deviations of the noise to come; two rivals want 0.85, and fifty 0.4
+  constexpr double kLargest = 150;  // of an exponent, whose fourth power must not overflow
+  Graph probe = graph;
+  probe.outputs = index.rivals;
+  probe.outputs.push_back(index.node);
+  const FunctionPtr function = compile("features", std::move(probe));
+  const std::vector<Spread> spreads = directions.spreads(*function);
+  double deviation = 0;
+  for (std::size_t i = 0; i < index.rivals.size(); ++i)
+    deviation += spreads[i].deviation / static_cast<double>(index.rivals.size());
+  const Rows origin(function->inputs() + function->outputs(), 1);
+  for (std::size_t i = 0; i < x0.size(); ++i) origin[1 + i][0] = x0[i];
+  function->evaluate(origin.from(), origin.from(function->inputs()), 1);
+  const double start = origin[origin.size() - 1][0];
+  if (!std::isnormal(deviation) || !std::isfinite(start)) return {index.node, 0, 0};
+
+  const auto times = [&](int node, double k) { return graph.add(Op::multiply, node, graph.constant(k)); };
+  const int centre =
+      graph.add(Op::add, times(0, (spreads.back().mean - start) / grid.back()), graph.constant(start));
+  const int width =
+      times(noise_to_come(graph, grid), kWidest * deviation * (graph[index.node].op == Op::maximum ? 1 : -1));
+  const int sharpness = graph.add(Op::divide, graph.constant(1), width);
+  std::array<int, 3> sums{};
+  sums.fill(graph.constant(1e-300));
+  for (const int rival : index.rivals) {
+    const int exponent = graph.add(Op::multiply, graph.add(Op::subtract, rival, centre), sharpness);
+    int power = graph.add(Op::exp, graph.add(Op::minimum, exponent, graph.constant(kLargest)));
+    for (int& sum : sums) {
+      sum = graph.add(Op::add, sum, power);
+      power = graph.add(Op::multiply, power, power);
+    }
+  }
+  for (int i = 0; i < 3; ++i)
+    sums[i] = graph.add(Op::multiply, times(width, std::exp2(-i)), graph.add(Op::log, sums[i]));
+  return {graph.add(Op::add, sums[1], centre), graph.add(Op::subtract, sums[1], sums[2]),
+          graph.add(Op::subtract, sums[0], sums[1])};
+}
 
 bool has_steps(const Graph& graph) { return !steps_of(graph).empty(); }
 
@@ -48,21 +96,17 @@ void mollify(Graph& graph, const Directions& directions, const Times& grid) {
   Graph margins = graph;
   margins.outputs.clear();
   for (const int i : steps) margins.outputs.push_back(margin(margins, graph[i].op, graph[i].a, graph[i].b));
-  const std::vector<double> deviations = directions.deviations(*compile("features", std::move(margins)));
+  const std::vector<Spread> spreads = directions.spreads(*compile("features", std::move(margins)));
 
   std::vector<int> soft = iota(graph.size());
   const std::vector<int> uses = graph.uses(graph.outputs);
-  // Φ(w) is close to (1 + tanh(0.85 w)) / 2. Half a step is always still to come.
-  const double horizon = grid.back();
-  const int left =
-      graph.add(Op::subtract, graph.constant(horizon * (1 + (0.5 / static_cast<double>(grid.size())))), 0);
-  const int sharpness =
-      graph.add(Op::divide, graph.constant(0.85 * std::sqrt(horizon)), graph.add(Op::sqrt, left));
+  // Φ(w) is close to (1 + tanh(0.85 w)) / 2.
+  const int sharpness = graph.add(Op::divide, graph.constant(0.85), noise_to_come(graph, grid));
   for (int i = graph.inputs(); i < std::ssize(soft); ++i) {
     const Node node = graph[i];
     if (uses[i] == 0 || node.arity() == 0) continue;
     const auto step = std::ranges::lower_bound(steps, i);
-    const double deviation = step != steps.end() && *step == i ? deviations[step - steps.begin()] : 0;
+    const double deviation = step != steps.end() && *step == i ? spreads[step - steps.begin()].deviation : 0;
     if (!std::isnormal(deviation)) {
       soft[i] = blend(graph, node, soft);
     } else if (rounds(node.op)) {

@@ -1,12 +1,18 @@
-// Smooths the steps in a feature.
+// Smooths the steps and the maxima in a feature, as the noise that is still to come does.
 #pragma once
 
+#include <array>
 #include <vector>
 
 #include "basis/directions.hpp"
-#include "functions/graph.hpp"
+#include "basis/structure.hpp"
 
 namespace levyfbsde::detail {
+
+/// For a maximum or minimum: w log Σ exp(rival / w), which is close to its mean after noise of a width near
+/// w, and how that changes when w is halved and doubled. The last two are node 0 if the rivals have no noise.
+std::array<int, 3> soft_extremes(Graph& graph, const Index& index, const Directions& directions,
+                                 const std::vector<double>& x0, const Times& grid);
 
 /// Whether the outputs of a graph hold a comparison, a sign or a rounding.
 bool has_steps(const Graph& graph);

@@ -4,6 +4,7 @@
 #include <cmath>
 #include <utility>
 
+#include "fit/cost.hpp"
 #include "fit/recursion.hpp"
 #include "fit/training_paths.hpp"
 #include "levyfbsde/errors.hpp"
@@ -11,6 +12,18 @@
 
 namespace levyfbsde::detail {
 namespace {
+
+// Steepness is ∫ E |f_z|² dt, and the weights that stand for f_z have about its exponential as their second
+// moment. Beyond the first bound the valuation shifts its paths instead. Beyond the second the training paths
+// miss where the value is, so the fit is repeated on shifted ones: that is policy iteration.
+constexpr double kSteep = 1.5;
+constexpr double kTooSteep = 2.5;
+constexpr int kMostPasses = 5;
+
+/// The share of Y's variance that an optional term must explain: half a percent of its deviation.
+constexpr double kLeastGain = 2.5e-5;
+constexpr int kMostRichness = 6;
+constexpr double kPathBytes = 32;  // that the recursion holds for each path
 
 Level make_level(const Problem& problem, const FitSettings& settings) {
   const ForwardEquation& equation = problem.equation.forward;
@@ -22,6 +35,7 @@ Level make_level(const Problem& problem, const FitSettings& settings) {
                                               : forward.truncations;
   Times nodes = settings.nodes;
   nodes.insert(nodes.end(), problem.equation.exercise.begin(), problem.equation.exercise.end());
+  nodes.insert(nodes.end(), problem.breaks.begin(), problem.breaks.end());
   Level level{make_grid(equation.horizon, forward.steps, nodes, settings.parts),
               truncate_measures(equation, truncations, forward.small_jumps),
               forward.grid == Grid::jump_adapted, forward.order};
@@ -38,13 +52,25 @@ double wanted_paths(const Problem& problem, const FitSettings& settings, double 
       local ? 0.5 : (problem.equation.obstacle ? 0.125 : 0.08) * (problem.dimension() > 1 ? 2 : 1);
   const double enough =
       std::max({share * std::min(paths, 1500 * std::sqrt(paths)), 6144.0, 1500 * share * size});
-  return std::min(paths, settings.scheme == Scheme::multistep ? enough : 0x1p24) * settings.effort;
+  return std::min(paths, settings.scheme == Scheme::multistep ? enough : 0x1p24) * settings.effort *
+         std::exp2(settings.richness);
 }
 
 }  // namespace
 
 Fit::Fit(const ProblemPtr& problem, const FitSettings& settings, const Control& control)
-    : seed_(settings.forward.seed) {
+    : seed_(settings.forward.seed), least_gain_(kLeastGain / std::exp2(2 * settings.richness)) {
+  require(std::abs(settings.richness) <= kMostRichness, "richness must be at most ", kMostRichness,
+          " in size, got ", settings.richness);
+  const bool local = settings.basis.kind == BasisChoice::Kind::local;
+  require(settings.forward.order == 1 || settings.scheme == Scheme::multistep,
+          "order=2 needs the default scheme, but scheme=\"",
+          settings.scheme == Scheme::implicit_euler ? "implicit" : "explicit",
+          "\" is the paper's step of order 1; leave one of them out");
+  require(settings.forward.order == 1 || !local,
+          "order=2 reads Z and gamma from the slopes of the fitted function, which basis=Local lacks; use "
+          "order=1 or "
+          "another basis");
   require(settings.memory > 0, "memory must be a positive number of bytes, got ", settings.memory);
   const std::size_t paths = settings.forward.paths;
   const double memory = std::min(settings.memory, 0.8 * available_memory());
@@ -60,55 +86,85 @@ Fit::Fit(const ProblemPtr& problem, const FitSettings& settings, const Control& 
   const auto times = static_cast<double>(level.grid.size());
   const double storable = memory / (times * (32 + (24 * problem->dimension())));  // roughly
   const double clean = std::max(std::min(wanted_paths(*problem, settings, 0), storable) / noise,
-                                std::min(static_cast<double>(paths), 2500.0));
-  Regressors regressors =
-      settings.basis.kind == BasisChoice::Kind::automatic
-          ? automatic_basis(*problem, level, static_cast<std::size_t>(clean), seed_, control)
-          : given_basis(*problem, settings.basis, paths);
-  specification_ = std::move(regressors.specification);
-  const double size = specification_.size();
+                                std::min(wanted_paths(*problem, settings, 0), 2500.0));
+  Regressors regressors = settings.basis.kind == BasisChoice::Kind::automatic
+                              ? automatic_basis(*problem, level, static_cast<std::size_t>(clean),
+                                                settings.richness, seed_, control)
+                              : given_basis(*problem, settings.basis, paths);
+  const double size = regressors.specification.size(false);
+  const double whole = regressors.specification.size(true);
   require_paths(size, paths);
-  model_ = std::make_shared<Model>(problem, std::move(level), settings.scheme, std::move(regressors.features),
-                                   specification_.monomials);
-  model_->local = specification_.parts > 0;
+  auto model = std::make_shared<Model>(problem, std::move(level), settings.scheme,
+                                       std::move(regressors.features), std::move(regressors.specification));
+  model->local = local;
 
   // What is left after the fitted functions and their tables goes mostly to the paths.
-  const IncrementLayout layout(*model_);
   const double functions =
-      times * ((size * (128 + (32.0 * static_cast<double>(model_->functions())))) +
-               (problem->dimension() == 1 ? 1100.0 * static_cast<double>(layout.mean() + 4) : 0));
-  const double room = 0.7 * (memory - functions);
-  const auto step_bytes = static_cast<double>(TrainingPaths::bytes(*problem, layout, model_->direct()));
-  const double wanted = std::max(wanted_paths(*problem, settings, size), 4 * size);
-  const double fewest = std::min(wanted, std::max(4096.0, 40 * size));
-  const double count = std::floor(std::clamp(room / ((times * step_bytes) + 16), fewest, wanted));
-  const double held = std::min(times, std::floor(((room / count) - 15) / step_bytes));
-  if (held < 1) {
+      times *
+      ((whole * (128 + (32.0 * static_cast<double>(model->functions())))) +
+       (problem->dimension() == 1 ? 1100.0 * static_cast<double>(IncrementLayout(*model).mean() + 4) : 0));
+  room_ = 0.7 * (memory - functions);
+  const auto step_bytes = static_cast<double>(TrainingPaths::bytes(*model));
+  const double wanted =
+      std::max(wanted_paths(*problem, settings, local || whole == size ? size : 0), 4 * whole);
+  const double fewest = std::min(wanted, std::max({4096.0, 40 * size, 10 * whole}));
+  const double count =
+      std::floor(std::clamp(room_ / ((times * step_bytes) + kPathBytes + 1), fewest, wanted));
+  if (room_ < count * (step_bytes + kPathBytes)) {
     throw MemoryError(text("memory = ", format_bytes(memory), " is too little for ", times - 1,
-                           " steps, which need ", format_bytes(functions + (count * (step_bytes + 16) / 0.7)),
+                           " steps, which need ",
+                           format_bytes(functions + (count * (step_bytes + kPathBytes) / 0.7)),
                            "; raise memory, or use fewer steps or a smaller basis"));
   }
-  model_->paths = static_cast<std::size_t>(count);
-  held_steps_ = static_cast<std::size_t>(held);
-  spare_memory_ = room / 7;
+  model->paths = static_cast<std::size_t>(count);
+  model_ = std::move(model);
+}
+
+std::size_t Fit::held_steps(const Model& model) const {
+  const double held = ((room_ / static_cast<double>(model.paths)) - kPathBytes) /
+                      static_cast<double>(TrainingPaths::bytes(model));
+  return static_cast<std::size_t>(std::clamp(held, 1.0, static_cast<double>(model.slices.size())));
 }
 
 double Fit::work() const {
   const std::size_t times = model_->slices.size();
-  double steps = Recursion::kWork * static_cast<double>(times);
-  for (std::size_t end = times; end > 0; end -= std::min(end, held_steps_)) {
+  double steps = Recursion::kWork * (static_cast<double>(times) - 0.5);
+  for (std::size_t end = times; end > 0; end -= std::min(end, held_steps(*model_))) {
     steps += static_cast<double>(TrainingPaths::burn_in(*model_) + std::min(end, times - 1));
   }
   return steps * static_cast<double>(model_->paths);
 }
 
-HedgesPtr Fit::run(const Control& control) {
-  auto hedges = std::make_shared<Hedges>(model_);
-  TrainingPaths training(*hedges, seed_, held_steps_, control);
-  Recursion recursion(*model_, *hedges, specification_, training, spare_memory_, control);
+double Fit::cost() const { return fit_cost(*model_); }
+
+double Fit::run_pass(const std::shared_ptr<Model>& model, HedgesPtr& hedges, const Hedges* policy,
+                     const Control& control) const {
+  auto fresh = std::make_shared<Hedges>(model);
+  TrainingPaths training(*fresh, policy, seed_, held_steps(*model), control);
+  Recursion recursion(*model, *fresh, training, least_gain_, room_ / 7, control);
   with_team(control, [&] {
-    for (std::size_t k = model_->steps() + 1; k-- > 0;) recursion.fit(k);
+    for (std::size_t k = model->steps() + 1; k-- > 0;) recursion.fit(k);
   });
+  model->description = describe_terms(*model);
+  hedges = std::move(fresh);
+  return recursion.steepness();
+}
+
+HedgesPtr Fit::run(const Control& control) {
+  auto model = std::make_shared<Model>(*model_);
+  HedgesPtr hedges;
+  double steepness = run_pass(model, hedges, nullptr, control);
+  if (!(steepness > kSteep)) return hedges;
+  model->shifted = true;
+  model->tilt.clear();
+  hedges = Hedges::complete(model);
+  for (int pass = 1; pass < kMostPasses && steepness > (pass == 1 ? kTooSteep : kSteep); ++pass) {
+    const HedgesPtr policy = hedges;
+    model = std::make_shared<Model>(*model_);
+    model->shifted = true;
+    model->tilt.clear();
+    steepness = run_pass(model, hedges, policy.get(), control);
+  }
   return hedges;
 }
 

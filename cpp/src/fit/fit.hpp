@@ -17,6 +17,7 @@ struct FitSettings {
   std::size_t parts = 1;  // into which each step is cut, so that the grids of several fits nest
   Times nodes{};          // times that the grid must hold, beside those of exercise
   double effort = 1;      // scales the paths of the fit, and with them an automatic basis
+  int richness = 0;       // each unit doubles the paths, and gives an automatic basis more knots and terms
 };
 
 /// Sizes a fit, and refuses one that cannot be done, before any work.
@@ -30,12 +31,20 @@ class Fit {
   /// The backward regression.
   HedgesPtr run(const Control& control);
 
+  /// A rough guess at the nanoseconds of one core that it takes.
+  [[nodiscard]] double cost() const;
+
  private:
+  [[nodiscard]] std::size_t held_steps(const Model& model) const;
+  /// One backward pass, on paths that take the shift of `policy` unless that is null. Returns the steepness
+  /// that is left.
+  double run_pass(const std::shared_ptr<Model>& model, HedgesPtr& hedges, const Hedges* policy,
+                  const Control& control) const;
+
   std::uint64_t seed_;
-  SpaceSpecification specification_;
-  std::shared_ptr<Model> model_;
-  std::size_t held_steps_ = 0;
-  double spare_memory_ = 0;
+  double least_gain_;
+  std::shared_ptr<const Model> model_;  // with no slice fitted
+  double room_ = 0;                     // bytes for the paths
 };
 
 }  // namespace levyfbsde::detail

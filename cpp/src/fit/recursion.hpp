@@ -3,28 +3,33 @@
 
 #include <cstddef>
 #include <functional>
+#include <span>
 #include <vector>
 
 #include "backward/backward_step.hpp"
-#include "fit/training_paths.hpp"
-#include "regression/space_specification.hpp"
+#include "fit/slice_spaces.hpp"
 
 namespace levyfbsde::detail {
 
 /// The backward recursion: fits one slice after another, from the horizon to 0.
 ///
-/// The paper's schemes regress the next fitted Y. The multistep scheme regresses what each path really
-/// realised, less hedges from the slice that was fitted last. A hedge is thus never fitted to the increment
-/// that it multiplies.
+/// Each regresses the next fitted Y, so that a fit's noise is smoothed by a step of the state and then gone.
+/// The multistep scheme takes hedges off it, which come from the slice that was fitted last. They get the
+/// coefficient that leaves the least variance, so they cannot add to the noise.
 class Recursion {
  public:
   /// The work that one path reports at one time.
   static constexpr double kWork = 2;
 
-  Recursion(Model& model, Hedges& hedges, const SpaceSpecification& specification, TrainingPaths& training,
-            double memory, const Control& control);
+  /// An optional term must explain `least_gain` of the variance. `memory` bounds the bytes of partial sums.
+  Recursion(Model& model, Hedges& hedges, TrainingPaths& training, double least_gain, double memory,
+            const Control& control);
 
   void fit(std::size_t k);
+
+  /// ∫ E |f_z - shift|² dt so far: about the logarithm of the second moment of the weights that would stand
+  /// for the rest of the driver's slope.
+  [[nodiscard]] double steepness() const { return steepness_; }
 
  private:
   struct Worker {
@@ -37,32 +42,46 @@ class Recursion {
     std::vector<Term> terms;
   };
 
-  using Pass = std::function<void(Worker&, Tile, Moments&)>;
+  /// Rows with a value for each path.
+  enum Own : std::uint8_t {
+    kArrival,  // Y_(k+1), at order 2 with the later half of the step's driver
+    kAhead,    // what the earlier half would add, if it were the same
+    kHedge,
+    kMissed,  // the residuals since terms were last added; only the choice of terms reads them
+    kOwnRows
+  };
 
-  Range find_range(std::size_t k);
-  void make_space(std::size_t k);
-  void predict(std::size_t k, double* const* rows, std::size_t n, Workspace& workspace);
-  void add_prior(std::size_t k, Moments& moments);
-  std::vector<double> probe(std::size_t k, const std::vector<int>& members);
-  void find_floor(std::size_t k);
-  Moments run(const Moments& empty, const Pass& pass);
-  void respond(std::size_t k, Worker& worker, Tile tile);
+  using Pass = std::function<void(Worker&, Tile, std::span<Moments>)>;
+
+  std::vector<Moments> run(std::size_t paths, const std::vector<Moments>& empty, const Pass& pass);
+  [[nodiscard]] double* row(Own own, Tile tile) const { return own_[own] + tile.first; }
+  [[nodiscard]] const double* const* shift(const Worker& worker) const;
+  /// Whether the driver's later half in step k is already in the responses.
+  [[nodiscard]] bool halved(std::size_t k) const {
+    return model_.level.order == 2 && model_.continuous(k + 1);
+  }
+  void find_hedge(std::size_t k, Worker& worker, Tile tile);
+  void respond(std::size_t k);
+  void choose_terms(std::size_t k);
+  void weigh(std::size_t k, Worker& worker, Tile tile);
+  void measure_steepness(std::size_t k, Worker& worker, Tile tile);
   void apply_step(std::size_t k, Worker& worker, Tile tile, Moments& moments);
 
   Model& model_;
   Hedges& hedges_;
-  const SpaceSpecification& specification_;
   TrainingPaths& training_;
+  double least_gain_;
   double memory_;
   const Control& control_;
   Tiling tiling_;
-  std::size_t sample_;
-  Evaluator serial_;  // for the sample and the tables
-  Evaluator prober_;
-  std::vector<const double*> x_;
+  SliceSpaces spaces_;
   PerWorker<Worker> workers_;
-  std::vector<Moments> partial_;
-  Rows realised_;  // by each path from the current time on
+  std::vector<std::vector<Moments>> partial_;
+  Rows own_;
+  Rows later_z_;         // in a shifted fit of order 2
+  double variance_ = 0;  // of the responses
+  double noise_ = 0;     // the share of it that is left given X_k
+  double steepness_ = 0;
 };
 
 }  // namespace levyfbsde::detail

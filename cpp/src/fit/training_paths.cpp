@@ -1,7 +1,9 @@
 #include "fit/training_paths.hpp"
 
 #include <algorithm>
+#include <optional>
 
+#include "backward/shift.hpp"
 #include "forward/ensemble.hpp"
 #include "hedges/increments.hpp"
 #include "kernels/row_math.hpp"
@@ -9,19 +11,37 @@
 namespace levyfbsde::detail {
 namespace {
 
-std::size_t stored_rows(const IncrementLayout& layout, bool direct) {
-  return direct ? layout.mean() : layout.hedges;
+std::size_t noise_rows(const Model& model) {
+  const IncrementLayout layout(model);
+  return model.direct() ? layout.mean() : layout.hedges;
+}
+
+std::size_t stored_rows(const Model& model) {
+  return noise_rows(model) + (model.shifted ? model.problem->brownians() : 0);
 }
 
 struct Recorder {
-  Recorder(const Hedges& hedges, const Tiling& tiling)
+  Recorder(const Hedges& hedges, const Hedges* policy, const Tiling& tiling)
       : ensemble(hedges.model->problem->dynamics, {&hedges.model->level}, tiling),
-        increments(hedges, hedges.model->level, tiling.tile, hedges.model->direct()) {
+        increments(hedges, hedges.model->level, tiling.tile, hedges.model->direct()),
+        shift(*hedges.model, tiling.tile) {
     ensemble.listen(increments);
+    if (policy != nullptr) backward.emplace(*policy, tiling.tile);
+  }
+
+  void advance(std::size_t k, std::size_t n) {
+    if (backward) {
+      backward->visit(k, ensemble.x(), n, false);
+      backward->linearise(BackwardStep::Slopes::all);
+      shift.follow(*backward, n);
+    }
+    ensemble.advance(k);
   }
 
   Ensemble ensemble;
   Increments increments;
+  Shift shift;
+  std::optional<BackwardStep> backward;
 };
 
 /// A slope at (0, x0) needs paths that start around it. Each path runs the first steps of the equation for a
@@ -43,8 +63,8 @@ void spread_starts(Ensemble& ensemble, const std::vector<double>& x0, std::size_
 
 }  // namespace
 
-std::size_t TrainingPaths::bytes(const Problem& problem, const IncrementLayout& layout, bool direct) {
-  return (sizeof(double) * problem.dimension()) + (sizeof(float) * stored_rows(layout, direct));
+std::size_t TrainingPaths::bytes(const Model& model) {
+  return (sizeof(double) * model.problem->dimension()) + (sizeof(float) * stored_rows(model));
 }
 
 std::size_t TrainingPaths::burn_in(const Model& model) {
@@ -52,14 +72,15 @@ std::size_t TrainingPaths::burn_in(const Model& model) {
                         : std::max<std::size_t>(1, nearest(model.level.grid, model.level.grid.back() / 5));
 }
 
-TrainingPaths::TrainingPaths(const Hedges& hedges, std::uint64_t seed, std::size_t held_steps,
-                             const Control& control)
+TrainingPaths::TrainingPaths(const Hedges& hedges, const Hedges* policy, std::uint64_t seed,
+                             std::size_t held_steps, const Control& control)
     : hedges_(hedges),
+      policy_(policy),
       model_(*hedges.model),
       control_(control),
       seed_(seed),
       held_(held_steps),
-      stored_(stored_rows(hedges.layout, model_.direct())),
+      stored_(stored_rows(model_)),
       begin_(model_.steps() + 1),
       end_(begin_),
       states_(held_ * model_.problem->dimension(), model_.paths),
@@ -77,22 +98,28 @@ void TrainingPaths::simulate() {
   const Problem& problem = *model_.problem;
   const std::size_t d = problem.dimension();
   const Tiling tiling = problem.tiling.shared_out(model_.paths);
+  const std::size_t noises = noise_rows(model_);
   PerWorker<Recorder> recorders(control_);
   parallel_for(control_, tiling.count(model_.paths), [&](std::size_t index, int worker) {
-    auto& [ensemble, increments] = recorders.get(worker, hedges_, tiling);
+    Recorder& recorder = recorders.get(worker, hedges_, policy_, tiling);
+    Ensemble& ensemble = recorder.ensemble;
+    Increments& increments = recorder.increments;
     const Tile tile = tiling.at(index, 0, model_.paths);
     ensemble.start({seed_, Purpose::fitting}, tile);
+    ensemble.shift(0, nullptr);
     spread_starts(ensemble, problem.equation.forward.x0, burn_in(model_), tile);
-    for (std::size_t k = 0; k < begin_; ++k) ensemble.advance(k);
+    ensemble.shift(0, recorder.shift.rows());
+    for (std::size_t k = 0; k < begin_; ++k) recorder.advance(k, tile.n);
     for (std::size_t k = begin_; k < end_; ++k) {
       for (std::size_t i = 0; i < d; ++i)
         std::copy_n(ensemble.x()[i], tile.n, states_[((k - begin_) * d) + i] + tile.first);
       if (k == model_.steps()) break;
       increments.begin(model_.step(k), tile.n);
-      ensemble.advance(k);
+      recorder.advance(k, tile.n);
       increments.finish();
       for (std::size_t i = 0; i < stored_; ++i) {
-        arithmetic().narrow(increments_[((k - begin_) * stored_) + i] + tile.first, increments[i], tile.n);
+        arithmetic().narrow(increments_[((k - begin_) * stored_) + i] + tile.first,
+                            i < noises ? increments[i] : recorder.shift.rows()[i - noises], tile.n);
       }
     }
   });

@@ -14,10 +14,12 @@ namespace levyfbsde::detail {
 /// a stretch of steps is held at a time, and the paths are made again from their streams for each.
 class TrainingPaths {
  public:
-  TrainingPaths(const Hedges& hedges, std::uint64_t seed, std::size_t held_steps, const Control& control);
+  /// Unless `policy` is null, the paths take the shift of that earlier fit.
+  TrainingPaths(const Hedges& hedges, const Hedges* policy, std::uint64_t seed, std::size_t held_steps,
+                const Control& control);
 
   /// What one step of one path takes.
-  static std::size_t bytes(const Problem& problem, const IncrementLayout& layout, bool direct);
+  static std::size_t bytes(const Model& model);
   /// The steps that paths take before time 0, to spread their starting points.
   static std::size_t burn_in(const Model& model);
 
@@ -25,7 +27,7 @@ class TrainingPaths {
   void turn_to(std::size_t k);
   /// Points `x` at the states of the paths from `first` on.
   void states(std::size_t first, std::vector<const double*>& x) const;
-  /// The increments of the step that starts there, as the layout orders them.
+  /// The increments of the step that starts there, as the layout orders them, and then any shift.
   void increments(Tile tile, double* const* rows) const;
   [[nodiscard]] std::size_t increment_rows() const { return stored_; }
 
@@ -33,6 +35,7 @@ class TrainingPaths {
   void simulate();
 
   const Hedges& hedges_;
+  const Hedges* policy_;
   const Model& model_;
   const Control& control_;
   std::uint64_t seed_;

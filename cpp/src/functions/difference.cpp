@@ -39,13 +39,18 @@ class EvaluatedAgain final : public Function {
   Moves moves_;
 };
 
-/// The nodes of `source` after a move, given those before it. `changes` starts with the inputs' changes.
+/// The outputs of `source` after a move, given all nodes before it. `changes` starts with the inputs'
+/// changes.
 std::vector<int> propagate(Graph& graph, const Graph& source, const std::vector<int>& before,
                            std::vector<int> changes) {
+  constexpr int kUnmade = -1;  // a partial sum is made only if something reads it
   const int zero = graph.constant(0);
-  std::vector<int> after = before;
-  for (int i = 0; i < source.inputs(); ++i) after[i] = graph.add(Op::add, before[i], changes[i]);
+  std::vector<int> made(source.size(), kUnmade);
   changes.resize(source.size(), zero);
+  const auto after = [&](int i) {
+    return changes[i] == zero ? before[i]
+                              : (made[i] != kUnmade ? made[i] : graph.add(Op::add, before[i], changes[i]));
+  };
   for (int i = source.inputs(); i < source.size(); ++i) {
     const Node& node = source[i];
     bool touched = false;
@@ -56,14 +61,15 @@ std::vector<int> propagate(Graph& graph, const Graph& source, const std::vector<
     } else if ((node.op == Op::multiply || node.op == Op::divide) && changes[node.b] == zero) {
       changes[i] = graph.add(node.op, changes[node.a], before[node.b]);
     } else {
-      const auto operand = [&](int j) { return j < node.arity() ? after[node.operand(j)] : 0; };
-      after[i] = graph.add(node.op, operand(0), operand(1), operand(2));
-      changes[i] = graph.add(Op::subtract, after[i], before[i]);
-      continue;
+      const auto operand = [&](int j) { return j < node.arity() ? after(node.operand(j)) : 0; };
+      made[i] = graph.add(node.op, operand(0), operand(1), operand(2));
+      changes[i] = graph.add(Op::subtract, made[i], before[i]);
     }
-    after[i] = graph.add(Op::add, before[i], changes[i]);
   }
-  return after;
+  std::vector<int> outputs;
+  outputs.reserve(source.outputs.size());
+  for (const int output : source.outputs) outputs.push_back(after(output));
+  return outputs;
 }
 
 }  // namespace
@@ -74,8 +80,7 @@ Moved after_moves(const FunctionPtr& function, const Moves& moves) {
   Moved result;
   const Graph* source = function->graph();
   if (source == nullptr) {
-    for (int j = 0; j < std::ssize(moves); ++j)
-      result.places.push_back(iota(function->outputs(), j * function->outputs()));
+    result.changed.assign(moves.size(), iota(function->outputs()));
     result.function = std::make_shared<EvaluatedAgain>(function, moves, amounts);
     return result;
   }
@@ -86,10 +91,11 @@ Moved after_moves(const FunctionPtr& function, const Moves& moves) {
     std::vector<int> changes(source->inputs(), graph.constant(0));
     for (const int input : move) changes[input] = amount++;
     const std::vector<int> after = propagate(graph, *source, before, std::move(changes));
-    auto& places = result.places.emplace_back();
-    for (const int output : source->outputs) {
-      places.push_back(after[output] == before[output] ? -1 : static_cast<int>(graph.outputs.size()));
-      if (places.back() >= 0) graph.outputs.push_back(after[output]);
+    auto& changed = result.changed.emplace_back();
+    for (int j = 0; j < std::ssize(after); ++j) {
+      if (after[j] == before[source->outputs[j]]) continue;
+      changed.push_back(j);
+      graph.outputs.push_back(after[j]);
     }
   }
   result.function = compile(function->name(), std::move(graph));

@@ -11,9 +11,8 @@ namespace levyfbsde::detail {
 struct Moved {
   /// Takes the original inputs, and then the amounts of all moves in turn.
   FunctionPtr function;
-  /// For each move and each original output, its place among the new outputs, or -1 if the move leaves it
-  /// alone.
-  std::vector<std::vector<int>> places;
+  /// For each move, the original outputs that it changes. The new outputs are those, move after move.
+  std::vector<std::vector<int>> changed;
 };
 
 /// In a traced function a sum is updated by the change in its terms, so a move costs only what it touches.

@@ -36,14 +36,17 @@ IncrementLayout::IncrementLayout(const Model& model)
 }
 
 Hedges::Hedges(ModelPtr given)
-    : model(std::move(given)), layout(*model), cells(model->paths <= 4096 ? 63 : 127) {
+    : model(std::move(given)),
+      function(model->centred() ? Slice::kValue : Slice::kMean),
+      layout(*model),
+      cells(model->paths <= 4096 ? 63 : (model->paths <= (model->centred() ? 16'384 : 100'000) ? 127 : 255)) {
   const bool scalar = model->problem->dimension() == 1;
   const auto powers = static_cast<int>(layout.powers);
   // A table pays for each node only once. Elsewhere there is a node for each power, and Γ is what the hedges
-  // imply.
-  rules = make_rules(model->problem->equation, model->level, scalar && powers > 0 ? 8 : std::max(powers, 1),
-                     powers);
-  if (model->paths > 100'000) cells = 255;
+  // imply. The valuation of a centred model does not correct the quadrature of Γ, which needs two more.
+  const int more = model->centred() && model->problem->reads_gamma() ? 2 : 0;
+  const int nodes = scalar && powers > 0 ? 8 + (2 * more) : std::max(powers, 1) + more;
+  rules = make_rules(model->problem->equation, model->level, nodes, powers);
   if (scalar) tables.resize(model->slices.size());
 }
 
@@ -69,9 +72,8 @@ void Hedges::derive(Evaluator& evaluator, double* const* rows, bool strict) cons
     return;
   }
   evaluator.load_coefficients(strict);
-  evaluator.diffuse(Slice::kMean, mean, rows);
-  evaluator.jump(Slice::kMean, mean, rules, rows + layout.first_power(0),
-                 layout.gammas > 0 ? gamma : nullptr);
+  evaluator.diffuse(function, mean, rows);
+  evaluator.jump(function, mean, rules, rows + layout.first_power(0), layout.gammas > 0 ? gamma : nullptr);
 }
 
 void Hedges::tabulate(std::size_t k, Evaluator& evaluator) {
@@ -110,7 +112,7 @@ void Hedges::evaluate(std::size_t k, Evaluator& evaluator, double* const* rows, 
                       bool exact_mean) const {
   if (tables.empty()) return derive(evaluator, rows, true);
   tables[k].look_up(evaluator.inputs()[1], rows, n);
-  if (exact_mean) evaluator.value(Slice::kMean, rows[layout.mean()]);
+  if (exact_mean) evaluator.value(function, rows[layout.mean()]);
 }
 
 }  // namespace levyfbsde::detail

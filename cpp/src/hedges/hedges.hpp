@@ -18,7 +18,7 @@ namespace levyfbsde::detail {
 ///     Σ s v^l, compensated      a hedge for each power and measure
 ///     iterated integrals        hedges of second order, for a scalar equation
 ///     Σ ρ, compensated          Γ
-///                               E[Y_(k+1) | X_k]
+///                               E[Y_(k+1) | X_k], or in a centred model Y_k
 struct IncrementLayout {
   enum class Second : std::uint8_t { brownian, mixed, jump };
 
@@ -60,6 +60,7 @@ struct Hedges {
                 bool exact_mean) const;
 
   ModelPtr model;
+  std::size_t function;  // of each slice, from which the others are derived
   IncrementLayout layout;
   std::vector<JumpRule> rules;
   int cells;

@@ -26,6 +26,7 @@ class Increments final : public Listener {
 
  private:
   void add_waiting(std::size_t measure);
+  void add_tilt(const Increments& source, double sign);
 
   const Hedges& hedges_;
   const IncrementLayout& layout_;

@@ -2,12 +2,21 @@
 
 #include <algorithm>
 #include <cmath>
+#include <limits>
 
 #include "functions/checked.hpp"
 #include "kernels/row_math.hpp"
 #include "runtime/parallel.hpp"
 
 namespace levyfbsde::detail {
+
+void evaluate_obstacle(const Problem& problem, const double* const* inputs, double* out, std::size_t n) {
+  problem.equation.obstacle->evaluate(inputs, &out, n);
+  for (std::size_t p = first_not_finite(out, n); p < n; ++p) {
+    if (!(out[p] < std::numeric_limits<double>::infinity()))
+      report_not_finite("obstacle", out[p], inputs[0][p], inputs + 1, problem.dimension(), p);
+  }
+}
 
 Evaluator::Evaluator(const Model& model, std::size_t width)
     : workspace(width),
@@ -35,10 +44,7 @@ void Evaluator::value(std::size_t function, double* out) {
   slice.space->evaluate(slice.functions[function], features(), out, nullptr, n_, workspace);
 }
 
-void Evaluator::obstacle(double* out) {
-  evaluate_checked(*problem_.equation.obstacle, inputs(), &out, n_, model_.level.grid[k_],
-                   problem_.dimension());
-}
+void Evaluator::obstacle(double* out) { evaluate_obstacle(problem_, inputs(), out, n_); }
 
 void Evaluator::terminal(double* out) {
   evaluate_checked(*problem_.equation.terminal, inputs() + 1, &out, n_, model_.level.grid.back(),
@@ -77,22 +83,6 @@ void Evaluator::load_coefficients(bool strict) {
   }
 }
 
-void Evaluator::variance(const std::vector<JumpRule>& rules, double* out) {
-  load_coefficients(false);
-  fill(out, n_, 0);
-  const auto add = [&](const std::vector<Loading>& column, double noise) {
-    for (const auto& [component, source, value] : column) {
-      if (source < 0) {
-        combine(out, n_, {{1, out}}, noise * value * value);
-      } else {
-        combine(out, n_, {{1, out}, {noise, sources_[source], sources_[source]}});
-      }
-    }
-  };
-  for (const std::vector<Loading>& column : problem_.diffusion) add(column, 1);
-  for (std::size_t j = 0; j < rules.size(); ++j) add(problem_.jump[j], rules[j].variance);
-}
-
 void Evaluator::diffuse(std::size_t function, double* value, double* const* z) {
   const Features& features = model_.features;
   if (gradients_.size() == 0)
@@ -112,9 +102,8 @@ void Evaluator::diffuse(std::size_t function, double* value, double* const* z) {
   }
 }
 
-void Evaluator::evaluate_jumped(std::size_t function, const double* value, const std::vector<JumpRule>& rules,
-                                std::size_t q) {
-  const Moved& moved = model_.features.jumped;
+/// Sets the last rows of `amounts_` to the features that each measure's jump of size q changes.
+void Evaluator::move_features(const std::vector<JumpRule>& rules, std::size_t q) {
   double* const* row = amounts_.from();
   arguments_ = inputs_;
   for (std::size_t j = 0; j < rules.size(); ++j) {
@@ -128,37 +117,46 @@ void Evaluator::evaluate_jumped(std::size_t function, const double* value, const
       arguments_.push_back(*row++);
     }
   }
-  moved.function->evaluate(arguments_.data(), row, n_);
-  const Slice& slice = model_.slices[k_];
-  for (std::size_t j = 0; j < rules.size(); ++j) {
-    checkpoint();
-    arguments_ = features_;
-    for (std::size_t f = 0; f < features_.size(); ++f) {
-      if (moved.places[j][f] >= 0) arguments_[f] = row[moved.places[j][f]];
-    }
-    double* out = jumped_[(q * rules.size()) + j];
-    slice.space->evaluate(slice.functions[function], arguments_.data(), out, nullptr, n_, workspace);
-    if (arithmetic().all_finite(out, n_)) continue;
-    // A node can lie where no path goes and a feature is not defined.
-    for (std::size_t p = 0; p < n_; ++p) out[p] = std::isfinite(out[p]) ? out[p] : value[p];
-  }
+  const Function& moved = *model_.features.jumped.function;
+  moved.evaluate(arguments_.data(), amounts_.from(amounts_.size() - moved.outputs()), n_);
 }
 
 void Evaluator::jump(std::size_t function, const double* value, const std::vector<JumpRule>& rules,
                      double* const* hedges, double* const* gamma) {
   if (rules.empty()) return;
   const std::size_t nodes = rules[0].sizes.size();
-  if (jumped_.size() < nodes * rules.size()) {
-    const Function& moved = *model_.features.jumped.function;
-    amounts_ = Rows(moved.inputs() - inputs_.size() + moved.outputs(), width_);
-    jumped_ = Rows(nodes * rules.size(), width_);
+  const auto& [moved, changed] = model_.features.jumped;
+  if (const std::size_t rows = moved->inputs() - inputs_.size() + moved->outputs(); amounts_.size() < rows)
+    amounts_ = Rows(rows, width_);
+  if (jumped_.size() < (1 + nodes) * rules.size()) jumped_ = Rows((1 + nodes) * rules.size(), width_);
+  const Space& space = *model_.slices[k_].space;
+  const Coefficients& coefficients = model_.slices[k_].functions[function];
+  std::vector<const double*> at_rest(rules.size(), value);
+  for (std::size_t q = 0; q < nodes; ++q) {
+    move_features(rules, q);
+    double* const* row = amounts_.from(amounts_.size() - moved->outputs());
+    arguments_ = features_;
+    for (std::size_t j = 0; j < rules.size(); ++j) {
+      checkpoint();
+      double* const* own = jumped_.from(j * (1 + nodes));
+      double* out = own[1 + q];
+      for (const int f : changed[j]) arguments_[f] = *row++;
+      const bool part = space.evaluate_part(coefficients, arguments_.data(), changed[j], out, n_, workspace);
+      for (const int f : changed[j]) arguments_[f] = features_[f];
+      if (part && q == 0) {
+        space.evaluate_part(coefficients, features(), changed[j], own[0], n_, workspace);
+        at_rest[j] = own[0];
+      }
+      // A node can lie where no path goes and a feature is not defined.
+      for (std::size_t p = first_not_finite(out, n_); p < n_; ++p)
+        out[p] = std::isfinite(out[p]) ? out[p] : at_rest[j][p];
+    }
   }
-  for (std::size_t q = 0; q < nodes; ++q) evaluate_jumped(function, value, rules, q);
   for (std::size_t j = 0; j < rules.size(); ++j) {
     const auto integrate = [&](const std::vector<double>& weights, double* out) {
-      terms_.assign(1, {0, value});
+      terms_.assign(1, {0, at_rest[j]});
       for (std::size_t q = 0; q < nodes; ++q) {
-        terms_.push_back({weights[q], jumped_[(q * rules.size()) + j]});
+        terms_.push_back({weights[q], jumped_[(j * (1 + nodes)) + 1 + q]});
         terms_[0].k -= weights[q];
       }
       combine(out, n_, terms_);

@@ -10,6 +10,9 @@
 
 namespace levyfbsde::detail {
 
+/// Evaluates the obstacle, and reports a value that is neither finite nor -infinity.
+void evaluate_obstacle(const Problem& problem, const double* const* inputs, double* out, std::size_t n);
+
 /// Evaluates a model's functions, and what follows from them, on up to `width` points at one grid time.
 class Evaluator {
  public:
@@ -24,6 +27,7 @@ class Evaluator {
   /// One of the slice's functions.
   void value(std::size_t function, double* out);
 
+  /// It may be -infinity, where one cannot stop.
   void obstacle(double* out);
   void terminal(double* out);
   /// Y itself: the terminal condition, or the greater of going on and stopping.
@@ -36,8 +40,6 @@ class Evaluator {
   /// From the function's `value`: for each measure its rule's hedges, and unless `gamma` is null Γ.
   void jump(std::size_t function, const double* value, const std::vector<JumpRule>& rules,
             double* const* hedges, double* const* gamma);
-  /// Of a scalar state, per unit of time.
-  void variance(const std::vector<JumpRule>& rules, double* out);
   /// The term that multiplies a row by an entry of a or h.
   [[nodiscard]] Term times(const Loading& loading, const double* row, double factor = 1) const {
     return {factor * loading.value, row, loading.source < 0 ? nullptr : sources_[loading.source]};
@@ -46,8 +48,7 @@ class Evaluator {
   Workspace workspace;
 
  private:
-  void evaluate_jumped(std::size_t function, const double* value, const std::vector<JumpRule>& rules,
-                       std::size_t q);
+  void move_features(const std::vector<JumpRule>& rules, std::size_t q);
 
   const Model& model_;
   const Problem& problem_;
@@ -64,7 +65,7 @@ class Evaluator {
   Rows sources_;
   Rows gradients_;  // in the features, and then in x
   Rows amounts_;    // by which jumps move components, and then the features that they change
-  Rows jumped_;     // the function after each jump, by node and then measure
+  Rows jumped_;     // by measure: the part of the function that it moves, at rest and after each jump
 };
 
 }  // namespace levyfbsde::detail

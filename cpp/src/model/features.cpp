@@ -31,7 +31,8 @@ class Joined final : public Function {
 Features::Features(const Problem& problem, Graph expressions, int untraced, const FunctionPtr& given)
     : plain(untraced == 0 && expressions.outputs == iota(problem.dimension(), 1)),
       expressions_(compile("features", std::move(expressions))),
-      untraced_(untraced) {
+      untraced_(untraced),
+      given_(given) {
   std::vector<FunctionPtr> parts{expressions_};
   if ((untraced & kGiven) != 0) parts.push_back(given);
   if ((untraced & kTerminal) != 0) parts.push_back(problem.equation.terminal);
@@ -50,6 +51,18 @@ Features::Features(const Problem& problem, Graph expressions, int untraced, cons
     for (const Loading& loading : loadings) move.push_back(1 + loading.component);
   }
   jumped = after_moves(function, moves);
+}
+
+Features Features::only(const Problem& problem, const std::vector<bool>& used) const {
+  if (plain) return *this;
+  const Graph& all = *expressions_->graph();
+  std::vector<int> roots = all.outputs;
+  for (std::size_t f = 0; f < roots.size(); ++f) roots[f] = used[f] ? roots[f] : 0;
+  Graph graph(all.inputs());
+  graph.outputs = graph.splice(all, iota(all.inputs()), roots);
+  for (std::size_t f = 0; f < roots.size(); ++f)
+    graph.outputs[f] = used[f] ? graph.outputs[f] : graph.constant(0);
+  return {problem, std::move(graph), untraced_, given_};
 }
 
 void Features::write(Writer& writer) const {

@@ -22,6 +22,9 @@ class Features {
   static Features read(const Problem& problem, const FunctionPtr& given, Reader& reader);
   void write(Writer& writer) const;
 
+  /// The same, but expressions that are not `used` give 0 and cost nothing.
+  [[nodiscard]] Features only(const Problem& problem, const std::vector<bool>& used) const;
+
   [[nodiscard]] int count() const { return function->outputs(); }
 
   FunctionPtr function;
@@ -32,6 +35,7 @@ class Features {
  private:
   FunctionPtr expressions_;
   int untraced_;
+  FunctionPtr given_;
 };
 
 }  // namespace levyfbsde::detail

@@ -4,25 +4,40 @@
 #include <functional>
 #include <utility>
 
-#include "regression/space_specification.hpp"
-
 namespace levyfbsde::detail {
+namespace {
 
-Model::Model(ProblemPtr problem, Level level, Scheme scheme, Features features, MonomialsPtr monomials)
+/// A record opens with minus its version. One of version 1 opens with the length of its grid instead.
+constexpr int kRecordVersion = 2;
+
+TermForms read_forms(int features, bool first_version, Reader& reader) {
+  auto forms = std::make_shared<std::vector<TermForm>>();
+  for (int f = 0; first_version && f < features; ++f) forms->emplace_back(std::vector{f}, 0);
+  for (std::size_t count = first_version ? 0 : reader.length(); count > 0; --count)
+    forms->push_back(TermForm::read(features, reader));
+  return forms;
+}
+
+}  // namespace
+
+Model::Model(ProblemPtr problem, Level level, Scheme scheme, Features features, SpaceSpecification basis)
     : problem(std::move(problem)),
       level(std::move(level)),
       scheme(scheme),
       features(std::move(features)),
-      monomials(std::move(monomials)),
+      basis(std::move(basis)),
       slices(this->level.grid.size()) {
   const BackwardEquation& equation = this->problem->equation;
   exercise.assign(slices.size(), equation.obstacle && equation.exercise.empty());
   for (const double t : equation.exercise) exercise[nearest(this->level.grid, t)] = true;
+  breaks.resize(slices.size());
+  for (const double t : this->problem->breaks) breaks[nearest(this->level.grid, t)] = true;
 }
 
 // Saved solutions hold this record. A change to it needs a new format version, and this reader must stay.
 std::vector<double> Model::write() const {
   Writer writer;
+  writer.number(-kRecordVersion);
   writer.list(level.grid);
   writer.number(level.adapted);
   for (const TruncatedMeasure& measure : level.measures) {
@@ -31,9 +46,15 @@ std::vector<double> Model::write() const {
   }
   writer.number(scheme);
   features.write(writer);
-  monomials->write(writer);
+  basis.monomials->write(writer);
+  writer.number(basis.forms->size());
+  for (const TermForm& form : *basis.forms) form.write(writer);
   writer.number(local);
   writer.number(paths);
+  writer.number(level.order - 1);
+  writer.number(shifted);
+  writer.list(tilt);
+  writer.list(std::vector<unsigned char>(description.begin(), description.end()));
   for (const Slice& slice : slices) {
     slice.space->write(writer);
     for (const Coefficients& function : slice.functions) writer.list(function);
@@ -48,6 +69,8 @@ std::shared_ptr<Model> Model::read(ProblemPtr problem, const FunctionPtr& featur
                                    std::span<const double> record) {
   const ForwardEquation& forward = problem->equation.forward;
   Reader reader(record);
+  const bool first_version = record.empty() || record[0] >= 0;
+  Reader::expect(first_version || reader.real() == -kRecordVersion);
   Level level;
   level.grid = reader.reals();
   Reader::expect(level.grid.size() >= 2 && level.grid.front() == 0 && level.grid.back() == forward.horizon &&
@@ -64,13 +87,23 @@ std::shared_ptr<Model> Model::read(ProblemPtr problem, const FunctionPtr& featur
   const auto scheme = static_cast<Scheme>(reader.whole(2));
   Reader::expect(!features || features->inputs() == 1 + forward.dimension());
   Features read_features = Features::read(*problem, features, reader);
-  auto monomials = std::make_shared<Monomials>(read_features.count(), reader);
+  SpaceSpecification basis;
+  basis.monomials = std::make_shared<Monomials>(read_features.count(), reader);
+  basis.forms = read_forms(read_features.count(), first_version, reader);
   auto model = std::make_shared<Model>(std::move(problem), std::move(level), scheme, std::move(read_features),
-                                       monomials);
+                                       std::move(basis));
   model->local = reader.whole(1) != 0;
   model->paths = reader.whole(std::size_t{1} << 31U);
+  if (!first_version) {
+    model->level.order = 1 + reader.whole(1);
+    model->shifted = reader.whole(1) != 0;
+    model->tilt = reader.reals();
+    Reader::expect((model->tilt.empty() || std::ssize(model->tilt) == forward.brownians) &&
+                   !(model->centred() && model->direct()));
+    for (const int letter : reader.wholes(127)) model->description += static_cast<char>(letter);
+  }
   for (Slice& slice : model->slices) {
-    slice.space = read_space(monomials, reader);
+    slice.space = model->basis.read(reader);
     while (slice.functions.size() < model->functions()) {
       Reader::expect(slice.functions.emplace_back(reader.reals()).size() == slice.space->length());
     }

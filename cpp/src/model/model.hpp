@@ -5,18 +5,18 @@
 #include <limits>
 #include <memory>
 #include <span>
+#include <string>
 #include <vector>
 
 #include "forward/level.hpp"
 #include "model/features.hpp"
-#include "regression/monomials.hpp"
-#include "regression/space.hpp"
+#include "regression/space_specification.hpp"
 
 namespace levyfbsde::detail {
 
 /// The fitted functions at one time t_k.
 struct Slice {
-  static constexpr std::size_t kMean = 0;   // E[Y_(k+1) | X_k]
+  static constexpr std::size_t kMean = 0;   // E[Y_(k+1) | X_k], at order 2 with the later half of the driver
   static constexpr std::size_t kValue = 1;  // Y_k if the path goes on
   static constexpr std::size_t kZ = 2;      // the entries of Z, jump hedges and Γ, where they are regressed
 
@@ -30,7 +30,7 @@ struct Slice {
 
 /// What a fit leaves: all that is saved, or sent to another process.
 struct Model {
-  Model(ProblemPtr problem, Level level, Scheme scheme, Features features, MonomialsPtr monomials);
+  Model(ProblemPtr problem, Level level, Scheme scheme, Features features, SpaceSpecification basis);
   /// `features` is the basis's own function, if it was not traced.
   static std::shared_ptr<Model> read(ProblemPtr problem, const FunctionPtr& features,
                                      std::span<const double> record);
@@ -45,7 +45,12 @@ struct Model {
   [[nodiscard]] int regressed_hedges() const {
     return local && scheme == Scheme::multistep ? problem->measures() : 0;
   }
-  [[nodiscard]] bool lone_spline() const { return !local && features.count() == 1 && monomials->size() == 1; }
+  /// Whether the driver reads the fitted Y of its own time, with its Z and Γ, and not the fitted mean.
+  [[nodiscard]] bool centred() const { return level.order == 2 || shifted; }
+  /// Whether Y, Z, Γ and the driver are the same just before time k as just after it.
+  [[nodiscard]] bool continuous(std::size_t k) const {
+    return k > 0 && k < steps() && !exercise[k] && !breaks[k];
+  }
   [[nodiscard]] std::size_t functions() const {
     return Slice::kZ + (direct() ? problem->brownians() + regressed_hedges() + problem->gammas() : 0);
   }
@@ -54,10 +59,18 @@ struct Model {
   Level level;
   Scheme scheme;
   Features features;
-  MonomialsPtr monomials;
+  SpaceSpecification basis;
   bool local = false;
+  /// Whether the Brownian motion gets the driver's slope in z as a drift, which sends paths where the value
+  /// is.
+  bool shifted = false;
+  /// A further, constant drift of each Brownian motion toward a rare payoff, or none. Likelihood ratios undo
+  /// it.
+  std::vector<double> tilt;
+  std::string description;     // of the basis, in words
   std::size_t paths = 0;       // that it was fitted on
   std::vector<bool> exercise;  // for each grid time, whether the obstacle applies
+  std::vector<bool> breaks;    // and whether a coefficient steps
   std::vector<Slice> slices;   // for each grid time; the last is the terminal function's projection
 };
 

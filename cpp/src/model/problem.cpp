@@ -5,6 +5,7 @@
 #include <cmath>
 #include <utility>
 
+#include "forward/breaks.hpp"
 #include "functions/derivative.hpp"
 #include "functions/graph.hpp"
 #include "kernels/row_math.hpp"
@@ -42,6 +43,7 @@ bool grows_faster_than_z(const Problem& problem) {
 Problem::Problem(BackwardEquation given)
     : equation(validated(std::move(given))),
       dynamics(equation.forward),
+      breaks(settle_breaks(equation, dynamics.breaks)),
       tiling(dimension(), dynamics.wants_wide_tiles || has_dear_calls(equation)),
       driver_slopes(equation.driver ? with_gradient(equation.driver, 1 + dimension()) : nullptr),
       driver_slope_in_y(equation.driver ? with_gradient(equation.driver, 1 + dimension(), 1) : nullptr),
@@ -57,7 +59,12 @@ Problem::Problem(BackwardEquation given)
     for (const Entry& entry : block.jump) jump[block.measures[entry.column]].push_back(loading(entry));
     sources += block.names.size();
   }
-  superlinear = equation.driver && grows_faster_than_z(*this);
+  superlinear = reads_z() && grows_faster_than_z(*this);
+}
+
+bool Problem::reads(int first, int count) const {
+  return equation.driver &&
+         std::ranges::any_of(iota(count, first), [&](int i) { return equation.driver->reads(i); });
 }
 
 bool Problem::linear() const {

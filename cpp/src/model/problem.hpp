@@ -6,6 +6,7 @@
 #include <vector>
 
 #include "forward/dynamics.hpp"
+#include "forward/grid.hpp"
 #include "levyfbsde/detail/equations.hpp"
 #include "noise/tiling.hpp"
 
@@ -30,8 +31,13 @@ struct Problem {
   /// Whether the driver is affine in (y, z, Γ) and there is no obstacle. Then no fit can bias y0.
   [[nodiscard]] bool linear() const;
 
+  /// Whether the driver may read an entry of Z, or of Γ.
+  [[nodiscard]] bool reads_z() const { return reads(2 + dimension(), brownians()); }
+  [[nodiscard]] bool reads_gamma() const { return reads(2 + dimension() + brownians(), gammas()); }
+
   BackwardEquation equation;
   Dynamics dynamics;
+  Times breaks;  // at which a coefficient or the driver steps
   Tiling tiling;
   FunctionPtr driver_slopes;      // f, and then its derivatives in y, z and Γ; null without a driver
   FunctionPtr driver_slope_in_y;  // the first two of those
@@ -39,6 +45,9 @@ struct Problem {
   std::vector<std::vector<Loading>> jump;       // by measure
   std::size_t sources = 0;
   bool superlinear = false;  // whether the driver's slope in z grows without bound
+
+ private:
+  [[nodiscard]] bool reads(int first, int count) const;
 };
 
 using ProblemPtr = std::shared_ptr<const Problem>;

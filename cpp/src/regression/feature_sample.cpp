@@ -22,13 +22,15 @@ double score_of(double tail) {
 
 /// For each gap between the points, ∫ √|y''| over it in units of y's spread: the density of an even-error
 /// mesh.
-std::vector<double> bending(const std::vector<double>& w, const std::vector<double>& y) {
+std::vector<double> bending(const std::vector<double>& w, const std::vector<double>& y, double spread) {
   const std::size_t gaps = w.size() - 1;
-  const auto [low, high] = std::ranges::minmax(y);
   std::vector<double> mass(gaps);
+  if (y.empty()) return mass;
+  const auto [low, high] = std::ranges::minmax(y);
   for (std::size_t i = 1; i < gaps && high - low > 1e-9 * std::abs(high); ++i) {
     const double turn = ((y[i + 1] - y[i]) / (w[i + 1] - w[i])) - ((y[i] - y[i - 1]) / (w[i] - w[i - 1]));
-    const double amount = std::sqrt(std::abs(turn) * (w[i + 1] - w[i - 1]) / (2 * (high - low)));
+    const double amount =
+        std::sqrt(std::abs(turn) * (w[i + 1] - w[i - 1]) / (2 * std::max(high - low, spread)));
     // A kink is smoothed by the step to come, so its neighbours need knots too.
     for (std::size_t j = i - std::min<std::size_t>(i, 3); j < std::min(gaps, i + 3); ++j)
       mass[j] += amount / 6;
@@ -57,16 +59,17 @@ const std::pair<double, int>& FeatureSample::at(double probability) const {
                           static_cast<std::size_t>(probability * static_cast<double>(sorted_.size())))];
 }
 
-std::vector<double> FeatureSample::knots(int intervals, std::size_t paths, const Probe& probe,
-                                         bool grow) const {
+std::vector<double> FeatureSample::knots(int intervals, double growth, std::size_t paths, const Probe& probe,
+                                         double spread) const {
   if (scale_.inverse == 0) return {};
   const double tail =
       std::max(0.5 / static_cast<double>(sorted_.size()), kFewest / static_cast<double>(paths));
   const double reach = score_of(std::min(tail, 0.1));
-  const int count = kCandidates * intervals;
+  const int count = static_cast<int>(std::max<double>(kCandidates, 2 * growth) * intervals);
   std::vector<double> w;
   std::vector<double> scores;
   std::vector<int> members;
+  std::vector<double> values;
   for (int i = 0; i <= count; ++i) {
     const double score = reach * ((2.0 * i / count) - 1);
     const auto& [value, member] = at(probability(score));
@@ -75,13 +78,15 @@ std::vector<double> FeatureSample::knots(int intervals, std::size_t paths, const
     w.push_back(place);
     scores.push_back(score);
     members.push_back(member);
+    values.push_back(value);
   }
   if (w.size() < 2) return {scale_.low, scale_.high};
 
-  std::vector<double> mass = probe ? bending(w, probe(members)) : std::vector<double>(w.size() - 1);
+  const std::vector<double> probed = probe(members, values);
+  std::vector<double> mass = bending(w, probed, spread);
   const double bend = std::accumulate(mass.begin(), mass.end(), 0.0);
   // sin 2x over four units of x has 4.
-  if (grow) intervals = static_cast<int>(intervals * std::clamp<double>(bend / 5, 1, kMostGrowth));
+  intervals = static_cast<int>(intervals * (probed.empty() ? growth : std::clamp(bend / 5, 1.0, growth)));
   for (std::size_t i = 0; i < mass.size(); ++i) mass[i] *= std::exp(-scores[i] * scores[i] / 6);
   // A nearly straight function draws few knots to what little bend it has.
   const double even = 1.5 * std::max(std::accumulate(mass.begin(), mass.end(), 0.0), 0.2);

@@ -35,21 +35,37 @@ struct PolynomialView {
   std::size_t features;
 };
 
+/// A spline of one feature, whose coefficients are polynomials in other, bounded features.
+struct TermView {
+  static constexpr std::size_t kMostMonomials = 64;
+  static constexpr std::size_t kMostOthers = 12;
+
+  const double* pieces;  // cubics, by cell and then monomial
+  const Product* products;
+  std::size_t monomials;
+  const Scale* scales;  // of the spline's feature, and then of the others
+  std::size_t others;
+};
+
 struct RegressionKernels {
   /// Counts the knots at or below each w, and gives w's distance from the last of them, or from the first
   /// knot.
   void (*locate)(const double* knots, std::size_t count, const Scale& scale, const double* u, int* cell,
                  double* offset, std::size_t n);
-  /// Adds the cubics pieces[4 * cell] to `value` and, unless it is null, `factor` times their slopes to
-  /// `slope`.
-  void (*add_cubics)(const double* pieces, const int* cell, const double* offset, double factor,
-                     double* value, double* slope, std::size_t n);
+  /// w / √(w² + 9), which is nearly linear over two deviations and never passes 1.
+  void (*bound)(const Scale& scale, const double* u, double* out, std::size_t n);
+  /// Adds `weight` times a term to `value` and, unless it is null, to a row of `gradient` for each feature.
+  /// u holds the other features.
+  void (*add_term)(const TermView& term, double weight, const int* cell, const double* offset,
+                   const double* const* u, double* value, double* const* gradient, std::size_t n);
   /// Sets `value` and, unless it is null, the gradient in u. `scratch` holds 8 (size + 2 features) values.
   void (*polynomial)(const PolynomialView& view, const double* coefficients, const double* const* u,
                      double* value, double* const* gradient, double* scratch, std::size_t n);
-  /// Adds left[i] times (1, t, t², t³) to out[cell * stride + 4 i], for each point and each of `count` rows.
-  void (*add_cubic_moments)(const double* const* left, std::size_t count, const int* cell, const double* t,
-                            double* out, std::size_t stride, std::size_t n);
+  /// Adds left[i] times factor times (1, t, t², t³) to out[cell * stride + width * i], for each point and
+  /// each of `count` rows. A null factor is 1.
+  void (*add_cubic_moments)(const double* const* left, std::size_t count, const double* factor,
+                            const int* cell, const double* t, double* out, std::size_t width,
+                            std::size_t stride, std::size_t n);
 
   static const RegressionKernels baseline, avx2, avx512;
 };

@@ -32,33 +32,122 @@ void locate(const double* knots, std::size_t count, const Scale& scale, const do
   for (std::size_t p = 0; p < n; ++p) offset[p] -= knots[cell[p] - static_cast<int>(cell[p] > 0)];
 }
 
-void add_cubics(const double* pieces, const int* cell, const double* offset, double factor, double* value,
-                double* slope, std::size_t n) {
+constexpr double kBound = 9;
+
+void bound(const Scale& scale, const double* u, double* out, std::size_t n) {
+  for (std::size_t i = 0; i < n; i += kWidth) {
+    const Real w = (load(u + i) - scale.centre) * scale.inverse;
+    store(out + i, w / xsimd::sqrt(xsimd::fma(w, w, Real(kBound))));
+  }
+}
+
+/// Coefficients `part` and `part + 1` of the cubics that start at `pieces[lane]`.
+LEVYFBSDE_INLINE void load_pairs(const double* const* pieces, std::size_t part, Real& first, Real& second) {
 #ifdef __AVX2__
-  // Whole pieces are loaded and transposed, since a gather costs as much as its lanes do one by one.
-  for (std::size_t i = 0; i < n; i += 4) {
-    const auto pair = [&](int lane, int part) {
-      return _mm256_loadu2_m128d(pieces + (4L * cell[i + lane + 2]) + part,
-                                 pieces + (4L * cell[i + lane]) + part);
-    };
-    const __m256d c0 = _mm256_unpacklo_pd(pair(0, 0), pair(1, 0));
-    const __m256d c1 = _mm256_unpackhi_pd(pair(0, 0), pair(1, 0));
-    const __m256d c2 = _mm256_unpacklo_pd(pair(0, 2), pair(1, 2));
-    const __m256d c3 = _mm256_unpackhi_pd(pair(0, 2), pair(1, 2));
-    const __m256d t = _mm256_loadu_pd(offset + i);
-    _mm256_storeu_pd(value + i, _mm256_loadu_pd(value + i) + (c0 + (t * (c1 + (t * (c2 + (t * c3)))))));
-    if (slope == nullptr) continue;
-    _mm256_storeu_pd(slope + i,
-                     _mm256_loadu_pd(slope + i) + (factor * (c1 + (t * ((2 * c2) + (3 * t * c3))))));
-  }
+  // Whole pairs are loaded and transposed, since a gather costs as much as its lanes do one by one.
+  const auto two = [&](int lane) {
+    return _mm256_loadu2_m128d(pieces[lane + 2] + part, pieces[lane] + part);
+  };
+#ifdef __AVX512F__
+  const __m512d even = _mm512_insertf64x4(_mm512_castpd256_pd512(two(0)), two(4), 1);
+  const __m512d odd = _mm512_insertf64x4(_mm512_castpd256_pd512(two(1)), two(5), 1);
+  first = _mm512_unpacklo_pd(even, odd);
+  second = _mm512_unpackhi_pd(even, odd);
 #else
-  for (std::size_t p = 0; p < n; ++p) {
-    const double* c = pieces + (4L * cell[p]);
-    const double t = offset[p];
-    value[p] += c[0] + (t * (c[1] + (t * (c[2] + (t * c[3])))));
-    if (slope != nullptr) slope[p] += factor * (c[1] + (t * ((2 * c[2]) + (3 * t * c[3]))));
-  }
+  first = _mm256_unpacklo_pd(two(0), two(1));
+  second = _mm256_unpackhi_pd(two(0), two(1));
 #endif
+#else
+  double values[2][kWidth];
+  for (std::size_t lane = 0; lane < kWidth; ++lane) {
+    values[0][lane] = pieces[lane][part];
+    values[1][lane] = pieces[lane][part + 1];
+  }
+  first = load(values[0]);
+  second = load(values[1]);
+#endif
+}
+
+struct Sloped {
+  Real value;
+  Real slope;
+};
+
+LEVYFBSDE_INLINE Sloped cubic_at(const double* const* pieces, std::size_t monomial, Real t) {
+  Real c[4];
+  load_pairs(pieces, 4 * monomial, c[0], c[1]);
+  load_pairs(pieces, (4 * monomial) + 2, c[2], c[3]);
+  const Real upper = xsimd::fma(c[3], t, c[2]);
+  const Real lower = xsimd::fma(upper, t, c[1]);
+  return {xsimd::fma(lower, t, c[0]), xsimd::fma(xsimd::fma(c[3], t, upper), t, lower)};
+}
+
+LEVYFBSDE_INLINE void add_to(double* row, Real weight, Real amount) {
+  store(row, xsimd::fma(weight, amount, load(row)));
+}
+
+/// Horner's rule over the tree of monomials, which is also its derivative in reverse mode.
+template <bool kGradient>
+LEVYFBSDE_INLINE Sloped tensor_at(const TermView& term, const double* const* pieces, Real t, Real weight,
+                                  const double* const* u, double* const* gradient, std::size_t i) {
+  Real v[TermView::kMostOthers];
+  Real factors[TermView::kMostOthers];
+  Real partials[TermView::kMostOthers];
+  for (std::size_t f = 0; f < term.others; ++f) {
+    const Scale& scale = term.scales[1 + f];
+    const Real w = (load(u[f] + i) - scale.centre) * scale.inverse;
+    const Real shrink = 1.0 / xsimd::sqrt(xsimd::fma(w, w, Real(kBound)));
+    v[f] = w * shrink;
+    factors[f] = (kBound * scale.inverse) * weight * shrink * shrink * shrink;
+    partials[f] = 0.0;
+  }
+  Real monomials[TermView::kMostMonomials];
+  Real sums[TermView::kMostMonomials];
+  Sloped result = cubic_at(pieces, 0, t);
+  monomials[0] = 1.0;
+  sums[0] = 0.0;
+  for (std::size_t m = 1; m < term.monomials; ++m) {
+    monomials[m] = monomials[term.products[m].parent] * v[term.products[m].feature];
+    const Sloped cubic = cubic_at(pieces, m, t);
+    result.value = xsimd::fma(monomials[m], cubic.value, result.value);
+    if constexpr (kGradient) {
+      sums[m] = cubic.value;
+      result.slope = xsimd::fma(monomials[m], cubic.slope, result.slope);
+    }
+  }
+  if constexpr (kGradient) {
+    for (std::size_t m = term.monomials - 1; m > 0; --m) {
+      const auto [parent, f] = term.products[m];
+      partials[f] = xsimd::fma(sums[m], monomials[parent], partials[f]);
+      sums[parent] = xsimd::fma(sums[m], v[f], sums[parent]);
+    }
+    for (std::size_t f = 0; f < term.others; ++f) add_to(gradient[1 + f] + i, factors[f], partials[f]);
+  }
+  return result;
+}
+
+template <bool kGradient, bool kTensor>
+void add_term_as(const TermView& term, double weight, const int* cell, const double* offset,
+                 const double* const* u, double* value, double* const* gradient, std::size_t n) {
+  const std::size_t stride = kTensor ? 4 * term.monomials : 4;
+  const double* first = term.pieces;
+  const Real slope_weight(weight * term.scales[0].inverse);
+  for (std::size_t i = 0; i < n; i += kWidth) {
+    const double* pieces[kWidth];
+    for (std::size_t lane = 0; lane < kWidth; ++lane) pieces[lane] = first + (stride * cell[i + lane]);
+    const Real t = load(offset + i);
+    const Sloped result = kTensor ? tensor_at<kGradient>(term, pieces, t, Real(weight), u, gradient, i)
+                                  : cubic_at(pieces, 0, t);
+    add_to(value + i, Real(weight), result.value);
+    if constexpr (kGradient) add_to(gradient[0] + i, slope_weight, result.slope);
+  }
+}
+
+void add_term(const TermView& term, double weight, const int* cell, const double* offset,
+              const double* const* u, double* value, double* const* gradient, std::size_t n) {
+  const auto with_gradient = term.monomials > 1 ? add_term_as<true, true> : add_term_as<true, false>;
+  const auto without = term.monomials > 1 ? add_term_as<false, true> : add_term_as<false, false>;
+  (gradient != nullptr ? with_gradient : without)(term, weight, cell, offset, u, value, gradient, n);
 }
 
 /// One block of points. The rows of `scratch` are the monomials, the features held to their box, and the
@@ -142,14 +231,14 @@ void polynomial(const PolynomialView& view, const double* coefficients, const do
   }
 }
 
-void add_cubic_moments(const double* const* left, std::size_t count, const int* cell, const double* t,
-                       double* out, std::size_t stride, std::size_t n) {
+void add_cubic_moments(const double* const* left, std::size_t count, const double* factor, const int* cell,
+                       const double* t, double* out, std::size_t width, std::size_t stride, std::size_t n) {
   using Four [[gnu::vector_size(32)]] = double;
   for (std::size_t p = 0; p < n; ++p) {
     const double square = t[p] * t[p];
-    const Four powers = {1, t[p], square, square * t[p]};
+    const Four powers = Four{1, t[p], square, square * t[p]} * (factor != nullptr ? factor[p] : 1);
     double* sums = out + (cell[p] * stride);
-    for (std::size_t i = 0; i < count; ++i, sums += 4) {
+    for (std::size_t i = 0; i < count; ++i, sums += width) {
       Four sum;
       __builtin_memcpy(&sum, sums, sizeof(sum));
       sum += left[i][p] * powers;
@@ -161,8 +250,8 @@ void add_cubic_moments(const double* const* left, std::size_t count, const int* 
 }  // namespace
 }  // namespace LEVYFBSDE_ISA
 
-const RegressionKernels RegressionKernels::LEVYFBSDE_ISA = {LEVYFBSDE_ISA::locate, LEVYFBSDE_ISA::add_cubics,
-                                                            LEVYFBSDE_ISA::polynomial,
-                                                            LEVYFBSDE_ISA::add_cubic_moments};
+const RegressionKernels RegressionKernels::LEVYFBSDE_ISA = {
+    LEVYFBSDE_ISA::locate, LEVYFBSDE_ISA::bound, LEVYFBSDE_ISA::add_term, LEVYFBSDE_ISA::polynomial,
+    LEVYFBSDE_ISA::add_cubic_moments};
 
 }  // namespace levyfbsde::detail

@@ -3,7 +3,7 @@
 #include <algorithm>
 #include <cmath>
 #include <functional>
-#include <utility>
+#include <numeric>
 
 #include "kernels/row_math.hpp"
 #include "numerics/linear_algebra.hpp"
@@ -11,161 +11,130 @@
 namespace levyfbsde::detail {
 namespace {
 
-using Cubic = std::array<double, 4>;
+/// The prior's precision for what a monomial beyond the second degree reaches in its box, where the response
+/// has variance 1.
+constexpr double kMonomialPrior = 0.3;
 
-/// Weights, in points, that decide what the data leave open. They were raised until fits of skewed states
-/// stayed stable; a single feature has no empty corners, and needs less.
-struct Penalties {
-  double bend;    // of each interval's squared second derivative
-  double corner;  // of the greatest square in the box, for each monomial beyond the second degree
-};
-constexpr Penalties kOneFeature{1e-3, 2e-3};
-constexpr Penalties kSeveralFeatures{1, 3e-2};
+Scale read_scale(Reader& reader) { return {reader.real(), reader.real(), reader.real(), reader.real()}; }
 
-constexpr int kEach = 3;  // collocation_points in an interval
-
-const RegressionKernels& regression() { return kernels<RegressionKernels>(); }
-
-/// The Cox-de Boor recursion, on polynomials in the distance from knots[interval].
-std::array<Cubic, 4> b_splines(const std::vector<double>& knots, int interval) {
-  const auto knot = [&](int i) {
-    return knots[std::clamp<int>(i, 0, std::ssize(knots) - 1)] - knots[interval];
-  };
-  std::array<Cubic, 4> splines{{{1, 0, 0, 0}}};
-  for (int degree = 1; degree <= 3; ++degree) {
-    std::array<Cubic, 4> raised{};
-    for (int j = 0; j < degree; ++j) {
-      const double left = knot(interval + j + 1 - degree);
-      const double right = knot(interval + j + 1);
-      for (int power = 0; power < degree; ++power) {
-        const double term = splines[j][power] / (right - left);
-        raised[j][power] += right * term;
-        raised[j][power + 1] -= term;
-        raised[j + 1][power] -= left * term;
-        raised[j + 1][power + 1] += term;
-      }
-    }
-    splines = raised;
+void write_scales(const std::vector<Scale>& scales, Writer& writer) {
+  for (const Scale& scale : scales) {
+    for (const double value : {scale.centre, scale.inverse, scale.low, scale.high}) writer.number(value);
   }
-  return splines;
 }
-
-double value_at(const Cubic& c, double t) { return c[0] + (t * (c[1] + (t * (c[2] + (t * c[3]))))); }
 
 }  // namespace
 
-SmoothSpace::SmoothSpace(MonomialsPtr monomials, std::vector<Scale> scales, std::vector<Spline> splines)
+SmoothSpace::SmoothSpace(MonomialsPtr monomials, std::vector<Scale> scales, TermForms forms,
+                         std::vector<SplineTerm> terms)
     : monomials_(std::move(monomials)),
       scales_(std::move(scales)),
-      splines_(std::move(splines)),
+      forms_(std::move(forms)),
+      terms_(std::move(terms)),
+      starts_{monomials_->size()},
       columns_(monomials_->size()) {
-  for (const Spline& spline : splines_) add_cells(spline.knots);
-}
-
-void SmoothSpace::add_cells(const std::vector<double>& knots) {
-  const std::size_t intervals = knots.size() - 1;
-  const auto add_tangents = [&](Cell cell, double t) {
-    for (Cubic& c : cell.cubics) c = {value_at(c, t), c[1] + (t * ((2 * c[2]) + (3 * t * c[3]))), 0, 0};
-    cells_.push_back(cell);
-  };
-  add_tangents({columns_, b_splines(knots, 0)}, 0);
-  for (std::size_t i = 0; i < intervals; ++i)
-    cells_.push_back({columns_ + i, b_splines(knots, static_cast<int>(i))});
-  add_tangents(cells_.back(), knots[intervals] - knots[intervals - 1]);
-  columns_ += intervals + 3;
-}
-
-std::vector<double> SmoothSpace::collocation_points() const {
-  if (!banded() || scales_.size() > 1) return {};
-  const std::vector<double>& knots = splines_[0].knots;
-  std::vector<double> points{knots[0]};
-  for (std::size_t i = 1; i < knots.size(); ++i) {
-    for (int j = 1; j <= kEach; ++j) points.push_back(knots[i - 1] + ((knots[i] - knots[i - 1]) * j / kEach));
-  }
-  for (double& point : points) point = scales_[0].centre + (point / scales_[0].inverse);
-  return points;
-}
-
-/// A penalty λ ∫ y''² smooths over the width (λ / density)^(1/4).
-void SmoothSpace::penalise_curvature(Moments& moments, const double* slopes, const double* stiffness) const {
-  const std::vector<double>& knots = splines_[0].knots;
-  const double inverse = scales_[0].inverse;
-  for (std::size_t cell = 1; cell < knots.size(); ++cell) {
-    const double length = (knots[cell] - knots[cell - 1]) / kEach;
-    double* sums = moments.sums.data() + (cell * moments.stride());
-    const double density = (sums[0] + 1) / (kEach * length);
-    for (int j = 0; j < kEach; ++j, ++slopes, ++stiffness) {
-      const double width = std::cbrt(*stiffness * inverse * inverse / density);
-      const double weight = density * length * width * width * width * width;
-      const double bend = (slopes[1] - slopes[0]) / (inverse * length);
-      if (!std::isfinite(weight * bend)) continue;
-      // The second derivatives of 1, t, t² and t³, and then the response.
-      const std::array row{0.0, 0.0, 2.0, 6 * (j + 0.5) * length, bend};
-      for (std::size_t a = 2; a < row.size(); ++a) {
-        for (std::size_t b = 2; b < 4; ++b) sums[(4 * a) + b] += weight * row[a] * row[b];
-      }
+  if (monomials_->size() == 1) scales_.clear();
+  for (int t = 0; t < std::ssize(terms_); ++t) {
+    starts_.push_back(starts_.back() + terms_[t].length());
+    columns_ += terms_[t].columns();
+    members_ += terms_[t].form().weights.size();
+    for (const std::vector<int>& axis : terms_[t].form().axes) {
+      for (int member = 0; member < std::ssize(axis); ++member) readers_.push_back({axis[member], t, member});
     }
   }
+  std::ranges::sort(readers_);
 }
-
-std::size_t SmoothSpace::length() const { return monomials_->size() + (4 * cells_.size()); }
 
 void SmoothSpace::write(Writer& writer) const {
-  writer.number(Kind::smooth);
-  for (const Scale& scale : scales_) {
-    for (const double value : {scale.centre, scale.inverse, scale.low, scale.high}) writer.number(value);
-  }
-  writer.number(splines_.size());
-  for (const Spline& spline : splines_) {
-    writer.number(spline.feature);
-    writer.list(spline.knots);
+  writer.number(Kind::terms);
+  write_scales(scales_, writer);
+  writer.number(terms_.size());
+  for (const SplineTerm& term : terms_) {
+    writer.number(number(term));
+    writer.list(term.knots());
+    write_scales(term.scales(), writer);
   }
 }
 
-SpacePtr SmoothSpace::read(MonomialsPtr monomials, Reader& reader) {
-  std::vector<Scale> scales(monomials->features());
-  for (Scale& scale : scales) scale = {reader.real(), reader.real(), reader.real(), reader.real()};
-  std::vector<Spline> splines(reader.length());
-  for (Spline& spline : splines) {
-    spline = {reader.whole(scales.size() - 1), reader.reals()};
-    Reader::expect(spline.knots.size() >= 2 &&
-                   std::ranges::adjacent_find(spline.knots, std::greater_equal{}) == spline.knots.end());
+SpacePtr SmoothSpace::read(Kind kind, MonomialsPtr monomials, TermForms forms, Reader& reader) {
+  std::vector<Scale> scales(kind == Kind::splines || monomials->size() > 1 ? monomials->features() : 0);
+  for (Scale& scale : scales) scale = read_scale(reader);
+  std::vector<SplineTerm> terms;
+  for (std::size_t count = reader.length(); count > 0; --count) {
+    Reader::expect(!forms->empty());
+    const TermForm& form = (*forms)[reader.whole(forms->size() - 1)];
+    std::vector<double> knots = reader.reals();
+    Reader::expect(knots.size() >= 2 &&
+                   std::ranges::adjacent_find(knots, std::greater_equal{}) == knots.end());
+    std::vector<Scale> own;
+    for (const std::vector<int>& axis : form.axes)
+      own.push_back(kind == Kind::splines ? scales[axis.at(0)] : read_scale(reader));
+    terms.emplace_back(form, std::move(own), std::move(knots));
   }
-  return std::make_shared<SmoothSpace>(std::move(monomials), std::move(scales), std::move(splines));
-}
-
-void SmoothSpace::locate(const Spline& spline, const double* const* u, int* cell, double* offset,
-                         std::size_t n) const {
-  regression().locate(spline.knots.data(), spline.knots.size(), scales_[spline.feature], u[spline.feature],
-                      cell, offset, n);
+  return std::make_shared<SmoothSpace>(std::move(monomials), std::move(scales), std::move(forms),
+                                       std::move(terms));
 }
 
 void SmoothSpace::evaluate(const Coefficients& function, const double* const* u, double* value,
                            double* const* gradient, std::size_t n, Workspace& workspace) const {
   if (monomials_->size() > 1) {
-    regression().polynomial(monomials_->view(scales_.data()), function.data(), u, value, gradient,
-                            workspace.flat(kPad * (monomials_->size() + (2 * scales_.size()))), n);
+    kernels<RegressionKernels>().polynomial(
+        monomials_->view(scales_.data()), function.data(), u, value, gradient,
+        workspace.flat(kPad * (monomials_->size() + (2 * scales_.size()))), n);
   } else {
     fill(value, n, function[0]);
-    for (std::size_t f = 0; gradient != nullptr && f < scales_.size(); ++f) fill(gradient[f], n, 0);
+    for (int f = 0; gradient != nullptr && f < monomials_->features(); ++f) fill(gradient[f], n, 0);
   }
-  const double* pieces = function.data() + monomials_->size();
-  double* offset = workspace.rows(1)[0];
-  for (const Spline& spline : splines_) {
-    locate(spline, u, workspace.cells(), offset, n);
-    regression().add_cubics(pieces, workspace.cells(), offset, scales_[spline.feature].inverse, value,
-                            gradient != nullptr ? gradient[spline.feature] : nullptr, n);
-    pieces += 4 * (spline.knots.size() + 1);
+  for (std::size_t t = 0; t < terms_.size(); ++t) {
+    for (std::size_t member = 0; member < terms_[t].form().weights.size(); ++member)
+      terms_[t].add_member(member, function.data() + starts_[t], u, value, gradient, n, workspace);
   }
 }
 
+bool SmoothSpace::evaluate_part(const Coefficients& function, const double* const* u,
+                                std::span<const int> features, double* value, std::size_t n,
+                                Workspace& workspace) const {
+  auto& members = workspace.members;
+  members.clear();
+  for (const int feature : features) {
+    auto reader = std::ranges::lower_bound(readers_, std::array{feature, 0, 0});
+    for (; reader != readers_.end() && (*reader)[0] == feature; ++reader)
+      members.emplace_back((*reader)[1], (*reader)[2]);
+  }
+  std::ranges::sort(members);
+  members.erase(std::ranges::unique(members).begin(), members.end());
+  if (monomials_->size() > 1 || members.size() == members_)
+    return Space::evaluate_part(function, u, features, value, n, workspace);
+  fill(value, n, 0);
+  for (const auto& [t, member] : members)
+    terms_[t].add_member(member, function.data() + starts_[t], u, value, nullptr, n, workspace);
+  return true;
+}
+
+std::vector<double> SmoothSpace::profile(const Coefficients& function, const TermForm& form,
+                                         const std::vector<double>& values) const {
+  std::vector<double> result;
+  for (std::size_t t = 0; t < terms_.size(); ++t) {
+    const TermForm& own = terms_[t].form();
+    if (own.axes[0] != form.axes[0]) continue;
+    result.resize(values.size());
+    const double size =
+        std::sqrt(std::inner_product(own.weights.begin(), own.weights.end(), own.weights.begin(), 0.0));
+    for (std::size_t i = 0; i < values.size(); ++i)
+      result[i] += size * terms_[t].profile(function.data() + starts_[t], values[i]);
+  }
+  return result;
+}
+
 Moments SmoothSpace::moments(std::size_t responses) const {
-  return banded() ? Moments(cells_.size(), 4, responses) : Moments(1, columns_, responses);
+  return banded() ? terms_[0].cell_moments(responses) : Moments(1, columns_, responses);
 }
 
 /// A row for each column. Points outside the polynomial's box are left out: a few would outweigh all others.
 double* const* SmoothSpace::design(const double* const* u, std::size_t n, Workspace& workspace) const {
-  double* const* rows = workspace.rows(columns_ + scales_.size() + 1);
+  std::size_t spare = scales_.size();
+  for (const SplineTerm& term : terms_) spare = std::max(spare, term.spare_rows());
+  double* const* rows = workspace.rows(columns_ + spare);
   double* const* w = rows + columns_;
   double* kept = rows[0];
   fill(kept, n, 1);
@@ -179,103 +148,62 @@ double* const* SmoothSpace::design(const double* const* u, std::size_t n, Worksp
   for (std::size_t m = 1; m < monomials_->size(); ++m) {
     combine(rows[m], n, {{1, rows[(*monomials_)[m].parent], w[(*monomials_)[m].feature]}});
   }
-  for (std::size_t j = monomials_->size(); j < columns_; ++j) fill(rows[j], n, 0);
-  const Cell* cells = cells_.data();
-  double* offset = w[scales_.size()];
-  for (const Spline& spline : splines_) {
-    locate(spline, u, workspace.cells(), offset, n);
-    for (std::size_t p = 0; p < n; ++p) {
-      const Cell& cell = cells[workspace.cells()[p]];
-      for (std::size_t j = 0; j < 4; ++j)
-        rows[cell.first + j][p] = kept[p] * value_at(cell.cubics[j], offset[p]);
-    }
-    cells += spline.knots.size() + 1;
+  std::size_t first = monomials_->size();
+  for (const SplineTerm& term : terms_) {
+    const std::span own(rows + first, term.columns());
+    for (double* row : own) fill(row, n, 0);
+    term.add_design(u, own.data(), w, workspace.cells(), n);
+    for (std::size_t j = 0; !monomials_->linear() && j < own.size(); ++j)
+      combine(own[j], n, {{1, own[j], kept}});
+    first += own.size();
   }
   return rows;
 }
 
 void SmoothSpace::accumulate(const double* const* u, const double* const* responses, bool gram, std::size_t n,
                              Moments& moments, Workspace& workspace) const {
-  const std::size_t width = moments.width;
-  double* const* rows = banded() ? workspace.rows(4) : design(u, n, workspace);
+  if (banded()) return terms_[0].accumulate_cells(u, responses, gram, n, moments, workspace);
+  double* const* rows = design(u, n, workspace);
   auto& left = workspace.pointers;
-  left.assign(rows, rows + (gram ? width : 0));
+  left.assign(rows, rows + (gram ? columns_ : 0));
   left.insert(left.end(), responses, responses + moments.responses);
-  double* out = moments.sums.data() + (gram ? 0 : width * width);
-  if (!banded()) return arithmetic().add_products(left.data(), left.size(), rows, width, gram, out, width, n);
-  locate(splines_[0], u, workspace.cells(), rows[1], n);
-  if (gram) {
-    fill(rows[0], n, 1);
-    for (int power = 2; power < 4; ++power) combine(rows[power], n, {{1, rows[power - 1], rows[1]}});
-  }
-  regression().add_cubic_moments(left.data(), left.size(), workspace.cells(), rows[1], out, moments.stride(),
-                                 n);
+  double* out = moments.sums.data() + (gram ? 0 : columns_ * columns_);
+  arithmetic().add_products(left.data(), left.size(), rows, columns_, gram, out, columns_, n);
 }
 
-std::vector<double> SmoothSpace::assemble(const Moments& moments, std::size_t count) const {
-  if (!banded()) return {moments.row(0, 0), moments.row(0, columns_ + count)};
+std::vector<double> SmoothSpace::equations(const Moments& moments, std::size_t count, double noise) const {
   std::vector<double> system((columns_ + count) * columns_);
-  for (std::size_t c = 0; c < cells_.size(); ++c) {
-    const auto& [first, cubics] = cells_[c];
-    for (std::size_t j = 0; j < 4; ++j) {
-      const auto against = [&, &cubic = cubics[j]](std::size_t row) {
-        const double* sums = moments.row(c, row);
-        // A tail has no square or cube, whose sums may have overflowed.
-        return (cubic[0] * sums[0]) + (cubic[1] * sums[1]) +
-               (cubic[2] == 0 && cubic[3] == 0 ? 0 : (cubic[2] * sums[2]) + (cubic[3] * sums[3]));
-      };
-      for (std::size_t i = j; i < 4; ++i) {
-        for (std::size_t power = 0; power < 4; ++power) {
-          if (cubics[i][power] != 0)
-            system[((first + i) * columns_) + first + j] += cubics[i][power] * against(power);
-        }
-      }
-      for (std::size_t r = 0; r < count; ++r)
-        system[((columns_ + r) * columns_) + first + j] += against(4 + r);
-    }
+  if (banded()) {
+    terms_[0].assemble_cells(moments, count, system, columns_);
+  } else {
+    std::copy_n(moments.row(0, 0), system.size(), system.begin());
   }
-  return system;
-}
-
-void SmoothSpace::penalise(std::vector<double>& system) const {
-  const auto [bend, corner] = scales_.size() == 1 ? kOneFeature : kSeveralFeatures;
   std::vector<double> greatest(monomials_->size(), 1);
   for (std::size_t m = 1; m < monomials_->size(); ++m) {
     const auto [parent, f] = (*monomials_)[m];
     greatest[m] = greatest[parent] * std::max(scales_[f].high, -scales_[f].low);
-    if ((*monomials_)[parent].parent != 0) system[(m * columns_) + m] += corner * greatest[m] * greatest[m];
+    if ((*monomials_)[parent].parent != 0)
+      system[(m * columns_) + m] += noise * kMonomialPrior * greatest[m] * greatest[m];
   }
-  const Cell* cell = cells_.data();
-  for (const Spline& spline : splines_) {
-    for (std::size_t k = 1; k < spline.knots.size(); ++k) {
-      const auto& [first, c] = cell[k];
-      const double h = spline.knots[k] - spline.knots[k - 1];
-      for (std::size_t i = 0; i < 4; ++i) {
-        for (std::size_t j = 0; j <= i; ++j) {
-          const double mean = (4 * c[i][2] * c[j][2]) +
-                              (6 * h * ((c[i][2] * c[j][3]) + (c[i][3] * c[j][2]))) +
-                              (12 * h * h * c[i][3] * c[j][3]);
-          system[((first + i) * columns_) + first + j] += bend * h * h * h * h * mean;
-        }
-      }
-    }
-    cell += spline.knots.size() + 1;
+  std::size_t first = monomials_->size();
+  for (const SplineTerm& term : terms_) {
+    term.penalise(noise, system.data() + (first * (columns_ + 1)), columns_);
+    first += term.columns();
   }
+  return system;
 }
 
-std::vector<Coefficients> SmoothSpace::solve(const Moments& moments, std::size_t count) const {
-  std::vector<double> system = assemble(moments, count);
-  penalise(system);
+std::vector<Coefficients> SmoothSpace::solve(const Moments& moments, std::size_t count, double noise) const {
+  std::vector<double> system = equations(moments, count, noise);
   solve_normal_equations(system, columns_);
   std::vector<Coefficients> functions;
   for (std::size_t r = 0; r < count; ++r) {
     const double* weights = system.data() + ((columns_ + r) * columns_);
     Coefficients& function = functions.emplace_back(weights, weights + monomials_->size());
-    for (const auto& [first, cubics] : cells_) {
-      for (std::size_t power = 0; power < 4; ++power) {
-        double& sum = function.emplace_back();
-        for (std::size_t j = 0; j < 4; ++j) sum += weights[first + j] * cubics[j][power];
-      }
+    weights += monomials_->size();
+    for (const SplineTerm& term : terms_) {
+      term.expand(weights, function);
+      weights += term.columns();
     }
   }
   return functions;

@@ -1,58 +1,63 @@
-// The space of polynomials and splines.
+// The space of a polynomial plus spline terms.
 #pragma once
 
-#include <array>
 #include <cstddef>
+#include <span>
+#include <utility>
 #include <vector>
 
-#include "regression/monomials.hpp"
-#include "regression/space.hpp"
+#include "regression/spline_term.hpp"
 
 namespace levyfbsde::detail {
 
-/// A polynomial in all features plus cubic splines of single ones. Each is continued linearly beyond the
-/// data.
+/// A polynomial in all features, continued linearly beyond the data, plus spline terms in a few each.
 class SmoothSpace final : public Space {
  public:
-  struct Spline {
-    int feature;
-    std::vector<double> knots;  // at least two
-  };
-
-  SmoothSpace(MonomialsPtr monomials, std::vector<Scale> scales, std::vector<Spline> splines);
-  static SpacePtr read(MonomialsPtr monomials, Reader& reader);
+  /// `scales` has one for each feature, unless the polynomial is constant. The terms have these `forms`.
+  SmoothSpace(MonomialsPtr monomials, std::vector<Scale> scales, TermForms forms,
+              std::vector<SplineTerm> terms);
+  /// Of kind `splines`, the forms are a plain spline for each feature.
+  static SpacePtr read(Kind kind, MonomialsPtr monomials, TermForms forms, Reader& reader);
 
   [[nodiscard]] Moments moments(std::size_t responses) const override;
   void accumulate(const double* const* u, const double* const* responses, bool gram, std::size_t n,
                   Moments& moments, Workspace& workspace) const override;
-  [[nodiscard]] std::vector<Coefficients> solve(const Moments& moments, std::size_t count) const override;
+  [[nodiscard]] std::vector<Coefficients> solve(const Moments& moments, std::size_t count,
+                                                double noise) const override;
   void evaluate(const Coefficients& function, const double* const* u, double* value, double* const* gradient,
                 std::size_t n, Workspace& workspace) const override;
-  [[nodiscard]] std::vector<double> collocation_points() const override;
-  void penalise_curvature(Moments& moments, const double* slopes, const double* stiffness) const override;
-  [[nodiscard]] std::size_t length() const override;
+  bool evaluate_part(const Coefficients& function, const double* const* u, std::span<const int> features,
+                     double* value, std::size_t n, Workspace& workspace) const override;
+  [[nodiscard]] std::size_t length() const override { return starts_.back(); }
   void write(Writer& writer) const override;
 
- private:
-  /// The four B-splines that live on a cell, as cubics in the distance from its origin.
-  struct Cell {
-    std::size_t first;  // the column of the first of them
-    std::array<std::array<double, 4>, 4> cubics;
-  };
+  [[nodiscard]] const std::vector<SplineTerm>& terms() const { return terms_; }
+  /// The number of a term's form.
+  [[nodiscard]] std::size_t number(const SplineTerm& term) const { return &term.form() - forms_->data(); }
+  /// The monomials, and then the basis functions of each term.
+  [[nodiscard]] std::size_t columns() const { return columns_; }
+  /// The penalised normal equations of the first `count` responses, as `solve_normal_equations` takes them.
+  [[nodiscard]] std::vector<double> equations(const Moments& moments, std::size_t count, double noise) const;
+  /// The sum of the terms whose splines are of the same features as that of `form`, along that argument, in
+  /// the size that all members give it together. Empty if there is none.
+  [[nodiscard]] std::vector<double> profile(const Coefficients& function, const TermForm& form,
+                                            const std::vector<double>& values) const;
 
-  /// A lone spline has a banded Gram matrix, which is summed cell by cell.
-  [[nodiscard]] bool banded() const { return splines_.size() == 1 && monomials_->size() == 1; }
-  void add_cells(const std::vector<double>& knots);
-  void locate(const Spline& spline, const double* const* u, int* cell, double* offset, std::size_t n) const;
+ private:
+  [[nodiscard]] bool banded() const {
+    return terms_.size() == 1 && terms_[0].form().weights.size() == 1 && monomials_->size() == 1;
+  }
   double* const* design(const double* const* u, std::size_t n, Workspace& workspace) const;
-  [[nodiscard]] std::vector<double> assemble(const Moments& moments, std::size_t count) const;
-  void penalise(std::vector<double>& system) const;
 
   MonomialsPtr monomials_;
   std::vector<Scale> scales_;
-  std::vector<Spline> splines_;
-  std::vector<Cell> cells_;  // spline by spline: the left tail, the intervals, the right tail
-  std::size_t columns_;      // the monomials, then the B-splines
+  TermForms forms_;
+  std::vector<SplineTerm> terms_;
+  std::vector<std::size_t> starts_;  // of each term's cubics in a function, and then their end
+  std::size_t columns_;
+  std::size_t members_ = 0;
+  /// For each term and member that reads a feature: that feature, the term and the member, in rising order.
+  std::vector<std::array<int, 3>> readers_;
 };
 
 }  // namespace levyfbsde::detail

@@ -4,9 +4,9 @@
 #include <algorithm>
 #include <cstddef>
 #include <cstdint>
-#include <limits>
 #include <memory>
 #include <span>
+#include <utility>
 #include <vector>
 
 #include "runtime/record.hpp"
@@ -16,12 +16,6 @@ namespace levyfbsde::detail {
 
 /// A function in a space, in the form that the space evaluates.
 using Coefficients = std::vector<double>;
-
-/// A range of a feature. The default is empty.
-struct Range {
-  double low = std::numeric_limits<double>::infinity();
-  double high = -std::numeric_limits<double>::infinity();
-};
 
 /// A thread's scratch memory, for any space and up to `width` points.
 class Workspace {
@@ -39,6 +33,7 @@ class Workspace {
   int* cells() { return cells_[0]; }
 
   std::vector<const double*> pointers;
+  std::vector<std::pair<int, int>> members;
 
  private:
   std::size_t width_;
@@ -58,26 +53,13 @@ struct Moments {
   [[nodiscard]] const double* row(std::size_t cell, std::size_t i) const {
     return sums.data() + (cell * stride()) + (i * width);
   }
-  void add(const Moments& other, double weight = 1) {
-    for (std::size_t i = 0; i < sums.size(); ++i) sums[i] += weight * other.sums[i];
+  void add(const Moments& other) {
+    for (std::size_t i = 0; i < sums.size(); ++i) sums[i] += other.sums[i];
   }
-  /// Replaces the first response by that of `other`, whose points have the Gram matrix of `data`. Whatever
-  /// was added here to those points gets their mean response.
-  void take_response(const Moments& other, const Moments& data) {
-    const std::size_t cells = sums.size() / stride();
-    double total = 0;
-    double count = 0;
-    for (std::size_t cell = 0; cell < cells; ++cell) {
-      total += other.row(cell, width)[0];
-      count += data.row(cell, 0)[0];
-    }
-    for (std::size_t cell = 0; cell < cells; ++cell) {
-      for (std::size_t j = 0; j < width; ++j) {
-        const double added = row(cell, 0)[j] - data.row(cell, 0)[j];
-        sums[(cell * stride()) + (width * width) + j] =
-            other.row(cell, width)[j] + (added != 0 ? added * total / count : 0);
-      }
-    }
+  /// Replaces the first response by that of `other`, which has the same points.
+  void take_response(const Moments& other) {
+    for (std::size_t cell = 0; cell < sums.size() / stride(); ++cell)
+      std::copy_n(other.row(cell, width), width, sums.data() + (cell * stride()) + (width * width));
   }
 
   std::size_t width = 0;
@@ -87,8 +69,8 @@ struct Moments {
 
 class Space {
  public:
-  /// Saved solutions store these numbers.
-  enum class Kind : std::uint8_t { smooth, local };
+  /// Saved solutions store these numbers. Only the first release wrote `splines`.
+  enum class Kind : std::uint8_t { splines, local, terms };
 
   virtual ~Space() = default;
 
@@ -96,19 +78,22 @@ class Space {
   /// Adds n points with features u. Without `gram`, only the responses' rows change.
   virtual void accumulate(const double* const* u, const double* const* responses, bool gram, std::size_t n,
                           Moments& moments, Workspace& workspace) const = 0;
-  /// The best fit to each of the first `count` responses.
-  [[nodiscard]] virtual std::vector<Coefficients> solve(const Moments& moments, std::size_t count) const = 0;
+  /// The best fit to each of the first `count` responses. `noise` is the share of their variance that the
+  /// features cannot explain, which sets the weight of a prior of smoothness.
+  [[nodiscard]] virtual std::vector<Coefficients> solve(const Moments& moments, std::size_t count,
+                                                        double noise) const = 0;
 
   /// Sets `value` and, unless it is null, a row of `gradient` for each feature.
   virtual void evaluate(const Coefficients& function, const double* const* u, double* value,
                         double* const* gradient, std::size_t n, Workspace& workspace) const = 0;
-  /// If it is a spline of its only feature, some values of that feature in each interval, rising.
-  [[nodiscard]] virtual std::vector<double> collocation_points() const { return {}; }
-  /// For such a spline, holds its bends near those of a function with these `slopes` at the
-  /// collocation_points, so that it departs from that function only over widths w with w² (points within w) >
-  /// `stiffness` there.
-  virtual void penalise_curvature(Moments& /*moments*/, const double* /*slopes*/,
-                                  const double* /*stiffness*/) const {}
+  /// Sets `value` to the function, or to a part of it that holds all that depends on `features`. Returns
+  /// whether it left something out.
+  virtual bool evaluate_part(const Coefficients& function, const double* const* u,
+                             std::span<const int> /*features*/, double* value, std::size_t n,
+                             Workspace& workspace) const {
+    evaluate(function, u, value, nullptr, n, workspace);
+    return false;
+  }
   /// The length of a function's coefficients.
   [[nodiscard]] virtual std::size_t length() const = 0;
   /// Writes its Kind first.

@@ -2,71 +2,81 @@
 
 #include <algorithm>
 #include <cmath>
+#include <map>
+#include <utility>
 
 #include "regression/local.hpp"
-#include "regression/smooth.hpp"
 
 namespace levyfbsde::detail {
 namespace {
 
-/// Adds a few knots after the last, toward `end`, but no farther than the knots are long.
-void extend(std::vector<double>& knots, double end) {
-  constexpr double kMost = 4;
-  const double last = knots.back();
-  const double length = last - knots.front();
-  const double share = std::min((end - last) / length, 1.0);
-  if (!(share > 0)) return;
-  const double count = std::min(std::round(8 * share), kMost);
-  if (count == 0) knots.back() += share * length;
-  for (int i = 1; i <= count; ++i) knots.push_back(last + (share * length * i / count));
+constexpr std::size_t kLeastSample = 256;
+
+/// Members take turns in their common sample.
+FeatureSample pooled_sample(const SpaceSample& sample, const std::vector<int>& features) {
+  const std::size_t rounds = std::clamp<std::size_t>(8 * kLeastSample / sample.n, 1, features.size());
+  std::vector<double> values(rounds * sample.n);
+  for (std::size_t i = 0; i < values.size(); ++i)
+    values[i] = sample.u[features[i % features.size()]][i / rounds];
+  return {values.data(), values.size()};
 }
 
 }  // namespace
 
-double SpaceSpecification::size() const {
+double SpaceSpecification::size(bool optional) const {
   auto total = static_cast<double>(monomials->size());
   if (parts > 0) return total * std::pow(parts, monomials->features());
-  for (const int count : intervals) total += count > 0 ? count + 2 : 0;
+  for (const TermForm& form : *forms)
+    total += optional || !form.optional ? static_cast<double>(form.size(form.intervals) - 1) : 0;
   return total;
 }
 
 std::size_t SpaceSpecification::sample(std::size_t paths) const {
   // Sorting the sample is serial work, so it is kept to a small share of the paths.
-  const auto share = std::clamp<std::size_t>(paths / (std::size_t{24} * monomials->features()), 256, 8192);
-  const double needed = (parts > 0 || monomials->features() == 1 ? 16 : 2) * size();
+  const std::size_t sorted = parts > 0 || monomials->size() > 1 ? monomials->features() : forms->size();
+  const auto share =
+      std::clamp<std::size_t>(paths / (12 * std::clamp<std::size_t>(sorted, 2, 24)), kLeastSample, 8192);
+  double needed = parts > 0 ? 16 * size(false) : 2.0 * static_cast<double>(monomials->size());
+  for (const TermForm& form : *forms) needed = std::max(needed, 16 * form.growth * form.intervals);
   return std::min(paths, std::max(share, static_cast<std::size_t>(needed)));
 }
 
-std::size_t SpaceSpecification::most_collocation_points() const {
-  // A sample has five candidate knots for each interval, `extend` adds eight, and each has three
-  // collocation_points.
-  return intervals.size() == 1 ? 3 * ((5 * static_cast<std::size_t>(intervals[0])) + 9) : 0;
-}
-
-SpacePtr SpaceSpecification::make(const double* const* u, const std::vector<FeatureSample>& samples,
-                                  std::size_t paths, const FeatureSample::Probe& probe, Range reach) const {
-  if (parts > 0) return std::make_shared<LocalSpace>(monomials, parts, u, sample(paths));
+std::shared_ptr<const SmoothSpace> SpaceSpecification::make_smooth(const SpaceSample& sample,
+                                                                   const std::vector<bool>& chosen) const {
+  std::map<std::vector<int>, FeatureSample> known;
+  const auto sorted = [&](const std::vector<int>& features) -> const FeatureSample& {
+    const auto found = known.find(features);
+    return (found != known.end() ? found : known.emplace(features, pooled_sample(sample, features)).first)
+        ->second;
+  };
   std::vector<Scale> scales;
-  std::vector<SmoothSpace::Spline> splines;
-  for (int f = 0; f < monomials->features(); ++f) {
-    scales.push_back(samples[f].scale());
-    if (intervals[f] == 0) continue;
-    auto knots = samples[f].knots(intervals[f], paths, samples.size() == 1 ? probe : nullptr, grow);
+  for (int f = 0; monomials->size() > 1 && f < monomials->features(); ++f)
+    scales.push_back(sorted({f}).scale());
+  std::vector<SplineTerm> terms;
+  for (std::size_t i = 0; i < forms->size(); ++i) {
+    const TermForm& form = (*forms)[i];
+    if (!chosen[i]) continue;
+    std::vector<double> knots =
+        sorted(form.axes[0])
+            .knots(form.intervals, form.growth, sample.paths * form.weights.size() / form.monomials->size(),
+                   sample.probe(form), sample.spread);
     if (knots.empty()) continue;
-    extend(knots, (reach.high - scales[f].centre) * scales[f].inverse);
-    std::ranges::reverse(knots);
-    extend(knots, (reach.low - scales[f].centre) * scales[f].inverse);
-    std::ranges::reverse(knots);
-    splines.push_back({f, std::move(knots)});
+    std::vector<Scale> own;
+    for (const std::vector<int>& axis : form.axes) own.push_back(sorted(axis).scale());
+    terms.emplace_back(form, std::move(own), std::move(knots));
   }
-  return std::make_shared<SmoothSpace>(monomials, std::move(scales), std::move(splines));
+  return std::make_shared<SmoothSpace>(monomials, std::move(scales), forms, std::move(terms));
 }
 
-SpacePtr read_space(const MonomialsPtr& monomials, Reader& reader) {
-  if (static_cast<Space::Kind>(reader.whole(1)) == Space::Kind::local) {
-    return std::make_shared<LocalSpace>(monomials, reader);
-  }
-  return SmoothSpace::read(monomials, reader);
+SpacePtr SpaceSpecification::make(const SpaceSample& sample, const std::vector<bool>& chosen) const {
+  if (parts > 0) return std::make_shared<LocalSpace>(monomials, parts, sample.u, sample.n);
+  return make_smooth(sample, chosen);
+}
+
+SpacePtr SpaceSpecification::read(Reader& reader) const {
+  const auto kind = static_cast<Space::Kind>(reader.whole(2));
+  if (kind == Space::Kind::local) return std::make_shared<LocalSpace>(monomials, reader);
+  return SmoothSpace::read(kind, monomials, forms, reader);
 }
 
 }  // namespace levyfbsde::detail

@@ -2,34 +2,39 @@
 #pragma once
 
 #include <cstddef>
-#include <string>
+#include <functional>
 #include <vector>
 
 #include "regression/feature_sample.hpp"
-#include "regression/monomials.hpp"
-#include "regression/space.hpp"
+#include "regression/smooth.hpp"
 
 namespace levyfbsde::detail {
+
+/// The features at one time, on the first few of the paths.
+struct SpaceSample {
+  const double* const* u;
+  std::size_t n;
+  std::size_t paths;  // in all
+  /// For the knots of a term: see FeatureSample::knots.
+  std::function<FeatureSample::Probe(const TermForm&)> probe;
+  double spread;
+};
 
 /// How each time's space is made from a sample of the features at that time.
 struct SpaceSpecification {
   MonomialsPtr monomials;
-  std::vector<int> intervals;  // of each feature's spline; 0 for none
-  int parts = 0;               // if positive, the space is local, with so many parts along each feature
-  bool grow = false;           // whether a function that bends much gets more knots
+  TermForms forms;  // of the terms that it may have, the likeliest first
+  int parts = 0;    // if positive, the space is local, with so many parts along each feature
 
-  /// The number of basis functions.
-  [[nodiscard]] double size() const;
+  /// The number of basis functions, with or without the optional terms.
+  [[nodiscard]] double size(bool optional) const;
   /// How many of `paths` points `make` wants to see.
   [[nodiscard]] std::size_t sample(std::size_t paths) const;
-  /// A bound on the collocation_points of any of its spaces.
-  [[nodiscard]] std::size_t most_collocation_points() const;
-  /// `samples` has one for each feature. `probe` serves a spline of the only feature, whose knots go on
-  /// toward `reach`.
-  [[nodiscard]] SpacePtr make(const double* const* u, const std::vector<FeatureSample>& samples,
-                              std::size_t paths, const FeatureSample::Probe& probe, Range reach) const;
+  /// With the terms that are `chosen`, unless their features do not vary.
+  [[nodiscard]] std::shared_ptr<const SmoothSpace> make_smooth(const SpaceSample& sample,
+                                                               const std::vector<bool>& chosen) const;
+  [[nodiscard]] SpacePtr make(const SpaceSample& sample, const std::vector<bool>& chosen) const;
+  [[nodiscard]] SpacePtr read(Reader& reader) const;
 };
-
-SpacePtr read_space(const MonomialsPtr& monomials, Reader& reader);
 
 }  // namespace levyfbsde::detail

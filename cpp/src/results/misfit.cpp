@@ -54,10 +54,14 @@ Misfit measure_misfit(const Hedges& hedges, std::size_t pairs, std::uint64_t see
     const Tile tile = tiling.at(index, 0, 2 * n);
     const std::size_t half = tile.n / 2;
     fresh.ensemble.start({seed, Purpose::sampling}, tile);
-    for (std::size_t k = 0; k < first; ++k) fresh.ensemble.advance(k);
+    if (model.shifted || !model.tilt.empty()) {
+      if (first > 0) fresh.run(0, first, tile.n);
+    } else {
+      for (std::size_t k = 0; k < first; ++k) fresh.ensemble.advance(k);
+    }
     for (int i = 0; i < model.problem->dimension(); ++i)
       std::copy_n(fresh.ensemble.x()[i], half, fresh.ensemble.x()[i] + half);
-    fresh.run(first, tile.n);
+    fresh.run(first, model.steps(), tile.n);
     const Correction& correction = fresh.corrections[0];
     combine(halves[0] + (tile.first / 2), half, {{1, correction.samples(), correction.samples() + half}});
     std::copy_n(correction.first_value(), half, halves[1] + (tile.first / 2));

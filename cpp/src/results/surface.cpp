@@ -90,10 +90,7 @@ void Surface::apply_obstacle(std::size_t k, Worker& worker, std::size_t n) const
   const Problem& problem = *model_->problem;
   double* y = worker.early[0];
   double* reward = worker.late[0];
-  if (model_->exercise[k]) {
-    evaluate_checked(*problem.equation.obstacle, worker.inputs.from(), &reward, n, model_->level.grid[k],
-                     problem.dimension());
-  }
+  if (model_->exercise[k]) evaluate_obstacle(problem, worker.inputs.from(), reward, n);
   for (std::size_t p = 0; p < n; ++p) {
     const bool stops = model_->exercise[k] &&
                        (problem.equation.exercise.empty() || worker.shares[0][p] == 0) && reward[p] >= y[p];

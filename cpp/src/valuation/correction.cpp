@@ -1,6 +1,7 @@
 #include "valuation/correction.hpp"
 
 #include <algorithm>
+#include <cmath>
 
 #include "backward/driver_slopes.hpp"
 #include "kernels/row_math.hpp"
@@ -9,145 +10,241 @@ namespace levyfbsde::detail {
 
 Correction::Correction(const Hedges& hedges, const Level& noise, std::size_t width)
     : increments(hedges, noise, width, true),
+      shift(*hedges.model, width),
       hedges_(hedges),
       model_(*hedges.model),
       layout_(hedges.layout),
+      width_(width),
       own_(kOwnRows, width),
       first_weights_(layout_.brownians + layout_.gammas, width) {
   const Problem& problem = *model_.problem;
   const FunctionPtr& driver = problem.equation.driver;
-  steps_.emplace_back(hedges, width);
-  if (driver && model_.scheme == Scheme::explicit_euler) {
-    steps_.emplace_back(hedges, width);
-    states_ = Rows(problem.dimension(), width);
-  }
-  for (std::size_t i = 0; driver && i < first_weights_.size(); ++i) {
+  steps_[0].emplace(hedges, width);
+  if (driver && model_.scheme == Scheme::explicit_euler) states_ = Rows(problem.dimension(), width);
+  for (std::size_t i = model_.shifted ? layout_.brownians : 0; driver && i < first_weights_.size(); ++i) {
     if (!driver->reads(2 + problem.dimension() + static_cast<int>(i))) continue;
     arguments_.push_back({i < layout_.brownians ? i : layout_.first_gamma() + i - layout_.brownians, 2 + i});
   }
 }
 
-/// Returns the fitted Y at the current time.
-const double* Correction::open(const double* const* x) {
-  BackwardStep& now = backward(k_);
-  if (k_ == model_.steps()) {
-    now.evaluator.visit(k_, x, n_);
-    now.evaluator.solution(now.y());
-    return now.y();
-  }
-  const bool may_stop = model_.exercise[k_] && k_ > first_;
-  now.visit(k_, x, n_, may_stop || k_ == first_);
-  apply_driver(now);
-  if (may_stop) now.stop();
-  increments.begin(model_.step(k_), n_);
-  return now.y();
+void Correction::turn() {
+  current_ = 1 - current_;
+  if (!steps_[current_]) steps_[current_].emplace(hedges_, width_);
 }
 
 /// An untraced driver costs a call for each slope. Slopes only weigh the fit's errors, so those of a table
 /// will do, or else old ones.
-void Correction::apply_driver(BackwardStep& now) const {
+BackwardStep::Slopes Correction::choose_slopes(bool turned) {
+  using Slopes = BackwardStep::Slopes;
   const FunctionPtr& driver = model_.problem->equation.driver;
-  if (!driver || !driver->wants_wide_tiles() || model_.scheme != Scheme::multistep || k_ == first_)
-    return now.apply_driver(BackwardStep::Slopes::all);
+  if (!model_.shifted && arguments_.empty()) return Slopes::in_y;
+  if (!driver->wants_wide_tiles() || model_.scheme != Scheme::multistep || model_.shifted || k_ == first_)
+    return Slopes::all;
   if (const std::vector<SlopeTable>& tables = slope_tables(hedges_); !tables.empty()) {
-    now.look_up_slopes(tables[k_]);
-    return now.apply_driver(BackwardStep::Slopes::kept);
+    now().look_up_slopes(tables[k_]);
+    return Slopes::kept;
   }
-  const bool due = k_ % ceil_div(model_.steps(), 10) == 0 || stiff(now.growth(), n_);
-  now.apply_driver(due ? BackwardStep::Slopes::all : BackwardStep::Slopes::kept);
+  return turned || k_ % ceil_div(model_.steps(), 10) == 0 || stiff(now().growth(), n_) ? Slopes::all
+                                                                                       : Slopes::kept;
+}
+
+/// Finds the fitted Y at the current time, and the driver's tangent there.
+void Correction::open(const double* const* x, bool turned) {
+  if (turned) turn();
+  BackwardStep& backward = now();
+  if (k_ == model_.steps()) {
+    backward.evaluator.visit(k_, x, n_);
+    backward.evaluator.solution(own_[kValue]);
+    value_ = own_[kValue];
+    return;
+  }
+  const bool may_stop = model_.exercise[k_] && k_ > first_;
+  backward.visit(k_, x, n_, may_stop || k_ == first_);
+  if (model_.centred()) {
+    backward.linearise(choose_slopes(turned));
+    value_ = backward.mean();
+  } else {
+    backward.apply_driver(choose_slopes(turned));
+    value_ = backward.y();
+  }
+  if (may_stop) {
+    std::copy_n(value_, n_, own_[kValue]);
+    backward.stop(own_[kValue]);
+    value_ = own_[kValue];
+  }
+  increments.begin(model_.step(k_), n_);
+}
+
+/// In a centred model: the part of the coming step that reads the driver at its start.
+void Correction::leave() {
+  if (k_ == model_.steps()) return;
+  if (model_.shifted) shift.follow(now(), n_);
+  now().flow(model_.step(k_) / model_.level.order, now().mean(), model_.shifted ? shift.rows() : nullptr);
 }
 
 void Correction::start(std::size_t k, const double* const* x, std::size_t n) {
   first_ = k_ = k;
   n_ = n;
   weight_variance_ = 0;
-  std::copy_n(open(x), n, own_[kFirstValue]);
+  open(x, false);
+  if (model_.centred()) leave();
+  std::copy_n(value_, n, own_[kFirstValue]);
   for (std::size_t i = 0; i < states_.size(); ++i) std::copy_n(x[i], n, states_[i]);
   fill(own_[kWeight], n, 1);
-  fill(own_[kResidualSum], n, 0);
-  fill(own_[kCorrection], n, 0);
+  for (const Own row : {kResidualSum, kSamples, kHedgeSum, kFirstHedge}) fill(own_[row], n, 0);
 }
 
-/// ω
+/// f_z ΔB + f_Γ ΔM
 void Correction::find_factor() {
-  const BackwardStep& now = backward(k_);
-  double* factor = own_[kFactor];
   terms_.clear();
-  for (const auto& [row, slope] : arguments_) terms_.push_back({1, now.driver()[slope], increments[row]});
-  combine(factor, n_, terms_);
-  weight_variance_ += arithmetic().dot(factor, factor, n_);
-  combine(factor, n_, {{1, now.growth()}, {1 / model_.step(k_), now.span(), factor}});
+  for (const auto& [row, slope] : arguments_) terms_.push_back({1, now().driver()[slope], increments[row]});
+  combine(own_[kFactor], n_, terms_);
+  weight_variance_ += arithmetic().dot(own_[kFactor], own_[kFactor], n_);
+}
+
+/// The likelihood ratio of the step, which undoes the tilt.
+void Correction::find_ratio() {
+  double square = 0;
+  terms_.clear();
+  for (std::size_t i = 0; i < model_.tilt.size(); ++i) {
+    terms_.push_back({-model_.tilt[i], increments[i]});
+    square += model_.tilt[i] * model_.tilt[i];
+  }
+  double* ratio = own_[kRatio];
+  combine(ratio, n_, terms_, square * model_.step(k_) / 2);
+  for (std::size_t p = 0; p < n_; ++p) ratio[p] = std::exp(ratio[p]);
 }
 
 /// The residual tells how far Z and Γ are from what the hedges imply. This is the effect on Y of the rest of
 /// the way, to the values that the driver was given. Returns false if there is none.
 bool Correction::find_gap() {
-  const BackwardStep& now = backward(k_);
+  const BackwardStep& backward = now();
   if (!model_.direct() && hedges_.tables.empty()) return false;
   double* gap = own_[kGap];
   bool found = false;
   for (const auto& [row, slope] : arguments_) {
     if (row < layout_.hedges) continue;
-    terms_.assign(1, {-1, now[row]});
+    terms_.assign(1, {-1, backward[row]});
     for (std::size_t l = 0; row >= layout_.first_gamma() && l < layout_.powers; ++l) {
       const std::size_t j = row - layout_.first_gamma();
-      terms_.push_back({hedges_.rules[j].overlaps[l], now[layout_.first_power(j) + l]});
+      terms_.push_back({hedges_.rules[j].overlaps[l], backward[layout_.first_power(j) + l]});
     }
     combine(own_[kSpare], n_, terms_);
-    terms_.assign(1, {1, own_[kSpare], now.driver()[slope]});
+    terms_.assign(1, {1, own_[kSpare], backward.driver()[slope]});
     if (found) terms_.push_back({1, gap});
     combine(gap, n_, terms_);
     found = true;
   }
-  if (found) combine(gap, n_, {{1, gap, now.span()}});
+  if (found) combine(gap, n_, {{1, gap, backward.span()}});
   return found;
 }
 
 /// Adds to the gap what f(Y_(k+1)) has beyond its tangent at the mean.
-void Correction::add_explicit_term(const double* next) {
-  BackwardStep& before = backward(k_ - 1);
+void Correction::add_explicit_term(BackwardStep& before) {
   const double step = model_.step(k_ - 1);
   const double* const* f = before.driver();
-  double* value = own_[kSpare];
-  before.evaluate_driver(states_.from(), next, value);
-  combine(own_[kGap], n_,
-          {{1, own_[kGap]}, {step, value}, {-step, f[0]}, {-step, f[1], next}, {step, f[1], before.mean()}});
+  double* driver = own_[kSpare];
+  before.evaluate_driver(states_.from(), value_, driver);
+  combine(driver, n_, {{step, driver}, {-step, f[0]}, {-step, f[1], value_}, {step, f[1], before.mean()}});
+  combine(own_[kGap], n_, {{1, own_[kGap]}, {1, driver, model_.tilt.empty() ? nullptr : own_[kRatio]}});
+}
+
+void Correction::step_from_mean(const double* const* x) {
+  BackwardStep& before = now();
+  const bool first = k_ == first_;
+  const bool is_explicit = states_.size() > 0;
+  double* weight = own_[kWeight];
+  double* expected = own_[kHedge];
+  combine(expected, n_, {{1, expected}, {1, before.mean()}});
+  const double* factor = before.growth();
+  if (!arguments_.empty()) {
+    combine(own_[kFactor], n_, {{1, factor}, {1 / model_.step(k_), before.span(), own_[kFactor]}});
+    factor = own_[kFactor];
+  }
+  if (!model_.tilt.empty()) {
+    combine(own_[kFactor], n_, {{1, factor, own_[kRatio]}});
+    factor = own_[kFactor];
+  }
+  const bool gap = find_gap();
+  if (!gap && is_explicit) fill(own_[kGap], n_, 0);
+  if (gap || is_explicit) std::copy_n(weight, n_, own_[kEarlier]);
+  combine(own_[first ? kFirstFactor : kWeight], n_, {{1, weight, factor}});
+
+  ++k_;
+  open(x, is_explicit);
+  if (is_explicit) add_explicit_term(before);
+  for (std::size_t i = 0; i < states_.size(); ++i) std::copy_n(x[i], n_, states_[i]);
+  if (gap || is_explicit) {
+    double* total = own_[first ? kSamples : kResidualSum];
+    combine(total, n_, {{1, total}, {1, own_[kEarlier], own_[kGap]}});
+  }
+  combine(own_[kResidualSum], n_, {{1, own_[kResidualSum]}, {1, weight, value_}, {-1, weight, expected}});
+}
+
+/// Strang's splitting: the driver for half a step, the noise, and the driver for the other half.
+void Correction::step_from_value(const double* const* x) {
+  BackwardStep& before = now();
+  const bool first = k_ == first_;
+  const double half = model_.step(k_) / 2;
+  double* weight = own_[kWeight];
+  double* total = own_[first ? kSamples : kResidualSum];
+  double* carried = own_[kEarlier];
+  double* expected = own_[kHedge];
+  combine(carried, n_, {{1, weight, before.growth()}});
+  if (!model_.tilt.empty()) combine(carried, n_, {{1, carried, own_[kRatio]}});
+  combine(expected, n_, {{1, expected}, {1, before.mean()}});
+  combine(total, n_, {{1, total}, {1, weight, before.y()}, {-1, weight, before.mean()}});
+
+  ++k_;
+  const bool turned = model_.level.order == 2 && !model_.continuous(k_);
+  open(x, turned);
+  BackwardStep& end = turned ? before : now();
+  if (turned) end.linearise_at_end(x, value_);
+  if (model_.level.order == 2) end.flow(half, value_, model_.shifted ? shift.rows() : nullptr);
+  const double* arrival = model_.level.order == 2 ? end.y() : value_;
+  combine(total, n_, {{1, total}, {1, carried, arrival}, {-1, carried, expected}});
+  double* next = own_[first ? kFirstFactor : kWeight];
+  combine(next, n_, {{1, carried, model_.level.order == 2 ? end.growth() : nullptr}});
+  // No step comes before the first to weigh the errors of Z and Γ there, so this one does that too.
+  const double share = first ? 1 + (1.0 / model_.level.order) : 1;
+  if (!arguments_.empty()) combine(next, n_, {{share, next, own_[kFactor], 1}});
+  const bool same_flow = model_.level.order == 2 && !turned && !model_.shifted &&
+                         std::abs(model_.step(k_) - (2 * half)) < 1e-10 * half;
+  if (!same_flow) leave();
 }
 
 void Correction::step(const double* const* x) {
-  const BackwardStep& before = backward(k_);
+  const BackwardStep& before = now();
   const bool first = k_ == first_;
   double* weight = own_[kWeight];
-  double* residual_sum = own_[kResidualSum];
-  terms_.assign(1, {1, before.mean()});
+  terms_.clear();
   for (std::size_t i = 0; i < layout_.hedges; ++i) terms_.push_back({1, before[i], increments[i]});
-  combine(own_[kExpected], n_, terms_);
+  combine(own_[kHedge], n_, terms_);
   if (model_.exercise[k_] && !first) combine(weight, n_, {{1, weight, before.alive()}});
-  if (arguments_.empty()) {
-    std::copy_n(before.growth(), n_, own_[kFactor]);
-  } else {
-    find_factor();
-  }
-  const bool gap = find_gap();
-  if (!gap && steps_.size() > 1) fill(own_[kGap], n_, 0);
+  if (!arguments_.empty()) find_factor();
+  const double* ratio = model_.tilt.empty() ? nullptr : own_[kRatio];
+  if (ratio != nullptr) find_ratio();
+  // The first factor is held back from all later terms, since Z and Γ at the first time need them without it.
+  double* hedge_sum = own_[first ? kFirstHedge : kHedgeSum];
+  combine(own_[kSpare], n_, {{1, own_[kHedge], before.growth()}});
+  if (ratio != nullptr) combine(own_[kSpare], n_, {{1, own_[kSpare], ratio}});
+  combine(hedge_sum, n_, {{1, hedge_sum}, {1, weight, own_[kSpare]}});
   for (std::size_t i = 0; first && i < first_weights_.size(); ++i) {
-    std::copy_n(increments[i < layout_.brownians ? i : layout_.first_gamma() + i - layout_.brownians], n_,
-                first_weights_[i]);
+    const std::size_t row = i < layout_.brownians ? i : layout_.first_gamma() + i - layout_.brownians;
+    combine(first_weights_[i], n_, {{1, increments[row], ratio}});
   }
+  if (model_.centred()) {
+    step_from_value(x);
+  } else {
+    step_from_mean(x);
+  }
+}
 
-  ++k_;
-  const double* next = open(x);
-  if (steps_.size() > 1) add_explicit_term(next);
-  for (std::size_t i = 0; i < states_.size(); ++i) std::copy_n(x[i], n_, states_[i]);
-  if (gap || steps_.size() > 1) {
-    double* total = first ? own_[kCorrection] : residual_sum;
-    combine(total, n_, {{1, total}, {1, weight, own_[kGap]}});
-  }
-  // The first factor is held back, since Z and Γ at the first time need the residual_sum without it.
-  combine(own_[first ? kFirstFactor : kWeight], n_, {{1, weight, own_[kFactor]}});
-  combine(residual_sum, n_, {{1, residual_sum}, {1, weight, next}, {-1, weight, own_[kExpected]}});
-  if (k_ == model_.steps())
-    combine(own_[kCorrection], n_, {{1, own_[kCorrection]}, {1, own_[kFirstFactor], residual_sum}});
+void Correction::finish() {
+  const double* factor = own_[kFirstFactor];
+  combine(own_[kSamples], n_, {{1, own_[kSamples]}, {1, factor, own_[kResidualSum]}});
+  combine(own_[kHedgeSum], n_, {{1, own_[kFirstHedge]}, {1, factor, own_[kHedgeSum]}});
+  combine(own_[kWeight], n_, {{1, factor, own_[kWeight]}});
 }
 
 }  // namespace levyfbsde::detail

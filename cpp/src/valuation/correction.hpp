@@ -1,20 +1,21 @@
 // The fit's error at the first time, sampled along each fresh path.
 #pragma once
 
+#include <array>
 #include <cstddef>
+#include <optional>
 #include <vector>
 
-#include "backward/backward_step.hpp"
+#include "backward/shift.hpp"
 #include "hedges/increments.hpp"
 
 namespace levyfbsde::detail {
 
 /// Follows a tile of fresh paths forward, and adds up by how much a model's first Y is off.
 ///
-/// With the residual r_k = Y_(k+1) - c_k - hedges, the error of Y_k is to first order E_k[ω_k (r_k + the
-/// error of Y_(k+1))], where ω_k = growth + span (f_z ΔB + f_Γ ΔM) / Δt. So the correction is one step of
-/// Newton's method on the whole recursion. What the fit leaves in y0 is of second order, and nothing for an
-/// affine driver.
+/// Each step leaves a residual r_k in the scheme's equation, less hedges. With ω_k = growth + f_z ΔB + f_Γ
+/// ΔM, the error e_k of Y_k is to first order E_k[ω_k (r_k + e_(k+1))], or in a centred model E_k[r_k + ω_k
+/// e_(k+1)]. So the correction is one step of Newton's method on the whole recursion.
 class Correction {
  public:
   Correction(const Hedges& hedges, const Level& noise, std::size_t width);
@@ -23,29 +24,41 @@ class Correction {
   void start(std::size_t k, const double* const* x, std::size_t n);
   /// Ends a step whose increments are finished, with the paths now at x, and begins the next if there is one.
   void step(const double* const* x);
+  /// Takes the fitted Y of the current time as true, and sets the samples.
+  void finish();
 
-  /// The fitted Y at the first time.
+  /// The fitted Y at the first time, and at the current one.
   [[nodiscard]] const double* first_value() const { return own_[kFirstValue]; }
-  /// The first step's ΔB, and then its ΔM.
+  [[nodiscard]] const double* value() const { return value_; }
+  /// The first step's ΔB, and then its ΔM. Their products with `residual_sum` sample the errors of Z and Γ.
   [[nodiscard]] const Rows& first_weights() const { return first_weights_; }
-  /// After the last step: samples of the error of the first mean, and of the first Y.
   [[nodiscard]] const double* residual_sum() const { return own_[kResidualSum]; }
-  [[nodiscard]] const double* samples() const { return own_[kCorrection]; }
+  /// After `finish`: samples of the error of the first Y; the hedges that were taken off them, whose mean is
+  /// 0; and the weight of the current time.
+  [[nodiscard]] const double* samples() const { return own_[kSamples]; }
+  [[nodiscard]] const double* hedge_sum() const { return own_[kHedgeSum]; }
+  [[nodiscard]] const double* weight() const { return own_[kWeight]; }
   /// Σ (f_z ΔB + f_Γ ΔM)² over steps and paths. For one path, about the logarithm of its weight's second
   /// moment.
   [[nodiscard]] double weight_variance() const { return weight_variance_; }
 
   Increments increments;
+  Shift shift;  // that the paths must take
 
  private:
   enum Own : std::uint8_t {
     kFirstValue,
     kFirstFactor,
+    kFirstHedge,
     kResidualSum,
-    kCorrection,
+    kSamples,
+    kHedgeSum,
     kWeight,
-    kExpected,
+    kEarlier,
+    kValue,
+    kHedge,
     kFactor,
+    kRatio,
     kGap,
     kSpare,
     kOwnRows
@@ -57,22 +70,31 @@ class Correction {
     std::size_t slope;  // among the driver's outputs
   };
 
-  BackwardStep& backward(std::size_t k) { return steps_[k % steps_.size()]; }
-  const double* open(const double* const* x);
-  void apply_driver(BackwardStep& now) const;
+  BackwardStep& now() { return *steps_[current_]; }
+  /// Moves on to the other backward step, so that this one's rows last.
+  void turn();
+  void open(const double* const* x, bool turned);
+  void leave();
+  [[nodiscard]] BackwardStep::Slopes choose_slopes(bool turned);
   void find_factor();
+  void find_ratio();
   bool find_gap();
-  void add_explicit_term(const double* next);
+  void add_explicit_term(BackwardStep& before);
+  void step_from_mean(const double* const* x);
+  void step_from_value(const double* const* x);
 
   const Hedges& hedges_;
   const Model& model_;
   const IncrementLayout& layout_;
-  std::vector<BackwardStep> steps_;  // two for the explicit scheme, whose driver reads the next Y
-  std::vector<Argument> arguments_;
+  std::size_t width_;
+  std::array<std::optional<BackwardStep>, 2> steps_;
+  std::size_t current_ = 0;
+  std::vector<Argument> arguments_;  // that weights follow
   std::size_t first_ = 0;
   std::size_t k_ = 0;
   std::size_t n_ = 0;
   double weight_variance_ = 0;
+  const double* value_ = nullptr;
   Rows own_;
   Rows first_weights_;
   Rows states_;  // at the start of the step, for the explicit scheme

@@ -16,8 +16,7 @@ std::vector<const Level*> levels_of(const std::vector<const Hedges*>& hedged_mod
 
 FreshPaths::FreshPaths(const std::vector<const Hedges*>& hedged_models, const Tiling& tiling)
     : ensemble(hedged_models[0]->model->problem->dynamics, levels_of(hedged_models), tiling),
-      spare(1, tiling.tile),
-      steps_(hedged_models[0]->model->steps()) {
+      spare(std::max<std::size_t>(3, hedged_models.size()), tiling.tile) {
   const Model& finest = *hedged_models[0]->model;
   corrections.reserve(hedged_models.size());
   for (const Hedges* hedges : hedged_models) {
@@ -31,9 +30,12 @@ FreshPaths::FreshPaths(const std::vector<const Hedges*>& hedged_models, const Ti
   }
 }
 
-void FreshPaths::run(std::size_t first, std::size_t n) {
-  for (std::size_t i = 0; i < corrections.size(); ++i) corrections[i].start(first, ensemble.x(i), n);
-  for (std::size_t k = first; k < steps_; ++k) {
+void FreshPaths::run(std::size_t first, std::size_t last, std::size_t n) {
+  for (std::size_t i = 0; i < corrections.size(); ++i) {
+    corrections[i].start(first, ensemble.x(i), n);
+    ensemble.shift(i, corrections[i].shift.rows());
+  }
+  for (std::size_t k = first; k < last; ++k) {
     ensemble.advance(k);
     corrections[0].increments.finish();
     for (std::size_t i = 1; i < corrections.size(); ++i) {
@@ -44,6 +46,7 @@ void FreshPaths::run(std::size_t first, std::size_t n) {
     }
     corrections[0].step(ensemble.x());
   }
+  for (Correction& correction : corrections) correction.finish();
 }
 
 }  // namespace levyfbsde::detail

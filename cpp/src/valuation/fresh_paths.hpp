@@ -14,15 +14,14 @@ class FreshPaths {
  public:
   FreshPaths(const std::vector<const Hedges*>& hedged_models, const Tiling& tiling);
 
-  /// From time `first`, at which the ensemble stands, to the horizon.
-  void run(std::size_t first, std::size_t n);
+  /// From time `first`, at which the ensemble stands, to time `last`.
+  void run(std::size_t first, std::size_t last, std::size_t n);
 
   Ensemble ensemble;
   std::vector<Correction> corrections;
-  Rows spare;
+  Rows spare;  // one for each model, and at least three
 
  private:
-  std::size_t steps_;
   std::vector<bool> follows_;  // whether a correction's increments are sums of the first one's
 };
 

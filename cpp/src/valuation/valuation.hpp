@@ -15,9 +15,15 @@ namespace levyfbsde::detail {
 struct Estimate {
   std::vector<double> values;      // for each model, Y_0 if the path goes on
   std::vector<double> covariance;  // of those values, row by row
+  /// By quantity (Y, each entry of Z, each of Γ) and then model. Those of Z and Γ are free of the fit's
+  /// error, but noisy.
+  std::vector<double> means;
+  std::vector<double> covariances;  // of each quantity's means, row by row
+  std::vector<double> fitted;       // what the fits alone give for them
   // The rest is of the first model.
-  double reward = 0;  // for stopping at once, or -infinity
-  double lift = 0;    // from the fitted function at (0, x0) to values[0]
+  double kurtosis = 0;  // of the samples of Y
+  double reward = 0;    // for stopping at once, or -infinity
+  double lift = 0;      // from the fitted function at (0, x0) to values[0]
   std::vector<double> z;
   std::vector<double> gamma;
   double weight_variance = 0;  // about the logarithm of the weights' second moment
@@ -25,6 +31,9 @@ struct Estimate {
 
 /// Values one or more models on the same fresh paths. The first has the finest grid and the highest
 /// truncations.
+///
+/// Each model's hedges get the coefficient that leaves the least variance on these paths. At 0 that is the
+/// plain average, so hedges never hurt.
 ///
 /// Paths come in groups, and each group gives a few sums that depend on its number alone. So groups may be
 /// run in any order and anywhere, and the bits stay the same as long as their sums are added in order.

@@ -94,16 +94,28 @@ class Fitter:
         parts: int = 1,
         nodes: tuple[float, ...] = (),
         effort: float = 1.0,
+        richness: int = 0,
     ) -> _core.Fit:
         """A fit that is sized for a valuation on `paths`. `nodes` join the grid, and then each step is cut
-        into `parts`."""
+        into `parts`. `effort` scales its paths. Each unit of `richness` doubles them, and gives an automatic
+        basis more knots, degrees and terms."""
         sde = self.spec.forward
         forward = forward_settings(
             sde, steps, paths, truncation, self.small_jumps, self.grid, seed, self.order
         )
         scheme, features = _SCHEMES.index(self.scheme), _handle(self.features)
         return _core.Fit(
-            self.core, forward, scheme, *self.basis, features, self.memory, parts, nodes, effort, self.threads
+            self.core,
+            forward,
+            scheme,
+            *self.basis,
+            features,
+            self.memory,
+            parts,
+            nodes,
+            effort,
+            richness,
+            self.threads,
         )
 
     def run(self, plan: _core.Fit, progress: Any) -> Fitted:

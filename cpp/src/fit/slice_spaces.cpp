@@ -1,0 +1,134 @@
+#include "fit/slice_spaces.hpp"
+
+#include <algorithm>
+#include <cmath>
+#include <limits>
+#include <span>
+
+#include "kernels/row_math.hpp"
+
+namespace levyfbsde::detail {
+namespace {
+
+constexpr std::size_t kMostProbes = 256;  // points at a time
+
+}  // namespace
+
+SliceSpaces::SliceSpaces(Model& model, const TrainingPaths& training, std::size_t width)
+    : evaluator(model, std::max(width, model.basis.sample(model.paths))),
+      model_(model),
+      training_(training),
+      size_(model.basis.sample(model.paths)),
+      prober_(model, kMostProbes),
+      x_(model.problem->dimension(), size_),
+      all_features_(model.features),
+      needed_features_(model.features),
+      needed_(model.features.count()),
+      chosen_(model.basis.forms->size(), true),
+      optional_(std::ranges::any_of(*model.basis.forms, &TermForm::optional)) {}
+
+std::vector<double> SliceSpaces::probe(std::size_t k, const std::vector<int>& members) {
+  const Rows rows(x_.size() + 1, kMostProbes);
+  std::vector<double> values;
+  for (std::size_t at = 0; at < members.size(); at += kMostProbes) {
+    const std::size_t n = std::min(kMostProbes, members.size() - at);
+    for (std::size_t i = 0; i < x_.size(); ++i) {
+      for (std::size_t p = 0; p < n; ++p) rows[1 + i][p] = x_[i][members[at + p]];
+    }
+    prober_.visit(std::min(k + 1, model_.steps()), rows.from(1), n);
+    prober_.solution(rows[0]);
+    values.insert(values.end(), rows[0], rows[0] + n);
+  }
+  return values;
+}
+
+SpaceSample SliceSpaces::take_sample(std::size_t k, double variance) {
+  std::vector<const double*> x;
+  training_.states(0, x);
+  for (std::size_t i = 0; i < x.size(); ++i) {
+    const std::span row(x_[i], size_);
+    std::copy_n(x[i], size_, x_[i]);
+    // Rare jumps may have moved only paths outside the sample.
+    if (std::ranges::any_of(row, [&](double value) { return value != row[0]; })) continue;
+    const auto [low, high] = std::ranges::minmax(std::span(x[i], model_.paths));
+    row.front() = low;
+    row.back() = high;
+  }
+  evaluator.visit(k, x_.from(), size_);
+  // The later Y shows where the knots are needed: itself along a lone feature, and else in its terms.
+  const auto later = [this, k](const TermForm& form) -> FeatureSample::Probe {
+    return [this, k, &form](const std::vector<int>& members, const std::vector<double>& values) {
+      if (model_.features.count() == 1) return probe(k, members);
+      if (k == model_.steps()) return std::vector<double>();
+      const Slice& slice = model_.slices[k + 1];
+      std::vector<double> profile = dynamic_cast<const SmoothSpace&>(*slice.space)
+                                        .profile(slice.functions[Slice::kValue], form, values);
+      profile.resize(values.size());
+      return profile;
+    };
+  };
+  return {evaluator.features(), size_, model_.paths, later, 2 * std::sqrt(variance)};
+}
+
+std::shared_ptr<const SmoothSpace> SliceSpaces::make_whole(std::size_t k, double variance) {
+  model_.features = all_features_;
+  return model_.basis.make_smooth(take_sample(k, variance), std::vector<bool>(chosen_.size(), true));
+}
+
+bool SliceSpaces::keep(const SmoothSpace& whole, const std::vector<bool>& kept) {
+  const std::vector<TermForm>& forms = *model_.basis.forms;
+  const std::vector<bool> earlier = chosen_;
+  for (std::size_t i = 0; i < forms.size(); ++i) chosen_[i] = !forms[i].optional;
+  for (std::size_t t = 0; t < kept.size(); ++t) chosen_[whole.number(whole.terms()[t])] = kept[t];
+  std::vector<bool> needed = needed_;
+  bool added = false;
+  for (std::size_t i = 0; i < forms.size(); ++i) {
+    added = added || (chosen_[i] && !earlier[i]);
+    for (const std::vector<int>& axis : forms[i].axes) {
+      for (const int f : axis) needed[f] = needed[f] || chosen_[i];
+    }
+  }
+  if (needed != needed_) needed_features_ = all_features_.only(*model_.problem, needed_ = needed);
+  model_.features = needed_features_;
+  return added;
+}
+
+void SliceSpaces::make(std::size_t k, double variance) {
+  Slice& slice = model_.slices[k];
+  slice.space = model_.basis.make(take_sample(k, variance), chosen_);
+  if (x_.size() > 1) return;
+  std::vector<const double*> x;
+  training_.states(0, x);
+  const auto [low, high] = std::ranges::minmax(std::span(x[0], model_.paths));
+  // A few points set the scale, and sorting them is serial work.
+  std::vector<double> values(x_[0], x_[0] + std::min(size_, kMostProbes));
+  values.insert(values.end(), {low, high});
+  const Scale scale = FeatureSample(values.data(), values.size()).scale();
+  slice.state = {scale.centre, scale.inverse, (low - scale.centre) * scale.inverse,
+                 (high - scale.centre) * scale.inverse};
+}
+
+/// By the comparison theorem Y stays above a constant that the terminal condition is above, and at which the
+/// driver, with z and Γ zero, is not negative. The least terminal value and 0 are tried, on the sample.
+void SliceSpaces::find_floor(std::size_t k, const double* values) {
+  const Problem& problem = *model_.problem;
+  double& floor = model_.slices[k].floor;
+  if (k == model_.steps()) {
+    floor = *std::min_element(values, values + model_.paths);
+    return;
+  }
+  floor = model_.slices[k + 1].floor;
+  if (!problem.equation.driver) return;
+  const Rows rows(3, size_);
+  std::vector<const double*> arguments(evaluator.inputs(), evaluator.inputs() + 1 + problem.dimension());
+  arguments.push_back(rows[0]);
+  arguments.resize(problem.equation.driver->inputs(), rows[1]);
+  while (std::isfinite(floor)) {
+    fill(rows[0], size_, floor);
+    problem.equation.driver->evaluate(arguments.data(), rows.from(2), size_);
+    if (std::all_of(rows[2], rows[2] + size_, [](double f) { return f >= 0; })) return;
+    floor = floor > 0 ? 0 : -std::numeric_limits<double>::infinity();
+  }
+}
+
+}  // namespace levyfbsde::detail
