@@ -54,21 +54,16 @@ def test_a_discount_that_acts_for_one_step(sde, terminal, paths):
     assert_y0(lf.solve(lf.FBSDE(sde, terminal, driver), 50, paths, rng=1), np.exp(-200 / 50 - 0.5))
 
 
-@pytest.mark.parametrize("raises", [True, False])
-def test_a_driver_need_not_be_defined_where_no_path_goes(raises):
-    asked = []
-
+def test_a_driver_need_not_be_defined_where_no_path_goes():
     def driver(t, x, y, z, gamma):
-        outside = (t < 0.05) & (abs(x) > 2.8)
-        asked.append(outside.any())
-        if raises and asked[-1]:
+        if np.any((t < 0.05) & (abs(x) > 2.8) & solving):
             raise ValueError("outside the table")
-        return np.where(outside, np.nan, -0.1 * y)
+        return -0.1 * y
 
+    solving = False
     problem = lf.FBSDE(LINE, np.cos, hidden(driver))
-    asked.clear()
+    solving = True
     assert_y0(lf.solve(problem, 50, 20_000, rng=1), np.exp(-0.6))
-    assert any(asked)
 
 
 def test_ctrl_c_is_not_taken_for_a_refusal():

@@ -80,11 +80,11 @@ def test_a_payoff_that_no_path_reaches_is_reported(sizes):
         lf.solve(lf.FBSDE(BROWNIAN, problems.call(6)), rng=1, **sizes)
 
 
-def test_a_driver_that_leads_where_no_path_goes_is_reported():
+def test_a_driver_that_leads_where_no_path_goes_is_reported_under_the_papers_schemes():
     problem = lf.FBSDE(BROWNIAN, np.tanh, lambda t, x, y, z, gamma: 3 * z)
     with pytest.warns(lf.AccuracyWarning) as caught:
-        lf.solve(problem, 50, 10_000, rng=1)
-    assert any("into the drift" in str(warning.message) for warning in caught)
+        lf.solve(problem, 50, 10_000, scheme="explicit", rng=1)
+    assert any("default scheme" in str(warning.message) for warning in caught)
 
 
 def test_a_driver_may_refuse_values_that_no_path_gives_it():

@@ -36,8 +36,7 @@ void BackwardStep::set_arguments(const double* const* x, const double* y) {
   arguments_.assign(1, evaluator.inputs()[0]);
   arguments_.insert(arguments_.end(), x, x + problem_.dimension());
   arguments_.push_back(y);
-  const Rows& z = limited_ ? limited_z_ : rows_;
-  arguments_.insert(arguments_.end(), z.from(), z.from(layout.brownians));
+  arguments_.insert(arguments_.end(), read_z(), read_z() + layout.brownians);
   arguments_.insert(arguments_.end(), rows_.from(layout.first_gamma()), rows_.from(layout.mean()));
   arguments_.resize(problem_.equation.driver->inputs(), own_[kZero]);
 }
@@ -137,37 +136,58 @@ void BackwardStep::solve_fixed_point(double step, Slopes slopes) {
   combine(own_[kSpan], n_, {{step, growth}});
 }
 
-/// The driver's slope in z is a drift. A step cannot carry one that moves the state much farther than its
-/// noise does, so beyond the z at which that happens the driver is continued along its tangent. For a convex
-/// or concave driver that is the same control problem with bounded controls, and the bound grows with the
-/// steps.
-void BackwardStep::limit_slope() {
-  constexpr double kMostDeviations = 2;  // squared
+/// Where the squared distance of the driver's slope in z from the policy's shift passes `most`, the driver is
+/// read at a Z nearer to the policy's, and continued along its tangent. For a convex or concave driver that
+/// is the same control problem with bounded controls.
+void BackwardStep::limit_slope(double most, const double* const* policy) {
   limited_ = false;
   differentiate_at(mean(), Slopes::all);
   const std::size_t brownians = hedges_.layout.brownians;
+  const auto of_policy = [&](std::size_t row) { return policy != nullptr ? policy[row] : own_[kZero]; };
   double* factor = own_[kReward];
   terms_.clear();
-  for (std::size_t i = 0; i < brownians; ++i)
-    terms_.push_back({hedges_.model->step(k_) / kMostDeviations, slopes_[2 + i], slopes_[2 + i]});
+  for (std::size_t i = 0; i < brownians; ++i) {
+    if (policy != nullptr) combine(limited_z_[i], n_, {{1, slopes_[2 + i]}, {-1, policy[i]}});
+    const double* distance = policy != nullptr ? limited_z_[i] : slopes_[2 + i];
+    terms_.push_back({1 / most, distance, distance});
+  }
   combine(factor, n_, terms_);
   if (arithmetic().largest_size(factor, n_) <= 1) return;
   for (std::size_t p = 0; p < n_; ++p) factor[p] = factor[p] > 1 ? 1 / std::sqrt(factor[p]) : 1;
-  for (std::size_t i = 0; i < brownians; ++i) combine(limited_z_[i], n_, {{1, rows_[i], factor}});
+  for (std::size_t i = 0; i < brownians; ++i)
+    combine(limited_z_[i], n_, {{1, rows_[i], factor}, {-1, of_policy(brownians + i), factor, 1}});
   limited_ = true;
   fill(own_[kBeyond], n_, 0);
   differentiate_at(mean(), Slopes::all);
   terms_.clear();
-  for (std::size_t i = 0; i < brownians; ++i) terms_.push_back({1, slopes_[2 + i], rows_[i]});
+  for (std::size_t i = 0; i < brownians; ++i)
+    terms_.insert(terms_.end(), {{1, slopes_[2 + i], rows_[i]}, {-1, slopes_[2 + i], limited_z_[i]}});
   combine(own_[kBeyond], n_, terms_);
-  combine(own_[kBeyond], n_, {{-1, own_[kBeyond], factor, 1}});
   combine(slopes_[0], n_, {{1, slopes_[0]}, {1, own_[kBeyond]}});
+}
+
+/// The driver's slope in z is a drift, and a step cannot carry one that moves the state much farther than its
+/// noise does. That bound grows with the steps. Where the paths follow the slope, it is a wider one.
+void BackwardStep::limit_to_step() {
+  const Model& model = *hedges_.model;
+  const double deviations_squared = model.shifted ? 4 * std::sqrt(hedges_.layout.brownians) : 2;
+  limit_slope(deviations_squared / model.step(k_), nullptr);
+}
+
+/// A trust region for policy iteration: the drift that the paths do not take moves them by two deviations at
+/// most over the whole horizon, so it cannot amplify a fit's errors without bound, however many steps there
+/// are.
+void BackwardStep::linearise_near(const double* const* policy) {
+  constexpr double kDeviationsSquared = 4;
+  if (!problem_.superlinear) return linearise(Slopes::in_y);
+  origin_ = mean();
+  limit_slope(kDeviationsSquared / hedges_.model->level.grid.back(), policy);
 }
 
 void BackwardStep::linearise(Slopes slopes) {
   origin_ = mean();
   if (!problem_.driver_slopes) return;
-  if (problem_.superlinear) return limit_slope();
+  if (problem_.superlinear) return limit_to_step();
   if (slopes != Slopes::kept) return differentiate_at(mean(), slopes);
   evaluate_driver(evaluator.inputs() + 1, mean(), slopes_[0]);
   // A wrong slope in y can cost the whole of step * f, as when a path enters a region with a penalty.
@@ -222,7 +242,7 @@ void BackwardStep::apply_driver(Slopes slopes) {
   const double step = hedges_.model->step(k_);
   const Scheme scheme = problem_.driver_slopes ? hedges_.model->scheme : Scheme::multistep;
   if (scheme == Scheme::implicit_euler) {
-    if (problem_.superlinear) limit_slope();
+    if (problem_.superlinear) limit_to_step();
     return solve_fixed_point(step, slopes);
   }
   linearise(slopes);

@@ -28,6 +28,12 @@ class BackwardStep {
   void apply_driver(Slopes slopes);
   /// Sets `driver`, at the mean.
   void linearise(Slopes slopes);
+  /// The same for a fit. A driver that grows faster than z is followed only a little way from the earlier
+  /// fit's `policy`, which has rows of the shift and then of the Z where that was the slope; null stands for
+  /// zeros.
+  void linearise_near(const double* const* policy);
+  /// The Z at which the driver was read.
+  [[nodiscard]] const double* const* read_z() const { return (limited_ ? limited_z_ : rows_).from(); }
   /// Moves the driver's tangent to the end of the step, where the paths are at x with the values y. Z and Γ
   /// stay, so it serves where they or the driver are not continuous in time.
   void linearise_at_end(const double* const* x, const double* y);
@@ -49,6 +55,7 @@ class BackwardStep {
 
   const double* operator[](std::size_t row) const { return rows_[row]; }
   [[nodiscard]] const double* mean() const { return rows_[hedges_.layout.mean()]; }
+  [[nodiscard]] std::size_t brownians() const { return hedges_.layout.brownians; }
   [[nodiscard]] double* y() const { return own_[kY]; }
   [[nodiscard]] const double* span() const { return own_[kSpan]; }
   [[nodiscard]] const double* growth() const { return own_[kGrowth]; }
@@ -63,7 +70,8 @@ class BackwardStep {
 
   void set_arguments(const double* const* x, const double* y);
   void differentiate_at(const double* y, Slopes slopes);
-  void limit_slope();
+  void limit_slope(double most, const double* const* policy);
+  void limit_to_step();
   void require_finite(const double* values) const;
   void solve_fixed_point(double step, Slopes slopes);
   [[noreturn]] void report_overflow() const;

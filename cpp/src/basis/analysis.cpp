@@ -58,7 +58,13 @@ std::set<int> Analysis::indices(int root) const {
     if (facts_[i].support.empty()) continue;
     std::vector<int> below;
     for (int j = 0; j < graph[i].arity(); ++j) below.push_back(graph[i].operand(j));
-    const bool gathers = std::ranges::none_of(below, [&](int j) { return reach(j) == reach(i); });
+    // The last links of a long chain may read no new component, as in a ring.
+    const Op op = graph[i].op;
+    const bool link = op == Op::add || op == Op::subtract || op == Op::maximum || op == Op::minimum;
+    const bool gathers =
+        std::ranges::none_of(below, [&](int j) { return reach(j) == reach(i); }) ||
+        (link && !facts_[i].backward && reach(below[0]) > 0 && reach(below[1]) > 0 &&
+         std::ranges::count_if(terms(i), [&](int j) { return reach(j) <= kFew; }) > std::ptrdiff_t{kFew});
     if (gathers && !facts_[i].backward) below = terms(i);
     const bool joins_indices =
         below.size() <= kFew && std::ranges::any_of(below, [&](int j) { return reach(j) > 1; });

@@ -11,6 +11,8 @@ namespace levyfbsde::detail {
 namespace {
 
 constexpr std::size_t kMostIndices = 4;
+constexpr int kDriver =
+    2;  // as the source of a pattern; the payoffs are 0 and 1, and the coefficients negative
 
 /// Sorts expressions into patterns by their shapes. Arguments that have been seen are not taken again.
 class Patterns {
@@ -21,7 +23,7 @@ class Patterns {
     for (const auto& [atom, weight] : atoms) {
       // An atom that reads a combination of its components is likely to go on doing so.
       for (const int index : analysis_.indices(atom)) {
-        if (analysis_.reach(index) > 1 && (index != atom || analysis_.linear(index)))
+        if (analysis_.reach(index) > 1 && (analysis_.linear(index) || (index != atom && source != kDriver)))
           add({index}, weight, source, analysis_.shape(atom) + 1, "a combination of components");
       }
     }
@@ -143,7 +145,7 @@ Structure find_structure(const Problem& problem) {
     if (!known(node)) result.indices.push_back({node});
   }
   add_couplings(problem, analysis, patterns);
-  patterns.add_atoms(driver_atoms, 2);
+  patterns.add_atoms(driver_atoms, kDriver);
   result.patterns = std::move(patterns.found);
   transplant(analysis, result);
   return result;

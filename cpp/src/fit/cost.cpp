@@ -8,13 +8,13 @@ namespace levyfbsde::detail {
 namespace {
 
 // Nanoseconds for each path, as measured with AVX2.
-constexpr double kRow = 0.35;      // an operation on a row
-constexpr double kElementary = 2;  // a sine, an exponential and the like
+constexpr double kRow = 0.5;       // an operation on a row
+constexpr double kElementary = 3;  // a sine, an exponential and the like
 constexpr double kCallback = 15;   // and as much again for every four inputs and outputs
 constexpr double kGaussian = 2.5;
-constexpr double kJump = 12;
-constexpr double kSpline = 3;      // and a nanosecond for each monomial
-constexpr double kProduct = 0.05;  // an entry of a Gram matrix, over both its halves
+constexpr double kJump = 20;
+constexpr double kSpline = 5;      // and a nanosecond for each monomial
+constexpr double kProduct = 0.08;  // an entry of a Gram matrix, over both its halves
 
 double function_cost(const FunctionPtr& function) {
   if (!function) return 0;

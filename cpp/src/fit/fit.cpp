@@ -18,7 +18,7 @@ namespace {
 // miss where the value is, so the fit is repeated on shifted ones: that is policy iteration.
 constexpr double kSteep = 1.5;
 constexpr double kTooSteep = 2.5;
-constexpr int kMostPasses = 5;
+constexpr int kMostPasses = 7;
 
 /// The share of Y's variance that an optional term must explain: half a percent of its deviation.
 constexpr double kLeastGain = 2.5e-5;

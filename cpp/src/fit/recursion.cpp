@@ -214,8 +214,8 @@ void Recursion::apply_step(std::size_t k, Worker& worker, Tile tile, Moments& mo
     backward.evaluator.value(Slice::kMean, worker.responses[1]);
     mean = worker.responses[1];
   }
-  if (model_.centred()) {
-    backward.linearise(BackwardStep::Slopes::in_y);
+  if (model_.scheme == Scheme::multistep) {
+    backward.linearise_near(shift(worker));
     backward.flow(model_.step(k) / (halved(k) ? 2 : 1), mean, shift(worker));
   } else {
     backward.apply_driver(BackwardStep::Slopes::in_y);

@@ -99,7 +99,8 @@ void SliceSpaces::make(std::size_t k, double variance) {
   if (x_.size() > 1) return;
   std::vector<const double*> x;
   training_.states(0, x);
-  const auto [low, high] = std::ranges::minmax(std::span(x[0], model_.paths));
+  // The tables of a direct model follow regressions on weights, which are too noisy at the edge.
+  const auto [low, high] = std::ranges::minmax(std::span(x[0], model_.direct() ? size_ : model_.paths));
   // A few points set the scale, and sorting them is serial work.
   std::vector<double> values(x_[0], x_[0] + std::min(size_, kMostProbes));
   values.insert(values.end(), {low, high});

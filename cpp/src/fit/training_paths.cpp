@@ -17,7 +17,7 @@ std::size_t noise_rows(const Model& model) {
 }
 
 std::size_t stored_rows(const Model& model) {
-  return noise_rows(model) + (model.shifted ? model.problem->brownians() : 0);
+  return noise_rows(model) + (model.shifted ? 2 * model.problem->brownians() : 0);
 }
 
 struct Recorder {
@@ -36,6 +36,12 @@ struct Recorder {
       shift.follow(*backward, n);
     }
     ensemble.advance(k);
+  }
+
+  [[nodiscard]] const double* row(std::size_t i, std::size_t noises) const {
+    if (i < noises || !backward) return increments[i];
+    const std::size_t brownians = backward->brownians();
+    return i < noises + brownians ? shift.rows()[i - noises] : backward->read_z()[i - noises - brownians];
   }
 
   Ensemble ensemble;
@@ -118,8 +124,8 @@ void TrainingPaths::simulate() {
       recorder.advance(k, tile.n);
       increments.finish();
       for (std::size_t i = 0; i < stored_; ++i) {
-        arithmetic().narrow(increments_[((k - begin_) * stored_) + i] + tile.first,
-                            i < noises ? increments[i] : recorder.shift.rows()[i - noises], tile.n);
+        arithmetic().narrow(increments_[((k - begin_) * stored_) + i] + tile.first, recorder.row(i, noises),
+                            tile.n);
       }
     }
   });

@@ -27,7 +27,8 @@ class TrainingPaths {
   void turn_to(std::size_t k);
   /// Points `x` at the states of the paths from `first` on.
   void states(std::size_t first, std::vector<const double*>& x) const;
-  /// The increments of the step that starts there, as the layout orders them, and then any shift.
+  /// The increments of the step that starts there, as the layout orders them, and then any shift with the Z
+  /// that gave it.
   void increments(Tile tile, double* const* rows) const;
   [[nodiscard]] std::size_t increment_rows() const { return stored_; }
 

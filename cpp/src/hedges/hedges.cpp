@@ -1,6 +1,7 @@
 #include "hedges/hedges.hpp"
 
 #include <algorithm>
+#include <cmath>
 #include <utility>
 
 #include "kernels/row_math.hpp"
@@ -8,11 +9,13 @@
 namespace levyfbsde::detail {
 namespace {
 
-/// Central differences.
-void differentiate(const std::vector<double>& x, const double* values, double* out) {
+/// Central differences that reach at least `widths` to each side, as far as there are nodes.
+void differentiate(const std::vector<double>& x, const double* values, const double* widths, double* out) {
   for (std::size_t i = 0; i < x.size(); ++i) {
-    const std::size_t left = i > 0 ? i - 1 : 0;
-    const std::size_t right = std::min(i + 1, x.size() - 1);
+    const double width = std::isfinite(widths[i]) ? widths[i] : 0;
+    const auto place = [&](auto bound) { return static_cast<std::size_t>(bound - x.begin()); };
+    const std::size_t left = std::max<std::size_t>(place(std::ranges::lower_bound(x, x[i] - width)), 1) - 1;
+    const std::size_t right = std::min(place(std::ranges::upper_bound(x, x[i] + width)), x.size() - 1);
     out[i] = x[right] > x[left] ? (values[right] - values[left]) / (x[right] - x[left]) : 0;
   }
 }
@@ -81,7 +84,7 @@ void Hedges::tabulate(std::size_t k, Evaluator& evaluator) {
   Table& table = tables[k] = Table(model->slices[k].state, cells);
   const std::vector<double> nodes = table.nodes();
   const std::size_t n = nodes.size();
-  const Rows rows(layout.mean() + 4, n);
+  const Rows rows(layout.mean() + 5, n);
   double* x = rows[layout.mean() + 1];
   double* level = rows[layout.mean() + 2];
   double* slope = rows[layout.mean() + 3];
@@ -89,7 +92,14 @@ void Hedges::tabulate(std::size_t k, Evaluator& evaluator) {
   evaluator.visit(k, &x, n);
   derive(evaluator, rows.from(), false);
   // The Milstein terms: how the hedges of first order move with the state during the step.
+  // They are differences over the step's own noise, which finer ripples of the fit cannot blow up.
   const Problem& problem = *model->problem;
+  double* widths = rows[layout.mean() + 4];
+  if (!layout.seconds.empty() && !problem.diffusion[0].empty()) {
+    fill(widths, n, std::sqrt(2 * model->step(std::min(k, model->steps() - 1))));
+    combine(widths, n, {evaluator.times(problem.diffusion[0][0], widths)});
+    for (std::size_t p = 0; p < n; ++p) widths[p] = std::abs(widths[p]);
+  }
   for (std::size_t i = 0; i < layout.seconds.size(); ++i) {
     const IncrementLayout::Second second = layout.seconds[i];
     std::vector<Term> terms{{1, rows[0]}};
@@ -98,7 +108,7 @@ void Hedges::tabulate(std::size_t k, Evaluator& evaluator) {
       for (std::size_t l = 0; l < layout.powers; ++l) terms.push_back({rules[0].averages[l], rows[1 + l]});
     }
     combine(level, n, terms);
-    differentiate(nodes, level, slope);
+    differentiate(nodes, level, widths, slope);
     combine(rows[layout.first_second() + i], n,
             {second == IncrementLayout::Second::jump
                  ? evaluator.times(problem.jump[0][0], slope, rules[0].scale / 2)

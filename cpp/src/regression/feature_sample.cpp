@@ -8,7 +8,8 @@ namespace levyfbsde::detail {
 namespace {
 
 constexpr int kCandidates = 5;  // for each interval
-constexpr double kFewest = 12;  // points beyond an end knot
+constexpr double kFewest =
+    20;  // points in an interval, and beyond an end knot, so that no single one decides
 
 /// Close to the normal distribution function, and easy to invert.
 double probability(double score) { return 1 / (1 + std::exp(-score * (1.6 + (0.07 * score * score)))); }
@@ -96,9 +97,14 @@ std::vector<double> FeatureSample::knots(int intervals, double growth, std::size
   const double share = std::accumulate(mass.begin(), mass.end(), 0.0) / intervals;
   std::vector<double> knots{w.front()};
   double gathered = 0;
+  double passed = probability(scores.front());
   for (std::size_t i = 0; i + 1 < mass.size(); ++i) {
     gathered += mass[i];
     if (gathered + (mass[i + 1] / 2) < share) continue;
+    const double here = probability(scores[i + 1]);
+    if (std::min(here - passed, probability(scores.back()) - here) * static_cast<double>(paths) < kFewest)
+      continue;
+    passed = here;
     knots.push_back(w[i + 1]);
     gathered = std::min(gathered - share, share / 2);
   }

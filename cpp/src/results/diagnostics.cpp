@@ -5,6 +5,7 @@
 #include <iomanip>
 #include <optional>
 
+#include "forward/simulation.hpp"
 #include "results/misfit.hpp"
 
 namespace levyfbsde::detail {
@@ -62,14 +63,14 @@ Diagnostics diagnose(const Hedges& hedges, const Estimate& estimate, std::size_t
   const Model& model = *hedges.model;
   const Problem& problem = *model.problem;
   Diagnostics diagnostics;
-  if (auto lost = lost_variance(problem.equation.forward, model.level.measures))
-    diagnostics.warnings.push_back(*lost);
+  diagnostics.warnings = forward_warnings(problem.dynamics, model.level, paths);
   if (estimate.weight_variance > std::log(static_cast<double>(paths)) / 2) {
-    diagnostics.warnings.push_back(
-        text("the driver is so steep in z or gamma (its slopes' mean square adds up to ",
-             std::setprecision(3), estimate.weight_variance,
-             ") that y0 depends on states which few paths reach, and the standard error may be "
-             "too small; move the driver's linear part in z into the drift"));
+    diagnostics.warnings.push_back(text(
+        "the driver is so steep in z or gamma (its slopes' mean square adds up to ", std::setprecision(3),
+        estimate.weight_variance,
+        ") that y0 depends on states which few paths reach, and the standard error may be "
+        "too small; ",
+        model.direct() ? "use the default scheme and basis, which send the paths there" : "use more paths"));
   }
   if (model.steps() < 2) return diagnostics;  // the only regression is at x0
   if (auto warning = diagnose_basis(hedges, estimate, paths, seed, control, diagnostics.regression))
