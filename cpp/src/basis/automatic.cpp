@@ -131,7 +131,7 @@ class FeatureFinder {
   }
 
   void add_index(const Index& index) {
-    if (index.additive) return sums.push_back(feature(index.node, "the terminal sum"));
+    if (index.additive) return sums.push_back(feature(index.node, "a sum over the components"));
     if (index.rivals.size() > 1) {
       const auto nodes =
           soft_extremes(graph(), index, directions(), problem_.equation.forward.x0, level_.grid);
@@ -245,7 +245,9 @@ class TermLister {
       }
       add_separate(pairs);
     }
-    for (const int sum : found_.sums) add(spline(sum, intervals_ / 2));
+    for (const int sum : found_.sums) {
+      if (richness_ > 0 || sum == found_.sums[0]) add(spline(sum, intervals_ / 2));
+    }
     return std::move(forms_);
   }
 
@@ -373,6 +375,7 @@ Regressors automatic_basis(const Problem& problem, const Level& level, std::size
   const double steps = static_cast<double>(level.steps()) / (problem.equation.obstacle ? 25 : 50);
   const double kinks = paths >= 2000 ? std::clamp(std::sqrt(steps), 1.0, 2.5) : 1;
   auto forms = std::make_shared<std::vector<TermForm>>(TermLister(found, paths, richness).list(kinks));
+  for (TermForm& form : *forms) form.levels_off = problem.superlinear;
   auto monomials = std::make_shared<Monomials>(features.count(), std::vector<Monomials::Group>());
   return {std::move(features), {std::move(monomials), std::move(forms)}};
 }

@@ -54,6 +54,7 @@ Regressors given_basis(const Problem& problem, const BasisChoice& choice, std::s
   auto forms = std::make_shared<std::vector<TermForm>>();
   for (int f = 0; choice.kind == Kind::spline && f < count; ++f) {
     TermForm& form = forms->emplace_back(std::vector{f}, 0);
+    form.levels_off = problem.superlinear;
     form.intervals = choice.pieces;
     form.name = "a spline of a feature";
   }

@@ -128,6 +128,7 @@ Structure find_structure(const Problem& problem) {
     std::set<int> found = analysis.indices(root);
     if (function != equation.driver && found.size() > 1 && !additive) payoffs.push_back(root);
     std::erase_if(found, known);
+    const bool structured = std::ranges::any_of(result.indices, &Index::additive);
     if (result.indices.size() + found.size() > kMostIndices) {
       result.complete = false;
       continue;
@@ -137,7 +138,7 @@ Structure find_structure(const Problem& problem) {
       const bool linear = analysis.linear(node);
       result.indices.push_back(
           {node, linear, op == Op::maximum || op == Op::minimum ? analysis.terms(node) : std::vector<int>(),
-           additive && !linear && function != equation.driver});
+           !linear && (function == equation.driver ? structured : additive)});
       result.complete = result.complete && linear;
     }
   }

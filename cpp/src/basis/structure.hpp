@@ -15,7 +15,7 @@ struct Index {
   int node;
   bool linear = false;
   std::vector<int> rivals{};  // of a maximum or minimum, the nodes that it is taken over
-  bool additive = false;      // whether it is a sum of atoms, and the terminal function is just that
+  bool additive = false;      // whether the terminal function is a sum of atoms, which then come first
 };
 
 /// Expressions of one shape in a few components each, such as the terms of a sum.

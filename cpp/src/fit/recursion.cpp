@@ -40,8 +40,7 @@ Recursion::Recursion(Model& model, Hedges& hedges, TrainingPaths& training, doub
       tiling_(model.problem->tiling.shared_out(model.paths)),
       spaces_(model, training, hedges.table_width()),
       workers_(control),
-      own_(kOwnRows, model.paths),
-      later_z_(model.shifted && model.level.order == 2 ? hedges.layout.brownians : 0, model.paths) {}
+      own_(kOwnRows, model.paths) {}
 
 /// Tiles are summed in fixed groups and the groups in order, whichever threads took them.
 std::vector<Moments> Recursion::run(std::size_t paths, const std::vector<Moments>& empty, const Pass& pass) {
@@ -83,7 +82,7 @@ void Recursion::find_hedge(std::size_t k, Worker& worker, Tile tile) {
 
 /// Sets the responses of time k, their variance and their noise.
 void Recursion::respond(std::size_t k) {
-  enum Sum : std::uint8_t { kY, kYY, kChange, kChanges, kHedged, kHedges, kSums };
+  enum Sum : std::uint8_t { kY, kYY, kChange, kChanges, kHedgeSum, kHedged, kHedges, kSums };
   const bool hedged = k < model_.steps() && !model_.direct();
   if (k == model_.steps()) {
     run(model_.paths, {Moments(1, 1, 0)}, [&](Worker& worker, Tile tile, std::span<Moments> /*sums*/) {
@@ -99,14 +98,11 @@ void Recursion::respond(std::size_t k) {
     double* change = worker.responses[0];
     if (hedged) {
       find_hedge(k, worker, tile);
-      for (std::size_t i = 0; halved(k) && i < later_z_.size(); ++i) {
-        const Term term{-model_.step(k) / 2, shift(worker)[i], later_z_[i] + tile.first};
-        for (double* sum : {arrival, row(kAhead, tile)}) combine(sum, tile.n, {{1, sum}, term});
-      }
       const double* hedge = row(kHedge, tile);
       combine(change, tile.n, {{1, arrival}, {-1, worker.backward.mean()}});
       sums[kChange] += math.sum(change, tile.n);
       sums[kChanges] += math.dot(change, change, tile.n);
+      sums[kHedgeSum] += math.sum(hedge, tile.n);
       sums[kHedged] += math.dot(change, hedge, tile.n);
       sums[kHedges] += math.dot(hedge, hedge, tile.n);
     }
@@ -114,11 +110,12 @@ void Recursion::respond(std::size_t k) {
     sums[kY] += math.sum(change, tile.n);
     sums[kYY] += math.dot(change, change, tile.n);
   };
-  const std::vector<double> sums = run(model_.paths, {Moments(kSums, 1, 0)}, pass)[0].sums;
+  std::vector<double> sums = run(model_.paths, {Moments(kSums, 1, 0)}, pass)[0].sums;
   const auto count = static_cast<double>(model_.paths);
   variance_ = std::max(sums[kYY] - (sums[kY] * sums[kY] / count), 0.0) / count;
   noise_ = kUnmeasuredNoise;
   if (!hedged) return;
+  sums[kHedged] -= sums[kChange] * sums[kHedgeSum] / count;
   // Under a tilt the hedges also carry the paths back to their own law, so they are needed whole.
   const double best = std::isnormal(sums[kHedges]) ? std::clamp(sums[kHedged] / sums[kHedges], 0.0, 1.0) : 0;
   const double share = model_.tilt.empty() ? best : 1;
@@ -236,8 +233,6 @@ void Recursion::apply_step(std::size_t k, Worker& worker, Tile tile, Moments& mo
           {{1, backward.growth(), backward.y()}, {-1, backward.growth(), arrival}});
   std::copy_n(backward.y(), tile.n, arrival);
   if (spaces_.optional()) combine(missed, tile.n, {{1, missed, backward.growth()}});
-  for (std::size_t i = 0; i < later_z_.size(); ++i)
-    std::copy_n(backward[i], tile.n, later_z_[i] + tile.first);
 }
 
 void Recursion::fit(std::size_t k) {

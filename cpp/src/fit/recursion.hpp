@@ -56,9 +56,10 @@ class Recursion {
   std::vector<Moments> run(std::size_t paths, const std::vector<Moments>& empty, const Pass& pass);
   [[nodiscard]] double* row(Own own, Tile tile) const { return own_[own] + tile.first; }
   [[nodiscard]] const double* const* shift(const Worker& worker) const;
-  /// Whether the driver's later half in step k is already in the responses.
+  /// Whether the driver's later half in step k is already in the responses. Not in a shifted fit,
+  /// where its slope in z would be another than the step's shift.
   [[nodiscard]] bool halved(std::size_t k) const {
-    return model_.level.order == 2 && model_.continuous(k + 1);
+    return model_.level.order == 2 && !model_.shifted && model_.continuous(k + 1);
   }
   void find_hedge(std::size_t k, Worker& worker, Tile tile);
   void respond(std::size_t k);
@@ -78,7 +79,6 @@ class Recursion {
   PerWorker<Worker> workers_;
   std::vector<std::vector<Moments>> partial_;
   Rows own_;
-  Rows later_z_;         // in a shifted fit of order 2
   double variance_ = 0;  // of the responses
   double noise_ = 0;     // the share of it that is left given X_k
   double steepness_ = 0;

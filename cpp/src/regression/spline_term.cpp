@@ -74,7 +74,9 @@ TermForm TermForm::read(int features, Reader& reader) {
     axis = reader.wholes(features - 1);
     Reader::expect(axis.size() == weights.size());
   }
-  return {std::move(axes), std::move(weights), reader.whole(TermView::kMostMonomials)};
+  TermForm form(std::move(axes), std::move(weights), reader.whole(TermView::kMostMonomials));
+  form.levels_off = reader.whole(1) != 0;
+  return form;
 }
 
 void TermForm::write(Writer& writer) const {
@@ -82,10 +84,11 @@ void TermForm::write(Writer& writer) const {
   writer.number(axes.size());
   for (const std::vector<int>& axis : axes) writer.list(axis);
   writer.number(degree);
+  writer.number(levels_off);
 }
 
 SplineTerm::SplineTerm(const TermForm& form, std::vector<Scale> scales, std::vector<double> knots)
-    : form_(&form), scales_(std::move(scales)), knots_(std::move(knots)) {
+    : form_(&form), scales_(std::move(scales)), knots_(std::move(knots)), edges_(knots_) {
   const std::size_t intervals = knots_.size() - 1;
   const auto add_tangents = [&](Cell cell, double t) {
     for (Cubic& c : cell.cubics) c = {value_at(c, t), c[1] + (t * ((2 * c[2]) + (3 * t * c[3]))), 0, 0};
@@ -94,6 +97,14 @@ SplineTerm::SplineTerm(const TermForm& form, std::vector<Scale> scales, std::vec
   add_tangents({0, b_splines(knots_, 0)}, 0);
   for (std::size_t i = 0; i < intervals; ++i) cells_.push_back({i, b_splines(knots_, static_cast<int>(i))});
   add_tangents(cells_.back(), knots_[intervals] - knots_[intervals - 1]);
+  if (!form.levels_off) return;
+  edges_.insert(edges_.begin(), std::min(scales_[0].low, knots_.front()));
+  edges_.push_back(std::max(scales_[0].high, knots_.back()));
+  for (Cubic& c : cells_.front().cubics) c[0] = value_at(c, edges_[0] - knots_[0]);
+  cells_.insert(cells_.begin(), Cell(cells_.front()));
+  cells_.push_back(Cell(cells_.back()));
+  for (Cubic& c : cells_.front().cubics) c[1] = 0;
+  for (Cubic& c : cells_.back().cubics) c = {value_at(c, edges_.back() - knots_.back()), 0, 0, 0};
 }
 
 void SplineTerm::add_member(std::size_t member, const double* pieces, const double* const* u, double* value,
@@ -105,7 +116,7 @@ void SplineTerm::add_member(std::size_t member, const double* pieces, const doub
     if (gradient != nullptr) slopes[a] = gradient[form_->axes[a][member]];
   }
   double* offset = workspace.rows(1)[0];
-  regression().locate(knots_.data(), knots_.size(), scales_[0], arguments[0], workspace.cells(), offset, n);
+  regression().locate(edges_.data(), edges_.size(), scales_[0], arguments[0], workspace.cells(), offset, n);
   const Monomials& monomials = *form_->monomials;
   regression().add_term({pieces, &monomials[0], monomials.size(), scales_.data(), scales_.size() - 1},
                         form_->weights[member], workspace.cells(), offset, arguments.data() + 1, value,
@@ -114,15 +125,15 @@ void SplineTerm::add_member(std::size_t member, const double* pieces, const doub
 
 double SplineTerm::profile(const double* pieces, double u) const {
   const double w = (u - scales_[0].centre) * scales_[0].inverse;
-  const std::size_t cell = std::ranges::upper_bound(knots_, w) - knots_.begin();
+  const std::size_t cell = std::ranges::upper_bound(edges_, w) - edges_.begin();
   const double* c = pieces + (cell * cell_width());
-  return value_at({c[0], c[1], c[2], c[3]}, w - knots_[std::max<std::size_t>(cell, 1) - 1]);
+  return value_at({c[0], c[1], c[2], c[3]}, w - edges_[std::max<std::size_t>(cell, 1) - 1]);
 }
 
 double* const* SplineTerm::place(std::size_t member, const double* const* u, double* const* spare, int* cell,
                                  std::size_t n) const {
   const auto feature = [&](std::size_t axis) { return u[form_->axes[axis][member]]; };
-  regression().locate(knots_.data(), knots_.size(), scales_[0], feature(0), cell, spare[0], n);
+  regression().locate(edges_.data(), edges_.size(), scales_[0], feature(0), cell, spare[0], n);
   for (std::size_t a = 1; a < scales_.size(); ++a) regression().bound(scales_[a], feature(a), spare[a], n);
   double* const* rows = spare + scales_.size();
   const Monomials& monomials = *form_->monomials;
@@ -211,7 +222,7 @@ void SplineTerm::penalise(double noise, double* corner, std::size_t stride) cons
       corner[(((i * monomials.size()) + m) * stride) + (j * monomials.size()) + m] += precisions[m] * amount;
     };
     for (std::size_t k = 1; k < knots_.size(); ++k) {
-      const auto& [first, c] = cells_[k];
+      const auto& [first, c] = cells_[k + (form_->levels_off ? 1 : 0)];
       const double h = knots_[k] - knots_[k - 1];
       for (std::size_t i = 0; i < 4; ++i) {
         for (std::size_t j = 0; j <= i; ++j) {

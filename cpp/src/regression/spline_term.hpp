@@ -28,6 +28,8 @@ struct TermForm {
   std::vector<double> weights;
   int degree;
   MonomialsPtr monomials;  // in the other arguments
+  /// Whether φ is constant well beyond the paths. A driver that is steep in z would chase a slope for ever.
+  bool levels_off = false;
   // The rest guides the fit, and is not saved.
   std::string name;
   int intervals = 1;
@@ -92,7 +94,8 @@ class SplineTerm {
   const TermForm* form_;
   std::vector<Scale> scales_;
   std::vector<double> knots_;
-  std::vector<Cell> cells_;  // the left tail, the intervals, the right tail
+  std::vector<double> edges_;  // between the cells: the knots, and where it levels off
+  std::vector<Cell> cells_;
 };
 
 }  // namespace levyfbsde::detail
