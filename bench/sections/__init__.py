@@ -1,12 +1,12 @@
 """Each module here is a section of the report, with a function `measure(workload)` that yields its rows."""
 
 TITLES = {
+    "tolerance": "Time to a tolerance",
     "wave": "`wave` against Numba and NumPy",
     "variance": "Accuracy for the time spent",
     "libraries": "Against other libraries",
     "series": "Series",
-    "tolerance": "Solving to a tolerance",
-    "coverage": "How often the tolerance holds",
+    "coverage": "How often the stated error holds",
     "dimensions": "Many dimensions",
     "scaling": "Large runs",
     "embedding": "C++",

@@ -4,9 +4,9 @@
 
 #include "backward.hpp"
 #include "bindings.hpp"
-#include "forward/breaks.hpp"
 #include "forward/simulation.hpp"
 #include "forward/stability.hpp"
+#include "valuation/dual.hpp"
 
 namespace levyfbsde::bindings {
 namespace {
@@ -57,10 +57,17 @@ void bind_study(py::module_& module) {
       .def(py::init(&make_study))
       .def_property_readonly("work", &Study::work)
       .def("run", &run_study);
-  module.def("breaks", [](const ProblemHandle& handle) {
-    detail::BackwardEquation equation = handle.problem->equation;
-    return without_gil([&] { return settle_breaks(equation, settle_breaks(equation.forward)); });
-  });
+  py::class_<detail::DualityGap>(module, "DualityGap")
+      .def(py::init([](const ModelHandle& model, std::uint64_t seed) {
+        return detail::DualityGap(model.ready(), seed);
+      }))
+      .def_property_readonly("work", &detail::DualityGap::work)
+      .def("samples",
+           [](const detail::DualityGap& self, std::size_t paths, int threads, py::handle progress) {
+             const detail::Control control = make_control(threads, progress);
+             return to_array(without_gil([&] { return self.samples(paths, control); }));
+           });
+  module.def("breaks", [](const ProblemHandle& handle) { return handle.problem->breaks; });
   module.def("instability",
              [](const detail::ForwardEquation& equation, const detail::ForwardSettings& settings) {
                return without_gil([&] {

@@ -14,6 +14,7 @@ from ._storage import first_release as _first_release
 from ._storage.files import load
 from ._storage.pickles import unpickle as _unpickle  # noqa: F401  (pickles name it)
 from ._support.config import __version__, get_cmake_dir, get_include, show_config
+from ._support.estimate import Estimate
 from ._support.warnings import AccuracyWarning, PerformanceWarning
 from ._verbs.check import check
 from ._verbs.convergence import convergence
@@ -26,6 +27,7 @@ __all__ = [
     "NIG",
     "SDE",
     "AccuracyWarning",
+    "Estimate",
     "Gamma",
     "InverseGaussian",
     "Kou",

@@ -18,8 +18,10 @@ from .._simulation.settings import (
 )
 from .._support import arguments, hooks, plots
 from .._support.arguments import Floats, Path, Rng, floats, real
+from .._support.estimate import SAMPLING, WHOLE, Estimate, brief
 from .._support.progress import Progress
 from .._support.values import Result
+from . import dual
 from .fitting import Fitted, Quantity
 
 if TYPE_CHECKING:
@@ -71,6 +73,7 @@ class Settings:
     seed: int
     tol: float | None = None
     order: int = 1
+    rtol: float | None = None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -78,9 +81,9 @@ class Solution(Result):
     """The solution at time 0, and as functions of (t, x).
 
     `standard_error` is the spread of `y0` over seeds. It leaves out the bias of the time steps and of the
-    truncation; after `solve(tol=...)`, `error` bounds those too, and is otherwise None. `z0` has an entry for
-    each Brownian motion if x0 is a sequence, and `gamma0` one for each measure if `levy` is a list. Without
-    `rho`, Γ is 0.
+    truncation. After a search, `error`, `z0_error` and `gamma0_error` are 95% bounds on the whole errors; at
+    given sizes they are None. `z0` has an entry for each Brownian motion if x0 is a sequence, and `gamma0`
+    one for each measure if `levy` is a list. Without `rho`, Γ is 0.
 
     The functions broadcast t against x, whose first axis holds the components in d dimensions. They are
     fitted where paths go, and are extrapolations elsewhere.
@@ -98,6 +101,8 @@ class Solution(Result):
     _fitted: Fitted = field(repr=False)
     _lift: float
     _settings: Settings
+    z0_error: Any = None
+    gamma0_error: Any = None
 
     @property
     def problem(self) -> FBSDE:
@@ -109,7 +114,7 @@ class Solution(Result):
         return reported_truncation(self._fitted.model.truncations)
 
     def confidence_interval(self, level: float = 0.95) -> tuple[float, float]:
-        """For y0. After `tol=` it is widened by the bounds on the biases."""
+        """For y0. After a search it is widened by the bounds on the biases."""
         if not 0 < real("level", level) < 1:
             raise ValueError(f"level must lie between 0 and 1, such as 0.95, got {level!r}")
         half = -statistics.NormalDist().inv_cdf((1 - level) / 2) * self.standard_error
@@ -183,6 +188,25 @@ class Solution(Result):
             gamma = np.zeros((max(shape.measures, 1), *times.shape))
         arrays = ((states, shape.vector), (y, False), (z, shape.vector), (gamma, shape.listed))
         return SolutionPaths(grid, *((rows if axis else rows[0]).swapaxes(-1, -2) for rows, axis in arrays))
+
+    def upper_bound(
+        self,
+        paths: Count | None = None,
+        rng: Rng = None,
+        *,
+        threads: Count | None = None,
+        progress: bool | None = None,
+    ) -> Estimate:
+        """A dual bound on the value with early exercise, at the solution's exercise times and on its grid.
+
+        The fitted rule's own value is a lower bound, so the two bracket the best rule's. The driver must be
+        affine in y, and read neither z nor Γ. Each of `paths`, by default 256, branches into inner paths at
+        every exercise time, so the cost grows like the square of those times' number.
+        """
+        outer = dual.OUTER_PATHS if paths is None else arguments.count("paths", paths, least=2)
+        return dual.upper_bound(
+            self._fitted, outer, arguments.seed(rng), arguments.threads(threads), progress
+        )
 
     def plot(self, *, t: float | None = None, component: int = 0, ax: "Axes | None" = None) -> "Axes":
         """Draw y, z and Γ against x at time `t`, by default T / 2, over the range that paths reach.
@@ -259,16 +283,17 @@ class Solution(Result):
         return values.reshape(len(values), *t.shape)
 
     def __repr__(self) -> str:
-        def brief(value: Any) -> str:
-            return np.array2string(np.asarray(value), precision=5, threshold=6, separator=", ")
-
-        shown = [f"y0={self.y0:.7g}", f"standard_error={self.standard_error:.2g}"]
-        if self.error is not None:
-            shown.append(f"error.total={self.error.total:.2g}")
-        shown += [f"z0={brief(self.z0)}", f"gamma0={brief(self.gamma0)}"]
+        bar, meaning = (self.standard_error, SAMPLING) if self.error is None else (self.error.total, WHOLE)
+        shown = [f"y0={self.y0:.7g} ± {bar:.2g} {meaning}"]
+        for name, value, error in (
+            ("z0", self.z0, self.z0_error),
+            ("gamma0", self.gamma0, self.gamma0_error),
+        ):
+            shown.append(f"{name}={brief(value, 5)}" + (f" ± {brief(error, 2)}" if np.any(error) else ""))
         shown += [f"steps={self.steps}", f"paths={self.paths}"]
         if self.truncation is not None:
-            shown.append(f"truncation={brief(self.truncation)}")
+            shown.append(f"truncation={brief(self.truncation, 5)}")
+        shown.append(f"order={self._settings.order}")
         return f"Solution({', '.join(shown)}, scheme={self._settings.scheme!r})"
 
 
@@ -284,21 +309,37 @@ def internals(solution: Solution) -> Internals:
     return Internals(solution._fitted, solution._lift, solution._settings)  # noqa: SLF001
 
 
+class Answer(NamedTuple):
+    """The numbers at time 0. `controls` has the entries of z0, and then those of gamma0 if there is a
+    `rho`."""
+
+    y0: float
+    standard_error: float
+    controls: Floats
+    error: ErrorBudget | None = None
+    control_errors: Floats | None = None
+
+
+def sampled_answer(estimate: _core.Estimate) -> Answer:
+    """Of the first model, as it is."""
+    y0, standard_error = _core.answer(estimate.values[0], estimate.covariance[0], estimate.reward)
+    return Answer(y0, standard_error, np.array(estimate.z + estimate.gamma))
+
+
 def make_solution(
-    fitted: Fitted,
-    estimate: _core.Estimate,
-    value: float,
-    variance: float,
-    steps: int,
-    paths: int,
-    settings: Settings,
-    error: ErrorBudget | None = None,
+    fitted: Fitted, estimate: _core.Estimate, answer: Answer, steps: int, paths: int, settings: Settings
 ) -> Solution:
-    """`value` is Y_0 if the path goes on, which may have been extrapolated from the estimate."""
+    """`estimate` has `fitted` as its first model."""
     shape = fitted.spec.forward.shape
-    y0, standard_error = _core.answer(value, variance, estimate.reward)
-    gamma = estimate.gamma or [0.0] * max(shape.measures, 1)
-    z0 = np.array(estimate.z) if shape.vector else estimate.z[0]
-    gamma0 = np.array(gamma) if shape.listed else gamma[0]
-    lift = estimate.lift + (value - estimate.values[0])
-    return Solution(y0, z0, gamma0, standard_error, steps, paths, error, fitted, lift, settings)
+
+    def split(controls: Floats | None) -> tuple[Any, Any]:
+        if controls is None:
+            return None, None
+        z, gamma = np.split(controls, [shape.brownians])
+        gamma = gamma.copy() if gamma.size else np.zeros(max(shape.measures, 1))
+        return z.copy() if shape.vector else float(z[0]), gamma if shape.listed else float(gamma[0])
+
+    going_on = answer.y0 if answer.y0 > estimate.reward else min(estimate.values[0], answer.y0)
+    lift = estimate.lift + (going_on - estimate.values[0])
+    numbers = (answer.y0, *split(answer.controls), answer.standard_error, steps, paths, answer.error)
+    return Solution(*numbers, fitted, lift, settings, *split(answer.control_errors))

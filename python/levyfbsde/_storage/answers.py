@@ -22,14 +22,26 @@ def describe_answer(solution: Solution) -> dict[str, Any]:
         "paths": solution.paths,
         "error": None if solution.error is None else dataclasses.asdict(solution.error),
         "lift": lift,
+        "z0_error": np.asarray(solution.z0_error).tolist(),
+        "gamma0_error": np.asarray(solution.gamma0_error).tolist(),
     }
 
 
 def rebuild_solution(answer: Any, fitted: Fitted) -> Solution:
-    """`answer` is taken as it is."""
-    z0, gamma0 = (np.array(v) if isinstance(v, list) else v for v in (answer["z0"], answer["gamma0"]))
+    """`answer` is taken as it is. Format 1 has no errors of z0 and gamma0."""
+    entries = (answer["z0"], answer["gamma0"], answer.get("z0_error"), answer.get("gamma0_error"))
+    z0, gamma0, *bounds = (np.array(v) if isinstance(v, list) else v for v in entries)
     error = None if answer["error"] is None else ErrorBudget(**answer["error"])
     sizes, settings = (answer["steps"], answer["paths"]), Settings(**answer["settings"])
     return Solution(
-        answer["y0"], z0, gamma0, answer["standard_error"], *sizes, error, fitted, answer["lift"], settings
+        answer["y0"],
+        z0,
+        gamma0,
+        answer["standard_error"],
+        *sizes,
+        error,
+        fitted,
+        answer["lift"],
+        settings,
+        *bounds,
     )

@@ -3,10 +3,12 @@
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from .. import _core
 from .._problems import shapes
 from .._problems.equations import forward_spec
-from .._simulation.settings import GRIDS, SMALL_JUMPS
+from .._simulation.settings import GRIDS, SMALL_JUMPS, weak_order
 from .._solving.fitting import Fitted
 from .._solving.solution import Settings, Solution, internals
 from .._support import hooks
@@ -61,7 +63,7 @@ def _rebuild(description: Any, record: Floats) -> Solution:
     if features is not None:
         features = rebuild_function(shapes.features(shape), features)
     fitted, error = read_fitted(problem, features, record), description["error"]
-    answer = {
+    answer: dict[str, Any] = {
         "y0": real("y0", description["y0"]),
         "z0": _entries("z0", description["z0"], (shape.brownians,) if shape.vector else ()),
         "gamma0": _entries("gamma0", description["gamma0"], (shape.measures,) if shape.listed else ()),
@@ -72,6 +74,9 @@ def _rebuild(description: Any, record: Floats) -> Solution:
         "lift": real("lift", description["lift"]),
         "settings": description["settings"],
     }
+    for name in ("z0", "gamma0"):
+        if (bound := description.get(f"{name}_error")) is not None:
+            answer[f"{name}_error"] = _entries(f"{name}_error", bound, np.shape(answer[name]))
     solution = rebuild_solution(answer, fitted)
     _check_settings(internals(solution).settings)
     return solution
@@ -87,8 +92,10 @@ def _entries(name: str, given: Any, shape: tuple[int, ...]) -> Any:
 def _check_settings(settings: Settings) -> None:
     choice("small_jumps", settings.small_jumps, SMALL_JUMPS)
     choice("grid", settings.grid, GRIDS)
-    if settings.tol is not None:
-        positive("tol", settings.tol)
+    weak_order(settings.order)
+    for name, tolerance in (("tol", settings.tol), ("rtol", settings.rtol)):
+        if tolerance is not None:
+            positive(name, tolerance)
 
 
 def _loss(name: str, names: list[str], loaded: Solution) -> str:

@@ -16,6 +16,7 @@ from .._simulation.paths import Paths, Trajectories, Trajectory
 from .._solving.solution import ErrorBudget, Solution, SolutionPaths, internals
 from .._support import hooks
 from .._support.config import __version__
+from .._support.estimate import Estimate
 from .._support.values import Stored
 from .._tracing.coefficients import Callback, Traced
 from .._tracing.signatures import Argument, Array, Flat, Signature
@@ -110,6 +111,7 @@ KINDS = {
     "Solution": Kind(Solution, _describe_solution, _rebuild_solution),
     "SolutionPaths": _record(SolutionPaths, "t x y z gamma"),
     "ErrorBudget": _record(ErrorBudget, "statistical time truncation regression"),
+    "Estimate": _record(Estimate, "value standard_error error"),
     "Jumps": _record(Jumps, "times sizes offsets"),
     "Paths": _record(Paths, "t x truncation"),
     "Trajectory": _record(Trajectory, "t x x_before truncation"),

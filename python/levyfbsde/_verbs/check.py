@@ -58,7 +58,7 @@ def _find(assumption: str, subject: str, examine: Callable[[], str]) -> Finding:
 
 def _continuity(assumption: str, coefficient: Coefficient, sde: ForwardSpec) -> Finding:
     def examine() -> str:
-        slopes = regularity(Probe(coefficient), sde.x0, sde.T).slopes
+        slopes = regularity(Probe(coefficient, sde.bounds), sde.x0, sde.T).slopes
         listed = ", ".join(f"{slope:.3g} in {name}" for name, slope in slopes.items() if slope)
         return f"is Lipschitz, with slopes up to {listed}" if listed else "is constant in the state"
 
@@ -74,7 +74,7 @@ def _moments(sde: ForwardSpec, p: float) -> str:
 
 
 def _second_assumption(sde: ForwardSpec, seen: Callable[[Measure], Floats]) -> str:
-    probe = Probe(sde.jump)
+    probe = Probe(sde.jump, sde.bounds)
     detail = invertibility(probe, sde, seen)
     try:
         kink = regularity(probe, sde.x0, sde.T).kink
@@ -105,12 +105,12 @@ def _backward(problem: BackwardSpec, seen: Callable[[Measure], Floats]) -> Itera
 def _waiver(problem: BackwardSpec) -> str | None:
     """Why the problem can do without Assumption 2, by the remark after Theorem 2."""
     sde, driver = problem.forward, problem.driver
-    diffusion = Probe(sde.diffusion)
+    diffusion = Probe(sde.diffusion, sde.bounds)
     constant = not (diffusion.reads("t") or diffusion.reads("x"))
     if constant and not diffusion.values(np.zeros((1 + sde.shape.d, 1))).any():
         return "there is no diffusion"
     if driver is None or not depends_on(
-        driver, Probe(driver).rows["z"], around(driver.signature, sde.x0, sde.T)
+        driver, Probe(driver).rows["z"], around(driver.signature, *sde.region)
     ):
         return "the driver does not read z"
     return None

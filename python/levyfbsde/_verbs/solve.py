@@ -1,26 +1,28 @@
 """The verb `solve`."""
 
-import math
 import time
-from functools import partial
 from typing import Any
 
 import numpy as np
 
 from .. import _core
-from .._errors.tolerance import Search
+from .._errors.checks import gross_step_bias, unseen_terminal
+from .._errors.search.backward import BackwardSampler
+from .._errors.search.error_model import FEW_PATHS, few_paths_decide
+from .._errors.search.loop import Goal
 from .._problems.equations import FBSDE, backward_spec
 from .._problems.spec import BackwardSpec
 from .._simulation.settings import Count, Grid, SmallJumps, Truncation
-from .._simulation.stability import instability
-from .._solving.bases import Basis
+from .._solving.bases import Basis, Local
 from .._solving.fitting import Fitter, Scheme
-from .._solving.solution import Settings, Solution, make_solution
+from .._solving.solution import Settings, Solution, make_solution, sampled_answer
 from .._solving.valuation import Valuation, require_executor
 from .._support import arguments
-from .._support.arguments import Rng, count, positive
+from .._support.arguments import Rng, count
 from .._support.progress import Progress
 from .._support.warnings import AccuracyWarning, warn
+
+_FEW_JUMPS = 4  # on a path: no more than the steps of a pilot's coarsest grid
 
 
 def solve(
@@ -29,6 +31,7 @@ def solve(
     paths: Count | None = None,
     *,
     tol: float | None = None,
+    rtol: float | None = None,
     max_seconds: float | None = None,
     scheme: Scheme = "multistep",
     basis: Basis | None = None,
@@ -44,53 +47,50 @@ def solve(
 ) -> Solution:
     """Solve a forward-backward SDE by least-squares Monte Carlo.
 
-    The functions y, z and Γ are fitted on one set of paths, and y0 is then valued on `paths` fresh ones. Its
-    bias is of order 1 / `steps`, and `standard_error` leaves that out. With `tol` in place of `steps` and
-    `paths`, the bias is extrapolated away and y0 is within `tol` of the true value at least 95% of the time;
-    `max_seconds` then ends a long run with the best answer so far, once a first pilot run is done.
+    The functions y, z and Γ are fitted on one set of paths, and y0 is then valued on fresh ones.
+
+    With `tol` or `rtol`, a search chooses the sizes and extrapolates, until y0 is within `tol`, or within
+    `rtol` times its size, at least 95% of the time. `max_seconds` ends a long search with the best answer so
+    far. With no sizes and no tolerance the search does a fixed amount of work, about two seconds of one core.
+    Either way `error` bounds the whole error.
+
+    With `steps` or `paths` there is one run, by default of 50 steps and 100,000 paths. Its bias falls like
+    `steps` to the power -`order`, and `standard_error` leaves that out.
 
     `scheme` is the variance-reduced "multistep", or the paper's "implicit" or "explicit". `basis=None`
     chooses a basis from the problem. `memory` bounds the bytes that the fit holds. `executor`, a
     `concurrent.futures.Executor` or a `distributed.Client`, takes the valuation and changes no bit.
-    `grid=None` is "jump-adapted", but with many jumps `tol` tries "regular", whose bias extrapolates better.
+    `order=None` is 1 at given sizes, and in a search 2 if the scheme and the basis allow it. `grid=None` is
+    "jump-adapted", but with many jumps a search tries "regular", whose bias extrapolates better.
     The other options are those of `simulate`.
     """
+    start = time.monotonic()
     require_executor(executor)
-    workers, seed = arguments.threads(threads), arguments.seed(rng)
+    goal = Goal.of(tol, rtol, max_seconds, steps=steps, paths=paths)
+    workers, seed, spec = arguments.threads(threads), arguments.seed(rng), backward_spec(problem)
+    if order is None:
+        order = 2 if goal is not None and scheme == "multistep" and not isinstance(basis, Local) else 1
 
     def prepare(chosen: Grid) -> tuple[Fitter, Settings]:
-        fitter = Fitter(
-            problem, scheme, basis, memory, small_jumps, chosen, workers, 1 if order is None else order
-        )
-        return fitter, Settings(scheme, repr(basis), small_jumps, chosen, seed, tol, fitter.order)
+        fitter = Fitter(problem, scheme, basis, memory, small_jumps, chosen, workers, order)
+        tol, rtol = (None, None) if goal is None else (goal.tol, goal.rtol)
+        return fitter, Settings(scheme, repr(basis), small_jumps, chosen, seed, tol, fitter.order, rtol)
 
-    if tol is not None:
-        for name, value in (("steps", steps), ("paths", paths)):
-            if value is not None:
-                raise ValueError(
-                    f"tol chooses {name} itself, but {name}={value!r} was given: leave one of them out"
-                )
-        tol = positive("tol", tol)
-    elif max_seconds is not None:
-        raise ValueError(
-            f"max_seconds={max_seconds!r} bounds a search for tol: give tol too, or leave it out"
-        )
-    seconds = (
-        math.inf if max_seconds is None or max_seconds == math.inf else positive("max_seconds", max_seconds)
-    )
-    spec = backward_spec(problem)
-    fitter, settings = prepare(_default_grid(spec, tol) if grid is None else grid)
+    fitter, settings = prepare(_default_grid(spec, goal) if grid is None else grid)
     bar = Progress(progress, "solve")
     with bar as report:
-        if tol is not None:
-            search = partial(Search, truncation, executor, report, seconds, time.monotonic())
+        if goal is not None:
             try:
-                solution, diagnostics = search(fitter, settings).run()
+                solution, diagnostics = BackwardSampler(fitter, settings, truncation, executor).solve(
+                    goal, report, start
+                )
             except _core.NumericalError:
-                if grid is not None or settings.grid != "regular":
+                if grid is not None or settings.grid != "regular" or settings.order > 1:
                     raise
-                # Several jumps in one regular step can leave a domain that each alone stays in.
-                solution, diagnostics = search(*prepare("jump-adapted")).run()
+                # Several jumps in one regular Euler step can leave a domain that each alone stays in.
+                solution, diagnostics = BackwardSampler(*prepare("jump-adapted"), truncation, executor).solve(
+                    goal, report, start
+                )
         else:
             steps = _default_steps(spec) if steps is None else count("steps", steps)
             paths = 100_000 if paths is None else count("paths", paths)
@@ -100,40 +100,22 @@ def solve(
             valuation = Valuation([fitted], settings.seed, fitter.threads, executor)
             valuation.extend(paths, report)
             estimate = valuation.estimate()
-            solution = make_solution(
-                fitted, estimate, estimate.values[0], estimate.covariance[0], steps, paths, settings
-            )
+            solution = make_solution(fitted, estimate, sampled_answer(estimate), steps, paths, settings)
             diagnostics, _ = fitted.model.diagnose(estimate, paths, settings.seed, fitter.threads)
-            diagnostics += instability(spec.forward, plan.steps, fitted.model.truncations)
-    for message in diagnostics + _unseen_terminal(solution):
+            if few_paths_decide(solution.y0, solution.standard_error, paths, estimate.kurtosis):
+                diagnostics.append(FEW_PATHS)
+            diagnostics = diagnostics or gross_step_bias(solution, fitter)
+    for message in diagnostics + unseen_terminal(solution):
         warn(message, AccuracyWarning)
     return solution
 
 
-def _unseen_terminal(solution: Solution) -> list[str]:
-    """A payoff that no path reaches leaves no noise, which must not pass for certainty."""
-    problem = backward_spec(solution.problem)
-    sde, terminal = problem.forward, problem.terminal.handle
-    if solution.standard_error > 1e-9 * abs(solution.y0):
-        return []
-    ends = solution.simulate(64, rng=0, threads=1, progress=False).x[..., -1].reshape(sde.shape.d, -1)
-    centre = ends.mean(axis=1, keepdims=True)
-    with np.errstate(all="ignore"):
-        near, far = terminal(ends), terminal(centre + 10 * (ends - centre))
-    if np.ptp(near) > 0 or not np.any(np.abs(far - near) > 0):
-        return []
-    return [
-        f"terminal was {near[0, 0]:g} on every path, and differs only where none of {solution.paths} went, "
-        "so the error bar says nothing of those states; use more paths, or shift the drift toward them"
-    ]
-
-
-def _default_grid(problem: BackwardSpec, tol: float | None) -> Grid:
+def _default_grid(problem: BackwardSpec, goal: Goal | None) -> Grid:
     """Many jumps add so many nodes to the adapted grid that its bias is no clean multiple of the step."""
-    if tol is None:
+    if goal is None:
         return "jump-adapted"
     jumps = problem.forward.T * sum(measure.moment(0) for measure in problem.forward.measures)
-    return "regular" if jumps > 4 else "jump-adapted"
+    return "regular" if jumps > _FEW_JUMPS else "jump-adapted"
 
 
 def _default_steps(problem: BackwardSpec) -> int:

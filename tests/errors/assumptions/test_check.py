@@ -208,3 +208,11 @@ def test_bad_input():
         lf.check(GAMMA)
     with pytest.raises(ValueError, match="p must be at least 2"):
         lf.check(problems.wave(), p=1)
+
+
+def test_only_states_within_the_bounds_are_probed():
+    def drift(t, x):
+        return np.sqrt(1 + x)
+
+    assert lf.check(lf.SDE(1, 1, drift, bounds=(0, None))).ok
+    assert not lf.check(lf.SDE(1, 1, drift)).ok

@@ -18,10 +18,11 @@ class Violation(Exception):
 
 
 class Probe:
-    """Points have the coefficient's inputs along their first axis, and any shape after it."""
+    """Points have the coefficient's inputs along their first axis, and any shape after it. Those outside the
+    `bounds` of x are moved onto them."""
 
-    def __init__(self, coefficient: Coefficient) -> None:
-        self.coefficient = coefficient
+    def __init__(self, coefficient: Coefficient, bounds: Floats | None = None) -> None:
+        self.coefficient, self._bounds = coefficient, bounds
         graph = coefficient.graph
         self._replicates = [jittered(graph, seed).compile("") for seed in range(2)] if graph else []
         self.rows: dict[str, range] = {}
@@ -33,8 +34,15 @@ class Probe:
     def reads(self, name: str) -> bool:
         return any(map(self.coefficient.handle.reads, self.rows.get(name, ())))
 
-    def values(self, points: Floats) -> Floats:
+    def _flat(self, points: Floats) -> Floats:
         flat = points.reshape(len(points), -1)
+        if self._bounds is not None:
+            flat = flat.copy()
+            flat[self.rows["x"]] = np.clip(flat[self.rows["x"]], *self._bounds[..., None])
+        return flat
+
+    def values(self, points: Floats) -> Floats:
+        flat = self._flat(points)
         try:
             return self.coefficient.handle(flat).reshape(-1, *points.shape[1:])
         except Exception as error:
@@ -47,7 +55,7 @@ class Probe:
         if not self._replicates:  # a callback may cancel terms as large as 1 or as its arguments
             error += 1e-13 * abs(points).max(axis=0, initial=1)
         for twin in self._replicates:
-            error += abs(twin(points.reshape(len(points), -1)).reshape(values.shape) - values)
+            error += abs(twin(self._flat(points)).reshape(values.shape) - values)
         return norm(error)
 
     def require_defined(self, points: Floats, values: Floats) -> None:

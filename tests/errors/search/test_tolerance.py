@@ -1,19 +1,22 @@
-"""`solve(tol=...)` against true values. The benchmark counts the coverage over 100 seeds."""
+"""`solve(tol=...)` against true values. The benchmark counts the coverage over many seeds."""
+
+import pickle
 
 import numpy as np
 import pytest
 from scipy import stats
 
+import cases
 import levyfbsde as lf
 import problems
+import random_cases
 
-CGMY_PUT = problems.EUROPEAN["cgmy-1.5"][1] - 100 + 100 * np.exp(-0.1)  # by parity
 CASES = {
     "wave": (problems.wave, problems.WAVE.y0, 2e-3),
     "sine": (problems.sine, problems.SINE.y0, 2e-3),
     "butterfly": (problems.butterfly, problems.BUTTERFLY.y0, 3e-2),
     "bergman": (problems.bergman, problems.BERGMAN.y0, 1e-2),
-    "cgmy-put": (lambda: problems.option(problems.put(100), lf.CGMY(1, 5, 5, 1.5)), CGMY_PUT, 0.1),
+    "cgmy-put": (lambda: cases.cgmy_put().problem, cases.cgmy_put().y0, 0.1),
     "basket": (lambda: problems.basket(3), problems.BASKET, 5e-3),
 }
 
@@ -106,3 +109,88 @@ def test_a_basis_that_misses_only_the_terminal_function_is_not_trusted():
 def test_an_equation_without_noise():
     problem = lf.FBSDE(lf.SDE(1, 1, drift=lambda t, x: x), lambda x: x, lambda t, x, y, z, gamma: -y * y)
     assert lf.solve(problem, tol=1e-4, rng=1).y0 == pytest.approx(1 / (1 + np.exp(-1)), abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("make", "tol"),
+    [
+        (cases.cir_bond, 2e-3),
+        (cases.frozen_at_one, 0.02),
+        (cases.earnings_day, 0.05),
+        (cases.average_strike, 0.05),
+        (cases.heston_american, 4e-3),
+        (cases.oscillator, 0.01),
+    ],
+)
+def test_steps_bounds_and_exercise(make, tol):
+    case = make()
+    solution = lf.solve(case.problem, tol=tol, rng=1)
+    assert abs(case.miss(solution.y0)) < 1.5 * solution.error.total <= 1.5 * tol
+
+
+@pytest.mark.parametrize("kind", random_cases.KINDS)
+def test_random_problems(kind):
+    for seed, family in enumerate(random_cases.KINDS[kind]):
+        case = family(np.random.default_rng(seed), 2)
+        solution = lf.solve(case.problem, tol=2e-3, rtol=0.03, rng=seed)
+        assert abs(case.miss(solution.y0)) < 1.5 * solution.error.total
+
+
+@pytest.fixture(scope="module")
+def bare():
+    return lf.solve(problems.sine(), rng=1)
+
+
+def test_a_bare_solve_bounds_every_error(bare):
+    errors = np.array([bare.error.total, bare.z0_error, bare.gamma0_error])
+    assert np.all(abs(np.subtract([bare.y0, bare.z0, bare.gamma0], problems.SINE)) < 1.5 * errors)
+    assert np.all(errors < [1e-3, 0.01, 0.01])
+    assert f"± {bare.error.total:.2g} (95%, whole error)" in repr(bare)
+    low, high = bare.confidence_interval()
+    assert 0.88 * bare.error.total < (high - low) / 2 <= bare.error.total
+
+
+def test_a_bare_solve_is_the_same_on_one_thread(bare):
+    assert repr(lf.solve(problems.sine(), rng=1, threads=1)) == repr(bare)
+
+
+def test_the_errors_of_vectors_are_kept(tmp_path):
+    solution = lf.solve(problems.basket(2), tol=0.02, rng=1)
+    assert solution.z0_error.shape == solution.gamma0_error.shape == (2,)
+    solution.save(tmp_path / "solution.npz")
+    for copy in (lf.load(tmp_path / "solution.npz"), pickle.loads(pickle.dumps(solution))):
+        np.testing.assert_array_equal(
+            [copy.z0_error, copy.gamma0_error], [solution.z0_error, solution.gamma0_error]
+        )
+
+
+def test_given_sizes_say_that_the_error_is_of_sampling():
+    solution = lf.solve(problems.wave(), 10, 2000, rng=1)
+    assert solution.error is solution.z0_error is solution.gamma0_error is None
+    assert f"± {solution.standard_error:.2g} (standard error, sampling alone)" in repr(solution)
+
+
+@pytest.mark.parametrize("size", [1e-60, 1, 1e60])
+def test_a_relative_tolerance_at_any_scale(size):
+    problem = lf.FBSDE(lf.SDE(1, 1, lambda t, x: -x, 1), lambda x: size * np.cos(x))
+    exact = size * np.cos(np.exp(-1)) * np.exp(np.expm1(-2) / 4)
+    solution = lf.solve(problem, rtol=2e-3, rng=1)
+    assert abs(solution.y0 - exact) < 1.5 * solution.error.total < 3e-3 * exact
+
+
+def test_either_tolerance_is_enough():
+    assert 1e-9 < lf.solve(problems.wave(), tol=1e-9, rtol=0.01, rng=1).error.total < 0.0051
+    assert 1e-9 < lf.solve(problems.wave(), tol=0.01, rtol=1e-9, rng=1).error.total < 0.01
+
+
+@pytest.mark.parametrize(
+    ("options", "message"), [({"rtol": -1}, "rtol.*-1"), ({"rtol": 0.1, "steps": 9}, "rtol chooses steps")]
+)
+def test_a_bad_rtol_is_named(options, message):
+    with pytest.raises(ValueError, match=message):
+        lf.solve(problems.wave(), **options)
+
+
+def test_a_barrier_that_is_already_hit_is_worth_exactly_its_reward():
+    problem = lf.FBSDE(lf.SDE(1.1, 1, diffusion=1), lambda x: x >= 1, obstacle=lambda t, x: x >= 1)
+    assert lf.solve(problem, tol=0.05, rng=1).y0 == 1

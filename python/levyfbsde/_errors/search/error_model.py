@@ -1,0 +1,272 @@
+"""From the means of a few levels to an answer, and a bound on each part of its error. Nothing here runs a
+path.
+
+Every array has an entry for each quantity.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..._support.arguments import Floats
+from .samples import Group, Level, Means
+
+QUANTILE = 2.2  # standard errors: 97%, which leaves room for the choice of when to stop
+
+_RATES = np.arange(1 / 4, 4.01, 1 / 32)  # of the time bias, that are tried
+_MISFIT = 0.02  # of the coarser difference: the closest that a pure power is expected to come
+_UNEXPECTED = 2 * QUANTILE**2  # the handicap of a rate outside the expected range, in χ²
+_REJECTED = 3.0**2  # the χ² beyond which no power fits
+_UNFITTED = 1.5  # the gain of the second power that is then allowed for: between those of 1/2 and 1
+_HIDDEN = 1 / 8  # of the extrapolation: later terms can cancel on three grids, and still be there
+_CHANCE = 1 / 3  # standard errors: what pure noise has beyond one of them, in the root mean square
+_FEWEST_CARRYING = 10  # paths, which give a variance within a third
+_MATERIAL = 1 / 20  # of the value
+_CERTAIN = 2.5  # standard errors: what a contrast has beyond them will outlast more paths
+
+
+FEW_PATHS = (
+    "a few paths decide the answer, so its error bar is itself unsure; use more paths or a lower tolerance, "
+    "or shift the drift toward the states that matter"
+)
+
+
+class Rates(NamedTuple):
+    """The powers p of a time bias N^-p that are expected. Either may be an array over the quantities."""
+
+    slowest: float | Floats
+    fastest: float | Floats
+
+
+class Probe(NamedTuple):
+    """`cruder` is `base` with more of one bias. `base` has at most `share` times their difference."""
+
+    base: Level
+    cruder: Level
+    share: float
+
+
+def nested(level: Level, least_parts: int) -> Group:
+    """Three grids. Wider ones show a slow rate through less noise, and cost less, so they are taken once the
+    coarsest has twice the steps that it needs. `least_parts` are those that the finest of three close grids
+    needs."""
+    ratio = 4 if level.parts >= 16 * max(least_parts // 2, 1) else 2
+    return tuple(level._replace(parts=level.parts // ratio**k) for k in range(3))
+
+
+@dataclass(frozen=True)
+class Design:
+    """The levels that measure the error of `grids[0]`. The grids have N, N/M and N/M² steps, or any number of
+    them if `rates` is None, which says that there is no time bias."""
+
+    grids: Group
+    rates: Rates | None
+    truncation: Probe | None = None
+    regression: Probe | None = None
+
+    @property
+    def ratio(self) -> int:
+        return self.grids[0].parts // self.grids[:2][-1].parts
+
+    @property
+    def probes(self) -> list[Probe]:
+        return [probe for probe in (self.truncation, self.regression) if probe is not None]
+
+    @property
+    def levels(self) -> Group:
+        return (*self.grids, *(probe.cruder for probe in self.probes))
+
+
+class Parts(NamedTuple):
+    statistical: Floats
+    time: Floats
+    truncation: Floats
+    regression: Floats
+
+    @property
+    def total(self) -> Floats:
+        return self.statistical + self.time + self.truncation + self.regression
+
+
+@dataclass(frozen=True)
+class Assessment:
+    """`lasting` is what more paths would leave of each part. The rest of the error follows the standard
+    errors of `contrasts`, which are weights of shape (rows, quantities, levels)."""
+
+    value: Floats
+    standard_error: Floats
+    error: Parts
+    lasting: Parts
+    rates: Rates  # the slowest and the fastest that the data leave open
+    contrasts: Floats
+
+
+def _beyond(means: Means, weights: Floats, errors: float) -> Floats:
+    """How far the size of a contrast stands out from so many standard errors."""
+    return np.maximum(abs(means.of(weights)) - errors * means.noise(weights), 0)
+
+
+def _exact(means: Means, finest: Level) -> Assessment:
+    weights = means.row(finest)
+    noise, none = means.noise(weights), np.zeros(len(means.values))
+    parts, rates = Parts(QUANTILE * noise, none, none, none), Rates(none + np.inf, none + np.inf)
+    return Assessment(
+        means.of(weights),
+        noise,
+        parts,
+        parts._replace(statistical=none),
+        rates,
+        _rows(means, QUANTILE * weights),
+    )
+
+
+class _Grids:
+    """Three grids, as weights on the levels. A rate may be an array whose last axis runs over the
+    quantities."""
+
+    def __init__(self, means: Means, grids: Group) -> None:
+        self.finest, middle, coarsest = map(means.row, grids)
+        self.fine, self.coarse = self.finest - middle, middle - coarsest
+        self._ratio = grids[0].parts / grids[1].parts
+
+    def gain(self, rate: float | Floats) -> Floats:
+        """A bias in N^-p is this many times its last change."""
+        return np.asarray(1 / (self._ratio**rate - 1))
+
+    def limit(self, rate: Floats) -> Floats:
+        """Richardson's."""
+        return self.finest + self.gain(rate)[..., None] * self.fine
+
+    def defect(self, rate: float | Floats) -> Floats:
+        """0 if the bias has that rate."""
+        return np.asarray(self._ratio**rate)[..., None] * self.fine - self.coarse
+
+
+class _Profile(NamedTuple):
+    """The interval for the limit v of values v + a N^-p, over all p."""
+
+    centre: Floats
+    half_width: Floats
+    noise: Floats
+    rate: Floats  # whose limit is nearest to the centre
+    rates: Rates  # that are left open
+    fits: NDArray[np.bool_]  # whether any power does
+    slowest_limit: Floats  # as weights
+
+
+def _profile(means: Means, grids: _Grids, expected: Rates) -> _Profile:
+    rates, quantities = _RATES[:, None], np.arange(len(means.values))
+    limits, defects = grids.limit(rates), grids.defect(rates)
+    variances = means.noise(defects) ** 2 + (_MISFIT * means.of(grids.coarse)) ** 2 + np.finfo(float).tiny
+    with np.errstate(over="ignore"):
+        misfits = np.minimum(means.of(defects) ** 2 / variances, np.finfo(float).max)
+    within = (rates >= expected.slowest) & (rates <= expected.fastest)
+    scores = misfits + np.where(within, 0, _UNEXPECTED)
+    fits = misfits[scores.argmin(axis=0), quantities] < _REJECTED
+    slack = QUANTILE**2 - np.where(fits, scores - scores.min(axis=0), np.where(within, 0, np.inf))
+    is_open = slack >= 0
+
+    # Where a rate holds its defect is pure noise, and so a control variate.
+    limits = limits - np.where(fits, means.covariance(limits, defects) / variances, 0)[..., None] * defects
+    centres, noises = means.of(limits), means.noise(limits)
+    widths = noises * np.sqrt(np.maximum(slack, 0))
+    low = np.where(is_open, centres - widths, np.inf).min(axis=0)
+    high = np.where(is_open, centres + widths, -np.inf).max(axis=0)
+    centre, half_width = (low + high) / 2, (high - low) / 2
+    nearest = np.where(is_open, abs(centres - centre), np.inf).argmin(axis=0)
+    noise = np.minimum(noises[nearest, quantities], half_width / QUANTILE)
+    first, last = is_open.argmax(axis=0), -1 - is_open[::-1].argmax(axis=0)
+    left = Rates(_RATES[first], _RATES[last])
+    return _Profile(centre, half_width, noise, _RATES[nearest], left, fits, limits[first, quantities])
+
+
+def _extrapolate(means: Means, levels: Group, expected: Rates) -> Assessment:
+    """The profile-likelihood interval, widened for what a single power leaves out."""
+    grids = _Grids(means, levels)
+    profile = _profile(means, grids, expected)
+
+    # With a second power p beside the scheme's own q, the limit is limit(q) + defect(q) gain(q) gain(p). A
+    # single power r takes p = r, where p may be as slow as expected, or be the next after q.
+    own = grids.gain(expected.fastest)
+    slower, next_ = (
+        grids.gain(expected.slowest) - grids.gain(profile.rate),
+        own - grids.gain(expected.fastest + 1),
+    )
+    second = (own * np.where(profile.fits, np.maximum(slower, next_), _UNFITTED))[:, None] * grids.defect(
+        expected.fastest
+    )
+
+    # The change over all three grids is the least noisy measure of the bias: that is gain(2p) times it.
+    whole = grids.fine + grids.coarse
+    hidden = _HIDDEN * grids.gain(2 * profile.rate)
+    statistical, none = QUANTILE * profile.noise, np.zeros_like(profile.noise)
+    time = (
+        np.maximum(profile.half_width - statistical, 0)
+        + _beyond(means, second, 1)
+        + hidden * _beyond(means, whole, 1)
+    )
+
+    slow, fast = (grids.gain(2 * rate) for rate in profile.rates)
+    lasting = (_HIDDEN * fast + (slow - fast) / 2) * _beyond(means, whole, _CERTAIN)
+    lasting = np.minimum(lasting + _beyond(means, second, _CERTAIN), time)
+    error, contrasts = (
+        Parts(statistical, time, none, none),
+        _rows(means, QUANTILE * profile.slowest_limit, _CHANCE * second),
+    )
+    return Assessment(
+        profile.centre, profile.noise, error, Parts(none, lasting, none, none), profile.rates, contrasts
+    )
+
+
+def _rows(means: Means, *weights: Floats) -> Floats:
+    return np.array([np.broadcast_to(row, means.values.shape) for row in weights])
+
+
+def assess(
+    means: Means,
+    design: Design,
+    least_regression: float | Floats = 0.0,
+    least_value: float | Floats = -np.inf,
+) -> Assessment:
+    """`least_regression` is a bias that is known by other means. `least_value` is a reward that may be taken
+    in place of the levels' value, which is then that of going on."""
+    finest = design.grids[0]
+    found = _exact(means, finest) if design.rates is None else _extrapolate(means, design.grids, design.rates)
+    error, lasting, contrasts = found.error, found.lasting, [found.contrasts]
+
+    def probe(given: Probe | None) -> tuple[Floats, Floats]:
+        """The bias, which is never taken to be below its noise, and its lasting part."""
+        if given is None:
+            return np.zeros_like(found.value), np.zeros_like(found.value)
+        weights = given.share * (means.row(given.cruder) - means.row(given.base))
+        contrasts.append(_rows(means, weights))
+        return np.maximum(abs(means.of(weights)), means.noise(weights)), _beyond(means, weights, _CERTAIN)
+
+    truncation, regression = probe(design.truncation), np.maximum(probe(design.regression), least_regression)
+    error = error._replace(truncation=truncation[0], regression=regression[0])
+    lasting = lasting._replace(truncation=truncation[1], regression=regression[1])
+
+    # The finest grid decides whether to stop. The error is then by how much going on could still be better.
+    stops = np.minimum(found.value, means.of(means.row(finest))) <= least_value
+    gain = np.where(stops, found.value - least_value, 0)
+    kept = np.clip(1 + gain / np.maximum(error.total, abs(gain) + np.finfo(float).tiny), 0, 1)
+
+    def after_stopping(parts: Parts) -> Parts:
+        return Parts(*(kept * part for part in parts._replace(time=parts.time + np.maximum(gain, 0))))
+
+    return Assessment(
+        np.where(stops, least_value, found.value),
+        kept * found.standard_error,
+        after_stopping(error),
+        after_stopping(lasting),
+        found.rates,
+        np.concatenate(contrasts),
+    )
+
+
+def few_paths_decide(value: float, standard_error: float, paths: int, kurtosis: float) -> bool:
+    """Whether the standard error is both material and itself unsure. About paths / kurtosis of them carry
+    it."""
+    return paths < _FEWEST_CARRYING * kurtosis and standard_error > _MATERIAL * abs(value)

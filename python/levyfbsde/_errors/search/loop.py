@@ -1,0 +1,312 @@
+"""The search itself: it measures, assesses and decides in turn, for any verb that can sample coupled
+levels."""
+
+import enum
+import itertools
+import math
+import time
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from ..._support.arguments import Floats, positive
+from ..._support.progress import Report
+from .error_model import Assessment, Design, assess, few_paths_decide
+from .planning import Costs, Limits, Measured, decide
+from .samples import Group, Level, Pool, Sample
+
+SMALL_WORK = 1.6e9  # that a search with no tolerance does: about twice the standard Numba solve of `wave`
+_NEGLIGIBLE = 1e-7  # of the value: the error at which such a search ends early
+_MOST_WORK = 1e15  # over a week of one core
+_ZERO_WORK = 16 * SMALL_WORK  # after which a value that may be 0 is given up, under `rtol` alone
+_PILOT_SHARE = 1 / 4  # of the work that is allowed
+_FIRST_PATHS = 4096  # of a level, which give its variance within a few percent
+_FEWEST_PATHS = 512  # where paths are so dear that those would take too long
+_LOOK_AHEAD = 8  # times the work so far, over which the best sharing of paths is judged
+_LAST_SHARE = 1 / 20  # of the work or time allowed, that is not worth another round
+
+
+class Review(NamedTuple):
+    """What a sampler learns from a level's first paths. The first two are as in `assess`."""
+
+    least_regression: float | Floats = 0.0
+    least_value: float | Floats = -np.inf
+
+
+class Sampler(Protocol):
+    """What a verb gives the search. Work is counted as in `Costs`."""
+
+    limits: Limits  # which a review may change
+    controlled: int  # how many quantities, from the first on, must meet the tolerance
+
+    def first_levels(self) -> list[Level]:
+        """For the pilot: a good one, the least that is trusted, and the cheapest that measures anything."""
+
+    def design(self, level: Level) -> Design: ...
+
+    def path_cost(self, level: Level) -> float: ...
+
+    def fit_cost(self, level: Level) -> float:
+        """0 if the level is ready for sampling."""
+
+    def prepare(self, design: Design, report: Report) -> float:
+        """Makes its levels ready, and returns the work that took."""
+
+    def sample(self, group: Group, paths: int, seed: int, report: Report) -> Sample: ...
+
+    def review(self, design: Design) -> Review:
+        """After a sample of all its levels."""
+
+    def recover(self, level: Level, error: ArithmeticError) -> Level:
+        """A level to try after one has failed. Raises the error if there is none."""
+
+
+@dataclass(frozen=True)
+class Goal:
+    """Meeting either tolerance is enough. With neither, the work is bounded by `SMALL_WORK`."""
+
+    tol: float | None = None
+    rtol: float | None = None
+    seconds: float = math.inf
+
+    @classmethod
+    def of(cls, tol: Any, rtol: Any, max_seconds: Any, **sizes: Any) -> "Goal | None":
+        """From a verb's arguments. None if one of its `sizes` was given, so that there is no search."""
+        tolerances = {name: value for name, value in (("tol", tol), ("rtol", rtol)) if value is not None}
+        given = {name: value for name, value in sizes.items() if value is not None}
+        for tolerance, (name, value) in itertools.product(tolerances, given.items()):
+            raise ValueError(
+                f"{tolerance} chooses {name} itself, but {name}={value!r} was given: leave one of them out"
+            )
+        if max_seconds is not None and not tolerances:
+            raise ValueError(
+                f"max_seconds={max_seconds!r} bounds a search for tol or rtol: give tol too, or leave it out"
+            )
+        seconds = (
+            math.inf
+            if max_seconds is None or max_seconds == math.inf
+            else positive("max_seconds", max_seconds)
+        )
+        return (
+            None
+            if given
+            else cls(**{name: positive(name, value) for name, value in tolerances.items()}, seconds=seconds)
+        )
+
+    @property
+    def work(self) -> float:
+        return SMALL_WORK if self.tol is None and self.rtol is None else math.inf
+
+    def allowed(self, value: Floats) -> Floats:
+        """The error that is small enough, whichever value within it is the true one."""
+        rtol = _NEGLIGIBLE if self.work < math.inf else self.rtol or 0.0
+        return np.maximum(self.tol or 0.0, rtol / (1 + rtol) * abs(value))
+
+    def __str__(self) -> str:
+        given = (("tol", self.tol), ("rtol", self.rtol))
+        return " or ".join(f"{name}={value:g}" for name, value in given if value is not None)
+
+
+class Ending(enum.Enum):
+    MET = enum.auto()
+    SPENT = enum.auto()  # the work or the time
+    BIASED = enum.auto()  # no level that may be chosen is good enough
+    ZERO = enum.auto()  # `rtol` alone, of a value that may be 0
+
+
+class Trial(NamedTuple):
+    design: Design
+    assessment: Assessment
+    paths: int
+    unsure: bool  # whether a few paths decide it
+
+
+class _OutOfTime(Exception):
+    pass
+
+
+class Search:
+    def __init__(self, sampler: Sampler, goal: Goal, seed: int, report: Report, start: float) -> None:
+        """`start` is the time from which `goal.seconds` count."""
+        self._sampler, self._goal, self._report, self._start = sampler, goal, report, start
+        self._seeds = np.random.default_rng(seed)
+        self._samples: list[Sample] = []
+        self._trials: dict[Level, Trial] = {}
+        self._spent = 0.0
+        self._pace = 1e-9  # seconds for a unit of work
+        self._allowed = min(goal.work, goal.seconds / self._pace)
+
+    def run(self) -> tuple[Trial, Ending]:
+        try:
+            ending = self._search()
+        except _OutOfTime:
+            ending = Ending.SPENT
+        return self._best(ending), ending
+
+    def _search(self) -> Ending:
+        sampler, goal = self._sampler, self._goal
+        design, review = self._open(self._first_level())
+        while True:
+            level, pool = design.grids[0], Pool(self._samples, design.levels)
+            found = assess(pool.means, design, *review)
+            self._trials[level] = trial = self._trial(design, pool, found)
+            total, allowed = found.error.total, goal.allowed(found.value)
+            worst = self._worst(found)
+            if total[worst] <= allowed[worst] and level.parts >= sampler.limits.least_parts:
+                if not trial.unsure or self._spent > SMALL_WORK or self._work_left() <= 0:
+                    return Ending.MET
+                self._sample(design.levels, trial.paths)
+                continue
+            if (left := self._work_left()) <= 0:
+                return Ending.SPENT
+            if near_zero := goal.rtol is not None and abs(found.value[worst]) < total[worst]:
+                if goal.tol is None and self._spent > _ZERO_WORK:
+                    return Ending.ZERO
+                allowed = goal.allowed(abs(found.value) + total)
+            groups, contrasts = self._groups(design), found.contrasts[:, worst]
+            measured = self._measured(pool, design, found, worst, groups)
+            plan = decide(measured, float(allowed[worst]), left, sampler.limits, self._costs)
+            if plan is None:
+                return Ending.BIASED
+            if plan.needed > _MOST_WORK and left == math.inf and not near_zero:
+                raise ValueError(
+                    f"{goal} would take about {plan.needed * 1e-9:.1e} seconds of one core, and could never "
+                    "finish; raise it, or bound the run with max_seconds="
+                )
+            if plan.level != level:
+                design, review = self._open(plan.level)
+                continue
+            # A round that the deadline cuts short is lost, so it takes only part of the time.
+            work = min(plan.work, left / 2 if math.isfinite(goal.seconds) else left)
+            wanted = pool.allocate(worst, contrasts, groups, work).paths
+            for group, paths in wanted.items():
+                if paths >= min(_FEWEST_PATHS / 2, max(wanted.values())):
+                    self._sample(group, max(int(paths), _FEWEST_PATHS))
+
+    def _first_level(self) -> Level:
+        good, trusted, cheapest = self._sampler.first_levels()
+        if self._costs(good).start <= _PILOT_SHARE * min(self._allowed, SMALL_WORK):
+            return good
+        return trusted if self._costs(trusted).start <= _PILOT_SHARE * self._allowed else cheapest
+
+    def _trial(self, design: Design, pool: Pool, found: Assessment) -> Trial:
+        finest = [sample for sample in self._samples if sample.levels[0] == design.grids[0]]
+        # A small sample cannot show a large kurtosis.
+        paths, kurtosis = sum(sample.paths for sample in finest), max(sample.kurtosis for sample in finest)
+        unsure = few_paths_decide(found.value[0], found.standard_error[0], paths, kurtosis)
+        return Trial(design, found, sum(sample.paths for sample in pool.samples.values()), unsure)
+
+    def _worst(self, found: Assessment) -> int:
+        """The controlled quantity that is furthest from its tolerance."""
+        total, allowed = found.error.total, self._goal.allowed(found.value)
+        return int(
+            np.argmax((total / np.maximum(allowed, 1e-100 * total + 1e-300))[: self._sampler.controlled])
+        )
+
+    def _open(self, level: Level) -> tuple[Design, Review]:
+        """Prepares the design of a level, and samples all of it."""
+        while True:
+            try:
+                design, began = self._sampler.design(level), time.monotonic()
+                paths = self._first_paths(design)
+                self._account(self._sampler.prepare(design, self._tick), began)
+                self._sample(design.levels, paths)
+                return design, self._sampler.review(design)
+            except ArithmeticError as error:
+                level = self._sampler.recover(level, error)
+
+    def _sample(self, group: Group, paths: int) -> None:
+        began = time.monotonic()
+        self._samples.append(self._sampler.sample(group, paths, int(self._seeds.integers(2**63)), self._tick))
+        self._account(paths * self._group_cost(group), began)
+
+    def _account(self, work: float, began: float) -> None:
+        """The pace is an average in which recent work counts double."""
+        weight, seconds = self._spent / 2, time.monotonic() - began
+        self._pace = (self._pace * weight + seconds) / max(weight + work, 1)
+        self._spent += work
+
+    def _tick(self, work: float) -> None:
+        if self._report is not None:
+            self._report(work)
+        if self._trials and time.monotonic() > self._start + self._goal.seconds:  # there must be an answer
+            raise _OutOfTime
+
+    def _work_left(self) -> float:
+        seconds = self._start + self._goal.seconds - time.monotonic()
+        work = self._goal.work - self._spent
+        if seconds < _LAST_SHARE * self._goal.seconds or work < _LAST_SHARE * self._goal.work:
+            return 0.0
+        return min(work, seconds / self._pace)
+
+    def _group_cost(self, group: Group) -> float:
+        return sum(map(self._sampler.path_cost, group))
+
+    def _first_paths(self, design: Design) -> int:
+        affordable = _PILOT_SHARE / 2 * self._allowed / self._group_cost(design.levels)
+        return int(max(min(_FIRST_PATHS, affordable), _FEWEST_PATHS))
+
+    def _costs(self, level: Level) -> Costs:
+        design = self._sampler.design(level)
+        paths = self._first_paths(design) * self._group_cost(design.levels)
+        return Costs(self._sampler.path_cost(level), paths + sum(map(self._sampler.fit_cost, design.levels)))
+
+    def _groups(self, design: Design) -> dict[Group, float]:
+        """Those that may be sampled, and the cost of a path: runs of grids, and each probe with its base."""
+        grids = design.grids
+        groups = [grids[i:j] for i in range(len(grids)) for j in range(i + 1, len(grids) + 1)]
+        groups += [
+            (*grids[i : grids.index(base) + 1], cruder)
+            for base, cruder, _ in design.probes
+            for i in range(grids.index(base) + 1)
+        ]
+        return {group: self._group_cost(group) for group in groups}
+
+    def _measured(
+        self, pool: Pool, design: Design, found: Assessment, quantity: int, groups: dict[Group, float]
+    ) -> Measured:
+        ahead = _LOOK_AHEAD * sum(
+            sample.paths * self._group_cost(group) for group, sample in pool.samples.items()
+        )
+        share = min(pool.allocate(quantity, found.contrasts[:, quantity], groups, ahead).share, 0.99)
+        complete, lasting = pool.samples[design.levels], found.lasting
+        biases = [float(part[quantity]) for part in lasting[1:]]
+        variances = np.diagonal(complete.covariances[quantity])[: len(design.grids)] * complete.paths
+        return Measured(
+            design.grids[0],
+            biases[0],
+            biases[1],
+            biases[2],
+            noise=max(float(found.error.total[quantity]) - sum(biases), 0.0),
+            rate=float(np.broadcast_to(np.add(*found.rates) / 2, found.value.shape)[quantity]),
+            work=ahead * share**2 / (1 - share**2),
+            variances=tuple(variances.tolist()),
+            ratio=design.ratio,
+        )
+
+    def _best(self, ending: Ending) -> Trial:
+        """The last trial, unless an earlier one has a smaller error and the last bears it out."""
+        *earlier, last = self._trials.values()
+        best, i = last, self._worst(last.assessment)
+        for trial in [] if ending is Ending.MET else earlier:
+            gap = max(
+                abs(trial.assessment.value[i] - last.assessment.value[i]),
+                last.assessment.lasting.regression[i],
+            )
+            resolved = trial.design.grids[0].parts >= self._sampler.limits.least_parts
+            if resolved and gap < trial.assessment.error.total[i] < best.assessment.error.total[i]:
+                best = trial
+        return best
+
+
+def shortfall(goal: Goal, ending: Ending, name: str, error: float) -> list[str]:
+    """The warning, if a tolerance was not met."""
+    reasons = {
+        Ending.SPENT: f"max_seconds={goal.seconds:g} ran out",
+        Ending.BIASED: "its biases cannot be lowered further",
+        Ending.ZERO: "it cannot be told from 0; give tol too",
+    }
+    if ending is Ending.MET or not str(goal):
+        return []
+    return [f"{goal} was not reached: {name} is within {error:.2g}, because {reasons[ending]}"]

@@ -1,0 +1,182 @@
+"""Decides what a search does next, from a record of what it has measured. Nothing here runs a path."""
+
+import itertools
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from .samples import Level
+
+# What is foreseen of a finer level. The next round measures it.
+_DEPTH_GAIN = 4.0  # by which one more depth divides the truncation's bias
+_RICHNESS_GAIN = 2.5  # and one more richness the regression's
+_SCALE_POWER = (
+    1 / 4
+)  # the regression's bias falls like the fit's scale to this power, since bases grow with it
+_FIT_SHARE = 1 / 3  # of the work of the paths, that the fits for them may take
+
+# Forecasts are rough, so a round goes only so far.
+_MOST_DOUBLINGS = 2  # of the steps
+_MOST_SCALING = 64  # of the paths that the fit is sized for
+_MOST_GROWTH = 6.0  # of the work of the paths
+_LEAST_GROWTH = 1.15
+_UNDERSHOOT = 0.9  # of the work that seems needed, since part of the error is chance
+
+_SLIGHT = 1 / 50  # of the tolerance: a bias that is not worth lowering
+_OUTGROWN = 8  # times the paths that a fit was sized for, which call for a new one
+_REUSED = 2  # times those paths, up to which finer grids keep the fits that there are
+_FREE_DEPTH, _FREE_COST = 2, 1.1  # more depth that is taken unasked, if it adds no more to a path's cost
+_CAUTION = 1.25  # the factor in work by which another level must seem better than the present one
+_FIT_RISK = 0.5  # of the work that is left, that new fits may take
+_UNREACHABLE = 1.25  # times a bias that no level removes, at which the noise has been brought down far enough
+
+
+class Costs(NamedTuple):
+    """Of the levels that measure one level's error. A unit of work is about a nanosecond of one core."""
+
+    path: float  # on the finest level
+    start: float  # of the fits and the first paths
+
+
+class Limits(NamedTuple):
+    """The levels that may be chosen."""
+
+    least_parts: int
+    most_parts: int
+    most_depth: int
+    most_richness: int
+
+
+@dataclass(frozen=True)
+class Measured:
+    """The error at one level. `time`, `truncation` and `regression` are what more paths would leave, and
+    `noise` is the rest."""
+
+    level: Level
+    time: float
+    truncation: float
+    regression: float
+    noise: float
+    rate: float  # of the time bias
+    work: float  # that would give this noise, if it were shared among the levels at best
+    variances: tuple[float, ...] = ()  # of one path, on the grids of N, N/M, ... steps
+    ratio: int = 2  # M
+
+
+class Plan(NamedTuple):
+    """Go on at `level`. At the present one, spend `work` on more paths. `needed` is the whole work
+    foreseen."""
+
+    level: Level
+    work: float
+    needed: float
+
+
+class _Forecast(NamedTuple):
+    level: Level
+    bias: float
+    start: float  # the work before its paths, which is negative where some are there already
+    difficulty: float  # noise² times work
+
+    def work_for(self, error: float) -> float:
+        if self.bias >= error:
+            return math.inf
+        return self.start + min(math.sqrt(self.difficulty) / (error - self.bias), 1e100) ** 2
+
+    def error_after(self, work: float) -> float:
+        return self.bias + math.sqrt(self.difficulty / (work - self.start)) if work > self.start else math.inf
+
+
+def variance_share(variances: tuple[float, ...], doublings: int, ratio: int = 2) -> float:
+    """What finer grids leave of a path's variance. Hedges remove a part that falls like a power of the
+    step."""
+    if len(variances) < 2:
+        return float(2 ** (-doublings / 2))
+    fine, *coarser = variances
+    if not 0 < fine < coarser[0]:
+        return 1.0
+    fall = coarser[0] - fine
+    share = fall / max(coarser[1] - coarser[0], fall) if len(coarser) > 1 else 1 / ratio
+    share = min(max(share, ratio**-2.0), ratio**-0.5)  # the rates of smooth hedges, and of those at a step
+    falling = min(fall * share / (1 - share) / fine, 1)
+    return float(1 - falling * (1 - share ** (doublings / math.log2(ratio))))
+
+
+def _finer_levels(measured: Measured, limits: Limits, tol: float) -> Iterator[Level]:
+    now = measured.level
+    doubled = (now.parts * 2**k for k in range(limits.most_parts.bit_length()))
+    parts = [n for n in doubled if limits.least_parts <= n <= max(limits.most_parts, now.parts)]
+
+    def raised(size: int, most: int, bias: float, gain: float) -> list[int]:
+        return [size, *(k + 1 for k in range(size, most) if bias / gain ** (k - size) > _SLIGHT * tol)]
+
+    depths = raised(now.depth, limits.most_depth, measured.truncation, _DEPTH_GAIN)
+    richer = raised(now.richness, limits.most_richness, measured.regression, _RICHNESS_GAIN)
+    return (
+        Level(n, depth, richness, now.scale)
+        for n, depth, richness in itertools.product(parts, depths, richer)
+    )
+
+
+def decide(
+    measured: Measured, tol: float, work_left: float, limits: Limits, costs: Callable[[Level], Costs]
+) -> Plan | None:
+    """The next step toward `tol`, or toward the least error that the work allows. None if no step would
+    help."""
+    now, path = measured.level, costs(measured.level).path
+    difficulty = measured.noise**2 * measured.work
+
+    def forecast(level: Level, share: float = 1.0) -> _Forecast:
+        doublings, cost = round(math.log2(level.parts / now.parts)), costs(level)
+        regression = measured.regression / _RICHNESS_GAIN ** (level.richness - now.richness)
+        bias = measured.time * 2 ** (-measured.rate * doublings) if measured.time else 0.0
+        bias += measured.truncation / _DEPTH_GAIN ** (level.depth - now.depth)
+        bias += regression * (max(now.scale, 1) / max(level.scale, 1)) ** _SCALE_POWER
+        harder = variance_share(measured.variances, doublings, measured.ratio) * cost.path / path
+        if level == now:
+            return _Forecast(level, bias, -measured.work, difficulty)
+        return _Forecast(level, bias, share * cost.start, share * difficulty * harder)
+
+    def sized(level: Level, error: float) -> Level:
+        """With a fit that suits the paths that it will need, and takes no more than its share of their
+        work."""
+        plain = forecast(level)
+        work = min(plain.work_for(error), work_left) - max(plain.start, 0)
+        scale = int(min(work / costs(level).path, _MOST_SCALING * now.scale))
+        while scale > now.scale * (_OUTGROWN if level == now else _REUSED):
+            if costs(larger := level._replace(scale=scale)).start <= _FIT_SHARE * work:
+                return larger
+            scale //= 2
+        return level
+
+    handicap = _CAUTION * (1 + _FIT_SHARE * (now.scale > 0))
+    options = [forecast(level, handicap) for level in _finer_levels(measured, limits, tol)]
+    options = [one for one in options if one.start <= handicap * _FIT_RISK * work_left] or [forecast(now)]
+    closest = min(options, key=lambda one: one.error_after(work_left))
+    least_bias = min(one.bias for one in options)
+    error = max(tol, _UNREACHABLE * least_bias if least_bias * _UNREACHABLE > tol else 0)
+    best = min(options, key=lambda one: one.work_for(error))
+    if best.work_for(error) > work_left:
+        best, error = closest, closest.error_after(work_left)
+    needed = best.work_for(error)
+
+    level = best.level._replace(
+        parts=min(best.level.parts, max(now.parts << _MOST_DOUBLINGS, limits.least_parts))
+    )
+    if level.richness > now.richness:
+        # A larger fit may be enough, and no forecast of a richer basis is good for more than one step.
+        grows = sized(level._replace(richness=now.richness), error + measured.regression).scale > now.scale
+        level = level._replace(richness=now.richness + (not grows))
+    level = sized(level, error + forecast(level).bias - best.bias)
+    if level.scale > now.scale:  # all fits are new, so a higher truncation costs only its jumps
+        deeper = (
+            level._replace(depth=min(level.depth + k, limits.most_depth)) for k in range(_FREE_DEPTH + 1)
+        )
+        level = max(one for one in deeper if costs(one).path <= _FREE_COST * costs(level).path)
+    if level != now:
+        return Plan(level, 0.0, needed)
+    if needed <= 0 or measured.noise == 0:
+        return None
+    more = max(_UNDERSHOOT * (measured.work + needed), _LEAST_GROWTH * measured.work)
+    return Plan(level, min(min(more, _MOST_GROWTH * measured.work) - measured.work, work_left), needed)

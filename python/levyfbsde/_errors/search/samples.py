@@ -1,0 +1,175 @@
+"""Samples of coupled levels, the best linear estimate from them, and where more paths do most good."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._support.arguments import Floats
+
+_ROUNDING = 1e-13  # of a mean, as a share of its size
+_LEAST_EIGENVALUE = 1e-9  # of a correlation matrix: levels may agree on every path
+# A small sample may have missed a tail. Its variance counts as at least this share of that of all paths.
+_LEAST_SHARE = 0.25
+_PORTIONS = 16  # in which work is handed out
+
+
+class Level(NamedTuple):
+    """One discretisation. Raising any of its numbers lowers a bias."""
+
+    parts: int  # into which each step of the coarsest possible grid is cut
+    depth: int = 0  # each one quarters the moment that the truncation discards
+    richness: int = 0  # of the basis
+    scale: int = 0  # the paths that a fit is sized for
+
+
+Group = tuple[Level, ...]  # valued on the same paths; the first is the finest
+
+
+@dataclass(frozen=True)
+class Means:
+    """Estimates of shape (quantities, levels), and their covariances (quantities, levels, levels)."""
+
+    levels: Group
+    values: Floats
+    covariances: Floats
+
+    def of(self, weights: Floats) -> Floats:
+        """Weighted sums over the levels. `weights` has shape (..., quantities or 1, levels)."""
+        sums: Floats = np.sum(weights * self.values, axis=-1)
+        return sums
+
+    def covariance(self, first: Floats, second: Floats) -> Floats:
+        """Of two such sums."""
+        products: Floats = np.einsum("...i,...ij,...j", first, self.covariances, second)
+        return products
+
+    def noise(self, weights: Floats) -> Floats:
+        """The standard error of such a sum."""
+        return np.sqrt(np.maximum(self.covariance(weights, weights), 0))
+
+    def row(self, level: Level) -> Floats:
+        """The weights that pick one level."""
+        return np.eye(len(self.levels))[[self.levels.index(level)]]
+
+
+@dataclass(frozen=True)
+class Sample(Means):
+    """The means of a group over so many paths. Different samples are independent."""
+
+    paths: int
+    kurtosis: float = 0.0  # of the first quantity on the first level
+
+    def within(self, levels: Group) -> "Sample":
+        kept = [i for i, level in enumerate(self.levels) if level in levels]
+        covariances = self.covariances[:, kept][:, :, kept]
+        return Sample(tuple(self.levels[i] for i in kept), self.values[:, kept], covariances, self.paths)
+
+    def joined(self, other: "Sample") -> "Sample":
+        """With more paths of the same group."""
+        paths = self.paths + other.paths
+        share, gap = other.paths / paths, other.values - self.values
+        within = (1 - share) ** 2 * self.covariances + share**2 * other.covariances
+        between = share * (1 - share) / paths * gap[:, :, None] * gap[:, None, :]
+        return Sample(self.levels, self.values + share * gap, within + between, paths)
+
+
+def _diagonal(matrices: Floats) -> Floats:
+    return np.diagonal(matrices, axis1=-2, axis2=-1)
+
+
+def _inverse(matrices: Floats) -> Floats:
+    """Of symmetric matrices with positive diagonals, whose entries may differ widely in size."""
+    roots = np.sqrt(_diagonal(matrices))
+    scales = roots[..., :, None] * roots[..., None, :]
+    eigenvalues, vectors = np.linalg.eigh(matrices / scales)
+    weighted = vectors / np.maximum(eigenvalues, _LEAST_EIGENVALUE)[..., None, :]
+    inverse: Floats = weighted @ np.swapaxes(vectors, -1, -2) / scales
+    return inverse
+
+
+class Pool:
+    """All that the samples say of some levels, one of which holds them all.
+
+    `means` is the generalised least-squares estimate, which is the best linear unbiased one (Schaden and
+    Ullmann 2020). Multilevel Monte Carlo is the case in which each group is two neighbouring levels.
+    """
+
+    def __init__(self, samples: Sequence[Sample], levels: Group) -> None:
+        merged: dict[Group, Sample] = {}
+        for sample in (whole.within(levels) for whole in samples if set(whole.levels) & set(levels)):
+            merged[sample.levels] = (
+                merged[sample.levels].joined(sample) if sample.levels in merged else sample
+            )
+        self.levels, self.samples, complete = levels, merged, merged[levels]
+        # In units of each quantity's size, so that no square overflows.
+        sizes = (abs(complete.values) + np.sqrt(abs(_diagonal(complete.covariances)))).min(
+            axis=1, keepdims=True
+        )
+        self._unit = np.where(sizes > 0, sizes, 1.0)
+        spreads, counts = np.zeros_like(complete.values), np.zeros(len(levels))
+        for sample in merged.values():
+            spreads[:, self._places(sample.levels)] += sample.paths * _diagonal(self._per_path(sample))
+            counts[self._places(sample.levels)] += sample.paths
+        self._least = _LEAST_SHARE * spreads / counts
+        self._of_path = {group: self._information_of(sample) for group, sample in merged.items()}
+        self._information, scores = np.zeros_like(complete.covariances), np.zeros_like(complete.values)
+        for sample in merged.values():
+            information, gaps = sample.paths * self._of_path[sample.levels], np.zeros_like(scores)
+            gaps[:, self._places(sample.levels)] = (
+                sample.values - complete.values[:, self._places(sample.levels)]
+            )
+            self._information += information
+            scores += np.einsum("qij,qj->qi", information, gaps)
+        covariances = _inverse(self._information)
+        values = complete.values + np.einsum("qij,qj->qi", covariances, scores)
+        unit = np.where(spreads.any(axis=1, keepdims=True), self._unit, sizes)[..., None]
+        self.means = Means(levels, values, covariances * unit * unit)
+
+    def _places(self, group: Group) -> list[int]:
+        return [self.levels.index(level) for level in group]
+
+    def _per_path(self, sample: Sample) -> Floats:
+        return sample.covariances / self._unit[..., None] / self._unit[..., None] * sample.paths
+
+    def _information_of(self, sample: Sample) -> Floats:
+        """The inverse covariance of one path, with zeros for the other levels."""
+        covariances, places = self._per_path(sample), np.array(self._places(sample.levels))
+        lacking = np.maximum(self._least[:, places] - _diagonal(covariances), 0) + sample.paths * _ROUNDING**2
+        information = np.zeros((len(covariances), len(self.levels), len(self.levels)))
+        information[:, places[:, None], places] = _inverse(
+            covariances + lacking[..., None] * np.eye(places.size)
+        )
+        return information
+
+    def allocate(
+        self, quantity: int, contrasts: Floats, costs: dict[Group, float], work: float
+    ) -> "Allocation":
+        """Shares `work` among groups, so as to lower the sum of the standard errors of the rows of
+        `contrasts`.
+
+        `costs` are those of one path. Each portion goes to the group where it lowers that sum most.
+        """
+        for group in costs.keys() - self._of_path.keys():
+            self._of_path[group] = self._information_of(self.samples[self.levels].within(group))
+        portions = work / _PORTIONS / np.array(list(costs.values()))
+        gains = portions[:, None, None] * np.array([self._of_path[group][quantity] for group in costs])
+
+        def noise(information: Floats) -> Floats:
+            variances = np.einsum("ri,...ij,rj->...r", contrasts, np.linalg.inv(information), contrasts)
+            total: Floats = np.sqrt(np.maximum(variances, 0)).sum(axis=-1)
+            return total
+
+        information, paths = self._information[quantity], np.zeros(len(costs))
+        for _ in range(_PORTIONS):
+            best = np.argmin(noise(information + gains))
+            information = information + gains[best]
+            paths[best] += portions[best]
+        share = float(noise(information) / noise(self._information[quantity]))
+        return Allocation(dict(zip(costs, paths.tolist(), strict=True)), share)
+
+
+class Allocation(NamedTuple):
+    paths: dict[Group, float]
+    share: float  # of the noise, that they will leave

@@ -1,0 +1,75 @@
+"""The truncations of a search's levels."""
+
+import functools
+import math
+from collections.abc import Sequence
+
+from ..._measures.measure import Measure
+from ..._problems.spec import ForwardSpec
+from .error_model import Probe
+from .samples import Level
+
+_MOST_TERMS = 2e4  # of a series, on one path
+_MOST_DEPTH = 10
+_PROBE_DEPTH = 2  # below its base, so that the probe has 16 times the bias
+_MOST_SHARE = 0.9  # of the probe's discarded moment, that its base is taken to have
+
+
+class Truncations:
+    """At each depth, a measure discards a quarter as much of the moment that its bias follows.
+
+    That is the second, or the third if a Gaussian stand-in matches the second. Depth 0 has `start`.
+    """
+
+    def __init__(
+        self, sde: ForwardSpec, start: Sequence[float], gaussian: Sequence[bool], fixed: bool
+    ) -> None:
+        self._T, self._keys = sde.T, [(id(m), n) for m, n in zip(sde.measures, start, strict=True)]
+        rows = dict(zip(self._keys, zip(sde.measures, start, gaussian, strict=True), strict=True))
+        self._distinct = {
+            key: (measure, n, 3 if replaced and math.isfinite(measure.discarded(n, 3)) else 2)
+            for key, (measure, n, replaced) in rows.items()
+        }
+        self.most_depth = 0 if fixed else _MOST_DEPTH
+        self.at, self.jumps = functools.cache(self._at), functools.cache(self._jumps)
+        self._share = functools.cache(self._discarded_share)
+
+    def _at(self, depth: int) -> list[float]:
+        """One for each measure."""
+        found = {key: self._truncation(*row, 4.0**-depth) for key, row in self._distinct.items()}
+        return [found[key] for key in self._keys]
+
+    def _truncation(self, measure: Measure, n: float, p: int, factor: float) -> float:
+        lost, most = factor * measure.discarded(n, p), max(n, _MOST_TERMS / self._T)
+        if factor == 1 or lost == 0:
+            return n
+        if lost <= measure.discarded(most, p):
+            return most
+        found = max(measure.truncation_for(lost ** (1 / p), p), min(n / 4, 1 / self._T))
+        return min(found, n) if factor > 1 else max(found, n)
+
+    def _jumps(self, depth: int) -> float:
+        """The mean number on a path."""
+        cuts = dict(zip(self._keys, self.at(depth), strict=True))
+        rates = {key: measure.kept(cuts[key], 0) for key, (measure, *_) in self._distinct.items()}
+        return float(self._T * sum(rates[key] for key in self._keys))
+
+    def _discarded_share(self, depth: int) -> float:
+        cuts = dict(
+            zip(self._keys, zip(self.at(depth), self.at(depth - _PROBE_DEPTH), strict=True), strict=True)
+        )
+        shares = [
+            measure.discarded(cuts[key][0], p) / measure.discarded(cuts[key][1], p)
+            for key, (measure, _, p) in self._distinct.items()
+            if cuts[key][1] < cuts[key][0]
+        ]
+        return float(min(max(shares, default=0.0), _MOST_SHARE))
+
+    def probe(self, base: Level) -> Probe | None:
+        """None if nothing is discarded."""
+        share = self._share(base.depth)
+        return (
+            Probe(base, base._replace(depth=base.depth - _PROBE_DEPTH), share / (1 - share))
+            if share
+            else None
+        )
