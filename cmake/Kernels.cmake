@@ -45,6 +45,9 @@ function(levyfbsde_add_kernels library)
   # Always optimised, so that helpers are inlined and leave no symbol that two instruction sets share.
   set(flags_avx2 -O3 -mavx2 -mfma -mpopcnt)
   set(flags_avx512 ${flags_avx2} -mavx512f -mavx512cd -mavx512dq -mavx512bw -mavx512vl -mprefer-vector-width=512)
+  # A tape rounds each product as NumPy does, or 10 t - 3 would not be 0 at t = 0.3.
+  set_source_files_properties(${PROJECT_SOURCE_DIR}/cpp/src/kernels/tape.simd.cpp PROPERTIES
+                              COMPILE_OPTIONS -ffp-contract=off SKIP_PRECOMPILE_HEADERS ON)
   foreach(isa IN LISTS LEVYFBSDE_INSTRUCTION_SETS)
     set(target levyfbsde_${isa})
     add_library(${target} OBJECT ${sources})

@@ -4,6 +4,7 @@
 #include <vector>
 
 #include "bindings.hpp"
+#include "functions/interpolation.hpp"
 #include "functions/tape.hpp"
 #include "runtime/require.hpp"
 #include "runtime/rows.hpp"
@@ -34,6 +35,13 @@ void bind_functions(py::module_& module) {
   for (const auto& [name, arity] : std::span(detail::kOps).first(detail::kTracedOps))
     ops.append(py::make_tuple(name, arity));
   module.attr("OPS") = ops;
+
+  module.def("interpolate",
+             [](const Array& rows, const Array& columns, const Array& values, const std::string& kind) {
+               std::vector<double> numbers;
+               detail::interpolate(view(rows), view(columns), view(values), kind)->write(numbers);
+               return to_array(std::move(numbers));
+             });
 
   using Codes = py::array_t<int, py::array::c_style | py::array::forcecast>;
   py::class_<FunctionHandle>(module, "Function")

@@ -16,6 +16,7 @@ from ._storage.pickles import unpickle as _unpickle  # noqa: F401  (pickles name
 from ._support.config import __version__, get_cmake_dir, get_include, show_config
 from ._support.estimate import Estimate
 from ._support.warnings import AccuracyWarning, PerformanceWarning
+from ._tracing.table import Table
 from ._verbs.check import check
 from ._verbs.convergence import convergence
 from ._verbs.simulate import batches, simulate, trajectories
@@ -43,6 +44,7 @@ __all__ = [
     "Solution",
     "Spline",
     "Study",
+    "Table",
     "TemperedStable",
     "Trajectories",
     "Trajectory",

@@ -14,9 +14,7 @@ from levyfbsde._solving.fitting import compiled
 
 
 def untraced(function):
-    return lambda t, x: (
-        function(np.asarray(t, float), np.asarray(x, float)) + 0 * np.interp(x, [0, 1], [0, 1])
-    )
+    return lambda t, x: function(np.asarray(t, float), np.asarray(x, float))
 
 
 def process(drift, traced=True, T=1):
@@ -64,6 +62,31 @@ def test_the_driver_and_an_obstacle_that_always_applies():
     }
     assert breaks(process(0), **more) == [0.2, 0.4, 0.6]
     assert breaks(process(0), exercise=[0.5], **more) == [0.2]
+
+
+@pytest.mark.parametrize(
+    ("drift", "expected"),
+    [
+        (lambda t, x: lf.Table([0, 0.2, 0.5, 0.7], [1, 2, 2, 3], "step")(t), [0.2, 0.7]),
+        (lambda t, x: np.interp(t, [0, 0.2, 0.4, 0.7, 2], [1, 2, 3, 1, 1]), [0.4, 0.7]),
+        (lambda t, x: lf.Table([0.1, 0.3, 0.4, 0.6, 0.9], [1, 3, 2, 5, 4], "cubic")(t), [0.1, 0.9]),
+        (lambda t, x: lf.Table([0, 0.25, 2], [0, 1, 0])(1 - t), [0.75]),
+        (lambda t, x: lf.Table(([0, 0.3, 1], [-1, 1]), [[1, 1], [1, 2], [1, 1]])(t, x), [0.3]),
+        (lambda t, x: lf.Table(([-1, 1], [0, 0.3, 1]), [[1, 1, 1], [1, 2, 1]])(x, t), [0.3]),
+        (lambda t, x: np.take([1, 2, 3], np.searchsorted([0.3, 0.6], t)), [0.3, 0.6]),
+        (lambda t, x: 1.0 * (lf.Table([-1, 2], [0, 3], "cubic")(t) > 1.5), [0.5]),
+        (lambda t, x: np.interp(x, [0, 0.5, 1], [0, 1, 0]), []),
+        (lambda t, x: 1 if t < 0.3 else 2 if t < 0.8 else x, [0.3, 0.8]),
+    ],
+)
+def test_the_steps_and_kinks_of_tables(drift, expected):
+    np.testing.assert_allclose(breaks(process(drift)), expected, atol=1e-12)
+
+
+def test_many_knots_on_a_smooth_curve_are_no_breaks():
+    knots = np.linspace(0, 1, 1001)
+    assert len(breaks(process(lambda t, x: np.interp(t, knots, np.exp(knots) + abs(knots - 0.5))))) < 8
+    assert len(breaks(process(lambda t, x: np.interp(t, knots, np.arange(1001) % 2)))) == 999
 
 
 def test_steps_without_number_end_the_search():

@@ -14,7 +14,9 @@ PUT, PRICE = problems.BERMUDAN["black-scholes"]
 def with_driver(driver, traced=True):
     with warnings.catch_warnings(action="ignore", category=lf.PerformanceWarning):
         called = (
-            driver if traced else lambda *values: driver(*values) + 0 * np.interp(values[1], [0, 1], [0, 1])
+            driver
+            if traced
+            else lambda *values: driver(*values) + 0 * np.interp(np.asarray(values[1], float), [0, 1], [0, 1])
         )
         return lf.FBSDE(
             PUT().forward, PUT().terminal, called, obstacle=PUT().obstacle, exercise=PUT().exercise

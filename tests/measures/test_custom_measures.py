@@ -22,7 +22,7 @@ POSITIVE = (0, np.inf)
         (lambda e: np.exp(-1e-8 * abs(e)) / abs(e), None, 2e16, 1e-10),
         (lambda e: e**-4.0, (1, np.inf), 1, 1e-10),
         (lambda e: -np.log(e) / e, (0, 1), 0.25, 1e-10),
-        (lambda e: np.interp(e, [0, 1, 2], [0, 1, 0]), None, 7 / 6, 1e-10),
+        (lambda e: np.interp(np.asarray(e, float), [0, 1, 2], [0, 1, 0]), None, 7 / 6, 1e-10),
         (stats.t(5).pdf, None, 5 / 3, 1e-10),
         (lambda e: stats.norm.pdf(e) + stats.norm.pdf(e, -20, 0.01), None, 401.0001, 1e-10),
         (stats.beta(0.5, 0.5).pdf, (0, 1), 3 / 8, 1e-7),  # doubles do not resolve a pole at 1
@@ -77,7 +77,7 @@ def test_terms_of_either_sign_do_not_make_the_quadrature_chase_rounding():
 
     def H(r, u):
         calls.append(r)
-        return np.exp(-np.asarray(r)) * special.ndtri(u)
+        return np.exp(-np.asarray(r, float)) * special.ndtri(u)
 
     with pytest.warns(lf.PerformanceWarning):
         levy = lf.ShotNoise(H)

@@ -71,7 +71,10 @@ CASES = {
     "lambdas": lambda: (problems.wave(), SIZES),
     "vector": lambda: (problems.basket(3), SIZES),
     "obstacle": lambda: (problems.max_call(2), SIZES | {"scheme": "explicit"}),
-    "callback": lambda: (with_callback(lambda t, x, y, z, gamma: np.interp(y, [0, 1], [0.2, -0.1])), SIZES),
+    "callback": lambda: (
+        with_callback(lambda t, x, y, z, gamma: np.interp(np.asarray(y, float), [0, 1], [0.2, -0.1])),
+        SIZES,
+    ),
     "features": lambda: (problems.wave(), SIZES | {"basis": lf.Local(4, features=lambda x: [np.tanh(x)])}),
     "tol": lambda: (problems.EUROPEAN["merton"][0](), {"tol": 0.05, "rng": 1}),
 }
@@ -103,7 +106,7 @@ def test_a_workers_exception_arrives_and_the_next_call_works(kind, request):
     def driver(t, x, y, z, gamma):
         if os.getpid() != home:
             raise KeyError("no such table here")
-        return np.interp(y, [0, 1], [0, 1])
+        return np.interp(np.asarray(y, float), [0, 1], [0, 1])
 
     with pytest.raises(KeyError, match="no such table here"):
         lf.solve(with_callback(driver), executor=executor, **SIZES)
@@ -118,7 +121,7 @@ def test_a_task_takes_one_thread(kind, request):
         # Python knows OpenMP's threads only as dummies.
         if os.getpid() != home and threading.current_thread().name.startswith("Dummy"):
             raise RuntimeError("the task started threads")
-        return np.interp(y, [0, 1], [0, 1])
+        return np.interp(np.asarray(y, float), [0, 1], [0, 1])
 
     options = SIZES | {"paths": 400_000, "threads": 4}
     assert lf.solve(with_callback(driver), executor=request.getfixturevalue(kind), **options).paths == 400_000
@@ -159,7 +162,7 @@ def test_a_worker_killed_mid_run_changes_no_bit(dask, tmp_path):
                 pass
             else:
                 os.kill(os.getpid(), signal.SIGKILL)
-        return np.interp(y, [0, 1], [0.2, -0.1])
+        return np.interp(np.asarray(y, float), [0, 1], [0.2, -0.1])
 
     problem = with_callback(driver)
     assert bits(lf.solve(problem, executor=dask, **SIZES)) == bits(lf.solve(problem, **SIZES))

@@ -73,7 +73,7 @@ def asks_the_type(t, x):
 
 def swallows_the_error(t, x):
     try:
-        return np.where(x > 1e9, 0, np.interp(x, [-1e9, 1e9], [-1e9, 1e9]))
+        return np.where(x > 1e9, 0, np.asarray(x, float))
     except Exception:
         return x
 
@@ -118,10 +118,20 @@ TRACED = named(
     "(np.exp(1e-3 * x) - 1 - 1e-3 * x) + 1e-3",
     "x % 1 + x // 0.3 + 2**x",
     "np.nan * x",
+    "np.array([1.0, 3.0])[(t > 0.5).astype(int)]",
+    "np.sum([x > 1e6, x > 2e6], axis=0)",
+    "np.max([x, t], axis=0)",
+    "x.clip(0) + x / 10**20 + special.ndtri(special.expit(x))",
+    "np.nan_to_num(np.asarray(np.log(x * x)), neginf=-1) + np.nan_to_num([np.sqrt(x)])[0]",
+    "np.sort(np.stack([np.sqrt(x), t, np.log(1 - x)]), axis=0)[1]",
+    "np.median(np.stack([np.sqrt(x), t, x]), axis=0)",
+    "np.float32(0.1) * x + np.float32(0.1) * (x > 0)",
 )
 
 
-@pytest.mark.parametrize("function", [*TRACED, alias, view, copied, out_argument, mask_in_place])
+@pytest.mark.parametrize(
+    "function", [*TRACED, alias, view, copied, out_argument, mask_in_place, writes_through_asarray]
+)
 def test_traced(function):
     coefficient = drift(function)
     assert coefficient.graph is not None
@@ -129,8 +139,7 @@ def test_traced(function):
 
 
 CALLED_BACK = named(
-    "np.interp(x, [0, 1, 2], [0, 1, 0])",
-    "np.interp(t, [0, 1], [1, 2]) * x",
+    "np.interp(x, [0, 1], [0, np.inf]) > 0",
     "np.asarray(x, dtype=float) ** 2",
     "stats.norm.cdf(x)",
     "special.gammaln(2 + x * x)",
@@ -141,12 +150,10 @@ CALLED_BACK = named(
     "np.real(np.exp(1j * x))",
     "x.astype(np.float32)",
     "np.exp(x > 0)",
-    "np.array([1.0, 3.0])[(t > 0.5).astype(int)]",
-    "np.sum([x > 1e6, x > 2e6], axis=0)",
-    "np.max([x, t], axis=0)",
+    "np.arange(2.0)[(t > 0.5).astype(int)]",
     "np.ma.log(x).filled(0)",
 )
-IN_PLACE = [assigned_through_mask, filled, asks_the_type, swallows_the_error, writes_through_asarray]
+IN_PLACE = [assigned_through_mask, filled, asks_the_type, swallows_the_error]
 
 
 @pytest.mark.parametrize("function", CALLED_BACK + IN_PLACE)
@@ -186,6 +193,21 @@ def test_a_slightly_wrong_trace_is_noticed():
         drift(lambda t, x: np.sin(x) * (1 if isinstance(x, np.ndarray) else 1 + 1e-9))
 
 
+def test_a_trace_that_is_wrong_by_a_whole_step_is_noticed():
+    def at_a_tie(t, x):
+        return 1.0 * (2 * x >= 0.6 if isinstance(x, np.ndarray) else 2 * x > 0.6)
+
+    with pytest.warns(lf.PerformanceWarning, match="values of a direct call"):
+        drift(at_a_tie, x0=0.3)
+
+
+def test_a_conversion_out_of_reach_does_not_hide_nan_to_num():
+    steps = {"convert": np.asarray, "clean": np.nan_to_num}
+    with pytest.warns(lf.PerformanceWarning):
+        coefficient = drift(lambda t, x: steps["clean"](steps["convert"](np.sin(x - 1) / (x - 1))))
+    assert coefficient.handle(np.ones((2, 1))) == 0
+
+
 @pytest.mark.parametrize("table", [[90, 110], [100, 110], [90, 100]])
 def test_a_function_may_raise_far_from_the_start(table):
     line = interpolate.interp1d(table, [1, 2])
@@ -198,7 +220,7 @@ def test_a_function_may_raise_far_from_the_start(table):
 
 def test_a_callback_is_quiet_on_any_thread():
     with pytest.warns(lf.PerformanceWarning):
-        coefficient = drift(lambda t, x: np.log(np.interp(x, [-1, 1], [-1, 1])))
+        coefficient = drift(lambda t, x: np.log(np.asarray(x, float)))
     with ThreadPoolExecutor(1) as pool:
         assert np.isnan(pool.submit(coefficient.handle, -np.ones((2, 3))).result()).all()
 
@@ -235,11 +257,7 @@ def test_a_callback_may_keep_its_arguments():
         ("math.atan(t) * x", TypeError, "np.arctan for math.atan"),
         ("float(x)", TypeError, "x for float(x)"),
         ("round(x)", TypeError, "np.round(x)"),
-        ("max(x, 0)", TypeError, "np.maximum(x, 0)"),
-        ("x if x > 0 else 0", TypeError, "np.where"),
-        ("1 if t < 0.5 else 2", TypeError, "np.where"),
-        ("0 < x < 1", TypeError, "& and |"),
-        ("np.max([x, 0])", TypeError, "np.maximum(x, 0)"),
+        ("max(x)", ValueError, "other paths"),
         ("np.max(x, 0)", ValueError, "np.maximum"),
         ("x - x.mean()", ValueError, "other paths"),
         ("np.sum(x)", ValueError, "other paths"),

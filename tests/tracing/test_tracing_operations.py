@@ -35,13 +35,16 @@ def assert_same(actual, function, arguments, rtol, atol=1e-307):
 REFERENCES = {
     "erf": special.erf,
     "erfc": special.erfc,
+    "ndtri": special.ndtri,
     "select": lambda c, a, b: np.where(c != 0, a, b),
     "gate": lambda a, b: np.where(a == 0, 0, a * b),
     "finite": lambda a: np.where(np.isfinite(a), a, 0),
 }
 
 
-@pytest.mark.parametrize(("name", "arity"), [op for op in _core.OPS if op[1] > 0])
+@pytest.mark.parametrize(
+    ("name", "arity"), [op for op in _core.OPS if op[1] > 0 and op[0] not in ("interpolate", "lookup")]
+)
 def test_tape_operation(name, arity):
     nodes = [[CODES["input"], i, 0, 0] for i in range(arity)] + [[CODES[name], *range(arity), 0, 0][:4]]
     tape = Graph(arity, np.array(nodes, np.int32), np.zeros(arity + 1), (arity,)).compile(name)

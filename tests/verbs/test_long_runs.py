@@ -56,7 +56,7 @@ def with_drift(hook):
     def drift(t, x):
         if built:
             hook()
-        return np.interp(x, [-9, 9], [1, -1])
+        return np.interp(np.asarray(x, float), [-9, 9], [1, -1])
 
     with warnings.catch_warnings(action="ignore", category=lf.PerformanceWarning):
         problem = lf.FBSDE(lf.SDE(0, 1, drift=drift, diffusion=1), terminal=np.sin)

@@ -9,3 +9,4 @@
 #include "levyfbsde/simulate.hpp"
 #include "levyfbsde/solve.hpp"
 #include "levyfbsde/symbol.hpp"
+#include "levyfbsde/table.hpp"

@@ -9,6 +9,7 @@ namespace levyfbsde {
 
 namespace detail {
 class Graph;
+class Piecewise;
 struct Tracer;
 }  // namespace detail
 
@@ -38,6 +39,8 @@ class Symbol {
   LEVYFBSDE_UNARY(sqrt, "sqrt")     LEVYFBSDE_UNARY(cbrt, "cbrt")
   LEVYFBSDE_UNARY(exp, "exp")       LEVYFBSDE_UNARY(expm1, "expm1")
   LEVYFBSDE_UNARY(log, "log")       LEVYFBSDE_UNARY(log1p, "log1p")
+  LEVYFBSDE_UNARY(log2, "log2")     LEVYFBSDE_UNARY(log10, "log10")
+  LEVYFBSDE_UNARY(ndtri, "ndtri")
   LEVYFBSDE_UNARY(erf, "erf")       LEVYFBSDE_UNARY(erfc, "erfc")
   LEVYFBSDE_UNARY(sin, "sin")       LEVYFBSDE_UNARY(cos, "cos")       LEVYFBSDE_UNARY(tan, "tan")
   LEVYFBSDE_UNARY(asin, "arcsin")   LEVYFBSDE_UNARY(acos, "arccos")   LEVYFBSDE_UNARY(atan, "arctan")
@@ -65,6 +68,7 @@ class Symbol {
   Symbol& operator/=(const Symbol& other) { return *this = *this / other; }
 
  private:
+  friend class Table;
   friend struct detail::Tracer;
 
   Symbol(std::shared_ptr<detail::Graph> graph, int node) : graph_(std::move(graph)), node_(node) {}
@@ -75,5 +79,8 @@ class Symbol {
   int node_ = 0;
   double value_ = 0;
 };
+
+/// The quantile function of the standard normal law, which a symbol has too.
+double ndtri(double p);
 
 }  // namespace levyfbsde

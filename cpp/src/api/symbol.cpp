@@ -31,6 +31,8 @@ Symbol Symbol::apply(std::string_view operation, const Symbol& a, const Symbol& 
   return {graph, graph->add(op, nodes[0], nodes[1], nodes[2])};
 }
 
+double ndtri(double p) { return detail::apply(detail::Op::ndtri, p, 0, 0); }
+
 namespace detail {
 
 std::vector<Symbol> Tracer::inputs(const Call& call) {

@@ -3,10 +3,12 @@
 #include <algorithm>
 #include <array>
 #include <cmath>
+#include <iterator>
 #include <map>
 #include <optional>
 #include <utility>
 
+#include "functions/interpolation.hpp"
 #include "functions/interval.hpp"
 #include "functions/tape.hpp"
 #include "runtime/rows.hpp"
@@ -129,6 +131,24 @@ bool isolate_changes(const Graph& indicator, double horizon, Breaks& breaks) {
   return true;
 }
 
+/// The times at which one argument of a table, which reads t alone, passes a step or a kink.
+bool isolate_corners(const Graph& graph, const Node& node, int axis, double horizon, Breaks& breaks) {
+  const auto& [steps, kinks] = graph.table(node).corners(axis);
+  std::vector<double> corners = steps;
+  if (steps.size() + kinks.size() <= kMostBreaks) corners.insert(corners.end(), kinks.begin(), kinks.end());
+  if (node.operand(axis) == 0) {
+    std::ranges::copy_if(corners, std::back_inserter(breaks), [](double t) { return t > 0; });
+    return true;
+  }
+  if (corners.empty()) return true;
+  std::ranges::sort(corners);
+  corners.insert(corners.begin(), corners[0] - 1 - std::abs(corners[0]));
+  Graph own(1);
+  const int argument = copy_of_time(graph, node.operand(axis), own);
+  own.outputs = {own.add(*interpolate({}, corners, corners, "step"), own.constant(0), argument)};
+  return isolate_changes(own, horizon, breaks);
+}
+
 /// Nothing if interval arithmetic cannot tell.
 std::optional<Breaks> traced_breaks(const Graph& graph, double horizon) {
   enum Reads : std::uint8_t { kNothing, kStepsInTime, kTime, kMore };
@@ -140,6 +160,13 @@ std::optional<Breaks> traced_breaks(const Graph& graph, double horizon) {
     const Node& node = graph[i];
     reads[i] = kNothing;
     for (int j = 0; j < node.arity(); ++j) reads[i] = std::max(reads[i], reads[node.operand(j)]);
+    for (int axis = 0; uses[i] > 0 && reads_table(node.op) && axis < 2; ++axis) {
+      if (reads[node.operand(axis)] == kTime && !isolate_corners(graph, node, axis, horizon, breaks))
+        return std::nullopt;
+    }
+    if (reads[i] == kTime && reads_table(node.op) && !graph.table(node).derivative(0) &&
+        !graph.table(node).derivative(1))
+      reads[i] = kStepsInTime;
     if (uses[i] == 0 || reads[node.op == Op::copysign ? node.b : i] != kTime) continue;
     constexpr std::array kWhole{Op::less,  Op::less_equal, Op::equal, Op::not_equal, Op::sign,
                                 Op::floor, Op::ceil,       Op::rint,  Op::trunc};

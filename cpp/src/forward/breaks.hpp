@@ -10,9 +10,9 @@ namespace levyfbsde::detail {
 /// The breaks of the functions within [0, T), rising. Each function takes t, x and perhaps more; null ones
 /// are skipped.
 ///
-/// A trace gives every time at which a comparison or a rounding of t alone changes. A callback is scanned
-/// near x0, which finds the steps that are at least T / 16384 apart. A function with more steps than that
-/// gives none.
+/// A trace gives every time at which a comparison or a rounding of t alone changes, or a table of it steps or
+/// has a kink. A callback is scanned near x0, which finds the steps that are at least T / 16384 apart. A
+/// function with more steps than that gives none.
 std::vector<double> find_breaks(const std::vector<FunctionPtr>& functions, const ForwardEquation& equation);
 
 /// The breaks of b, a and h. A coefficient that has one is replaced by itself at t + 2e-12 T, so that a step

@@ -7,6 +7,7 @@
 #include <vector>
 
 #include "functions/tape.hpp"
+#include "kernels/piecewise.hpp"
 #include "runtime/parallel.hpp"
 #include "runtime/rows.hpp"
 
@@ -67,6 +68,11 @@ class Differentiator {
   int inverse_root(int a) { return over(one_, g_.add(Op::sqrt, a)); }
   int bell(int a) { return scaled(2 * std::numbers::inv_sqrtpi, g_.add(Op::exp, scaled(-1, times(a, a)))); }
 
+  int table_slope(const Node& node, int axis) {
+    const PiecewisePtr& slope = g_.table(node).derivative(axis);
+    return slope ? g_.add(*slope, node.a, node.b) : zero_;
+  }
+
   /// The derivative of node `self` in its operand j.
   int partial(const Node& node, int self, int j) {
     const int a = node.a;
@@ -84,6 +90,10 @@ class Differentiator {
       case Op::exp: return self;
       case Op::expm1: return plus(self, one_);
       case Op::log: return over(one_, a);
+      case Op::log2: return over(g_.constant(std::numbers::log2e), a);
+      case Op::log10: return over(g_.constant(std::numbers::log10e), a);
+      case Op::ndtri: return scaled(std::sqrt(2 * std::numbers::pi), g_.add(Op::exp, scaled(0.5, times(self, self))));
+      case Op::interpolate: case Op::lookup: return j == 2 ? zero_ : table_slope(node, j);
       case Op::log1p: return over(one_, plus(a, one_));
       case Op::power: return left ? times(b, g_.add(Op::power, a, minus(b, one_))) : times(self, g_.add(Op::log, a));
       case Op::sin: return g_.add(Op::cos, a);

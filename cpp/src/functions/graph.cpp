@@ -6,12 +6,52 @@
 #include <cmath>
 #include <cstdint>
 #include <iterator>
+#include <map>
 #include <numeric>
 #include <utility>
 
+#include "kernels/piecewise.hpp"
 #include "runtime/require.hpp"
 
 namespace levyfbsde::detail {
+namespace {
+
+void require_earlier(int node, std::size_t count) {
+  require(node >= 0 && std::cmp_less(node, count), "a tape uses node ", node, " before it is defined");
+}
+
+std::vector<Node> checked_nodes(int inputs, std::span<const int> codes, std::span<const double> values) {
+  require(codes.size() % 4 == 0 && codes.size() <= 4 * values.size(),
+          "a tape needs four codes and a value for each node");
+  std::vector<Node> nodes;
+  for (std::size_t i = 0; i < codes.size() / 4; ++i) {
+    const auto code = codes.subspan(4 * i, 4);
+    require(code[0] >= 0 && code[0] < kTracedOps, "a tape holds the unknown operation ", code[0]);
+    const Node& node =
+        nodes.emplace_back(Node{static_cast<Op>(code[0]), code[1], code[2], code[3], values[i]});
+    require(node.op != Op::input || (node.a >= 0 && node.a < inputs), "a tape reads input ", node.a, " of ",
+            inputs);
+    for (int j = 0; j < node.arity(); ++j) require_earlier(node.operand(j), i);
+  }
+  return nodes;
+}
+
+}  // namespace
+
+std::vector<bool> tested(std::span<const Node> nodes) {
+  constexpr std::array kSteps{Op::less, Op::less_equal, Op::equal, Op::not_equal, Op::sign,  Op::floor,
+                              Op::ceil, Op::rint,       Op::trunc, Op::fmod,      Op::lookup};
+  std::vector<bool> result(nodes.size());
+  for (std::size_t i = nodes.size(); i-- > 0;) {
+    const Node& node = nodes[i];
+    const bool all = result[i] || std::ranges::find(kSteps, node.op) != kSteps.end();
+    for (int j = 0; j < node.arity(); ++j) {
+      if (all || (node.op == Op::select && j == 0) || (node.op == Op::copysign && j == 1))
+        result[node.operand(j)] = true;
+    }
+  }
+  return result;
+}
 
 std::vector<int> iota(int count, int first) {
   std::vector<int> numbers(count);
@@ -27,31 +67,54 @@ Graph Graph::parse(int inputs, std::span<const int> codes, std::span<const doubl
                    std::span<const int> outputs) {
   constexpr int kMostInputs = 1 << 20;
   require(inputs >= 0 && inputs <= kMostInputs, "a tape cannot have ", inputs, " inputs");
-  require(codes.size() == 4 * values.size(), "a tape needs four codes for each of its ", values.size(),
-          " nodes");
+  const std::vector<Node> nodes = checked_nodes(inputs, codes, values);
+  const std::vector<bool> decides = tested(nodes);
+  const auto tables = values.subspan(nodes.size());
+  std::map<double, PiecewisePtr> read;
   Graph graph(inputs);
   std::vector<int> copies;
-  const auto earlier = [&](int node) {
-    require(node >= 0 && node < std::ssize(copies), "a tape uses node ", node, " before it is defined");
-    return copies[node];
-  };
-  for (std::size_t i = 0; i < values.size(); ++i) {
-    const auto code = codes.subspan(4 * i, 4);
-    require(code[0] >= 0 && code[0] < kTracedOps, "a tape holds the unknown operation ", code[0]);
-    const auto op = static_cast<Op>(code[0]);
-    if (op == Op::input) {
-      require(code[1] >= 0 && code[1] < inputs, "a tape reads input ", code[1], " of ", inputs);
-      copies.push_back(code[1]);
-    } else if (op == Op::constant) {
-      copies.push_back(graph.constant(values[i]));
+  copies.reserve(nodes.size());
+  for (const Node& node : nodes) {
+    const auto operand = [&](int j) { return j < node.arity() ? copies[node.operand(j)] : 0; };
+    const int a = operand(0);
+    const int b = operand(1);
+    if (node.arity() == 0) {
+      copies.push_back(node.op == Op::input ? node.a : graph.constant(node.value));
+    } else if (reads_table(node.op)) {
+      require(node.value >= 0 && node.value < static_cast<double>(tables.size()),
+              "a tape reads a table that it lacks");
+      PiecewisePtr& table = read[node.value];
+      if (!table) table = Piecewise::read(tables.subspan(static_cast<std::size_t>(node.value)));
+      copies.push_back(graph.add(*table, a, b));
+    } else if (const int factor = graph.number(a) == 0.0 ? b : a;
+               node.op == Op::multiply && decides[copies.size()] && factor >= inputs &&
+               (graph.number(a) == 0.0 || graph.number(b) == 0.0)) {
+      copies.push_back(graph.add(Op::subtract, factor, factor));  // 0 times NaN stays NaN for what tests it
     } else {
-      std::array<int, 3> operands{};
-      for (int j = 0; j < kOps[code[0]].arity; ++j) operands[j] = earlier(code[j + 1]);
-      copies.push_back(graph.add(op, operands[0], operands[1], operands[2]));
+      copies.push_back(graph.add(node.op, a, b, operand(2)));
     }
   }
-  for (const int output : outputs) graph.outputs.push_back(earlier(output));
+  for (const int output : outputs) {
+    require_earlier(output, copies.size());
+    graph.outputs.push_back(copies[output]);
+  }
   return graph;
+}
+
+Graph::Listing Graph::list() const {
+  Listing listing;
+  std::vector<double> tables;
+  std::map<int, double> places;
+  for (const Node& node : nodes_) {
+    listing.codes.insert(listing.codes.end(), {static_cast<int>(node.op), node.a, node.b, node.c});
+    listing.values.push_back(node.value);
+    if (!reads_table(node.op)) continue;
+    if (places.try_emplace(node.c, static_cast<double>(tables.size())).second) table(node).write(tables);
+    listing.values.back() = places[node.c];
+    listing.values[node.c] = 0;  // a handle means nothing to another process
+  }
+  listing.values.insert(listing.values.end(), tables.begin(), tables.end());
+  return listing;
 }
 
 std::size_t Graph::Key::operator()(const Node& node) const {
@@ -81,7 +144,21 @@ std::optional<double> Graph::number(int node) const {
   return nodes_[node].op == Op::constant ? std::optional(nodes_[node].value) : std::nullopt;
 }
 
+const Piecewise& Graph::table(const Node& node) const { return Piecewise::at(nodes_[node.c].value); }
+
+/// The constant for a table. Equal tables are one, so that two coefficients can share a reading.
+int Graph::keep(const Piecewise& table) {
+  const auto known = std::ranges::find_if(tables_, [&](const PiecewisePtr& kept) { return *kept == table; });
+  return constant(
+      (known != tables_.end() ? *known : tables_.emplace_back(table.shared_from_this()))->handle());
+}
+
+int Graph::add(const Piecewise& table, int a, int b) {
+  return add(table.has_steps() ? Op::lookup : Op::interpolate, a, b, keep(table));
+}
+
 int Graph::add(Op op, int a, int b, int c) {
+  if (reads_table(op)) c = keep(Piecewise::at(nodes_[c].value));
   Node node{.op = op, .a = a, .b = b, .c = c};
   std::array<double, 3> numbers{};
   int known = 0;

@@ -4,6 +4,8 @@
 #include <cmath>
 #include <numbers>
 
+#include "kernels/piecewise.hpp"
+
 namespace levyfbsde::detail {
 namespace {
 
@@ -32,6 +34,42 @@ Interval oscillating(Interval x, Interval ends, double crest) {
   return {passes(crest + std::numbers::pi) ? -1 : ends.lower, passes(crest) ? 1 : ends.upper};
 }
 
+/// The distances from a cell's origin that x holds within that cell.
+Interval distances(const Axis& axis, std::size_t cell, Interval x) {
+  const double origin = axis.origin(cell);
+  const Interval inside{origin, axis.origin(std::min(cell + 1, axis.cells() - 1))};
+  return {inside.clamp(x.lower) - origin, inside.clamp(x.upper) - origin};
+}
+
+template <class Coefficient>
+Interval enclose_polynomial(int order, Interval u, const Coefficient& coefficient) {
+  Interval value = coefficient(order - 1);
+  for (int power = order - 2; power >= 0; --power) {
+    const Interval product = value * u;
+    const Interval term = coefficient(power);
+    value = {product.lower + term.lower, product.upper + term.upper};
+  }
+  return value;
+}
+
+Interval enclose_table(const Piecewise& table, Interval a, Interval b) {
+  const Axis& rows = table.axis(0);
+  const Axis& columns = table.axis(1);
+  Interval all{kEndless, -kEndless};
+  for (std::size_t i = rows.locate(a.lower).cell, last_i = rows.locate(a.upper).cell; i <= last_i; ++i) {
+    for (std::size_t j = columns.locate(b.lower).cell, last_j = columns.locate(b.upper).cell; j <= last_j;
+         ++j) {
+      const Interval piece = enclose_polynomial(columns.order(), distances(columns, j, b), [&](int q) {
+        return enclose_polynomial(rows.order(), distances(rows, i, a), [&](int p) {
+          return Interval{table.polynomial(i, p, j)[q], table.polynomial(i, p, j)[q]};
+        });
+      });
+      all = {std::fmin(all.lower, piece.lower), std::fmax(all.upper, piece.upper)};
+    }
+  }
+  return all.lower <= all.upper ? all : Interval{};
+}
+
 Interval enclose_node(const Node& node, Interval a, Interval b, Interval c) {
   const auto monotone = [&](Interval x) {
     return hull({apply(node.op, x.lower, b.lower, 0), apply(node.op, x.upper, b.upper, 0)});
@@ -45,7 +83,9 @@ Interval enclose_node(const Node& node, Interval a, Interval b, Interval c) {
     case Op::divide: return b.zero() ? Interval{} : a * reciprocal(b);
     case Op::absolute: return magnitude(a);
     case Op::cosh: return monotone(magnitude(a));
-    case Op::sqrt: case Op::log: return monotone(positive_part);
+    case Op::sqrt: case Op::log: case Op::log2: case Op::log10: return monotone(positive_part);
+    case Op::ndtri: return monotone({std::min(positive_part.lower, 1.0), std::min(positive_part.upper, 1.0)});
+    case Op::interpolate: case Op::lookup: return enclose_table(Piecewise::at(c.lower), a, b);
     case Op::add: case Op::minimum: case Op::maximum: case Op::negative: case Op::sign: case Op::cbrt: case Op::exp:
     case Op::expm1: case Op::log1p: case Op::arctan: case Op::sinh: case Op::tanh: case Op::arcsinh: case Op::erf:
     case Op::erfc: case Op::floor: case Op::ceil: case Op::rint: case Op::trunc: return monotone(a);

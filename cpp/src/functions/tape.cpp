@@ -25,6 +25,13 @@ struct Step {
   std::array<int, 2> results{kNone, kNone};
 };
 
+/// Whether the tape has a formula of its own, whose last bits may differ from the C library's.
+bool is_approximated(Op op) {
+  constexpr std::array kOwn{Op::exp, Op::expm1, Op::log,    Op::log1p, Op::log2,   Op::log10, Op::power,
+                            Op::sin, Op::cos,   Op::sincos, Op::tan,   Op::arctan, Op::tanh};
+  return std::ranges::find(kOwn, op) != kOwn.end();
+}
+
 /// Folds products into the sums that alone use them, and pairs the sine and cosine of one angle.
 class Fuser {
  public:
@@ -175,10 +182,15 @@ class Tape final : public Function {
       }
       return homes[node];
     };
+    const std::vector<bool> decides = tested(graph_.nodes());
     for (const Step& step : steps) {
       const std::array operands{read(step.operands[0]), read(step.operands[1]), read(step.operands[2])};
       code_.push_back({step.op, write(step.results[0]), write(step.results[1]), operands[0], operands[1],
                        operands[2], step.k, step.l});
+      if (reads_table(step.op)) code_.back().table = &graph_.table(graph_[step.results[0]]);
+      code_.back().tested = is_approximated(step.op) && std::ranges::any_of(step.results, [&](int node) {
+                              return node != kNone && decides[node];
+                            });
     }
     for (int i = 0; i < outputs(); ++i) copy_out(graph_.outputs[i], homes[graph_.outputs[i]], i);
   }

@@ -2,8 +2,11 @@
 
 #include <algorithm>
 #include <cmath>
+#include <limits>
 #include <numbers>
 #include <stdexcept>
+
+#include "kernels/piecewise.hpp"
 
 namespace levyfbsde::detail {
 
@@ -24,6 +27,35 @@ double quadratic_exponential(double psi, double z) {
   const double square = std::sqrt(1 - (psi / 2));
   const double root = std::sqrt(square) + (std::sqrt(1 - square) * z);
   return root * root;
+}
+
+/// Newton's method on log Φ, which is concave.
+double ndtri(double p) {
+  if (p > 0.5) return -ndtri(1 - p);
+  if (!(p > 0))
+    return p == 0 ? -std::numeric_limits<double>::infinity() : std::numeric_limits<double>::quiet_NaN();
+  constexpr double kLogRootTwoPi = 0.9189385332046728;
+  constexpr double kUnderflows = -37;  // below it Φ is taken from its asymptotic series
+  constexpr int kMostIterations = 8;
+  const double target = std::log(p);
+  double x = p > 0.1 ? (p - 0.5) * std::exp(kLogRootTwoPi) : -std::sqrt(-2 * target);
+  for (int i = 0; i < kMostIterations; ++i) {
+    const double log_density = (-x * x / 2) - kLogRootTwoPi;
+    const double w = 1 / (x * x);
+    double excess = 0;  // log(Φ(x) / p)
+    if (p > 0.1) {
+      excess = std::log1p(((std::erf(x / std::numbers::sqrt2) / 2) - (p - 0.5)) / p);
+    } else if (x > kUnderflows) {
+      excess = std::log(std::erfc(-x / std::numbers::sqrt2) / 2 / p);
+    } else {
+      excess =
+          log_density + std::log((1 - (w * (1 - (3 * w * (1 - (5 * w * (1 - (7 * w)))))))) / -x) - target;
+    }
+    const double step = excess * std::exp(target + excess - log_density);
+    x -= step;
+    if (std::abs(step) <= 1e-9 * std::abs(x)) break;
+  }
+  return x;
 }
 
 }  // namespace
@@ -76,6 +108,10 @@ double apply(Op op, double a, double b, double c) {
     case Op::select: return a != 0 ? b : c;
     case Op::gate: return a == 0 ? 0 : a * b;
     case Op::finite: return std::isfinite(a) ? a : 0;
+    case Op::log2: return std::log2(a);
+    case Op::log10: return std::log10(a);
+    case Op::ndtri: return ndtri(a);
+    case Op::interpolate: case Op::lookup: return Piecewise::at(c)(a, b);
     case Op::bridge_variance: return bridge_variance(a);
     case Op::quadratic_exponential: return quadratic_exponential(a, b);
     default: throw std::logic_error("not an operation on numbers");

@@ -9,8 +9,9 @@ namespace levyfbsde::detail {
 // this list: add new operations at its end.
 //
 // Comparisons give 0 or 1. `minimum` and `maximum` pass a NaN on. select(c, a, b) is a where c != 0, else b.
-// The last two serve derivatives: gate(a, b) is a * b but 0 wherever a is 0, and `finite` turns NaN and
-// infinities into 0.
+// Two serve derivatives: gate(a, b) is a * b but 0 wherever a is 0, and `finite` turns NaN and infinities
+// into 0. interpolate(a, b, c) is a continuous table at (a, b), and `lookup` one that steps. There c is the
+// constant that stands for the table (kernels/piecewise.hpp), and a is 0 for a curve.
 // clang-format off
 #define LEVYFBSDE_OPS(X)                                                                                 \
   X(input, 0) X(constant, 0) X(add, 2) X(subtract, 2) X(multiply, 2) X(divide, 2) X(negative, 1)         \
@@ -19,7 +20,7 @@ namespace levyfbsde::detail {
   X(sinh, 1) X(cosh, 1) X(tanh, 1) X(arcsinh, 1) X(arccosh, 1) X(arctanh, 1) X(erf, 1) X(erfc, 1)        \
   X(floor, 1) X(ceil, 1) X(rint, 1) X(trunc, 1) X(fmod, 2) X(hypot, 2) X(copysign, 2) X(minimum, 2)      \
   X(maximum, 2) X(less, 2) X(less_equal, 2) X(equal, 2) X(not_equal, 2) X(select, 3) X(gate, 2)          \
-  X(finite, 1)
+  X(finite, 1) X(log2, 1) X(log10, 1) X(ndtri, 1) X(interpolate, 3) X(lookup, 3)
 
 // Operations that only the library's own steps use. No trace or file holds them.
 //
@@ -53,6 +54,8 @@ inline constexpr OpInfo kOps[] = {
 
 /// How many of the operations a trace may hold.
 inline constexpr int kTracedOps = static_cast<int>(Op::bridge_variance);
+
+constexpr bool reads_table(Op op) { return op == Op::interpolate || op == Op::lookup; }
 
 /// Andersen's ψ at which the quadratic law gives way to the exponential one.
 inline constexpr double kQuadraticUpTo = 1.5;

@@ -17,12 +17,25 @@ struct Operand {
   int index = 0;
 };
 
+class Piecewise;
+
 struct Instruction {
   Op op = Op::constant;
   Operand result, second_result, a, b, c;
   double k = 0;
   double l = 0;
+  const Piecewise* table = nullptr;
+  bool tested = false;  // an approximation that a comparison or a rounding reads
 };
+
+/// A row, or with a mask of 0 one value for all points.
+struct Column {
+  const double* data;
+  std::size_t mask;
+};
+
+/// At most a chunk of points. `out` may be a row that is read.
+void evaluate_table(const Piecewise& table, Column a, Column b, double* out, std::size_t n);
 
 struct TapeMemory {
   const double* const* in;

@@ -7,9 +7,7 @@ namespace LEVYFBSDE_ISA {
 namespace {
 
 /// A row, or a constant that is read again and again.
-struct Source {
-  const double* data;
-  std::size_t mask;
+struct Source : Column {
   LEVYFBSDE_INLINE Real operator[](std::size_t i) const { return load(data + (i & mask)); }
 };
 
@@ -61,10 +59,46 @@ LEVYFBSDE_INLINE Mask is_positive(Real x) { return (x > 1e-300) && (x < kInfinit
 LEVYFBSDE_INLINE Real indicator(Mask mask) { return xsimd::select(mask, Real(1.0), Real(0.0)); }
 
 LEVYFBSDE_INLINE Real power(Real base, Real exponent) {
-  const Real logarithm = exponent * log_positive(base);
+  const Real scaled = exponent * log_positive(base);
   // The rounding of the logarithm is the result's relative error, so large ones take the slow road.
-  return mend(Op::power, base, exponent, is_positive(base) && (xsimd::abs(logarithm) < 64.0),
-              exp_bounded(logarithm));
+  return mend(Op::power, base, exponent, is_positive(base) && (xsimd::abs(scaled) < 64.0),
+              exp_bounded(scaled));
+}
+
+LEVYFBSDE_INLINE Real logarithm(Op op, Real a, double scale) {
+  return mend(op, a, a, is_positive(a), log_positive(a) * scale);
+}
+
+/// Φ⁻¹(p) / (2p - 1) is smooth in w = -log(4p(1 - p)), as Giles (2011) found. The fit covers w < 6.25, which
+/// leaves one value in a thousand to the slow road.
+LEVYFBSDE_INLINE Real ndtri(Real p) {
+  const Real spread = 4.0 * p * (1.0 - p);
+  const Real u = xsimd::fms(log_positive(spread), Real(-0.32), Real(1.0));
+  const Real even =
+      horner(u * u, 2.338620710026593, -0.0833290935280152, 0.02518482680773321, -0.0017984444652822756,
+             -0.0003739089957853321, 0.00013204077567969004, -1.5917898517508315e-05, -9.724912828181154e-07,
+             7.716543975230637e-07, -1.487044247507703e-07, 1.2829852844388905e-08, -1.2131077183626839e-10);
+  const Real odd =
+      horner(u * u, 1.061359245941059, -0.031967516158611514, -0.005851046104529433, 0.0017429978089465805,
+             -0.00016530579810925363, -2.12523287471523e-05, 1.0083257483661359e-05, -1.4978201850101315e-06,
+             -1.4725771436793193e-08, 5.55999639976491e-08, -1.2200690530131382e-08, 1.103328720160869e-09);
+  return mend(Op::ndtri, p, p, spread > 0.00194, ((p + p) - 1.0) * xsimd::fma(u, odd, even));
+}
+
+/// Whether x is within `units` in the last place, a power of two, of a number with 29 bits, such as 10^12.
+LEVYFBSDE_INLINE Mask is_round(Real x, std::uint64_t units) {
+  constexpr std::uint64_t kLowBits = (1U << 24U) - 1;
+  const Bits low = (bits(x) + Bits(units / 2)) & Bits(kLowBits & ~(units - 1));
+  return real(low | bits(Real(1.0))) == 1.0;
+}
+
+/// A tie can only be meant where the result is a round number, or the operands are: 2^k = 8, or 10^-k = 0.1.
+/// Those lanes get the C library's value.
+LEVYFBSDE_INLINE Real settle_ties(Op op, Real a, Real b, Real fast) {
+  constexpr std::uint64_t kWorstError = 1024;  // twice that of `power`
+  const Mask saturated = (fast == 0.0) || (a == 0.0) || (Mask(op == Op::tanh) && (xsimd::abs(fast) == 1.0));
+  const Mask may_tie = is_round(fast, kWorstError) || (is_round(a, 1) && is_round(b, 1));
+  return mend(op, a, b, saturated || !may_tie, fast);
 }
 
 LEVYFBSDE_INLINE Real bridge_variance(Real z) {
@@ -107,15 +141,32 @@ class Chunk {
  public:
   Chunk(const TapeMemory& memory, std::size_t first, std::size_t n) : memory_(memory), first_(first), n_(n) {}
 
+  void run_tested(const Instruction& code) const {
+    double left[kTapeChunk];  // a result may overwrite an operand
+    double right[kTapeChunk];
+    visit(code, [&](std::size_t i, Real a, Real b) {
+      store(left + i, a);
+      store(right + i, code.op == Op::power ? b : a);
+    });
+    run(code);
+    const auto settle = [&](Op op, double* out) {
+      for (std::size_t i = 0; i < n_; i += kWidth)
+        store(out + i, settle_ties(op, load(left + i), load(right + i), load(out + i)));
+    };
+    settle(code.op == Op::sincos ? Op::sin : code.op, target(code.result));
+    if (code.op == Op::sincos) settle(Op::cos, target(code.second_result));
+  }
+
+  // Products are rounded before they are added, as NumPy rounds them. Memory limits these loops either way.
   void run(const Instruction& code) const {
     const Real k(code.k);
     const Real l(code.l);
     // clang-format off
     switch (code.op) {
       case Op::constant: return each(code, [=](Real, Real, Real) { return k; });
-      case Op::affine: return each(code, [=](Real a, Real, Real) { return xsimd::fma(k, a, l); });
-      case Op::scaled_add: return each(code, [=](Real a, Real b, Real) { return xsimd::fma(k, a, b); });
-      case Op::multiply_add: return each(code, [](Real a, Real b, Real c) { return xsimd::fma(a, b, c); });
+      case Op::affine: return each(code, [=](Real a, Real, Real) { return (k * a) + l; });
+      case Op::scaled_add: return each(code, [=](Real a, Real b, Real) { return (k * a) + b; });
+      case Op::multiply_add: return each(code, [](Real a, Real b, Real c) { return (a * b) + c; });
       case Op::multiply: return each(code, [](Real a, Real b, Real) { return a * b; });
       case Op::divide: return each(code, [](Real a, Real b, Real) { return a / b; });
       case Op::absolute: return each(code, [](Real a, Real, Real) { return xsimd::abs(a); });
@@ -143,6 +194,11 @@ class Chunk {
         const Mask vanishes = a < -746.0;
         return xsimd::select(vanishes, Real(0.0), mend(Op::exp, a, a, vanishes || (xsimd::abs(a) < 707.0), exp_bounded(a))); });
       case Op::log: return tidy(code, [](Real a, Real) { return mend(Op::log, a, a, is_positive(a), log_positive(a)); });
+      case Op::log2: return tidy(code, [](Real a, Real) { return logarithm(Op::log2, a, 1.4426950408889634); });
+      case Op::log10: return tidy(code, [](Real a, Real) { return logarithm(Op::log10, a, 0.4342944819032518); });
+      case Op::ndtri: return tidy(code, [](Real a, Real) { return ndtri(a); });
+      case Op::interpolate: case Op::lookup:
+        return evaluate_table(*code.table, source(code.a), source(code.b), target(code.result), n_);
       case Op::power: return tidy(code, [](Real a, Real b) { return power(a, b); });
       case Op::expm1: return within(code, -700, 700, [](Real a) { return xsimd::expm1(a); });
       case Op::log1p: return within(code, -1, 1e300, [](Real a) { return xsimd::log1p(a); });
@@ -167,9 +223,9 @@ class Chunk {
 
   [[nodiscard]] LEVYFBSDE_INLINE Source source(Operand operand) const {
     if (operand.place == Operand::Place::constant)
-      return {memory_.constants + (std::size_t{8} * operand.index), 0};
-    return {operand.place == Operand::Place::input ? memory_.in[operand.index] + first_ : target(operand),
-            ~std::size_t{0}};
+      return {{memory_.constants + (std::size_t{8} * operand.index), 0}};
+    return {{operand.place == Operand::Place::input ? memory_.in[operand.index] + first_ : target(operand),
+             ~std::size_t{0}}};
   }
 
   template <class Formula>
@@ -251,7 +307,7 @@ class Chunk {
 void run(const Instruction* code, std::size_t length, const TapeMemory& memory, std::size_t n) {
   for (std::size_t first = 0; first < n; first += kTapeChunk) {
     const Chunk chunk(memory, first, n - first < kTapeChunk ? n - first : kTapeChunk);
-    for (std::size_t i = 0; i < length; ++i) chunk.run(code[i]);
+    for (std::size_t i = 0; i < length; ++i) code[i].tested ? chunk.run_tested(code[i]) : chunk.run(code[i]);
   }
 }
 

@@ -67,12 +67,7 @@ Features Features::only(const Problem& problem, const std::vector<bool>& used) c
 
 void Features::write(Writer& writer) const {
   const Graph& graph = *expressions_->graph();
-  std::vector<int> codes;
-  std::vector<double> values;
-  for (int i = 0; i < graph.size(); ++i) {
-    codes.insert(codes.end(), {static_cast<int>(graph[i].op), graph[i].a, graph[i].b, graph[i].c});
-    values.push_back(graph[i].value);
-  }
+  const auto [codes, values] = graph.list();
   writer.number(untraced_);
   writer.list(values);
   writer.list(codes);

@@ -20,6 +20,7 @@ from .._support.estimate import Estimate
 from .._support.values import Stored
 from .._tracing.coefficients import Callback, Traced
 from .._tracing.signatures import Argument, Array, Flat, Signature
+from .._tracing.table import Table, describe_table, rebuild_table
 from .answers import describe_answer, rebuild_solution
 from .archive import VERSION
 from .descriptions import MEASURES, describe_function, rebuild_traced
@@ -105,6 +106,7 @@ KINDS = {
     "SDE": _constructed(SDE, problem_arguments),
     "FBSDE": _constructed(FBSDE, problem_arguments),
     "Traced": Kind(Traced, _describe_traced, _rebuild_traced),
+    "Table": Kind(Table, describe_table, rebuild_table),
     "Callback": Kind(Callback, _describe_callback, _rebuild_callback),
     "LeftOut": _record(LeftOut, "name"),
     "LeftOutMeasure": _record(LeftOutMeasure, "shown"),
@@ -127,7 +129,7 @@ KINDS = {
 _NAMES = {kind.cls: name for name, kind in KINDS.items()}
 
 # What constructors derive from their arguments.
-_DERIVED = {"_spec", "_storable", "_handle", "_function"}
+_DERIVED = {"_spec", "_storable", "_handle", "_function", "_pieces"}
 
 
 def kind_name(thing: Stored) -> str:

@@ -11,9 +11,9 @@ from .coefficients import Coefficient, Traced
 from .graphs import CODES, CrossesPaths, Graph
 from .samples import NEAR
 
-_EXACT = """input constant negative absolute sign floor ceil rint trunc copysign minimum maximum less
-    less_equal equal not_equal select"""
-_EXACT_CODES = [CODES[name] for name in _EXACT.split()]
+_STEPS = "sign floor ceil rint trunc less less_equal equal not_equal lookup"
+_EXACT = f"input constant negative absolute copysign minimum maximum select {_STEPS}"
+_STEP_CODES, _EXACT_CODES = ([CODES[name] for name in names.split()] for names in (_STEPS, _EXACT))
 
 
 class Unrepeatable(Exception):
@@ -31,7 +31,7 @@ def reproduces(traced: Traced, points: Floats, expected: Floats) -> bool:
         error = abs(actual - expected)
         wrong = np.isfinite(expected) & ~(error <= 1e-12 * abs(expected) + 1e-300)
         if wrong.any():
-            # Cancellation, or a tie in a comparison, magnifies rounding: see how far rounding can reach.
+            # Cancellation magnifies rounding: see how far rounding can reach.
             for seed in range(8):
                 moved = jittered(traced.graph, seed).compile(traced.name)(points)
                 wrong &= ~(error <= abs(moved - actual))
@@ -41,15 +41,25 @@ def reproduces(traced: Traced, points: Floats, expected: Floats) -> bool:
 
 
 def jittered(graph: Graph, seed: int) -> Graph:
-    """The graph with every rounded result off by some hundreds of units in the last place."""
-    count = len(graph.nodes)
-    first = 3 * np.arange(count, dtype=np.int32)
-    nodes, values = np.zeros((count, 3, 4), np.int32), np.zeros((count, 3))
-    nodes[:, 0], values[:, 0] = graph.renumbered(first + 2), graph.values
+    """The graph with every rounded result off by some hundreds of units in the last place.
+
+    Steps read their operands as they were, so that none is crossed: a whole step is no rounding.
+    """
+    count, codes = len(graph.nodes), graph.nodes[:, 0]
+    # Four rows for each node: itself, itself on jittered operands, a factor, and the product.
+    first = 4 * np.arange(count, dtype=np.int32)
+    nodes, values = np.zeros((count, 4, 4), np.int32), np.zeros((count, 4))
+    own, moved = graph.renumbered(first), graph.renumbered(first + 3)
+    nodes[:, 0], nodes[:, 1] = own, np.where(np.isin(codes, _STEP_CODES)[:, np.newaxis], own, moved)
+    nodes[:, 2, 0], nodes[:, 3, 0] = CODES["constant"], CODES["multiply"]
+    nodes[:, 3, 1], nodes[:, 3, 2] = first + 1, first + 2
     noise = 1e-13 * np.random.default_rng(seed).standard_normal(count)
-    nodes[:, 1, 0], values[:, 1] = CODES["constant"], 1 + noise * ~np.isin(graph.nodes[:, 0], _EXACT_CODES)
-    nodes[:, 2, 0], nodes[:, 2, 1], nodes[:, 2, 2] = CODES["multiply"], first, first + 1
-    return Graph(graph.inputs, nodes.reshape(-1, 4), values.ravel(), tuple(3 * i + 2 for i in graph.outputs))
+    values[:, :2], values[:, 2] = graph.values[:count, np.newaxis], 1 + noise * ~np.isin(codes, _EXACT_CODES)
+    for i in np.flatnonzero(codes == CODES["fmod"]):  # a remainder moves as its dividend does
+        nodes[i, 1] = CODES["subtract"], moved[i, 1], own[i, 1], 0
+        nodes[i, 3] = CODES["add"], first[i], first[i] + 1, 0
+    outputs = tuple(4 * i + 3 for i in graph.outputs)
+    return Graph(graph.inputs, nodes.reshape(-1, 4), np.append(values, graph.values[count:]), outputs)
 
 
 def differ(first: Floats, second: Floats) -> bool:

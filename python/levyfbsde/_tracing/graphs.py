@@ -1,7 +1,9 @@
 """Expression graphs, and the recorder that builds one an array of nodes at a time."""
 
+import bisect
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NoReturn, TypeAlias
+from typing import Any, NamedTuple, NoReturn, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,9 +16,14 @@ Nodes: TypeAlias = NDArray[np.int32]
 CODES = {name: code for code, (name, _) in enumerate(_core.OPS)}
 _ARITY = np.array([arity for _, arity in _core.OPS])
 _INPUT, _CONSTANT = CODES["input"], CODES["constant"]
+_TABLES = [CODES["interpolate"], CODES["lookup"]]
+
+# The functions of one argument that are not finite at all finite numbers, overflow apart.
+_PARTIAL = "sqrt log log1p log2 log10 arcsin arccos arccosh arctanh ndtri"
+_PARTIAL_CODES = {CODES[name] for name in _PARTIAL.split()}
 
 # About 100 MB of nodes. A function this long is a loop or a matrix product that NumPy runs as well as a tape.
-_MOST_NODES = 4_000_000
+MOST_NODES = 4_000_000
 
 
 class Untraceable(Exception):
@@ -27,9 +34,36 @@ class CrossesPaths(Exception):
     """The function's value on one path depends on the other paths."""
 
 
+class BadData(ValueError):
+    """A function's constant data are at fault, whatever it is called on."""
+
+
+class Pieces(NamedTuple):
+    """A table, in the numbers that cpp/src/kernels/piecewise.hpp describes."""
+
+    numbers: Floats
+    steps: bool
+
+    @classmethod
+    def of_curve(cls, knots: Floats, coefficients: Floats, steps: bool) -> "Pieces":
+        """`coefficients` has a row for the cell before the first knot, and for the cell from each knot on."""
+        sizes = [0, 1, len(knots), coefficients.shape[1]]
+        return cls(np.concatenate([sizes, knots, coefficients.ravel()], dtype=np.float64), bool(steps))
+
+    @classmethod
+    def starting(cls, numbers: Floats, steps: bool) -> "Pieces":
+        rows, row_order, columns, column_order = map(int, numbers[:4])
+        return cls(
+            numbers[: 4 + rows + columns + (rows + 1) * row_order * (columns + 1) * column_order], steps
+        )
+
+
 @dataclass(frozen=True, eq=False)
 class Graph:
-    """Rows [operation, a, b, c] whose operands are earlier rows, with each constant's number in `values`."""
+    """Rows [operation, a, b, c] whose operands are earlier rows, with each constant's number in `values`.
+
+    The tables follow in `values`, and the number of a row that reads one is its place among what follows.
+    """
 
     inputs: int
     nodes: Nodes
@@ -44,10 +78,6 @@ class Graph:
 
     def compile(self, name: str) -> _core.Function:
         return _core.Function.from_graph(name, self.inputs, self.nodes, self.values, self.outputs)
-
-    def has_steps(self) -> bool:
-        steps = [CODES[name] for name in ("less", "less_equal", "sign", "floor", "ceil", "rint", "trunc")]
-        return bool(np.isin(self.nodes[:, 0], steps).any())
 
     def renumbered(self, numbers: Nodes) -> Nodes:
         """The rows with each operand i replaced by numbers[i]."""
@@ -69,10 +99,18 @@ class Recorder:
         self.refusal: str | None = None  # kept because the function may catch the exception
         self.saw_column = False  # a constant of shape (d, 1)
         self.saw_conversion = False  # np.array or np.asarray, after which NumPy works unobserved
+        self.decide: Callable[[int], bool] | None = None  # answers `if node:`, where branches are followed
         self._inputs = inputs
         self._count = 0
         self._blocks: list[Nodes] = []
-        self._constants: list[tuple[Nodes, Any]] = []
+        self._starts: list[int] = []
+        self._numbers = np.zeros(64)  # of the constants
+        self._wild = np.zeros(64, bool)  # whether each node may fail to be finite, for the blocks examined
+        self._examined = 0
+        self._tables: dict[bytes, int] = {}
+        self._known: dict[
+            tuple[Any, ...], int
+        ] = {}  # the start of each block, so that a repeat is the same nodes
         # Node 0 is the number 0, so NumPy's own zero filling (diag, tril) is right for arrays of nodes.
         self.constant(np.zeros(()))
         # The first path has inputs 0, 1, ...; the others have numbers that no graph accepts.
@@ -84,22 +122,66 @@ class Recorder:
 
     def constant(self, values: NDArray[Any]) -> Nodes:
         self.saw_column |= values.ndim == 2 and values.shape[0] > values.shape[1] == 1
-        nodes = self._append(_CONSTANT, (np.zeros(values.shape, np.int32),))
-        self._constants.append((nodes.copy(), values.astype(np.float64)))
-        return nodes
+        return self._append(_CONSTANT, (np.zeros(values.shape, np.int32),), np.asarray(values, np.float64))
 
     def apply(self, operation: str, *operands: Nodes) -> Nodes:
         """One new node for each entry of the broadcast operands."""
         return self._append(CODES[operation], operands)
 
+    def look_up(self, pieces: Pieces, *operands: Nodes) -> Nodes:
+        """A curve at one operand, or a surface at two."""
+        number = self._tables.setdefault(pieces.numbers.tobytes(), len(self._tables))
+        zero = np.zeros((), np.int32)
+        # The third operand only keeps the readings of different tables apart.
+        operands = (zero, *operands, self.constant(np.array(number)))[-3:]
+        return self._append(_TABLES[pieces.steps], operands)
+
+    def extreme(self, operation: str, first: Nodes, second: Nodes) -> Nodes:
+        """The "maximum" or "minimum" as Python's built-ins take it: `first` if either is NaN."""
+        nodes = self.apply(operation, first, second)
+        if not self.may_be_nan(second).any():
+            return nodes
+        return self.apply("select", self.apply("equal", second, second), nodes, first)
+
+    def row(self, node: int) -> tuple[str, int, int]:
+        """Its operation, and its first two operands."""
+        block = bisect.bisect(self._starts, node) - 1
+        code, a, b, _ = self._blocks[block][node - self._starts[block]].tolist()
+        return _core.OPS[code][0], a, b
+
+    def number(self, node: int) -> float | None:
+        return float(self._numbers[node]) if self.row(node)[0] == "constant" else None
+
+    def may_be_nan(self, nodes: Nodes | int) -> NDArray[np.bool_]:
+        """Or infinite, for some finite inputs. Where it cannot, no operations are spent on the case."""
+        for start, block in zip(self._starts[self._examined :], self._blocks[self._examined :], strict=True):
+            own, code = slice(start, start + len(block)), block[0, 0]
+            wild = self._wild[block[:, 1 : 1 + _ARITY[code]]].any(axis=1) | ~np.isfinite(self._numbers[own])
+            right = self._numbers[block[:, 2]]  # 0 unless it is a constant
+            if code in _TABLES:
+                wild |= not np.isfinite(
+                    np.frombuffer(list(self._tables)[int(self._numbers[block[0, 3]])])
+                ).all()
+            elif code in (CODES["divide"], CODES["fmod"]):
+                wild |= right == 0
+            elif code == CODES["power"]:
+                wild |= (right <= 0) | (right % 1 != 0)
+            self._wild[own] = wild | (code in _PARTIAL_CODES)
+        self._examined = len(self._blocks)
+        return np.asarray(self._wild[nodes])
+
     def replay(self, graph: Graph, inputs: Nodes) -> Nodes:
         """The outputs of a finished graph at `inputs`, whose first axis runs over its inputs."""
         nodes: list[Nodes] = []
-        for (code, *operands), value in zip(graph.nodes.tolist(), graph.values, strict=True):
+        values, tables = np.split(graph.values, [len(graph.nodes)])
+        for (code, *operands), value in zip(graph.nodes.tolist(), values, strict=True):
             if code == _INPUT:
                 nodes.append(inputs[operands[0]])
             elif code == _CONSTANT:
                 nodes.append(self.constant(np.asarray(value)))
+            elif code in _TABLES:
+                pieces = Pieces.starting(tables[int(value) :], code == CODES["lookup"])
+                nodes.append(self.look_up(pieces, nodes[operands[0]], nodes[operands[1]]))
             else:
                 nodes.append(self._append(code, tuple(nodes[i] for i in operands[: _ARITY[code]])))
         return np.stack([np.broadcast_to(nodes[i], inputs.shape[1:]) for i in graph.outputs])
@@ -113,29 +195,43 @@ class Recorder:
         end = self._count
         for block in reversed(self._blocks):
             start = end - len(block)
-            if len(block) and (arity := _ARITY[block[0, 0]]):
+            if arity := _ARITY[block[0, 0]]:
                 live[block[live[start:end], 1 : 1 + arity]] = True
             end = start
-        values = np.zeros(self._count)
-        for places, numbers in self._constants:
-            values[places] = numbers
-        nodes = np.concatenate(self._blocks)[live]
+        nodes, values = np.concatenate(self._blocks)[live], self._numbers[: self._count][live]
         if (nodes[nodes[:, 0] == _INPUT, 1] >= self._inputs).any():
             raise CrossesPaths
         new = live.cumsum(dtype=np.int32) - 1
-        graph = Graph(self._inputs, nodes, values[live], tuple(new[outputs].tolist()))
+        graph = Graph(self._inputs, nodes, self._with_tables(nodes, values), tuple(new[outputs].tolist()))
         nodes[:] = graph.renumbered(new)
         return graph
 
-    def _append(self, code: int, operands: tuple[NDArray[Any], ...]) -> Nodes:
+    def _with_tables(self, nodes: Nodes, values: Floats) -> Floats:
+        reading = np.isin(nodes[:, 0], _TABLES)
+        used, which = np.unique(self._numbers[nodes[reading, 3]].astype(int), return_inverse=True)
+        every = list(self._tables)
+        tables = [np.frombuffer(every[i]) for i in used]
+        values[reading] = np.cumsum([0, *map(len, tables)])[which]
+        return np.concatenate([values, *tables])
+
+    def _append(self, code: int, operands: tuple[NDArray[Any], ...], values: Floats | None = None) -> Nodes:
         extent = np.broadcast(*operands)
-        start, end = self._count, self._count + extent.size
-        if end > _MOST_NODES:
-            self.refuse("it takes millions of operations")
+        if self._count + extent.size > MOST_NODES:
+            self.refuse(f"it takes more than {MOST_NODES:,} operations")
         block = np.zeros((*extent.shape, 4), np.int32)
         block[..., 0] = code
         for place, operand in enumerate(operands, 1):
             block[..., place] = operand
-        self._blocks.append(block.reshape(-1, 4))
-        self._count = end
+        start = self._count
+        if self.decide is not None:
+            start = self._known.setdefault((block.tobytes(), values is None or values.tobytes()), start)
+        end = start + extent.size
+        if end > self._count:
+            self._blocks.append(block.reshape(-1, 4))
+            self._starts.append(start)
+            self._count = end
+            if end > self._numbers.size:
+                self._numbers, self._wild = (np.pad(array, (0, end)) for array in (self._numbers, self._wild))
+            if values is not None:
+                self._numbers[start:end] = values.ravel()
         return np.arange(start, end, dtype=np.int32).reshape(extent.shape)

@@ -2,12 +2,13 @@
 
 A function is first read as NumPy runs it on arrays whose last axis holds the paths: as a tape where the trace
 reproduces a direct call, else as a callback. If it makes no sense on such arrays, it may be written for one
-point, as `w * x` and `np.sum(x)` are. That reading has to trace, since no callback could run it at speed.
+point, as `w * x`, `np.sum(x)` and `if t < 1` are. That reading has to trace, since no callback could run it
+at speed.
 """
 
 import contextlib
 import functools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -15,10 +16,15 @@ import numpy as np
 from .._support.arguments import Floats, floats
 from .._support.warnings import PerformanceWarning, warn
 from .agreement import Unrepeatable, reproduces, require_pointwise
+from .branches import TOO_MANY, UNDEFINED, follow
 from .coefficients import Callback, Coefficient, Traced, evaluate_rows
 from .diagnosis import explain, require_arity
-from .graphs import CrossesPaths, Graph, Recorder, Untraceable
+from .graphs import BadData, CrossesPaths, Graph, Recorder, Untraceable
 from .signatures import ANY, Argument, Array, BadShape, BadType, Reader, Signature
+from .substitutes import with_substitutes
+
+_DISAGREES = "its trace does not give the values of a direct call"
+_JUST_BEFORE = 1 - 1e-12  # times that close are the same to a grid
 
 Function = Callable[..., Any]
 
@@ -36,22 +42,65 @@ def read(signature: Signature, given: Any, samples: Iterable[Floats]) -> Coeffic
     if isinstance(given, Coefficient) and given.signature == signature:
         return given  # from a file or a pickle: it has been read before, and must keep its bits
     require_arity(signature, given)
-    tried: list[Floats] = []
     try:
-        points, expected = _first_accepted(signature, given, samples, tried)
-        coefficient, reason = _on_arrays(signature, given, points, expected)
-    except Exception as error:
-        if (pointwise := _on_one_point(signature, given, tried, error)) is not None:
-            return pointwise
-        explained = explain(signature, given, error)
-        if explained is error:
-            raise
-        ours = isinstance(error, BadShape | BadType | CrossesPaths | Unrepeatable)
-        raise explained from (None if ours else error)
+        coefficient, reason = _read(signature, given, samples)
+    except BadData as error:
+        raise ValueError(f"in {signature}, {error}") from None
     if reason is not None:
         message = f"{signature} cannot be traced, because {reason}. It runs in Python, which is slower"
         warn(message, PerformanceWarning)
     return coefficient
+
+
+def _read(
+    signature: Signature, function: Function, samples: Iterable[Floats]
+) -> tuple[Coefficient, str | None]:
+    """The coefficient, and why it is a callback if it is one."""
+    tried: list[Floats] = []
+    try:
+        return _on_arrays(signature, function, *_first_accepted(signature, function, samples, tried))
+    except BadData:
+        raise
+    except Exception as error:
+        failure = error
+    if (shortened := _before_the_end(signature, function, tried[0])) is not None:
+        with contextlib.suppress(Exception):
+            coefficient, reason = _read(signature, shortened, tried)
+            if reason is None:
+                return coefficient, None
+    try:
+        return _on_one_point(signature, function, tried, failure), None
+    except BadData:
+        raise
+    except Exception as error:
+        explained = explain(signature, function, failure, error)
+    ours = explained is failure or isinstance(failure, BadShape | BadType | CrossesPaths | Unrepeatable)
+    raise explained from (explained.__cause__ if ours or not isinstance(explained, TypeError) else failure)
+
+
+def _until(function: Function, last: float, t: Any, *others: Any) -> Any:
+    return function(np.minimum(t, last), *others)
+
+
+def _before_the_end(signature: Signature, function: Function, points: Floats) -> Function | None:
+    """A function that ends just before T, as `rates[t.astype(int)]` may, with its limit there."""
+    if signature.passed[0].name != "t" or getattr(function, "func", None) is _until:
+        return None
+    T = points[0].max()
+    shortened = functools.partial(_until, function, T * _JUST_BEFORE)
+    end = np.append(T, points[1:, 0])
+    for point in (end, np.repeat(end[:, np.newaxis], points.shape[1], axis=1)):
+        if _is_defined(signature, shortened, point) and not _is_defined(signature, function, point):
+            return shortened
+    return None
+
+
+def _is_defined(signature: Signature, function: Function, point: Floats) -> bool:
+    try:
+        signature.evaluate(function, point.copy())
+    except Exception:
+        return False
+    return True
 
 
 def _constant(signature: Signature, given: Any) -> Traced:
@@ -83,30 +132,58 @@ def _first_accepted(
 def _on_arrays(
     signature: Signature, function: Function, points: Floats, expected: Floats
 ) -> tuple[Coefficient, str | None]:
-    """The coefficient, and why it is a callback if it is one."""
     shape = expected.shape[:-1]
-    recorder = Recorder(signature.inputs, signature.paths(2, shape))
     try:
-        traced = _trace(signature, function, recorder)
-        if traced.shape != shape or not reproduces(traced, points, expected):
-            raise Untraceable("its trace does not give the values of a direct call")
-    except CrossesPaths:
-        raise
-    except Exception as error:
-        reason = recorder.refusal or (str(error) if isinstance(error, Untraceable) else f"of {error!r}")
+        for traced, recorder in _traces(signature, function, signature.paths(2, shape)):
+            if traced.shape != shape or not reproduces(traced, points, expected):
+                continue
+            if recorder.saw_conversion and not _agrees_on_nan(signature, function, traced, points):
+                continue
+            if recorder.saw_column:
+                _refuse_ambiguous_column(signature, function, points[:, 0])
+            return traced, None
+    except Untraceable as error:
+        reason = str(error)
+    try:
+        require_pointwise(functools.partial(evaluate_rows, signature, shape, function), points, expected)
+    except BadShape:
+        raise CrossesPaths from None
+    return Callback(signature, shape, function), reason
+
+
+def _traces(signature: Signature, function: Function, paths: int | None) -> Iterator[tuple[Traced, Recorder]]:
+    """With substitutes for some names, and then as it is. After both, it raises the first one's fault."""
+    reasons = []
+    for version in (_substituted(function), function):
+        recorder = Recorder(signature.inputs, paths)
+        call = functools.partial(signature.record, version, recorder)
         try:
-            require_pointwise(functools.partial(evaluate_rows, signature, shape, function), points, expected)
-        except BadShape:
-            raise CrossesPaths from None
-        return Callback(signature, shape, function), reason
-    if recorder.saw_column:
-        _refuse_ambiguous_column(signature, function, points[:, 0])
-    return traced, None
+            nodes = call() if paths else follow(recorder, call)
+            traced = Traced(signature, nodes.shape[:-1], recorder.finish(nodes[..., 0].ravel()))
+        except (CrossesPaths, BadData):
+            raise
+        except Exception as error:
+            reasons.append(recorder.refusal or f"of {error!r}")
+            if recorder.refusal == TOO_MANY:
+                break
+        else:
+            reasons.append(_DISAGREES)
+            yield traced, recorder
+    raise Untraceable(reasons[0])
 
 
-def _trace(signature: Signature, function: Function, recorder: Recorder) -> Traced:
-    outputs, shape = signature.record(function, recorder)
-    return Traced(signature, shape, recorder.finish(outputs))
+def _substituted(function: Function) -> Function:
+    if isinstance(function, functools.partial) and function.func is _until:
+        return functools.partial(_until, with_substitutes(function.args[0]), function.args[1])
+    return with_substitutes(function)
+
+
+def _agrees_on_nan(signature: Signature, function: Function, traced: Traced, points: Floats) -> bool:
+    """On the array of objects that a conversion leaves, np.nan_to_num does nothing and says nothing."""
+    undefined = np.full_like(points, np.nan)
+    with contextlib.suppress(Exception):
+        return reproduces(traced, undefined, signature.evaluate(function, undefined.copy()))
+    return True
 
 
 def _refuse_ambiguous_column(signature: Signature, function: Function, point: Floats) -> None:
@@ -127,22 +204,36 @@ def _refuse_ambiguous_column(signature: Signature, function: Function, point: Fl
 
 def _on_one_point(
     signature: Signature, function: Function, samples: list[Floats], failure: Exception
-) -> Traced | None:
-    """The function as it acts on a single point, if that is beyond doubt what it means."""
+) -> Traced:
+    """The function as it acts on a single point, if that is beyond doubt what it means.
+
+    It raises `Untraceable` only if the function works on a point.
+    """
     crossed = isinstance(failure, CrossesPaths)
-    if isinstance(failure, Unrepeatable) or all(a.components is None for a in signature.arguments):
-        return None
-    recorder = Recorder(signature.inputs, None)
-    try:
-        traced = _trace(signature, function, recorder)
-    except Exception:
-        return None
-    # A column was written for arrays: on one point, np.sum(column * x) would add up an outer product.
-    if recorder.saw_column or (crossed and recorder.saw_conversion):
-        return None
+    vector = any(argument.components is not None for argument in signature.arguments)
+    if isinstance(failure, Unrepeatable) or (isinstance(failure, CrossesPaths | BadShape) and not vector):
+        raise failure
+    points, expected = _at_each_point(signature, function, samples)
+    for traced, recorder in _traces(signature, function, None):
+        # A column was written for arrays: on one point, np.sum(column * x) would add up an outer product.
+        if recorder.saw_column or (crossed and recorder.saw_conversion):
+            break
+        if traced.handle.outputs == len(expected) and reproduces(traced, points, expected):
+            return traced
+    raise Untraceable("it is written partly for arrays and partly for one point")
+
+
+def _at_each_point(signature: Signature, function: Function, samples: list[Floats]) -> tuple[Floats, Floats]:
+    """The points at which it is defined, and its values, up to a set of samples that it accepts whole."""
+    values: list[tuple[Floats, Floats]] = []
     for points in samples:
-        with contextlib.suppress(Exception):
-            chosen = np.ascontiguousarray(points[:, ::3])
-            expected = np.stack([signature.evaluate(function, x.copy()).flatten() for x in chosen.T], axis=1)
-            return traced if reproduces(traced, chosen, expected) else None
-    return None
+        failure = None
+        for point in points.T:
+            try:
+                values.append((point, signature.evaluate(function, point.copy()).flatten()))
+            except UNDEFINED as error:
+                failure = error
+        if failure is None:
+            return np.stack([p for p, _ in values], axis=1), np.stack([v for _, v in values], axis=1)
+    assert failure is not None
+    raise failure

@@ -132,18 +132,24 @@ def _merge_exchange(count: int) -> Iterator[tuple[list[int], list[int]]]:
         p //= 2
 
 
-@implements(np.sort)
-def _sort(_: Recorder, a: Any, axis: int = -1, kind: Any = None) -> Any:
-    rows = np.moveaxis(a, axis, 0).copy()
+def _sorted_rows(rows: Any, smaller: np.ufunc) -> Any:
     for low, high in _merge_exchange(len(rows)):
         first, second = rows[low], rows[high]
-        rows[low], rows[high] = np.minimum(first, second), np.maximum(first, second)
-    return np.moveaxis(rows, 0, axis)
+        rows[low], rows[high] = smaller(first, second), np.maximum(first, second)
+    return rows
+
+
+@implements(np.sort)
+def _sort(recorder: Recorder, a: Any, axis: int = -1, kind: Any = None) -> Any:
+    nan_last = a.dtype == FLOAT and recorder.may_be_nan(a.nodes).any()
+    return np.moveaxis(
+        _sorted_rows(np.moveaxis(a, axis, 0).copy(), np.fmin if nan_last else np.minimum), 0, axis
+    )
 
 
 @implements(np.median)
 def _median(_: Recorder, a: Any, axis: Any = None) -> Any:
-    rows = np.sort(_terms(np.maximum, a, _axes(a, axis)), axis=0)
+    rows = _sorted_rows(_terms(np.maximum, a, _axes(a, axis)), np.minimum)  # which spreads a NaN to all
     return np.mean(rows[(len(rows) - 1) // 2 : len(rows) // 2 + 1], axis=0)
 
 

@@ -1,6 +1,5 @@
 """What a coefficient is called with, and how its result is laid out as rows of outputs."""
 
-import math
 import reprlib
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -52,7 +51,9 @@ class Reader:
         if isinstance(result, np.ndarray) and result.dtype.kind == "O":
             result = result.tolist()
         if not isinstance(result, list | tuple) or not result:
-            return self._numbers(result) if self.recorder is None else lift(self.recorder, result).nodes
+            if self.recorder is None or result is None:
+                return self._numbers(result)
+            return lift(self.recorder, result).nodes
         entries = [self._gather(entry) for entry in result]
         mixed = any(map(self._has_paths, entries))
         if mixed:
@@ -223,10 +224,9 @@ class Signature:
             result = function(*self.split(points))
         return self.layout.arrange(result, Reader(self.name, points.shape[1] if points.ndim == 2 else None))
 
-    def record(self, function: Callable[..., Any], recorder: Recorder) -> tuple[Nodes, Extent]:
-        """Call on symbols: the first path's outputs, and their shape."""
-        rows = recorder.arguments if recorder.paths else recorder.arguments[:, 0]
+    def record(self, function: Callable[..., Any], recorder: Recorder) -> Nodes:
+        """Call on symbols: the outputs, with the paths along the last axis."""
+        rows = (recorder.arguments if recorder.paths else recorder.arguments[:, 0]).copy()
         with np.errstate(all="ignore"):
             result = function(*(Symbol(recorder, nodes) for nodes in self.split(rows)))
-        nodes = self.layout.arrange(result, Reader(self.name, recorder.paths, recorder))
-        return nodes[..., 0].reshape(math.prod(nodes.shape[:-1])), nodes.shape[:-1]
+        return self.layout.arrange(result, Reader(self.name, recorder.paths, recorder))

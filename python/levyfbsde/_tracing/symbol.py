@@ -13,13 +13,15 @@ from .graphs import Nodes, Recorder
 
 FLOAT, INT, BOOL = np.dtype(np.float64), np.dtype(np.int64), np.dtype(np.bool_)
 
+NEEDS_NUMBERS = "it, or a library that it calls, needs actual numbers"
+
 # Filled by ufuncs.py and arrays.py. Ufuncs go by name, so that SciPy's need no import.
 UFUNCS: dict[np.dtype[Any], dict[str, Callable[..., "Symbol"]]] = {FLOAT: {}, INT: {}, BOOL: {}}
 UFUNC_METHODS: dict[str, Callable[..., "Symbol"]] = {}
 FUNCTIONS: dict[Callable[..., Any], Callable[..., Any]] = {}
 
 # Methods of an array that are NumPy's functions of the same name.
-_METHODS = {"all", "any", "clip", "copy", "cumprod", "cumsum", "diagonal", "dot", "max", "mean", "min"}
+_METHODS = {"all", "any", "copy", "cumprod", "cumsum", "diagonal", "dot", "max", "mean", "min"}
 _METHODS |= {"prod", "ravel", "repeat", "round", "squeeze", "std", "sum", "swapaxes", "take", "trace", "var"}
 
 
@@ -31,6 +33,7 @@ class Symbol(NDArrayOperatorsMixin):
     """
 
     __slots__ = ("dtype", "nodes", "recorder")
+    __pandas_priority__ = 5000  # above a DataFrame's, so that pandas leaves `series * x` to the symbol
 
     def __init__(self, recorder: Recorder, nodes: Nodes, dtype: np.dtype[Any] = FLOAT) -> None:
         self.recorder, self.nodes, self.dtype = recorder, np.asarray(nodes), dtype
@@ -100,18 +103,25 @@ class Symbol(NDArrayOperatorsMixin):
         return self.like(self.nodes, dtype)
 
     def __getattr__(self, name: str) -> Any:
+        if name == "clip":  # NumPy 2.0's function needs both bounds
+            return functools.partial(FUNCTIONS[np.clip], self.recorder, self)
         # On an array of objects, np.sin calls each entry's method `sin`.
         if name in _METHODS or (name in UFUNCS[FLOAT] and hasattr(np, name)):
             return functools.partial(getattr(np, name), self)
         raise AttributeError(f"it uses the array attribute {name}")
 
-    def __bool__(self) -> NoReturn:
-        self.recorder.refuse("it, or a library that it calls, branches on a value")
+    def __bool__(self) -> bool:
+        if self.recorder.decide is None or self.size != 1:
+            self.recorder.refuse("it, or a library that it calls, branches on a value")
+        return self.recorder.decide(self.nodes.item())
 
     def __float__(self) -> NoReturn:
-        self.recorder.refuse("it, or a library that it calls, needs actual numbers")
+        self.recorder.refuse(NEEDS_NUMBERS)
 
     __int__ = __index__ = __complex__ = __float__
+
+    def __round__(self, _digits: int | None = None) -> NoReturn:
+        self.__float__()
 
     def __copy__(self, _memo: Any = None) -> "Symbol":
         return self.like(self.nodes.copy())
@@ -168,9 +178,22 @@ def lift(recorder: Recorder, value: Any) -> Symbol:
         entries = [lift(recorder, entry) for entry in value]
         return Symbol(recorder, np.stack([entry.nodes for entry in entries]), common_dtype(entries))
     array = np.asarray(value)
+    if array.dtype.kind == "O" and all(isinstance(entry, int | float) for entry in array.flat):
+        array = array.astype(FLOAT)  # integers beyond 64 bits, or a pandas column of objects
+    elif recorder_of(array) is not None:  # a pandas column of symbols
+        return lift(recorder, array)
     if array.dtype.kind not in "biuf" or isinstance(value, np.matrix | np.ma.MaskedArray):
         recorder.refuse(f"it computes with {type(value).__name__} values of dtype {array.dtype}")
     return Symbol(recorder, recorder.constant(array), array.dtype)
+
+
+def recorder_of(value: Any) -> Recorder | None:
+    """That of a symbol, or of the first one in a sequence or an array of objects."""
+    if isinstance(value, np.ndarray) and value.dtype.kind == "O":
+        value = value.tolist()
+    if isinstance(value, list | tuple):
+        return next(filter(None, map(recorder_of, value)), None)
+    return value.recorder if isinstance(value, Symbol) else None
 
 
 def common_dtype(symbols: list[Symbol]) -> np.dtype[Any]:
@@ -202,4 +225,6 @@ def _rule(ufunc: np.ufunc, dtypes: tuple[Any, ...]) -> tuple[Callable[..., Symbo
     if not any(getattr(module, name, None) is ufunc for module in (np, sys.modules.get("scipy.special"))):
         return None, FLOAT
     loop = ufunc.resolve_dtypes((*dtypes, *[None] * ufunc.nout))
+    if BOOL in dtypes and ufunc is np.multiply:  # exact in any precision
+        return UFUNCS[FLOAT][name], loop[-1]
     return UFUNCS.get(loop[0], {}).get(name), loop[-1]

@@ -13,7 +13,8 @@ Rule = Callable[..., Any]
 
 _PRIMITIVES = """add subtract multiply divide negative absolute sign sqrt cbrt exp expm1 log log1p power sin
     cos tan arcsin arccos arctan arctan2 sinh cosh tanh arcsinh arccosh arctanh erf erfc floor ceil rint trunc
-    fmod hypot copysign minimum maximum less less_equal equal not_equal"""
+    log2 log10 ndtri fmod hypot copysign minimum maximum less
+    less_equal equal not_equal"""
 
 
 def _remainder(a: Any, b: Any) -> Any:
@@ -36,6 +37,10 @@ def _logaddexp(a: Any, b: Any) -> Any:
 def _logit(p: Any) -> Any:
     # Near 1/2 the ratio is near 1, and its logarithm would lose digits.
     return np.where(abs(p - 0.5) < 0.25, 2 * np.arctanh(2 * p - 1), np.log(p / (1 - p)))
+
+
+def _extreme(operation: str, a: Symbol, b: Symbol) -> Any:
+    return np.where(b == b, primitive(operation, a, b), a)
 
 
 def _weighted(logarithm: Rule) -> Rule:
@@ -61,8 +66,6 @@ _ARITHMETIC: dict[str, Rule] = {
     "greater_equal": lambda a, b: b <= a,
     "exp2": lambda a: 2.0**a,
     "exp10": lambda a: 10.0**a,
-    "log2": lambda a: np.log(a) / math.log(2),
-    "log10": lambda a: np.log(a) / math.log(10),
     "logaddexp": _logaddexp,
     "remainder": _remainder,
     "floor_divide": _floor_divide,
@@ -70,8 +73,8 @@ _ARITHMETIC: dict[str, Rule] = {
     "radians": np.deg2rad,
     "rad2deg": lambda a: a * (180 / math.pi),
     "degrees": np.rad2deg,
-    "fmax": lambda a, b: np.where((a >= b) | (b != b), a, b),
-    "fmin": lambda a, b: np.where((a <= b) | (b != b), a, b),
+    "fmax": lambda a, b: np.where(a == a, _extreme("maximum", a, b), b),
+    "fmin": lambda a, b: np.where(a == a, _extreme("minimum", a, b), b),
     "heaviside": lambda a, b: np.where(a == 0, b, np.maximum(np.sign(a), 0.0)),
     "isnan": lambda a: a != a,
     "isinf": lambda a: abs(a) == math.inf,
@@ -97,7 +100,7 @@ UFUNCS[FLOAT] |= {name: _on_floats(rule) for name, rule in _ARITHMETIC.items()} 
 
 # What means the same for masks and whole numbers as for the doubles that hold them.
 _ORDER = "less less_equal greater greater_equal equal not_equal minimum maximum absolute multiply"
-_WHOLE = "add subtract negative positive sign square power floor ceil trunc"
+_WHOLE = "add subtract negative positive sign square power floor ceil trunc remainder floor_divide"
 UFUNCS[BOOL] |= {name: UFUNCS[FLOAT][name] for name in _ORDER.split()} | _LOGICAL
 UFUNCS[INT] |= {name: UFUNCS[FLOAT][name] for name in _WHOLE.split()} | UFUNCS[BOOL]
 UFUNCS[BOOL] |= {

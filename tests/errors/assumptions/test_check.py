@@ -80,7 +80,7 @@ def test_the_constants_of_wave():
         "1e9 + np.sin(x)",
         "np.maximum(110.3 - np.exp(x), 0)",
         "np.sqrt(t) + np.sqrt(abs(t - 0.3)) + np.sqrt(1 - t)",
-        "np.interp(x, [0, 1, 2], [0, 1, 0])",
+        "np.interp(np.asarray(x, float), [0, 1, 2], [0, 1, 0])",
         "np.log(1 + np.exp(np.asarray(x, float)))",
     ],
 )

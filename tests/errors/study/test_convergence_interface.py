@@ -119,7 +119,7 @@ def test_threads_change_no_bit():
 
 def test_an_untraced_exact_solution_gives_the_same_errors(study):
     def exact(t, x):
-        return problems.sine_exact(t, np.interp(x, [-99, 99], [-99, 99]))
+        return problems.sine_exact(t, np.interp(np.asarray(x, float), [-99, 99], [-99, 99]))
 
     with pytest.warns(lf.PerformanceWarning) as caught:
         called = lf.convergence(SINE, [8, 2, 4], [12, 4, 8], 2000, exact=exact, rng=1)

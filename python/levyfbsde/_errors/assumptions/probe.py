@@ -96,7 +96,8 @@ class Probe:
             return bool(seen)
         assert coefficient.graph is not None
         nodes = tuple(np.flatnonzero(np.isin(coefficient.graph.nodes[:, 0], _OVERFLOWING)).tolist())
-        return bool(np.isinf(dataclasses.replace(coefficient.graph, outputs=nodes).compile("")(point)).any())
+        powers = dataclasses.replace(coefficient.graph, outputs=nodes).compile("")(point)
+        return bool((abs(powers) > 1e300).any())  # a small multiple of that overflows
 
 
 def norm(values: Floats) -> Floats:
