@@ -207,6 +207,15 @@ def max_call(d: int) -> lf.FBSDE:
     )
 
 
+def variance_gamma_call(spot: float, sigma: float, nu: float, theta: float) -> lf.FBSDE:
+    return option(call(100), lf.VarianceGamma(sigma, nu, theta), spot=spot)
+
+
+# Its derivatives at these parameters, and the second in the spot. Fourier.
+VARIANCE_GAMMA_AT = {"spot": 100, "sigma": 0.12, "nu": 0.2, "theta": -0.14}
+VARIANCE_GAMMA_GREEKS = {"spot": 0.812829, "sigma": 23.4965, "nu": 2.46988, "theta": -6.53701}
+VARIANCE_GAMMA_GAMMA = 0.018043
+
 _fypy_call = partial(option, call(100), rate=0.05, dividend=0.01)
 
 # name: (factory, price). Fourier reproduces each.

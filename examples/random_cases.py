@@ -144,7 +144,7 @@ def jacobi(rng: Generator, d: int) -> Case:
     return Case(lf.FBSDE(forward, lambda x: np.mean(x**2, axis=0)), float(squares.mean()))
 
 
-def _lattice_put(start: float, drift: float, volatility: float, rate: float, dates: int | None) -> float:
+def lattice_put(start: float, drift: float, volatility: float, rate: float, dates: int | None) -> float:
     """A put with strike 1 on exp(X), with T = 1. Explicit differences whose errors of second order cancel."""
     steps = 7200
     gap = volatility * np.sqrt(3 / steps)
@@ -175,7 +175,7 @@ def _geometric_put(rng: Generator, d: int, dates: int | None) -> Case:
         obstacle=lambda t, x: payoff(x),
         exercise=exercise,
     )
-    return Case(problem, _lattice_put(x0.mean(), drift.mean(), np.linalg.norm(volatility) / d, rate, dates))
+    return Case(problem, lattice_put(x0.mean(), drift.mean(), np.linalg.norm(volatility) / d, rate, dates))
 
 
 def bermudan_put(rng: Generator, d: int) -> Case:

@@ -7,6 +7,7 @@
 #include "forward/simulation.hpp"
 #include "forward/stability.hpp"
 #include "valuation/dual.hpp"
+#include "valuation/path_values.hpp"
 
 namespace levyfbsde::bindings {
 namespace {
@@ -50,6 +51,15 @@ Array run_study(const Study& self, const std::vector<ModelHandle>& models,
   }));
 }
 
+Array path_values(const std::vector<ModelHandle>& models, std::uint64_t seed, std::size_t paths, int threads,
+                  py::handle progress) {
+  std::vector<detail::HedgesPtr> held;
+  std::vector<const detail::Hedges*> hedged_models;
+  for (const ModelHandle& model : models) hedged_models.push_back(held.emplace_back(model.ready()).get());
+  const detail::Control control = make_control(threads, progress);
+  return to_array(without_gil([&] { return detail::path_values(hedged_models, seed, paths, control); }));
+}
+
 }  // namespace
 
 void bind_study(py::module_& module) {
@@ -67,6 +77,7 @@ void bind_study(py::module_& module) {
              const detail::Control control = make_control(threads, progress);
              return to_array(without_gil([&] { return self.samples(paths, control); }));
            });
+  module.def("path_values", &path_values);
   module.def("breaks", [](const ProblemHandle& handle) { return handle.problem->breaks; });
   module.def("instability",
              [](const detail::ForwardEquation& equation, const detail::ForwardSettings& settings) {

@@ -19,6 +19,7 @@ from ._support.warnings import AccuracyWarning, PerformanceWarning
 from ._tracing.table import Table
 from ._verbs.check import check
 from ._verbs.convergence import convergence
+from ._verbs.sensitivities import sensitivities
 from ._verbs.simulate import batches, simulate, trajectories
 from ._verbs.solve import solve
 
@@ -58,6 +59,7 @@ __all__ = [
     "get_cmake_dir",
     "get_include",
     "load",
+    "sensitivities",
     "show_config",
     "simulate",
     "solve",

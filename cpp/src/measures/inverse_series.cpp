@@ -66,8 +66,12 @@ Pieces InverseSeries::tabulate() const {
 
 void InverseSeries::draw(Stream& stream, double n, double scale, std::size_t count, double* u,
                          double* sizes) const {
-  const Pieces& pieces = pieces_.get([&] { return tabulate(); });
   stream.uniform(u, count);
+  invert(n, scale, count, u, sizes);
+}
+
+void InverseSeries::invert(double n, double scale, std::size_t count, const double* u, double* sizes) const {
+  const Pieces& pieces = pieces_.get([&] { return tabulate(); });
   if (!kernels<TermKernels>().tabulated(pieces.view(), n, traits().length, scale, u, sizes, count)) return;
   for (std::size_t i = 0; i < count; ++i) {
     if (std::isnan(sizes[i])) sizes[i] = scale * std::exp(cut(n * u[i]));

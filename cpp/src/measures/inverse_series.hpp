@@ -16,6 +16,8 @@ class InverseSeries : public OneSided {
   [[nodiscard]] double cut(double n) const override { return table().invert(n); }
   void draw(Stream& stream, double n, double scale, std::size_t count, double* u,
             double* sizes) const override;
+  [[nodiscard]] bool invertible() const override { return true; }
+  void invert(double n, double scale, std::size_t count, const double* u, double* sizes) const override;
 
  protected:
   [[nodiscard]] virtual const DensityTable& table() const = 0;

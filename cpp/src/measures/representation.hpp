@@ -44,6 +44,10 @@ class Representation {
   /// `count` is a multiple of 16, and at most Truncated::kMostTerms.
   virtual void draw(Stream& stream, double n, double scale, std::size_t count, double* u,
                     double* sizes) const = 0;
+  /// Whether a term depends on its r alone. Only then does `invert` give the terms for given u.
+  [[nodiscard]] virtual bool invertible() const { return false; }
+  virtual void invert(double /*n*/, double /*scale*/, std::size_t /*count*/, const double* /*u*/,
+                      double* /*sizes*/) const {}
   /// The rule for the jumps scaled by `scale`.
   [[nodiscard]] virtual Quadrature quadrature(Part part, double n, double scale,
                                               const Function* rho) const = 0;

@@ -55,6 +55,10 @@ class GammaInverse final : public Tempered {
   void draw(Stream& stream, double n, double scale, std::size_t count, double* u,
             double* sizes) const override {
     stream.uniform(u, count);
+    invert(n, scale, count, u, sizes);
+  }
+  [[nodiscard]] bool invertible() const override { return true; }
+  void invert(double n, double scale, std::size_t count, const double* u, double* sizes) const override {
     exp1_inverse_terms(n, scale, u, sizes, count);
   }
 };

@@ -66,12 +66,25 @@ class Cut final : public Truncated {
 
   void draw_from(const Active& active, Stream& stream, std::size_t count, double* sizes,
                  double* levels) const {
-    const Component& component = mixture_->components()[active.index];
     alignas(64) std::array<double, kRoom> u;
-    component.source->draw(stream, active.cut, component.scale, whole_vectors(count), u.data(), sizes);
+    of(active).source->draw(stream, active.cut, of(active).scale, whole_vectors(count), u.data(), sizes);
+    find_levels(active, count, u.data(), levels);
+  }
+
+  void invert(const Active& active, std::size_t count, double* u, double* sizes, double* levels) const {
+    std::fill(u + count, u + whole_vectors(count), 0.5);
+    of(active).source->invert(active.cut, of(active).scale, whole_vectors(count), u, sizes);
+    find_levels(active, count, u, levels);
+  }
+
+  [[nodiscard]] const Component& of(const Active& active) const {
+    return mixture_->components()[active.index];
+  }
+
+  void find_levels(const Active& active, std::size_t count, const double* u, double* levels) const {
     if (levels == nullptr) return;
     const Allocation& allocation = mixture_->allocation();
-    const double terms = active.cut * component.intensity;
+    const double terms = active.cut * of(active).intensity;
     for (std::size_t i = 0; i < count; ++i)
       levels[i] = std::min(allocation.level(active.index, terms * u[i]), n_);
   }
@@ -85,11 +98,27 @@ class Cut final : public Truncated {
     alignas(64) std::array<double, kRoom> blocks;
     alignas(64) std::array<double, kRoom> block_levels;
     stream.uniform(picks.data(), count);
-    const std::size_t first = kernel.count_below(picks.data(), bounds_[0], count);
-    const bool asked = levels != nullptr;
-    draw_from(active_[0], stream, first, blocks.data(), asked ? block_levels.data() : nullptr);
+    const double bound = bounds_[0];
+    const std::size_t first = kernel.count_below(picks.data(), bound, count);
     const std::size_t second = whole_vectors(first);
-    draw_from(active_[1], stream, count - first, &blocks[second], asked ? &block_levels[second] : nullptr);
+    const bool asked = levels != nullptr;
+    const std::array kept{asked ? block_levels.data() : nullptr, asked ? &block_levels[second] : nullptr};
+    if (of(active_[0]).source->invertible() && of(active_[1]).source->invertible()) {
+      // The pick gives the term too. The two series meet in their smallest terms, so that a path moves
+      // smoothly with the measure's parameters, which move the bound.
+      alignas(64) std::array<std::array<double, kRoom>, 2> u;
+      const std::array stretch{1 / bound, 1 / (1 - bound)};
+      for (std::size_t i = 0, below = 0; i < count; ++i) {
+        u[0][below] = picks[i] * stretch[0];
+        u[1][i - below] = (1 - picks[i]) * stretch[1];
+        below += static_cast<std::size_t>(picks[i] < bound);
+      }
+      invert(active_[0], first, u[0].data(), blocks.data(), kept[0]);
+      invert(active_[1], count - first, u[1].data(), &blocks[second], kept[1]);
+    } else {
+      draw_from(active_[0], stream, first, blocks.data(), kept[0]);
+      draw_from(active_[1], stream, count - first, &blocks[second], kept[1]);
+    }
     kernel.deal(picks.data(), bounds_[0], blocks.data(), second, sizes, count);
     if (asked) kernel.deal(picks.data(), bounds_[0], block_levels.data(), second, levels, count);
   }

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from .._errors.assumptions.report import Finding, Report
+from .._errors.sensitivities import Sensitivities
 from .._errors.study.result import Study
 from .._measures.measure import Jumps, constructor_arguments
 from .._problems.equations import FBSDE, SDE, problem_arguments
@@ -114,6 +115,9 @@ KINDS = {
     "SolutionPaths": _record(SolutionPaths, "t x y z gamma"),
     "ErrorBudget": _record(ErrorBudget, "statistical time truncation regression"),
     "Estimate": _record(Estimate, "value standard_error error"),
+    "Sensitivities": _constructed(
+        Sensitivities, lambda one: {"y0": one.y0, "first": dict(one.first), "second": dict(one.second)}
+    ),
     "Jumps": _record(Jumps, "times sizes offsets"),
     "Paths": _record(Paths, "t x truncation"),
     "Trajectory": _record(Trajectory, "t x x_before truncation"),

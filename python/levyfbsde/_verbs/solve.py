@@ -9,20 +9,22 @@ from .. import _core
 from .._errors.checks import gross_step_bias, unseen_terminal
 from .._errors.search.backward import BackwardSampler
 from .._errors.search.error_model import FEW_PATHS, few_paths_decide
+from .._errors.search.fits import Fits, fixed_times
+from .._errors.search.hierarchy import Hierarchy, Stepping, default_grid
 from .._errors.search.loop import Goal
+from .._errors.search.regularity import rates_of
 from .._problems.equations import FBSDE, backward_spec
 from .._problems.spec import BackwardSpec
 from .._simulation.settings import Count, Grid, SmallJumps, Truncation
 from .._solving.bases import Basis, Local
 from .._solving.fitting import Fitter, Scheme
 from .._solving.solution import Settings, Solution, make_solution, sampled_answer
-from .._solving.valuation import Valuation, require_executor
+from .._solving.valuation import Valuation
 from .._support import arguments
 from .._support.arguments import Rng, count
+from .._support.executors import require_executor
 from .._support.progress import Progress
 from .._support.warnings import AccuracyWarning, warn
-
-_FEW_JUMPS = 4  # on a path: no more than the steps of a pilot's coarsest grid
 
 
 def solve(
@@ -71,26 +73,28 @@ def solve(
     if order is None:
         order = 2 if goal is not None and scheme == "multistep" and not isinstance(basis, Local) else 1
 
-    def prepare(chosen: Grid) -> tuple[Fitter, Settings]:
+    def prepare(chosen: str) -> tuple[Fitter, Settings]:
         fitter = Fitter(problem, scheme, basis, memory, small_jumps, chosen, workers, order)
         tol, rtol = (None, None) if goal is None else (goal.tol, goal.rtol)
         return fitter, Settings(scheme, repr(basis), small_jumps, chosen, seed, tol, fitter.order, rtol)
 
-    fitter, settings = prepare(_default_grid(spec, goal) if grid is None else grid)
+    def sampler(fitter: Fitter, settings: Settings) -> BackwardSampler:
+        stepping = Stepping(fitter.order, settings.grid, small_jumps, truncation)
+        hierarchy = Hierarchy(spec.forward, stepping, fixed_times(fitter), rates_of(fitter))
+        return BackwardSampler(Fits(fitter, basis, hierarchy, seed), settings, executor)
+
+    default = "jump-adapted" if goal is None else default_grid(spec.forward)
+    fitter, settings = prepare(default if grid is None else grid)
     bar = Progress(progress, "solve")
     with bar as report:
         if goal is not None:
             try:
-                solution, diagnostics = BackwardSampler(fitter, settings, truncation, executor).solve(
-                    goal, report, start
-                )
+                solution, diagnostics = sampler(fitter, settings).solve(goal, start, report)
             except _core.NumericalError:
                 if grid is not None or settings.grid != "regular" or settings.order > 1:
                     raise
                 # Several jumps in one regular Euler step can leave a domain that each alone stays in.
-                solution, diagnostics = BackwardSampler(*prepare("jump-adapted"), truncation, executor).solve(
-                    goal, report, start
-                )
+                solution, diagnostics = sampler(*prepare("jump-adapted")).solve(goal, start, report)
         else:
             steps = _default_steps(spec) if steps is None else count("steps", steps)
             paths = 100_000 if paths is None else count("paths", paths)
@@ -108,14 +112,6 @@ def solve(
     for message in diagnostics + unseen_terminal(solution):
         warn(message, AccuracyWarning)
     return solution
-
-
-def _default_grid(problem: BackwardSpec, goal: Goal | None) -> Grid:
-    """Many jumps add so many nodes to the adapted grid that its bias is no clean multiple of the step."""
-    if goal is None:
-        return "jump-adapted"
-    jumps = problem.forward.T * sum(measure.moment(0) for measure in problem.forward.measures)
-    return "regular" if jumps > _FEW_JUMPS else "jump-adapted"
 
 
 def _default_steps(problem: BackwardSpec) -> int:

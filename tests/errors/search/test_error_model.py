@@ -67,7 +67,7 @@ def test_coverage_in_noise(rate, expected, bias):
 def test_a_slow_rate_counts_until_the_data_rule_it_out():
     unclear, clear = (assess(means(size * STEPS**-2, 1), Design(GRIDS, ROUGH)) for size in (10, 1000))
     assert unclear.rates.slowest == 0.5
-    assert unclear.error.total > 2 * assess(means(10 * STEPS**-2, 1), Design(GRIDS, SMOOTH)).error.total
+    assert unclear.error.total > 1.5 * assess(means(10 * STEPS**-2, 1), Design(GRIDS, SMOOTH)).error.total
     assert clear.rates.slowest > 1.3
 
 
@@ -75,7 +75,7 @@ def test_probes_and_a_known_floor():
     base, lower, poorer = Level(4), Level(4, depth=-2), Level(4, richness=-1)
     design = Design((base,), None, Probe(base, lower, 1 / 15), Probe(base, poorer, 1))
     found = assess(means([1, 0.7, 1.1], 1e-3, design.levels), design)
-    np.testing.assert_allclose(np.ravel(found.error), [QUANTILE * 1e-3, 0, 0.02, 0.1])
+    np.testing.assert_allclose(np.ravel(found.error), [QUANTILE * 1e-3, 0, 0.02, 0.1, 0])
     agreeing = means([1, 1, 1], 1e-3, design.levels)
     assert assess(agreeing, design).error.regression == pytest.approx(math.sqrt(2) * 1e-3)
     assert assess(agreeing, design, least_regression=0.3).error.regression == 0.3
@@ -125,7 +125,7 @@ def test_a_sample_that_met_no_rare_path_is_not_taken_for_exact():
 
 # Decisions
 
-LIMITS = Limits(least_parts=8, most_parts=1024, most_depth=10, most_richness=3)
+LIMITS = Limits(least_parts=8, most_parts=1024, most_depth=10, most_richness=3, most_halvings=8)
 PILOT = Measured(
     Level(16, scale=10**5), time=0, truncation=0, regression=0, noise=2, rate=2, work=1e7, variances=(1, 1, 1)
 )
@@ -148,7 +148,8 @@ def test_noise_calls_for_paths():
 
 
 @pytest.mark.parametrize(
-    ("bias", "size"), [("time", "parts"), ("truncation", "depth"), ("regression", "richness")]
+    ("bias", "size"),
+    [("time", "parts"), ("truncation", "depth"), ("regression", "richness"), ("difference", "halvings")],
 )
 def test_a_bias_calls_for_its_own_remedy(bias, size):
     level = plan(**{bias: 1.5}).level

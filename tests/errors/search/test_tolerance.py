@@ -45,8 +45,11 @@ def test_a_state_that_only_the_adapted_grid_keeps_positive():
     forward = lf.SDE(1, 1, jump=lambda t, s: s, levy=lf.Merton(5, -0.6, 1e-3))
     problem = lf.FBSDE(forward, np.log)
     with pytest.raises(lf.NumericalError):
-        lf.solve(problem, tol=0.05, grid="regular", rng=1)
-    assert lf.solve(problem, tol=0.05, rng=1).y0 == pytest.approx(3 + 5 * np.log(0.4), abs=0.05)
+        lf.solve(problem, tol=0.05, grid="regular", order=1, rng=1)
+    for order in (1, 2):
+        assert lf.solve(problem, tol=0.05, order=order, rng=1).y0 == pytest.approx(
+            3 + 5 * np.log(0.4), abs=0.05
+        )
 
 
 def test_max_seconds_gives_the_best_answer_so_far_with_its_budget():

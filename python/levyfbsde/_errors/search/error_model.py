@@ -41,18 +41,18 @@ class Rates(NamedTuple):
 
 
 class Probe(NamedTuple):
-    """`cruder` is `base` with more of one bias. `base` has at most `share` times their difference."""
+    """`other` is `base` with more or less of one bias. `base` has at most `share` times their difference."""
 
     base: Level
-    cruder: Level
+    other: Level
     share: float
 
 
 def nested(level: Level, least_parts: int) -> Group:
     """Three grids. Wider ones show a slow rate through less noise, and cost less, so they are taken once the
-    coarsest has twice the steps that it needs. `least_parts` are those that the finest of three close grids
+    coarsest has the steps that it needs. `least_parts` are those that the finest of three close grids
     needs."""
-    ratio = 4 if level.parts >= 16 * max(least_parts // 2, 1) else 2
+    ratio = 4 if level.parts >= 16 * max(least_parts // 4, 1) else 2
     return tuple(level._replace(parts=level.parts // ratio**k) for k in range(3))
 
 
@@ -65,6 +65,7 @@ class Design:
     rates: Rates | None
     truncation: Probe | None = None
     regression: Probe | None = None
+    difference: Probe | None = None
 
     @property
     def ratio(self) -> int:
@@ -72,11 +73,11 @@ class Design:
 
     @property
     def probes(self) -> list[Probe]:
-        return [probe for probe in (self.truncation, self.regression) if probe is not None]
+        return [probe for probe in (self.truncation, self.regression, self.difference) if probe is not None]
 
     @property
     def levels(self) -> Group:
-        return (*self.grids, *(probe.cruder for probe in self.probes))
+        return (*self.grids, *(probe.other for probe in self.probes))
 
 
 class Parts(NamedTuple):
@@ -84,10 +85,11 @@ class Parts(NamedTuple):
     time: Floats
     truncation: Floats
     regression: Floats
+    difference: Floats  # the bias of a difference quotient
 
     @property
     def total(self) -> Floats:
-        return self.statistical + self.time + self.truncation + self.regression
+        return self.statistical + self.time + self.truncation + self.regression + self.difference
 
 
 @dataclass(frozen=True)
@@ -111,7 +113,7 @@ def _beyond(means: Means, weights: Floats, errors: float) -> Floats:
 def _exact(means: Means, finest: Level) -> Assessment:
     weights = means.row(finest)
     noise, none = means.noise(weights), np.zeros(len(means.values))
-    parts, rates = Parts(QUANTILE * noise, none, none, none), Rates(none + np.inf, none + np.inf)
+    parts, rates = Parts(QUANTILE * noise, none, none, none, none), Rates(none + np.inf, none + np.inf)
     return Assessment(
         means.of(weights),
         noise,
@@ -168,8 +170,10 @@ def _profile(means: Means, grids: _Grids, expected: Rates) -> _Profile:
     slack = QUANTILE**2 - np.where(fits, scores - scores.min(axis=0), np.where(within, 0, np.inf))
     is_open = slack >= 0
 
-    # Where a rate holds its defect is pure noise, and so a control variate.
-    limits = limits - np.where(fits, means.covariance(limits, defects) / variances, 0)[..., None] * defects
+    # Where a rate holds its defect is pure noise, and so a control variate. At most it turns the limit into
+    # that of the finest and the coarsest grid; more would let the coarse grids stand in for the finest.
+    best = np.where(fits, means.covariance(limits, defects) / variances, 0)
+    limits = limits - np.clip(best, 0, grids.gain(2 * rates))[..., None] * defects
     centres, noises = means.of(limits), means.noise(limits)
     widths = noises * np.sqrt(np.maximum(slack, 0))
     low = np.where(is_open, centres - widths, np.inf).min(axis=0)
@@ -212,11 +216,11 @@ def _extrapolate(means: Means, levels: Group, expected: Rates) -> Assessment:
     lasting = (_HIDDEN * fast + (slow - fast) / 2) * _beyond(means, whole, _CERTAIN)
     lasting = np.minimum(lasting + _beyond(means, second, _CERTAIN), time)
     error, contrasts = (
-        Parts(statistical, time, none, none),
+        Parts(statistical, time, none, none, none),
         _rows(means, QUANTILE * profile.slowest_limit, _CHANCE * second),
     )
     return Assessment(
-        profile.centre, profile.noise, error, Parts(none, lasting, none, none), profile.rates, contrasts
+        profile.centre, profile.noise, error, Parts(none, lasting, none, none, none), profile.rates, contrasts
     )
 
 
@@ -234,19 +238,23 @@ def assess(
     in place of the levels' value, which is then that of going on."""
     finest = design.grids[0]
     found = _exact(means, finest) if design.rates is None else _extrapolate(means, design.grids, design.rates)
-    error, lasting, contrasts = found.error, found.lasting, [found.contrasts]
+    contrasts = [found.contrasts]
 
     def probe(given: Probe | None) -> tuple[Floats, Floats]:
         """The bias, which is never taken to be below its noise, and its lasting part."""
         if given is None:
             return np.zeros_like(found.value), np.zeros_like(found.value)
-        weights = given.share * (means.row(given.cruder) - means.row(given.base))
+        weights = given.share * (means.row(given.other) - means.row(given.base))
         contrasts.append(_rows(means, weights))
         return np.maximum(abs(means.of(weights)), means.noise(weights)), _beyond(means, weights, _CERTAIN)
 
     truncation, regression = probe(design.truncation), np.maximum(probe(design.regression), least_regression)
-    error = error._replace(truncation=truncation[0], regression=regression[0])
-    lasting = lasting._replace(truncation=truncation[1], regression=regression[1])
+    error, lasting = (
+        Parts(parts.statistical, parts.time, *biases)
+        for parts, *biases in zip(
+            (found.error, found.lasting), truncation, regression, probe(design.difference), strict=True
+        )
+    )
 
     # The finest grid decides whether to stop. The error is then by how much going on could still be better.
     stops = np.minimum(found.value, means.of(means.row(finest))) <= least_value

@@ -12,7 +12,7 @@ import numpy as np
 
 from ..._support.arguments import Floats, positive
 from ..._support.progress import Report
-from .error_model import Assessment, Design, assess, few_paths_decide
+from .error_model import FEW_PATHS, Assessment, Design, assess, few_paths_decide
 from .planning import Costs, Limits, Measured, decide
 from .samples import Group, Level, Pool, Sample
 
@@ -37,8 +37,11 @@ class Review(NamedTuple):
 class Sampler(Protocol):
     """What a verb gives the search. Work is counted as in `Costs`."""
 
-    limits: Limits  # which a review may change
     controlled: int  # how many quantities, from the first on, must meet the tolerance
+
+    @property
+    def limits(self) -> Limits:
+        """A review may change them."""
 
     def first_levels(self) -> list[Level]:
         """For the pilot: a good one, the least that is trusted, and the cheapest that measures anything."""
@@ -69,6 +72,7 @@ class Goal:
     tol: float | None = None
     rtol: float | None = None
     seconds: float = math.inf
+    share: float = 1.0  # of those seconds, that this search may take
 
     @classmethod
     def of(cls, tol: Any, rtol: Any, max_seconds: Any, **sizes: Any) -> "Goal | None":
@@ -119,7 +123,8 @@ class Trial(NamedTuple):
     design: Design
     assessment: Assessment
     paths: int
-    unsure: bool  # whether a few paths decide it
+    worst: int  # the controlled quantity that is furthest from its tolerance
+    unsure: bool  # whether a few paths decide that one
 
 
 class _OutOfTime(Exception):
@@ -135,7 +140,8 @@ class Search:
         self._trials: dict[Level, Trial] = {}
         self._spent = 0.0
         self._pace = 1e-9  # seconds for a unit of work
-        self._allowed = min(goal.work, goal.seconds / self._pace)
+        self._seconds = goal.seconds * goal.share
+        self._allowed = min(goal.work, self._seconds / self._pace)
 
     def run(self) -> tuple[Trial, Ending]:
         try:
@@ -152,7 +158,7 @@ class Search:
             found = assess(pool.means, design, *review)
             self._trials[level] = trial = self._trial(design, pool, found)
             total, allowed = found.error.total, goal.allowed(found.value)
-            worst = self._worst(found)
+            worst = trial.worst
             if total[worst] <= allowed[worst] and level.parts >= sampler.limits.least_parts:
                 if not trial.unsure or self._spent > SMALL_WORK or self._work_left() <= 0:
                     return Ending.MET
@@ -193,12 +199,12 @@ class Search:
     def _trial(self, design: Design, pool: Pool, found: Assessment) -> Trial:
         finest = [sample for sample in self._samples if sample.levels[0] == design.grids[0]]
         # A small sample cannot show a large kurtosis.
-        paths, kurtosis = sum(sample.paths for sample in finest), max(sample.kurtosis for sample in finest)
-        unsure = few_paths_decide(found.value[0], found.standard_error[0], paths, kurtosis)
-        return Trial(design, found, sum(sample.paths for sample in pool.samples.values()), unsure)
+        paths, i = sum(sample.paths for sample in finest), self._worst(found)
+        kurtosis = max(float(np.ravel(sample.kurtosis)[i]) for sample in finest)
+        unsure = few_paths_decide(float(found.value[i]), float(found.standard_error[i]), paths, kurtosis)
+        return Trial(design, found, sum(sample.paths for sample in pool.samples.values()), i, unsure)
 
     def _worst(self, found: Assessment) -> int:
-        """The controlled quantity that is furthest from its tolerance."""
         total, allowed = found.error.total, self._goal.allowed(found.value)
         return int(
             np.argmax((total / np.maximum(allowed, 1e-100 * total + 1e-300))[: self._sampler.controlled])
@@ -230,13 +236,13 @@ class Search:
     def _tick(self, work: float) -> None:
         if self._report is not None:
             self._report(work)
-        if self._trials and time.monotonic() > self._start + self._goal.seconds:  # there must be an answer
+        if self._trials and time.monotonic() > self._start + self._seconds:  # there must be an answer
             raise _OutOfTime
 
     def _work_left(self) -> float:
-        seconds = self._start + self._goal.seconds - time.monotonic()
+        seconds = self._start + self._seconds - time.monotonic()
         work = self._goal.work - self._spent
-        if seconds < _LAST_SHARE * self._goal.seconds or work < _LAST_SHARE * self._goal.work:
+        if seconds < _LAST_SHARE * self._seconds or work < _LAST_SHARE * self._goal.work:
             return 0.0
         return min(work, seconds / self._pace)
 
@@ -250,15 +256,16 @@ class Search:
     def _costs(self, level: Level) -> Costs:
         design = self._sampler.design(level)
         paths = self._first_paths(design) * self._group_cost(design.levels)
-        return Costs(self._sampler.path_cost(level), paths + sum(map(self._sampler.fit_cost, design.levels)))
+        start = paths + sum(map(self._sampler.fit_cost, design.levels))
+        return Costs(self._sampler.path_cost(level), start, max(design.ratio, 2))
 
     def _groups(self, design: Design) -> dict[Group, float]:
         """Those that may be sampled, and the cost of a path: runs of grids, and each probe with its base."""
         grids = design.grids
         groups = [grids[i:j] for i in range(len(grids)) for j in range(i + 1, len(grids) + 1)]
         groups += [
-            (*grids[i : grids.index(base) + 1], cruder)
-            for base, cruder, _ in design.probes
+            (*grids[i : grids.index(base) + 1], other)
+            for base, other, _ in design.probes
             for i in range(grids.index(base) + 1)
         ]
         return {group: self._group_cost(group) for group in groups}
@@ -272,23 +279,33 @@ class Search:
         share = min(pool.allocate(quantity, found.contrasts[:, quantity], groups, ahead).share, 0.99)
         complete, lasting = pool.samples[design.levels], found.lasting
         biases = [float(part[quantity]) for part in lasting[1:]]
-        variances = np.diagonal(complete.covariances[quantity])[: len(design.grids)] * complete.paths
+        covariances, grids = complete.covariances[quantity] * complete.paths, len(design.grids)
+        variances, narrowing = np.diagonal(covariances), 1.0
+        if design.difference is not None:
+            narrow, wide = (variances[design.levels.index(level)] for level in design.difference[:2])
+            narrowing = float(np.clip(narrow / wide, 1, 16)) if wide > 0 else 1.0
+        slowest, fastest = (float(np.broadcast_to(rate, found.value.shape)[quantity]) for rate in found.rates)
         return Measured(
             design.grids[0],
             biases[0],
             biases[1],
             biases[2],
             noise=max(float(found.error.total[quantity]) - sum(biases), 0.0),
-            rate=float(np.broadcast_to(np.add(*found.rates) / 2, found.value.shape)[quantity]),
+            rate=(slowest + fastest) / 2,
             work=ahead * share**2 / (1 - share**2),
-            variances=tuple(variances.tolist()),
-            ratio=design.ratio,
+            variances=tuple(variances[:grids].tolist()),
+            shared=float(covariances[0, grids - 1]),
+            slowest=slowest,
+            possible_truncation=float(found.error.truncation[quantity]),
+            difference=biases[3],
+            narrowing=narrowing,
+            may_coarsen=design.rates is None and len(self._trials) == 1,
         )
 
     def _best(self, ending: Ending) -> Trial:
         """The last trial, unless an earlier one has a smaller error and the last bears it out."""
         *earlier, last = self._trials.values()
-        best, i = last, self._worst(last.assessment)
+        best, i = last, last.worst
         for trial in [] if ending is Ending.MET else earlier:
             gap = max(
                 abs(trial.assessment.value[i] - last.assessment.value[i]),
@@ -300,13 +317,14 @@ class Search:
         return best
 
 
-def shortfall(goal: Goal, ending: Ending, name: str, error: float) -> list[str]:
-    """The warning, if a tolerance was not met."""
+def warnings_of(goal: Goal, trial: Trial, ending: Ending, name: str) -> list[str]:
+    """Their texts. `name` is that of the trial's worst quantity."""
+    error, unsure = trial.assessment.error.total[trial.worst], [FEW_PATHS] * trial.unsure
     reasons = {
         Ending.SPENT: f"max_seconds={goal.seconds:g} ran out",
         Ending.BIASED: "its biases cannot be lowered further",
         Ending.ZERO: "it cannot be told from 0; give tol too",
     }
     if ending is Ending.MET or not str(goal):
-        return []
-    return [f"{goal} was not reached: {name} is within {error:.2g}, because {reasons[ending]}"]
+        return unsure
+    return [*unsure, f"{goal} was not reached: {name} is within {error:.2g}, because {reasons[ending]}"]

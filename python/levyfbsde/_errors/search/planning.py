@@ -1,5 +1,6 @@
 """Decides what a search does next, from a record of what it has measured. Nothing here runs a path."""
 
+import functools
 import itertools
 import math
 from collections.abc import Callable, Iterator
@@ -11,13 +12,13 @@ from .samples import Level
 # What is foreseen of a finer level. The next round measures it.
 _DEPTH_GAIN = 4.0  # by which one more depth divides the truncation's bias
 _RICHNESS_GAIN = 2.5  # and one more richness the regression's
-_SCALE_POWER = (
-    1 / 4
-)  # the regression's bias falls like the fit's scale to this power, since bases grow with it
-_FIT_SHARE = 1 / 3  # of the work of the paths, that the fits for them may take
+_HALVING_GAIN = 4.0  # and half the bump that of a difference
+_SCALE_POWER = 1 / 4  # of the fit's scale, like which the regression's bias falls, since bases grow with it
+_FIT_SHARE = 1 / 6  # of the work of the paths, that larger fits for them may take
 
 # Forecasts are rough, so a round goes only so far.
 _MOST_DOUBLINGS = 2  # of the steps
+_FORESEEN_DOUBLINGS = 8
 _MOST_SCALING = 64  # of the paths that the fit is sized for
 _MOST_GROWTH = 6.0  # of the work of the paths
 _LEAST_GROWTH = 1.15
@@ -26,7 +27,9 @@ _UNDERSHOOT = 0.9  # of the work that seems needed, since part of the error is c
 _SLIGHT = 1 / 50  # of the tolerance: a bias that is not worth lowering
 _OUTGROWN = 8  # times the paths that a fit was sized for, which call for a new one
 _REUSED = 2  # times those paths, up to which finer grids keep the fits that there are
-_FREE_DEPTH, _FREE_COST = 2, 1.1  # more depth that is taken unasked, if it adds no more to a path's cost
+_FREE_COST = (
+    1.2  # times a path's cost, up to which new fits take more depth against a bias still in the noise
+)
 _CAUTION = 1.25  # the factor in work by which another level must seem better than the present one
 _FIT_RISK = 0.5  # of the work that is left, that new fits may take
 _UNREACHABLE = 1.25  # times a bias that no level removes, at which the noise has been brought down far enough
@@ -37,6 +40,7 @@ class Costs(NamedTuple):
 
     path: float  # on the finest level
     start: float  # of the fits and the first paths
+    ratio: int = 2  # of the steps of one grid to the next's
 
 
 class Limits(NamedTuple):
@@ -45,13 +49,14 @@ class Limits(NamedTuple):
     least_parts: int
     most_parts: int
     most_depth: int
-    most_richness: int
+    most_richness: int = 0
+    most_halvings: int = 0
 
 
 @dataclass(frozen=True)
 class Measured:
-    """The error at one level. `time`, `truncation` and `regression` are what more paths would leave, and
-    `noise` is the rest."""
+    """The error at one level. `time`, `truncation`, `regression` and `difference` are what more paths would
+    leave, and `noise` is the rest."""
 
     level: Level
     time: float
@@ -61,7 +66,12 @@ class Measured:
     rate: float  # of the time bias
     work: float  # that would give this noise, if it were shared among the levels at best
     variances: tuple[float, ...] = ()  # of one path, on the grids of N, N/M, ... steps
-    ratio: int = 2  # M
+    shared: float = 0.0  # the covariance of the first and the last of them
+    slowest: float = math.inf  # of the rates that are left open
+    possible_truncation: float = 0.0  # that bias with its noise
+    difference: float = 0.0
+    narrowing: float = 1.0  # the factor in variance from halving the bump
+    may_coarsen: bool = False  # whether fewer steps are open too
 
 
 class Plan(NamedTuple):
@@ -88,35 +98,55 @@ class _Forecast(NamedTuple):
         return self.bias + math.sqrt(self.difficulty / (work - self.start)) if work > self.start else math.inf
 
 
-def variance_share(variances: tuple[float, ...], doublings: int, ratio: int = 2) -> float:
+def variance_share(variances: tuple[float, ...], doublings: float, ratio: int = 2) -> float:
     """What finer grids leave of a path's variance. Hedges remove a part that falls like a power of the
     step."""
-    if len(variances) < 2:
-        return float(2 ** (-doublings / 2))
-    fine, *coarser = variances
-    if not 0 < fine < coarser[0]:
+    if len(variances) < 2 or not 0 < variances[0] < variances[1]:
         return 1.0
+    fine, *coarser = variances
     fall = coarser[0] - fine
     share = fall / max(coarser[1] - coarser[0], fall) if len(coarser) > 1 else 1 / ratio
-    share = min(max(share, ratio**-2.0), ratio**-0.5)  # the rates of smooth hedges, and of those at a step
+    # Between the rates of smooth hedges and of those at a step.
+    share = min(max(min(share, fine / coarser[0]), ratio**-2.0), ratio**-0.5)
     falling = min(fall * share / (1 - share) / fine, 1)
     return float(1 - falling * (1 - share ** (doublings / math.log2(ratio))))
 
 
-def _finer_levels(measured: Measured, limits: Limits, tol: float) -> Iterator[Level]:
+def _variance_times_cost(measured: Measured, ratio: int, doublings: int, cost: Costs) -> float:
+    """Of the extrapolated value, up to a factor: from the two finest grids alone, or by multilevel sampling.
+    `ratio` is that of the measured grids."""
+    shares = (
+        variance_share(measured.variances, doublings - k * math.log2(cost.ratio), ratio) for k in range(3)
+    )
+    v0, v1, v2 = shares
+    if math.isinf(measured.slowest):
+        return v0 * cost.path
+    shared = min(max(measured.shared / (measured.variances[0] or 1), 0), v0)
+    gain, root, thinning = 1 / (cost.ratio**measured.slowest - 1), math.sqrt, 1 / cost.ratio
+    plain = root(shared + (1 + gain) ** 2 * (v0 - shared)) + gain * root((v1 - shared) * thinning)
+    multilevel = (1 + gain) * root((v0 + v1 - 2 * shared) * (1 + thinning)) + thinning * (
+        root((v1 + v2 - 2 * shared) * (cost.ratio + 1)) + root(v2)
+    )
+    return float(min(plain, multilevel) ** 2 * cost.path)
+
+
+def _other_levels(measured: Measured, limits: Limits, tol: float) -> Iterator[Level]:
     now = measured.level
-    doubled = (now.parts * 2**k for k in range(limits.most_parts.bit_length()))
+    least = limits.least_parts if measured.may_coarsen else now.parts
+    doubled = (least * 2**k for k in range(limits.most_parts.bit_length()))
     parts = [n for n in doubled if limits.least_parts <= n <= max(limits.most_parts, now.parts)]
 
     def raised(size: int, most: int, bias: float, gain: float) -> list[int]:
         return [size, *(k + 1 for k in range(size, most) if bias / gain ** (k - size) > _SLIGHT * tol)]
 
-    depths = raised(now.depth, limits.most_depth, measured.truncation, _DEPTH_GAIN)
-    richer = raised(now.richness, limits.most_richness, measured.regression, _RICHNESS_GAIN)
-    return (
-        Level(n, depth, richness, now.scale)
-        for n, depth, richness in itertools.product(parts, depths, richer)
+    sizes = itertools.product(
+        parts[: _FORESEEN_DOUBLINGS + 1],
+        raised(now.depth, limits.most_depth, measured.truncation, _DEPTH_GAIN),
+        raised(now.richness, limits.most_richness, measured.regression, _RICHNESS_GAIN),
+        [now.scale],
+        raised(now.halvings, limits.most_halvings, measured.difference, _HALVING_GAIN),
     )
+    return itertools.starmap(Level, sizes)
 
 
 def decide(
@@ -124,8 +154,10 @@ def decide(
 ) -> Plan | None:
     """The next step toward `tol`, or toward the least error that the work allows. None if no step would
     help."""
-    now, path = measured.level, costs(measured.level).path
+    costs = functools.cache(costs)
+    now, ratio = measured.level, costs(measured.level).ratio
     difficulty = measured.noise**2 * measured.work
+    present = _variance_times_cost(measured, ratio, 0, costs(now))
 
     def forecast(level: Level, share: float = 1.0) -> _Forecast:
         doublings, cost = round(math.log2(level.parts / now.parts)), costs(level)
@@ -133,9 +165,11 @@ def decide(
         bias = measured.time * 2 ** (-measured.rate * doublings) if measured.time else 0.0
         bias += measured.truncation / _DEPTH_GAIN ** (level.depth - now.depth)
         bias += regression * (max(now.scale, 1) / max(level.scale, 1)) ** _SCALE_POWER
-        harder = variance_share(measured.variances, doublings, measured.ratio) * cost.path / path
+        bias += measured.difference / _HALVING_GAIN ** (level.halvings - now.halvings)
         if level == now:
             return _Forecast(level, bias, -measured.work, difficulty)
+        harder = _variance_times_cost(measured, ratio, doublings, cost) / present
+        harder *= measured.narrowing ** (level.halvings - now.halvings)
         return _Forecast(level, bias, share * cost.start, share * difficulty * harder)
 
     def sized(level: Level, error: float) -> Level:
@@ -150,9 +184,8 @@ def decide(
             scale //= 2
         return level
 
-    handicap = _CAUTION * (1 + _FIT_SHARE * (now.scale > 0))
-    options = [forecast(level, handicap) for level in _finer_levels(measured, limits, tol)]
-    options = [one for one in options if one.start <= handicap * _FIT_RISK * work_left] or [forecast(now)]
+    options = [forecast(level, _CAUTION) for level in _other_levels(measured, limits, tol)]
+    options = [one for one in options if one.start <= _CAUTION * _FIT_RISK * work_left] or [forecast(now)]
     closest = min(options, key=lambda one: one.error_after(work_left))
     least_bias = min(one.bias for one in options)
     error = max(tol, _UNREACHABLE * least_bias if least_bias * _UNREACHABLE > tol else 0)
@@ -168,12 +201,16 @@ def decide(
         # A larger fit may be enough, and no forecast of a richer basis is good for more than one step.
         grows = sized(level._replace(richness=now.richness), error + measured.regression).scale > now.scale
         level = level._replace(richness=now.richness + (not grows))
-    level = sized(level, error + forecast(level).bias - best.bias)
-    if level.scale > now.scale:  # all fits are new, so a higher truncation costs only its jumps
-        deeper = (
-            level._replace(depth=min(level.depth + k, limits.most_depth)) for k in range(_FREE_DEPTH + 1)
-        )
-        level = max(one for one in deeper if costs(one).path <= _FREE_COST * costs(level).path)
+    if level.parts == best.level.parts or level.parts * 2 == best.level.parts:
+        level = sized(level, error + forecast(level).bias - best.bias)
+    if level._replace(parts=now.parts) != now or costs(level).ratio != ratio:  # little can be kept
+        most = _FREE_COST * costs(level).path
+        while (
+            measured.possible_truncation / _DEPTH_GAIN ** (level.depth - now.depth) > 2 * _SLIGHT * error
+            and level.depth < limits.most_depth
+            and costs(deeper := level._replace(depth=level.depth + 1)).path <= most
+        ):
+            level = deeper
     if level != now:
         return Plan(level, 0.0, needed)
     if needed <= 0 or measured.noise == 0:

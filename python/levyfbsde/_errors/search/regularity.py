@@ -10,7 +10,7 @@ from ..._tracing import Coefficient
 from ..._tracing.graphs import CODES
 from .error_model import Rates
 
-_STEPS = ("less", "less_equal", "sign", "floor", "ceil", "rint", "trunc", "fmod", "copysign")
+_STEPS = ("less", "less_equal", "sign", "floor", "ceil", "rint", "trunc", "fmod", "copysign", "lookup")
 _ROOTS = ("sqrt", "cbrt", "power")
 
 _AT_A_STEP = 1 / 2  # paths overshoot a boundary by the root of the time step

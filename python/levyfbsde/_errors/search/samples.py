@@ -22,6 +22,7 @@ class Level(NamedTuple):
     depth: int = 0  # each one quarters the moment that the truncation discards
     richness: int = 0  # of the basis
     scale: int = 0  # the paths that a fit is sized for
+    halvings: int = 0  # of the bump, in a difference between problems
 
 
 Group = tuple[Level, ...]  # valued on the same paths; the first is the finest
@@ -59,7 +60,7 @@ class Sample(Means):
     """The means of a group over so many paths. Different samples are independent."""
 
     paths: int
-    kurtosis: float = 0.0  # of the first quantity on the first level
+    kurtosis: float | Floats = 0.0  # on the first level, of the quantities that must meet the tolerance
 
     def within(self, levels: Group) -> "Sample":
         kept = [i for i, level in enumerate(self.levels) if level in levels]
@@ -112,7 +113,7 @@ class Pool:
         for sample in merged.values():
             spreads[:, self._places(sample.levels)] += sample.paths * _diagonal(self._per_path(sample))
             counts[self._places(sample.levels)] += sample.paths
-        self._least = _LEAST_SHARE * spreads / counts
+        self._least = _LEAST_SHARE * np.maximum(spreads, 0) / counts  # rounding can leave them negative
         self._of_path = {group: self._information_of(sample) for group, sample in merged.items()}
         self._information, scores = np.zeros_like(complete.covariances), np.zeros_like(complete.values)
         for sample in merged.values():

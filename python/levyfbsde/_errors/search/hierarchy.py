@@ -1,0 +1,128 @@
+"""The discretisations of a forward equation among which a search chooses."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from ... import _core
+from ..._measures.measure import core_measure
+from ..._problems.spec import ForwardSpec
+from ..._simulation.settings import forward_equation, forward_settings, truncations
+from .error_model import Design, Rates, nested
+from .planning import Limits
+from .resolution import Intervals
+from .samples import Level
+from .truncations import Truncations
+
+_PILOT_STEPS = 16
+_FEWEST_STEPS = 8  # over the horizon: coarser grids are not trusted to show their bias
+_MOST_STEPS = 2**13
+_MOST_RESCUING_STEPS = 2**10  # an error that so many steps do not cure has another cause
+_FIRST_ACCURACY = 5e-3  # of the truncation at depth 0, as `default_truncation` takes it
+_FEW_JUMPS = 4  # on a path: no more than the steps of a pilot's coarsest grid
+
+
+class Stepping(NamedTuple):
+    """The common options that a search keeps. A `truncation` of None is chosen."""
+
+    order: int
+    grid: str
+    small_jumps: str
+    truncation: Any
+
+
+def default_grid(sde: ForwardSpec) -> str:
+    """Many jumps add so many nodes to the adapted grid that its bias is no clean multiple of the step."""
+    jumps = sde.T * sum(measure.moment(0) for measure in sde.measures)
+    return "regular" if jumps > _FEW_JUMPS else "jump-adapted"
+
+
+class Hierarchy:
+    """Every grid holds `times`. `rates` are those expected of the time bias, or None if there is none."""
+
+    def __init__(
+        self, sde: ForwardSpec, stepping: Stepping, times: Sequence[float], rates: Rates | None
+    ) -> None:
+        self.sde, self.stepping, self.rates = sde, stepping, rates
+        self.settings(1, stepping.truncation)  # refuses bad options
+        self._equation = forward_equation(sde)
+        measures, small = [core_measure(measure) for measure in sde.measures], stepping.small_jumps
+        gaussian = [small == "gaussian" or (small == "auto" and m.has_gaussian_limit) for m in measures]
+        default = functools.cache(lambda m, replaced: m.default_truncation(sde.T, _FIRST_ACCURACY, replaced))
+        start = truncations(sde, stepping.truncation) or list(map(default, measures, gaussian))
+        self.truncations = Truncations(sde, start, gaussian, fixed=stepping.truncation is not None)
+        self.intervals = Intervals(sde.T, times)
+        self._grids = 4 if rates else 1  # the parts of the finest grid in one of the coarsest
+        most = max(self._grids, _MOST_STEPS // self.intervals.count)
+        self.limits = Limits(self._grids, most, self.truncations.most_depth)
+        self._resolving = 0.0
+        if rates:
+            self._require_steps(max(_FEWEST_STEPS, 4 * self._stable_steps(), 4 * self._jump_nodes(0)))
+
+    def settings(self, steps: int, truncation: Any, seed: int = 0) -> _core.ForwardSettings:
+        order, grid, small_jumps, _ = self.stepping
+        return forward_settings(self.sde, steps, 1, truncation, small_jumps, grid, seed, order)
+
+    def steps(self, level: Level) -> int:
+        return level.parts * self.intervals.count
+
+    def _parts(self, steps: float) -> int:
+        return max(self.intervals.parts_for(steps), self._grids)
+
+    def _require_steps(self, steps: float) -> None:
+        parts = min(self._parts(steps), 1 << (self.limits.most_parts.bit_length() - 1))
+        self.limits = self.limits._replace(least_parts=max(parts, self.limits.least_parts))
+
+    def _stable_steps(self) -> int:
+        steps = _FEWEST_STEPS // 4
+        while self.stepping.order == 1 and steps < _MOST_STEPS:
+            if not _core.instability(self._equation, self.settings(steps, self.truncations.at(0))):
+                break
+            steps *= 2
+        return steps
+
+    def _jump_nodes(self, depth: int) -> float:
+        """On a grid with fewer steps the jumps set the substeps, so all share a bias that their differences
+        hide."""
+        adapted = self.stepping.grid == "jump-adapted" and not self._equation.constant
+        return self.truncations.jumps(depth) if adapted else 0.0
+
+    def first_levels(self) -> list[Level]:
+        least = self.limits.least_parts
+        return [
+            *(Level(max(self._parts(n), least)) for n in (_PILOT_STEPS, _FEWEST_STEPS)),
+            Level(self._grids),
+        ]
+
+    def design(self, level: Level) -> Design:
+        grids = nested(level, self.limits.least_parts) if self.rates else (level,)
+        return Design(grids, self.rates, self.truncations.probe(grids[-1]))
+
+    def resolve(self, level: Level, steps: float) -> None:
+        """The coarsest grid needs so many steps to follow the coefficients."""
+        self._resolving = max(self._resolving, steps)
+        self._require_steps(4 * max(self._resolving, self._jump_nodes(level.depth)))
+
+    def recover(self, level: Level, error: ArithmeticError) -> Level:
+        """A stiff equation, or a steep driver, may blow up on a coarse grid alone."""
+        curable = isinstance(error, _core.NumericalError) and self.rates is not None
+        if not curable or self.steps(level) >= _MOST_RESCUING_STEPS:
+            raise error
+        self.limits = self.limits._replace(least_parts=4 * level.parts)
+        return level._replace(parts=4 * level.parts)
+
+    def doubts(self, level: Level) -> list[str]:
+        """The warnings, if the search ended on grids that cannot show their bias."""
+        steps, found = self.steps(level), []
+        if self.rates and 4 * self._resolving > steps:
+            found.append(
+                f"a coefficient changes so fast in t, or the driver in y, that {steps} steps cannot follow "
+                "it, and the stated error may be too small; smooth it, shorten the horizon, or allow more "
+                "time"
+            )
+        if self.rates and level.parts < self.limits.least_parts and self._jump_nodes(level.depth) > steps:
+            found.append(
+                f"the jumps crowd the adapted grid, so that {steps} steps cannot show its bias, and the "
+                'stated error may be too small; use grid="regular", or a lower truncation'
+            )
+        return found

@@ -1,0 +1,189 @@
+"""The verb `sensitivities`."""
+
+import dataclasses
+import functools
+import inspect
+import time
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from .._errors.checks import unseen_terminal
+from .._errors.search.backward import BackwardSampler
+from .._errors.search.differences import DifferenceSampler, first_bump
+from .._errors.search.fits import Fits, fixed_times
+from .._errors.search.hierarchy import Hierarchy, Stepping, default_grid
+from .._errors.search.loop import Goal, Search, warnings_of
+from .._errors.search.regularity import rates_of
+from .._errors.sensitivities import Sensitivities
+from .._problems.equations import FBSDE, backward_spec
+from .._simulation.settings import Count, Grid, SmallJumps, Truncation
+from .._solving.bases import Basis, Local
+from .._solving.fitting import Fitter
+from .._solving.solution import Settings
+from .._support import arguments
+from .._support.arguments import Floats, Rng
+from .._support.estimate import Estimate
+from .._support.executors import require_executor
+from .._support.progress import Progress, Report
+from .._support.warnings import AccuracyWarning, warn
+
+
+def sensitivities(
+    build: Callable[..., FBSDE],
+    at: Mapping[str, Any],
+    second: str | Iterable[str] = (),
+    tol: float | None = None,
+    rtol: float | None = None,
+    max_seconds: float | None = None,
+    executor: Any = None,
+    *,
+    basis: Basis | None = None,
+    memory: Count = 2**30,
+    order: int | None = None,
+    truncation: Truncation = None,
+    small_jumps: SmallJumps = "auto",
+    grid: Grid | None = None,
+    rng: Rng = None,
+    threads: Count | None = None,
+    progress: bool | None = None,
+) -> Sensitivities:
+    """The derivatives of y0 in the parameters of `build`, which gives an `FBSDE`, at the values `at`.
+
+    The result has the `Estimate`s `.y0`, `.first[name]` for each key of `at`, and `.second[name]` for each
+    name in `second`. A parameter that is an array gets a derivative in each entry. Each `error` bounds the
+    whole error, and meets `tol` or `rtol`; with neither, each parameter gets the work of a bare `solve`.
+    `max_seconds` bounds the whole call.
+
+    The derivatives are differences between problems that share their random numbers, with bumps that the
+    search chooses. The other options are those of `solve`.
+    """
+    start = time.monotonic()
+    require_executor(executor)
+    goal, values = Goal.of(tol, rtol, max_seconds), _parameters(build, at)
+    assert goal is not None
+    twice, workers, seed = _names(second, values), arguments.threads(threads), arguments.seed(rng)
+    problem = _built(build, at)
+    sde = backward_spec(problem).forward
+    order = (1 if isinstance(basis, Local) else 2) if order is None else order
+    stepping = Stepping(order, default_grid(sde) if grid is None else grid, small_jumps, truncation)
+
+    def fitter_of(problem: FBSDE) -> Fitter:
+        return Fitter(problem, "multistep", basis, memory, small_jumps, stepping.grid, workers, order)
+
+    def bumped(name: str, index: tuple[int, ...], offset: float) -> Fitter:
+        value = values[name].copy()
+        value[index] += offset
+        with np.errstate(all="ignore"):
+            return fitter_of(_built(build, {**at, name: value if value.ndim else float(value)}))
+
+    fitter = fitter_of(problem)
+    centre = Fits(fitter, basis, Hierarchy(sde, stepping, fixed_times(fitter), rates_of(fitter)), seed)
+    entries = [(name, index) for name, value in values.items() for index in np.ndindex(value.shape)]
+    results = {name: np.zeros((3, 2, *value.shape)) for name, value in values.items()}
+
+    def share(searches: int) -> tuple[Goal, float]:
+        """Of the time that is left, and the time now."""
+        now = time.monotonic()
+        return dataclasses.replace(goal, share=max(1 - (now - start) / goal.seconds, 0) / searches), now
+
+    with Progress(progress, "sensitivities") as report:
+        settings = Settings("multistep", repr(basis), small_jumps, stepping.grid, seed, order=fitter.order)
+        solution, warnings = BackwardSampler(centre, settings, executor).solve(
+            *share(len(entries) + 1), report
+        )
+        for done, (name, index) in enumerate(entries):
+            parameter = _Parameter(
+                name + (str(list(index)) if index else ""),
+                float(values[name][index]),
+                functools.partial(bumped, name, index),
+                name in twice,
+            )
+            found, more = _derivatives(parameter, centre, *share(len(entries) - done), executor, report)
+            results[name][:, : found.shape[1], *index] = found
+            warnings += more
+    for message in dict.fromkeys(warnings + unseen_terminal(solution)):
+        warn(message, AccuracyWarning)
+
+    def estimate(name: str, k: int) -> Estimate:
+        return Estimate(*(part.copy() if part.ndim else float(part) for part in results[name][:, k]))
+
+    assert solution.error is not None
+    y0 = Estimate(solution.y0, solution.standard_error, solution.error.total)
+    first = {name: estimate(name, 0) for name in values}
+    return Sensitivities(y0, first, {name: estimate(name, 1) for name in twice})
+
+
+@dataclasses.dataclass(frozen=True)
+class _Parameter:
+    name: str
+    value: float
+    bumped: Callable[[float], Fitter]
+    second: bool
+
+
+def _derivatives(
+    parameter: _Parameter, centre: Fits, goal: Goal, start: float, executor: Any, report: Report
+) -> tuple[Floats, list[str]]:
+    """Rows of their values, standard errors and errors, and the texts of the warnings."""
+    name, bumped, hierarchy = parameter.name, functools.cache(parameter.bumped), centre.hierarchy
+
+    @functools.cache
+    def fits_at(offset: float) -> Fits:
+        return Fits(bumped(offset), centre.basis, hierarchy, centre.seed) if offset else centre
+
+    try:
+        bump = first_bump(fits_at, parameter.value, report)
+    except (ValueError, ArithmeticError) as error:
+        error.add_note(f"in a problem whose {name} was moved slightly from {parameter.value!r}")
+        raise
+    if hierarchy.rates is None and (rates := rates_of(bumped(bump.size * max(bump.stencil.first, key=abs)))):
+        # The steps have no bias at this value alone, as where a rate of reversion is 0.
+        hierarchy = Hierarchy(hierarchy.sde, hierarchy.stepping, fixed_times(centre.fitter), rates)
+        centre = Fits(centre.fitter, centre.basis, hierarchy, centre.seed)
+        fits_at.cache_clear()
+    sampler = DifferenceSampler(fits_at, bump, parameter.second, executor)
+    trial, ending = Search(sampler, goal, centre.seed, report, start).run()
+    what = f"the {('first', 'second')[trial.worst]} derivative in {name}"
+    warnings = warnings_of(goal, trial, ending, what) + hierarchy.doubts(trial.design.grids[0])
+    if bump.kinked:
+        warnings.append(
+            f"y0 has a kink or a step at {name}={parameter.value!r}, so it has no derivative there; move "
+            f"{name} to one side"
+        )
+    found = trial.assessment
+    return np.array([found.value, found.standard_error, found.error.total]), warnings
+
+
+def _parameters(build: Any, at: Any) -> dict[str, Floats]:
+    if not callable(build):
+        raise TypeError(f"build must be a function of the parameters that returns an FBSDE, got {build!r}")
+    if not isinstance(at, Mapping) or not all(isinstance(name, str) for name in at):
+        raise TypeError(f"at must map the parameters' names to values, as in {{'spot': 100}}, got {at!r}")
+    if not at:
+        raise ValueError(f"at must hold at least one parameter, got {at!r}; for y0 alone, use solve")
+    try:
+        inspect.signature(build).bind(**at)
+    except TypeError as error:
+        raise TypeError(f"at must hold the parameters of build, but for {list(at)}: {error}") from None
+    except ValueError:
+        pass  # a built-in function, which has no signature
+    return {name: arguments.floats(f"at[{name!r}]", value) for name, value in at.items()}
+
+
+def _names(second: Any, known: Mapping[str, Any]) -> list[str]:
+    if not isinstance(second, Iterable):
+        raise TypeError(f"second must be a name in at, or a list of them, got {second!r}")
+    names = [second] if isinstance(second, str) else list(second)
+    for name in names:
+        if not isinstance(name, str) or name not in known:
+            raise ValueError(f"second names {name!r}, which at lacks; choose from {list(known)}")
+    return names
+
+
+def _built(build: Callable[..., FBSDE], parameters: Mapping[str, Any]) -> FBSDE:
+    problem: Any = build(**parameters)
+    if not isinstance(problem, FBSDE):
+        raise TypeError(f"build must return an FBSDE, such as FBSDE(sde, terminal=...), got {problem!r}")
+    return problem
