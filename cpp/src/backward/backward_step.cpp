@@ -28,15 +28,33 @@ void BackwardStep::visit(std::size_t k, const double* const* x, std::size_t n, b
   n_ = n;
   limited_ = false;
   evaluator.visit(k, x, n);
+  time_ = evaluator.inputs()[0];
   hedges_.evaluate(k, evaluator, rows_.from(), n, exact_mean);
+}
+
+void BackwardStep::visit_later(std::size_t k, const double* const* x, std::size_t n) {
+  visit(k + 1, x, n, false);
+  k_ = k;
+  fill(own_[kTime], n, hedges_.model->level.grid[k]);
+  time_ = own_[kTime];
+}
+
+void BackwardStep::visit_for_driver(std::size_t k, const double* const* x, std::size_t n) {
+  if (problem_.reads_z() || problem_.reads_gamma()) return visit(k, x, n, true);
+  k_ = k;
+  n_ = n;
+  evaluator.visit(k, x, n);
+  time_ = evaluator.inputs()[0];
+  evaluator.value(hedges_.function, rows_[hedges_.layout.mean()]);
 }
 
 void BackwardStep::set_arguments(const double* const* x, const double* y) {
   const IncrementLayout& layout = hedges_.layout;
-  arguments_.assign(1, evaluator.inputs()[0]);
+  arguments_.assign(1, time_);
   arguments_.insert(arguments_.end(), x, x + problem_.dimension());
   arguments_.push_back(y);
-  arguments_.insert(arguments_.end(), read_z(), read_z() + layout.brownians);
+  const Rows& z = limited_ ? limited_z_ : rows_;
+  arguments_.insert(arguments_.end(), z.from(), z.from(layout.brownians));
   arguments_.insert(arguments_.end(), rows_.from(layout.first_gamma()), rows_.from(layout.mean()));
   arguments_.resize(problem_.equation.driver->inputs(), own_[kZero]);
 }
@@ -136,26 +154,20 @@ void BackwardStep::solve_fixed_point(double step, Slopes slopes) {
   combine(own_[kSpan], n_, {{step, growth}});
 }
 
-/// Where the squared distance of the driver's slope in z from the policy's shift passes `most`, the driver is
-/// read at a Z nearer to the policy's, and continued along its tangent. For a convex or concave driver that
-/// is the same control problem with bounded controls.
-void BackwardStep::limit_slope(double most, const double* const* policy) {
+/// Where the square of the driver's slope in z passes `most`, the driver is read at a smaller Z, and
+/// continued along its tangent. For a convex or concave driver that is the same control problem with bounded
+/// controls.
+void BackwardStep::limit_slope(double most) {
   limited_ = false;
   differentiate_at(mean(), Slopes::all);
   const std::size_t brownians = hedges_.layout.brownians;
-  const auto of_policy = [&](std::size_t row) { return policy != nullptr ? policy[row] : own_[kZero]; };
   double* factor = own_[kReward];
   terms_.clear();
-  for (std::size_t i = 0; i < brownians; ++i) {
-    if (policy != nullptr) combine(limited_z_[i], n_, {{1, slopes_[2 + i]}, {-1, policy[i]}});
-    const double* distance = policy != nullptr ? limited_z_[i] : slopes_[2 + i];
-    terms_.push_back({1 / most, distance, distance});
-  }
+  for (std::size_t i = 0; i < brownians; ++i) terms_.push_back({1 / most, slopes_[2 + i], slopes_[2 + i]});
   combine(factor, n_, terms_);
   if (arithmetic().largest_size(factor, n_) <= 1) return;
   for (std::size_t p = 0; p < n_; ++p) factor[p] = factor[p] > 1 ? 1 / std::sqrt(factor[p]) : 1;
-  for (std::size_t i = 0; i < brownians; ++i)
-    combine(limited_z_[i], n_, {{1, rows_[i], factor}, {-1, of_policy(brownians + i), factor, 1}});
+  for (std::size_t i = 0; i < brownians; ++i) combine(limited_z_[i], n_, {{1, rows_[i], factor}});
   limited_ = true;
   fill(own_[kBeyond], n_, 0);
   differentiate_at(mean(), Slopes::all);
@@ -167,21 +179,19 @@ void BackwardStep::limit_slope(double most, const double* const* policy) {
 }
 
 /// The driver's slope in z is a drift, and a step cannot carry one that moves the state much farther than its
-/// noise does. That bound grows with the steps. Where the paths follow the slope, it is a wider one.
+/// noise does. That bound grows with the steps.
 void BackwardStep::limit_to_step() {
   const Model& model = *hedges_.model;
-  const double deviations_squared = model.shifted ? 4 * std::sqrt(hedges_.layout.brownians) : 2;
-  limit_slope(deviations_squared / model.step(k_), nullptr);
+  limit_slope(2 * (model.shifted ? std::sqrt(hedges_.layout.brownians) : 1) / model.step(k_));
 }
 
-/// A trust region for policy iteration: the drift that the paths do not take moves them by two deviations at
-/// most over the whole horizon, so it cannot amplify a fit's errors without bound, however many steps there
-/// are.
-void BackwardStep::linearise_near(const double* const* policy) {
+/// A drift that the paths do not take may move them by two deviations over the whole horizon. So it cannot
+/// amplify a fit's errors without bound, however many steps there are.
+void BackwardStep::linearise_unshifted() {
   constexpr double kDeviationsSquared = 4;
   if (!problem_.superlinear) return linearise(Slopes::in_y);
   origin_ = mean();
-  limit_slope(kDeviationsSquared / hedges_.model->level.grid.back(), policy);
+  limit_slope(kDeviationsSquared / hedges_.model->level.grid.back());
 }
 
 void BackwardStep::linearise(Slopes slopes) {
@@ -199,9 +209,9 @@ void BackwardStep::linearise_at_end(const double* const* x, const double* y) {
   if (!problem_.driver_slopes) return;
   const Times& grid = hedges_.model->level.grid;
   constexpr double kBefore = 1e-11;  // as a share of the horizon; see settle_breaks
-  fill(own_[kEnd], n_, grid[k_ + 1] - (kBefore * grid.back()));
+  fill(own_[kTime], n_, grid[k_ + 1] - (kBefore * grid.back()));
   set_arguments(x, y);
-  arguments_[0] = own_[kEnd];
+  arguments_[0] = own_[kTime];
   problem_.driver_slope_in_y->evaluate(arguments_.data(), slopes_.from(), n_);
   if (limited_) combine(slopes_[0], n_, {{1, slopes_[0]}, {1, own_[kBeyond]}});
 }

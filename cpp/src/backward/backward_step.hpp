@@ -24,16 +24,17 @@ class BackwardStep {
   /// Evaluates the layout's functions of slice k at x, which must stay in place for `apply_driver` and
   /// `stop`.
   void visit(std::size_t k, const double* const* x, std::size_t n, bool exact_mean);
+  /// The same with the functions of slice k + 1, which stand in for those that are yet to be fitted.
+  void visit_later(std::size_t k, const double* const* x, std::size_t n);
+  /// The exact mean, and of the others only what the driver reads.
+  void visit_for_driver(std::size_t k, const double* const* x, std::size_t n);
   /// Sets Y, `span` and `growth`, for the whole step from the mean.
   void apply_driver(Slopes slopes);
   /// Sets `driver`, at the mean.
   void linearise(Slopes slopes);
-  /// The same for a fit. A driver that grows faster than z is followed only a little way from the earlier
-  /// fit's `policy`, which has rows of the shift and then of the Z where that was the slope; null stands for
-  /// zeros.
-  void linearise_near(const double* const* policy);
-  /// The Z at which the driver was read.
-  [[nodiscard]] const double* const* read_z() const { return (limited_ ? limited_z_ : rows_).from(); }
+  /// The same for a fit on paths that take no shift. A driver that grows faster than z is followed only as
+  /// far as those reach.
+  void linearise_unshifted();
   /// Moves the driver's tangent to the end of the step, where the paths are at x with the values y. Z and Γ
   /// stay, so it serves where they or the driver are not continuous in time.
   void linearise_at_end(const double* const* x, const double* y);
@@ -55,7 +56,7 @@ class BackwardStep {
 
   const double* operator[](std::size_t row) const { return rows_[row]; }
   [[nodiscard]] const double* mean() const { return rows_[hedges_.layout.mean()]; }
-  [[nodiscard]] std::size_t brownians() const { return hedges_.layout.brownians; }
+  [[nodiscard]] const double* const* rows() const { return rows_.from(); }
   [[nodiscard]] double* y() const { return own_[kY]; }
   [[nodiscard]] const double* span() const { return own_[kSpan]; }
   [[nodiscard]] const double* growth() const { return own_[kGrowth]; }
@@ -66,11 +67,11 @@ class BackwardStep {
   Evaluator evaluator;
 
  private:
-  enum Own : std::uint8_t { kY, kSpan, kGrowth, kAlive, kReward, kZero, kEnd, kBeyond, kOwnRows };
+  enum Own : std::uint8_t { kY, kSpan, kGrowth, kAlive, kReward, kZero, kTime, kBeyond, kOwnRows };
 
   void set_arguments(const double* const* x, const double* y);
   void differentiate_at(const double* y, Slopes slopes);
-  void limit_slope(double most, const double* const* policy);
+  void limit_slope(double most);
   void limit_to_step();
   void require_finite(const double* values) const;
   void solve_fixed_point(double step, Slopes slopes);
@@ -87,6 +88,7 @@ class BackwardStep {
   Rows slopes_;
   Rows limited_z_;
   bool limited_ = false;  // whether the driver is read at `limited_z_`, and continued along its tangent
+  const double* time_ = nullptr;    // at which the driver is read
   const double* origin_ = nullptr;  // the y at which the driver was linearised
   std::vector<Term> terms_;
   std::vector<const double*> arguments_;

@@ -21,13 +21,13 @@ std::vector<SlopeTable> tabulate_slopes(const Hedges& hedges) {
   double* growth = rows[1];
   for (std::size_t k = 0; k < model.steps(); ++k) {
     Table table(model.slices[k].state, hedges.cells);
-    const std::vector<double> nodes = table.nodes();
+    const std::vector<double> nodes = table.nodes(model.problem->dynamics.bounds[0]);
     std::ranges::copy(nodes, rows[0]);
     backward.visit(k, rows.from(), nodes.size(), false);
     if (!backward.try_slopes()) return {};
     combine(growth, nodes.size(), {{model.step(k), backward.driver()[1]}}, 1);
     if (stiff(growth, nodes.size())) return {};
-    table.set(backward.driver() + 1, model.problem->driver_slopes->outputs() - 1, Table::Tails::flat);
+    table.set(backward.driver() + 1, model.problem->driver_slopes->outputs() - 1, 0);
     tables[k] = {std::move(table), backward.peak()};
   }
   return tables;

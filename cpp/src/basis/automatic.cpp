@@ -67,6 +67,7 @@ class FeatureFinder {
     // A payoff may be -infinity, and an expression need not be defined where its function does not use it.
     for (int& node : graph().outputs) node = node < graph().inputs() ? node : graph().add(Op::finite, node);
     Features features(problem_, graph(), untraced_, nullptr);
+    features.defined_everywhere = untraced_ == 0;
     for (auto f = static_cast<int>(graph().outputs.size()); f < features.count(); ++f) {
       leading.push_back(f);
       names.emplace_back("the payoff");
@@ -373,7 +374,9 @@ Regressors automatic_basis(const Problem& problem, const Level& level, std::size
   // One step smooths a kink over a width of order steps^(-1/2). Ripples from a wider mesh would pass for
   // reasons to stop.
   const double steps = static_cast<double>(level.steps()) / (problem.equation.obstacle ? 25 : 50);
-  const double kinks = paths >= 2000 ? std::clamp(std::sqrt(steps), 1.0, 2.5) : 1;
+  double kinks = paths >= 2000 ? std::clamp(std::sqrt(steps), 1.0, 2.5) : 1;
+  // A scalar state's points reach further, and its hedges leave less noise.
+  if (problem.dimension() == 1 && paths >= 2000) kinks = 3;
   auto forms = std::make_shared<std::vector<TermForm>>(TermLister(found, paths, richness).list(kinks));
   for (TermForm& form : *forms) form.levels_off = problem.superlinear;
   auto monomials = std::make_shared<Monomials>(features.count(), std::vector<Monomials::Group>());

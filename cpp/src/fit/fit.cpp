@@ -2,6 +2,7 @@
 
 #include <algorithm>
 #include <cmath>
+#include <limits>
 #include <utility>
 
 #include "fit/cost.hpp"
@@ -15,15 +16,19 @@ namespace {
 
 // Steepness is ∫ E |f_z|² dt, and the weights that stand for f_z have about its exponential as their second
 // moment. Beyond the first bound the valuation shifts its paths instead. Beyond the second the training paths
-// miss where the value is, so the fit is repeated on shifted ones: that is policy iteration.
+// miss where the value is, so the fit takes shifted steps, and is repeated from where those lead.
 constexpr double kSteep = 1.5;
 constexpr double kTooSteep = 2.5;
-constexpr int kMostPasses = 7;
+constexpr int kMostPasses = 5;
+constexpr double kSettled =
+    0.03;  // the change of Y in a pass that ends them, in deviations of the terminal value
 
-/// The share of Y's variance that an optional term must explain: half a percent of its deviation.
-constexpr double kLeastGain = 2.5e-5;
-constexpr int kMostRichness = 6;
-constexpr double kPathBytes = 32;  // that the recursion holds for each path
+/// Bending makes a step of the valuation about half as dear again.
+constexpr double kLeftByBending = 0.65;
+
+/// The share of Y's variance that an optional term must explain: about a hundredth of its deviation.
+constexpr double kLeastGain = 1.5e-4;
+constexpr double kPathBytes = 40;  // that the recursion holds for each path
 
 Level make_level(const Problem& problem, const FitSettings& settings) {
   const ForwardEquation& equation = problem.equation.forward;
@@ -54,6 +59,16 @@ double wanted_paths(const Problem& problem, const FitSettings& settings, double 
       std::max({share * std::min(paths, 1500 * std::sqrt(paths)), 6144.0, 1500 * share * size});
   return std::min(paths, settings.scheme == Scheme::multistep ? enough : 0x1p24) * settings.effort *
          std::exp2(settings.richness);
+}
+
+double first_value(const Model& model) {
+  const std::vector<double>& x0 = model.problem->equation.forward.x0;
+  const Rows rows(x0.size() + 1, 1);
+  for (std::size_t i = 0; i < x0.size(); ++i) rows[1 + i][0] = x0[i];
+  Evaluator evaluator(model, 1);
+  evaluator.visit(0, rows.from(1), 1);
+  evaluator.value(Slice::kValue, rows[0]);
+  return rows[0][0];
 }
 
 }  // namespace
@@ -97,16 +112,16 @@ Fit::Fit(const ProblemPtr& problem, const FitSettings& settings, const Control& 
   auto model = std::make_shared<Model>(problem, std::move(level), settings.scheme,
                                        std::move(regressors.features), std::move(regressors.specification));
   model->local = local;
+  model->richness = settings.richness;
 
-  // What is left after the fitted functions and their tables goes mostly to the paths.
-  const double functions =
-      times *
-      ((whole * (128 + (32.0 * static_cast<double>(model->functions())))) +
-       (problem->dimension() == 1 ? 1100.0 * static_cast<double>(IncrementLayout(*model).mean() + 4) : 0));
-  room_ = 0.7 * (memory - functions);
-  const auto step_bytes = static_cast<double>(TrainingPaths::bytes(*model));
   const double wanted =
       std::max(wanted_paths(*problem, settings, local || whole == size ? size : 0), 4 * whole);
+  // What is left after the fitted functions and their tables goes mostly to the paths.
+  model->paths = static_cast<std::size_t>(std::min(wanted, std::max(storable, 4096.0)));
+  const double functions =
+      Hedges::bytes(*model) + (times * whole * (128 + (32.0 * static_cast<double>(model->functions()))));
+  room_ = 0.7 * (memory - functions);
+  const auto step_bytes = static_cast<double>(TrainingPaths::bytes(*model));
   const double fewest = std::min(wanted, std::max({4096.0, 40 * size, 10 * whole}));
   const double count =
       std::floor(std::clamp(room_ / ((times * step_bytes) + kPathBytes + 1), fewest, wanted));
@@ -128,44 +143,46 @@ std::size_t Fit::held_steps(const Model& model) const {
 
 double Fit::work() const {
   const std::size_t times = model_->slices.size();
-  double steps = Recursion::kWork * (static_cast<double>(times) - 0.5);
+  double steps = Recursion::kWork * static_cast<double>(times);
   for (std::size_t end = times; end > 0; end -= std::min(end, held_steps(*model_))) {
     steps += static_cast<double>(TrainingPaths::burn_in(*model_) + std::min(end, times - 1));
   }
   return steps * static_cast<double>(model_->paths);
 }
 
-double Fit::cost() const { return fit_cost(*model_); }
+double Fit::cost() const { return passes_ * fit_cost(*model_); }
 
-double Fit::run_pass(const std::shared_ptr<Model>& model, HedgesPtr& hedges, const Hedges* policy,
-                     const Control& control) const {
-  auto fresh = std::make_shared<Hedges>(model);
-  TrainingPaths training(*fresh, policy, seed_, held_steps(*model), control);
-  Recursion recursion(*model, *fresh, training, least_gain_, room_ / 7, control);
+Fit::Pass Fit::run_pass(bool shifted, const Hedges* policy, const Control& control) const {
+  auto model = std::make_shared<Model>(*model_);
+  model->shifted = shifted;
+  auto hedges = std::make_shared<Hedges>(model);
+  TrainingPaths training(*hedges, policy, seed_, held_steps(*model), control);
+  Recursion recursion(*model, *hedges, training, least_gain_, room_ / 7, control);
+  const auto given_up = [&] { return recursion.steepness() > kTooSteep; };
   with_team(control, [&] {
-    for (std::size_t k = model->steps() + 1; k-- > 0;) recursion.fit(k);
+    for (std::size_t k = model->steps() + 1; k-- > 0 && !given_up();) recursion.fit(k);
   });
+  if (given_up()) return {nullptr, nullptr, recursion.steepness(), recursion.terminal_variance()};
   model->description = describe_terms(*model);
-  hedges = std::move(fresh);
-  return recursion.steepness();
+  model->bends = recursion.left_by_bending() < kLeftByBending;
+  return {model, hedges, recursion.steepness(), recursion.terminal_variance()};
 }
 
 HedgesPtr Fit::run(const Control& control) {
-  auto model = std::make_shared<Model>(*model_);
-  HedgesPtr hedges;
-  double steepness = run_pass(model, hedges, nullptr, control);
-  if (!(steepness > kSteep)) return hedges;
-  model->shifted = true;
-  model->tilt.clear();
-  hedges = Hedges::complete(model);
-  for (int pass = 1; pass < kMostPasses && steepness > (pass == 1 ? kTooSteep : kSteep); ++pass) {
-    const HedgesPtr policy = hedges;
-    model = std::make_shared<Model>(*model_);
-    model->shifted = true;
-    model->tilt.clear();
-    steepness = run_pass(model, hedges, policy.get(), control);
+  Pass pass = run_pass(false, nullptr, control);
+  if (pass.hedges) {
+    if (!(pass.steepness > kSteep)) return pass.hedges;
+    pass.model->shifted = true;
+    return Hedges::complete(pass.model);
   }
-  return hedges;
+  const double settled = kSettled * std::sqrt(pass.terminal_variance);
+  double earlier = std::numeric_limits<double>::infinity();
+  for (passes_ = 1;; ++passes_) {
+    pass = run_pass(true, pass.hedges.get(), control);
+    const double value = first_value(*pass.model);
+    if (std::abs(value - std::exchange(earlier, value)) <= settled || passes_ == kMostPasses)
+      return pass.hedges;
+  }
 }
 
 }  // namespace levyfbsde::detail

@@ -31,20 +31,26 @@ class Fit {
   /// The backward regression.
   HedgesPtr run(const Control& control);
 
-  /// A rough guess at the nanoseconds of one core that it takes.
+  /// A rough guess at the nanoseconds of one core that it takes. Until it has run, that is for one pass.
   [[nodiscard]] double cost() const;
 
  private:
+  struct Pass {
+    std::shared_ptr<Model> model;
+    HedgesPtr hedges;  // null if the pass was given up
+    double steepness;
+    double terminal_variance;
+  };
+
   [[nodiscard]] std::size_t held_steps(const Model& model) const;
-  /// One backward pass, on paths that take the shift of `policy` unless that is null. Returns the steepness
-  /// that is left.
-  double run_pass(const std::shared_ptr<Model>& model, HedgesPtr& hedges, const Hedges* policy,
-                  const Control& control) const;
+  /// One backward pass, on paths that take the shift of `policy` unless that is null.
+  Pass run_pass(bool shifted, const Hedges* policy, const Control& control) const;
 
   std::uint64_t seed_;
   double least_gain_;
   std::shared_ptr<const Model> model_;  // with no slice fitted
-  double room_ = 0;                     // bytes for the paths
+  double passes_ = 1;
+  double room_ = 0;  // bytes for the paths
 };
 
 }  // namespace levyfbsde::detail

@@ -13,7 +13,7 @@ namespace {
 
 /// The share of noise that is assumed where none is measured: at the horizon, and in regressions on weights.
 constexpr double kUnmeasuredNoise = 1e-3;
-constexpr std::size_t kSteepnessProbes = 16;  // over the horizon
+constexpr std::size_t kProbes = 16;  // of the steepness and of bending, over the horizon
 
 /// Terms are chosen at the horizon, one step before it, and when these shares of the steps have been taken.
 bool chooses_terms(std::size_t taken, std::size_t steps) {
@@ -24,10 +24,13 @@ bool chooses_terms(std::size_t taken, std::size_t steps) {
 
 }  // namespace
 
-Recursion::Worker::Worker(const Hedges& hedges, const TrainingPaths& training, std::size_t width)
-    : backward(hedges, width),
-      increments(training.increment_rows(), width),
-      responses(1 + hedges.model->functions(), width) {}
+Recursion::Worker::Worker(const Hedges& hedges, const TrainingPaths& training, const Tiling& tiling)
+    : backward(hedges, tiling.tile),
+      hedger(hedges, tiling.tile),
+      increments(training.increment_rows(), tiling.tile),
+      responses(1 + hedges.model->functions(), tiling.tile) {
+  if (TrainingPaths::points_only(*hedges.model)) fresh.emplace(hedges, tiling);
+}
 
 Recursion::Recursion(Model& model, Hedges& hedges, TrainingPaths& training, double least_gain, double memory,
                      const Control& control)
@@ -51,7 +54,7 @@ std::vector<Moments> Recursion::run(std::size_t paths, const std::vector<Moments
   const std::size_t groups = std::min(tiles, static_cast<std::size_t>(most));
   partial_.resize(std::max(groups, partial_.size()));
   parallel_for(control_, groups, [&](std::size_t group, int thread) {
-    Worker& worker = workers_.get(thread, hedges_, training_, tiling_.tile);
+    Worker& worker = workers_.get(thread, hedges_, training_, tiling_);
     partial_[group] = empty;
     for (std::size_t index = group * tiles / groups; index < (group + 1) * tiles / groups; ++index) {
       const Tile tile = tiling_.at(index, 0, paths);
@@ -67,17 +70,83 @@ std::vector<Moments> Recursion::run(std::size_t paths, const std::vector<Moments
   return total;
 }
 
-const double* const* Recursion::shift(const Worker& worker) const {
-  return model_.shifted ? worker.increments.from(hedges_.layout.hedges) : nullptr;
+/// Sets the rows of the hedge and of its base, from the stored step.
+void Recursion::find_hedge(std::size_t k, Worker& worker, Tile tile) {
+  BackwardStep& backward = worker.backward;
+  training_.increments(tile, worker.increments.from());
+  backward.visit_later(k, worker.x.data(), tile.n);
+  std::copy_n(backward.mean(), tile.n, row(kBase, tile));
+  worker.hedger.open(k + 1, backward.evaluator, backward.rows(), tile.n);
+  worker.hedger.close(worker.increments.from(), {}, model_.step(k), row(kHedge, tile));
 }
 
-void Recursion::find_hedge(std::size_t k, Worker& worker, Tile tile) {
+/// The same from a fresh step, which also sets the arrival.
+///
+/// A shifted step follows the driver's slope at the later slice's Z, and earns the driver there less that
+/// drift's share. For a convex or concave driver that is the value of a control, which no error can inflate.
+void Recursion::take_fresh_step(std::size_t k, Worker& worker, Tile tile) {
+  BackwardStep& backward = worker.backward;
+  FreshStep& fresh = *worker.fresh;
+  double* arrival = row(kArrival, tile);
+  double* hedge = row(kHedge, tile);
+  backward.visit_later(k, worker.x.data(), tile.n);
+  std::copy_n(backward.mean(), tile.n, row(kBase, tile));
+  worker.hedger.open(k + 1, backward.evaluator, backward.rows(), tile.n);
+  if (model_.shifted) {
+    backward.linearise(BackwardStep::Slopes::all);
+    fresh.shift.follow(backward, tile.n);
+  }
+  const double* const* x = fresh.take(k, training_.seed(), tile, worker.x.data());
+  worker.hedger.close(fresh.increments.rows(), fresh.increments.large(), model_.step(k), hedge);
+  if (halved(k)) {
+    backward.visit_for_driver(k + 1, x, tile.n);
+    backward.linearise_unshifted();
+    std::copy_n(backward.mean(), tile.n, arrival);
+    return add_later_half(k, worker, tile);
+  }
+  backward.evaluator.visit(k + 1, x, tile.n);
+  backward.evaluator.solution(arrival);
+  if (!model_.shifted) return;
+  // A shift seeks out whatever a fit overstates, so no fit may outgrow its responses.
+  for (std::size_t p = 0; p < tile.n; ++p) arrival[p] = reach_.clamp(arrival[p]);
+  backward.flow(model_.step(k), arrival, fresh.shift.rows());
+  // No path goes on, so a term that the driver calls for is judged by what a stretch of such steps would add.
+  const double stretch = static_cast<double>(model_.steps()) / 4;
+  combine(row(kMissed, tile), tile.n, {{stretch, backward.y()}, {-stretch, arrival}});
+  std::copy_n(backward.y(), tile.n, arrival);
+  combine(hedge, tile.n, {{1, hedge, backward.growth()}});
+}
+
+/// Adds the later half of step k's driver to the arrival, along the tangent that was last found.
+void Recursion::add_later_half(std::size_t k, Worker& worker, Tile tile) {
+  BackwardStep& backward = worker.backward;
+  double* arrival = row(kArrival, tile);
+  backward.flow(model_.step(k) / 2, arrival);
+  combine(row(kAhead, tile), tile.n,
+          {{1, backward.growth(), backward.y()}, {-1, backward.growth(), arrival}});
+  std::copy_n(backward.y(), tile.n, arrival);
+}
+
+void Recursion::try_bending(std::size_t k, Worker& worker, Tile tile) {
+  // Its points are off the paths, where a given feature may not be defined.
+  if (model_.problem->dimension() == 1 || model_.direct() || !model_.features.defined_everywhere ||
+      k % ceil_div(model_.steps(), kProbes / 4) != 0)
+    return;
+  const std::size_t n = std::min(tile.n, tiling_.strip);
+  BackwardStep& backward = worker.backward;
+  double* left = worker.responses[0];
+  const auto variance = [&] {
+    worker.hedger.close(worker.increments.from(), {}, model_.step(k), left);
+    combine(left, n, {{1, own_[kArrival]}, {share_, own_[kHedge]}, {-1, backward.mean()}, {-1, left}});
+    combine(left, n, {{1, left}}, -arithmetic().sum(left, n) / static_cast<double>(n));
+    return arithmetic().dot(left, left, n);
+  };
   training_.increments(tile, worker.increments.from());
-  worker.backward.visit(k + 1, worker.x.data(), tile.n, false);
-  worker.terms.clear();
-  for (std::size_t i = 0; i < hedges_.layout.hedges; ++i)
-    worker.terms.push_back({1, worker.backward[i], worker.increments[i]});
-  combine(row(kHedge, tile), tile.n, worker.terms);
+  backward.visit(k, worker.x.data(), n, true);
+  worker.hedger.open(k, backward.evaluator, backward.rows(), n);
+  unbent_ += variance();
+  worker.hedger.bend(backward.evaluator, model_.step(k));
+  bent_ += variance();
 }
 
 /// Sets the responses of time k, their variance and their noise.
@@ -97,9 +166,13 @@ void Recursion::respond(std::size_t k) {
     double* arrival = row(kArrival, tile);
     double* change = worker.responses[0];
     if (hedged) {
-      find_hedge(k, worker, tile);
+      if (worker.fresh) {
+        take_fresh_step(k, worker, tile);
+      } else {
+        find_hedge(k, worker, tile);
+      }
       const double* hedge = row(kHedge, tile);
-      combine(change, tile.n, {{1, arrival}, {-1, worker.backward.mean()}});
+      combine(change, tile.n, {{1, arrival}, {-1, row(kBase, tile)}});
       sums[kChange] += math.sum(change, tile.n);
       sums[kChanges] += math.dot(change, change, tile.n);
       sums[kHedgeSum] += math.sum(hedge, tile.n);
@@ -114,14 +187,18 @@ void Recursion::respond(std::size_t k) {
   const auto count = static_cast<double>(model_.paths);
   variance_ = std::max(sums[kYY] - (sums[kY] * sums[kY] / count), 0.0) / count;
   noise_ = kUnmeasuredNoise;
+  if (model_.shifted && hedged) {
+    const auto [least, greatest] = std::ranges::minmax(std::span(own_[kArrival], model_.paths));
+    reach_ = {least, greatest};
+  }
+  if (k == model_.steps()) terminal_variance_ = variance_;
   if (!hedged) return;
   sums[kHedged] -= sums[kChange] * sums[kHedgeSum] / count;
-  // Under a tilt the hedges also carry the paths back to their own law, so they are needed whole.
-  const double best = std::isnormal(sums[kHedges]) ? std::clamp(sums[kHedged] / sums[kHedges], 0.0, 1.0) : 0;
-  const double share = model_.tilt.empty() ? best : 1;
+  const double share = share_ =
+      std::isnormal(sums[kHedges]) ? std::clamp(sums[kHedged] / sums[kHedges], 0.0, 1.0) : 0;
   if (share > 0) combine(own_[kArrival], model_.paths, {{1, own_[kArrival]}, {-share, own_[kHedge]}});
   const double left = sums[kChanges] - (sums[kChange] * sums[kChange] / count) -
-                      (best > 0 ? best * ((2 * sums[kHedged]) - (best * sums[kHedges])) : 0);
+                      (share > 0 ? share * ((2 * sums[kHedged]) - (share * sums[kHedges])) : 0);
   if (const double noise = left / (count * variance_); std::isfinite(noise))
     noise_ = std::clamp(noise, 1e-8, 1.0);
 }
@@ -152,7 +229,7 @@ void Recursion::choose_terms(std::size_t k) {
   const std::vector<bool> kept =
       select_terms(*space, {std::move(halves[0]), std::move(halves[1])}, noise_,
                    arithmetic().dot(target[0], target[0], paths), count, least_gain_);
-  if (!spaces_.keep(*space, kept)) return;
+  if (!spaces_.keep(*space, kept) || model_.shifted) return;
   combine(own_[kArrival], model_.paths, {{1, own_[kArrival]}, {1, own_[kMissed]}});
   fill(own_[kMissed], model_.paths, 0);
 }
@@ -180,46 +257,49 @@ void Recursion::weigh(std::size_t k, Worker& worker, Tile tile) {
 }
 
 void Recursion::measure_steepness(std::size_t k, Worker& worker, Tile tile) {
-  const std::size_t stride = ceil_div(model_.steps(), kSteepnessProbes);
+  const std::size_t stride = ceil_div(model_.steps(), kProbes);
   if (k % stride != 0 || model_.direct() || !model_.problem->reads_z()) return;
   const std::size_t n = std::min(tile.n, tiling_.strip);
   BackwardStep& backward = worker.backward;
   backward.visit(k, worker.x.data(), n, false);
   backward.linearise(BackwardStep::Slopes::all);
   const Times& grid = model_.level.grid;
-  double* rest = worker.responses[0];
   for (std::size_t i = 0; i < hedges_.layout.brownians; ++i) {
-    std::copy_n(backward.driver()[2 + i], n, rest);
-    if (model_.shifted) combine(rest, n, {{1, rest}, {-1, shift(worker)[i]}});
-    steepness_ += (grid[std::min(k + stride, model_.steps())] - grid[k]) * arithmetic().dot(rest, rest, n) /
+    const double* slope = backward.driver()[2 + i];
+    steepness_ += (grid[std::min(k + stride, model_.steps())] - grid[k]) * arithmetic().dot(slope, slope, n) /
                   static_cast<double>(n);
   }
 }
 
 /// Applies the driver and the obstacle at time k, and at order 2 the later half of the driver in the step
 /// before.
-void Recursion::apply_step(std::size_t k, Worker& worker, Tile tile, Moments& moments) {
+void Recursion::apply_step(std::size_t k, Worker& worker, Tile tile, Moments* moments) {
   BackwardStep& backward = worker.backward;
   double* arrival = row(kArrival, tile);
   double* missed = row(kMissed, tile);
   double* change = worker.responses[0];
-  if (model_.shifted) training_.increments(tile, worker.increments.from());
-  if (tile.first == 0) measure_steepness(k, worker, tile);
-  backward.visit(k, worker.x.data(), tile.n, !halved(k));
+  if (tile.first == 0) {
+    measure_steepness(k, worker, tile);
+    try_bending(k, worker, tile);
+  }
+  backward.visit_for_driver(k, worker.x.data(), tile.n);
   const double* mean = backward.mean();
-  if (halved(k)) {
+  if (foresees(k)) {
     backward.evaluator.value(Slice::kMean, worker.responses[1]);
     mean = worker.responses[1];
   }
   if (model_.scheme == Scheme::multistep) {
-    backward.linearise_near(shift(worker));
-    backward.flow(model_.step(k) / (halved(k) ? 2 : 1), mean, shift(worker));
+    backward.linearise_unshifted();
+    backward.flow(model_.step(k) / (halved(k) ? 2 : 1), mean);
   } else {
     backward.apply_driver(BackwardStep::Slopes::in_y);
   }
-  combine(change, tile.n, {{1, backward.y()}, {-1, mean}});
-  model_.slices[k].space->accumulate(backward.evaluator.features(), &change, false, tile.n, moments,
-                                     backward.evaluator.workspace);
+  if (moments != nullptr) {
+    combine(change, tile.n, {{1, backward.y()}, {-1, mean}});
+    model_.slices[k].space->accumulate(backward.evaluator.features(), &change, false, tile.n, *moments,
+                                       backward.evaluator.workspace);
+  }
+  if (worker.fresh) return;
   if (spaces_.optional()) combine(missed, tile.n, {{1, missed}, {1, arrival}, {-1, mean}});
   std::copy_n(backward.y(), tile.n, arrival);
   if (model_.exercise[k]) backward.stop(arrival);
@@ -228,11 +308,42 @@ void Recursion::apply_step(std::size_t k, Worker& worker, Tile tile, Moments& mo
     if (model_.exercise[k]) combine(missed, tile.n, {{1, missed, backward.alive()}});
   }
   if (k == 0 || !halved(k - 1)) return;
-  backward.flow(model_.step(k - 1) / 2, arrival);
-  combine(row(kAhead, tile), tile.n,
-          {{1, backward.growth(), backward.y()}, {-1, backward.growth(), arrival}});
-  std::copy_n(backward.y(), tile.n, arrival);
+  add_later_half(k - 1, worker, tile);
   if (spaces_.optional()) combine(missed, tile.n, {{1, missed, backward.growth()}});
+}
+
+/// A driver that only discounts maps the mean to Y in the same way at every point, so Y needs no regression.
+void Recursion::discount(std::size_t k) {
+  BackwardStep& backward = workers_.get(0, hedges_, training_, tiling_).backward;
+  std::vector<const double*> x;
+  training_.states(0, x);
+  backward.visit_for_driver(k, x.data(), 1);
+  backward.linearise(BackwardStep::Slopes::in_y);
+  const Rows zero(1, 1);
+  backward.flow(model_.step(k) / (halved(k) ? 2 : 1), zero[0]);
+  Coefficients& value = model_.slices[k].functions[Slice::kValue];
+  for (double& coefficient : value) coefficient *= backward.growth()[0];
+  value[0] += backward.y()[0];
+}
+
+void Recursion::regress_driver(std::size_t k, Moments moments) {
+  Slice& slice = model_.slices[k];
+  const bool discounts = !model_.direct() && model_.problem->discounts();
+  if (!discounts || !TrainingPaths::points_only(model_)) {
+    hedges_.tabulate(k, spaces_.evaluator);
+    const auto pass = [&](Worker& worker, Tile tile, std::span<Moments> sums) {
+      apply_step(k, worker, tile, discounts ? nullptr : sums.data());
+    };
+    const Moments sums = run(model_.paths, {discounts ? Moments(1, 1, 0) : slice.space->moments(1)}, pass)[0];
+    if (!discounts) moments.take_response(sums);
+  }
+  if (discounts) {
+    discount(k);
+  } else {
+    std::ranges::transform(slice.functions[Slice::kMean], slice.space->solve(moments, 1, noise_)[0],
+                           slice.functions[Slice::kValue].begin(), std::plus{});
+  }
+  if (discounts || model_.centred()) hedges_.tabulate(k, spaces_.evaluator);
 }
 
 void Recursion::fit(std::size_t k) {
@@ -243,33 +354,28 @@ void Recursion::fit(std::size_t k) {
   Slice& slice = model_.slices[k];
   spaces_.make(k, variance_);
   const Space& space = *slice.space;
-  // At order 2 a second response foresees Y_k, at whose Z and Γ the driver is then read.
-  const bool foresees = !last && halved(k);
-  const std::size_t count = model_.functions() - (foresees ? 0 : 1);
+  const bool foreseen = !last && foresees(k);
+  const std::size_t count = model_.functions() - (foreseen ? 0 : 1);
   const auto regress = [&](Worker& worker, Tile tile, std::span<Moments> sums) {
     if (model_.direct() && !last) weigh(k, worker, tile);
     std::copy_n(row(kArrival, tile), tile.n, worker.responses[0]);
-    if (foresees) combine(worker.responses[1], tile.n, {{1, row(kArrival, tile)}, {1, row(kAhead, tile)}});
+    if (foreseen) combine(worker.responses[1], tile.n, {{1, row(kArrival, tile)}, {1, row(kAhead, tile)}});
     Evaluator& evaluator = worker.backward.evaluator;
     evaluator.visit(k, worker.x.data(), tile.n);
     space.accumulate(evaluator.features(), worker.responses.from(), true, tile.n, sums[0],
                      evaluator.workspace);
-    checkpoint(kWork / 2 * static_cast<double>(tile.n));
+    checkpoint(kWork * static_cast<double>(tile.n));
   };
   Moments moments = std::move(run(model_.paths, {space.moments(count)}, regress)[0]);
   slice.functions = space.solve(moments, count, noise_);
-  if (!foresees) slice.functions.insert(slice.functions.begin(), slice.functions.front());
+  if (!foreseen) slice.functions.insert(slice.functions.begin(), slice.functions.front());
   if (model_.problem->equation.obstacle) spaces_.find_floor(k, own_[kArrival]);
-  hedges_.tabulate(k, spaces_.evaluator);
-  if (last) return;
-  moments.take_response(
-      run(model_.paths, {space.moments(1)}, [&](Worker& worker, Tile tile, std::span<Moments> sums) {
-        apply_step(k, worker, tile, sums[0]);
-        checkpoint(kWork / 2 * static_cast<double>(tile.n));
-      })[0]);
-  std::ranges::transform(slice.functions[Slice::kMean], space.solve(moments, 1, noise_)[0],
-                         slice.functions[Slice::kValue].begin(), std::plus{});
-  if (model_.centred()) hedges_.tabulate(k, spaces_.evaluator);
+  if (last || model_.shifted) {
+    hedges_.tabulate(k, spaces_.evaluator);
+  } else {
+    regress_driver(k, std::move(moments));
+  }
+  hedges_.tabulate_hedge(k, spaces_.evaluator);
 }
 
 }  // namespace levyfbsde::detail

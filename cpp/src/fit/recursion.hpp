@@ -3,11 +3,14 @@
 
 #include <cstddef>
 #include <functional>
+#include <optional>
 #include <span>
 #include <vector>
 
 #include "backward/backward_step.hpp"
+#include "fit/fresh_step.hpp"
 #include "fit/slice_spaces.hpp"
+#include "hedges/hedger.hpp"
 
 namespace levyfbsde::detail {
 
@@ -27,15 +30,20 @@ class Recursion {
 
   void fit(std::size_t k);
 
-  /// ∫ E |f_z - shift|² dt so far: about the logarithm of the second moment of the weights that would stand
-  /// for the rest of the driver's slope.
+  /// ∫ E |f_z|² dt so far, in a fit that is not shifted: about the logarithm of the second moment of the
+  /// weights that stand for that slope.
   [[nodiscard]] double steepness() const { return steepness_; }
+  /// The share of the variance that Hedger::bend would leave.
+  [[nodiscard]] double left_by_bending() const { return unbent_ > 0 ? bent_ / unbent_ : 1; }
+  [[nodiscard]] double terminal_variance() const { return terminal_variance_; }
 
  private:
   struct Worker {
-    Worker(const Hedges& hedges, const TrainingPaths& training, std::size_t width);
+    Worker(const Hedges& hedges, const TrainingPaths& training, const Tiling& tiling);
 
     BackwardStep backward;
+    Hedger hedger;
+    std::optional<FreshStep> fresh;
     Rows increments;
     Rows responses;
     std::vector<const double*> x;
@@ -47,6 +55,7 @@ class Recursion {
     kArrival,  // Y_(k+1), at order 2 with the later half of the step's driver
     kAhead,    // what the earlier half would add, if it were the same
     kHedge,
+    kBase,    // the later slice's mean at X_k
     kMissed,  // the residuals since terms were last added; only the choice of terms reads them
     kOwnRows
   };
@@ -55,18 +64,26 @@ class Recursion {
 
   std::vector<Moments> run(std::size_t paths, const std::vector<Moments>& empty, const Pass& pass);
   [[nodiscard]] double* row(Own own, Tile tile) const { return own_[own] + tile.first; }
-  [[nodiscard]] const double* const* shift(const Worker& worker) const;
-  /// Whether the driver's later half in step k is already in the responses. Not in a shifted fit,
-  /// where its slope in z would be another than the step's shift.
+  /// Whether the driver's later half in step k is already in the responses. A shifted fit has all of it
+  /// there.
   [[nodiscard]] bool halved(std::size_t k) const {
     return model_.level.order == 2 && !model_.shifted && model_.continuous(k + 1);
   }
+  /// Whether a second response foresees Y_k, at whose Z and Γ the driver is then read.
+  [[nodiscard]] bool foresees(std::size_t k) const {
+    return halved(k) && (model_.problem->reads_z() || model_.problem->reads_gamma());
+  }
   void find_hedge(std::size_t k, Worker& worker, Tile tile);
+  void take_fresh_step(std::size_t k, Worker& worker, Tile tile);
+  void add_later_half(std::size_t k, Worker& worker, Tile tile);
+  void try_bending(std::size_t k, Worker& worker, Tile tile);
   void respond(std::size_t k);
   void choose_terms(std::size_t k);
   void weigh(std::size_t k, Worker& worker, Tile tile);
   void measure_steepness(std::size_t k, Worker& worker, Tile tile);
-  void apply_step(std::size_t k, Worker& worker, Tile tile, Moments& moments);
+  void apply_step(std::size_t k, Worker& worker, Tile tile, Moments* moments);
+  void discount(std::size_t k);
+  void regress_driver(std::size_t k, Moments moments);
 
   Model& model_;
   Hedges& hedges_;
@@ -81,7 +98,12 @@ class Recursion {
   Rows own_;
   double variance_ = 0;  // of the responses
   double noise_ = 0;     // the share of it that is left given X_k
+  double share_ = 0;     // of the hedges that they lost
   double steepness_ = 0;
+  Interval reach_;  // of the later time's responses
+  double unbent_ = 0;
+  double bent_ = 0;
+  double terminal_variance_ = 0;
 };
 
 }  // namespace levyfbsde::detail

@@ -21,9 +21,6 @@ SliceSpaces::SliceSpaces(Model& model, const TrainingPaths& training, std::size_
       size_(model.basis.sample(model.paths)),
       prober_(model, kMostProbes),
       x_(model.problem->dimension(), size_),
-      all_features_(model.features),
-      needed_features_(model.features),
-      needed_(model.features.count()),
       chosen_(model.basis.forms->size(), true),
       optional_(std::ranges::any_of(*model.basis.forms, &TermForm::optional)) {}
 
@@ -71,7 +68,6 @@ SpaceSample SliceSpaces::take_sample(std::size_t k, double variance) {
 }
 
 std::shared_ptr<const SmoothSpace> SliceSpaces::make_whole(std::size_t k, double variance) {
-  model_.features = all_features_;
   return model_.basis.make_smooth(take_sample(k, variance), std::vector<bool>(chosen_.size(), true));
 }
 
@@ -80,22 +76,20 @@ bool SliceSpaces::keep(const SmoothSpace& whole, const std::vector<bool>& kept) 
   const std::vector<bool> earlier = chosen_;
   for (std::size_t i = 0; i < forms.size(); ++i) chosen_[i] = !forms[i].optional;
   for (std::size_t t = 0; t < kept.size(); ++t) chosen_[whole.number(whole.terms()[t])] = kept[t];
-  std::vector<bool> needed = needed_;
   bool added = false;
-  for (std::size_t i = 0; i < forms.size(); ++i) {
-    added = added || (chosen_[i] && !earlier[i]);
-    for (const std::vector<int>& axis : forms[i].axes) {
-      for (const int f : axis) needed[f] = needed[f] || chosen_[i];
-    }
-  }
-  if (needed != needed_) needed_features_ = all_features_.only(*model_.problem, needed_ = needed);
-  model_.features = needed_features_;
+  for (std::size_t i = 0; i < forms.size(); ++i) added = added || (chosen_[i] && !earlier[i]);
   return added;
 }
 
 void SliceSpaces::make(std::size_t k, double variance) {
   Slice& slice = model_.slices[k];
+  std::vector<const TermForm*> terms;
+  for (std::size_t i = 0; i < chosen_.size(); ++i) {
+    if (chosen_[i]) terms.push_back(&(*model_.basis.forms)[i]);
+  }
+  model_.narrow(k, terms);
   slice.space = model_.basis.make(take_sample(k, variance), chosen_);
+  model_.narrow(k);
   if (x_.size() > 1) return;
   std::vector<const double*> x;
   training_.states(0, x);

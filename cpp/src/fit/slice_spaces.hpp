@@ -10,8 +10,7 @@
 
 namespace levyfbsde::detail {
 
-/// Makes the slices' spaces from the horizon back, and keeps track of the terms that are chosen. The model
-/// computes only the features that some slice needs.
+/// Makes the slices' spaces from the horizon back, and keeps track of the terms that are chosen.
 class SliceSpaces {
  public:
   /// `evaluator` gets room for at least `width` points.
@@ -38,10 +37,7 @@ class SliceSpaces {
   const TrainingPaths& training_;
   std::size_t size_;  // of the sample
   Evaluator prober_;
-  Rows x_;  // the sample
-  Features all_features_;
-  Features needed_features_;
-  std::vector<bool> needed_;  // by feature
+  Rows x_;                    // the sample
   std::vector<bool> chosen_;  // by form
   bool optional_;
 };

@@ -3,7 +3,8 @@
 #include <algorithm>
 #include <optional>
 
-#include "backward/shift.hpp"
+#include "backward/backward_step.hpp"
+#include "fit/outer_points.hpp"
 #include "forward/ensemble.hpp"
 #include "hedges/increments.hpp"
 #include "kernels/row_math.hpp"
@@ -11,42 +12,39 @@
 namespace levyfbsde::detail {
 namespace {
 
-std::size_t noise_rows(const Model& model) {
+std::size_t stored_rows(const Model& model) {
+  if (TrainingPaths::points_only(model)) return 0;
   const IncrementLayout layout(model);
   return model.direct() ? layout.mean() : layout.hedges;
-}
-
-std::size_t stored_rows(const Model& model) {
-  return noise_rows(model) + (model.shifted ? 2 * model.problem->brownians() : 0);
 }
 
 struct Recorder {
   Recorder(const Hedges& hedges, const Hedges* policy, const Tiling& tiling)
       : ensemble(hedges.model->problem->dynamics, {&hedges.model->level}, tiling),
         increments(hedges, hedges.model->level, tiling.tile, hedges.model->direct()),
-        shift(*hedges.model, tiling.tile) {
-    ensemble.listen(increments);
-    if (policy != nullptr) backward.emplace(*policy, tiling.tile);
+        shift(policy != nullptr ? hedges.layout.brownians : 0, tiling.tile),
+        shifted(1, tiling.tile) {
+    if (stored_rows(*hedges.model) > 0) ensemble.listen(increments);
+    if (policy == nullptr) return;
+    backward.emplace(*policy, tiling.tile);
+    // The others keep in view what the earlier fit has overlooked.
+    for (std::size_t p = 0; p < tiling.tile; ++p) shifted[0][p] = p % 4 == 1 ? 0 : 1;
   }
 
   void advance(std::size_t k, std::size_t n) {
     if (backward) {
       backward->visit(k, ensemble.x(), n, false);
       backward->linearise(BackwardStep::Slopes::all);
-      shift.follow(*backward, n);
+      for (std::size_t i = 0; i < shift.size(); ++i)
+        combine(shift[i], n, {{1, backward->driver()[2 + i], shifted[0]}});
     }
     ensemble.advance(k);
   }
 
-  [[nodiscard]] const double* row(std::size_t i, std::size_t noises) const {
-    if (i < noises || !backward) return increments[i];
-    const std::size_t brownians = backward->brownians();
-    return i < noises + brownians ? shift.rows()[i - noises] : backward->read_z()[i - noises - brownians];
-  }
-
   Ensemble ensemble;
   Increments increments;
-  Shift shift;
+  Rows shift;
+  Rows shifted;  // 1 for the paths that take it
   std::optional<BackwardStep> backward;
 };
 
@@ -94,17 +92,20 @@ TrainingPaths::TrainingPaths(const Hedges& hedges, const Hedges* policy, std::ui
 
 void TrainingPaths::turn_to(std::size_t k) {
   k_ = k;
-  if (k >= begin_) return;
-  end_ = k + 1;
-  begin_ = end_ - std::min(end_, held_);
-  simulate();
+  if (k < begin_) {
+    end_ = k + 1;
+    begin_ = end_ - std::min(end_, held_);
+    simulate();
+  }
+  // A polynomial would give the far points too much say, and given features may not be defined there.
+  if (model_.scalar() && model_.basis.monomials->size() == 1 && model_.features.plain)
+    spread_outward(*model_.problem, model_.level.grid[k], {states_[k - begin_], model_.paths});
 }
 
 void TrainingPaths::simulate() {
   const Problem& problem = *model_.problem;
   const std::size_t d = problem.dimension();
   const Tiling tiling = problem.tiling.shared_out(model_.paths);
-  const std::size_t noises = noise_rows(model_);
   PerWorker<Recorder> recorders(control_);
   parallel_for(control_, tiling.count(model_.paths), [&](std::size_t index, int worker) {
     Recorder& recorder = recorders.get(worker, hedges_, policy_, tiling);
@@ -114,18 +115,17 @@ void TrainingPaths::simulate() {
     ensemble.start({seed_, Purpose::fitting}, tile);
     ensemble.shift(0, nullptr);
     spread_starts(ensemble, problem.equation.forward.x0, burn_in(model_), tile);
-    ensemble.shift(0, recorder.shift.rows());
+    ensemble.shift(0, policy_ != nullptr ? recorder.shift.from() : nullptr);
     for (std::size_t k = 0; k < begin_; ++k) recorder.advance(k, tile.n);
     for (std::size_t k = begin_; k < end_; ++k) {
       for (std::size_t i = 0; i < d; ++i)
         std::copy_n(ensemble.x()[i], tile.n, states_[((k - begin_) * d) + i] + tile.first);
       if (k == model_.steps()) break;
-      increments.begin(model_.step(k), tile.n);
+      if (stored_ > 0) increments.begin(model_.step(k), tile.n);
       recorder.advance(k, tile.n);
-      increments.finish();
+      if (stored_ > 0) increments.finish();
       for (std::size_t i = 0; i < stored_; ++i) {
-        arithmetic().narrow(increments_[((k - begin_) * stored_) + i] + tile.first, recorder.row(i, noises),
-                            tile.n);
+        arithmetic().narrow(increments_[((k - begin_) * stored_) + i] + tile.first, increments[i], tile.n);
       }
     }
   });

@@ -14,21 +14,23 @@ namespace levyfbsde::detail {
 /// a stretch of steps is held at a time, and the paths are made again from their streams for each.
 class TrainingPaths {
  public:
-  /// Unless `policy` is null, the paths take the shift of that earlier fit.
+  /// Unless `policy` is null, most paths take the shift of that earlier fit.
   TrainingPaths(const Hedges& hedges, const Hedges* policy, std::uint64_t seed, std::size_t held_steps,
                 const Control& control);
 
+  /// Whether they give only the points of each time, from which a FreshStep goes on.
+  static bool points_only(const Model& model) { return model.shifted || model.scalar(); }
   /// What one step of one path takes.
   static std::size_t bytes(const Model& model);
   /// The steps that paths take before time 0, to spread their starting points.
   static std::size_t burn_in(const Model& model);
 
-  /// Makes time k readable. Calls go from the last time to the first.
+  [[nodiscard]] std::uint64_t seed() const { return seed_; }
+  /// Makes time k readable. Calls go from the last time to the first, one for each.
   void turn_to(std::size_t k);
   /// Points `x` at the states of the paths from `first` on.
   void states(std::size_t first, std::vector<const double*>& x) const;
-  /// The increments of the step that starts there, as the layout orders them, and then any shift with the Z
-  /// that gave it.
+  /// The increments of the step that starts there, as the layout orders them.
   void increments(Tile tile, double* const* rows) const;
   [[nodiscard]] std::size_t increment_rows() const { return stored_; }
 

@@ -1,23 +1,21 @@
 #include "hedges/hedges.hpp"
 
 #include <algorithm>
-#include <cmath>
 #include <utility>
-
-#include "kernels/row_math.hpp"
 
 namespace levyfbsde::detail {
 namespace {
 
-/// Central differences that reach at least `widths` to each side, as far as there are nodes.
-void differentiate(const std::vector<double>& x, const double* values, const double* widths, double* out) {
-  for (std::size_t i = 0; i < x.size(); ++i) {
-    const double width = std::isfinite(widths[i]) ? widths[i] : 0;
-    const auto place = [&](auto bound) { return static_cast<std::size_t>(bound - x.begin()); };
-    const std::size_t left = std::max<std::size_t>(place(std::ranges::lower_bound(x, x[i] - width)), 1) - 1;
-    const std::size_t right = std::min(place(std::ranges::upper_bound(x, x[i] + width)), x.size() - 1);
-    out[i] = x[right] > x[left] ? (values[right] - values[left]) / (x[right] - x[left]) : 0;
-  }
+// Beyond so many, neighbouring steps share a scalar hedge.
+constexpr std::size_t kMostScalarHedges = 512;
+
+int table_cells(const Model& model) {
+  return model.paths <= 4096 ? 63 : (model.paths <= (model.centred() ? 8192 : 100'000) ? 127 : 255);
+}
+
+std::size_t jump_powers(const Model& model) {
+  if (model.direct()) return std::min(model.regressed_hedges(), 1);
+  return model.scalar() ? 1 : (model.problem->measures() <= 4 ? 3 : 2);
 }
 
 }  // namespace
@@ -25,16 +23,8 @@ void differentiate(const std::vector<double>& x, const double* values, const dou
 IncrementLayout::IncrementLayout(const Model& model)
     : brownians(model.problem->brownians()),
       measures(model.problem->measures()),
-      powers(model.direct() ? std::min(model.regressed_hedges(), 1) : (measures <= 4 ? 3 : 2)),
+      powers(jump_powers(model)),
       gammas(model.problem->gammas()) {
-  const Problem& problem = *model.problem;
-  if (!model.direct() && problem.dimension() == 1 && brownians == 1 && measures <= 1) {
-    const bool diffuses = !problem.diffusion[0].empty();
-    const bool jumps = measures == 1 && !problem.jump[0].empty();
-    if (diffuses) seconds.push_back(Second::brownian);
-    if (diffuses && jumps) seconds.push_back(Second::mixed);
-    if (jumps) seconds.push_back(Second::jump);
-  }
   if (model.scheme == Scheme::multistep) hedges = first_gamma();
 }
 
@@ -42,22 +32,40 @@ Hedges::Hedges(ModelPtr given)
     : model(std::move(given)),
       function(model->centred() ? Slice::kValue : Slice::kMean),
       layout(*model),
-      cells(model->paths <= 4096 ? 63 : (model->paths <= (model->centred() ? 16'384 : 100'000) ? 127 : 255)) {
-  const bool scalar = model->problem->dimension() == 1;
+      cells(table_cells(*model)) {
+  const BackwardEquation& equation = model->problem->equation;
+  const bool tabulated = model->problem->dimension() == 1;
   const auto powers = static_cast<int>(layout.powers);
   // A table pays for each node only once. Elsewhere there is a node for each power, and Γ is what the hedges
-  // imply. The valuation of a centred model does not correct the quadrature of Γ, which needs two more.
-  const int more = model->centred() && model->problem->reads_gamma() ? 2 : 0;
-  const int nodes = scalar && powers > 0 ? 8 + (2 * more) : std::max(powers, 1) + more;
-  rules = make_rules(model->problem->equation, model->level, nodes, powers);
-  if (scalar) tables.resize(model->slices.size());
+  // imply. The valuation of a centred model does not correct the quadrature of Γ, which needs more.
+  const int more = model->centred() && model->problem->reads_gamma() ? std::max(1, 2 + model->richness) : 0;
+  const int nodes = tabulated && powers > 0 ? 8 + (2 * more) : std::max(powers, 1) + more;
+  rules = make_rules(equation, model->level, nodes, powers);
+  if (tabulated) tables.resize(model->slices.size());
+  if (!model->scalar()) return;
+  scalar.resize(model->slices.size());
+  if (rules.empty()) return;
+  size_grid = SizeGrid(model->level.measures[0], equation.rho.empty() ? nullptr : equation.rho[0].get(),
+                       equation.forward.horizon, rules[0]);
 }
 
 HedgesPtr Hedges::complete(ModelPtr model) {
   auto hedges = std::make_shared<Hedges>(std::move(model));
   Evaluator evaluator(*hedges->model, hedges->table_width());
-  for (std::size_t k = 0; k < hedges->model->steps(); ++k) hedges->tabulate(k, evaluator);
+  for (std::size_t k = hedges->model->steps(); k-- > 0;) {
+    hedges->tabulate(k, evaluator);
+    hedges->tabulate_hedge(k, evaluator);
+  }
   return hedges;
+}
+
+double Hedges::bytes(const Model& model) {
+  if (model.problem->dimension() > 1) return 0;
+  constexpr double kScalarNode = 280;
+  const auto times = static_cast<double>(model.slices.size());
+  const double node = 16 + (8 * static_cast<double>(IncrementLayout(model).mean() + 4));
+  const double scalar = model.scalar() ? kScalarNode * std::min<double>(times, kMostScalarHedges) : 0;
+  return (2 + table_cells(model)) * ((times * node) + scalar);
 }
 
 double Hedges::weight(std::size_t row) const {
@@ -76,46 +84,30 @@ void Hedges::derive(Evaluator& evaluator, double* const* rows, bool strict) cons
   }
   evaluator.load_coefficients(strict);
   evaluator.diffuse(function, mean, rows);
+  if (model->scalar() && layout.gammas == 0) return;
   evaluator.jump(function, mean, rules, rows + layout.first_power(0), layout.gammas > 0 ? gamma : nullptr);
 }
 
 void Hedges::tabulate(std::size_t k, Evaluator& evaluator) {
   if (tables.empty()) return;
   Table& table = tables[k] = Table(model->slices[k].state, cells);
-  const std::vector<double> nodes = table.nodes();
-  const std::size_t n = nodes.size();
-  const Rows rows(layout.mean() + 5, n);
-  double* x = rows[layout.mean() + 1];
-  double* level = rows[layout.mean() + 2];
-  double* slope = rows[layout.mean() + 3];
-  std::ranges::copy(nodes, x);
-  evaluator.visit(k, &x, n);
+  const std::vector<double> nodes = table.nodes(model->problem->dynamics.bounds[0]);
+  const std::size_t count = layout.mean() + 1;
+  const Rows rows(count + 1, nodes.size());
+  std::ranges::copy(nodes, rows[count]);
+  evaluator.visit(k, rows.from(count), nodes.size());
   derive(evaluator, rows.from(), false);
-  // The Milstein terms: how the hedges of first order move with the state during the step.
-  // They are differences over the step's own noise, which finer ripples of the fit cannot blow up.
-  const Problem& problem = *model->problem;
-  double* widths = rows[layout.mean() + 4];
-  if (!layout.seconds.empty() && !problem.diffusion[0].empty()) {
-    fill(widths, n, std::sqrt(2 * model->step(std::min(k, model->steps() - 1))));
-    combine(widths, n, {evaluator.times(problem.diffusion[0][0], widths)});
-    for (std::size_t p = 0; p < n; ++p) widths[p] = std::abs(widths[p]);
-  }
-  for (std::size_t i = 0; i < layout.seconds.size(); ++i) {
-    const IncrementLayout::Second second = layout.seconds[i];
-    std::vector<Term> terms{{1, rows[0]}};
-    if (second != IncrementLayout::Second::brownian) {
-      terms.clear();
-      for (std::size_t l = 0; l < layout.powers; ++l) terms.push_back({rules[0].averages[l], rows[1 + l]});
-    }
-    combine(level, n, terms);
-    differentiate(nodes, level, widths, slope);
-    combine(rows[layout.first_second() + i], n,
-            {second == IncrementLayout::Second::jump
-                 ? evaluator.times(problem.jump[0][0], slope, rules[0].scale / 2)
-                 : evaluator.times(problem.diffusion[0][0], slope,
-                                   second == IncrementLayout::Second::mixed ? 1 : 0.5)});
-  }
-  table.set(rows.from(), layout.mean() + 1, Table::Tails::sloped);
+  table.set(rows.from(), count, count);
+}
+
+void Hedges::tabulate_hedge(std::size_t k, Evaluator& evaluator) {
+  if (scalar.empty()) return;
+  const std::size_t steps = model->steps();
+  const bool shares =
+      k < steps && model->continuous(k + 1) && (steps - 1 - k) % ceil_div(steps, kMostScalarHedges) != 0;
+  scalar[k] = shares ? scalar[k + 1]
+                     : std::make_shared<ScalarHedge>(*model, k, rules, size_grid,
+                                                     Table(model->slices[k].state, cells), evaluator);
 }
 
 void Hedges::evaluate(std::size_t k, Evaluator& evaluator, double* const* rows, std::size_t n,

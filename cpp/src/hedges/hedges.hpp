@@ -2,11 +2,10 @@
 #pragma once
 
 #include <cstddef>
-#include <cstdint>
 #include <memory>
 #include <vector>
 
-#include "hedges/table.hpp"
+#include "hedges/scalar_hedge.hpp"
 #include "model/evaluator.hpp"
 #include "runtime/lazy.hpp"
 
@@ -16,24 +15,21 @@ namespace levyfbsde::detail {
 ///
 ///     ΔB                        Z
 ///     Σ s v^l, compensated      a hedge for each power and measure
-///     iterated integrals        hedges of second order, for a scalar equation
 ///     Σ ρ, compensated          Γ
 ///                               E[Y_(k+1) | X_k], or in a centred model Y_k
+///
+/// A scalar model has one power, which sums the small jumps alone, and its hedge is a ScalarHedge.
 struct IncrementLayout {
-  enum class Second : std::uint8_t { brownian, mixed, jump };
-
   explicit IncrementLayout(const Model& model);
 
   [[nodiscard]] std::size_t first_power(std::size_t measure) const { return brownians + (measure * powers); }
-  [[nodiscard]] std::size_t first_second() const { return first_power(measures); }
-  [[nodiscard]] std::size_t first_gamma() const { return first_second() + seconds.size(); }
+  [[nodiscard]] std::size_t first_gamma() const { return first_power(measures); }
   [[nodiscard]] std::size_t mean() const { return first_gamma() + gammas; }
 
   std::size_t brownians;
   std::size_t measures;
   std::size_t powers;
   std::size_t gammas;
-  std::vector<Second> seconds;
   std::size_t hedges = 0;  // the leading rows, that are used as such
 };
 
@@ -49,8 +45,13 @@ struct Hedges {
   /// The hedges of a model whose slices are all fitted.
   static std::shared_ptr<const Hedges> complete(ModelPtr model);
 
-  /// For a scalar state, tabulates slice k. The evaluator has room for `table_width` points.
+  /// In one dimension, tabulates the layout's functions of slice k. The evaluator has room for `table_width`
+  /// points.
   void tabulate(std::size_t k, Evaluator& evaluator);
+  /// The same for a scalar model's hedge. Calls go from the last slice to the first.
+  void tabulate_hedge(std::size_t k, Evaluator& evaluator);
+  /// Of all those tables.
+  static double bytes(const Model& model);
   [[nodiscard]] std::size_t table_width() const { return cells + 1; }
   /// A regressed function is E[Y times its increment] / Δt, times this.
   [[nodiscard]] double weight(std::size_t row) const;
@@ -65,6 +66,8 @@ struct Hedges {
   std::vector<JumpRule> rules;
   int cells;
   std::vector<Table> tables;
+  SizeGrid size_grid;
+  std::vector<std::shared_ptr<const ScalarHedge>> scalar;
   Lazy<std::vector<SlopeTable>> slopes;  // filled by `slope_tables`
 
  private:

@@ -25,11 +25,8 @@ Increments::Increments(const Hedges& hedges, const Level& noise, std::size_t wid
       problem_(*hedges.model->problem),
       width_(width),
       weights_(weights ? layout_.gammas : 0),
-      squares_(!layout_.seconds.empty() && layout_.seconds.back() == IncrementLayout::Second::jump
-                   ? layout_.mean()
-                   : 0),
-      rows_(layout_.mean() + 1, width),
-      sizes_(layout_.measures + 3, width),
+      rows_(layout_.mean(), width),
+      sizes_(layout_.measures + 2, width),
       paths_(layout_.measures, width),
       waiting_(layout_.measures) {
   for (std::size_t j = 0; j < layout_.measures; ++j) {
@@ -41,6 +38,7 @@ void Increments::begin(double step, std::size_t n) {
   open_ = true;
   step_ = step;
   n_ = n;
+  large_.clear();
   fresh_.assign(problem_.dynamics.blocks.size(), true);
   for (std::size_t j = 0; j < layout_.measures; ++j) {
     if (problem_.jump[j].empty()) continue;  // no noise is drawn for it
@@ -48,7 +46,6 @@ void Increments::begin(double step, std::size_t n) {
     for (std::size_t l = 0; l < layout_.powers; ++l)
       fill(rows_[layout_.first_power(j) + l], n, -step * rule.means[l]);
     if (j < weights_) fill(rows_[layout_.first_gamma() + j], n, -step * rule.rho_mean);
-    if (squares_ != 0) fill(rows_[squares_], n, step * rule.small * rule.small);
   }
 }
 
@@ -107,12 +104,12 @@ void Increments::add_waiting(std::size_t measure) {
     scatter(rows_[layout_.first_gamma() + measure]);
   }
   if (layout_.powers == 0) return;
+  if (hedges_.model->scalar()) return sort_by_size(count);
   const double inverse = 1 / hedges_.rules[measure].scale;
   double* const* rows = rows_.from(layout_.first_power(measure));
   // A row that is not wanted goes to a spare one, which keeps this loop free of branches.
   double* second = layout_.powers > 1 ? rows[1] : sizes_[layout_.measures];
   double* third = layout_.powers > 2 ? rows[2] : sizes_[layout_.measures + 1];
-  double* squares = squares_ != 0 ? rows_[squares_] : sizes_[layout_.measures + 2];
   for (std::size_t i = 0; i < count; ++i) {
     const int p = paths[i];
     const double s = sizes[i] * inverse;
@@ -120,8 +117,27 @@ void Increments::add_waiting(std::size_t measure) {
     rows[0][p] += s;
     second[p] += s * v;
     third[p] += s * v * v;
-    squares[p] += s * s;
   }
+}
+
+/// Sums the small jumps, and lists the large ones.
+void Increments::sort_by_size(std::size_t count) {
+  const SizeGrid& grid = hedges_.size_grid;
+  const double threshold = grid.threshold;
+  const double inverse = 1 / hedges_.rules[0].scale;
+  double* sizes = sizes_[0];
+  int* paths = paths_[0];
+  double* sums = rows_[layout_.first_power(0)];
+  std::size_t large = 0;
+  for (std::size_t i = 0; i < count; ++i) {
+    const double size = sizes[large] = sizes[i];
+    const int p = paths[large] = paths[i];
+    const auto small = static_cast<int>(std::abs(size) < threshold);
+    sums[p] += size * inverse * small;
+    large += 1 - small;
+  }
+  for (std::size_t i = 0; i < large; ++i)
+    large_.push_back({paths[i], static_cast<float>(sizes[i]), grid.place(sizes[i])});
 }
 
 void Increments::absorb(const Increments& finer) {
@@ -130,10 +146,10 @@ void Increments::absorb(const Increments& finer) {
   const auto add = [&](std::size_t row) {
     combine(rows_[row], n_, {{kept, rows_[row]}, {1, finer.rows_[row]}});
   };
-  for (std::size_t row = 0; row < layout_.first_second(); ++row) add(row);
+  for (std::size_t row = 0; row < layout_.first_gamma(); ++row) add(row);
   add_tilt(finer, -1);
   for (std::size_t j = 0; j < weights_; ++j) add(layout_.first_gamma() + j);
-  if (squares_ != 0) add(squares_);
+  large_.insert(large_.end(), finer.large_.begin(), finer.large_.end());
 }
 
 /// The noise is drawn without the tilt, which the Brownian motions have.
@@ -149,13 +165,6 @@ void Increments::finish() {
   add_tilt(*this, 1);
   for (std::size_t j = 0; j < layout_.measures; ++j) {
     if (waiting_[j] > 0) add_waiting(j);
-  }
-  double* const* row = rows_.from(layout_.first_second());
-  for (const IncrementLayout::Second second : layout_.seconds) {
-    if (second == IncrementLayout::Second::brownian) combine(*row++, n_, {{1, rows_[0], rows_[0]}}, -step_);
-    if (second == IncrementLayout::Second::mixed) combine(*row++, n_, {{1, rows_[0], rows_[1]}});
-    if (second == IncrementLayout::Second::jump)
-      combine(*row++, n_, {{1, rows_[1], rows_[1]}, {-1, rows_[squares_]}});
   }
 }
 

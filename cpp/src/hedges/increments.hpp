@@ -2,6 +2,7 @@
 #pragma once
 
 #include <cstddef>
+#include <span>
 #include <vector>
 
 #include "hedges/hedges.hpp"
@@ -23,9 +24,13 @@ class Increments final : public Listener {
   void finish();
 
   const double* operator[](std::size_t row) const { return rows_[row]; }
+  [[nodiscard]] const double* const* rows() const { return rows_.from(); }
+  /// Of a scalar model, in the order of time on each path.
+  [[nodiscard]] std::span<const LargeJump> large() const { return large_; }
 
  private:
   void add_waiting(std::size_t measure);
+  void sort_by_size(std::size_t count);
   void add_tilt(const Increments& source, double sign);
 
   const Hedges& hedges_;
@@ -33,7 +38,6 @@ class Increments final : public Listener {
   const Problem& problem_;
   std::size_t width_;
   std::size_t weights_;  // the rows of Γ
-  std::size_t squares_;  // the row of Σ s², or 0 if there is none
   bool thins_ = false;
   bool open_ = false;  // noise outside a step that was begun is ignored
   double step_ = 0;
@@ -44,6 +48,7 @@ class Increments final : public Listener {
   Rows sizes_;
   BasicRows<int> paths_;
   std::vector<std::size_t> waiting_;
+  std::vector<LargeJump> large_;
 };
 
 }  // namespace levyfbsde::detail

@@ -8,6 +8,11 @@
 
 namespace levyfbsde::detail {
 
+std::array<double, 3> centring(double left, double right) {
+  const double share = std::min(left, right) * std::min(left, right) / (6 * (left + right));
+  return {-share / left, 1 + (share / left) + (share / right), -share / right};
+}
+
 Table::Table(const Scale& state, int cells) {
   constexpr double kSpread = 2.5;  // deviations that take half of the cells
   const auto warp = [](double w) { return w / (kSpread + std::abs(w)); };
@@ -17,29 +22,37 @@ Table::Table(const Scale& state, int cells) {
   view_.cells = 2 + (length > 0 ? cells : 1);  // with one for each tail
   view_.density = static_cast<float>(length > 0 ? cells / length : 2);
   view_.origin = static_cast<float>(1 - (warp(state.low) * view_.density));
+  for (int i = 1; i < view_.cells; ++i) {
+    const double v = (i - static_cast<double>(view_.origin)) / view_.density;
+    nodes_.push_back(v / (1 - std::abs(v)));
+    if (i > 1) per_width_.push_back(1 / (nodes_[i - 1] - nodes_[i - 2]));
+  }
 }
 
-double Table::node(int i) const {
-  const double v = (i + 1 - static_cast<double>(view_.origin)) / view_.density;
-  return v / (1 - std::abs(v));
-}
-
-std::vector<double> Table::nodes() const {
-  std::vector<double> states(view_.cells - 1, view_.centre);
-  for (int i = 0; i < view_.cells - 1 && view_.inverse > 0; ++i) states[i] += node(i) / view_.inverse;
+std::vector<double> Table::nodes(Interval bounds) const {
+  std::vector<double> states(nodes_.size(), view_.centre);
+  for (std::size_t i = 0; i < states.size() && view_.inverse > 0; ++i)
+    states[i] = bounds.clamp(view_.centre + (nodes_[i] / view_.inverse));
   return states;
 }
 
-void Table::set(const double* const* values, std::size_t functions, Tails tails) {
+void Table::set(const double* const* values, std::size_t functions, std::size_t smooth) {
   constexpr std::size_t kGroup = TableView::kGroup;
   const std::size_t stride = ceil_div(functions, kGroup) * 2 * kGroup;
   view_.functions = functions;
   lines_.resize(view_.cells * stride);
   const int last = view_.cells - 2;
-  std::vector<double> w(last + 1);
-  for (int i = 0; i <= last; ++i) w[i] = node(i);
+  const std::vector<double>& w = nodes_;
+  std::vector<std::array<double, 3>> weights(w.size(), {0, 1, 0});
+  for (int i = 1; i < last && smooth > 0; ++i) weights[i] = centring(w[i] - w[i - 1], w[i + 1] - w[i]);
+  std::vector<double> given(w.size() + 2);
+  std::vector<double> own(w.size());
   for (std::size_t j = 0; j < functions; ++j) {
-    const auto value = [&](int i) { return std::isfinite(values[j][i]) ? values[j][i] : 0; };
+    const bool flat = j >= smooth;
+    for (int i = 0; i <= last; ++i) own[i] = given[i + 1] = std::isfinite(values[j][i]) ? values[j][i] : 0;
+    for (int i = 1; i < last && !flat; ++i)
+      own[i] += (weights[i][0] * (given[i] - own[i])) + (weights[i][2] * (given[i + 2] - own[i]));
+    const auto value = [&](int i) { return own[i]; };
     const double offset = offsets_.emplace_back(value(last / 2));
     double& factor = factors_.emplace_back(1e-300);
     for (int i = 0; i <= last; ++i) factor = std::max(factor, std::abs(value(i) - offset));
@@ -51,9 +64,9 @@ void Table::set(const double* const* values, std::size_t functions, Tails tails)
       line += stride;
     };
     // Sloped tails follow long secants, since the end cells' own slopes are the noisiest.
-    join(0, tails == Tails::flat ? 0 : (last + 3) / 4);
+    join(0, flat ? 0 : (last + 3) / 4);
     for (int i = 0; i < last; ++i) join(i, i + 1);
-    join(last, tails == Tails::flat ? last : 3 * last / 4);
+    join(last, flat ? last : 3 * last / 4);
   }
 }
 

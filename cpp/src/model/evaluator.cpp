@@ -34,8 +34,9 @@ void Evaluator::visit(std::size_t k, const double* const* x, std::size_t n) {
   fill(own_[0], n, model_.level.grid[k]);
   inputs_[0] = own_[0];
   std::copy_n(x, d, inputs_.begin() + 1);
-  if (model_.features.plain) return features_.assign(x, x + d);
-  evaluate_checked(*model_.features.function, inputs(), feature_rows_.from(), n, model_.level.grid[k], d);
+  used_ = model_.slices[k].features ? model_.slices[k].features.get() : &model_.features;
+  if (used_->plain) return features_.assign(x, x + d);
+  evaluate_checked(*used_->function, inputs(), feature_rows_.from(), n, model_.level.grid[k], d);
   features_.assign(feature_rows_.from(), feature_rows_.from(feature_rows_.size()));
 }
 
@@ -83,8 +84,8 @@ void Evaluator::load_coefficients(bool strict) {
   }
 }
 
-void Evaluator::diffuse(std::size_t function, double* value, double* const* z) {
-  const Features& features = model_.features;
+const double* const* Evaluator::differentiate(std::size_t function, double* value) {
+  const Features& features = *used_;
   if (gradients_.size() == 0)
     gradients_ = Rows(features.count() + (features.plain ? 0 : problem_.dimension()), width_);
   const Slice& slice = model_.slices[k_];
@@ -95,6 +96,11 @@ void Evaluator::diffuse(std::size_t function, double* value, double* const* z) {
     arguments_.insert(arguments_.end(), gradients_.from(), gradient);
     features.gradient->evaluate(arguments_.data(), gradient, n_);
   }
+  return gradient;
+}
+
+void Evaluator::diffuse(std::size_t function, double* value, double* const* z) {
+  const double* const* gradient = differentiate(function, value);
   for (const std::vector<Loading>& loadings : problem_.diffusion) {
     terms_.clear();
     for (const Loading& loading : loadings) terms_.push_back(times(loading, gradient[loading.component]));
@@ -117,21 +123,19 @@ void Evaluator::move_features(const std::vector<JumpRule>& rules, std::size_t q)
       arguments_.push_back(*row++);
     }
   }
-  const Function& moved = *model_.features.jumped.function;
+  const Function& moved = *used_->jumped.function;
   moved.evaluate(arguments_.data(), amounts_.from(amounts_.size() - moved.outputs()), n_);
 }
 
-void Evaluator::jump(std::size_t function, const double* value, const std::vector<JumpRule>& rules,
-                     double* const* hedges, double* const* gamma) {
-  if (rules.empty()) return;
-  const std::size_t nodes = rules[0].sizes.size();
-  const auto& [moved, changed] = model_.features.jumped;
+void Evaluator::land(std::size_t function, const double* value, const std::vector<JumpRule>& rules) {
+  const std::size_t nodes = nodes_ = rules[0].sizes.size();
+  const auto& [moved, changed] = used_->jumped;
   if (const std::size_t rows = moved->inputs() - inputs_.size() + moved->outputs(); amounts_.size() < rows)
     amounts_ = Rows(rows, width_);
   if (jumped_.size() < (1 + nodes) * rules.size()) jumped_ = Rows((1 + nodes) * rules.size(), width_);
   const Space& space = *model_.slices[k_].space;
   const Coefficients& coefficients = model_.slices[k_].functions[function];
-  std::vector<const double*> at_rest(rules.size(), value);
+  at_rest_.assign(rules.size(), value);
   for (std::size_t q = 0; q < nodes; ++q) {
     move_features(rules, q);
     double* const* row = amounts_.from(amounts_.size() - moved->outputs());
@@ -145,18 +149,24 @@ void Evaluator::jump(std::size_t function, const double* value, const std::vecto
       for (const int f : changed[j]) arguments_[f] = features_[f];
       if (part && q == 0) {
         space.evaluate_part(coefficients, features(), changed[j], own[0], n_, workspace);
-        at_rest[j] = own[0];
+        at_rest_[j] = own[0];
       }
       // A node can lie where no path goes and a feature is not defined.
       for (std::size_t p = first_not_finite(out, n_); p < n_; ++p)
-        out[p] = std::isfinite(out[p]) ? out[p] : at_rest[j][p];
+        out[p] = std::isfinite(out[p]) ? out[p] : at_rest_[j][p];
     }
   }
+}
+
+void Evaluator::jump(std::size_t function, const double* value, const std::vector<JumpRule>& rules,
+                     double* const* hedges, double* const* gamma) {
+  if (rules.empty()) return;
+  land(function, value, rules);
   for (std::size_t j = 0; j < rules.size(); ++j) {
     const auto integrate = [&](const std::vector<double>& weights, double* out) {
-      terms_.assign(1, {0, at_rest[j]});
-      for (std::size_t q = 0; q < nodes; ++q) {
-        terms_.push_back({weights[q], jumped_[(j * (1 + nodes)) + 1 + q]});
+      terms_.assign(1, {0, at_rest_[j]});
+      for (std::size_t q = 0; q < nodes_; ++q) {
+        terms_.push_back({weights[q], landed(j)[q]});
         terms_[0].k -= weights[q];
       }
       combine(out, n_, terms_);

@@ -35,8 +35,17 @@ class Evaluator {
 
   /// Evaluates a and h for the calls below. With `strict`, a value that is not finite is reported.
   void load_coefficients(bool strict);
+  /// Sets the function, and returns its gradient in x.
+  const double* const* differentiate(std::size_t function, double* value);
   /// The function, and its gradient times a.
   void diffuse(std::size_t function, double* value, double* const* z);
+  /// From the function's `value`, finds it after a jump of each measure by each of its rule's sizes.
+  void land(std::size_t function, const double* value, const std::vector<JumpRule>& rules);
+  /// Those of one measure. They hold only the part of the function that it moves, if that is not all.
+  [[nodiscard]] const double* const* landed(std::size_t measure) const {
+    return jumped_.from((measure * (1 + nodes_)) + 1);
+  }
+  [[nodiscard]] const double* at_rest(std::size_t measure) const { return at_rest_[measure]; }
   /// From the function's `value`: for each measure its rule's hedges, and unless `gamma` is null Γ.
   void jump(std::size_t function, const double* value, const std::vector<JumpRule>& rules,
             double* const* hedges, double* const* gamma);
@@ -55,6 +64,9 @@ class Evaluator {
   std::size_t width_;
   std::size_t k_ = 0;
   std::size_t n_ = 0;
+  std::size_t nodes_ = 0;
+  const Features* used_ = nullptr;  // by the slice
+  std::vector<const double*> at_rest_;
   std::vector<const double*> inputs_;
   std::vector<const double*> features_;
   std::vector<const double*> arguments_;

@@ -30,6 +30,7 @@ class Joined final : public Function {
 
 Features::Features(const Problem& problem, Graph expressions, int untraced, const FunctionPtr& given)
     : plain(untraced == 0 && expressions.outputs == iota(problem.dimension(), 1)),
+      defined_everywhere(plain),
       expressions_(compile("features", std::move(expressions))),
       untraced_(untraced),
       given_(given) {
@@ -62,7 +63,9 @@ Features Features::only(const Problem& problem, const std::vector<bool>& used) c
   graph.outputs = graph.splice(all, iota(all.inputs()), roots);
   for (std::size_t f = 0; f < roots.size(); ++f)
     graph.outputs[f] = used[f] ? graph.outputs[f] : graph.constant(0);
-  return {problem, std::move(graph), untraced_, given_};
+  Features result(problem, std::move(graph), untraced_, given_);
+  if (result.plain) return *this;
+  return result;
 }
 
 void Features::write(Writer& writer) const {

@@ -28,9 +28,10 @@ class Features {
   [[nodiscard]] int count() const { return function->outputs(); }
 
   FunctionPtr function;
-  bool plain = false;    // whether they are x itself
-  FunctionPtr gradient;  // from (t, x) and a gradient in the features, to the gradient in x
-  Moved jumped;          // after a jump of each measure
+  bool plain = false;               // whether they are x itself
+  bool defined_everywhere = false;  // within the bounds, as far as the fit knows
+  FunctionPtr gradient;             // from (t, x) and a gradient in the features, to the gradient in x
+  Moved jumped;                     // after a jump of each measure
 
  private:
   FunctionPtr expressions_;

@@ -34,6 +34,27 @@ Model::Model(ProblemPtr problem, Level level, Scheme scheme, Features features, 
   for (const double t : this->problem->breaks) breaks[nearest(this->level.grid, t)] = true;
 }
 
+void Model::narrow(std::size_t k, const std::vector<const TermForm*>& terms) {
+  if (features.plain || basis.monomials->size() > 1 || local) return;
+  std::vector<bool> used(features.count());
+  for (const TermForm* form : terms) {
+    for (const std::vector<int>& axis : form->axes) {
+      for (const int f : axis) used[f] = true;
+    }
+  }
+  std::shared_ptr<const Features>& known = narrowed_[used];
+  if (!known) known = std::make_shared<Features>(features.only(*problem, used));
+  slices[k].features = known;
+}
+
+void Model::narrow(std::size_t k) {
+  const auto* space = dynamic_cast<const SmoothSpace*>(slices[k].space.get());
+  if (space == nullptr) return;
+  std::vector<const TermForm*> terms;
+  for (const SplineTerm& term : space->terms()) terms.push_back(&term.form());
+  narrow(k, terms);
+}
+
 // Saved solutions hold this record. A change to it needs a new format version, and this reader must stay.
 std::vector<double> Model::write() const {
   Writer writer;
@@ -54,6 +75,8 @@ std::vector<double> Model::write() const {
   writer.number(level.order - 1);
   writer.number(shifted);
   writer.list(tilt);
+  writer.number(bends);
+  writer.number(richness + kMostRichness);
   writer.list(std::vector<unsigned char>(description.begin(), description.end()));
   for (const Slice& slice : slices) {
     slice.space->write(writer);
@@ -98,6 +121,8 @@ std::shared_ptr<Model> Model::read(ProblemPtr problem, const FunctionPtr& featur
     model->level.order = 1 + reader.whole(1);
     model->shifted = reader.whole(1) != 0;
     model->tilt = reader.reals();
+    model->bends = reader.whole(1) != 0;
+    model->richness = reader.whole(std::size_t{2} * kMostRichness) - kMostRichness;
     Reader::expect((model->tilt.empty() || std::ssize(model->tilt) == forward.brownians) &&
                    !(model->centred() && model->direct()));
     for (const int letter : reader.wholes(127)) model->description += static_cast<char>(letter);
@@ -111,6 +136,7 @@ std::shared_ptr<Model> Model::read(ProblemPtr problem, const FunctionPtr& featur
     slice.floor = reader.any();
   }
   Reader::expect(reader.done());
+  for (std::size_t k = 0; !first_version && k < model->slices.size(); ++k) model->narrow(k);
   return model;
 }
 

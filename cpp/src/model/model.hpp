@@ -3,6 +3,7 @@
 
 #include <cstddef>
 #include <limits>
+#include <map>
 #include <memory>
 #include <span>
 #include <string>
@@ -14,6 +15,8 @@
 
 namespace levyfbsde::detail {
 
+inline constexpr int kMostRichness = 6;
+
 /// The fitted functions at one time t_k.
 struct Slice {
   static constexpr std::size_t kMean = 0;   // E[Y_(k+1) | X_k], at order 2 with the later half of the driver
@@ -21,6 +24,8 @@ struct Slice {
   static constexpr std::size_t kZ = 2;      // the entries of Z, jump hedges and Γ, where they are regressed
 
   SpacePtr space;
+  /// Those of the model's features that the space reads, or null for all.
+  std::shared_ptr<const Features> features;
   std::vector<Coefficients> functions;
   /// In one dimension, the scale of x and the range of its sample.
   Scale state;
@@ -36,6 +41,11 @@ struct Model {
                                      std::span<const double> record);
   [[nodiscard]] std::vector<double> write() const;
 
+  /// Lets slice k compute only the features that these terms read.
+  void narrow(std::size_t k, const std::vector<const TermForm*>& terms);
+  /// The same, for those of its space.
+  void narrow(std::size_t k);
+
   [[nodiscard]] std::size_t steps() const { return level.steps(); }
   [[nodiscard]] double step(std::size_t k) const { return level.grid[k + 1] - level.grid[k]; }
   /// Whether Z and Γ are regressed on weights, as in the paper, and not derived from the fitted function.
@@ -44,6 +54,11 @@ struct Model {
   /// The hedges against jumps that are regressed in that way: one for each measure.
   [[nodiscard]] int regressed_hedges() const {
     return local && scheme == Scheme::multistep ? problem->measures() : 0;
+  }
+  /// Whether one number is the state, with one Brownian motion and at most one measure, under the default
+  /// scheme.
+  [[nodiscard]] bool scalar() const {
+    return !direct() && problem->dimension() == 1 && problem->brownians() == 1 && problem->measures() <= 1;
   }
   /// Whether the driver reads the fitted Y of its own time, with its Z and Γ, and not the fitted mean.
   [[nodiscard]] bool centred() const { return level.order == 2 || shifted; }
@@ -67,11 +82,16 @@ struct Model {
   /// A further, constant drift of each Brownian motion toward a rare payoff, or none. Likelihood ratios undo
   /// it.
   std::vector<double> tilt;
+  bool bends = false;  // whether the hedges take Hedger::bend
+  int richness = 0;
   std::string description;     // of the basis, in words
   std::size_t paths = 0;       // that it was fitted on
   std::vector<bool> exercise;  // for each grid time, whether the obstacle applies
   std::vector<bool> breaks;    // and whether a coefficient steps
   std::vector<Slice> slices;   // for each grid time; the last is the terminal function's projection
+
+ private:
+  std::map<std::vector<bool>, std::shared_ptr<const Features>> narrowed_;
 };
 
 using ModelPtr = std::shared_ptr<const Model>;

@@ -25,6 +25,14 @@ bool has_dear_calls(const BackwardEquation& equation) {
   return std::ranges::any_of(functions, [](const FunctionPtr& f) { return f && f->wants_wide_tiles(); });
 }
 
+/// Whether no slope reads an input from `first` on.
+bool has_constant_slopes(const Function& slopes, int first) {
+  const Graph* graph = slopes.graph();
+  if (graph == nullptr) return false;
+  const auto uses = graph->uses(std::span(graph->outputs).subspan(1));
+  return std::all_of(uses.begin() + first, uses.begin() + graph->inputs(), [](int n) { return n == 0; });
+}
+
 bool grows_faster_than_z(const Problem& problem) {
   const Function& driver = *problem.equation.driver;
   const int d = problem.dimension();
@@ -48,7 +56,8 @@ Problem::Problem(BackwardEquation given)
       driver_slopes(equation.driver ? with_gradient(equation.driver, 1 + dimension()) : nullptr),
       driver_slope_in_y(equation.driver ? with_gradient(equation.driver, 1 + dimension(), 1) : nullptr),
       diffusion(brownians()),
-      jump(measures()) {
+      jump(measures()),
+      affine_(!driver_slopes || has_constant_slopes(*driver_slopes, 1 + dimension())) {
   for (const Block& block : dynamics.blocks) {
     const auto loading = [&](const Entry& entry) {
       return Loading{block.components[entry.row],
@@ -65,16 +74,6 @@ Problem::Problem(BackwardEquation given)
 bool Problem::reads(int first, int count) const {
   return equation.driver &&
          std::ranges::any_of(iota(count, first), [&](int i) { return equation.driver->reads(i); });
-}
-
-bool Problem::linear() const {
-  if (equation.obstacle) return false;
-  if (!driver_slopes) return true;
-  const Graph* graph = driver_slopes->graph();
-  if (graph == nullptr) return false;
-  const auto uses = graph->uses(std::span(graph->outputs).subspan(1));
-  return std::all_of(uses.begin() + 1 + dimension(), uses.begin() + graph->inputs(),
-                     [](int n) { return n == 0; });
 }
 
 }  // namespace levyfbsde::detail

@@ -29,11 +29,16 @@ struct Problem {
   /// The entries of Γ that exist: none without ρ.
   [[nodiscard]] int gammas() const { return static_cast<int>(equation.rho.size()); }
   /// Whether the driver is affine in (y, z, Γ) and there is no obstacle. Then no fit can bias y0.
-  [[nodiscard]] bool linear() const;
+  [[nodiscard]] bool linear() const { return affine_ && !equation.obstacle; }
+
+  /// Whether the driver is affine in y, and reads nothing else but t.
+  [[nodiscard]] bool discounts() const {
+    return affine_ && !reads(1, dimension()) && !reads_z() && !reads_gamma();
+  }
 
   /// Whether the driver may read an entry of Z, or of Γ.
-  [[nodiscard]] bool reads_z() const { return reads(2 + dimension(), brownians()); }
-  [[nodiscard]] bool reads_gamma() const { return reads(2 + dimension() + brownians(), gammas()); }
+  [[nodiscard]] bool reads_z() const { return reads_z_; }
+  [[nodiscard]] bool reads_gamma() const { return reads_gamma_; }
 
   BackwardEquation equation;
   Dynamics dynamics;
@@ -48,6 +53,10 @@ struct Problem {
 
  private:
   [[nodiscard]] bool reads(int first, int count) const;
+
+  bool affine_;
+  bool reads_z_ = reads(2 + dimension(), brownians());
+  bool reads_gamma_ = reads(2 + dimension() + brownians(), gammas());
 };
 
 using ProblemPtr = std::shared_ptr<const Problem>;

@@ -9,27 +9,38 @@ namespace {
 constexpr std::size_t kBlock = 8;  // the points that every row has room for
 constexpr std::size_t kVectors = kBlock / kWidth;
 
+/// Knots are compared in single precision. A point that falls just outside its cell loses nothing, since the
+/// cubics join smoothly.
 void locate(const double* knots, std::size_t count, const Scale& scale, const double* u, int* cell,
             double* offset, std::size_t n) {
-  for (std::size_t i = 0; i < n; i += kBlock) {
-    Real w[kVectors];
-    Real below[kVectors];
-    for (std::size_t v = 0; v < kVectors; ++v) {
-      w[v] = (load(u + i + (v * kWidth)) - scale.centre) * scale.inverse;
-      below[v] = 0.0;
+  using Floats = xsimd::batch<float>;
+  using Whole = xsimd::batch<std::int32_t>;
+  constexpr std::size_t kAtOnce = 4;
+  constexpr std::size_t kRun = kAtOnce * Floats::size;
+  for (std::size_t at = 0; at < n; at += kRun) {
+    const std::size_t points = n - at < kRun ? (n - at + kBlock - 1) / kBlock * kBlock : kRun;
+    alignas(64) float narrow[kRun] = {};
+    alignas(64) std::int32_t found[kRun];
+    for (std::size_t i = at; i < at + points; i += kWidth)
+      store(offset + i, (load(u + i) - scale.centre) * scale.inverse);
+    for (std::size_t p = 0; p < points; ++p) narrow[p] = static_cast<float>(offset[at + p]);
+    Floats w[kAtOnce];
+    Whole below[kAtOnce];
+    for (std::size_t v = 0; v < kAtOnce; ++v) {
+      w[v] = Floats::load_aligned(narrow + (v * Floats::size));
+      below[v] = 0;
     }
     for (std::size_t j = 0; j < count; ++j) {
-      const Real knot(knots[j]);
-      for (std::size_t v = 0; v < kVectors; ++v) below[v] = xsimd::incr_if(below[v], knot <= w[v]);
+      const Floats knot(static_cast<float>(knots[j]));
+      for (std::size_t v = 0; v < kAtOnce; ++v)
+        below[v] = xsimd::incr_if(below[v], xsimd::batch_bool_cast<std::int32_t>(knot <= w[v]));
     }
-    double counts[kBlock];
-    for (std::size_t v = 0; v < kVectors; ++v) {
-      store(counts + (v * kWidth), below[v]);
-      store(offset + i + (v * kWidth), w[v]);
+    for (std::size_t v = 0; v < kAtOnce; ++v) below[v].store_aligned(found + (v * Floats::size));
+    for (std::size_t p = 0; p < points; ++p) {
+      cell[at + p] = found[p];
+      offset[at + p] -= knots[found[p] - static_cast<int>(found[p] > 0)];
     }
-    for (std::size_t p = 0; p < kBlock; ++p) cell[i + p] = static_cast<int>(counts[p]);
   }
-  for (std::size_t p = 0; p < n; ++p) offset[p] -= knots[cell[p] - static_cast<int>(cell[p] > 0)];
 }
 
 constexpr double kBound = 9;
@@ -233,6 +244,7 @@ void polynomial(const PolynomialView& view, const double* coefficients, const do
 
 void add_cubic_moments(const double* const* left, std::size_t count, const double* factor, const int* cell,
                        const double* t, double* out, std::size_t width, std::size_t stride, std::size_t n) {
+#ifdef __GNUC__
   using Four [[gnu::vector_size(32)]] = double;
   for (std::size_t p = 0; p < n; ++p) {
     const double square = t[p] * t[p];
@@ -245,6 +257,15 @@ void add_cubic_moments(const double* const* left, std::size_t count, const doubl
       __builtin_memcpy(sums, &sum, sizeof(sum));
     }
   }
+#else
+  for (std::size_t p = 0; p < n; ++p) {
+    double* sums = out + (cell[p] * stride);
+    for (std::size_t i = 0; i < count; ++i, sums += width) {
+      double term = left[i][p] * (factor != nullptr ? factor[p] : 1);
+      for (std::size_t power = 0; power < 4; ++power, term *= t[p]) sums[power] += term;
+    }
+  }
+#endif
 }
 
 }  // namespace

@@ -15,6 +15,7 @@ Correction::Correction(const Hedges& hedges, const Level& noise, std::size_t wid
       model_(*hedges.model),
       layout_(hedges.layout),
       width_(width),
+      hedger_(hedges, width),
       own_(kOwnRows, width),
       first_weights_(layout_.brownians + layout_.gammas, width) {
   const Problem& problem = *model_.problem;
@@ -60,6 +61,8 @@ void Correction::open(const double* const* x, bool turned) {
   }
   const bool may_stop = model_.exercise[k_] && k_ > first_;
   backward.visit(k_, x, n_, may_stop || k_ == first_);
+  hedger_.open(k_, backward.evaluator, backward.rows(), n_);
+  if (model_.bends) hedger_.bend(backward.evaluator, model_.step(k_));
   if (model_.centred()) {
     backward.linearise(choose_slopes(turned));
     value_ = backward.mean();
@@ -119,7 +122,7 @@ void Correction::find_ratio() {
 /// the way, to the values that the driver was given. Returns false if there is none.
 bool Correction::find_gap() {
   const BackwardStep& backward = now();
-  if (!model_.direct() && hedges_.tables.empty()) return false;
+  if (!model_.direct() && (hedges_.tables.empty() || model_.scalar())) return false;
   double* gap = own_[kGap];
   bool found = false;
   for (const auto& [row, slope] : arguments_) {
@@ -217,9 +220,7 @@ void Correction::step(const double* const* x) {
   const BackwardStep& before = now();
   const bool first = k_ == first_;
   double* weight = own_[kWeight];
-  terms_.clear();
-  for (std::size_t i = 0; i < layout_.hedges; ++i) terms_.push_back({1, before[i], increments[i]});
-  combine(own_[kHedge], n_, terms_);
+  hedger_.close(increments.rows(), increments.large(), model_.step(k_), own_[kHedge]);
   if (model_.exercise[k_] && !first) combine(weight, n_, {{1, weight, before.alive()}});
   if (!arguments_.empty()) find_factor();
   const double* ratio = model_.tilt.empty() ? nullptr : own_[kRatio];

@@ -7,6 +7,7 @@
 #include <vector>
 
 #include "backward/shift.hpp"
+#include "hedges/hedger.hpp"
 #include "hedges/increments.hpp"
 
 namespace levyfbsde::detail {
@@ -95,6 +96,7 @@ class Correction {
   std::size_t n_ = 0;
   double weight_variance_ = 0;
   const double* value_ = nullptr;
+  Hedger hedger_;
   Rows own_;
   Rows first_weights_;
   Rows states_;  // at the start of the step, for the explicit scheme

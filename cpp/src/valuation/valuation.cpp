@@ -113,7 +113,7 @@ struct Origin {
       double hedged = 0;
       for (std::size_t l = 0; l < layout.powers; ++l)
         hedged += hedges.rules[j].overlaps[l] * backward[layout.first_power(j) + l][0];
-      base.push_back(model.centred() ? fitted.back() : hedged);
+      base.push_back(model.centred() || model.scalar() ? fitted.back() : hedged);
     }
     backward.evaluator.value(Slice::kValue, backward.y());
     surface = backward.y()[0];

@@ -1,0 +1,71 @@
+#include "fit/outer_points.hpp"
+
+#include <algorithm>
+#include <cmath>
+#include <numbers>
+
+#include "kernels/row_math.hpp"
+#include "regression/feature_sample.hpp"
+
+namespace levyfbsde::detail {
+namespace {
+
+constexpr double kWider = 1.6;  // takes the extreme of some thousands of normal draws to that of 10^8
+constexpr double kMargin = 2.5;
+constexpr std::size_t kRangeSample = 256;
+
+bool defined_at(const Problem& problem, double t, double x) {
+  const BackwardEquation& equation = problem.equation;
+  const ForwardEquation& forward = equation.forward;
+  for (const FunctionPtr& function : {forward.drift, forward.diffusion, forward.jump, equation.terminal,
+                                      equation.driver, equation.obstacle}) {
+    if (!function) continue;
+    const bool last = function == equation.terminal;
+    const Rows rows(function->inputs() + function->outputs(), 1);
+    rows[0][0] = std::min(t, forward.horizon * (1 - 1e-9));
+    rows[last ? 0 : 1][0] = x;
+    if (function == equation.driver) rows[2][0] = 1;
+    double* const* out = rows.from(function->inputs());
+    if (!function->attempt(rows.from(), out, 1)) return false;
+    for (int j = 0; j < function->outputs(); ++j) {
+      if (!std::isfinite(out[j][0]) && !(function == equation.obstacle && out[j][0] < 0)) return false;
+    }
+  }
+  return true;
+}
+
+/// So many times as far from the centre as `edge`. Toward a bound, that is in the logarithm of the distance.
+double beyond(double centre, double edge, double bound, double times) {
+  if (!std::isfinite(bound)) return centre + (times * (edge - centre));
+  return centre == bound ? bound
+                         : bound + ((centre - bound) * std::pow((edge - bound) / (centre - bound), times));
+}
+
+}  // namespace
+
+void spread_outward(const Problem& problem, double t, std::span<double> states) {
+  const Scale scale = FeatureSample(states.data(), std::min(states.size(), kRangeSample)).scale();
+  if (scale.inverse == 0) return;
+  const auto [least, greatest] = std::ranges::minmax(states);
+  // A state that has kept its sign may have to.
+  Interval bounds = problem.dynamics.bounds[0];
+  if (least > 0) bounds.lower = std::max(bounds.lower, 0.0);
+  if (greatest < 0) bounds.upper = std::min(bounds.upper, 0.0);
+  // In this measure heavy tails take no more than their share of the points.
+  const auto reach = [&](double edge, double bound) {
+    const bool open = defined_at(problem, t, beyond(scale.centre, edge, bound, kMargin));
+    const double x = open ? beyond(scale.centre, edge, bound, kWider) : edge;
+    return std::asinh((x - scale.centre) * scale.inverse / 4);
+  };
+  const double low = reach(least, bounds.lower);
+  const double high = reach(greatest, bounds.upper);
+  double share = 0;
+  for (std::size_t p = 3; p < states.size(); p += 4) {
+    share += std::numbers::phi - 1;
+    share -= std::floor(share);
+    const double growth = std::exp(low + (share * (high - low)));
+    states[p] = bounds.clamp(scale.centre + (2 * (growth - (1 / growth)) / scale.inverse));
+  }
+}
+
+}  // namespace levyfbsde::detail

@@ -1,0 +1,182 @@
+#include "hedges/size_grid.hpp"
+
+#include <algorithm>
+#include <cmath>
+#include <numeric>
+
+#include "numerics/quadrature.hpp"
+
+namespace levyfbsde::detail {
+namespace {
+
+constexpr std::size_t kSizeNodes = 40;
+constexpr double kSmallShare = 0.03;  // of the variance
+constexpr double kMostLarge = 32;     // jumps on a path
+constexpr double kOuterShare = 1e-7;  // of the variance, that lies beyond the last node of a side
+
+/// A size, and its mass under ν.
+struct Mass {
+  double size;
+  double rate;
+
+  [[nodiscard]] double variance() const { return rate * size * size; }
+};
+
+/// In the order of their absolute sizes.
+std::vector<Mass> masses_of(const Quadrature& rule) {
+  std::vector<Mass> all;
+  for (std::size_t i = 0; i < rule.sizes.size(); ++i) {
+    if (const double rate = rule.weights[i] / rule.sizes[i] / rule.sizes[i]; std::isnormal(rate))
+      all.push_back({rule.sizes[i], rate});
+  }
+  std::ranges::sort(all, {}, [](const Mass& mass) { return std::abs(mass.size); });
+  return all;
+}
+
+/// It lies between two sizes of the rule, so that no atom of the measure is in doubt.
+double choose_threshold(const std::vector<Mass>& all, double variance, double horizon) {
+  double large = 0;
+  double rate = 0;
+  for (std::size_t i = all.size(); i-- > 0;) {
+    const double size = std::abs(all[i].size);
+    const double above = i + 1 < all.size() ? std::abs(all[i + 1].size) : 2 * size;
+    rate += all[i].rate;
+    if ((large > (1 - kSmallShare) * variance || rate * horizon > kMostLarge) && above > size * (1 + 1e-9))
+      return (size + above) / 2;
+    large += all[i].variance();
+  }
+  return all.empty() ? 1 : std::abs(all[0].size) / 2;
+}
+
+/// For each size of one sign, from the threshold outward: ∫ ν^(1/5), the density of nodes that gives straight
+/// pieces the least mean square error. Far out a change is nearly linear in the size, and needs fewer.
+std::vector<Mass> node_density(const std::vector<Mass>& all, double sign, double threshold, double variance,
+                               double scale) {
+  std::vector<Mass> side;
+  std::ranges::copy_if(all, std::back_inserter(side),
+                       [&](const Mass& mass) { return sign * mass.size > threshold; });
+  for (double outer = 0; !side.empty() && (outer += side.back().variance()) < kOuterShare * variance;)
+    side.pop_back();
+  std::vector<Mass> sums{{sign * threshold, 0}};
+  for (const auto& [size, rate] : side) {
+    const double width = std::abs(size - sums.back().size);
+    const double far = 0.1 * size / scale;
+    if (width > 0)
+      sums.push_back({size, sums.back().rate + (width * std::pow(rate / width, 0.2) / (1 + (far * far)))});
+  }
+  return sums;
+}
+
+std::vector<double> choose_sizes(const std::vector<Mass>& all, double threshold, double variance,
+                                 double scale) {
+  std::vector<double> sizes;
+  if (all.size() <= kSizeNodes) {
+    for (const Mass& mass : all) sizes.push_back(mass.size);
+    return sizes;
+  }
+  const auto sides = {node_density(all, 1, threshold, variance, scale),
+                      node_density(all, -1, threshold, variance, scale)};
+  double total = 0;
+  for (const std::vector<Mass>& side : sides) total += side.back().rate;
+  for (const std::vector<Mass>& side : sides) {
+    if (side.size() < 2) continue;
+    const double count = std::ceil(kSizeNodes * side.back().rate / total);
+    for (double node = 0; node <= count; ++node) {
+      const double wanted = side.back().rate * node / count;
+      const auto after = std::ranges::lower_bound(side.begin() + 1, side.end() - 1, wanted, {}, &Mass::rate);
+      sizes.push_back(
+          std::lerp(after[-1].size, after->size, (wanted - after[-1].rate) / (after->rate - after[-1].rate)));
+    }
+  }
+  return sizes;
+}
+
+/// It has a step at the threshold and a kink at each node, around which a quadrature is then refined.
+class Sawtooth final : public Function {
+ public:
+  explicit Sawtooth(const SizeGrid& grid) : Function("hedge", 1, 1), grid_(grid) {}
+
+  void evaluate(const double* const* in, double* const* out, std::size_t n) const override {
+    const std::vector<double>& sizes = grid_.sizes;
+    for (std::size_t p = 0; p < n; ++p) {
+      const double size = in[0][p];
+      const int q = grid_.place(size).node;
+      const double share = std::clamp((size - sizes[q]) / (sizes[q + 1] - sizes[q]), 0.0, 1.0);
+      out[0][p] =
+          std::abs(size) < grid_.threshold ? 0 : std::abs(size) * (q % 2 == 0 ? 1 + share : 2 - share);
+    }
+  }
+
+ private:
+  const SizeGrid& grid_;
+};
+
+/// ∫ ρ D ν, where D / e is a cubic through the four nearest nodes.
+std::vector<double> gamma_weights(const SizeGrid& grid, const Truncated& series, const Function& rho) {
+  const std::vector<double>& nodes = grid.sizes;
+  const Quadrature rule = series.quadrature(Part::kept, &rho);
+  const std::vector<double> values = evaluate_at(rho, rule.sizes);
+  const int count = std::min<int>(4, std::ssize(nodes));
+  std::vector<double> weights(nodes.size());
+  for (std::size_t i = 0; i < values.size(); ++i) {
+    const double size = std::clamp(rule.sizes[i], nodes.front(), nodes.back());
+    const int first = std::clamp<int>(grid.place(size).node - 1, 0, std::ssize(nodes) - count);
+    for (int q = first; q < first + count; ++q) {
+      double weight = rule.weights[i] * values[i] / rule.sizes[i] / nodes[q];
+      for (int other = first; other < first + count; ++other)
+        weight *= other == q ? 1 : (size - nodes[other]) / (nodes[q] - nodes[other]);
+      weights[q] += weight;
+    }
+  }
+  return weights;
+}
+
+}  // namespace
+
+SizeGrid::SizeGrid(const TruncatedMeasure& measure, const Function* rho, double horizon, JumpRule& rule) {
+  const Truncated& series = *measure.series;
+  const std::vector<Mass> all = masses_of(series.quadrature(Part::kept, nullptr));
+  threshold = choose_threshold(all, rule.variance, horizon);
+  sizes = choose_sizes(all, threshold, rule.variance, rule.scale);
+  // D / e loses its digits as e goes to 0.
+  const double least = 1e-4 * rule.scale * (all.empty() || all.back().size > 0 ? 1 : -1);
+  std::erase_if(sizes, [&](double size) { return std::abs(size) < 2 * std::abs(least); });
+  if (sizes.empty()) sizes.push_back(rule.scale * (least > 0 ? 1 : -1));
+  sizes.push_back(least);
+  std::ranges::sort(sizes);
+  const auto same = [](double a, double b) { return b - a <= 1e-6 * std::abs(b); };
+  sizes.erase(std::ranges::unique(sizes, same).begin(), sizes.end());
+
+  const Sawtooth sawtooth(*this);
+  masses.resize(sizes.size());
+  double small_mean = series.compensator();
+  small_variance = measure.gaussian ? measure.discarded : 0;
+  for (const Mass& mass : masses_of(series.quadrature(Part::kept, &sawtooth))) {
+    if (std::abs(mass.size) < threshold) {
+      small_variance += mass.variance();
+      continue;
+    }
+    const auto [node, share] = place(mass.size);
+    masses[node] += mass.rate * (1.0 - share);
+    masses[node + 1] += mass.rate * share;
+    small_mean -= mass.rate * mass.size;
+  }
+  rule.means = {small_mean / rule.scale};
+  rule.sizes = sizes;
+  rule.hedges.clear();
+  if (rho == nullptr) return;
+  rule.gamma = gamma_weights(*this, series, *rho);
+  rule.gamma[std::ranges::find(sizes, least) - sizes.begin()] +=
+      rule.small_rho * rule.small * rule.scale / least;
+}
+
+Between SizeGrid::place(double size) const {
+  // A search without branches, since none of them could be predicted.
+  std::size_t node = 0;
+  for (std::size_t rest = sizes.size() - 1; rest > 1; rest -= rest / 2)
+    node += (rest / 2) * static_cast<std::size_t>(sizes[node + (rest / 2)] <= size);
+  const double share = (size - sizes[node]) / (sizes[node + 1] - sizes[node]);
+  return {static_cast<int>(node), static_cast<float>(std::min(std::max(share, 0.0), 1.0))};
+}
+
+}  // namespace levyfbsde::detail
