@@ -7,6 +7,7 @@
 
 #include "fit/cost.hpp"
 #include "fit/recursion.hpp"
+#include "fit/tilt.hpp"
 #include "fit/training_paths.hpp"
 #include "levyfbsde/errors.hpp"
 #include "runtime/limits.hpp"
@@ -23,8 +24,10 @@ constexpr int kMostPasses = 5;
 constexpr double kSettled =
     0.03;  // the change of Y in a pass that ends them, in deviations of the terminal value
 
-/// Bending makes a step of the valuation about half as dear again.
-constexpr double kLeftByBending = 0.65;
+constexpr double kRare = 0.002;  // the share of paths that a payoff must reach, or they are tilted toward it
+
+/// Bending makes a step of the valuation nearly twice as dear.
+constexpr double kLeftByBending = 0.55;
 
 /// The share of Y's variance that an optional term must explain: about a hundredth of its deviation.
 constexpr double kLeastGain = 1.5e-4;
@@ -165,6 +168,8 @@ Fit::Pass Fit::run_pass(bool shifted, const Hedges* policy, const Control& contr
   if (given_up()) return {nullptr, nullptr, recursion.steepness(), recursion.terminal_variance()};
   model->description = describe_terms(*model);
   model->bends = recursion.left_by_bending() < kLeftByBending;
+  if (recursion.paying() < kRare) model->tilt = find_tilt(*model, seed_, control);
+  model->bends = model->bends && model->tilt.empty();
   return {model, hedges, recursion.steepness(), recursion.terminal_variance()};
 }
 

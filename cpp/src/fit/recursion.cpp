@@ -130,7 +130,7 @@ void Recursion::add_later_half(std::size_t k, Worker& worker, Tile tile) {
 void Recursion::try_bending(std::size_t k, Worker& worker, Tile tile) {
   // Its points are off the paths, where a given feature may not be defined.
   if (model_.problem->dimension() == 1 || model_.direct() || !model_.features.defined_everywhere ||
-      k % ceil_div(model_.steps(), kProbes / 4) != 0)
+      k % ceil_div(model_.steps(), kProbes / 2) != 0)
     return;
   const std::size_t n = std::min(tile.n, tiling_.strip);
   BackwardStep& backward = worker.backward;
@@ -144,9 +144,15 @@ void Recursion::try_bending(std::size_t k, Worker& worker, Tile tile) {
   training_.increments(tile, worker.increments.from());
   backward.visit(k, worker.x.data(), n, true);
   worker.hedger.open(k, backward.evaluator, backward.rows(), n);
-  unbent_ += variance();
+  const double unbent = variance();
   worker.hedger.bend(backward.evaluator, model_.step(k));
-  bent_ += variance();
+  left_by_bending_.push_back(unbent > 0 ? variance() / unbent : 1);
+}
+
+double Recursion::left_by_bending() const {
+  std::vector<double> shares = left_by_bending_;
+  std::ranges::sort(shares);
+  return shares.empty() ? 1 : shares[shares.size() / 2];
 }
 
 /// Sets the responses of time k, their variance and their noise.
@@ -158,6 +164,9 @@ void Recursion::respond(std::size_t k) {
       worker.backward.evaluator.visit(k, worker.x.data(), tile.n);
       worker.backward.evaluator.solution(row(kArrival, tile));
     });
+    double paying = 0;  // of every other point, which is never an outer one
+    for (std::size_t p = 0; p < model_.paths; p += 2) paying += own_[kArrival][p] != 0 ? 2 : 0;
+    paying_ = paying / static_cast<double>(model_.paths);
   }
   const double centre = own_[kArrival][0];
   const auto pass = [&](Worker& worker, Tile tile, std::span<Moments> moments) {

@@ -33,9 +33,11 @@ class Recursion {
   /// ∫ E |f_z|² dt so far, in a fit that is not shifted: about the logarithm of the second moment of the
   /// weights that stand for that slope.
   [[nodiscard]] double steepness() const { return steepness_; }
-  /// The share of the variance that Hedger::bend would leave.
-  [[nodiscard]] double left_by_bending() const { return unbent_ > 0 ? bent_ / unbent_ : 1; }
+  /// The share of the variance that Hedger::bend would leave, at a typical step.
+  [[nodiscard]] double left_by_bending() const;
   [[nodiscard]] double terminal_variance() const { return terminal_variance_; }
+  /// The share of the paths on which the terminal function is not 0.
+  [[nodiscard]] double paying() const { return paying_; }
 
  private:
   struct Worker {
@@ -101,8 +103,8 @@ class Recursion {
   double share_ = 0;     // of the hedges that they lost
   double steepness_ = 0;
   Interval reach_;  // of the later time's responses
-  double unbent_ = 0;
-  double bent_ = 0;
+  std::vector<double> left_by_bending_;
+  double paying_ = 1;
   double terminal_variance_ = 0;
 };
 

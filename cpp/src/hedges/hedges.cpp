@@ -10,7 +10,7 @@ namespace {
 constexpr std::size_t kMostScalarHedges = 512;
 
 int table_cells(const Model& model) {
-  return model.paths <= 4096 ? 63 : (model.paths <= (model.centred() ? 8192 : 100'000) ? 127 : 255);
+  return model.paths <= 4096 ? 63 : (model.paths <= (model.centred() ? 30'000 : 100'000) ? 127 : 255);
 }
 
 std::size_t jump_powers(const Model& model) {
@@ -112,6 +112,10 @@ void Hedges::tabulate_hedge(std::size_t k, Evaluator& evaluator) {
 
 void Hedges::evaluate(std::size_t k, Evaluator& evaluator, double* const* rows, std::size_t n,
                       bool exact_mean) const {
+  if (!model->tilt.empty()) {
+    for (std::size_t i = 0; i <= layout.mean(); ++i) std::fill_n(rows[i], n, 0);
+    return;
+  }
   if (tables.empty()) return derive(evaluator, rows, true);
   tables[k].look_up(evaluator.inputs()[1], rows, n);
   if (exact_mean) evaluator.value(function, rows[layout.mean()]);

@@ -147,22 +147,12 @@ void Increments::absorb(const Increments& finer) {
     combine(rows_[row], n_, {{kept, rows_[row]}, {1, finer.rows_[row]}});
   };
   for (std::size_t row = 0; row < layout_.first_gamma(); ++row) add(row);
-  add_tilt(finer, -1);
   for (std::size_t j = 0; j < weights_; ++j) add(layout_.first_gamma() + j);
   large_.insert(large_.end(), finer.large_.begin(), finer.large_.end());
 }
 
-/// The noise is drawn without the tilt, which the Brownian motions have.
-void Increments::add_tilt(const Increments& source, double sign) {
-  const std::vector<double>& tilt = source.hedges_.model->tilt;
-  for (std::size_t i = 0; i < tilt.size(); ++i) {
-    if (tilt[i] != 0) combine(rows_[i], n_, {{1, rows_[i]}}, sign * tilt[i] * source.step_);
-  }
-}
-
 void Increments::finish() {
   open_ = false;
-  add_tilt(*this, 1);
   for (std::size_t j = 0; j < layout_.measures; ++j) {
     if (waiting_[j] > 0) add_waiting(j);
   }

@@ -31,7 +31,6 @@ class Increments final : public Listener {
  private:
   void add_waiting(std::size_t measure);
   void sort_by_size(std::size_t count);
-  void add_tilt(const Increments& source, double sign);
 
   const Hedges& hedges_;
   const IncrementLayout& layout_;

@@ -79,8 +79,8 @@ struct Model {
   /// Whether the Brownian motion gets the driver's slope in z as a drift, which sends paths where the value
   /// is.
   bool shifted = false;
-  /// A further, constant drift of each Brownian motion toward a rare payoff, or none. Likelihood ratios undo
-  /// it.
+  /// A constant drift of each Brownian motion toward a rare payoff, or none. The valuation undoes it by a
+  /// likelihood ratio. That would magnify the fit's errors, so it then takes the fitted functions to be 0.
   std::vector<double> tilt;
   bool bends = false;  // whether the hedges take Hedger::bend
   int richness = 0;

@@ -28,6 +28,8 @@ std::optional<std::string> diagnose_basis(const Hedges& hedges, const Estimate& 
     pairs = std::min(8 * pairs, most);
     misfit = measure_misfit(hedges, pairs, seed, control);
   }
+  // Without noise every path has the same residual, which is that of the time steps.
+  if (misfit.square.noise <= 1e-9 * std::abs(misfit.square.value)) return std::nullopt;
   // A Y that does not vary leaves nothing but rounding, which says nothing of the basis.
   const double rounding = 1e-12 * estimate.values[0] * estimate.values[0];
   const bool linear = hedges.model->problem->linear();
@@ -72,7 +74,8 @@ Diagnostics diagnose(const Hedges& hedges, const Estimate& estimate, std::size_t
         "too small; ",
         model.direct() ? "use the default scheme and basis, which send the paths there" : "use more paths"));
   }
-  if (model.steps() < 2) return diagnostics;  // the only regression is at x0
+  // With one step the only regression is at x0, and a tilted valuation reads none.
+  if (model.steps() < 2 || !model.tilt.empty()) return diagnostics;
   if (auto warning = diagnose_basis(hedges, estimate, paths, seed, control, diagnostics.regression))
     diagnostics.warnings.push_back(
         *warning + "; give the basis features= that Y depends on, or use a richer basis or more paths");

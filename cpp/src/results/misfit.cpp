@@ -54,7 +54,7 @@ Misfit measure_misfit(const Hedges& hedges, std::size_t pairs, std::uint64_t see
     const Tile tile = tiling.at(index, 0, 2 * n);
     const std::size_t half = tile.n / 2;
     fresh.ensemble.start({seed, Purpose::sampling}, tile);
-    if (model.shifted || !model.tilt.empty()) {
+    if (model.shifted) {
       if (first > 0) fresh.run(0, first, tile.n);
     } else {
       for (std::size_t k = 0; k < first; ++k) fresh.ensemble.advance(k);

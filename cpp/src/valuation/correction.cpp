@@ -94,7 +94,7 @@ void Correction::start(std::size_t k, const double* const* x, std::size_t n) {
   std::copy_n(value_, n, own_[kFirstValue]);
   for (std::size_t i = 0; i < states_.size(); ++i) std::copy_n(x[i], n, states_[i]);
   fill(own_[kWeight], n, 1);
-  for (const Own row : {kResidualSum, kSamples, kHedgeSum, kFirstHedge}) fill(own_[row], n, 0);
+  for (const Own row : {kResidualSum, kSamples, kHedgeSum, kFirstHedge, kLogRatio}) fill(own_[row], n, 0);
 }
 
 /// f_z ΔB + f_Γ ΔM
@@ -103,19 +103,6 @@ void Correction::find_factor() {
   for (const auto& [row, slope] : arguments_) terms_.push_back({1, now().driver()[slope], increments[row]});
   combine(own_[kFactor], n_, terms_);
   weight_variance_ += arithmetic().dot(own_[kFactor], own_[kFactor], n_);
-}
-
-/// The likelihood ratio of the step, which undoes the tilt.
-void Correction::find_ratio() {
-  double square = 0;
-  terms_.clear();
-  for (std::size_t i = 0; i < model_.tilt.size(); ++i) {
-    terms_.push_back({-model_.tilt[i], increments[i]});
-    square += model_.tilt[i] * model_.tilt[i];
-  }
-  double* ratio = own_[kRatio];
-  combine(ratio, n_, terms_, square * model_.step(k_) / 2);
-  for (std::size_t p = 0; p < n_; ++p) ratio[p] = std::exp(ratio[p]);
 }
 
 /// The residual tells how far Z and Γ are from what the hedges imply. This is the effect on Y of the rest of
@@ -149,7 +136,7 @@ void Correction::add_explicit_term(BackwardStep& before) {
   double* driver = own_[kSpare];
   before.evaluate_driver(states_.from(), value_, driver);
   combine(driver, n_, {{step, driver}, {-step, f[0]}, {-step, f[1], value_}, {step, f[1], before.mean()}});
-  combine(own_[kGap], n_, {{1, own_[kGap]}, {1, driver, model_.tilt.empty() ? nullptr : own_[kRatio]}});
+  combine(own_[kGap], n_, {{1, own_[kGap]}, {1, driver}});
 }
 
 void Correction::step_from_mean(const double* const* x) {
@@ -162,10 +149,6 @@ void Correction::step_from_mean(const double* const* x) {
   const double* factor = before.growth();
   if (!arguments_.empty()) {
     combine(own_[kFactor], n_, {{1, factor}, {1 / model_.step(k_), before.span(), own_[kFactor]}});
-    factor = own_[kFactor];
-  }
-  if (!model_.tilt.empty()) {
-    combine(own_[kFactor], n_, {{1, factor, own_[kRatio]}});
     factor = own_[kFactor];
   }
   const bool gap = find_gap();
@@ -194,7 +177,6 @@ void Correction::step_from_value(const double* const* x) {
   double* carried = own_[kEarlier];
   double* expected = own_[kHedge];
   combine(carried, n_, {{1, weight, before.growth()}});
-  if (!model_.tilt.empty()) combine(carried, n_, {{1, carried, own_[kRatio]}});
   combine(expected, n_, {{1, expected}, {1, before.mean()}});
   combine(total, n_, {{1, total}, {1, weight, before.y()}, {-1, weight, before.mean()}});
 
@@ -220,19 +202,25 @@ void Correction::step(const double* const* x) {
   const BackwardStep& before = now();
   const bool first = k_ == first_;
   double* weight = own_[kWeight];
-  hedger_.close(increments.rows(), increments.large(), model_.step(k_), own_[kHedge]);
+  if (model_.tilt.empty()) {
+    hedger_.close(increments.rows(), increments.large(), model_.step(k_), own_[kHedge]);
+  } else {
+    fill(own_[kHedge], n_, 0);
+  }
   if (model_.exercise[k_] && !first) combine(weight, n_, {{1, weight, before.alive()}});
   if (!arguments_.empty()) find_factor();
-  const double* ratio = model_.tilt.empty() ? nullptr : own_[kRatio];
-  if (ratio != nullptr) find_ratio();
+  const std::vector<double>& tilt = model_.tilt;
+  for (std::size_t i = 0; i < tilt.size(); ++i) {
+    combine(own_[kLogRatio], n_, {{1, own_[kLogRatio]}, {-tilt[i], increments[i]}},
+            -tilt[i] * tilt[i] * model_.step(k_) / 2);
+  }
   // The first factor is held back from all later terms, since Z and Γ at the first time need them without it.
   double* hedge_sum = own_[first ? kFirstHedge : kHedgeSum];
   combine(own_[kSpare], n_, {{1, own_[kHedge], before.growth()}});
-  if (ratio != nullptr) combine(own_[kSpare], n_, {{1, own_[kSpare], ratio}});
   combine(hedge_sum, n_, {{1, hedge_sum}, {1, weight, own_[kSpare]}});
   for (std::size_t i = 0; first && i < first_weights_.size(); ++i) {
     const std::size_t row = i < layout_.brownians ? i : layout_.first_gamma() + i - layout_.brownians;
-    combine(first_weights_[i], n_, {{1, increments[row], ratio}});
+    combine(first_weights_[i], n_, {{1, increments[row]}}, i < tilt.size() ? tilt[i] * model_.step(k_) : 0);
   }
   if (model_.centred()) {
     step_from_value(x);
@@ -246,6 +234,11 @@ void Correction::finish() {
   combine(own_[kSamples], n_, {{1, own_[kSamples]}, {1, factor, own_[kResidualSum]}});
   combine(own_[kHedgeSum], n_, {{1, own_[kFirstHedge]}, {1, factor, own_[kHedgeSum]}});
   combine(own_[kWeight], n_, {{1, factor, own_[kWeight]}});
+  for (std::size_t p = 0; !model_.tilt.empty() && p < n_; ++p) {
+    const double ratio = std::exp(own_[kLogRatio][p]);
+    own_[kSamples][p] *= ratio;
+    own_[kResidualSum][p] *= ratio;
+  }
 }
 
 }  // namespace levyfbsde::detail

@@ -59,7 +59,7 @@ class Correction {
     kValue,
     kHedge,
     kFactor,
-    kRatio,
+    kLogRatio,
     kGap,
     kSpare,
     kOwnRows
@@ -78,7 +78,6 @@ class Correction {
   void leave();
   [[nodiscard]] BackwardStep::Slopes choose_slopes(bool turned);
   void find_factor();
-  void find_ratio();
   bool find_gap();
   void add_explicit_term(BackwardStep& before);
   void step_from_mean(const double* const* x);
