@@ -89,7 +89,7 @@ def test_sine_under_every_scheme(scheme):
 @pytest.mark.parametrize("series", GAMMA_SERIES)
 def test_sine_under_every_series(series):
     coarse, fine = (
-        lf.solve(problems.sine(series), steps, 20_000, grid="regular", rng=1) for steps in (10, 20)
+        lf.solve(problems.sine(series), steps, 20_000, grid="regular", rng=1) for steps in (20, 40)
     )
     noise = np.hypot(2 * fine.standard_error, coarse.standard_error)
     assert abs(2 * fine.y0 - coarse.y0 - problems.SINE.y0) < 4 * noise + 1e-3
@@ -180,7 +180,9 @@ def test_little_memory_gives_the_same_answer():
 def test_a_constant_in_the_driver_only_shifts_y():
     plain, shifted = (
         lf.solve(
-            lf.FBSDE(lf.SDE(0, 1, diffusion=1), np.sin, lambda t, x, y, z, gamma, c=c: c + abs(z) / 2), rng=1
+            lf.FBSDE(lf.SDE(0, 1, diffusion=1), np.sin, lambda t, x, y, z, gamma, c=c: c + abs(z) / 2),
+            50,
+            rng=1,
         )
         for c in (0, 1000)
     )

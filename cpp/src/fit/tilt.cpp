@@ -33,7 +33,8 @@ class BrownianSums final : public Listener {
 };
 
 /// Paths whose Brownian motions end about `centre`, with `widening` times their variance. Both are in
-/// deviations at the horizon, as are the rows: each motion's end, and then |payoff| times the likelihood ratio.
+/// deviations at the horizon, as are the rows: each motion's end, and then |payoff| times the likelihood
+/// ratio.
 Rows draw_ends(const Model& model, const std::vector<double>& centre, double widening, std::uint64_t seed,
                const Control& control) {
   const Problem& problem = *model.problem;
@@ -73,7 +74,9 @@ Rows draw_ends(const Model& model, const std::vector<double>& centre, double wid
 std::vector<double> mean_end(const Rows& ends, double& effective) {
   std::vector<double> weights(ends[ends.size() - 1], ends[ends.size() - 1] + kTiltPaths + kPad);
   const auto total = [&] { return arithmetic().sum(weights.data(), kTiltPaths); };
-  const auto sharing = [&] { return total() * total() / arithmetic().dot(weights.data(), weights.data(), kTiltPaths); };
+  const auto sharing = [&] {
+    return total() * total() / arithmetic().dot(weights.data(), weights.data(), kTiltPaths);
+  };
   effective = sharing();
   for (int round = 0; round < 8 && !(sharing() >= kFewestPaying); ++round)
     std::ranges::transform(weights, weights.begin(), [](double weight) { return std::sqrt(weight); });
@@ -104,7 +107,8 @@ std::vector<double> find_tilt(const Model& model, std::uint64_t seed, const Cont
   const Rows wide = draw_ends(model, std::vector<double>(problem.brownians()), 9, seed, control);
   double effective = 0;
   std::vector<double> centre = mean_end(wide, effective);
-  for (int round = 1; round <= kRounds && !centre.empty() && (round == 1 || effective < 10 * kFewestPaying); ++round)
+  for (int round = 1; round <= kRounds && !centre.empty() && (round == 1 || effective < 10 * kFewestPaying);
+       ++round)
     centre = mean_end(draw_ends(model, centre, 1, seed + round, control), effective);
   if (centre.empty() || !(effective >= kFewestPaying)) return {};
   double stray = 0;

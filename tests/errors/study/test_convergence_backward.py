@@ -169,7 +169,7 @@ def test_the_papers_schemes_converge(scheme):
         grid="regular",
         rng=9,
     )
-    assert -0.75 < study.rate() < -0.4  # the bias of order 1 / N still counts at these sizes
+    assert -1 < study.rate() < -0.4  # between the rates of Z's error and of the bias, which still counts
 
 
 def test_a_level_that_equals_the_reference_has_no_error():
