@@ -1,20 +1,44 @@
 #include "bindings.hpp"
+#include "forward/expectation.hpp"
 #include "forward/simulation.hpp"
+#include "runtime/require.hpp"
 
 namespace levyfbsde::bindings {
 namespace {
 
+using detail::Expectation;
 using detail::ForwardEquation;
 using detail::ForwardSettings;
 using detail::Simulation;
 
+using Maybe = std::optional<FunctionHandle>;
+
 ForwardEquation make_equation(std::vector<double> x0, double horizon, const FunctionHandle& drift,
                               const FunctionHandle& diffusion, const FunctionHandle& jump,
                               std::vector<Measure> levy, int brownians, bool diagonal_diffusion,
-                              bool diagonal_jump, std::vector<double> lower, std::vector<double> upper) {
-  ForwardEquation equation{std::move(x0), horizon,          drift.function,  diffusion.function,
-                           jump.function, std::move(levy),  brownians,       diagonal_diffusion,
-                           diagonal_jump, std::move(lower), std::move(upper)};
+                              bool diagonal_jump, std::vector<double> lower, std::vector<double> upper,
+                              const Maybe& domain, std::vector<double> monitor,
+                              const std::vector<std::pair<std::vector<double>, FunctionHandle>>& events,
+                              const std::vector<FunctionHandle>& changes, const Maybe& intensity,
+                              bool compensated, bool common_numbers) {
+  ForwardEquation equation{std::move(x0),
+                           horizon,
+                           drift.function,
+                           diffusion.function,
+                           changes.empty() ? jump.function : nullptr,
+                           std::move(levy),
+                           brownians,
+                           diagonal_diffusion,
+                           diagonal_jump,
+                           std::move(lower),
+                           std::move(upper)};
+  if (domain) equation.domain = domain->function;
+  equation.monitor = std::move(monitor);
+  for (const auto& [times, event] : events) equation.events.push_back({times, event.function});
+  for (const FunctionHandle& change : changes) equation.changes.push_back(change.function);
+  if (intensity) equation.intensity = intensity->function;
+  equation.compensated = compensated;
+  equation.common_numbers = common_numbers;
   equation.validate();
   return equation;
 }
@@ -39,10 +63,15 @@ Array make_output(const Simulation& self, std::size_t paths) {
   return Array({static_cast<std::size_t>(self.dimension()), self.times().size(), paths});
 }
 
-Array write(const Simulation& self, std::size_t first, std::size_t last, int threads, py::handle progress) {
+Array write(const Simulation& self, std::size_t first, std::size_t last, int threads, py::handle progress,
+            std::optional<py::array_t<double, py::array::c_style>> exit_times) {
   Array out = make_output(self, last - first);
+  std::vector<double> unwanted(self.stops() && !exit_times ? last - first : 0);
+  detail::require(!exit_times || std::cmp_equal(exit_times->size(), last - first),
+                  "exit_times must have an entry for each path");
+  double* exits = exit_times ? exit_times->mutable_data() : unwanted.data();
   const detail::Control control = make_control(threads, progress);
-  without_gil([&, data = out.mutable_data()] { self.write(first, last, data, control); });
+  without_gil([&, data = out.mutable_data()] { self.write(first, last, data, exits, control); });
   return out;
 }
 
@@ -56,26 +85,69 @@ Array write_floor(const Simulation& self, int threads) {
 
 py::tuple trajectories(const Simulation& self, int threads, py::handle progress) {
   const detail::Control control = make_control(threads, progress);
-  auto [offsets, t, x, x_before] = without_gil([&] { return self.trajectories(control); });
+  auto [offsets, t, x, x_before, exit_times] = without_gil([&] { return self.trajectories(control); });
   return py::make_tuple(to_array(std::move(offsets)), to_array(std::move(t)), to_array(std::move(x)),
-                        to_array(std::move(x_before)));
+                        to_array(std::move(x_before)), to_array(std::move(exit_times)));
 }
 
-std::vector<double> truncations(const Simulation& self) {
+std::vector<double> truncations(const detail::Level& level) {
   std::vector<double> result;
-  for (const detail::TruncatedMeasure& measure : self.measures()) result.push_back(measure.truncation);
+  for (const detail::TruncatedMeasure& measure : level.measures) result.push_back(measure.truncation);
   return result;
+}
+
+Expectation make_expectation(const ForwardEquation& equation, const FunctionHandle& function,
+                             const detail::Times& at, const ForwardSettings& settings,
+                             const std::vector<std::pair<std::size_t, std::vector<double>>>& levels,
+                             const detail::Times& nodes) {
+  std::vector<detail::Refinement> refinements;
+  refinements.reserve(levels.size());
+  for (const auto& [parts, cuts] : levels) refinements.push_back({parts, cuts});
+  return without_gil(
+      [&] { return Expectation(equation, function.function, at, settings, refinements, nodes); });
+}
+
+py::tuple sample_moments(const Expectation& self, std::size_t first, std::size_t last, int threads,
+                         py::handle progress) {
+  const detail::Control control = make_control(threads, progress);
+  detail::SampleMoments moments = without_gil([&] { return self.moments(first, last, control); });
+  const std::size_t levels = self.levels().size();
+  return py::make_tuple(to_array(std::move(moments.means)).reshape({self.outputs(), levels}),
+                        to_array(std::move(moments.products)).reshape({self.outputs(), levels, levels}),
+                        to_array(std::move(moments.fourths)));
+}
+
+void bind_expectation(py::module_& module) {
+  py::class_<Expectation>(module, "Expectation")
+      .def(py::init(&make_expectation))
+      .def("moments", &sample_moments)
+      .def_property_readonly("strip", &Expectation::strip)
+      .def_property_readonly("cost", &Expectation::cost)
+      .def_property_readonly("steps", [](const Expectation& self) { return self.levels()[0].steps(); })
+      .def_property_readonly("truncations",
+                             [](const Expectation& self) { return truncations(self.levels()[0]); })
+      .def_property_readonly("exact",
+                             [](const Expectation& self) {
+                               return std::ranges::all_of(self.levels()[0].measures,
+                                                          [](const auto& cut) { return cut.discarded == 0; });
+                             })
+      .def_property_readonly(
+          "warnings", [](const Expectation& self) { return without_gil([&] { return self.warnings(); }); });
 }
 
 }  // namespace
 
 void bind_forward(py::module_& module) {
   using namespace py::literals;
+  bind_expectation(module);
   py::class_<ForwardEquation>(module, "ForwardEquation")
       .def(py::init(&make_equation), "x0"_a, "horizon"_a, "drift"_a, "diffusion"_a, "jump"_a, "levy"_a,
-           "brownians"_a, "diagonal_diffusion"_a, "diagonal_jump"_a, "lower"_a, "upper"_a)
+           "brownians"_a, "diagonal_diffusion"_a, "diagonal_jump"_a, "lower"_a, "upper"_a, "domain"_a,
+           "monitor"_a, "events"_a, "changes"_a, "intensity"_a, "compensated"_a, "common_numbers"_a)
       .def_property_readonly("bounded",
                              [](const ForwardEquation& self) { return detail::Dynamics(self).bounded(); })
+      .def_property_readonly("breaks",
+                             [](const ForwardEquation& self) { return detail::Dynamics(self).breaks; })
       .def_property_readonly("constant",
                              [](const ForwardEquation& self) { return detail::Dynamics(self).constant(); });
   py::class_<ForwardSettings>(module, "ForwardSettings")
@@ -89,13 +161,14 @@ void bind_forward(py::module_& module) {
       .def(py::init(&make_simulation), "equation"_a, "settings"_a, "save_at"_a,
            "start"_a.noconvert() = py::none(), py::keep_alive<1, 5>())
       .def("require_room", &Simulation::require_room)
-      .def("write", &write)
+      .def("write", &write, "first"_a, "last"_a, "threads"_a, "progress"_a,
+           "exit_times"_a.noconvert() = py::none())
       .def("write_floor", &write_floor)
       .def("trajectories", &trajectories)
       .def_property_readonly("times", [](const Simulation& self) { return to_array(self.times()); })
       .def_property_readonly("steps", &Simulation::steps)
       .def_property_readonly("strip", &Simulation::strip)
-      .def_property_readonly("truncations", &truncations)
+      .def_property_readonly("truncations", [](const Simulation& self) { return truncations(self.level()); })
       .def_property_readonly(
           "warnings", [](const Simulation& self) { return without_gil([&] { return self.warnings(); }); });
 }

@@ -6,6 +6,7 @@
 #include <string>
 
 #include "bindings.hpp"
+#include "measures/families/compound_poisson.hpp"
 #include "measures/mixture.hpp"
 #include "runtime/require.hpp"
 #include "runtime/rows.hpp"
@@ -122,6 +123,60 @@ void bind_truncated(py::module_& module) {
       });
 }
 
+using Table = std::shared_ptr<detail::QuantileTable>;
+
+Table table_of_pieces(const Array& pieces) {
+  detail::require(pieces.ndim() == 2 && pieces.shape(1) == 4, "a table of sizes must have rows of 4 numbers");
+  std::vector<detail::QuantileTable::Piece> rows;
+  for (py::ssize_t i = 0; i < pieces.shape(0); ++i)
+    rows.push_back({pieces.at(i, 0), pieces.at(i, 1), pieces.at(i, 2), pieces.at(i, 3)});
+  return std::make_shared<detail::QuantileTable>(std::move(rows));
+}
+
+py::array pieces_of(const detail::QuantileTable& table) {
+  std::vector<double> values;
+  for (const auto& [end, first, middle, last] : table.pieces())
+    values.insert(values.end(), {end, first, middle, last});
+  return to_array(std::move(values)).reshape({table.pieces().size(), std::size_t{4}});
+}
+
+void bind_sizes(py::module_& module, py::class_<Measure>& measure) {
+  using detail::QuantileTable;
+  py::class_<QuantileTable, Table>(module, "QuantileTable")
+      .def(py::init(&table_of_pieces))
+      .def_static("of_atoms",
+                  [](const Array& values, const Array& weights) {
+                    return QuantileTable::of_atoms(view(values), view(weights));
+                  })
+      .def_static("of_function",
+                  [](const FunctionHandle& quantile) {
+                    return interruptible([&] { return QuantileTable::of_function(*quantile.function); });
+                  })
+      .def_property_readonly("pieces", &pieces_of);
+  measure
+      .def_static("compound_poisson",
+                  [](double intensity, const Table& law) { return detail::compound_poisson(intensity, law); })
+      .def_static("independent",
+                  [](double intensity, const std::vector<Table>& laws) {
+                    return detail::compound_poisson(intensity,
+                                                    detail::independent_sizes({laws.begin(), laws.end()}));
+                  })
+      .def_static("observed",
+                  [](double intensity, detail::Matrix samples) {
+                    return detail::compound_poisson(intensity, detail::observed_sizes(std::move(samples)));
+                  })
+      .def_static("subordinated",
+                  [](const Measure& clock, std::vector<double> mean, detail::Matrix cov) -> Measure {
+                    return Subordinated({clock, std::move(mean), std::move(cov)});
+                  })
+      .def_property_readonly("means", [](const Measure& self) {
+        detail::require(self.dimension() > 0, "scalar sizes have one mean");
+        std::vector<double> means = detail::vector_sizes(self)->mean;
+        for (double& mean : means) mean *= self.mixture()->mean();
+        return means;
+      });
+}
+
 void bind_constructors(py::class_<Measure>& measure) {
   using Name = const std::string&;
   measure
@@ -164,6 +219,10 @@ void bind_constructors(py::class_<Measure>& measure) {
                   [](const FunctionHandle& H) {
                     return interruptible([&]() -> Measure { return ShotNoise(H.function); });
                   })
+      .def_static("stable",
+                  [](double alpha, double beta, double scale) -> Measure {
+                    return Stable({.alpha = alpha, .beta = beta, .scale = scale});
+                  })
       .def_static("kou", [](double intensity, double p_up, double rate_up, double rate_down) -> Measure {
         return Kou({.intensity = intensity, .p_up = p_up, .rate_up = rate_up, .rate_down = rate_down});
       });
@@ -174,6 +233,7 @@ void bind_constructors(py::class_<Measure>& measure) {
 void bind_measures(py::module_& module) {
   py::class_<Measure> measure(module, "Measure");
   bind_constructors(measure);
+  bind_sizes(module, measure);
   measure
       .def("moment",
            [](const Measure& self, double p) { return interruptible([&] { return self.moment(p); }); })
@@ -195,6 +255,10 @@ void bind_measures(py::module_& module) {
       .def("plus", [](const Measure& self, const Measure& other) { return self + other; })
       .def("times", [](const Measure& self, double factor) { return factor * self; })
       .def_property_readonly("mean", &Measure::mean)
+      .def_property_readonly("dimension", &Measure::dimension)
+      .def_property_readonly("length",
+                             [](const Measure& self) { return self.mixture()->allocation().length(); })
+      .def_property_readonly("can_be_compensated", &detail::can_be_compensated)
       .def_property_readonly("has_gaussian_limit", &detail::has_gaussian_limit)
       .def_property_readonly("is_subordinator", &detail::is_subordinator);
   bind_truncated(module);

@@ -3,8 +3,19 @@
 from ._core import NumericalError
 from ._errors.assumptions.bound import error_bound
 from ._errors.study.result import Study
+from ._measures.compound import CompoundPoisson, Subordinated
 from ._measures.custom import LevyDensity, ShotNoise
-from ._measures.families import CGMY, NIG, Gamma, InverseGaussian, Kou, Merton, TemperedStable, VarianceGamma
+from ._measures.families import (
+    CGMY,
+    NIG,
+    Gamma,
+    InverseGaussian,
+    Kou,
+    Merton,
+    Stable,
+    TemperedStable,
+    VarianceGamma,
+)
 from ._measures.measure import Measure, exp1_inverse
 from ._problems.equations import FBSDE, SDE
 from ._simulation.paths import Paths, Trajectories, Trajectory
@@ -29,6 +40,7 @@ __all__ = [
     "NIG",
     "SDE",
     "AccuracyWarning",
+    "CompoundPoisson",
     "Estimate",
     "Gamma",
     "InverseGaussian",
@@ -44,7 +56,9 @@ __all__ = [
     "ShotNoise",
     "Solution",
     "Spline",
+    "Stable",
     "Study",
+    "Subordinated",
     "Table",
     "TemperedStable",
     "Trajectories",

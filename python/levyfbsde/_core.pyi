@@ -40,8 +40,20 @@ def interpolate(rows: Floats, columns: Floats, values: Floats, kind: str, /) -> 
 
 # Measures
 
+class QuantileTable:
+    pieces: Floats
+    def __init__(self, pieces: Floats, /) -> None: ...
+    @staticmethod
+    def of_atoms(values: Floats, weights: Floats, /) -> QuantileTable: ...
+    @staticmethod
+    def of_function(quantile: Function, /) -> QuantileTable: ...
+
 class Measure:
     mean: float
+    means: list[float]
+    dimension: int
+    length: float
+    can_be_compensated: bool
     has_gaussian_limit: bool
     is_subordinator: bool
     @staticmethod
@@ -60,6 +72,16 @@ class Measure:
     def merton(intensity: float, mean: float, std: float, /) -> Measure: ...
     @staticmethod
     def kou(intensity: float, p_up: float, rate_up: float, rate_down: float, /) -> Measure: ...
+    @staticmethod
+    def stable(alpha: float, beta: float, scale: float, /) -> Measure: ...
+    @staticmethod
+    def compound_poisson(intensity: float, law: QuantileTable, /) -> Measure: ...
+    @staticmethod
+    def independent(intensity: float, laws: Sequence[QuantileTable], /) -> Measure: ...
+    @staticmethod
+    def observed(intensity: float, samples: Floats, /) -> Measure: ...
+    @staticmethod
+    def subordinated(clock: Measure, mean: Floats, cov: Floats, /) -> Measure: ...
     @staticmethod
     def levy_density(density: Function, lo: float, hi: float, /) -> Measure: ...
     @staticmethod
@@ -90,6 +112,7 @@ def exp1_inverse(y: Floats, /) -> Floats: ...
 class ForwardEquation:
     bounded: bool
     constant: bool
+    breaks: list[float]
     def __init__(
         self,
         x0: Sequence[float],
@@ -103,6 +126,13 @@ class ForwardEquation:
         diagonal_jump: bool,
         lower: Sequence[float],
         upper: Sequence[float],
+        domain: Function | None,
+        monitor: Sequence[float],
+        events: Sequence[tuple[Sequence[float], Function]],
+        changes: Sequence[Function],
+        intensity: Function | None,
+        compensated: bool,
+        common_numbers: bool,
     ) -> None: ...
 
 class ForwardSettings:
@@ -136,12 +166,39 @@ class Simulation:
     ) -> None: ...
     def require_room(self, paths: int, /) -> None: ...
     def write(
-        self, first: int, last: int, threads: int, progress: Callable[[float], None] | None, /
+        self,
+        first: int,
+        last: int,
+        threads: int,
+        progress: Callable[[float], None] | None,
+        exit_times: Floats | None = None,
+        /,
     ) -> Floats: ...
     def write_floor(self, threads: int, /) -> Floats: ...
     def trajectories(
         self, threads: int, progress: Callable[[float], None] | None, /
-    ) -> tuple[NDArray[np.int64], Floats, Floats, Floats]: ...
+    ) -> tuple[NDArray[np.int64], Floats, Floats, Floats, Floats]: ...
+
+class Expectation:
+    strip: int
+    cost: float
+    steps: int
+    truncations: list[float]
+    exact: bool
+    warnings: list[str]
+    def __init__(
+        self,
+        equation: ForwardEquation,
+        function: Function,
+        at: Sequence[float],
+        settings: ForwardSettings,
+        levels: Sequence[tuple[int, Sequence[float]]],
+        nodes: Sequence[float],
+        /,
+    ) -> None: ...
+    def moments(
+        self, first: int, last: int, threads: int, progress: Callable[[float], None] | None, /
+    ) -> tuple[Floats, Floats, Floats]: ...
 
 class Problem:
     linear: bool

@@ -3,6 +3,7 @@
 
 #include "levyfbsde/coefficient.hpp"
 #include "levyfbsde/errors.hpp"
+#include "levyfbsde/expectation.hpp"
 #include "levyfbsde/measures.hpp"
 #include "levyfbsde/options.hpp"
 #include "levyfbsde/problems.hpp"

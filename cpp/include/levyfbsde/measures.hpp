@@ -22,6 +22,7 @@ class Mixture;
 enum class Series : std::uint8_t { inverse, rejection, thinning, bondesson, rosinski };
 
 /// The jumps of path i are those from offsets[i] up to offsets[i + 1], in the order of time.
+/// Vector sizes come component by component.
 struct Jumps {
   std::vector<double> times;
   std::vector<double> sizes;
@@ -46,6 +47,8 @@ class Measure {
   [[nodiscard]] double truncation_for(double tol, double p = 2) const;
   /// E L_1 of the textbook process.
   [[nodiscard]] double mean() const;
+  /// The components of a size, or 0 if it is a number. Vector sizes have no `mean` or `exponent`.
+  [[nodiscard]] int dimension() const;
   /// The kept jumps on [0, T].
   [[nodiscard]] Jumps sample(double T, double truncation, std::size_t paths, std::uint64_t seed) const;
 
@@ -131,6 +134,38 @@ struct Kou : Measure {
     double intensity{}, p_up{}, rate_up{}, rate_down{};
   };
   explicit Kou(const Parameters& parameters);
+};
+
+/// `intensity` jumps per unit time, whose sizes are given in one of four ways.
+struct CompoundPoisson : Measure {
+  struct Parameters {
+    double intensity{};
+    std::vector<double> sizes{};                                      ///< equally likely values
+    std::function<double(double u)> quantile{};                       ///< tabulated by the constructor
+    std::vector<std::vector<double>> vector_sizes{};                  ///< a row of samples for each component
+    std::vector<std::function<double(double u)>> vector_quantiles{};  ///< of independent components
+  };
+  explicit CompoundPoisson(const Parameters& parameters);
+};
+
+/// A jump s of the subordinator `clock` gives a normal vector with the mean s `mean` and the covariance s
+/// `cov`.
+struct Subordinated : Measure {
+  struct Parameters {
+    Measure clock;
+    std::vector<double> mean{};
+    std::vector<std::vector<double>> cov{};
+  };
+  explicit Subordinated(const Parameters& parameters);
+};
+
+/// The jumps of the stable process in the parametrisation S1, for 0 < alpha < 2. They have no variance, so
+/// `solve` refuses them.
+struct Stable : Measure {
+  struct Parameters {
+    double alpha{}, beta = 0, scale = 1;
+  };
+  explicit Stable(const Parameters& parameters);
 };
 
 /// Any density with a second moment. It is tabulated by the constructor and never called again.

@@ -46,6 +46,7 @@ class Paths {
   std::vector<double> t;
   std::vector<double> truncation;  ///< one for each measure
   std::vector<std::string> warnings;
+  std::vector<double> exit_time;  ///< for each path, infinite if it stays inside; empty without a domain
 
   /// One component of every path at t[time]. The span lives as long as the paths do.
   [[nodiscard]] std::span<const double> x(std::size_t time, std::size_t component = 0) const&;

@@ -85,7 +85,24 @@ FunctionPtr one_value(const Coefficient<Arguments...>& coefficient, const Call& 
 /// A single value becomes d equal entries.
 Bound with_rows(const Bound& bound, int d) {
   if (bound.extent.rows >= 0) return bound;
-  return {rewire(bound.function, 1 + d, iota(1 + d), d), {.rows = d}};
+  const int inputs = bound.function->inputs();
+  return {rewire(bound.function, inputs, iota(inputs), d), {.rows = d}};
+}
+
+/// lower(function, a size) for each measure, from one function for all of them or one for each.
+template <class Given, class Lower>
+std::vector<FunctionPtr> for_measures(const char* name, std::span<const Given> given,
+                                      const std::vector<Measure>& levy, const Lower& lower) {
+  require(given.size() <= 1 || given.size() == levy.size(), name,
+          " must have one function, or one for each of the ", levy.size(), " measures, got ", given.size());
+  std::vector<FunctionPtr> functions;
+  for (std::size_t j = 0; !given.empty() && j < levy.size(); ++j) {
+    const bool repeats = j > 0 && given.size() == 1 && levy[j].dimension() == levy[j - 1].dimension();
+    functions.push_back(
+        repeats ? functions.back()
+                : lower(given[given.size() > 1 ? j : 0], Point(std::max(levy[j].dimension(), 1), 0.1)));
+  }
+  return functions;
 }
 
 /// An entry for each component.
@@ -98,11 +115,12 @@ Point side_of_bounds(Point side, int d, double otherwise) {
 
 template <class Equation>
 ForwardEquation lower_forward(const Equation& sde, const Point& x0, std::vector<Measure> levy) {
+  if constexpr (std::is_same_v<Equation, SDE>)
+    require(levy.empty() || levy[0].dimension() <= 1, "levy has vector sizes, which need a VectorSDE");
   // Before any coefficient is called there.
   require(!x0.empty(), "x0 must have at least one component, got none");
   for (const double x : x0) require(std::isfinite(x), "x0 must be finite, got ", x);
   const auto d = static_cast<int>(x0.size());
-  const auto k = static_cast<int>(levy.size());
   const auto bound = [&](const auto& coefficient, const char* name) {
     return with_rows(bind_given(coefficient, make_call(name, {{0}, x0})), d);
   };
@@ -113,20 +131,43 @@ ForwardEquation lower_forward(const Equation& sde, const Point& x0, std::vector<
   const bool diagonal = diffusion.extent == entries;
   require_extent(diffusion.extent.rows == d && diffusion.extent.columns != 0, diffusion,
                  text(d, " entries for a diagonal matrix, or ", d, " rows of m for m Brownian motions"));
-  const Bound jump = bound(sde.jump, "jump");
-  const bool flat = k <= 1 || k == d;
-  require_extent(
-      k == 0 || jump.extent == Extent{d, k} || (flat && jump.extent == entries), jump,
-      text(flat ? text(d, " entries, or ") : "", d, " rows of ", k, ", an entry for each measure"));
   ForwardEquation equation{x0,
                            sde.T,
                            drift.function,
                            diffusion.function,
-                           jump.function,
+                           nullptr,
                            std::move(levy),
                            diagonal ? d : diffusion.extent.columns,
-                           diagonal,
-                           k == d && jump.extent == entries};
+                           diagonal};
+  if (sde.jump.maps().empty()) {
+    const int k = equation.size_components();
+    const Bound jump = bound(sde.jump, "jump");
+    const bool flat = k <= 1 || k == d;
+    require_extent(
+        k == 0 || jump.extent == Extent{d, k} || (flat && jump.extent == entries), jump,
+        text(flat ? text(d, " entries, or ") : "", d, " rows of ", k, ", an entry for each measure"));
+    equation.jump = jump.function;
+    equation.diagonal_jump = k == d && jump.extent == entries;
+  }
+  require(sde.jump.maps().empty() || !equation.levy.empty(),
+          "a jump of (t, x, e) needs levy; give a measure");
+  equation.changes =
+      for_measures("jump", std::span(sde.jump.maps()), equation.levy, [&](const auto& map, const Point& e) {
+        const Bound change = with_rows(bind_given(map, make_call("jump", {{0}, x0, e})), d);
+        require_extent(change.extent == entries, change, text(d, " entries, the change of each component"));
+        return change.function;
+      });
+  if (sde.domain) equation.domain = sde.domain.bind(make_call("domain", {{0}, x0})).function;
+  if (sde.intensity) equation.intensity = sde.intensity.bind(make_call("intensity", {{0}, x0})).function;
+  for (const auto& [times, function] : sde.events) {
+    const Bound event =
+        bind_given(function, make_call(text("events[", equation.events.size(), "]"), {{0}, x0}));
+    require_extent(event.function->outputs() == d, event,
+                   text(d, " entries, the new value of each component"));
+    equation.events.push_back({times, event.function});
+  }
+  equation.monitor = sde.monitor;
+  equation.compensated = sde.compensated;
   equation.lower = side_of_bounds(Point{sde.bounds.lower}, d, Bounds{}.lower);
   equation.upper = side_of_bounds(Point{sde.bounds.upper}, d, Bounds{}.upper);
   equation.validate();
@@ -154,9 +195,9 @@ bool reads_from(const Function& function, int first, const Point& point) {
 }
 
 /// A `scalar` driver takes a gamma even without jumps. Without rho it gets zeros.
-template <class Equation>
+template <class Equation, class Integrand>
 BackwardEquation lower_backward(const Equation& problem, std::span<const Coefficient<double>> rho,
-                                bool scalar) {
+                                std::span<const Integrand> integrand, bool scalar) {
   BackwardEquation equation{lower(problem.forward), {}, {}, {}, {}, problem.exercise};
   const ForwardEquation& forward = equation.forward;
   const Point& x0 = forward.x0;
@@ -165,16 +206,21 @@ BackwardEquation lower_backward(const Equation& problem, std::span<const Coeffic
   equation.terminal = one_value(problem.terminal, make_call("terminal", {x0}));
   equation.obstacle = one_value(problem.obstacle, make_call("obstacle", {{0}, x0}));
 
-  require(rho.size() <= 1 || rho.size() == k, "rho must have one function, or one for each of the ", k,
-          " measures, got ", rho.size());
-  for (const auto& weight : rho) equation.rho.push_back(one_value(weight, make_call("rho", {{0.1}})));
-  if (!rho.empty()) equation.rho.resize(k, FunctionPtr(equation.rho.front()));
+  equation.boundary = one_value(problem.boundary, make_call("boundary", {{0}, x0}));
+  equation.rho = for_measures("rho", rho, forward.levy, [](const auto& weight, const Point& e) {
+    require(e.size() == 1, "rho takes a number, but levy has vector sizes; give an integrand in its place");
+    return one_value(weight, make_call("rho", {e}));
+  });
+  equation.integrand =
+      for_measures("integrand", integrand, forward.levy, [&](const auto& function, const Point& e) {
+        return one_value(function, make_call("integrand", {{0}, x0, {0.1}, e}));
+      });
 
   const Call call = make_call("driver", {{0}, x0, {1}, Point(forward.brownians, 0.5), Point(scalar ? 1 : k)});
   if (const FunctionPtr driver = one_value(problem.driver, call)) {
     const int first_gamma = call.starts[4];
     std::vector<int> sources = iota(driver->inputs());
-    if (equation.rho.empty()) {
+    if (equation.rho.empty() && equation.integrand.empty()) {
       require(k == 0 || !reads_from(*driver, first_gamma, call.point),
               "driver reads gamma, but rho is missing: give a weight such as min(abs(e), 1)");
       std::fill(sources.begin() + first_gamma, sources.end(), -1);
@@ -193,10 +239,13 @@ ForwardEquation lower(const SDE& sde) {
 ForwardEquation lower(const VectorSDE& sde) { return lower_forward(sde, sde.x0, sde.levy); }
 
 BackwardEquation lower(const FBSDE& problem) {
-  return lower_backward(problem, {&problem.rho, problem.rho ? 1U : 0U}, true);
+  return lower_backward(problem, {&problem.rho, problem.rho ? 1U : 0U},
+                        std::span(&problem.integrand, problem.integrand ? 1U : 0U), true);
 }
 
-BackwardEquation lower(const VectorFBSDE& problem) { return lower_backward(problem, problem.rho, false); }
+BackwardEquation lower(const VectorFBSDE& problem) {
+  return lower_backward(problem, problem.rho, std::span(problem.integrand), false);
+}
 
 FunctionPtr lower_features(const Coefficient<Vector>& features, const std::vector<double>& x0) {
   if (!features) return nullptr;

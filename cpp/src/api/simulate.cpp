@@ -23,8 +23,10 @@ struct ForwardVerbs {
     paths.times_ = paths.t.size();
     paths.paths_ = options.paths;
     auto states = allocate(sizeof(double) * paths.dimension_ * paths.times_ * paths.paths_);
+    paths.exit_time.resize(simulation.stops() ? options.paths : 0);
     meter.total = static_cast<double>(options.paths) * static_cast<double>(simulation.steps());
-    simulation.write(0, options.paths, static_cast<double*>(states.get()), meter.control);
+    simulation.write(0, options.paths, static_cast<double*>(states.get()), paths.exit_time.data(),
+                     meter.control);
     paths.states_ = std::move(states);
     meter.finish();
     return paths;

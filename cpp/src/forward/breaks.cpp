@@ -298,10 +298,14 @@ std::vector<double> find_breaks(const std::vector<FunctionPtr>& functions, const
 }
 
 std::vector<double> settle_breaks(ForwardEquation& equation) {
-  Breaks breaks = settle(equation.drift, equation);
-  breaks = joined(std::move(breaks), settle(equation.diffusion, equation), equation.horizon);
-  return equation.levy.empty() ? breaks
-                               : joined(std::move(breaks), settle(equation.jump, equation), equation.horizon);
+  std::vector<FunctionPtr*> functions{&equation.drift, &equation.diffusion, &equation.intensity};
+  if (!equation.levy.empty()) functions.push_back(&equation.jump);
+  if (equation.monitor.empty()) functions.push_back(&equation.domain);
+  for (FunctionPtr& change : equation.changes) functions.push_back(&change);
+  Breaks breaks;
+  for (FunctionPtr* function : functions)
+    breaks = joined(std::move(breaks), settle(*function, equation), equation.horizon);
+  return breaks;
 }
 
 std::vector<double> settle_breaks(BackwardEquation& equation, const std::vector<double>& forward_breaks) {

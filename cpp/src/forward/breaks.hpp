@@ -15,9 +15,9 @@ namespace levyfbsde::detail {
 /// function with more steps than that gives none.
 std::vector<double> find_breaks(const std::vector<FunctionPtr>& functions, const ForwardEquation& equation);
 
-/// The breaks of b, a and h. A coefficient that has one is replaced by itself at t + 2e-12 T, so that a step
-/// which starts at a break reads the value after it, however the comparison is written and the grid is
-/// rounded. The value before a break is that at t - 1e-11 T.
+/// The breaks of the coefficients, the intensity and a watched domain. One that has any is replaced by itself
+/// at t + 2e-12 T, so that a step which starts at a break reads the value after it, however the comparison is
+/// written and the grid is rounded. The value before a break is that at t - 1e-11 T.
 std::vector<double> settle_breaks(ForwardEquation& equation);
 
 /// The same for the driver. The result also holds `forward_breaks`, and the breaks of an obstacle that

@@ -48,7 +48,9 @@ class Builder {
       : d_(equation.dimension()),
         m_(equation.brownians),
         members_(d_ + m_ + equation.measures()),
-        functions_{equation.drift, equation.diffusion, equation.levy.empty() ? nullptr : equation.jump},
+        functions_{equation.drift, equation.diffusion,
+                   equation.levy.empty() || equation.has_general_jumps() ? nullptr : equation.jump},
+        terms_(equation.has_general_jumps() ? jump_terms(equation) : std::vector<JumpTerm>()),
         graph_(1 + d_),
         partition_(members_) {
     collect(0, [](int output) { return std::pair(output, kNone); });
@@ -75,6 +77,10 @@ class Builder {
     }
     std::vector<std::vector<Found>> entries(result.size());
     for (const Found& found : found_) entries[numbers[partition_.find(found.row)]].push_back(found);
+    for (Block& block : result) {
+      for (std::size_t j = 0; !terms_.empty() && j < block.measures.size(); ++j)
+        block.general.push_back(terms_[block.measures[j]].within(block.components, local_));
+    }
     std::vector<Block> factored = result;
     for (std::size_t i = 0; i < result.size(); ++i) {
       assemble(result[i], entries[i], false);
@@ -109,6 +115,11 @@ class Builder {
       if (found.noise != kNone) partition_.join(found.row, found.noise);
       if (found.node != kNone) roots.push_back(found.node);
       split = split && found.node != kNone;  // what an untraced function reads is unknown
+    }
+    for (int member = d_ + m_; const JumpTerm& term : terms_) {
+      for (const int i : term.moved) partition_.join(i, member);
+      for (const int i : term.moved.empty() ? term.moved : term.reads()) partition_.join(i, member);
+      ++member;
     }
     for (int i = 1; !split && i < d_; ++i) partition_.join(0, i);
     const auto uses = graph_.uses(roots);
@@ -186,19 +197,44 @@ class Builder {
       block.functions.push_back(compile("coefficients", std::move(own)));
     }
     block.reads_time = std::ranges::any_of(block.functions, [](const FunctionPtr& f) { return f->reads(0); });
+    for (const JumpTerm& term : block.general)
+      block.reads_time |= term.change->reads(0) || (term.intensity && term.intensity->reads(0));
   }
 
   int d_;
   int m_;
   int members_;
   std::array<FunctionPtr, 3> functions_;
+  std::vector<JumpTerm> terms_;
   Graph graph_;
   Partition partition_;
   std::vector<Found> found_;
   std::vector<int> local_;
 };
 
+FunctionPtr least_of(const FunctionPtr& function) {
+  Composer composer(function->inputs());
+  const Expressions values = composer.call(function, composer.inputs(function->inputs()));
+  Expression least = values[0];
+  for (std::size_t j = 1; j < values.size(); ++j) least = min(least, values[j]);
+  return composer.compile(function->name(), {least});
+}
+
+bool has_dear_functions(const ForwardEquation& equation) {
+  std::vector<FunctionPtr> all = equation.changes;
+  all.insert(all.end(), {equation.drift, equation.diffusion, equation.levy.empty() ? nullptr : equation.jump,
+                         equation.domain, equation.intensity});
+  for (const ScheduledEvent& event : equation.events) all.push_back(event.function);
+  return std::ranges::any_of(all, [](const FunctionPtr& f) { return f && f->wants_wide_tiles(); });
+}
+
 }  // namespace
+
+bool Block::constant() const {
+  return functions.empty() && !reads_time && std::ranges::all_of(general, [](const JumpTerm& term) {
+           return !term.intensity && term.reads().empty();
+         });
+}
 
 std::vector<Interval> Block::ranges() const {
   std::vector<Interval> result{{.lower = 0}};
@@ -228,16 +264,22 @@ Composed Block::compose(Composer& composer) const {
 
 bool Dynamics::bounded() const { return std::ranges::any_of(bounds, &Interval::bounded); }
 
-bool Dynamics::constant() const { return std::ranges::all_of(blocks, &Block::constant); }
+bool Dynamics::constant() const { return !watched() && std::ranges::all_of(blocks, &Block::constant); }
 
 Dynamics::Dynamics(ForwardEquation equation, bool split)
     : equation(std::move(equation)),
       discretisations(std::make_shared<decltype(discretisations)::element_type>()) {
   this->equation.validate();
   breaks = settle_breaks(this->equation);
-  std::tie(blocks, factored) = Builder(this->equation).blocks(split);
-  for (const FunctionPtr& function : blocks.front().functions)
-    wants_wide_tiles |= function->wants_wide_tiles();
+  schedule = Schedule(this->equation);
+  for (const auto& [time, event] : schedule.all()) {
+    if (time < this->equation.horizon * (1 - 1e-12)) breaks.push_back(time);
+  }
+  std::ranges::sort(breaks);
+  breaks.erase(std::unique(breaks.begin(), breaks.end()), breaks.end());
+  if (this->equation.domain) clearance = least_of(this->equation.domain);
+  std::tie(blocks, factored) = Builder(this->equation).blocks(split && !clearance && schedule.all().empty());
+  wants_wide_tiles = has_dear_functions(this->equation);
   bounds.resize(this->equation.dimension());
   proportional.resize(bounds.size());
   for (std::size_t b = 0; b < blocks.size(); ++b) {

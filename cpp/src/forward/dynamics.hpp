@@ -7,6 +7,8 @@
 #include <string>
 #include <vector>
 
+#include "forward/jump_term.hpp"
+#include "forward/schedule.hpp"
 #include "functions/expression.hpp"
 #include "functions/interval.hpp"
 #include "levyfbsde/detail/equations.hpp"
@@ -46,13 +48,16 @@ struct Block {
   std::vector<Entry> drift;
   std::vector<Entry> diffusion;
   std::vector<Entry> jump;
+  /// By measure, in place of `jump`, unless the jumps have the paper's form.
+  std::vector<JumpTerm> general;
   std::vector<FunctionPtr>
       functions;                   // of (t, the block's components); their outputs are the sources in turn
   std::vector<std::string> names;  // of the coefficient behind each source
   bool reads_time = false;
   std::vector<Support> supports;  // by component
 
-  [[nodiscard]] bool constant() const { return functions.empty(); }
+  /// Whether nothing that moves it reads t or x.
+  [[nodiscard]] bool constant() const;
   [[nodiscard]] int dimension() const { return static_cast<int>(components.size()); }
   [[nodiscard]] bool keeps_sign(int i) const { return supports[i].proportional; }
   /// Of the composer's first inputs, which stand for t and the components, within the bounds.
@@ -71,7 +76,7 @@ struct Discretisation;
 
 /// The forward equation, compiled: b, a and h share their common parts and have lost their zeros.
 struct Dynamics {
-  /// With `split` false all components form one block.
+  /// With `split` false all components form one block, as they do under a domain or events.
   explicit Dynamics(ForwardEquation equation, bool split = true);
 
   ForwardEquation equation;
@@ -84,16 +89,26 @@ struct Dynamics {
   std::vector<Interval> bounds;
   /// For each component, whether it moves in proportion to itself, so that only a jump can change its sign.
   std::vector<bool> proportional;
-  /// The times at which b, a or h steps.
+  /// The times at which a function steps, and those of the schedule.
   std::vector<double> breaks;
+  Schedule schedule;
+  FunctionPtr clearance;  // the least of the domain's values, if there is a domain
   /// Says so if the process would cross a declared bound.
   std::optional<std::string> warning;
   /// Kept by `discretise`.
   std::shared_ptr<Memo<std::vector<double>, Discretisation>> discretisations;
 
   [[nodiscard]] bool bounded() const;
-  /// Whether b, a and h are constant, so that any step is exact.
+  /// Whether any step is exact: b, a and h are constant, and no domain is watched between the nodes.
   [[nodiscard]] bool constant() const;
+  /// Whether there is a domain that is looked at all the time.
+  [[nodiscard]] bool watched() const { return equation.domain && equation.monitor.empty(); }
+  /// Whether a level's jumps may end substeps. An intensity and a watched domain need that on either grid.
+  [[nodiscard]] bool follows_jumps(bool adapted) const { return adapted || watched() || equation.intensity; }
+  /// Whether they do in a block: where its steps are exact they need not.
+  [[nodiscard]] bool needs_nodes(const Block& block, bool adapted) const {
+    return follows_jumps(adapted) && !block.measures.empty() && (!block.constant() || bounded() || watched());
+  }
 };
 
 }  // namespace levyfbsde::detail

@@ -18,15 +18,20 @@ std::vector<Channel> make_channels(const Dynamics& dynamics, const std::vector<c
     Channel& channel = channels.emplace_back();
     channel.gaussians = static_cast<int>(block.brownians.size());
     channel.adapted =
-        level.adapted && !block.measures.empty() && (all_nodes || !block.constant() || dynamics.bounded());
+        dynamics.needs_nodes(block, level.adapted) || (all_nodes && level.adapted && !block.measures.empty());
+    channel.marked = channel.thinned = dynamics.equation.intensity && !block.measures.empty();
     for (const int j : block.measures) {
+      const Measure& measure = dynamics.equation.levy[j];
       channel.series.push_back(level.measures[j].series.get());
-      channel.gaussians += level.measures[j].gaussian ? 1 : 0;
+      if (level.measures[j].exact) channel.exact.emplace_back(channel.gaussians, &measure);
+      channel.gaussians += level.measures[j].stand_ins();
+      channel.marked = channel.marked || measure.dimension() > 0;
     }
   }
   for (const Level* one : levels) {
     if (is_plain_euler(dynamics, *one)) continue;
-    const std::vector<BlockScheme>& schemes = discretise(dynamics, *one).blocks;
+    const auto& [schemes, passage] = discretise(dynamics, *one);
+    if (passage && passage->noisy) channels[0].exponentials = passage->sides;
     for (std::size_t c = 0; c < channels.size(); ++c) {
       channels[c].gaussians = std::max(channels[c].gaussians, schemes[c].brownians);
       channels[c].timed = true;
@@ -62,6 +67,10 @@ class Shift final : public Listener {
     stepper_.on_round(channel, moved);
   }
 
+  void raise_bounds(std::size_t channel, const Round& round, double* const* bounds) override {
+    stepper_.raise_bounds(channel, round, bounds);
+  }
+
   const double* const* drifts = nullptr;
 
  private:
@@ -81,7 +90,8 @@ bool thins(const std::vector<const Level*>& levels) {
             " steps does not nest in one of ", finest.steps());
     for (std::size_t j = 0; j < finest.measures.size(); ++j) {
       require(level->measures[j].truncation <= finest.measures[j].truncation &&
-                  level->measures[j].gaussian == finest.measures[j].gaussian,
+                  level->measures[j].gaussian == finest.measures[j].gaussian &&
+                  level->measures[j].exact == finest.measures[j].exact,
               "coupled levels must be cuts of the first level's series");
       result = result || level->measures[j].truncation < finest.measures[j].truncation;
     }
@@ -109,6 +119,9 @@ Ensemble::Ensemble(const Dynamics& dynamics, const std::vector<const Level*>& le
           std::make_unique<SplittingStepper>(dynamics, *level, *levels.front(), channels_, tiling.tile));
     }
     listen(*steppers_.back());
+    steppers_.back()->on_stop = [this](std::size_t path) {
+      if (++stops_[path] == levels_.size() && !dynamics_.equation.common_numbers) noise_.drop(path);
+    };
   }
 }
 
@@ -121,30 +134,49 @@ void Ensemble::shift(std::size_t level, const double* const* rows) {
   listeners_[level] = shifts_[level].get();
 }
 
-void Ensemble::start(StreamKey key, Tile tile) {
+void Ensemble::start(StreamKey key, Tile tile, const double* states, std::size_t stride) {
   n_ = tile.n;
   noise_.start(key, tile);
-  for (const auto& stepper : steppers_) stepper->start(tile.n);
+  for (const auto& stepper : steppers_) {
+    stepper->start(tile.n);
+    for (int i = 0; states != nullptr && i < dynamics_.equation.dimension(); ++i)
+      std::copy_n(states + (i * stride), tile.n, stepper->x()[i]);
+  }
+  begin();
+}
+
+void Ensemble::rewind() {
+  if (dynamics_.equation.domain) noise_.resume();
+  begin();
+}
+
+void Ensemble::begin() {
+  stops_.assign(dynamics_.equation.domain ? n_ : 0, 0);
+  for (const auto& stepper : steppers_) stepper->begin();
 }
 
 void Ensemble::draw(std::size_t k) {
   for (std::size_t level = 1; level < levels_.size(); ++level) {
     const double* own = &levels_[level]->grid[k / ratio(level)];
-    steppers_[level]->middle = (own[0] + own[1]) / 2;
+    steppers_[level]->step_start = own[0];
+    steppers_[level]->step_end = own[1];
   }
   const Times& grid = levels_.front()->grid;
   for (std::size_t block = 0; block < channels_.size(); ++block) draw(block, grid[k], grid[k + 1]);
 }
 
 void Ensemble::draw(std::size_t block, double start, double end) {
-  steppers_[0]->middle = (start + end) / 2;
+  steppers_[0]->step_start = start;
+  steppers_[0]->step_end = end;
   noise_.advance(block, start, end, listeners_);
+  steppers_[0]->finish_step(block);
   checkpoint(static_cast<double>(n_) / static_cast<double>(channels_.size()));
 }
 
 void Ensemble::finish(std::size_t k) {
   for (std::size_t level = 1; level < levels_.size(); ++level) {
-    if ((k + 1) % ratio(level) == 0) steppers_[level]->finish_step(levels_.front()->grid[k + 1]);
+    for (std::size_t block = 0; (k + 1) % ratio(level) == 0 && block < channels_.size(); ++block)
+      steppers_[level]->finish_step(block);
   }
 }
 

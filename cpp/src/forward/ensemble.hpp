@@ -30,8 +30,10 @@ class Ensemble {
   /// round. Null ends that.
   void shift(std::size_t level, const double* const* rows);
 
-  /// Starts every level at x0.
-  void start(StreamKey key, Tile tile);
+  /// Starts every level at x0, or at states[component * stride + path], with what happens at time 0.
+  void start(StreamKey key, Tile tile, const double* states = nullptr, std::size_t stride = 0);
+  /// Takes the present states as those before time 0, so that stopped paths run again.
+  void rewind();
   /// Takes step k of the finest grid, and then `finish`es it.
   void advance(std::size_t k) { draw(k), finish(k); }
   void draw(std::size_t k);
@@ -48,6 +50,8 @@ class Ensemble {
   }
 
  private:
+  void begin();
+
   const Dynamics& dynamics_;
   std::size_t width_;
   std::vector<const Level*> levels_;
@@ -56,6 +60,7 @@ class Ensemble {
   std::vector<std::unique_ptr<Stepper>> steppers_;
   std::vector<std::unique_ptr<Listener>> shifts_;  // by level
   std::vector<Listener*> listeners_;               // each level, and then the others
+  std::vector<std::size_t> stops_;                 // for each path, the levels on which it has stopped
   std::size_t n_ = 0;
 };
 

@@ -1,11 +1,48 @@
-#include "levyfbsde/detail/equations.hpp"
+#include "forward/equations.hpp"
 
+#include <algorithm>
 #include <cmath>
 
+#include "measures/truncated.hpp"
 #include "runtime/require.hpp"
 
 namespace levyfbsde::detail {
 namespace {
+
+void require_jumps(const ForwardEquation& equation) {
+  const int d = equation.dimension();
+  const int k = equation.measures();
+  require(k > 0 || (!equation.intensity && equation.changes.empty()),
+          equation.intensity ? "intensity" : "a jump of (t, x, e)",
+          " needs levy; give a measure, such as CompoundPoisson(1, 1) for jumps of size 1");
+  if (k == 0) return;
+  if (equation.changes.empty()) {
+    const int columns = equation.size_components();
+    require(!equation.diagonal_jump || columns == d, "a diagonal jump needs ", d, " measures in levy, got ",
+            columns);
+    require_shape("jump", equation.jump, 1 + d, equation.diagonal_jump ? d : d * columns);
+  }
+  require(equation.changes.empty() || std::ssize(equation.changes) == k,
+          "jump must have a function of (t, x, e) for each of the ", k, " measures, got ",
+          equation.changes.size());
+  if (equation.intensity)
+    require_shape("intensity", equation.intensity, 1 + d, equation.intensity->outputs() == 1 ? 1 : k);
+  for (int j = 0; j < k; ++j) {
+    const Measure& measure = equation.levy[j];
+    if (!equation.changes.empty())
+      require_shape("jump", equation.changes[j], 1 + d + std::max(measure.dimension(), 1), d);
+    if (j > 0 && identity(measure) == identity(equation.levy[j - 1])) continue;
+    const std::string name = k > 1 ? text("levy[", j, "]") : "levy";
+    require(equation.compensated || has_finite_variation(measure),
+            "compensated=False needs jumps of finite variation, but the small jumps of ", name,
+            " have no sum; leave them compensated");
+    require(!equation.compensated || !equation.changes.empty() || can_be_compensated(measure),
+            "the sizes of ", name,
+            " have no mean, so their jumps cannot be compensated; set compensated=False");
+  }
+}
+
+}  // namespace
 
 void require_shape(const char* name, const FunctionPtr& function, int inputs, int outputs) {
   require(function != nullptr, name, " is missing");
@@ -13,7 +50,20 @@ void require_shape(const char* name, const FunctionPtr& function, int inputs, in
           " values to ", outputs, ", but maps ", function->inputs(), " to ", function->outputs());
 }
 
-}  // namespace
+void require_times(const char* name, const std::vector<double>& times, double horizon) {
+  for (const double t : times)
+    require(t >= 0 && t <= horizon * (1 + 1e-12), name, " must lie within [0, ", horizon, "], got ", t);
+}
+
+int ForwardEquation::size_components() const {
+  int count = 0;
+  for (const Measure& measure : levy) count += std::max(measure.dimension(), 1);
+  return count;
+}
+
+bool ForwardEquation::has_general_jumps() const {
+  return !changes.empty() || intensity || std::ranges::any_of(levy, &Measure::dimension);
+}
 
 void ForwardEquation::validate() const {
   const int d = dimension();
@@ -31,25 +81,13 @@ void ForwardEquation::validate() const {
     require(lower[i] <= x0[i] && x0[i] <= upper[i], d > 1 ? text("x0[", i, "]") : "x0", " = ", x0[i],
             " lies outside bounds = (", lower[i], ", ", upper[i], "); move it inside, or widen them");
   }
-  if (levy.empty()) return;
-  require(!diagonal_jump || measures() == d, "a diagonal jump needs ", d, " measures in levy, got ",
-          measures());
-  require_shape("jump", jump, 1 + d, diagonal_jump ? d : d * measures());
-}
-
-void BackwardEquation::validate() const {
-  forward.validate();
-  const int d = forward.dimension();
-  const int first_gamma = 2 + d + forward.brownians;
-  require_shape("terminal", terminal, d, 1);
-  if (driver) require_shape("driver", driver, first_gamma + forward.measures(), 1);
-  require(rho.empty() || rho.size() == forward.levy.size(), "rho must have one function for each of the ",
-          forward.measures(), " measures, got ", rho.size());
-  for (const FunctionPtr& function : rho) require_shape("rho", function, 1, 1);
-  if (obstacle) require_shape("obstacle", obstacle, 1 + d, 1);
-  require(obstacle || exercise.empty(), "exercise needs an obstacle; give one or leave exercise out");
-  for (const double t : exercise) {
-    require(t >= 0 && t <= forward.horizon, "exercise must lie within [0, ", forward.horizon, "], got ", t);
+  require_jumps(*this);
+  require(domain || monitor.empty(), "monitor needs a domain; give one, or leave monitor out");
+  if (domain) require_shape("domain", domain, 1 + d, std::max(domain->outputs(), 1));
+  require_times("monitor", monitor, horizon);
+  for (const ScheduledEvent& event : events) {
+    require_shape("the function of an event", event.function, 1 + d, d);
+    require_times("the times of events", event.times, horizon);
   }
 }
 

@@ -41,10 +41,10 @@ EulerStepper::Plan EulerStepper::make_plan(const Block& block, const Level& leve
     return level.measures[block.measures[entry.column]];
   };
   for (const Entry& entry : block.drift) add(entry, 0, 1);
-  for (const Entry& entry : block.jump) add(entry, 0, -measure(entry).series->compensator());
+  for (const Entry& entry : block.jump) add(entry, 0, measure(entry).drift);
   for (const Entry& entry : block.diffusion) add(entry, 1 + entry.column, 1);
   for (const Entry& entry : block.jump) {
-    if (measure(entry).gaussian) add(entry, small_columns[entry.column], std::sqrt(measure(entry).discarded));
+    if (measure(entry).gaussian) add(entry, small_columns[entry.column], measure(entry).root[0][0]);
   }
   plan.loadings.resize(block.components.size() * block.measures.size());
   for (const Entry& entry : block.jump) {
@@ -85,7 +85,7 @@ EulerStepper::EulerStepper(const Dynamics& dynamics, const Level& level, const L
   states_ = Rows(d + components, width);
   x_.assign(states_.from(), states_.from(d));
   next_.assign(states_.from(d), states_.from(states_.size()));
-  gathered_ = Rows(2 * components, width);
+  gathered_ = Rows(components, width);
   sources_ = Rows(sources, width);
   own_columns_ = Rows(2 * columns, width);  // first the sums of jumps, which are zero between rounds
   columns_.resize(columns);
@@ -113,13 +113,9 @@ void EulerStepper::on_round(std::size_t channel, const Round& round) {
   std::copy_n(round.increments, plan.first_jump, columns_.begin());
   if (plan.adapted) return take_round(plan, round);
   const std::size_t measures = plan.cuts.size();
-  const std::size_t d = plan.rows.size();
   std::copy_n(own_columns_.from(), measures, columns_.begin() + plan.first_jump);
   evaluate(plan, round.n, nullptr, &round, columns_.size());
-  if (observer) {
-    for (std::size_t i = 0; i < d; ++i) add_up(plan, i, plan.first_jump, gathered_[d + i], round.n);
-    observer(round, gathered_.from(d), next_.data());
-  }
+  if (observer) observe(plan, round);
   commit(plan, round.n, nullptr);
   for (std::size_t j = 0; j < measures; ++j) fill(own_columns_[j], round.n, 0);
 }
@@ -129,16 +125,19 @@ void EulerStepper::on_round(std::size_t channel, const Round& round) {
 void EulerStepper::take_round(const Plan& plan, const Round& round) {
   evaluate(plan, round.n, round.path, &round, plan.first_jump);
   land_jumps(plan, round);
-  if (observer) {
-    const std::size_t d = plan.rows.size();
-    for (std::size_t i = 0; i < d; ++i) {
-      std::copy_n(next_[i], round.n, gathered_[d + i]);
-      for (std::size_t j = 0; j < round.jumps.count; ++j)
-        gathered_[d + i][round.jumping[j]] = gathered_[i][j];
-    }
-    observer(round, next_.data(), gathered_.from(d));
-  }
+  if (observer) observe(plan, round);
   commit(plan, round.n, round.path);
+}
+
+void EulerStepper::observe(const Plan& plan, const Round& round) {
+  for (std::size_t j = 0; j < round.jumps.count; ++j) {
+    const double t = round.end - round.left_after[j];
+    observer(round.jumps.path[j], t, next_.data(), round.jumping[j]);
+    observer(round.jumps.path[j], t, gathered_.from(), j);
+  }
+  if (plan.adapted || plan.cuts.empty()) return;
+  for (std::size_t i = 0; i < plan.rows.size(); ++i) add_up(plan, i, plan.first_jump, gathered_[i], round.n);
+  for (std::size_t p = 0; p < round.n; ++p) observer(p, round.end, gathered_.from(), p);
 }
 
 void EulerStepper::land_jumps(const Plan& plan, const Round& round) {
@@ -201,15 +200,14 @@ void EulerStepper::merge(Plan& plan, const Round& round) {
   commit(plan, count, paths);
 }
 
-void EulerStepper::finish_step(double t) {
-  for (const Plan& plan : plans_) {
-    if (!plan.merges) continue;
-    fill(times_[kEnd], n_, t);
-    std::copy_n(plan.pending.from(), plan.pending.size(), columns_.begin());
-    evaluate(plan, n_, nullptr, nullptr, columns_.size());
-    commit(plan, n_, nullptr);
-    for (std::size_t c = 0; c < plan.pending.size(); ++c) fill(plan.pending[c], n_, 0);
-  }
+void EulerStepper::finish_step(std::size_t block) {
+  const Plan& plan = plans_[block];
+  if (!plan.merges) return;
+  fill(times_[kEnd], n_, step_end);
+  std::copy_n(plan.pending.from(), plan.pending.size(), columns_.begin());
+  evaluate(plan, n_, nullptr, nullptr, columns_.size());
+  commit(plan, n_, nullptr);
+  for (std::size_t c = 0; c < plan.pending.size(); ++c) fill(plan.pending[c], n_, 0);
 }
 
 /// The time at which each substep starts. Merged substeps have no round.

@@ -20,7 +20,7 @@ class EulerStepper final : public Stepper {
   void start(std::size_t n) override;
   void on_jumps(std::size_t channel, const Jumps& jumps) override;
   void on_round(std::size_t channel, const Round& round) override;
-  void finish_step(double t) override;
+  void finish_step(std::size_t block) override;
 
  private:
   /// column * (factor * source + offset), or column * factor if there is no source, to be added to a
@@ -48,6 +48,7 @@ class EulerStepper final : public Stepper {
   static Plan make_plan(const Block& block, const Level& level);
   void merge(Plan& plan, const Round& round);
   void take_round(const Plan& plan, const Round& round);
+  void observe(const Plan& plan, const Round& round);
   void land_jumps(const Plan& plan, const Round& round);
   void evaluate(const Plan& plan, std::size_t n, const int* paths, const Round* round, std::size_t columns);
   void commit(const Plan& plan, std::size_t n, const int* paths);
@@ -59,7 +60,7 @@ class EulerStepper final : public Stepper {
   std::size_t n_ = 0;
   Rows states_;
   std::vector<double*> next_;
-  Rows gathered_;  // the states of the listed paths, and then rows for the observer
+  Rows gathered_;  // the states of the listed paths
   Rows sources_;
   Rows own_columns_;
   Rows times_;  // of the start of the substeps, and of their ends where they are merged

@@ -7,6 +7,8 @@
 #include <set>
 #include <utility>
 
+#include "measures/mixture.hpp"
+#include "measures/vector_sizes.hpp"
 #include "runtime/require.hpp"
 
 namespace levyfbsde::detail {
@@ -52,10 +54,20 @@ std::vector<TruncatedMeasure> truncate_measures(const ForwardEquation& equation,
     TruncatedMeasure& cut = known[{identity(measure), n}];
     if (!cut.series) {
       cut = {truncate(measure, n), n, measure.discarded(n), replaces_small_jumps(measure, small_jumps)};
+      const Mixture& mixture = *measure.mixture();
+      cut.drift =
+          equation.compensated ? -cut.series->compensator() : mixture.signed_moment(1, Part::discarded, n);
+      const auto discarded = [&](double p) { return mixture.term_moment(p, Part::discarded, n); };
+      cut.root = mixture.sizes() ? mixture.sizes()->stand_in(discarded) : Matrix{{std::sqrt(cut.discarded)}};
     }
     measures.push_back(cut);
   }
   return measures;
+}
+
+TruncatedMeasure exact_measure(const ForwardEquation& equation, int measure, double truncation) {
+  const Measure& whole = equation.levy[measure];
+  return {truncate(whole, 0), truncation, 0, true, equation.compensated ? -whole.mean() : 0, {{1}}, true};
 }
 
 void require_feasible(const Level& level, double paths) { require_feasible(level, paths, level.steps()); }
@@ -81,7 +93,8 @@ std::optional<std::string> lost_variance(const ForwardEquation& equation,
   for (std::size_t j = 0; j < measures.size(); ++j) {
     if (measures[j].gaussian || measures[j].discarded == 0) continue;
     if (!seen.insert(measures[j].series.get()).second) continue;
-    if (const double share = measures[j].discarded / equation.levy[j].moment(2); share > kMaterial) {
+    if (const double share = measures[j].discarded / typical_variance(equation.levy[j], equation.horizon);
+        share > kMaterial) {
       return text("truncation ", measures[j].truncation, " drops ", std::setprecision(3), 100 * share,
                   "% of the variance of the jumps", measures.size() > 1 ? text(" of levy[", j, "]") : "",
                   "; raise truncation, or set small_jumps=\"gaussian\"");

@@ -19,6 +19,16 @@ struct TruncatedMeasure {
   double truncation = 0;
   double discarded = 0;   // σ²(n)
   bool gaussian = false;  // whether a Brownian motion of that variance replaces the discarded jumps
+  /// What the terms add up to between jumps, for each unit of time: minus their compensator, or if they are
+  /// not compensated the mean of the discarded ones.
+  double drift = 0;
+  /// A root of the discarded jumps' covariance. Each column has an entry for each component of a size.
+  std::vector<std::vector<double>> root{};
+  /// If set, no term is kept, and exact increments take the place of the Brownian motion.
+  bool exact = false;
+
+  /// The Brownian motions that replace the discarded jumps.
+  [[nodiscard]] int stand_ins() const { return gaussian ? static_cast<int>(root.size()) : 0; }
 };
 
 /// One discretisation of a forward equation.
@@ -26,7 +36,8 @@ struct Level {
   Times grid;
   std::vector<TruncatedMeasure> measures;
   bool adapted = true;
-  int order = 1;  // the weak order of its steps
+  int order = 1;        // the weak order of its steps
+  bool shocks = false;  // whether its stepper keeps `Stepper::shocks`
 
   [[nodiscard]] std::size_t steps() const { return grid.size() - 1; }
   [[nodiscard]] double longest_step() const;
@@ -42,6 +53,9 @@ std::vector<double> choose_truncations(const ForwardEquation& equation, SmallJum
 std::vector<TruncatedMeasure> truncate_measures(const ForwardEquation& equation,
                                                 const std::vector<double>& truncations,
                                                 SmallJumps small_jumps);
+
+/// The whole of a measure that `has_exact_increments`, for constant coefficients. It reports `truncation`.
+TruncatedMeasure exact_measure(const ForwardEquation& equation, int measure, double truncation);
 
 /// Refuses a run that could never finish.
 void require_feasible(const Level& level, double paths);

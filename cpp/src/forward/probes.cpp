@@ -49,7 +49,9 @@ Probes::Probes(const ForwardEquation& equation, const Block& block, const Level&
   };
   for (const Entry& entry : block.diffusion) add_variance(entry, 1);
   for (const Entry& entry : block.jump)
-    add_variance(entry, equation.levy[block.measures[entry.column]].moment(2));
+    add_variance(entry, typical_variance(equation.levy[block.measures[entry.column]], horizon));
+  for (std::size_t j = 0; j < block.general.size(); ++j)
+    add_spread(block.general[j], *level.measures[block.measures[j]].series, horizon);
 
   Stream stream(0, Purpose::sampling, 0);
   for (int i = 0; i < block.dimension(); ++i) {
@@ -68,6 +70,28 @@ Probes::Probes(const ForwardEquation& equation, const Block& block, const Level&
     }
   }
   for (std::size_t row = 0; row < points_.size(); ++row) std::copy_n(points_[row], n_, points_[row] + n_);
+}
+
+/// The variance of some jumps from x0.
+void Probes::add_spread(const JumpTerm& term, const Truncated& series, double horizon) {
+  constexpr std::size_t kDraws = Truncated::kMostTerms;
+  Composer composer(2);
+  Expressions point{horizon / 2};
+  for (int i = 0; i < block_.dimension(); ++i) point.emplace_back(points_[1 + i][0]);
+  Expressions squares = term.drawn(composer, point, composer.input(0), composer.input(1));
+  const Expression rate = term.intensity ? composer.call(term.intensity, point)[0] : 1;
+  for (Expression& square : squares)
+    square = apply(Op::gate, apply(Op::not_equal, composer.input(0), 0), square * square * rate);
+  const Rows draws(2, kDraws);
+  const Rows values(squares.size(), kDraws);
+  Stream stream(0, Purpose::sampling, 1);
+  series.draw(stream, kDraws, draws[0], nullptr);
+  stream.uniform(draws[1], kDraws);
+  evaluate_or_nan(*composer.compile("jump", squares), draws.from(), values, kDraws);
+  for (std::size_t m = 0; m < values.size(); ++m) {
+    const double variance = horizon * series.rate() * arithmetic().sum(values[m], kDraws) / kDraws;
+    if (variance > 0 && std::isfinite(variance)) spreads_[term.moved[m]] += variance;
+  }
 }
 
 Rows Probes::evaluate(const Function& function) const {

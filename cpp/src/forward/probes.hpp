@@ -30,10 +30,14 @@ class Probes {
   [[nodiscard]] std::vector<std::vector<Dependence>> dependence(const Function& function,
                                                                 const std::vector<bool>& logarithmic) const;
   [[nodiscard]] std::size_t size() const { return n_; }
+  /// Rows of t and x. The first two points have x0.
+  [[nodiscard]] const double* const* points() const { return points_.from(); }
   /// A typical distance from x0.
   [[nodiscard]] double spread(int component) const { return spreads_[component]; }
 
  private:
+  void add_spread(const JumpTerm& term, const Truncated& series, double horizon);
+
   const Block& block_;
   std::size_t n_;
   Rows points_;  // t and x, twice over

@@ -83,7 +83,8 @@ class SystemStep {
     }
   }
 
-  Expressions take() {
+  /// Adds the noise's part in the move to `total`.
+  Expressions take(Expressions& total) {
     const SparseLU solver = factorise(jacobian_);
     Expressions moves = drift_;
     for (Expression& move : moves) move = move * h_;
@@ -102,6 +103,7 @@ class SystemStep {
     const Expressions own = forcing;
     add_bridges(expansion, forcing);
     const Expressions shocks = solver.solve(forcing);
+    for (int i = 0; i < d_; ++i) total[i] += shocks[i];
     Expressions y(d_);
     for (int i = 0; i < d_; ++i) y[i] = coordinates_.clamp(i, mean[i] + shocks[i]);
 
@@ -281,7 +283,8 @@ class SystemStep {
 
 /// The proportional components, but for those whose bounds matter, and those that decay so fast that what
 /// reads them needs the implicit step.
-std::vector<bool> choose_logarithms(const Block& block, const Level& level, const Probes& probes) {
+std::vector<bool> choose_logarithms(const ForwardEquation& equation, const Block& block, const Level& level,
+                                    const Probes& probes) {
   std::vector<bool> chosen;
   for (const Support& support : block.supports) {
     const auto harmless = [](double bound) { return bound == 0 || std::isinf(bound); };
@@ -290,7 +293,7 @@ std::vector<bool> choose_logarithms(const Block& block, const Level& level, cons
   }
   if (block.dimension() == 1 || std::ranges::find(chosen, true) == chosen.end()) return chosen;
   const std::vector<bool> none(block.dimension());
-  const Pattern reads = probes.dependence(*between_jumps(block, level, none).drift, none);
+  const Pattern reads = probes.dependence(*between_jumps(equation, block, level, none).drift, none);
   std::vector<bool> decays = none;
   std::vector<bool> read = none;
   for (int i = 0; i < block.dimension(); ++i) {
@@ -305,17 +308,24 @@ std::vector<bool> choose_logarithms(const Block& block, const Level& level, cons
 
 }  // namespace
 
-Expressions second_order_step(Composer& composer, const ForwardEquation& equation, const Block& block,
-                              const Level& level, const Expressions& x, const StepNoise& noise) {
+StepResult second_order_step(Composer& composer, const ForwardEquation& equation, const Block& block,
+                             const Level& level, const Expressions& x, const StepNoise& noise) {
   const Probes probes(equation, block, level);
-  const VectorFields fields = between_jumps(block, level, choose_logarithms(block, level, probes));
+  const VectorFields fields =
+      between_jumps(equation, block, level, choose_logarithms(equation, block, level, probes));
   Coordinates coordinates(composer, block, x, fields.logarithmic);
   std::vector<bool> bounded(block.dimension());
   for (int i = 0; i < block.dimension(); ++i) bounded[i] = coordinates.bounded(i);
   const auto split = split_factors(fields, bounded, probes);
+  Expressions shocks(x.size());
+  const auto result = [&](const Expressions& y) {
+    for (std::size_t i = 0; i < x.size(); ++i)
+      shocks[i] = fields.logarithmic[i] ? shocks[i] * x[i] : shocks[i];
+    return StepResult{coordinates.state(y), shocks};
+  };
   if (!split) {
     const System system(fields, block, level, probes);
-    return coordinates.state(SystemStep(system, coordinates, noise, coordinates.origin()).take());
+    return result(SystemStep(system, coordinates, noise, coordinates.origin()).take(shocks));
   }
 
   // An expansion in a volatility factor fails near its bound. Strang's splitting holds the factor still
@@ -336,9 +346,9 @@ Expressions second_order_step(Composer& composer, const ForwardEquation& equatio
     first.brownian[k] = (whole.brownian[k] + bridge) * 0.5;
     second.brownian[k] = (whole.brownian[k] - bridge) * 0.5;
   }
-  Expressions y = SystemStep(rest, coordinates, first, coordinates.origin()).take();
-  y = SystemStep(factors, coordinates, whole, y).take();
-  return coordinates.state(SystemStep(rest, coordinates, second, y).take());
+  Expressions y = SystemStep(rest, coordinates, first, coordinates.origin()).take(shocks);
+  y = SystemStep(factors, coordinates, whole, y).take(shocks);
+  return result(SystemStep(rest, coordinates, second, y).take(shocks));
 }
 
 }  // namespace levyfbsde::detail

@@ -7,8 +7,13 @@
 
 namespace levyfbsde::detail {
 
-/// The state at the end of a step from x.
-Expressions second_order_step(Composer& composer, const ForwardEquation& equation, const Block& block,
-                              const Level& level, const Expressions& x, const StepNoise& noise);
+struct StepResult {
+  Expressions states;
+  Expressions shocks;  // for each component, the part of its change that has mean 0, to first order
+};
+
+/// One step from x.
+StepResult second_order_step(Composer& composer, const ForwardEquation& equation, const Block& block,
+                             const Level& level, const Expressions& x, const StepNoise& noise);
 
 }  // namespace levyfbsde::detail

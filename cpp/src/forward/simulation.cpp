@@ -15,7 +15,7 @@ namespace {
 /// Whether each component only rises or only falls, as a subordinator does. A Brownian stand-in for the small
 /// jumps would end that.
 bool is_monotone(const ForwardEquation& equation, const Block& block) {
-  if (!block.constant() || !block.diffusion.empty()) return false;
+  if (!block.constant() || !block.diffusion.empty() || !block.general.empty()) return false;
   std::vector<double> slopes(block.components.size());  // between jumps
   std::vector<double> directions(slopes.size());
   for (const Entry& entry : block.drift) slopes[entry.row] = entry.value;
@@ -25,23 +25,9 @@ bool is_monotone(const ForwardEquation& equation, const Block& block) {
     if (!rises && !is_subordinator(-measure)) return false;
     const double direction = rises == (entry.value > 0) ? 1 : -1;
     if (std::exchange(directions[entry.row], direction) == -direction) return false;
-    slopes[entry.row] -= (1 - 1e-12) * entry.value * measure.mean();
+    if (equation.compensated) slopes[entry.row] -= (1 - 1e-12) * entry.value * measure.mean();
   }
   return std::ranges::equal(slopes, directions, [](double a, double b) { return a * b >= 0; });
-}
-
-std::vector<TruncatedMeasure> choose_measures(const Dynamics& dynamics, const ForwardSettings& settings) {
-  const ForwardEquation& equation = dynamics.equation;
-  const auto monotone = [&](const Block& block) { return is_monotone(equation, block); };
-  const bool drops =
-      settings.small_jumps == SmallJumps::automatic && std::ranges::all_of(dynamics.blocks, monotone);
-  const SmallJumps small_jumps = drops ? SmallJumps::drop : settings.small_jumps;
-  // A tenth of the sampling error of a mean.
-  const double accuracy = 0.1 / std::sqrt(static_cast<double>(std::max<std::size_t>(settings.paths, 1000)));
-  return truncate_measures(equation,
-                           settings.truncations.empty() ? choose_truncations(equation, small_jumps, accuracy)
-                                                        : settings.truncations,
-                           small_jumps);
 }
 
 /// The scheme is chosen from points around x0, so the first of the starts takes its place.
@@ -80,6 +66,29 @@ void touch_pages(double* out, std::size_t size, const Control& control) {
 
 }  // namespace
 
+std::vector<TruncatedMeasure> choose_measures(const Dynamics& dynamics, const ForwardSettings& settings,
+                                              std::optional<std::size_t> steps) {
+  const ForwardEquation& equation = dynamics.equation;
+  const auto monotone = [&](const Block& block) { return is_monotone(equation, block); };
+  const bool automatic = settings.small_jumps == SmallJumps::automatic;
+  const SmallJumps small_jumps =
+      automatic && std::ranges::all_of(dynamics.blocks, monotone) ? SmallJumps::drop : settings.small_jumps;
+  if (!settings.truncations.empty()) return truncate_measures(equation, settings.truncations, small_jumps);
+  // A tenth of the sampling error of a mean.
+  const double accuracy = 0.1 / std::sqrt(static_cast<double>(std::max<std::size_t>(settings.paths, 1000)));
+  auto measures =
+      truncate_measures(equation, choose_truncations(equation, small_jumps, accuracy), small_jumps);
+  for (const Block& block : dynamics.blocks) {
+    if (!steps || !automatic || dynamics.needs_nodes(block, true) || !block.general.empty()) continue;
+    for (const int j : block.measures) {
+      const double terms = measures[j].series->rate() * equation.horizon;
+      if (has_exact_increments(equation.levy[j]) && static_cast<double>(*steps) <= 2 * terms)
+        measures[j] = exact_measure(equation, j, measures[j].truncation);
+    }
+  }
+  return measures;
+}
+
 std::vector<std::string> forward_warnings(const Dynamics& dynamics, const Level& level, std::size_t paths) {
   std::vector<std::string> warnings;
   for (const auto& warning : {lost_variance(dynamics.equation, level.measures), dynamics.warning,
@@ -92,6 +101,7 @@ std::vector<std::string> forward_warnings(const Dynamics& dynamics, const Level&
 Simulation::Simulation(const ForwardEquation& equation, const ForwardSettings& settings,
                        const std::optional<Times>& save_at, std::span<const double> start)
     : dynamics_(starting_from(equation, start, settings.paths)),
+      settings_(settings),
       paths_(settings.paths),
       key_{settings.seed, Purpose::paths},
       tiling_(largest_block(dynamics_), dynamics_.wants_wide_tiles),
@@ -117,7 +127,8 @@ Simulation::Simulation(const ForwardEquation& equation, const ForwardSettings& s
   times_ = save_at ? *save_at : make_grid(equation.horizon, settings.steps);
   grid_ = TimeGrid(equation.horizon, settings.steps, nodes);
   level_ = {make_grid(equation.horizon, std::min(settings.steps, kMostHeldSteps), nodes),
-            choose_measures(dynamics_, settings), settings.grid == Grid::jump_adapted, settings.order};
+            choose_measures(dynamics_, settings, grid_.steps()), settings.grid == Grid::jump_adapted,
+            settings.order};
   for (std::size_t i = 0; i < times_.size(); ++i) saves_.emplace_back(grid_.place(times_[i]), i);
   std::ranges::sort(saves_);
 }
@@ -125,9 +136,7 @@ Simulation::Simulation(const ForwardEquation& equation, const ForwardSettings& s
 std::vector<std::string> Simulation::warnings() const { return forward_warnings(dynamics_, level_, paths_); }
 
 void Simulation::start(Ensemble& ensemble, Tile tile) const {
-  ensemble.start(key_, tile);
-  for (int i = 0; !start_.empty() && i < dimension(); ++i)
-    std::copy_n(start_.data() + (i * paths_) + tile.first, tile.n, ensemble.x()[i]);
+  ensemble.start(key_, tile, start_.empty() ? nullptr : start_.data() + tile.first, paths_);
 }
 
 void Simulation::require_room(std::size_t count) const {
@@ -137,7 +146,8 @@ void Simulation::require_room(std::size_t count) const {
   require_feasible(level_, static_cast<double>(paths_), steps());
 }
 
-void Simulation::write(std::size_t first, std::size_t last, double* out, const Control& control) const {
+void Simulation::write(std::size_t first, std::size_t last, double* out, double* exit_times,
+                       const Control& control) const {
   require(first < last && last <= paths_, "the paths from ", first, " to ", last, " are not among ", paths_);
   const std::size_t begin = first - (first % tiling_.strip);
   const std::size_t end = std::min(paths_, ceil_div(last, tiling_.strip) * tiling_.strip);
@@ -161,7 +171,11 @@ void Simulation::write(std::size_t first, std::size_t last, double* out, const C
                                   ensemble.x()[i] + (from - tile.first), to - from);
         }
       }
+      for (; stops() && k < steps(); ++k) ensemble.draw(block, grid_[k], grid_[k + 1]);
     }
+    if (stops())
+      std::copy_n(ensemble.stepper(0).exit_times() + (from - tile.first), to - from,
+                  exit_times + (from - first));
     arithmetic().finish_exports();
   });
 }

@@ -26,6 +26,12 @@ struct ForwardSettings {
   int order = 1;
 };
 
+/// The measures of a forward run. Unless the settings say how to cut them, they are cut
+/// so that it does not show, or drawn exactly where that is possible and `steps` steps cost no more than the
+/// terms. None stands for a run that needs its jumps.
+std::vector<TruncatedMeasure> choose_measures(const Dynamics& dynamics, const ForwardSettings& settings,
+                                              std::optional<std::size_t> steps);
+
 /// What may make a run of `paths` on that level wrong, whatever is computed from it.
 std::vector<std::string> forward_warnings(const Dynamics& dynamics, const Level& level, std::size_t paths);
 
@@ -35,6 +41,7 @@ struct Trajectories {
   std::vector<double> t;
   std::vector<double> x;  // component by component
   std::vector<double> x_before;
+  std::vector<double> exit_times;  // by path; empty without a domain
 };
 
 /// A run of paths, any range of which can be made on its own.
@@ -47,8 +54,10 @@ class Simulation {
 
   /// Throws MemoryError unless `count` paths fit.
   void require_room(std::size_t count) const;
-  /// Writes the paths from `first` up to `last` as out[component][time][path - first].
-  void write(std::size_t first, std::size_t last, double* out, const Control& control) const;
+  /// Writes the paths from `first` up to `last` as out[component][time][path - first], and with
+  /// a domain their exit times.
+  void write(std::size_t first, std::size_t last, double* out, double* exit_times,
+             const Control& control) const;
   /// The floor under the time of `write` for all paths: it draws as many normals, waiting times and series
   /// terms, and fills an output of the same size, but takes no step.
   void write_floor(double* out, const Control& control) const;
@@ -59,6 +68,7 @@ class Simulation {
   [[nodiscard]] std::size_t steps() const { return grid_.steps(); }
   [[nodiscard]] const std::vector<TruncatedMeasure>& measures() const { return level_.measures; }
   [[nodiscard]] int dimension() const { return dynamics_.equation.dimension(); }
+  [[nodiscard]] bool stops() const { return dynamics_.clearance != nullptr; }
   [[nodiscard]] std::size_t paths() const { return paths_; }
   /// Paths are made in strips of this many, so a range is cheapest when it is made of whole strips.
   [[nodiscard]] std::size_t strip() const { return tiling_.strip; }
@@ -68,6 +78,7 @@ class Simulation {
   void start(Ensemble& ensemble, Tile tile) const;
 
   Dynamics dynamics_;
+  ForwardSettings settings_;
   std::size_t paths_;
   StreamKey key_;
   Tiling tiling_;

@@ -4,144 +4,172 @@
 #include <cmath>
 #include <utility>
 
+#include "forward/listed_rows.hpp"
 #include "functions/checked.hpp"
 #include "kernels/row_math.hpp"
-#include "levyfbsde/errors.hpp"
 #include "runtime/limits.hpp"
 #include "runtime/parallel.hpp"
-#include "runtime/require.hpp"
 
 namespace levyfbsde::detail {
-namespace {
-
-enum ValueRow : std::uint8_t { kFlowTime, kKeptTime, kKeptSize, kSourceTime, kSourceSize, kValueRows };
-enum PlaceRow : std::uint8_t { kKeptPath, kKeptSource, kSourcePath, kCounts, kPlaceRows };
-
-void gather_row(double* out, const double* all, const int* paths, std::size_t n) {
-#pragma GCC unroll 4
-  for (std::size_t p = 0; p < n; ++p) out[p] = all[paths[p]];
-}
-
-void scatter_row(double* all, const double* values, const int* paths, std::size_t n) {
-#pragma GCC unroll 4
-  for (std::size_t p = 0; p < n; ++p) all[paths[p]] = values[p];
-}
-
-}  // namespace
 
 SplittingStepper::SplittingStepper(const Dynamics& dynamics, const Level& level, const Level& noise,
                                    const std::vector<Channel>& channels, std::size_t width)
     : dynamics_(dynamics),
       order_(level.order),
       width_(width),
-      values_(kValueRows, width),
-      places_(kPlaceRows, width) {
+      times_(2, width),
+      listed_(2, width),
+      chosen_(width),
+      of_source_(width) {
   const Discretisation& discretisation = discretise(dynamics, level);
-  int rows = dynamics.equation.dimension();
+  const ForwardEquation& equation = dynamics.equation;
+  passage_ = discretisation.passage ? &*discretisation.passage : nullptr;
+  sides_ = passage_ != nullptr && passage_->noisy ? passage_->sides : 0;
+  if (equation.domain) {
+    stopping_ = std::make_unique<Stopping>(dynamics, passage_, width);
+    stopping_->on_stop = [this](std::size_t path) { on_stop(path); };
+  }
+  if (equation.intensity) clocks_.assign(equation.measures(), -1);
+  if (level.shocks) shocks_.resize(equation.dimension());
+  int rows = equation.dimension();
   std::size_t states = 0;
   std::size_t brownians = 0;
-  std::size_t inputs = 0;
   double queued = 0;
   for (std::size_t c = 0; c < channels.size(); ++c) {
     const Block& block = dynamics.blocks[c];
     const BlockScheme& scheme = discretisation.blocks[c];
     Plan& plan = plans_.emplace_back();
+    plan.channel = c;
     plan.block = &block;
     plan.scheme = &scheme;
     plan.rows = block.components;
     while (std::ssize(plan.rows) < scheme.states) plan.rows.push_back(rows++);
-    plan.adapted = channels[c].adapted && level.adapted;
-    for (const int j : block.measures) {
+    plan.adapted = channels[c].adapted && dynamics.follows_jumps(level.adapted);
+    for (int i = 0; level.shocks && i < block.dimension(); ++i)
+      shocks_[block.components[i]] = plan.rows[scheme.first_shock + i];
+    for (int clock = scheme.first_clock; const int j : block.measures) {
       plan.cuts.push_back(level.measures[j].truncation);
       plan.thins = plan.thins || level.measures[j].truncation < noise.measures[j].truncation;
       if (!plan.adapted && !scheme.additive) queued += level.measures[j].series->rate();
+      if (scheme.intensities) clocks_[j] = plan.rows[clock++];
     }
-    plan.merges = level.steps() < noise.steps() || (channels[c].adapted && (plan.thins || !level.adapted));
-    if (plan.merges) plan.pending = Rows(1 + scheme.brownians, width);
+    plan.merges = level.steps() < noise.steps() || scheme.intensities ||
+                  (channels[c].adapted && (plan.thins || !plan.adapted));
+    if (plan.merges) plan.pending = Rows(1 + scheme.brownians + (2 * sides_), width);
+    if (scheme.intensities) plan.owed = Rows(block.measures.size(), width);
     if (!plan.adapted && scheme.additive && !block.measures.empty())
       plan.late = Rows(block.components.size(), width);
     states = std::max<std::size_t>(states, scheme.states);
     brownians = std::max<std::size_t>(brownians, scheme.brownians);
-    inputs = std::max<std::size_t>(inputs, scheme.flow->inputs());
     by_source_.resize(std::max(by_source_.size(), block.measures.size()));
   }
-  if (const double bytes = 4 * sizeof(Queued) * queued * level.longest_step() * static_cast<double>(width);
+  if (const double bytes = JumpQueue::kBytes * queued * level.longest_step() * static_cast<double>(width);
       bytes > 1e8)
-    require_memory(bytes, "the jumps of one step",
-                   "use more steps, a lower truncation or the jump-adapted grid");
+    require_memory(bytes, "the jumps of one step", "use more steps or a lower truncation");
   states_ = Rows(rows + states, width);
   x_.assign(states_.from(), states_.from(rows));
   next_.assign(states_.from(rows), states_.from(states_.size()));
-  gathered_ = Rows(states + 1 + brownians, width);
-  inputs_.assign(inputs, values_[kFlowTime]);
-  increments_.resize(1 + brownians);
+  gathered_ = Rows(1 + states, width);
+  noise_ = Rows(2 + brownians + (2 * sides_), width);
+  results_ = Rows(2 * std::max(sides_, clocks_.empty() ? 0 : by_source_.size()), width);
+  minima_ = Rows(2 * sides_, width);
+  before_ = Rows(equation.events.empty() ? 0 : equation.dimension(), width);
 }
 
 void SplittingStepper::start(std::size_t n) {
   n_ = n;
   const std::vector<double>& x0 = dynamics_.equation.x0;
-  for (std::size_t i = 0; i < x_.size(); ++i) fill(x_[i], n, i < x0.size() ? x0[i] : 0);
-  if (observer && observed_.size() == 0) observed_ = Rows(2 * x0.size(), width_);
+  for (std::size_t i = 0; i < x0.size(); ++i) fill(x_[i], n, x0[i]);
 }
 
-Jumps SplittingStepper::kept(const Plan& plan, const Jumps& jumps, const Round* round) {
-  Jumps result = jumps;
-  if (round != nullptr) {
-    combine(values_[kKeptTime], jumps.count, {{-1, round->left_after}}, round->end);
-    result.time = values_[kKeptTime];
+void SplittingStepper::begin() {
+  for (std::size_t i = dynamics_.equation.x0.size(); i < x_.size(); ++i) fill(x_[i], n_, 0);
+  for (const Plan& plan : plans_) {
+    for (std::size_t j = 0; j < plan.owed.size(); ++j) fill(plan.owed[j], n_, 0);
   }
-  if (!plan.thins) return result;
-  std::size_t count = 0;
-  for (std::size_t j = 0; j < jumps.count; ++j) {
-    values_[kKeptTime][count] = result.time[j];
-    values_[kKeptSize][count] = jumps.size[j];
-    places_[kKeptPath][count] = jumps.path[j];
-    places_[kKeptSource][count] = jumps.source[j];
-    count += static_cast<std::size_t>(jumps.level[j] <= plan.cuts[jumps.source[j]]);
-  }
-  return {count, places_[kKeptPath], values_[kKeptSize], nullptr, places_[kKeptSource], values_[kKeptTime]};
-}
-
-void SplittingStepper::on_jumps(std::size_t channel, const Jumps& jumps) {
-  queue(plans_[channel], kept(plans_[channel], jumps, nullptr));
-}
-
-void SplittingStepper::queue(Plan& plan, const Jumps& jumps) {
-  if (!plan.scheme->additive) {
-    for (std::size_t j = 0; j < jumps.count; ++j) {
-      plan.halves[jumps.time[j] < middle ? 0 : 1].push_back(
-          {jumps.path[j], jumps.source[j], jumps.size[j], jumps.time[j]});
-    }
-    return;
-  }
-  for (std::size_t j = 0; j < jumps.count; ++j) {
-    const JumpMap& map = plan.scheme->jumps[jumps.source[j]];
-    for (std::size_t m = 0; m < map.moved.size(); ++m) {
-      const std::array rows{x_[plan.rows[map.moved[m]]], plan.late[map.moved[m]]};
-      rows[jumps.time[j] < middle ? 0 : 1][jumps.path[j]] += map.loadings[m] * jumps.size[j];
-    }
-  }
+  if (stopping_) stopping_->start(n_);
+  fill(times_[0], n_, 0);
+  if (passage_ != nullptr) stopping_->look(n_, nullptr, times_[0], x_.data());
+  arrive(-1, 0);
 }
 
 void SplittingStepper::on_round(std::size_t channel, const Round& round) {
   Plan& plan = plans_[channel];
   if (plan.merges) return merge(plan, round);
-  if (!plan.adapted) return split_step(plan, round.start, round.increments, &round);
   if (round.path == nullptr) {
-    fill(values_[kFlowTime], round.n, round.start);
-  } else if (plan.block->reads_time) {
-    combine(values_[kFlowTime], round.n, {{-1, round.left}}, round.end);
+    fill(times_[0], round.n, round.start);
+  } else {
+    combine(times_[0], round.n, {{-1, round.left}}, round.end);
   }
-  flow(plan, round.n, round.path, round.increments);
-  if (observer) copy_states(plan, round.n, round.path, 0);
+  const Substep substep =
+      running(plan, {round.n, round.path, times_[0], round.increments, round.exponentials});
+  if (!plan.adapted) return split_step(plan, substep);
+  flow(plan, substep);
+  commit(plan, substep.n, substep.paths);
   land(plan, kept(plan, round.jumps, &round));
-  if (!observer) return;
-  copy_states(plan, round.n, round.path, plan.block->components.size());
-  observer(round, observed_.from(), observed_.from(plan.block->components.size()));
+}
+
+Substep SplittingStepper::running(const Plan& plan, const Substep& substep) {
+  if (!stopping_ || !stopping_->any()) return substep;
+  int* places = listed_[0];
+  int* paths = listed_[1];
+  std::size_t count = 0;
+  for (std::size_t p = 0; p < substep.n; ++p) {
+    places[count] = static_cast<int>(p);
+    paths[count] = static_cast<int>(substep.path(p));
+    count += static_cast<std::size_t>(stopping_->runs(paths[count]));
+  }
+  if (count == substep.n) return substep;
+  const std::size_t increments = 1 + plan.scheme->brownians;
+  gather_row(noise_[0], substep.time, places, count);
+  for (std::size_t c = 0; c < increments + sides_; ++c)
+    gather_row(noise_[1 + c], c < increments ? substep.increments[c] : substep.exponentials[c - increments],
+               places, count);
+  return {count, paths, noise_[0], noise_.from(1), noise_.from(1 + increments)};
+}
+
+Substep SplittingStepper::merged(const Plan& plan, std::size_t n, const int* paths, const double* ends) {
+  const std::size_t increments = 1 + plan.scheme->brownians;
+  for (std::size_t c = 0; c < plan.pending.size(); ++c) {
+    if (paths != nullptr) gather_row(noise_[1 + c], plan.pending[c], paths, n);
+    if (paths == nullptr) std::copy_n(plan.pending[c], n, noise_[1 + c]);
+  }
+  const double* lengths = noise_[1];
+  for (std::size_t p = 0; p < n; ++p) noise_[0][p] = std::max(0.0, ends[p] - lengths[p]);
+  for (std::size_t side = 0; side < sides_; ++side) {
+    double* sums = noise_[1 + increments + side];
+    const double* least = noise_[1 + increments + sides_ + side];
+    for (std::size_t p = 0; p < n; ++p) sums[p] = 2 * least[p] * (least[p] - sums[p]) / (lengths[p] + 1e-300);
+  }
+  return {n, paths, noise_[0], noise_.from(1), noise_.from(1 + increments)};
+}
+
+void SplittingStepper::follow_minima(Plan& plan, const Round& round) {
+  const std::size_t first = 1 + plan.scheme->brownians;
+  fill(times_[0], round.n, step_start);
+  const Substep substep =
+      running(plan, {round.n, round.path, times_[0], round.increments, round.exponentials});
+  if (substep.n == 0) return;
+  const std::size_t d = plan.block->components.size();
+  const double* const* x = states(plan, substep.n, substep.paths, d);
+  inputs_.assign({substep.time, substep.increments[0]});
+  inputs_.insert(inputs_.end(), x, x + d);
+  inputs_.insert(inputs_.end(), substep.increments + 1, substep.increments + 1 + passage_->brownians);
+  inputs_.insert(inputs_.end(), substep.exponentials, substep.exponentials + sides_);
+  for (std::size_t c = 0; c < 2 * sides_; ++c) {
+    const double* all = plan.pending[first + c];
+    inputs_.push_back(substep.paths != nullptr ? gather_row(minima_[c], all, substep.paths, substep.n) : all);
+  }
+  passage_->minima->evaluate(inputs_.data(), results_.from(), substep.n);
+  for (std::size_t c = 0; c < 2 * sides_; ++c) {
+    if (substep.paths != nullptr) scatter_row(plan.pending[first + c], results_[c], substep.paths, substep.n);
+    if (substep.paths == nullptr) std::copy_n(results_[c], substep.n, plan.pending[first + c]);
+  }
 }
 
 void SplittingStepper::merge(Plan& plan, const Round& round) {
-  for (std::size_t c = 0; c < plan.pending.size(); ++c) {
+  if (sides_ > 0) follow_minima(plan, round);
+  for (int c = 0; c <= plan.scheme->brownians; ++c) {
     double* pending = plan.pending[c];
     const double* increment = round.increments[c];
     if (round.path == nullptr) {
@@ -151,176 +179,85 @@ void SplittingStepper::merge(Plan& plan, const Round& round) {
     }
   }
   if (round.jumps.count == 0) return;
-  const Jumps jumps = kept(plan, round.jumps, &round);
+  Jumps jumps = kept(plan, round.jumps, &round);
   if (!plan.adapted) return queue(plan, jumps);
-  if (jumps.count == 0) return;
+  flow(plan, merged(plan, jumps.count, jumps.path, jumps.time));
+  if (plan.scheme->intensities) jumps = accepted(plan, jumps);
+  commit(plan, jumps.count, jumps.path);
   for (std::size_t c = 0; c < plan.pending.size(); ++c) {
-    double* column = gathered_[next_.size() + c];
-    for (std::size_t j = 0; j < jumps.count; ++j)
-      column[j] = std::exchange(plan.pending[c][jumps.path[j]], 0);
-    increments_[c] = column;
+    for (std::size_t j = 0; j < jumps.count; ++j) plan.pending[c][jumps.path[j]] = 0;
   }
-  for (std::size_t j = 0; j < jumps.count; ++j)
-    values_[kFlowTime][j] = std::max(0.0, jumps.time[j] - increments_[0][j]);
-  flow(plan, jumps.count, jumps.path, increments_.data());
-  land(plan, jumps);
+  land(plan, of_running(jumps));
 }
 
-void SplittingStepper::finish_step(double t) {
-  for (Plan& plan : plans_) {
-    if (!plan.merges) continue;
+void SplittingStepper::finish_step(std::size_t block) {
+  Plan& plan = plans_[block];
+  if (plan.merges) {
+    fill(times_[1], n_, step_end);
+    const Substep substep = running(plan, merged(plan, n_, nullptr, times_[1]));
     if (plan.adapted) {
-      for (std::size_t p = 0; p < n_; ++p) values_[kFlowTime][p] = std::max(0.0, t - plan.pending[0][p]);
-      flow(plan, n_, nullptr, plan.pending.from());
+      flow(plan, substep);
+      commit(plan, substep.n, substep.paths);
     } else {
-      split_step(plan, std::max(0.0, (2 * middle) - t), plan.pending.from(), nullptr);
+      split_step(plan, substep);
     }
     for (std::size_t c = 0; c < plan.pending.size(); ++c) fill(plan.pending[c], n_, 0);
   }
+  arrive(step_start, step_end);
 }
 
-void SplittingStepper::split_step(Plan& plan, double t, const double* const* increments, const Round* round) {
-  const std::size_t d = plan.block->components.size();
-  land_queued(plan, plan.halves[0]);
-  if (plan.block->reads_time) fill(values_[kFlowTime], n_, t);
-  flow(plan, n_, nullptr, increments);
-  if (observer) copy_states(plan, n_, nullptr, 0);
-  land_queued(plan, plan.halves[1]);
+void SplittingStepper::split_step(Plan& plan, const Substep& substep) {
+  const auto land_queued = [&](JumpQueue& half) {
+    for (const Jumps& jumps : half.by_rank(width_)) {
+      checkpoint();
+      land(plan, jumps);
+    }
+  };
+  land_queued(plan.halves[0]);
+  flow(plan, substep);
+  commit(plan, substep.n, substep.paths);
+  for (std::size_t p = 0; observer && !plan.block->measures.empty() && p < substep.n; ++p)
+    observer(substep.path(p), step_end, x_.data(), substep.path(p));
+  land_queued(plan.halves[1]);
   for (std::size_t i = 0; i < plan.late.size(); ++i) {
     combine(x_[plan.rows[i]], n_, {{1, x_[plan.rows[i]]}, {1, plan.late[i]}});
     fill(plan.late[i], n_, 0);
   }
-  if (!observer || round == nullptr) return;
-  copy_states(plan, n_, nullptr, d);
-  observer(*round, observed_.from(), observed_.from(d));
 }
 
-void SplittingStepper::flow(const Plan& plan, std::size_t n, const int* paths,
-                            const double* const* increments) {
-  const std::size_t states = plan.rows.size();
-  inputs_[0] = values_[kFlowTime];
-  inputs_[1] = increments[0];
-  for (std::size_t i = 0; i < states; ++i) {
-    if (paths != nullptr) gather_row(gathered_[i], x_[plan.rows[i]], paths, n);
-    inputs_[2 + i] = paths != nullptr ? gathered_[i] : x_[plan.rows[i]];
-  }
-  std::copy_n(increments + 1, plan.scheme->brownians, inputs_.data() + 2 + states);
+const double* const* SplittingStepper::states(const Plan& plan, std::size_t n, const int* paths,
+                                              std::size_t count) {
+  views_.resize(count);
+  for (std::size_t i = 0; i < count; ++i)
+    views_[i] =
+        paths != nullptr ? gather_row(gathered_[1 + i], x_[plan.rows[i]], paths, n) : x_[plan.rows[i]];
+  return views_.data();
+}
+
+void SplittingStepper::flow(const Plan& plan, const Substep& substep) {
+  const std::size_t n = substep.n;
+  if (n == 0) return;
+  const double* const* from = states(plan, n, substep.paths, plan.rows.size());
+  inputs_.assign({substep.time, substep.increments[0]});
+  inputs_.insert(inputs_.end(), from, from + plan.rows.size());
+  inputs_.insert(inputs_.end(), substep.increments + 1, substep.increments + 1 + plan.scheme->brownians);
+  inputs_.resize(plan.scheme->flow->inputs(), substep.time);
   plan.scheme->flow->evaluate(inputs_.data(), next_.data(), n);
   for (int i = 0; i < plan.block->dimension(); ++i) {
     if (const std::size_t p = first_not_finite(next_[i], n); p < n)
-      report(dynamics_, *plan.block, values_[kFlowTime][p], inputs_.data() + 2, p,
-             paths != nullptr ? paths[p] : p);
-    if (order_ == 1 && plan.block->keeps_sign(i)) arithmetic().keep_sign(next_[i], inputs_[2 + i], n);
+      report(dynamics_, *plan.block, substep.time[p], from, p, substep.path(p));
+    if (order_ == 1 && plan.block->keeps_sign(i)) arithmetic().keep_sign(next_[i], from[i], n);
   }
-  for (std::size_t i = 0; i < states; ++i) {
+  if (passage_ != nullptr) stopping_->cross(substep, from, next_.data(), plan.scheme->first_shock);
+}
+
+void SplittingStepper::commit(const Plan& plan, std::size_t n, const int* paths) {
+  for (std::size_t i = 0; i < plan.rows.size(); ++i) {
     if (paths == nullptr) {
       std::swap(x_[plan.rows[i]], next_[i]);
     } else {
       scatter_row(x_[plan.rows[i]], next_[i], paths, n);
     }
-  }
-}
-
-/// No two of the jumps are on one path.
-void SplittingStepper::land(const Plan& plan, const Jumps& jumps) {
-  const std::vector<JumpMap>& maps = plan.scheme->jumps;
-  if (plan.scheme->additive) {
-    for (std::size_t j = 0; j < jumps.count; ++j) {
-      const JumpMap& map = maps[jumps.source[j]];
-      for (std::size_t m = 0; m < map.moved.size(); ++m)
-        x_[plan.rows[map.moved[m]]][jumps.path[j]] += map.loadings[m] * jumps.size[j];
-    }
-    return;
-  }
-  if (maps.size() == 1) return land_source(plan, maps[0], jumps);
-  for (int j = 0; std::cmp_less(j, jumps.count); ++j) by_source_[jumps.source[j]].push_back(j);
-  for (std::size_t source = 0; source < maps.size(); ++source) {
-    std::size_t count = 0;
-    for (const int j : by_source_[source]) {
-      values_[kSourceTime][count] = jumps.time[j];
-      values_[kSourceSize][count] = jumps.size[j];
-      places_[kSourcePath][count++] = jumps.path[j];
-    }
-    by_source_[source].clear();
-    land_source(plan, maps[source],
-                {count, places_[kSourcePath], values_[kSourceSize], nullptr, nullptr, values_[kSourceTime]});
-  }
-}
-
-void SplittingStepper::land_source(const Plan& plan, const JumpMap& map, const Jumps& jumps) {
-  const std::size_t n = jumps.count;
-  const int d = plan.block->dimension();
-  if (n == 0) return;
-  inputs_[0] = jumps.time;
-  for (int i = 0; i < d; ++i) {
-    if (map.landing->reads(1 + i)) gather_row(gathered_[i], x_[plan.rows[i]], jumps.path, n);
-    inputs_[1 + i] = gathered_[i];
-  }
-  inputs_[1 + d] = jumps.size;
-  map.landing->evaluate(inputs_.data(), next_.data(), n);
-  for (std::size_t m = 0; m < map.moved.size(); ++m) {
-    const int i = map.moved[m];
-    const Interval bounds = plan.block->supports[i].bounds;
-    double* landed = next_[m];
-    if (const std::size_t p = first_not_finite(landed, n); p < n) {
-      for (int k = 0; k < d; ++k) gathered_[k][p] = x_[plan.rows[k]][jumps.path[p]];
-      report(dynamics_, *plan.block, jumps.time[p], gathered_.from(), p, jumps.path[p]);
-    }
-    for (std::size_t p = 0; bounds.bounded() && p < n; ++p) {
-      const double inside = bounds.clamp(landed[p]);
-      if (std::abs(landed[p] - inside) > 1e-12 * std::abs(gathered_[i][p])) {
-        throw NumericalError(
-            text("a jump of size ", jumps.size[p], " at t = ", jumps.time[p], " takes ",
-                 dynamics_.equation.dimension() > 1 ? text("x[", plan.rows[i], "]") : "x", " from ",
-                 gathered_[i][p], " to ", landed[p], ", outside bounds = (", bounds.lower, ", ", bounds.upper,
-                 "); change jump or levy so that the process stays inside, or widen bounds"));
-      }
-      landed[p] = inside;
-    }
-    scatter_row(x_[plan.rows[i]], landed, jumps.path, n);
-  }
-}
-
-/// Lands every path's first jump, then every second one, and so on.
-void SplittingStepper::land_queued(const Plan& plan, std::vector<Queued>& queued) {
-  const std::size_t count = queued.size();
-  if (count == 0) return;
-  int* counts = places_[kCounts];
-  ranks_.assign(1, 0);
-  for (const Queued& jump : queued) {
-    const std::size_t rank = ++counts[jump.path];
-    if (rank == ranks_.size()) ranks_.push_back(0);
-    ++ranks_[rank];
-  }
-  // Now ranks_[r] becomes the end of the jumps that are r-th on their path, and then their start.
-  for (std::size_t r = 1; r < ranks_.size(); ++r) ranks_[r] += ranks_[r - 1];
-  const std::size_t stride = count + kPad;
-  sorted_places_.resize(std::max(sorted_places_.size(), 2 * stride));
-  sorted_values_.resize(sorted_places_.size());
-  int* paths = sorted_places_.data();
-  double* sizes = sorted_values_.data();
-  for (auto jump = queued.rbegin(); jump != queued.rend(); ++jump) {
-    const std::size_t at = --ranks_[counts[jump->path]--];
-    paths[at] = jump->path;
-    paths[stride + at] = jump->source;
-    sizes[at] = jump->size;
-    sizes[stride + at] = jump->time;
-  }
-  queued.clear();
-  ranks_.push_back(count);
-  for (std::size_t r = 1; r + 1 < ranks_.size(); ++r) {
-    checkpoint();
-    const std::size_t at = ranks_[r];
-    land(plan,
-         {ranks_[r + 1] - at, paths + at, sizes + at, nullptr, paths + stride + at, sizes + stride + at});
-  }
-}
-
-void SplittingStepper::copy_states(const Plan& plan, std::size_t n, const int* paths,
-                                   std::size_t first) const {
-  for (int i = 0; i < plan.block->dimension(); ++i) {
-    const double* x = x_[plan.rows[i]];
-    for (std::size_t p = 0; p < n; ++p) observed_[first + i][p] = x[paths != nullptr ? paths[p] : p];
   }
 }
 

@@ -29,7 +29,7 @@ void Stepper::report(const Dynamics& dynamics, const Block& block, double t, con
   }
   throw NumericalError(
       text("the state overflowed in the step from t = ", t, ", x = ", describe(x_.data(), d, path),
-           ", or drift or diffusion is not finite close by; use more steps, or a drift, diffusion and "
+           ", or a coefficient is not finite close by; use more steps, or a drift, diffusion and "
            "jump that grow less quickly. If one holds a root or a logarithm, give the SDE "
            "bounds=(lower, upper) within which the exact process stays"));
 }

@@ -15,7 +15,8 @@ namespace {
 struct OwnCoefficients {
   Expression drift;  // between jumps, where they have a sum
   Expressions noise;
-  std::vector<std::pair<Expression, const Measure*>> jumps;
+  std::vector<std::pair<Expression, const Measure*>> jumps;  // h, or c with no measure
+  bool lacks_compensator = false;  // that of a general jump, which is left out of `drift`
 };
 
 Interval range_of(const Expression& value, const std::vector<Interval>& ranges) {
@@ -24,10 +25,19 @@ Interval range_of(const Expression& value, const std::vector<Interval>& ranges) 
   return {scaled.lower + value.offset, scaled.upper + value.offset};
 }
 
+int count_sizes(const Block& block) {
+  int count = 0;
+  for (const JumpTerm& term : block.general) count += term.sizes();
+  return count;
+}
+
 class SupportAnalysis {
  public:
   SupportAnalysis(const ForwardEquation& equation, Block& block)
-      : equation_(equation), block_(block), composer_(1 + block.dimension()), own_(block.dimension()) {
+      : equation_(equation),
+        block_(block),
+        composer_(1 + block.dimension() + count_sizes(block)),
+        own_(block.dimension()) {
     const Composed composed = block.compose(composer_);
     for (int i = 0; i < block.dimension(); ++i) own_[i].drift = composed.drift[i];
     for (std::size_t e = 0; e < block.diffusion.size(); ++e)
@@ -36,7 +46,22 @@ class SupportAnalysis {
       const Measure& measure = equation.levy[block.measures[block.jump[e].column]];
       OwnCoefficients& own = own_[block.jump[e].row];
       own.jumps.emplace_back(composed.jump[e], &measure);
-      own.drift += composed.jump[e] * -measure.mean();
+      if (equation.compensated) own.drift += composed.jump[e] * -measure.mean();
+    }
+    for (std::size_t j = 0; j < block.general.size(); ++j) {
+      const JumpTerm& term = block.general[j];
+      const Measure& measure = equation.levy[block.measures[j]];
+      Expressions arguments = composer_.inputs(1 + block.dimension());
+      for (int c = 0; c < term.sizes(); ++c) {
+        arguments.push_back(composer_.input(1 + block.dimension() + static_cast<int>(sizes_.size())));
+        const int sign = term.sampler ? 0 : jump_sign(measure);
+        sizes_.push_back(sign > 0 ? Interval{.lower = 0} : (sign < 0 ? Interval{.upper = 0} : Interval{}));
+      }
+      for (std::size_t m = 0; const Expression& change : composer_.call(term.change, arguments)) {
+        OwnCoefficients& own = own_[term.moved[m++]];
+        own.jumps.emplace_back(change, nullptr);
+        own.lacks_compensator = equation.compensated;
+      }
     }
   }
 
@@ -51,10 +76,11 @@ class SupportAnalysis {
     }
     std::vector<Interval> ranges = block_.ranges();
     ranges[0].upper = equation_.horizon;
+    ranges.insert(ranges.end(), sizes_.begin(), sizes_.end());
     std::vector<int> assumed;
     for (const std::vector<int>& inputs : radicands.dependence()) {
       for (const int input : inputs) {
-        if (ranges[input].lower >= 0 || start(input - 1) < 0) continue;
+        if (input > block_.dimension() || ranges[input].lower >= 0 || start(input - 1) < 0) continue;
         ranges[input].lower = 0;
         assumed.push_back(input - 1);
       }
@@ -108,7 +134,7 @@ class SupportAnalysis {
         const auto material = [&](std::size_t j, double size) {
           return size > kRounding * (std::abs(values[j][0]) + distance);
         };
-        bool crosses = material(0, outward * values[0][1]);
+        bool crosses = !own_[i].lacks_compensator && material(0, outward * values[0][1]);
         for (std::size_t j = 1; j <= own_[i].noise.size(); ++j)
           crosses = crosses || material(j, std::abs(values[j][1]));
         if (!crosses) continue;
@@ -135,7 +161,9 @@ class SupportAnalysis {
 
   /// Each value at x0, and with component i moved. NaN where a function refuses.
   std::vector<std::array<double, 2>> at_start_and(const Expressions& values, int i, double moved, double t) {
-    const Rows in(1 + block_.dimension(), 2);
+    const Rows in(composer_.graph.inputs(), 2);
+    for (int input = 1 + block_.dimension(); const Interval& sizes : sizes_)
+      fill(in[input++], 2, sizes.holds(0.1) ? 0.1 : -0.1);
     const Rows out(values.size(), 2);
     fill(in[0], 2, t);
     for (int j = 0; j < block_.dimension(); ++j) fill(in[1 + j], 2, start(j));
@@ -154,6 +182,8 @@ class SupportAnalysis {
     const auto vanishes = [&](const Expression& noise) { return range_of(noise, at_zero).zero(); };
     const auto rises = [&](const auto& jump) {
       const Interval loading = range_of(jump.first, anywhere);
+      if (jump.second == nullptr)
+        return loading.lower >= 0 && (!own.lacks_compensator || vanishes(jump.first));
       return (loading.lower >= 0 && is_subordinator(*jump.second)) ||
              (loading.upper <= 0 && is_subordinator(-*jump.second));
     };
@@ -166,6 +196,7 @@ class SupportAnalysis {
   Block& block_;
   Composer composer_;
   std::vector<OwnCoefficients> own_;
+  std::vector<Interval> sizes_;  // of general jumps, which are the composer's last inputs
 };
 
 }  // namespace

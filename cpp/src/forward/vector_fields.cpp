@@ -3,6 +3,9 @@
 #include <algorithm>
 #include <cmath>
 #include <map>
+#include <utility>
+
+#include "forward/jump_fields.hpp"
 
 namespace levyfbsde::detail {
 namespace {
@@ -77,11 +80,12 @@ std::vector<Givens> align(const VectorFields& fields, const std::vector<bool>& i
 
 }  // namespace
 
-VectorFields between_jumps(const Block& block, const Level& level, const std::vector<bool>& logarithmic) {
+VectorFields between_jumps(const ForwardEquation& equation, const Block& block, const Level& level,
+                           const std::vector<bool>& logarithmic) {
   Composer composer(1 + block.dimension());
   auto [drift, diffusion, jump] = block.compose(composer);
   const auto own_units = [&](const Expression& value, int i) {
-    if (!logarithmic[i]) return value;
+    if (!logarithmic[i] || value.zero()) return value;
     return divide_out(value, composer.input(1 + i)).value_or(value / composer.input(1 + i));
   };
   for (int i = 0; i < block.dimension(); ++i) drift[i] = own_units(drift[i], i);
@@ -93,13 +97,26 @@ VectorFields between_jumps(const Block& block, const Level& level, const std::ve
   int brownians = static_cast<int>(block.brownians.size());
   std::vector<int> stand_ins;
   stand_ins.reserve(block.measures.size());
-  for (const int j : block.measures) stand_ins.push_back(level.measures[j].gaussian ? brownians++ : -1);
+  for (const int j : block.measures)
+    stand_ins.push_back(std::exchange(brownians, brownians + level.measures[j].stand_ins()));
   for (std::size_t e = 0; e < jump.size(); ++e) {
     const Entry& entry = block.jump[e];
     const TruncatedMeasure& measure = level.measures[block.measures[entry.column]];
     const Expression loading = own_units(jump[e], entry.row);
-    drift[entry.row] += loading * -measure.series->compensator();
-    if (measure.gaussian) rows[entry.row][stand_ins[entry.column]] = loading * std::sqrt(measure.discarded);
+    drift[entry.row] += loading * measure.drift;
+    if (measure.gaussian) rows[entry.row][stand_ins[entry.column]] = loading * measure.root[0][0];
+  }
+  std::optional<Probes> probes;
+  for (std::size_t j = 0; j < block.general.size(); ++j) {
+    if (!probes) probes.emplace(equation, block, level);
+    const JumpTerm& term = block.general[j];
+    const JumpFields fields = jump_fields(composer, equation, term, block.measures[j], level, *probes);
+    for (std::size_t m = 0; m < term.moved.size(); ++m) {
+      const int i = term.moved[m];
+      drift[i] += own_units(fields.drift[m], i);
+      for (int k = stand_ins[j]; const Expressions& column : fields.stand_ins)
+        rows[i][k++] = own_units(column[m], i);
+    }
   }
   for (int i = 0; i < block.dimension(); ++i) {
     if (!logarithmic[i]) continue;

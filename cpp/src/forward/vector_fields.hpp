@@ -25,7 +25,8 @@ struct VectorFields {
 };
 
 /// The columns are the block's Brownian motions, and then those that replace small jumps.
-VectorFields between_jumps(const Block& block, const Level& level, const std::vector<bool>& logarithmic);
+VectorFields between_jumps(const ForwardEquation& equation, const Block& block, const Level& level,
+                           const std::vector<bool>& logarithmic);
 
 /// A rotation in the plane of two Brownian motions.
 struct Givens {

@@ -36,7 +36,6 @@ class Stream {
     kernels<RandomKernels>().normal(state_, out, n, deviation);
   }
 
- private:
   static constexpr std::uint64_t kGolden = 0x9e3779b97f4a7c15ULL;
 
   /// SplitMix64's output function.
@@ -47,6 +46,7 @@ class Stream {
     return z ^ (z >> 31U);
   }
 
+ private:
   RandomState state_{};
 };
 

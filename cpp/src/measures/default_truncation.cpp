@@ -33,7 +33,7 @@ double default_truncation(const Measure& measure, double horizon, double accurac
   if (length == 0) return mixture.components().empty() ? 1 : mixture.moment(0);
   if (length * horizon <= 4 * kLeastTerms) return length;
 
-  const double variance = mixture.moment(2);
+  const double variance = typical_variance(measure, horizon);
   if (variance == 0) return std::min(kLeastTerms / horizon, length);
   const double deviation = std::sqrt(variance * horizon);
   // The first terms of the Edgeworth series that the truncation gets wrong.
@@ -41,8 +41,11 @@ double default_truncation(const Measure& measure, double horizon, double accurac
     if (!gaussian) return mixture.moment(2, Part::discarded, n) / variance / 2;
     const double fourth = mixture.moment(4, Part::discarded, n) / variance / deviation / deviation;
     if (std::isinf(fourth)) return fourth;
-    return (std::abs(mixture.signed_moment(3, Part::discarded, n)) / variance / deviation / 6) +
-           (fourth / 24);
+    // Cauchy and Schwarz bound the third moment of vector sizes.
+    const double third = mixture.sizes()
+                             ? std::sqrt(fourth * mixture.moment(2, Part::discarded, n) / variance)
+                             : mixture.signed_moment(3, Part::discarded, n) / variance / deviation;
+    return (std::abs(third) / 6) + (fourth / 24);
   };
   const double cheap = kCheapTerms / horizon;
   double n = least_truncation(error, accuracy / (gaussian ? kGaussianMargin : kDropMargin), cheap, 0.01);

@@ -4,6 +4,7 @@
 
 #include "levyfbsde/measures.hpp"
 #include "measures/mixture.hpp"
+#include "measures/vector_sizes.hpp"
 #include "runtime/require.hpp"
 
 namespace levyfbsde {
@@ -15,6 +16,10 @@ using detail::require;
 namespace {
 
 void require_order(double p) { require(p >= 0 && p <= 100, "p must be between 0 and 100, got ", p); }
+
+void require_scalar(const Measure& measure, const char* action) {
+  require(measure.dimension() == 0, "a measure with vector sizes has no ", action);
+}
 
 /// The range of Im u in which a law converges.
 std::pair<double, double> strip(const detail::Law& law) {
@@ -43,6 +48,7 @@ double Measure::discarded(double n, double p) const {
 }
 
 std::complex<double> Measure::exponent(std::complex<double> u) const {
+  require_scalar(*this, "scalar exponent");
   require(std::isfinite(u.real()) && std::isfinite(u.imag()), "u must be finite, got ", u);
   double lowest = -kUnbounded;
   double highest = kUnbounded;
@@ -78,13 +84,19 @@ double Measure::truncation_for(double tol, double p) const {
   return n;
 }
 
-double Measure::mean() const { return mixture_->mean(); }
+double Measure::mean() const {
+  require_scalar(*this, "scalar mean");
+  return mixture_->mean();
+}
+
+int Measure::dimension() const { return mixture_->sizes() ? mixture_->sizes()->dimension() : 0; }
 
 Jumps Measure::sample(double T, double truncation, std::size_t paths, std::uint64_t seed) const {
   return detail::sample(*this, T, truncation, paths, seed, {});
 }
 
 Measure operator+(const Measure& a, const Measure& b) {
+  for (const Measure& term : {a, b}) require_scalar(term, "sum: give levy a list of measures");
   auto components = a.mixture()->components();
   auto laws = a.mixture()->laws();
   const detail::Mixture& other = *b.mixture();
@@ -95,6 +107,7 @@ Measure operator+(const Measure& a, const Measure& b) {
 
 Measure operator*(double c, const Measure& measure) {
   require(std::isfinite(c) && c != 0, "the factor of a measure must be finite and not zero, got ", c);
+  require_scalar(measure, "multiple: put the factor into jump");
   auto components = measure.mixture()->components();
   auto laws = measure.mixture()->laws();
   for (auto& component : components) component.scale *= c;

@@ -4,6 +4,7 @@
 #include <cmath>
 #include <utility>
 
+#include "measures/vector_sizes.hpp"
 #include "runtime/require.hpp"
 
 namespace levyfbsde::detail {
@@ -20,8 +21,9 @@ double rescale(const Component& component, double p, double value) {
 
 }  // namespace
 
-Mixture::Mixture(std::vector<Component> components, std::vector<Law> laws, double mean)
-    : components_(std::move(components)), laws_(std::move(laws)), mean_(mean) {
+Mixture::Mixture(std::vector<Component> components, std::vector<Law> laws, double mean,
+                 std::shared_ptr<const VectorSizes> sizes)
+    : components_(std::move(components)), laws_(std::move(laws)), mean_(mean), sizes_(std::move(sizes)) {
   for (const Component& component : components_) {
     require(std::isnormal(component.scale) && std::isnormal(component.intensity) && std::isfinite(mean) &&
                 std::isfinite(component.intensity * component.scale * component.scale),
@@ -35,6 +37,11 @@ const Allocation& Mixture::allocation() const {
 }
 
 double Mixture::moment(double p, Part part, double n) const {
+  const auto terms = [&](double power) { return term_moment(power, part, n); };
+  return sizes_ ? sizes_->moment(p, terms) : terms(p);
+}
+
+double Mixture::term_moment(double p, Part part, double n) const {
   double sum = 0;
   for (std::size_t i = 0; i < components_.size(); ++i) {
     const Component& component = components_[i];
@@ -55,6 +62,11 @@ double Mixture::signed_moment(double p, Part part, double n) const {
 
 Measure make_measure(std::vector<Component> components, std::vector<Law> laws, double mean) {
   return Measure(std::make_shared<const Mixture>(std::move(components), std::move(laws), mean));
+}
+
+Measure with_vector_sizes(const Measure& terms, std::shared_ptr<const VectorSizes> sizes) {
+  const Mixture& own = *terms.mixture();
+  return Measure(std::make_shared<const Mixture>(own.components(), own.laws(), own.mean(), std::move(sizes)));
 }
 
 double least_truncation(const std::function<double(double)>& error, double allowed, double most,

@@ -84,12 +84,19 @@ class OneSided::Piece {
     if (second.panels.empty() || second.peak < -700) return {};
     // The compensator of rho weighs kept jumps by e, not by e², and so reaches further down.
     const Bulk first = part_ == Part::kept ? bulk(1, 27) : second;
-    const double top = second.panels.back().hi;
+    double top = second.panels.back().hi;
     double bottom = std::min(first.panels.front().lo, second.panels.front().lo);
     Quadrature rule;
     const auto size_at = [&](double t) {
       return std::copysign(std::clamp(std::abs(scale) * std::exp(t), kLeastSize, 1 / kLeastSize), scale);
     };
+    // A rho that grows quickly, as exp(e) does, reaches further out.
+    const auto still_counts = [&, usual = std::abs(size_at(typical(second)))](double t) {
+      const double e = size_at(t);
+      return std::log(std::abs(rho_at(rho, {e})[0]) * usual / e / e) + log_density(2, t) > second.peak - 24;
+    };
+    while (rho != nullptr && top < edges_.back() && still_counts(top))
+      top = std::min(top + 0.1, edges_.back());
     if (const double floor = typical(second) - 16; part_ == Part::discarded && bottom < floor) {
       // One node, at their mean, stands for all the jumps that are a ten-millionth of the typical one.
       Bulk rest = bulk(2, kNegligibleShare);
@@ -124,7 +131,7 @@ class OneSided::Piece {
       for (std::size_t i = 0; i < gauss.nodes.size(); ++i) {
         const double t = panel.at(gauss.nodes[i]);
         const double weight = gauss.weights[i] * panel.half() * std::exp(log_density(2, t));
-        if (weight < 1e-40 * std::exp(second.peak)) continue;
+        if (weight < (t < second.panels.back().hi ? 1e-40 * std::exp(second.peak) : 1e-290)) continue;
         rule.sizes.push_back(size_at(t));
         rule.weights.push_back(scale * scale * weight);
       }

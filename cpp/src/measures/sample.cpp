@@ -4,6 +4,7 @@
 #include <numeric>
 
 #include "measures/mixture.hpp"
+#include "measures/vector_sizes.hpp"
 #include "runtime/limits.hpp"
 #include "runtime/rows.hpp"
 
@@ -44,6 +45,27 @@ class Arrivals {
   std::array<double, kBlock + kPad> gaps_{};
   std::array<double, kBlock + kPad> sizes_{};
 };
+
+/// One component after another.
+std::vector<double> sizes_of(const VectorSizes& law, const std::vector<double>& terms, std::uint64_t seed,
+                             const Control& control) {
+  constexpr std::size_t kBlock = 512;
+  const std::size_t q = law.dimension();
+  require_memory(8.0 * static_cast<double>(q * terms.size()), "the jumps",
+                 "lower the truncation or the paths");
+  std::vector<double> sizes;
+  append(control, sizes, q * terms.size(), 0);
+  parallel_for(control, ceil_div(terms.size(), kBlock), [&](std::size_t block, int) {
+    const std::size_t n = std::min(kBlock, terms.size() - (block * kBlock));
+    const Rows rows(2 + q, n);
+    std::copy_n(&terms[block * kBlock], n, rows[0]);
+    Stream(seed, Purpose::paths, block).uniform(rows[1], n);
+    law.sampler->evaluate(rows.from(), rows.from(2), n);
+    for (std::size_t i = 0; i < q; ++i)
+      std::copy_n(rows[2 + i], n, &sizes[(i * terms.size()) + (block * kBlock)]);
+  });
+  return sizes;
+}
 
 }  // namespace
 
@@ -86,6 +108,8 @@ Jumps sample(const Measure& measure, double horizon, double truncation, std::siz
       jumps.sizes[at++] = size;
     });
   });
+  if (const VectorSizes* sizes = vector_sizes(measure))
+    jumps.sizes = sizes_of(*sizes, jumps.sizes, seed, control);
   return jumps;
 }
 

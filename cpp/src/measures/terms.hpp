@@ -23,6 +23,7 @@ struct TermKernels {
   using Marked = void (*)(const TermSetting&, const double* u, const double* v, double* out,
                           std::size_t count);
 
+  void (*stable)(const TermSetting&, const double* u, double* out, std::size_t count);  // with no tempering
   Marked bondesson;
   Marked gamma_rejection;
   Marked stable_rejection;

@@ -52,6 +52,11 @@ LEVYFBSDE_INLINE void stable_logs(const TermSetting& setting, const double* u, d
   for (std::size_t i = 0; i < count; i += kWidth) store(out + i, power * (log_positive(load(u + i)) + shift));
 }
 
+void stable(const TermSetting& setting, const double* u, double* out, std::size_t count) {
+  stable_logs(setting, u, out, count);
+  for (std::size_t i = 0; i < count; i += kWidth) store(out + i, setting.scale * exp_clamped(load(out + i)));
+}
+
 /// A stable jump x, kept with probability exp(-x).
 void stable_rejection(const TermSetting& setting, const double* u, const double* v, double* out,
                       std::size_t count) {
@@ -277,9 +282,9 @@ void deal(const double* picks, double bound, const double* blocks, std::size_t s
 }  // namespace LEVYFBSDE_ISA
 
 const TermKernels TermKernels::LEVYFBSDE_ISA = {
-    LEVYFBSDE_ISA::bondesson,    LEVYFBSDE_ISA::gamma_rejection, LEVYFBSDE_ISA::stable_rejection,
-    LEVYFBSDE_ISA::thinning,     LEVYFBSDE_ISA::rosinski,        LEVYFBSDE_ISA::tabulated,
-    LEVYFBSDE_ISA::exp1_inverse, LEVYFBSDE_ISA::affine,          LEVYFBSDE_ISA::count_below,
-    LEVYFBSDE_ISA::deal};
+    LEVYFBSDE_ISA::stable,           LEVYFBSDE_ISA::bondesson,    LEVYFBSDE_ISA::gamma_rejection,
+    LEVYFBSDE_ISA::stable_rejection, LEVYFBSDE_ISA::thinning,     LEVYFBSDE_ISA::rosinski,
+    LEVYFBSDE_ISA::tabulated,        LEVYFBSDE_ISA::exp1_inverse, LEVYFBSDE_ISA::affine,
+    LEVYFBSDE_ISA::count_below,      LEVYFBSDE_ISA::deal};
 
 }  // namespace levyfbsde::detail

@@ -5,8 +5,10 @@
 #include <cmath>
 #include <utility>
 
+#include "kernels/row_math.hpp"
 #include "measures/mixture.hpp"
 #include "measures/terms.hpp"
+#include "runtime/rows.hpp"
 
 namespace levyfbsde::detail {
 namespace {
@@ -158,6 +160,29 @@ std::shared_ptr<const Truncated> truncate(const Measure& measure, double n) {
   return std::make_shared<const Cut>(measure.mixture(), n);
 }
 
+bool has_exact_increments(const Measure& measure) {
+  const std::vector<Law>& laws = measure.mixture()->laws();
+  return vector_sizes(measure) == nullptr && !laws.empty() &&
+         std::ranges::all_of(laws, [](const Law& law) { return static_cast<bool>(law.increments); });
+}
+
+void draw_increments(const Measure& measure, Stream& stream, double time, double* out, std::size_t n) {
+  alignas(64) std::array<double, kMostIncrements + kPad> more;
+  for (std::size_t first = 0; first < n; first += kMostIncrements, out += kMostIncrements) {
+    const std::size_t count = padded(std::min(kMostIncrements, n - first));
+    for (bool begun = false; const Law& law : measure.mixture()->laws()) {
+      law.increments(stream, time, begun ? more.data() : out, count);
+      if (std::exchange(begun, true)) {
+        combine(out, count, {{1, out}, {law.scale, more.data()}});
+      } else if (law.scale != 1) {
+        combine(out, count, {{law.scale, out}});
+      }
+    }
+  }
+}
+
+const VectorSizes* vector_sizes(const Measure& measure) { return measure.mixture()->sizes().get(); }
+
 bool has_gaussian_limit(const Measure& measure) {
   return std::ranges::any_of(measure.mixture()->components(), [](const Component& component) {
     const Representation::Traits traits = component.source->traits();
@@ -165,11 +190,34 @@ bool has_gaussian_limit(const Measure& measure) {
   });
 }
 
-bool is_subordinator(const Measure& measure) {
-  return std::ranges::all_of(measure.mixture()->components(), [](const Component& component) {
+int jump_sign(const Measure& measure) {
+  bool rises = false;
+  bool falls = false;
+  for (const Component& component : measure.mixture()->components()) {
     const Representation::Traits traits = component.source->traits();
-    return traits.index < 1 && !(component.scale > 0 ? traits.falls : traits.rises);
-  });
+    rises = rises || (component.scale > 0 ? traits.rises : traits.falls);
+    falls = falls || (component.scale > 0 ? traits.falls : traits.rises);
+  }
+  return falls ? (rises ? 0 : -1) : 1;
+}
+
+bool is_subordinator(const Measure& measure) {
+  return vector_sizes(measure) == nullptr && jump_sign(measure) == 1 &&
+         std::ranges::all_of(measure.mixture()->components(),
+                             [](const Component& component) { return component.source->traits().index < 1; });
+}
+
+bool is_finite(const Measure& measure) { return measure.mixture()->allocation().length() < kUnbounded; }
+
+bool has_finite_variation(const Measure& measure) { return std::isfinite(measure.discarded(1, 1)); }
+
+bool can_be_compensated(const Measure& measure) {
+  return std::isfinite(measure.kept(0, 1));  // which holds the finite measures alone
+}
+
+double typical_variance(const Measure& measure, double horizon) {
+  const double whole = measure.moment(2);
+  return std::isfinite(whole) ? whole : measure.discarded(1 / horizon);
 }
 
 }  // namespace levyfbsde::detail

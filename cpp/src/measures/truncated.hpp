@@ -19,6 +19,8 @@ struct Quadrature {
   std::vector<double> weights;
 };
 
+class VectorSizes;
+
 enum class Part : std::uint8_t { kept, discarded };
 
 /// A series cut at n: a compound Poisson process, and what was left out. Any thread may use it.
@@ -41,13 +43,32 @@ class Truncated {
   [[nodiscard]] virtual Quadrature quadrature(Part part, const Function* rho) const = 0;
 };
 
+/// Writes n exact increments of the textbook process over a time, up to the next multiple of 8 values.
+void draw_increments(const Measure& measure, Stream& stream, double time, double* out, std::size_t n);
+bool has_exact_increments(const Measure& measure);
+
+/// Null for scalar sizes. Otherwise the series gives terms, from which these make the sizes.
+const VectorSizes* vector_sizes(const Measure& measure);
+
 std::shared_ptr<const Truncated> truncate(const Measure& measure, double n);
 
 /// Whether the discarded jumps, rescaled, tend to a Brownian motion (Asmussen and Rosiński's condition).
 bool has_gaussian_limit(const Measure& measure);
 
+/// 1 if no term is negative, else -1 if none is positive, else 0.
+int jump_sign(const Measure& measure);
+
 /// Whether all jumps are positive and of finite variation.
 bool is_subordinator(const Measure& measure);
+
+/// Whether it has finitely many jumps in all.
+bool is_finite(const Measure& measure);
+bool has_finite_variation(const Measure& measure);
+/// Whether the large jumps have a mean. Stable ones need none, since their drift is a convention.
+bool can_be_compensated(const Measure& measure);
+
+/// ∫ e² ν, or where that is infinite, the same without the jumps that come less than once in `horizon`.
+double typical_variance(const Measure& measure, double horizon);
 
 /// The least n at which what is lost changes expectations over `horizon` by about `accuracy` standard
 /// deviations at most, given whether a Brownian motion replaces it; or the largest affordable n.

@@ -1,16 +1,20 @@
 #include "noise/noise.hpp"
 
 #include <algorithm>
+#include <array>
 #include <cmath>
+#include <limits>
 
 #include "kernels/row_math.hpp"
+#include "levyfbsde/errors.hpp"
 #include "noise/clock.hpp"
 #include "runtime/parallel.hpp"
+#include "runtime/require.hpp"
 
 namespace levyfbsde::detail {
 namespace {
 
-enum Scratch : std::uint8_t { kRoot, kRest, kGap, kSize, kLevel, kScratchRows };
+enum Scratch : std::uint8_t { kRoot, kRest, kGap, kSize, kLevel, kWait, kMark, kBound, kRate, kScratchRows };
 enum Indices : std::uint8_t { kPaths, kOtherPaths, kJumping, kSource, kIndexRows };
 
 }  // namespace
@@ -19,24 +23,31 @@ Noise::Noise(const std::vector<Channel>& channels, const Tiling& tiling, double 
     : channels_(channels),
       tiling_(tiling),
       with_levels_(with_levels),
+      horizon_(horizon),
       strips_(tiling.tile / tiling.strip),
       waits_(channels.size(), tiling.tile),
       lefts_(2, tiling.tile),
       scratch_(kScratchRows, tiling.tile),
-      indices_(kIndexRows, tiling.tile) {
+      indices_(kIndexRows, tiling.tile),
+      dropped_(tiling.tile) {
   int gaussians = 0;
+  int exponentials = 0;
   const auto paths = static_cast<double>(tiling.strip);
   for (Channel& channel : channels_) {
     gaussians = std::max(gaussians, channel.gaussians);
     double rate = 0;
     for (const Truncated* series : channel.series) rate += series->rate();
-    if (rate == 0) channel = {.gaussians = channel.gaussians, .series = {}, .adapted = false};
+    exponentials = std::max(exponentials, channel.exponentials);
+    if (rate == 0) channel.series.clear(), channel.adapted = channel.thinned = false;
+    if (channel.thinned) by_source_.resize(std::max(by_source_.size(), channel.series.size()));
     for (Strip& strip : strips_) {
       strip.pools.emplace_back(channel.series, channel.adapted ? tiling.strip : 1, rate * horizon * paths,
                                channel.adapted ? horizon : horizon * paths, with_levels);
     }
   }
   increments_ = Rows(1 + gaussians, tiling.tile);
+  exponentials_ = Rows(exponentials, tiling.tile);
+  bounds_ = Rows(by_source_.size(), tiling.tile);
 }
 
 std::size_t Noise::width(std::size_t strip) const {
@@ -45,13 +56,23 @@ std::size_t Noise::width(std::size_t strip) const {
 
 void Noise::start(StreamKey key, Tile tile) {
   n_ = tile.n;
+  for (std::size_t s = 0; width(s) > 0; ++s)
+    strips_[s].stream = Stream(key.seed, key.purpose, (tile.first / tiling_.strip) + s);
+  resume();
+}
+
+// Waits have no memory, so they may be drawn anew.
+void Noise::resume() {
+  std::fill_n(dropped_.begin(), n_, 0);
+  running_.clear();
+  drops_ = newly_dropped_ = false;
+  for (std::size_t s = 0; s < strips_.size(); ++s) strips_[s].running = width(s);
   for (std::size_t s = 0; width(s) > 0; ++s) {
     Strip& strip = strips_[s];
-    strip.stream = Stream(key.seed, key.purpose, (tile.first / tiling_.strip) + s);
     for (std::size_t c = 0; c < channels_.size(); ++c) {
       JumpPool& pool = strip.pools[c];
       pool.clear();
-      if (!channels_[c].adapted) continue;
+      if (!channels_[c].adapted || channels_[c].thinned) continue;
       pool.reserve(strip.stream, width(s));
       std::copy_n(pool.gaps(), width(s), waits_[c] + (s * tiling_.strip));
       pool.pop(width(s));
@@ -59,9 +80,27 @@ void Noise::start(StreamKey key, Tile tile) {
   }
 }
 
+void Noise::list_running() {
+  drops_ = newly_dropped_ = false;
+  running_.resize(n_ + 1);
+  std::size_t count = 0;
+  for (std::size_t s = 0; width(s) > 0; ++s) {
+    const std::size_t before = count;
+    for (std::size_t path = s * tiling_.strip; path < (s * tiling_.strip) + width(s); ++path) {
+      running_[count] = static_cast<int>(path);
+      count += static_cast<std::size_t>(dropped_[path] == 0);
+    }
+    strips_[s].running = count - before;
+  }
+}
+
 void Noise::advance(std::size_t channel, double start, double end, std::span<Listener* const> listeners) {
+  if (drops_) list_running();
   Round round;
-  round.n = n_;
+  for (Strip& strip : strips_) round.n += strip.active = strip.running;
+  if (round.n == 0) return;
+  round.path = round.n < n_ ? running_.data() : nullptr;
+  round.exponentials = exponentials_.from();
   round.start = start;
   round.end = end;
   round.left = lefts_[0];
@@ -77,12 +116,20 @@ void Noise::advance_whole(std::size_t channel, Round round, std::span<Listener* 
   const double length = round.end - round.start;
   checkpoint();
   if (!channels_[channel].series.empty()) scatter_jumps(channel, round.start, length, listeners);
-  fill(increments_[0], n_, length);
+  fill(increments_[0], round.n, length);
   round.left = increments_[0];
-  for (std::size_t s = 0; width(s) > 0; ++s) {
-    for (int j = 1; j <= channels_[channel].gaussians; ++j) {
-      strips_[s].stream.normal(increments_[j] + (s * tiling_.strip), width(s), std::sqrt(length));
+  const Channel& own = channels_[channel];
+  for (std::size_t s = 0, at = 0; at < round.n; at += strips_[s++].running) {
+    auto& [stream, pools, active, n] = strips_[s];
+    auto exact = own.exact.begin();
+    for (int j = 0; j < own.gaussians; ++j) {
+      if (exact != own.exact.end() && exact->first == j) {
+        draw_increments(*(exact++)->second, stream, length, increments_[1 + j] + at, n);
+      } else {
+        stream.normal(increments_[1 + j] + at, n, std::sqrt(length));
+      }
     }
+    for (int j = 0; j < own.exponentials; ++j) stream.exponential(exponentials_[j] + at, n);
   }
   for (Listener* listener : listeners) listener->on_round(channel, round);
 }
@@ -94,10 +141,11 @@ void Noise::scatter_jumps(std::size_t channel, double start, double length,
   int* paths = indices_[kPaths];
   double* times = scratch_[kGap];
   const double per_time = 1 / length;
-  for (std::size_t s = 0; width(s) > 0; ++s) {
+  double* marks = channels_[channel].marked ? scratch_[kMark] : nullptr;
+  for (std::size_t s = 0, at = 0; width(s) > 0; at += strips_[s++].running) {
     JumpPool& pool = strips_[s].pools[channel];
-    const auto first = static_cast<int>(s * tiling_.strip);
-    const auto end = static_cast<double>(width(s));
+    const auto first = static_cast<int>(at);
+    const auto end = static_cast<double>(strips_[s].running);
     for (double place = 0; place < end;) {
       pool.reserve(strips_[s].stream, 1);
       const double* gaps = pool.gaps();
@@ -111,7 +159,9 @@ void Noise::scatter_jumps(std::size_t channel, double start, double length,
       }
       for (std::size_t j = 0; channels_[channel].timed && j < count; ++j)
         times[j] = start + (length * (times[j] - (paths[j] - first)));
-      const Jumps jumps{count, paths, pool.sizes(), pool.levels(), pool.sources(), times};
+      for (std::size_t j = 0; !running_.empty() && j < count; ++j) paths[j] = running_[paths[j]];
+      if (marks != nullptr) strips_[s].stream.uniform(marks, count);
+      const Jumps jumps{count, paths, pool.sizes(), pool.levels(), pool.sources(), times, marks};
       for (Listener* listener : listeners) listener->on_jumps(channel, jumps);
       pool.pop(std::min(count + 1, ready));  // the wait that overshot has no memory, so it is dropped
     }
@@ -130,6 +180,8 @@ std::size_t Noise::split_round(std::size_t channel, const Round& round, const do
     const std::size_t n = strip.active;
     if (n == 0) continue;
     for (int j = 1; j <= gaussians; ++j) strip.stream.normal(increments_[j] + at, n);
+    for (int j = 0; j < channels_[channel].exponentials; ++j)
+      strip.stream.exponential(exponentials_[j] + at, n);
     strip.active = kernels<ClockKernels>().split({.wait = waits + at,
                                                   .left = round.left + at,
                                                   .length = increments_[0] + at,
@@ -177,18 +229,102 @@ const double* Noise::take_jumps(std::size_t channel, Jumps& jumps) {
   return scratch_[kGap];
 }
 
+/// The waits for the next candidates. A bound has room for the noise to raise the intensity, and is never so
+/// low that a step would miss one that starts from 0.
+const double* Noise::draw_waits(std::size_t channel, const Round& round,
+                                std::span<Listener* const> listeners) {
+  constexpr double kHeadroom = 1.5;
+  constexpr double kLeastCandidates = 0.5;  // in a step
+  constexpr double kMostJumps = 1e7;        // on one path: a minute's work for a strip
+  const std::vector<const Truncated*>& series = channels_[channel].series;
+  for (std::size_t j = 0; j < series.size(); ++j) fill(bounds_[j], round.n, 0);
+  for (Listener* listener : listeners) listener->raise_bounds(channel, round, bounds_.from());
+  const double least = kLeastCandidates / (static_cast<double>(series.size()) * (round.end - round.start));
+  double* rates = scratch_[kRate];
+  fill(rates, round.n, 0);
+  for (std::size_t j = 0; j < series.size(); ++j) {
+    if (series[j]->rate() == 0) continue;
+    combine(bounds_[j], round.n, {{kHeadroom, bounds_[j]}}, least / series[j]->rate());
+    combine(rates, round.n, {{1, rates}, {series[j]->rate(), bounds_[j]}});
+  }
+  const double most =
+      (arithmetic().largest_size(rates, round.n) - (least * static_cast<double>(series.size()))) / kHeadroom;
+  if (!(most * (horizon_ - round.start) < kMostJumps)) {
+    throw NumericalError(text("intensity explodes: by t = ", round.end, " a path jumps at the rate ", most,
+                              ", which makes over ", kMostJumps,
+                              " jumps up to T; let intensity grow more slowly, stop "
+                              "such paths with a domain, or shorten T"));
+  }
+  double* waits = scratch_[kWait];
+  for (std::size_t s = 0, at = 0; at < round.n; at += strips_[s++].active)
+    strips_[s].stream.exponential(waits + at, strips_[s].active);
+  for (std::size_t p = 0; p < round.n; ++p) waits[p] /= rates[p];
+  return waits;
+}
+
+/// Each picks its series by the bounds at its place in the round.
+void Noise::draw_candidates(std::size_t channel, const int* places, Jumps& jumps) {
+  const std::vector<const Truncated*>& series = channels_[channel].series;
+  alignas(64) std::array<double, Truncated::kMostTerms + kPad> sizes;   // NOLINT(*-member-init): drawn into
+  alignas(64) std::array<double, Truncated::kMostTerms + kPad> levels;  // NOLINT(*-member-init)
+  for (std::size_t s = 0, at = 0; at < jumps.count; at += strips_[s++].active) {
+    Stream& stream = strips_[s].stream;
+    double* picks = scratch_[kGap];
+    if (series.size() > 1) stream.uniform(picks + at, strips_[s].active);
+    for (std::size_t i = at; i < at + strips_[s].active; ++i) {
+      std::size_t j = 0;
+      for (double rest = picks[i] * scratch_[kRate][places[i]]; j + 1 < series.size(); ++j) {
+        if ((rest -= series[j]->rate() * bounds_[j][places[i]]) < 0) break;
+      }
+      indices_[kSource][i] = static_cast<int>(j);
+      scratch_[kBound][i] = bounds_[j][places[i]];
+      by_source_[j].push_back(static_cast<int>(i));
+    }
+    for (std::size_t j = 0; j < series.size(); by_source_[j++].clear()) {
+      for (std::size_t first = 0; first < by_source_[j].size(); first += Truncated::kMostTerms) {
+        const std::size_t count = std::min(Truncated::kMostTerms, by_source_[j].size() - first);
+        series[j]->draw(stream, 16 * ceil_div(count, 16), sizes.data(),
+                        with_levels_ ? levels.data() : nullptr);
+        for (std::size_t i = 0; i < count; ++i) scratch_[kSize][by_source_[j][first + i]] = sizes[i];
+        for (std::size_t i = 0; with_levels_ && i < count; ++i)
+          scratch_[kLevel][by_source_[j][first + i]] = levels[i];
+      }
+    }
+  }
+  jumps = {jumps.count,       jumps.path, scratch_[kSize], scratch_[kLevel],
+           indices_[kSource], nullptr,    nullptr,         scratch_[kBound]};
+}
+
 void Noise::advance_adapted(std::size_t channel, Round round, std::span<Listener* const> listeners) {
-  fill(lefts_[0], n_, round.end - round.start);
-  for (std::size_t s = 0; width(s) > 0; ++s) strips_[s].active = width(s);
+  const Channel& own = channels_[channel];
+  fill(lefts_[0], round.n, round.end - round.start);
   const double* waits = waits_[channel];
+  if (round.path != nullptr) {
+    for (std::size_t p = 0; p < round.n; ++p) scratch_[kWait][p] = waits[round.path[p]];
+    waits = scratch_[kWait];
+  }
   for (int turn = 1; round.n > 0; turn = 1 - turn) {
     checkpoint();
+    if (own.thinned) waits = draw_waits(channel, round, listeners);
+    if (std::exchange(newly_dropped_, false)) {
+      for (std::size_t p = 0; p < round.n; ++p)
+        scratch_[kWait][p] = dropped_[round.path[p]] != 0 ? std::numeric_limits<double>::max() : waits[p];
+      waits = scratch_[kWait];
+    }
     int* paths = indices_[turn];
     int* jumping = round.path == nullptr ? paths : indices_[kJumping];
     const std::size_t count = split_round(channel, round, waits, jumping, lefts_[turn]);
     for (std::size_t j = 0; round.path != nullptr && j < count; ++j) paths[j] = round.path[jumping[j]];
     round.jumps = {.count = count, .path = paths};
-    waits = take_jumps(channel, round.jumps);
+    if (own.thinned) {
+      draw_candidates(channel, jumping, round.jumps);
+    } else {
+      waits = take_jumps(channel, round.jumps);
+    }
+    for (std::size_t s = 0, at = 0; own.marked && at < count; at += strips_[s++].active) {
+      strips_[s].stream.uniform(scratch_[kMark] + at, strips_[s].active);
+      round.jumps.mark = scratch_[kMark];
+    }
     round.jumping = jumping;
     round.left_after = lefts_[turn];
     for (Listener* listener : listeners) listener->on_round(channel, round);

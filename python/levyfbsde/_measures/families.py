@@ -176,3 +176,22 @@ class Kou(_Family):
 
     def __post_init__(self) -> None:
         self._build(_core.Measure.kou)
+
+
+@dataclass(frozen=True)
+class Stable(_Family):
+    """The jumps of the stable process, by LePage's series, for 0 < alpha < 2.
+
+    `process(1)` has the law of SciPy's `levy_stable(alpha, beta, scale=scale)` in its parametrisation S1, and
+    the jump term of any `SDE` is driven by that process. Up to alpha = 1 it has no mean to compensate, and
+    `mean` is 0. There is no variance, so `solve` refuses it: `CGMY` has the same small jumps.
+    """
+
+    __module__ = "levyfbsde"
+
+    alpha: float
+    beta: float = 0
+    scale: float = 1
+
+    def __post_init__(self) -> None:
+        self._build(_core.Measure.stable)

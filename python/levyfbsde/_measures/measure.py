@@ -17,14 +17,14 @@ from .._support.values import Result, Stored
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Jumps(Result):
-    """The jumps of path i are `sizes[offsets[i]:offsets[i + 1]]`, at `times` in rising order."""
+    """The jumps of path i are `sizes[..., offsets[i]:offsets[i + 1]]`, at `times` in rising order."""
 
     times: Floats
     sizes: Floats
     offsets: NDArray[np.int64]
 
     def __repr__(self) -> str:
-        return f"<Jumps: {self.sizes.size} on {self.offsets.size - 1} paths>"
+        return f"<Jumps: {self.times.size} on {self.offsets.size - 1} paths>"
 
 
 class Measure(Stored):
@@ -33,11 +33,15 @@ class Measure(Stored):
     A truncation n keeps the measure ν^n, which has n series terms per unit time. Finite measures (`Merton`,
     `Kou`) are kept whole on top of that. `a + b` has the jumps of both, `-a` mirrors them and `c * a` scales
     their sizes.
+
+    With vector sizes |e| is the length, of which `moment`, `kept` and `discarded` are exact at p = 0 and 2
+    and otherwise estimates. The `u` of `exponent` and sampled sizes have their components first.
     """
 
     __module__ = "levyfbsde"
     __array_ufunc__ = None  # so that np.float64(2) * measure comes to __rmul__
     __dataclass_fields__: ClassVar[dict[str, Any]]
+    _components: int | None = None  # of a size, if it is a vector
 
     if TYPE_CHECKING:
 
@@ -74,10 +78,21 @@ class Measure(Stored):
         _core.require_memory(32.0 * points.size, "the exponent", "pass fewer points at a time")
         return self._handle.exponent(points.astype(np.complex128).ravel()).reshape(points.shape)[()]
 
-    def sample(self, T: float, truncation: float, paths: int, rng: Rng = None) -> Jumps:
-        """The kept jumps on [0, T], not compensated: `.times`, `.sizes` and `.offsets`."""
+    def sample(self, T: float, truncation: float | None, paths: int, rng: Rng = None) -> Jumps:
+        """The kept jumps on [0, T], not compensated: `.times`, `.sizes` and `.offsets`.
+
+        A finite measure needs no truncation, and takes None.
+        """
+        if truncation is None and not np.isfinite(truncation := self._handle.length):
+            raise TypeError(
+                f"truncation must be a number of terms per unit time, got None: {self!r} has infinitely "
+                "many jumps"
+            )
         arguments = positive("T", T), real("truncation", truncation), count("paths", paths), seed(rng)
-        return Jumps(*self._handle.sample(*arguments))
+        times, sizes, offsets = self._handle.sample(*arguments)
+        return Jumps(
+            times, sizes.reshape(self._components, len(times)) if self._components else sizes, offsets
+        )
 
     @functools.cached_property
     def mean(self) -> float:
@@ -103,6 +118,17 @@ class Measure(Stored):
     def __neg__(self) -> "Measure":
         return Scaled(-1, self)
 
+    def _require_summable(self, compensated: bool) -> None:
+        if not compensated and not np.isfinite(self.discarded(1, 1)):
+            raise ValueError(
+                f"compensated=False needs jumps of finite variation, but the small jumps of {self!r} have "
+                "no sum: leave them compensated"
+            )
+        if compensated and not self._handle.can_be_compensated:
+            raise ValueError(
+                f"the sizes of {self!r} have no mean, so they cannot be compensated: set compensated=False"
+            )
+
     def _arguments(self) -> dict[str, Any]:
         """What the constructor needs to build the same measure."""
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
@@ -111,6 +137,15 @@ class Measure(Stored):
 def core_measure(measure: Measure) -> _core.Measure:
     """The measure as the core takes it."""
     return measure._handle  # noqa: SLF001
+
+
+def require_summable(measure: Measure, compensated: bool) -> None:
+    measure._require_summable(compensated)  # noqa: SLF001
+
+
+def size_components(measure: Measure) -> int | None:
+    """None if the sizes are numbers."""
+    return measure._components  # noqa: SLF001
 
 
 def constructor_arguments(measure: Measure) -> dict[str, Any]:

@@ -1,23 +1,24 @@
 """Forward equations, and the forward-backward equations built on them."""
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import numpy as np
 
-from .._measures.measure import Measure, core_measure, measure_list
+from .._measures.compound import CompoundPoisson
+from .._measures.measure import Measure, core_measure, measure_list, require_summable, size_components
 from .._support import hooks
-from .._support.arguments import Floats, floats, positive, read_only
+from .._support.arguments import floats, positive, read_only
 from .._support.values import Stored
 from .._tracing.agreement import depends_on
 from .._tracing.coefficients import Callback, Coefficient
-from .._tracing.reading import read
 from .._tracing.samples import around
-from .._tracing.signatures import Signature
 from . import shapes
 from .bounds import read_bounds, shown_bounds
+from .reading import Arguments, coefficient, frozen, is_jump_map, times
 from .shapes import Shape
 from .spec import BackwardSpec, ForwardSpec, Region
 
@@ -30,33 +31,15 @@ class _Problem(Stored):
     def _set(self, **values: Any) -> None:
         self.__dict__.update(values)
 
-    def _take(self, signature: Signature, region: Region) -> Coefficient:
-        """Read the attribute that `signature` names. Constants are copied, so that they cannot change."""
-        given = getattr(self, signature.name)
-        coefficient = _coefficient(signature, given, region)
-        self._set(**{signature.name: _frozen(given)})
-        self._storable[signature.name] = _as_stored(given, coefficient)
-        return coefficient
+    def _keep(self, arguments: Arguments) -> None:
+        self._set(**arguments.shown, _storable=arguments.stored)
 
     def __repr__(self) -> str:
         values = ((field.name, getattr(self, field.name)) for field in dataclasses.fields(self))  # type: ignore[arg-type]
-        shown = (f"{name}={_brief(value)}" for name, value in values if value is not None)
+        shown = (
+            f"{name}={_brief(value)}" for name, value in values if value is not None and value is not True
+        )
         return f"{type(self).__name__}({', '.join(shown)})"
-
-
-def _coefficient(signature: Signature, given: Any, region: Region) -> Coefficient:
-    return read(signature, given, around(signature, *region))
-
-
-def _as_stored(given: Any, coefficient: Coefficient) -> Any:
-    return coefficient if callable(given) else _frozen(given)
-
-
-def _frozen(given: Any) -> Any:
-    if callable(given):
-        return given
-    values = np.array(given, np.float64)
-    return read_only(values) if values.ndim else float(values)
 
 
 def _brief(value: Any) -> str:
@@ -87,6 +70,15 @@ class SDE(_Problem):
     `bounds=(lower, upper)` says where the exact process stays; each is None, a number, or d of either. No
     function is read outside, and paths lie inside. It is no reflection. A lower bound of 0 is inferred for a
     component under a root, where the trace proves it.
+
+    `domain(t, x)` gives one value or several, all positive inside. A path stops when it first leaves, by
+    diffusion or by a jump, and stays where it landed. `monitor` lists the times at which that is looked at;
+    by default, always. `events=[(times, function), ...]` sets x to `function(t, x)` at those times.
+
+    A `jump(t, x, e)` with three required parameters is the change of X at a jump of size e; a list of
+    measures takes one such function or a list. With vector sizes `e[i]` is a component, and a `jump(t, x)`
+    has a column for each. `intensity(t, x)` multiplies the rate of the jumps: one value, or one for each
+    measure. With `compensated=False` jumps are added as they are, so `drift` holds between them.
     """
 
     __module__ = "levyfbsde"
@@ -99,6 +91,11 @@ class SDE(_Problem):
     levy: "Measure | Sequence[Measure] | None" = None
     _: KW_ONLY
     bounds: Any = None
+    domain: Any = None
+    monitor: Any = None
+    events: Any = None
+    intensity: Any = None
+    compensated: bool = True
 
     def __post_init__(self) -> None:
         x0 = floats("x0", self.x0)
@@ -106,25 +103,81 @@ class SDE(_Problem):
             raise ValueError(f"x0 must be a number or a flat sequence of at least one, got shape {x0.shape}")
         self._spec: ForwardSpec
         measures, listed = measure_list(self.levy), isinstance(self.levy, list | tuple)
-        self._set(
-            x0=_frozen(x0), T=positive("T", self.T), levy=measures if listed else self.levy, _storable={}
-        )
+        self._set(x0=frozen(x0), T=positive("T", self.T), levy=measures if listed else self.levy)
         d, k, vector = x0.size, len(measures), x0.ndim == 1
         x, start = shapes.state(d, vector), read_only(x0.reshape(-1))
         region = Region(start, self.T, read_bounds(self.bounds, start))
         self._set(bounds=shown_bounds(self.bounds, region.bounds))
-        drift = self._take(shapes.drift(x), region)
-        diffusion = self._take(shapes.diffusion(x), region)
-        jump = self._take(shapes.jump(x, k if listed else None), region)
-        full = len(diffusion.shape) == 2
-        diagonal_jump = listed and k == d and len(jump.shape) == 1
-        shape = Shape(d, diffusion.shape[1] if full else d, k, vector, listed, not full, diagonal_jump)
-        self._set(_spec=ForwardSpec(start, self.T, shape, drift, diffusion, jump, measures, region.bounds))
+        self._check_options(measures)
+        given = Arguments(region)
+        drift = given.take(shapes.drift(x), self.drift)
+        diffusion = given.take(shapes.diffusion(x), self.diffusion)
+        sizes, changes = tuple(map(size_components, measures)), tuple[Coefficient, ...]()
+        if is_jump_map(self.jump):
+            changes = given.for_measures("jump", functools.partial(shapes.change, x), self.jump, sizes)
+            _require_no_change_at_zero(changes, measures, region)
+        columns = None if changes else shapes.jump_columns(sizes, listed)
+        signature = shapes.jump(x, columns)
+        jump = coefficient(signature, 0, region) if changes else given.take(signature, self.jump)
+        full, diagonal_jump = len(diffusion.shape) == 2, columns == d and len(jump.shape) == 1
+        shape = Shape(d, diffusion.shape[1] if full else d, k, vector, listed, not full, diagonal_jump, sizes)
+        spec = ForwardSpec(
+            *(start, self.T, shape, drift, diffusion, jump, measures, region.bounds),
+            domain=given.domain(shape, self.domain, self.monitor is None),
+            monitor=self.monitor,
+            events=given.events(shape, self.events),
+            changes=changes,
+            intensity=given.optional(shapes.intensity(x, k if listed else None), self.intensity),
+            compensated=self.compensated,
+        )
+        self._keep(given)
+        self._set(_spec=spec)
+
+    def _check_options(self, measures: tuple[Measure, ...]) -> None:
+        if not isinstance(self.compensated, bool | np.bool_):
+            raise TypeError(f"compensated must be True or False, got {self.compensated!r}")
+        self._set(compensated=bool(self.compensated))
+        if self.monitor is not None:
+            if self.domain is None:
+                raise ValueError(
+                    "monitor lists the times at which the domain is looked at, but domain is None"
+                )
+            self._set(monitor=times("monitor", self.monitor, self.T))
+        if not measures and (self.intensity is not None or is_jump_map(self.jump)):
+            raise ValueError(
+                f"{'jump(t, x, e)' if self.intensity is None else 'intensity'} needs jumps, but levy is "
+                "None: give a measure, such as CompoundPoisson(1, 1) for jumps of size 1"
+            )
+        if (
+            not callable(rate := 1 if self.intensity is None else self.intensity)
+            and floats("intensity", rate).min() < 0
+        ):
+            raise ValueError(f"intensity cannot be negative, got {self.intensity!r}")
+        if not self.compensated or not is_jump_map(self.jump):  # a map may tame the large jumps
+            for measure in {id(measure): measure for measure in measures}.values():
+                require_summable(measure, self.compensated)
+
+
+def _require_no_change_at_zero(
+    changes: tuple[Coefficient, ...], measures: tuple[Measure, ...], region: Region
+) -> None:
+    """A Lévy measure has no mass at 0, so a map that counts such sizes would miss them."""
+    for change, measure in zip(changes, measures, strict=True):
+        if not isinstance(measure, CompoundPoisson) or measure.moment(0) >= (1 - 1e-9) * measure.intensity:
+            continue
+        if np.any(change.handle(np.array([region.T / 2, *region.x0, 0])[:, np.newaxis])):
+            raise ValueError(
+                f"{change.name} is not 0 at e = 0, but a size of 0 is no jump, and {measure!r} has some: "
+                f"add 1 to the sizes, and take it off again in {change.name}"
+            )
 
 
 @hooks.process.supply
 def _process(measure: Measure, T: float) -> SDE:
-    return SDE(0, T, drift=core_measure(measure).mean, jump=1, levy=measure)
+    start = np.zeros(size_components(measure) or ())
+    if not core_measure(measure).can_be_compensated:
+        return SDE(start, T, levy=measure, compensated=False)
+    return SDE(start, T, drift=measure.mean, jump=1, levy=measure)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -138,6 +191,12 @@ class FBSDE(_Problem):
     entry for each Brownian motion when x0 is a sequence, and `gamma` one for each measure when `levy` is a
     list. One `rho` serves all measures, or a list gives one each; a driver that reads `gamma` needs it.
 
+    `integrand(t, x, change, e)` takes the place of `rho` where Γ is not linear in the `change` of y at a
+    jump: Γ = intensity ∫ integrand ν(de).
+
+    Where a path leaves the forward equation's `domain`, Y is `boundary(t, x)`, by default 0. `terminal` is
+    for the paths that stay.
+
     With an `obstacle`, Y is kept at or above it at the times listed in `exercise`; by default, at all times.
     """
 
@@ -149,63 +208,56 @@ class FBSDE(_Problem):
     rho: Any = None
     obstacle: Any = None
     exercise: Any = None
+    _: KW_ONLY
+    boundary: Any = None
+    integrand: Any = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.forward, SDE):
             raise TypeError(f"forward must be an SDE, got {self.forward!r}")
         self._spec: BackwardSpec
-        sde, exercise = forward_spec(self.forward), self._exercise_times()
-        self._set(exercise=exercise, _storable={})
-        terminal = self._take(shapes.terminal(sde.shape), sde.region)
-        obstacle = None if self.obstacle is None else self._take(shapes.obstacle(sde.shape), sde.region)
-        rho = () if self.rho is None else self._take_rho(sde)
-        driver = None if self.driver is None else self._take_driver(sde)
-        self._set(_spec=BackwardSpec(sde, terminal, driver, rho, obstacle, exercise))
-
-    def _take_rho(self, sde: ForwardSpec) -> tuple[Coefficient, ...]:
-        k = sde.shape.measures
-        if not isinstance(self.rho, list | tuple):
-            # Without a measure it is still read, so that it is checked and can be pickled.
-            return (self._take(shapes.rho("rho"), sde.region),) * k
-        if len(self.rho) != k:
-            raise ValueError(
-                f"rho must be one function, or a list of {k}, one for each measure; got {len(self.rho)}"
-            )
-        weights = tuple(
-            _coefficient(shapes.rho(f"rho[{j}]"), given, sde.region) for j, given in enumerate(self.rho)
+        sde = forward_spec(self.forward)
+        self._check_options(sde)
+        given, shape = Arguments(sde.region), sde.shape
+        terminal = given.take(shapes.terminal(shape), self.terminal)
+        obstacle = given.optional(shapes.obstacle(shape), self.obstacle)
+        boundary = given.optional(shapes.boundary(shape), self.boundary)
+        rho = given.for_measures("rho", shapes.rho, self.rho, shape.sizes)
+        integrand = given.for_measures(
+            "integrand", functools.partial(shapes.integrand, shape.x), self.integrand, shape.sizes
         )
-        self._storable["rho"] = tuple(map(_as_stored, self.rho, weights))
-        self._set(rho=tuple(map(_frozen, self.rho)))
-        return weights
+        driver = given.optional(shapes.driver(shape), self.driver)
+        if driver is not None and shape.measures and not rho and not integrand:
+            driver = _without_gamma(driver, sde)
+            if isinstance(driver, Callback):
+                given.stored["driver"] = driver
+        self._keep(given)
+        self._set(
+            _spec=BackwardSpec(sde, terminal, driver, rho, obstacle, self.exercise, boundary, integrand)
+        )
 
-    def _take_driver(self, sde: ForwardSpec) -> Coefficient:
-        signature = shapes.driver(sde.shape)
-        driver = self._take(signature, sde.region)
-        if self.rho is not None or not sde.shape.measures:
-            return driver
-        gamma = range(signature.inputs - sde.shape.measures, signature.inputs)
-        if depends_on(driver, gamma, around(signature, *sde.region)):
-            raise ValueError(
-                "driver reads gamma, but rho is None: gamma is ∫ rho(e) U(e) e ν(de), so give a weight "
-                "such as rho=lambda e: np.minimum(abs(e), 1)"
-            )
-        if isinstance(driver, Callback):
-            driver = self._storable["driver"] = Callback(signature, (), driver.function, gamma)
-        return driver
+    def _check_options(self, sde: ForwardSpec) -> None:
+        if self.exercise is not None:
+            if self.obstacle is None:
+                raise ValueError(
+                    "exercise lists the times at which the obstacle applies, but obstacle is None"
+                )
+            self._set(exercise=times("exercise", self.exercise, sde.T))
+        if self.boundary is not None and sde.domain is None:
+            raise ValueError("boundary is Y on leaving the domain, but the SDE's domain is None: give it one")
+        if self.rho is not None and self.integrand is not None:
+            raise ValueError("give rho or integrand, not both: rho(e) is the integrand rho(e) * change")
 
-    def _exercise_times(self) -> Floats | None:
-        if self.exercise is None:
-            return None
-        if self.obstacle is None:
-            raise ValueError("exercise lists the times at which the obstacle applies, but obstacle is None")
-        times, T = floats("exercise", self.exercise), self.forward.T
-        if times.ndim > 1 or times.size == 0:
-            raise ValueError(f"exercise must be a flat sequence of at least one time, got {self.exercise!r}")
-        rounding = 1e-12 * T  # as left by np.arange or a running sum
-        if (outside := times[(times < -rounding) | (times > T + rounding)]).size:
-            raise ValueError(f"exercise times must lie in [0, T] = [0, {T}], got {outside[0]}")
-        times = np.unique(np.where(times < rounding, 0.0, np.where(times > T - rounding, T, times)))
-        return read_only(times[np.diff(times, prepend=-np.inf) > rounding])
+
+def _without_gamma(driver: Coefficient, sde: ForwardSpec) -> Coefficient:
+    signature = driver.signature
+    gamma = range(signature.inputs - sde.shape.measures, signature.inputs)
+    if depends_on(driver, gamma, around(signature, *sde.region)):
+        raise ValueError(
+            "driver reads gamma, but rho is None: gamma is ∫ rho(e) U(e) e ν(de), so give a weight "
+            "such as rho=lambda e: np.minimum(abs(e), 1), or an integrand"
+        )
+    return Callback(signature, (), driver.function, gamma) if isinstance(driver, Callback) else driver
 
 
 def forward_spec(sde: Any) -> ForwardSpec:
@@ -236,11 +288,11 @@ def features(function: Any, sde: ForwardSpec) -> Coefficient:
     """A basis's `features(x)`, with inputs (t, x) and an output for each feature."""
     if not callable(function):
         raise TypeError(f"features must be a function such as lambda x: [x[0] * x[1]], got {function!r}")
-    return _coefficient(shapes.features(sde.shape), function, sde.region)
+    return coefficient(shapes.features(sde.shape), function, sde.region)
 
 
 def exact(function: Any, sde: ForwardSpec) -> Coefficient:
     """A known solution `exact(t, x)`, with inputs (t, x) and outputs (y, z, gamma) laid end to end."""
     if not callable(function):
         raise TypeError(f"exact must be a function of (t, x) that returns (y, z, gamma), got {function!r}")
-    return _coefficient(shapes.exact(sde.shape), function, sde.region)
+    return coefficient(shapes.exact(sde.shape), function, sde.region)

@@ -1,6 +1,6 @@
 """The shapes of a problem, and what they ask of each of its functions."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from .._tracing.signatures import ANY, Argument, Array, Flat, Parts, Signature
 
@@ -18,6 +18,7 @@ class Shape:
     listed: bool
     diagonal_diffusion: bool
     diagonal_jump: bool
+    sizes: tuple[int | None, ...] = ()  # for each measure, the components of e, or None for a number
 
     @property
     def x(self) -> Argument:
@@ -45,6 +46,11 @@ def _entries(argument: Argument) -> Array:
     return Array(((count,),), (count,), wanted)
 
 
+def jump_columns(sizes: tuple[int | None, ...], listed: bool) -> int | None:
+    """The `k` that `jump` takes."""
+    return sum(q or 1 for q in sizes) if listed or any(sizes) else None
+
+
 def drift(x: Argument) -> Signature:
     return Signature("drift", (TIME, x), _entries(x))
 
@@ -60,18 +66,39 @@ def diffusion(x: Argument) -> Signature:
 
 
 def jump(x: Argument, k: int | None) -> Signature:
-    """`k` is the length of the list of measures, or None if there is no list."""
+    """`k` counts the components of all sizes, or is None for one measure with scalar sizes."""
     d = x.components
     if k is None:
         layout = _entries(x)
     elif d is None:
-        layout = Array(((k,), (1, k)), (k,), f"shape ({k},), an entry for each measure")
+        layout = Array(((k,), (1, k)), (k,), f"shape ({k},), an entry for each measure or component of e")
     elif k in (1, d):
         layout = Array(((d,), (d, k)), (d,), f"shape ({d},) or ({d}, {k})")
     else:
-        wanted = f"shape ({d}, {k}), a row for each component with an entry for each measure"
+        wanted = (
+            f"shape ({d}, {k}), a row for each component with an entry for each measure or component of e"
+        )
         layout = Array(((d, k),), (d, k) if d == 1 else None, wanted)
     return Signature("jump", (TIME, x), layout)
+
+
+def change(x: Argument, name: str, sizes: int | None) -> Signature:
+    return Signature(name, (TIME, x, Argument("e", sizes)), _entries(x))
+
+
+def intensity(x: Argument, k: int | None) -> Signature:
+    """`k` is the length of the list of measures, or None if there is no list."""
+    layout = Array() if k is None else Array(((k,),), (k,), f"one value, or {k}, one for each measure")
+    return Signature("intensity", (TIME, x), layout)
+
+
+def domain(x: Argument) -> Signature:
+    return Signature("domain", (TIME, x), Flat())
+
+
+def event(name: str, x: Argument) -> Signature:
+    layout = _entries(x)
+    return Signature(name, (TIME, x), layout if (x.components or 1) == 1 else replace(layout, fill=None))
 
 
 def terminal(shape: Shape) -> Signature:
@@ -82,8 +109,16 @@ def driver(shape: Shape) -> Signature:
     return Signature("driver", (TIME, shape.x, Argument("y"), shape.z, shape.gamma), Array())
 
 
-def rho(name: str) -> Signature:
-    return Signature(name, (Argument("e"),), Array())
+def rho(name: str, sizes: int | None = None) -> Signature:
+    return Signature(name, (Argument("e", sizes),), Array())
+
+
+def integrand(x: Argument, name: str, sizes: int | None) -> Signature:
+    return Signature(name, (TIME, x, Argument("change"), Argument("e", sizes)), Array())
+
+
+def boundary(shape: Shape) -> Signature:
+    return Signature("boundary", (TIME, shape.x), Array())
 
 
 def obstacle(shape: Shape) -> Signature:

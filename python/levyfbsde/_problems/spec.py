@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from .._measures.measure import Measure
+from .._measures.measure import Measure, core_measure
 from .._support.arguments import Floats
 from .._tracing.coefficients import Coefficient
 from .shapes import Shape
@@ -15,6 +15,11 @@ class Region(NamedTuple):
     x0: Floats
     T: float
     bounds: Floats
+
+
+class Event(NamedTuple):
+    times: Floats
+    function: Coefficient
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,10 +34,29 @@ class ForwardSpec:
     jump: Coefficient
     measures: tuple[Measure, ...]
     bounds: Floats  # a row of lower and a row of upper bounds, as declared
+    domain: Coefficient | None = None
+    monitor: Floats | None = None
+    events: tuple[Event, ...] = ()
+    changes: tuple[Coefficient, ...] = ()  # c(t, x, e) for each measure, in which case `jump` is 0 and unused
+    intensity: Coefficient | None = None
+    compensated: bool = True
+    common_numbers: bool = False  # whether stopped paths go on drawing noise, as a nearby equation's might
 
     @property
     def coefficients(self) -> tuple[Coefficient, Coefficient, Coefficient]:
         return self.drift, self.diffusion, self.jump
+
+    @property
+    def functions(self) -> list[Coefficient]:
+        """The coefficients and all the others."""
+        more = self.domain, self.intensity, *self.changes, *(event.function for event in self.events)
+        return [*self.coefficients, *(function for function in more if function is not None)]
+
+    @property
+    def general_jumps(self) -> bool:
+        """Whether the jumps are more than the paper's h(t, x) e, with scalar sizes at a fixed rate."""
+        vectors = any(core_measure(measure).dimension for measure in self.measures)
+        return vectors or bool(self.changes) or self.intensity is not None
 
     @property
     def region(self) -> Region:
@@ -41,8 +65,8 @@ class ForwardSpec:
 
 @dataclass(frozen=True, eq=False)
 class BackwardSpec:
-    """An `FBSDE`. `rho` has a weight for each measure, or is empty. An obstacle without `exercise` times
-    applies at all times."""
+    """An `FBSDE`. `rho` and `integrand` have a function for each measure, or none. An obstacle without
+    `exercise` times applies at all times."""
 
     forward: ForwardSpec
     terminal: Coefficient
@@ -50,3 +74,5 @@ class BackwardSpec:
     rho: tuple[Coefficient, ...]
     obstacle: Coefficient | None
     exercise: Floats | None
+    boundary: Coefficient | None = None
+    integrand: tuple[Coefficient, ...] = ()

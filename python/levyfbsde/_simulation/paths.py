@@ -41,6 +41,12 @@ class Paths(Result):
     t: Floats
     x: Floats
     truncation: ReportedTruncation
+    _exit_time: Floats | None = None
+
+    @property
+    def exit_time(self) -> Floats:
+        """When each path left the domain, and `inf` for one that stayed inside up to T."""
+        return np.broadcast_to(np.inf, self.x.shape[-2]) if self._exit_time is None else self._exit_time
 
     def __repr__(self) -> str:
         first, last = self.t.min(), self.t.max()
@@ -48,8 +54,11 @@ class Paths(Result):
         return _describe(self, [f"{_counted(self.x.shape[-2], 'path')} at {times}"], self.x.shape[:-2])
 
     def plot(self, *, ax: "Axes | None" = None, component: int = 0) -> "Axes":
-        """Draw the median of one component, within a fan of quantiles. Returns the axes."""
-        return plots.fan(self.t, *plots.component(self.x, component, self.x.ndim == 3), ax)
+        """Draw the median of one component, within a fan of quantiles, and where paths stopped. Returns the
+        axes."""
+        x, label = plots.component(self.x, component, self.x.ndim == 3)
+        stopped = np.flatnonzero(self.exit_time <= self.t.max())
+        return plots.fan(self.t, x, label, (self.exit_time[stopped], x[stopped, self.t.argmax()]), ax)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -57,13 +66,15 @@ class Trajectory(Result):
     """One path on its own grid.
 
     `x` and `x_before` have shape ([d,] nodes): the state at each time in `t`, and its limit from the left.
-    They differ only where the path jumps.
+    They differ only where the path jumps, or at an event. `exit_time` is `inf` if it stayed inside the
+    domain.
     """
 
     t: Floats
     x: Floats
     x_before: Floats
     truncation: ReportedTruncation
+    exit_time: float = np.inf
 
     def __repr__(self) -> str:
         jumps = int(np.atleast_2d(self.x != self.x_before).any(axis=0).sum())
@@ -72,7 +83,7 @@ class Trajectory(Result):
 
     def plot(self, *, ax: "Axes | None" = None, component: int = 0) -> "Axes":
         """Draw one component, with its jumps as gaps. Returns the axes."""
-        return plots.paths([plots.JumpPath(self.t, self.x, self.x_before)], component, ax)
+        return plots.paths([plots.JumpPath(self.t, self.x, self.x_before, self.exit_time)], component, ax)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -85,6 +96,7 @@ class Trajectories(Result, Sequence[Trajectory]):
     _x: Floats
     _x_before: Floats
     truncation: ReportedTruncation
+    _exit_time: Floats | None = None
 
     def __len__(self) -> int:
         return len(self._starts)
@@ -97,13 +109,20 @@ class Trajectories(Result, Sequence[Trajectory]):
     @overload
     def __getitem__(self, index: slice) -> "Trajectories": ...
     def __getitem__(self, index: int | slice) -> "Trajectory | Trajectories":
+        exits = np.broadcast_to(np.inf, len(self)) if self._exit_time is None else self._exit_time
         if isinstance(index, slice):
             starts, ends = self._starts[index], self._ends[index]
-            return Trajectories(starts, ends, self._t, self._x, self._x_before, self.truncation)
+            return Trajectories(starts, ends, self._t, self._x, self._x_before, self.truncation, exits[index])
         if not -len(self) <= (index := operator.index(index)) < len(self):
             raise IndexError(f"there is no trajectory {index} among {len(self)}")
         nodes = slice(self._starts[index], self._ends[index])
-        return Trajectory(self._t[nodes], self._x[..., nodes], self._x_before[..., nodes], self.truncation)
+        return Trajectory(
+            self._t[nodes],
+            self._x[..., nodes],
+            self._x_before[..., nodes],
+            self.truncation,
+            float(exits[index]),
+        )
 
     def __repr__(self) -> str:
         nodes = int((self._ends - self._starts).sum())
@@ -112,4 +131,6 @@ class Trajectories(Result, Sequence[Trajectory]):
 
     def plot(self, *, ax: "Axes | None" = None, component: int = 0) -> "Axes":
         """Draw one component of every path, with its jumps as gaps. Returns the axes."""
-        return plots.paths((plots.JumpPath(one.t, one.x, one.x_before) for one in self), component, ax)
+        return plots.paths(
+            (plots.JumpPath(one.t, one.x, one.x_before, one.exit_time) for one in self), component, ax
+        )

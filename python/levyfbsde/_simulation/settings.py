@@ -34,6 +34,13 @@ def forward_equation(sde: ForwardSpec) -> _core.ForwardEquation:
         diagonal_jump=sde.shape.diagonal_jump,
         lower=sde.bounds[0].tolist(),
         upper=sde.bounds[1].tolist(),
+        domain=None if sde.domain is None else sde.domain.handle,
+        monitor=[] if sde.monitor is None else sde.monitor.tolist(),
+        events=[(times.tolist(), function.handle) for times, function in sde.events],
+        changes=[change.handle for change in sde.changes],
+        intensity=None if sde.intensity is None else sde.intensity.handle,
+        compensated=sde.compensated,
+        common_numbers=sde.common_numbers,
     )
 
 

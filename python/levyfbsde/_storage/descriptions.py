@@ -1,14 +1,27 @@
 """Measures, functions and problems as plain data, whose form changes only with the version."""
 
+import functools
 import math
 import reprlib
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from .._measures.compound import CompoundPoisson, Subordinated
 from .._measures.custom import LevyDensity, ShotNoise, mark_names
-from .._measures.families import CGMY, NIG, Gamma, InverseGaussian, Kou, Merton, TemperedStable, VarianceGamma
-from .._measures.measure import Measure, Scaled, Sum, constructor_arguments
+from .._measures.families import (
+    CGMY,
+    NIG,
+    Gamma,
+    InverseGaussian,
+    Kou,
+    Merton,
+    Stable,
+    TemperedStable,
+    VarianceGamma,
+)
+from .._measures.measure import Measure, Scaled, Sum, constructor_arguments, measure_list, size_components
 from .._problems import shapes
 from .._problems.equations import FBSDE, SDE, forward_spec, problem_arguments
 from .._support.arguments import count
@@ -18,11 +31,19 @@ from .._tracing.graphs import CODES, Graph
 from .._tracing.signatures import Argument, Array, Reader, Signature
 from .placeholders import LeftOut, LeftOutMeasure
 
-_FAMILIES = (Gamma, TemperedStable, VarianceGamma, CGMY, NIG, InverseGaussian, Merton, Kou)
+_FAMILIES = (Gamma, TemperedStable, VarianceGamma, CGMY, NIG, InverseGaussian, Merton, Kou, Stable)
 MEASURES: dict[str, type[Measure]] = {
-    kind.__name__: kind for kind in (*_FAMILIES, LevyDensity, ShotNoise, Sum, Scaled)
+    kind.__name__: kind
+    for kind in (*_FAMILIES, LevyDensity, ShotNoise, CompoundPoisson, Subordinated, Sum, Scaled)
 }
 _OPERATIONS = list(CODES)
+_ARGUMENTS = (
+    *("drift", "diffusion", "jump", "domain", "monitor", "events", "intensity", "compensated"),
+    *("terminal", "driver", "rho", "obstacle", "exercise", "boundary", "integrand"),
+)
+_SINCE_VERSION_2 = {"compensated": True, "jump_map": False} | dict.fromkeys(
+    ("bounds", "domain", "monitor", "events", "intensity", "boundary", "integrand")
+)
 _MOST_OUTPUTS = 2**24
 
 
@@ -34,8 +55,12 @@ def describe_measure(measure: Measure) -> dict[str, Any]:
 def _plain(value: Any) -> Any:
     if isinstance(value, Measure):
         return describe_measure(value)
-    if isinstance(value, tuple):
+    if isinstance(value, tuple | list):
         return [_plain(entry) for entry in value]
+    if isinstance(value, dict):
+        return {key: _plain(entry) for key, entry in value.items()}
+    if isinstance(value, np.ndarray):
+        return value.tolist()
     if isinstance(value, float):
         return value if np.isfinite(value) else str(value)  # JSON has no infinity
     if not isinstance(value, Coefficient):
@@ -62,6 +87,8 @@ def _measure(description: Any) -> Measure:
         arguments["terms"] = tuple(map(_measure, arguments["terms"]))
     elif kind is Scaled:
         arguments["measure"] = _measure(arguments["measure"])
+    elif kind is Subordinated:
+        arguments["clock"] = _measure(arguments["clock"])
     elif kind is LevyDensity:
         arguments["support"] = tuple(map(float, arguments["support"]))
         arguments["density"] = _function("density", ["e"], arguments["density"])
@@ -120,15 +147,18 @@ def describe_problem(problem: FBSDE) -> dict[str, Any]:
         "levy": levy if sde.shape.listed else next(iter(levy), None),
     }
     given = problem_arguments(problem.forward) | problem_arguments(problem)
-    for name in ("drift", "diffusion", "jump", "terminal", "driver", "obstacle", "exercise"):
+    for name in _ARGUMENTS:
         description[name] = _describe_given(given[name])
-    rho = given["rho"]
-    description["rho"] = list(map(_describe_given, rho)) if isinstance(rho, tuple) else _describe_given(rho)
+    description["jump_map"] = bool(sde.changes)
     return description
 
 
 def _describe_or_name(measure: Measure) -> dict[str, Any]:
-    return describe_measure(measure) if _is_traced(measure) else {"shown": repr(measure)}
+    return (
+        describe_measure(measure)
+        if _is_traced(measure)
+        else {"shown": repr(measure), "components": size_components(measure)}
+    )
 
 
 def _is_traced(value: Any) -> bool:
@@ -142,6 +172,8 @@ def _is_traced(value: Any) -> bool:
 
 
 def _describe_given(given: Any) -> Any:
+    if isinstance(given, tuple):
+        return list(map(_describe_given, given))
     return describe_function(given) if isinstance(given, Coefficient) else np.asarray(given).tolist()
 
 
@@ -154,18 +186,47 @@ def rebuild_problem(description: Any) -> FBSDE:
     def arguments(*signatures: Signature) -> dict[str, Any]:
         return {signature.name: given(signature, description[signature.name]) for signature in signatures}
 
+    def for_measures(name: str, signature: Callable[[str, int | None], Signature]) -> Any:
+        if isinstance(value := description[name], list):
+            return [
+                given(signature(f"{name}[{j}]", q), one)
+                for j, (q, one) in enumerate(zip(sizes, value, strict=True))
+            ]
+        return given(signature(name, sizes[0] if sizes else None), value)
+
+    description = _SINCE_VERSION_2 | description
     measures = [
-        LeftOutMeasure(str(m["shown"])) if "shown" in m else rebuild_measure(m)
+        LeftOutMeasure(str(m["shown"]), m.get("components")) if "shown" in m else rebuild_measure(m)
         for m in description["measures"]
     ]
-    x0, places, rho = description["x0"], description["levy"], description["rho"]
-    k = len(places) if isinstance(places, list) else None
-    levy = None if places is None else measures[places] if k is None else [measures[j] for j in places]
+    x0, places, events = description["x0"], description["levy"], description["events"]
+    listed = isinstance(places, list)
+    levy = None if places is None else [measures[j] for j in places] if listed else measures[places]
+    sizes = tuple(map(size_components, measure_list(levy)))
     x = shapes.state(np.size(x0), isinstance(x0, list))
-    coefficients = arguments(shapes.drift(x), shapes.diffusion(x), shapes.jump(x, k))
-    sde = SDE(x0, description["T"], levy=levy, bounds=description.get("bounds"), **coefficients)
-    if isinstance(rho, list):
-        rho = [given(shapes.rho(f"rho[{j}]"), weight) for j, weight in enumerate(rho)]
+    forward = arguments(
+        shapes.drift(x),
+        shapes.diffusion(x),
+        shapes.domain(x),
+        shapes.intensity(x, len(sizes) if listed else None),
+    )
+    if description["jump_map"]:
+        forward["jump"] = for_measures("jump", functools.partial(shapes.change, x))
+    else:
+        forward |= arguments(shapes.jump(x, shapes.jump_columns(sizes, listed)))
+    if events is not None:
+        forward["events"] = [
+            (times, given(shapes.event(f"events[{i}]", x), one)) for i, (times, one) in enumerate(events)
+        ]
+    forward |= {name: description[name] for name in ("bounds", "monitor", "compensated")}
+    sde = SDE(x0, description["T"], levy=levy, **forward)
     shape = forward_spec(sde).shape
-    coefficients = arguments(shapes.terminal(shape), shapes.driver(shape), shapes.obstacle(shape))
-    return FBSDE(sde, rho=given(shapes.rho("rho"), rho), exercise=description["exercise"], **coefficients)
+    return FBSDE(
+        sde,
+        rho=for_measures("rho", shapes.rho),
+        integrand=for_measures("integrand", functools.partial(shapes.integrand, x)),
+        exercise=description["exercise"],
+        **arguments(
+            shapes.terminal(shape), shapes.driver(shape), shapes.obstacle(shape), shapes.boundary(shape)
+        ),
+    )

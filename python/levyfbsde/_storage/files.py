@@ -53,7 +53,14 @@ def load(path: Path) -> Solution:
 
 def _functions(fitted: Fitted) -> list[Any]:
     problem, sde = fitted.spec, fitted.spec.forward
-    parts = (*sde.coefficients, problem.terminal, problem.driver, *problem.rho)
+    parts = (
+        *sde.functions,
+        problem.terminal,
+        problem.driver,
+        *problem.rho,
+        *problem.integrand,
+        problem.boundary,
+    )
     return [part for part in (*parts, problem.obstacle, fitted.features) if part is not None]
 
 

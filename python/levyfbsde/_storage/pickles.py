@@ -110,7 +110,7 @@ KINDS = {
     "Table": Kind(Table, describe_table, rebuild_table),
     "Callback": Kind(Callback, _describe_callback, _rebuild_callback),
     "LeftOut": _record(LeftOut, "name"),
-    "LeftOutMeasure": _record(LeftOutMeasure, "shown"),
+    "LeftOutMeasure": _record(LeftOutMeasure, "shown components"),
     "Solution": Kind(Solution, _describe_solution, _rebuild_solution),
     "SolutionPaths": _record(SolutionPaths, "t x y z gamma"),
     "ErrorBudget": _record(ErrorBudget, "statistical time truncation regression"),
@@ -119,9 +119,9 @@ KINDS = {
         Sensitivities, lambda one: {"y0": one.y0, "first": dict(one.first), "second": dict(one.second)}
     ),
     "Jumps": _record(Jumps, "times sizes offsets"),
-    "Paths": _record(Paths, "t x truncation"),
-    "Trajectory": _record(Trajectory, "t x x_before truncation"),
-    "Trajectories": _record(Trajectories, "starts ends t x x_before truncation"),
+    "Paths": _record(Paths, "t x truncation exit_time"),
+    "Trajectory": _record(Trajectory, "t x x_before truncation exit_time"),
+    "Trajectories": _record(Trajectories, "starts ends t x x_before truncation exit_time"),
     "Finding": _record(Finding, "assumption subject holds detail"),
     "Report": _record(Report, "findings promise"),
     "Study": _record(
@@ -133,7 +133,7 @@ KINDS = {
 _NAMES = {kind.cls: name for name, kind in KINDS.items()}
 
 # What constructors derive from their arguments.
-_DERIVED = {"_spec", "_storable", "_handle", "_function", "_pieces"}
+_DERIVED = {"_spec", "_storable", "_handle", "_function", "_pieces", "_law", "_components"}
 
 
 def kind_name(thing: Stored) -> str:

@@ -7,8 +7,9 @@ from typing import Any, NoReturn
 import numpy as np
 
 from .. import _core
+from .._measures.compound import CompoundPoisson, Subordinated
 from .._measures.families import Merton
-from .._measures.measure import Measure
+from .._measures.measure import Measure, size_components
 from .._problems.equations import FBSDE, backward_spec
 from .._solving.fitting import QUANTITIES, Fitted, Quantity
 from .._support.arguments import Floats
@@ -40,10 +41,14 @@ class LeftOutMeasure(Measure):
     """`shown` is the repr of the measure that it stands for."""
 
     shown: str
+    _components: int | None = None
 
     @property
     def _handle(self) -> NoReturn:
         LeftOut(f"levy = {self.shown}")()
+
+    def _require_summable(self, compensated: bool) -> None:
+        """The measure that it stands for has been checked."""
 
     def __repr__(self) -> str:
         return self.shown
@@ -89,21 +94,37 @@ def read_fitted(problem: FBSDE, features: Coefficient | None, record: Floats) ->
     return (Incomplete if any(map(is_left_out, parts)) else Fitted).read(problem, features, record)
 
 
+def _needing(measure: Measure, functions: tuple[Coefficient, ...]) -> list[Callback]:
+    """A list of functions like these, which say that they need the measure."""
+    name = functions[0].name.partition("[")[0]
+    return [
+        Callback(dataclasses.replace(one.signature, name=f"{name}[{j}]"), (), LeftOut(f"levy = {measure}"))
+        for j, one in enumerate(functions)
+    ]
+
+
+def _normal_jumps(components: int | None) -> Measure:
+    if components is None:
+        return Merton(intensity=1, mean=0, std=1)
+    return Subordinated(CompoundPoisson(1, 1), 0, np.eye(components))
+
+
 def _reduced(problem: FBSDE, needed: str) -> FBSDE:
     """The core evaluates the forward coefficients together and truncates every measure, whatever it is asked
     for. So all that were left out, except `needed`, are given values that nothing reads."""
-    spec, rho = backward_spec(problem), problem.rho
+    spec, rho, integrand = backward_spec(problem), problem.rho, problem.integrand
     sde = spec.forward
     changes: dict[str, Any] = {}
     for part in sde.coefficients:
         if part.name != needed and is_left_out(part):
             changes[part.name] = Callback(part.signature, part.shape, _Zero(part.shape))
     if lost := [measure for measure in sde.measures if is_left_out(measure)]:
-        measures = [Merton(intensity=1, mean=0, std=1) if is_left_out(m) else m for m in sde.measures]
+        measures = [_normal_jumps(size_components(m)) if is_left_out(m) else m for m in sde.measures]
         changes["levy"] = measures if sde.shape.listed else measures[0]
         if spec.rho:  # Γ alone integrates over a measure, and calls rho as it does so
-            weight = spec.rho[0]
-            rho = Callback(
-                dataclasses.replace(weight.signature, name="rho"), (), LeftOut(f"levy = {lost[0]}")
-            )
-    return dataclasses.replace(problem, forward=dataclasses.replace(problem.forward, **changes), rho=rho)
+            rho = _needing(lost[0], spec.rho)
+        if spec.integrand:
+            integrand = _needing(lost[0], spec.integrand)
+    return dataclasses.replace(
+        problem, forward=dataclasses.replace(problem.forward, **changes), rho=rho, integrand=integrand
+    )

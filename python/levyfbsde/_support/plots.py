@@ -11,14 +11,16 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _BANDS = (0.98, 0.9, 0.5)  # the shares of the paths within each band of a fan
+_MOST_EXITS = 300  # that a fan marks: more would hide it
 
 
 class JumpPath(NamedTuple):
-    """A path's times, its states, and their limits from the left."""
+    """A path's times, its states, their limits from the left, and when it stopped."""
 
     t: Floats
     x: Floats
     x_before: Floats
+    exit_time: float
 
 
 def axes(ax: Any) -> "Axes":
@@ -46,8 +48,8 @@ def component(x: Floats, index: Any, vector: bool) -> tuple[Floats, str]:
     return (x[i], f"X[{i}]") if vector else (x, "X")
 
 
-def fan(t: Floats, x: Floats, label: str, ax: Any) -> "Axes":
-    """`x` has shape (paths, times)."""
+def fan(t: Floats, x: Floats, label: str, exits: tuple[Floats, Floats], ax: Any) -> "Axes":
+    """`x` has shape (paths, times). `exits` holds the times and states at which paths stopped."""
     target = axes(ax)
     order = np.argsort(t)
     levels = [0.5, *((1 + sign * band) / 2 for band in _BANDS for sign in (-1, 1))]
@@ -65,23 +67,33 @@ def fan(t: Floats, x: Floats, label: str, ax: Any) -> "Axes":
             target.vlines(t[0], edges[2 * i][0], edges[2 * i + 1][0], linewidth=12, **style)
         else:
             target.fill_between(t[order], edges[2 * i], edges[2 * i + 1], linewidth=0, **style)
+    _mark_exits(target, exits[0][:_MOST_EXITS], exits[1][:_MOST_EXITS], 3)
     target.set(xlabel="t", ylabel=label)
     target.legend(loc="best", frameon=False)
     return target
 
 
+def _mark_exits(target: "Axes", t: Any, x: Any, size: float) -> None:
+    if len(t):
+        target.plot(t, x, "x", color="black", markersize=size, markeredgewidth=size / 5, label="stopped")
+
+
 def paths(trajectories: Iterable[JumpPath], index: Any, ax: Any) -> "Axes":
-    lines, label = [], "X"
+    lines, exits, label = [], [], "X"
     for path in trajectories:
         x, label = component(path.x, index, path.x.ndim == 2)
         before, _ = component(path.x_before, index, path.x.ndim == 2)
+        if path.exit_time < np.inf:
+            exits.append((path.exit_time, x[-1]))
         # A node is drawn as its left limit and, after a jump, a NaN that lifts the pen and the new value.
         drawn = np.column_stack([np.full(x.size, True), x != before, x != before]).ravel()
+        drawn &= np.repeat(path.t <= path.exit_time, 3)
         values = np.column_stack([before, np.full(x.size, np.nan), x]).ravel()
         lines.append((np.repeat(path.t, 3)[drawn], values[drawn]))
     target = axes(ax)
     for t, values in lines:
         target.plot(t, values, linewidth=1.2, solid_capstyle="round")
+    _mark_exits(target, *np.reshape(exits, (-1, 2)).T, size=6)
     target.set(xlabel="t", ylabel=label)
     return target
 

@@ -21,7 +21,7 @@ from .._simulation.settings import (
 )
 from .._support import arguments
 from .._support.arguments import Floats, Rng
-from .._support.progress import Progress
+from .._support.progress import Progress, Report
 from .._support.warnings import AccuracyWarning, warn
 
 _READ_AHEAD = 2**24  # bytes that `batches` may hold beyond what it was asked for
@@ -46,17 +46,21 @@ class _Run:
             forward_equation(sde), settings, _times(save_at), _start(start, sde, settings.paths)
         )
         self.progress.total = float(settings.paths) * self.core.steps
-        self.paths, self.vector = settings.paths, sde.shape.vector
+        self.paths, self.vector, self.stops = settings.paths, sde.shape.vector, sde.domain is not None
         self.truncation = reported_truncation(self.core.truncations)
         self.t = self.core.times
         self.path_bytes = 8 * sde.shape.d * len(self.t)
         for message in self.core.warnings:
             warn(message, AccuracyWarning)
 
-    def result(self, x: Floats) -> Paths:
-        """`x` is laid out as the core writes it: (components, times, paths)."""
+    def write(self, first: int, last: int, report: Report) -> tuple[Floats, Floats | None]:
+        """The states as the core lays them out, (components, times, paths), and the exit times."""
+        exits = np.empty(last - first) if self.stops else None
+        return self.core.write(first, last, self.threads, report, exits), exits
+
+    def result(self, x: Floats, exits: Floats | None) -> Paths:
         x = arguments.read_only(x).transpose(0, 2, 1)
-        return Paths(self.t, x if self.vector else x[0], self.truncation)
+        return Paths(self.t, x if self.vector else x[0], self.truncation, exits)
 
 
 def _times(save_at: Any) -> Floats | None:
@@ -97,8 +101,8 @@ def simulate(
 ) -> Paths:
     """Simulate `paths` paths of `sde`, and return `.t` and `.x` ([d,] paths, times).
 
-    Where the coefficients are constant, the only error is the truncation's.
-    The cost is proportional to paths × (steps + truncation × T).
+    With a domain, `.exit_time` says when each path stopped. Where the coefficients are constant, the only
+    error is the truncation's. The cost is proportional to paths × (steps + truncation × T).
 
     Parameters
     ----------
@@ -114,7 +118,9 @@ def simulate(
         oscillating drifts are stable.
     truncation
         The series terms kept per unit time: a number, or one for each measure. None picks a level whose
-        error is small beside the sampling error, and the result reports it.
+        error is small beside the sampling error, and the result reports it. Under constant coefficients,
+        gamma, inverse Gaussian, variance gamma and NIG increments are then drawn exactly, where that is
+        quicker.
     small_jumps
         "drop" leaves the discarded jumps out, and "gaussian" puts a Brownian motion of their variance in
         their place. "auto" does so where that is their limit, unless the paths are monotone.
@@ -133,7 +139,7 @@ def simulate(
     run = _Run("simulate", spec, settings, save_at, start, threads, progress)
     run.core.require_room(run.paths)
     with run.progress as report:
-        return run.result(run.core.write(0, run.paths, run.threads, report))
+        return run.result(*run.write(0, run.paths, report))
 
 
 def batches(
@@ -170,10 +176,14 @@ def _batches(run: _Run, size: int) -> Iterator[Paths]:
     span = size * max(1, ahead // size)
     with run.progress as report:
         for first in range(0, run.paths, span):
-            x = run.core.write(first, min(first + span, run.paths), run.threads, report)
+            x, exits = run.write(first, min(first + span, run.paths), report)
             for start in range(0, x.shape[2], size):
                 # A copy, so that a batch that is kept does not keep the others.
-                yield run.result(x if span == size else np.array(x[:, :, start : start + size]))
+                own = slice(start, start + size)
+                yield run.result(
+                    x if span == size else np.array(x[:, :, own]),
+                    None if exits is None else np.array(exits[own]),
+                )
             del x
 
 
@@ -201,6 +211,6 @@ def trajectories(
     run = _Run("trajectories", spec, settings, None, start, threads, progress)
     run.progress.total = 2.0 * run.paths * run.core.steps  # one pass counts the nodes, and one writes them
     with run.progress as report:
-        offsets, t, *states = run.core.trajectories(run.threads, report)
+        offsets, t, *states, exits = run.core.trajectories(run.threads, report)
     x, before = (state.reshape(-1, len(t)) if run.vector else state for state in states)
-    return Trajectories(offsets[:-1], offsets[1:], t, x, before, run.truncation)
+    return Trajectories(offsets[:-1], offsets[1:], t, x, before, run.truncation, exits if run.stops else None)

@@ -8,6 +8,11 @@
 
 namespace levyfbsde::detail {
 
+struct ScheduledEvent {
+  std::vector<double> times;
+  FunctionPtr function;  // from (t, x) to the new x
+};
+
 /// The coefficients take (t, x). Each gives one entry per component if it is diagonal, else its rows in turn.
 struct ForwardEquation {
   std::vector<double> x0;
@@ -21,9 +26,21 @@ struct ForwardEquation {
   bool diagonal_jump = false;
   std::vector<double> lower{};  // where the process stays: an entry for each component, or none
   std::vector<double> upper{};
+  FunctionPtr domain{};           // its values are all positive inside; may be null
+  std::vector<double> monitor{};  // the times at which it is looked at; none means always
+  std::vector<ScheduledEvent> events{};
+  std::vector<FunctionPtr> changes{};  // c(t, x, e) for each measure, in which case `jump` is null
+  FunctionPtr intensity{};             // one value, or one for each measure; may be null
+  bool compensated = true;
+  /// Whether stopped paths go on drawing noise, so that a nearby equation meets the same random numbers.
+  bool common_numbers = false;
 
   [[nodiscard]] int dimension() const { return static_cast<int>(x0.size()); }
   [[nodiscard]] int measures() const { return static_cast<int>(levy.size()); }
+  /// The columns of `jump`: one for each measure, or for each component of its sizes.
+  [[nodiscard]] int size_components() const;
+  /// Whether the jumps are more than the paper's h(t, x) e, with scalar sizes at a fixed rate.
+  [[nodiscard]] bool has_general_jumps() const;
   /// Throws std::invalid_argument unless the parts fit together.
   void validate() const;
 };
@@ -35,6 +52,9 @@ struct BackwardEquation {
   std::vector<FunctionPtr> rho;  // one for each measure, or none
   FunctionPtr obstacle;          // of (t, x); may be null
   std::vector<double> exercise;  // none means every grid time
+  FunctionPtr boundary{};        // of (t, x): Y on leaving the domain; null stands for 0
+  /// Of (t, x, change, e), in place of `rho`: one for each measure, or none.
+  std::vector<FunctionPtr> integrand{};
 
   void validate() const;
 };

@@ -38,9 +38,12 @@ Measure build(const NIG::Parameters& p) {
     const Complex sum = gamma + (std::sqrt(up - w) * std::sqrt(down + w));
     return p.delta * w * (w / sum) * (1.0 + (p.beta / gamma * ((2 * p.beta) + w) / sum));
   };
-  return detail::make_measure({side(p, 1), side(p, -1)},
-                              {{.exponent = exponent, .lowest = -up, .highest = down}},
-                              p.delta * p.beta / gamma);
+  const auto increments = detail::subordinated_increments(
+      detail::inverse_gaussian_increments(p.delta / gamma, p.delta * p.delta), p.beta, 1);
+  return detail::make_measure(
+      {side(p, 1), side(p, -1)},
+      {{.exponent = exponent, .lowest = -up, .highest = down, .increments = increments}},
+      p.delta * p.beta / gamma);
 }
 
 }  // namespace

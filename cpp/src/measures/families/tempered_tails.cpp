@@ -1,6 +1,7 @@
 #include "measures/families/tempered_tails.hpp"
 
 #include <cmath>
+#include <numbers>
 
 #include "runtime/require.hpp"
 
@@ -18,6 +19,11 @@ Measure from_tails(const RepresentationPtr& source, double alpha, const std::vec
                     .lowest = rate > 0 ? -rate : -kUnbounded,
                     .highest = rate > 0 ? kUnbounded : -rate,
                     .closed = alpha > 0});
+    if (alpha == 0) laws.back().increments = gamma_increments(weight, 1 / rate);
+    if (alpha == 0.5) {
+      const double own_mean = std::copysign(weight * std::sqrt(std::numbers::pi / std::abs(rate)), rate);
+      laws.back().increments = inverse_gaussian_increments(own_mean, 2 * std::numbers::pi * weight * weight);
+    }
   }
   return make_measure(std::move(components), std::move(laws), mean);
 }

@@ -16,7 +16,16 @@ Measure variance_gamma_measure(const VarianceGamma::Parameters& p) {
   const double smaller = root * (root / larger);
   const double up = p.theta > 0 ? larger : smaller;
   const double down = p.theta > 0 ? smaller : larger;
-  return from_tails(gamma_series(p.series), 0, {{1 / p.nu, 1 / up}, {1 / p.nu, -1 / down}}, p.theta);
+  const Measure both =
+      from_tails(gamma_series(p.series), 0, {{1 / p.nu, 1 / up}, {1 / p.nu, -1 / down}}, p.theta);
+  // One law, whose increments need one gamma variable in place of two.
+  const std::vector<Law>& sides = both.mixture()->laws();
+  const Law law{.exponent = [sides](Complex u) { return sides[0].exponent(u) + sides[1].exponent(u); },
+                .lowest = sides[0].lowest,
+                .highest = sides[1].highest,
+                .closed = false,
+                .increments = subordinated_increments(gamma_increments(1 / p.nu, p.nu), p.theta, p.sigma)};
+  return make_measure(both.mixture()->components(), {law}, p.theta);
 }
 
 }  // namespace

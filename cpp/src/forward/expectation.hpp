@@ -1,0 +1,65 @@
+// The mean of functions of the state, on one level or on coupled ones, in memory that does not grow with the
+// paths.
+#pragma once
+
+#include <cstddef>
+#include <memory>
+#include <string>
+#include <vector>
+
+#include "forward/simulation.hpp"
+
+namespace levyfbsde::detail {
+
+/// Each of the steps that the settings ask for is cut into `parts`. Without truncations the level takes those
+/// of the settings, and if these have none either, it is chosen as for `simulate`.
+struct Refinement {
+  std::size_t parts = 1;
+  std::vector<double> truncations{};
+};
+
+/// Of some paths. Arrays run over the outputs, and within each over the levels.
+struct SampleMoments {
+  double paths = 0;
+  std::vector<double> means;
+  std::vector<double> products;  // for each pair of levels, the sum of the products of the deviations
+  std::vector<double> thirds;    // of the first level, the sums of those powers of the deviations
+  std::vector<double> fourths;
+
+  /// Takes in other paths (Pébay 2008).
+  void add(const SampleMoments& other);
+};
+
+class Expectation {
+ public:
+  /// `function` takes each component at all the times `at` in turn, or at T if there are none. The first
+  /// level is the finest. `settings.paths` only steers the choices, and `nodes` join the grid.
+  Expectation(const ForwardEquation& equation, FunctionPtr function, Times at,
+              const ForwardSettings& settings, const std::vector<Refinement>& levels = {{}},
+              Times nodes = {});
+
+  /// Of the paths from `first`, which is a multiple of `strip()`, up to `last`. It does not depend on the
+  /// threads.
+  [[nodiscard]] SampleMoments moments(std::size_t first, std::size_t last, const Control& control) const;
+
+  [[nodiscard]] const std::vector<Level>& levels() const { return levels_; }
+  [[nodiscard]] std::size_t outputs() const { return function_->outputs(); }
+  [[nodiscard]] std::size_t strip() const { return tiling_.strip; }
+  /// In nanoseconds for each path.
+  [[nodiscard]] double cost() const;
+  [[nodiscard]] std::vector<std::string> warnings() const;
+
+ private:
+  class Worker;
+
+  std::shared_ptr<const Dynamics> dynamics_;
+  FunctionPtr function_;
+  std::size_t paths_;
+  StreamKey key_;
+  Tiling tiling_;
+  std::vector<Level> levels_;
+  std::vector<std::pair<std::size_t, std::size_t>>
+      reads_;  // a place on the finest grid and its place in `at`
+};
+
+}  // namespace levyfbsde::detail

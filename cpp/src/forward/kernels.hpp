@@ -1,0 +1,17 @@
+// Vector kernels that find the paths that stop, and that add up values over paths.
+#pragma once
+
+#include <cstddef>
+
+namespace levyfbsde::detail {
+
+struct ForwardKernels {
+  /// Lists the places at which a value is NaN or not positive, and returns their number.
+  std::size_t (*not_positive)(const double* values, int* places, std::size_t n);
+  /// Sets sums[p - 1] to the sum of (value - centre)^p, for p from 1 to 4.
+  void (*power_sums)(const double* values, double centre, double* sums, std::size_t n);
+
+  static const ForwardKernels baseline, avx2, avx512;
+};
+
+}  // namespace levyfbsde::detail

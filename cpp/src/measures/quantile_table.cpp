@@ -1,0 +1,175 @@
+#include "measures/quantile_table.hpp"
+
+#include <algorithm>
+#include <array>
+#include <cmath>
+#include <limits>
+#include <numeric>
+#include <utility>
+
+#include "numerics/quadrature.hpp"
+#include "runtime/parallel.hpp"
+#include "runtime/require.hpp"
+
+namespace levyfbsde::detail {
+namespace {
+
+using QuantilePiece = QuantileTable::Piece;
+
+constexpr int kUniformBits = 53;
+
+/// At the share s of the piece, and never beyond its ends, so that sizes stay in their support.
+double within_piece(const QuantilePiece& piece, double s) {
+  const double bend = 4 * (piece.middle - ((piece.first + piece.last) / 2));
+  const double value = piece.first + (s * (piece.last - piece.first + ((1 - s) * bend)));
+  return std::min(std::max(value, piece.first), piece.last);
+}
+
+/// Equal cells in the bulk, and octaves toward 0 and 1 for as long as the quantile is finite.
+std::vector<double> first_edges(const Function& quantile) {
+  constexpr int kBulkBits = 8;
+  std::vector<double> edges;
+  for (int k = kUniformBits; k > kBulkBits; --k) edges.push_back(std::ldexp(1, -k));
+  for (int i = 1; i < 1 << kBulkBits; ++i) edges.push_back(std::ldexp(i, -kBulkBits));
+  for (int k = kBulkBits + 1; k <= kUniformBits; ++k) edges.push_back(1 - std::ldexp(1, -k));
+  const std::vector<double> values = evaluate_at(quantile, edges);
+  const auto middle = std::ssize(edges) / 2;
+  auto last = middle;
+  auto first = middle;
+  while (last + 1 < std::ssize(edges) && std::isfinite(values[last + 1])) ++last;
+  while (first > 0 && std::isfinite(values[first - 1])) --first;
+  constexpr double kMostLost = 1e-9;
+  require(std::isfinite(values[middle]) && edges[first] < kMostLost && edges[last] > 1 - kMostLost,
+          "the quantile function of sizes must be finite on (0, 1), but is not near ",
+          edges[first] < kMostLost ? edges[last] : edges[first], "; check the distribution's parameters");
+  return {edges.begin() + first, edges.begin() + last + 1};
+}
+
+}  // namespace
+
+QuantileTable::QuantileTable(std::vector<Piece> pieces) : pieces_(std::move(pieces)), rule_{{{}}, {}} {
+  require(!pieces_.empty() && pieces_.back().end == 1, "the probabilities of sizes must add up to 1");
+  static const Rule gauss = gauss_legendre(3);
+  for (double start = 0; const Piece& piece : pieces_) {
+    require(piece.end > start && piece.first <= piece.last &&
+                std::isfinite(piece.first + piece.middle + piece.last),
+            "sizes must be finite, and their quantiles must rise; got ", piece.first, " and then ",
+            piece.last);
+    const double mass = piece.end - std::exchange(start, piece.end);
+    const bool flat = piece.first == piece.last;
+    for (std::size_t i = 0; i < (flat ? 1 : gauss.nodes.size()); ++i) {
+      rule_.sizes[0].push_back(within_piece(piece, (1 + gauss.nodes[i]) / 2));
+      rule_.masses.push_back(flat ? mass : mass * gauss.weights[i] / 2);
+    }
+  }
+  for (std::size_t cell = 0, k = 0; cell <= pieces_.size(); ++cell) {
+    const double start = static_cast<double>(cell) / static_cast<double>(pieces_.size()) * (1 - 1e-15);
+    while (pieces_[k].end < start) ++k;
+    guide_.push_back(k);
+  }
+  find_tail(false);
+  find_tail(true);
+}
+
+/// A tail is a power if the quantile grows by the same factor over two runs of octaves.
+void QuantileTable::find_tail(bool upper) {
+  constexpr int kOctaves = 6;
+  constexpr double kAgreement = 0.02;  // a lognormal tail's two powers differ by 7%
+  const double mass = upper ? 1 - (pieces_.size() > 1 ? pieces_.end()[-2].end : 0) : pieces_.front().end;
+  if (mass > 1e-9) return;
+  std::array<double, 3> sizes{};
+  for (int i = 0; i < 3; ++i) {
+    const double beyond = std::ldexp(mass, kOctaves * i);
+    sizes[i] = at(upper ? 1 - beyond : beyond);
+  }
+  const double outer = std::log2(sizes[0] / sizes[1]) / kOctaves;
+  const double inner = std::log2(sizes[1] / sizes[2]) / kOctaves;
+  if (!(outer > 0.01 && std::abs(outer - inner) < kAgreement * outer)) return;
+  // Rounded down, so that a moment at the very edge counts as infinite.
+  const double index = (1 - 1e-4) / outer;
+  tails_.push_back({sizes[0], mass, index});
+  rule_.sizes[0].push_back(index > 1 ? sizes[0] * index / (index - 1) : sizes[0]);
+  rule_.masses.push_back(mass);
+}
+
+QuantileTable QuantileTable::of_atoms(std::span<const double> values, std::span<const double> weights) {
+  require(!values.empty(), "sizes must hold at least one value, got none");
+  std::vector<std::pair<double, double>> atoms;
+  for (std::size_t i = 0; i < values.size(); ++i) {
+    require(std::isfinite(values[i]), "sizes must be finite, got ", values[i], "; leave such values out");
+    atoms.emplace_back(values[i], weights.empty() ? 1 : weights[i]);
+  }
+  std::ranges::sort(atoms);
+  double total = 0;
+  for (auto& atom : atoms) atom.second = total += atom.second;
+  std::vector<Piece> pieces;
+  for (const auto& [value, reached] : atoms) {
+    if (!(reached / total > (pieces.empty() ? 0 : pieces.back().end))) continue;
+    if (pieces.empty() || pieces.back().last != value) pieces.push_back({0, value, value, value});
+    pieces.back().end = reached / total;
+  }
+  return QuantileTable(std::move(pieces));
+}
+
+QuantileTable QuantileTable::of_function(const Function& quantile) {
+  constexpr double kTolerance = 1e-9;
+  constexpr std::size_t kMostPieces = 20000;  // a quantile that is itself noisy would never be done
+  constexpr std::array kShares{0.0, 0.5, 1.0, 0.21, 0.83};
+  const std::vector<double> edges = first_edges(quantile);
+  const std::vector<double> marks = evaluate_at(quantile, {edges.front(), 0.25, 0.75, edges.back()});
+  const double scale = marks[2] - marks[1];
+  std::vector<Piece> pieces{{edges.front(), marks[0], marks[0], marks[0]}, {1, marks[3], marks[3], marks[3]}};
+  std::vector<std::pair<double, double>> open;
+  for (std::size_t i = 1; i < edges.size(); ++i) open.emplace_back(edges[i - 1], edges[i]);
+  while (!open.empty()) {
+    checkpoint();
+    std::vector<double> points;
+    for (const auto& [from, to] : open) {
+      for (const double s : kShares) points.push_back(from + (s * (to - from)));
+    }
+    const std::vector<double> values = evaluate_at(quantile, points);
+    const bool full = pieces.size() + (2 * open.size()) > kMostPieces;
+    for (std::size_t at = 0; const auto& [from, to] : std::exchange(open, {})) {
+      const double* value = &values[at];
+      const double* point = &points[std::exchange(at, at + kShares.size())];
+      const double size = scale + std::abs(value[1]);
+      require(value[0] <= value[2] + (1e-3 * size) && std::isfinite(size),
+              "the quantile function of sizes must be finite and must not fall, but gives ", value[0], " at ",
+              from, " and ", value[2], " at ", to);
+      const Piece piece{to, value[0], value[1], std::max(value[0], value[2])};
+      double error = 0;
+      for (const int i : {3, 4})
+        error = std::max(error, std::abs(within_piece(piece, (point[i] - from) / (to - from)) - value[i]));
+      // Rare sizes matter less, and rounding near 1 leaves no more digits.
+      const double allowed = size * std::min(kTolerance / std::cbrt(std::min(to, 1 - from)), 1e-4);
+      if (error <= allowed || full || to - from <= std::ldexp(2, -kUniformBits)) {
+        pieces.push_back(piece);
+      } else {
+        open.insert(open.end(), {{from, point[1]}, {point[1], to}});
+      }
+    }
+  }
+  std::ranges::sort(pieces, {}, &Piece::end);
+  return QuantileTable(std::move(pieces));
+}
+
+double QuantileTable::at(double u) const {
+  std::size_t k = guide_[static_cast<std::size_t>(u * static_cast<double>(pieces_.size()))];
+  while (pieces_[k].end < u) ++k;
+  const double start = k > 0 ? pieces_[k - 1].end : 0;
+  return within_piece(pieces_[k], (u - start) / (pieces_[k].end - start));
+}
+
+double QuantileTable::moment(double p, bool with_sign) const {
+  const auto power = [&](double e) {
+    return e == 0 ? 0 : std::copysign(std::pow(std::abs(e), p), with_sign ? e : 1);
+  };
+  double sum = 0;
+  for (std::size_t i = 0; i + tails_.size() < rule_.masses.size(); ++i)
+    sum += rule_.masses[i] * power(rule_.sizes[0][i]);
+  for (const auto& [edge, mass, index] : tails_)
+    sum += power(edge) * (p < index ? mass * p / (index - p) : std::numeric_limits<double>::infinity());
+  return sum;
+}
+
+}  // namespace levyfbsde::detail

@@ -1,0 +1,27 @@
+// Quadrature over jump sizes, which may be vectors, against the Lévy measure itself.
+#pragma once
+
+#include <cstddef>
+#include <vector>
+
+#include "measures/truncated.hpp"
+
+namespace levyfbsde::detail {
+
+/// ∫ f(e) ν(de) is the sum of masses[i] f(sizes[0][i], sizes[1][i], ...).
+struct SizeRule {
+  std::vector<std::vector<double>> sizes;  // by component
+  std::vector<double> masses;
+};
+
+/// The same nodes, weighted by ν in place of e² ν.
+SizeRule size_rule(const Quadrature& quadrature);
+
+/// Gauss's rule for the measure that a scalar rule stands for. One that has no more nodes is returned as it
+/// is.
+SizeRule gauss_rule(const SizeRule& rule, std::size_t nodes);
+
+/// The product of two measures. The components of `b` follow those of `a`.
+SizeRule product_rule(const SizeRule& a, const SizeRule& b);
+
+}  // namespace levyfbsde::detail

@@ -1,0 +1,135 @@
+"""Reads the arguments of a problem, and keeps each as the user sees it and as it is stored."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .._support.arguments import Floats, floats, read_only
+from .._tracing.coefficients import Coefficient
+from .._tracing.reading import read
+from .._tracing.samples import around
+from .._tracing.signatures import Signature
+from . import shapes
+from .shapes import Shape
+from .spec import Event, Region
+
+
+def coefficient(signature: Signature, given: Any, region: Region) -> Coefficient:
+    return read(signature, given, around(signature, *region))
+
+
+def frozen(given: Any) -> Any:
+    """Constants are copied, so that they cannot change."""
+    if callable(given):
+        return given
+    values = np.array(given, np.float64)
+    return read_only(values) if values.ndim else float(values)
+
+
+def times(name: str, given: Any, T: float) -> Floats:
+    """Rising and distinct."""
+    values = floats(name, given)
+    if values.ndim > 1 or values.size == 0:
+        raise ValueError(f"{name} must be a flat sequence of at least one time, got {given!r}")
+    rounding = 1e-12 * T  # as left by np.arange or a running sum
+    if (outside := values[(values < -rounding) | (values > T + rounding)]).size:
+        raise ValueError(f"{name} times must lie in [0, T] = [0, {T}], got {outside[0]}")
+    values = np.unique(np.where(values < rounding, 0.0, np.where(values > T - rounding, T, values)))
+    return read_only(values[np.diff(values, prepend=-np.inf) > rounding])
+
+
+def is_jump_map(given: Any) -> bool:
+    """Whether `jump` is c(t, x, e), or a list of such: it requires three arguments."""
+    if isinstance(given, list | tuple):
+        return any(map(callable, given))
+    if isinstance(given, Coefficient):
+        return len(given.signature.arguments) == 3
+    try:
+        parameters = inspect.signature(given).parameters.values()
+    except (TypeError, ValueError):
+        return False
+    return sum(p.default is p.empty and p.kind <= p.POSITIONAL_OR_KEYWORD for p in parameters) == 3
+
+
+class Arguments:
+    """`shown` gets what the problem's fields hold, and `stored` has coefficients in place of the
+    functions."""
+
+    def __init__(self, region: Region) -> None:
+        self.region = region
+        self.shown: dict[str, Any] = {}
+        self.stored: dict[str, Any] = {}
+
+    def _read(self, signature: Signature, given: Any) -> tuple[Coefficient, Any, Any]:
+        function = coefficient(signature, given, self.region)
+        return function, frozen(given), function if callable(given) else frozen(given)
+
+    def take(self, signature: Signature, given: Any) -> Coefficient:
+        function, self.shown[signature.name], self.stored[signature.name] = self._read(signature, given)
+        return function
+
+    def optional(self, signature: Signature, given: Any) -> Coefficient | None:
+        return None if given is None else self.take(signature, given)
+
+    def for_measures(
+        self,
+        name: str,
+        signature: Callable[[str, int | None], Signature],
+        given: Any,
+        sizes: tuple[int | None, ...],
+    ) -> tuple[Coefficient, ...]:
+        """One function of e for all measures, or a list. `sizes` has the components of each measure's e."""
+        if given is None:
+            return ()
+        listed = isinstance(given, list | tuple)
+        if not listed and len(set(sizes)) <= 1:
+            # Without a measure it is still read, so that it is checked and can be pickled.
+            return (self.take(signature(name, sizes[0] if sizes else None), given),) * len(sizes)
+        if not listed or len(given) != len(sizes):
+            raise ValueError(
+                f"{name} must be {'one function, or ' if len(set(sizes)) <= 1 else ''}a list of "
+                f"{len(sizes)}, one for each measure; got "
+                f"{len(given) if listed else 'one function, but their sizes differ in shape'}"
+            )
+        parts = [self._read(signature(f"{name}[{j}]", q), given[j]) for j, q in enumerate(sizes)]
+        self.shown[name], self.stored[name] = (tuple(part[i] for part in parts) for i in (1, 2))
+        return tuple(part[0] for part in parts)
+
+    def domain(self, shape: Shape, given: Any, watched: bool) -> Coefficient | None:
+        signature = shapes.domain(shape.x)
+        domain = self.optional(signature, given)
+        if domain is None or not watched:
+            return domain
+        try:
+            values = domain.handle(next(around(signature, *self.region)))
+        except Exception:  # a callback may refuse points that no path reaches
+            return domain
+        if any(set(np.unique(row)) == {0, 1} for row in values):
+            raise ValueError(
+                "domain gives only 0 and 1, but a crossing between two nodes is found from its slope: return "
+                "values that are positive inside and pass through 0, such as [x - 90, 120 - x] for 90 < x "
+                "< 120"
+            )
+        return domain
+
+    def events(self, shape: Shape, given: Any) -> tuple[Event, ...]:
+        if given is None:
+            return ()
+        if not isinstance(given, list | tuple) or not all(
+            isinstance(one, list | tuple) and len(one) == 2 for one in given
+        ):
+            raise TypeError(
+                "events must be a list of pairs (times, function), such as [([0.5], lambda t, x: x - 2)], "
+                f"got {given!r}"
+            )
+        events, shown, stored = [], [], []
+        for i, (when, change) in enumerate(given):
+            own = times(f"events[{i}]", when, self.region.T)
+            function, seen, kept = self._read(shapes.event(f"events[{i}]", shape.x), change)
+            events.append(Event(own, function))
+            shown.append((own, seen))
+            stored.append((own, kept))
+        self.shown["events"], self.stored["events"] = tuple(shown), tuple(stored)
+        return tuple(events)
