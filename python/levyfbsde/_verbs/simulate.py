@@ -28,7 +28,7 @@ _READ_AHEAD = 2**24  # bytes that `batches` may hold beyond what it was asked fo
 
 
 class _Run:
-    """A simulation whose arguments have all been checked."""
+    """A simulation whose arguments have all been checked, and of which `held` paths fit into memory."""
 
     def __init__(
         self,
@@ -39,12 +39,14 @@ class _Run:
         start: Any,
         threads: Any,
         progress: Any,
+        held: int,
     ) -> None:
         self.threads = arguments.threads(threads)
         self.progress = Progress(progress, name)
         self.core = _core.Simulation(
             forward_equation(sde), settings, _times(save_at), _start(start, sde, settings.paths)
         )
+        self.core.require_room(held)
         self.progress.total = float(settings.paths) * self.core.steps
         self.paths, self.vector, self.stops = settings.paths, sde.shape.vector, sde.domain is not None
         self.truncation = reported_truncation(self.core.truncations)
@@ -136,8 +138,7 @@ def simulate(
     """
     spec = forward_spec(sde)
     settings = forward_settings(spec, steps, paths, truncation, small_jumps, grid, arguments.seed(rng), order)
-    run = _Run("simulate", spec, settings, save_at, start, threads, progress)
-    run.core.require_room(run.paths)
+    run = _Run("simulate", spec, settings, save_at, start, threads, progress, settings.paths)
     with run.progress as report:
         return run.result(*run.write(0, run.paths, report))
 
@@ -165,8 +166,7 @@ def batches(
     size = arguments.count("size", size)
     spec = forward_spec(sde)
     settings = forward_settings(spec, steps, paths, truncation, small_jumps, grid, arguments.seed(rng), order)
-    run = _Run("batches", spec, settings, save_at, start, threads, progress)
-    run.core.require_room(min(size, run.paths))
+    run = _Run("batches", spec, settings, save_at, start, threads, progress, min(size, settings.paths))
     return _batches(run, size)
 
 
@@ -208,7 +208,7 @@ def trajectories(
     """
     spec = forward_spec(sde)
     settings = forward_settings(spec, steps, paths, truncation, small_jumps, grid, arguments.seed(rng), order)
-    run = _Run("trajectories", spec, settings, None, start, threads, progress)
+    run = _Run("trajectories", spec, settings, None, start, threads, progress, 0)
     run.progress.total = 2.0 * run.paths * run.core.steps  # one pass counts the nodes, and one writes them
     with run.progress as report:
         offsets, t, *states, exits = run.core.trajectories(run.threads, report)
