@@ -10,7 +10,7 @@ from pathlib import Path
 import levyfbsde as lf
 from levyfbsde import _core
 
-_PACKAGES = ("NumPy", "SciPy", "Numba", "QuantLib", "sdepy", "distributed")
+_PACKAGES = ("NumPy", "SciPy", "Numba", "QuantLib", "sdepy", "stochastic-rs", "JAX", "distributed")
 
 
 def hardware() -> str:

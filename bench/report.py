@@ -5,7 +5,7 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 
 from . import chart
-from .rows import HEADINGS, Row
+from .rows import FOR_USERS, HEADINGS, Row
 from .sections import TITLES
 
 
@@ -19,17 +19,14 @@ class Result:
 
 def plain(rows: list[Row]) -> str:
     """Aligned columns, without Markdown."""
-    lines = [
-        HEADINGS,
-        *([cell.replace("`", "").replace("**no**", "NO") for cell in row.cells()] for row in rows),
-    ]
+    lines = [HEADINGS, *([cell.replace("`", "") for cell in row.cells()] for row in rows)]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
 
 
 def _markdown(rows: list[Row]) -> str:
-    lines = [HEADINGS, ["---", *["--:"] * 4, "---"], *(row.cells() for row in rows)]
-    return "\n".join(f"| {' | '.join(line)} |" for line in lines)
+    lines = [HEADINGS, ["---", *["--:"] * 3], *(row.cells() for row in rows)]
+    return "\n".join(f"| {' | '.join(line[:FOR_USERS])} |" for line in lines)
 
 
 def _machines(results: dict[str, Result]) -> str:
@@ -66,6 +63,6 @@ def write(root: Path, name: str, result: Result) -> None:
     parts = [_machines(results)]
     if bars := [row for one in results.values() for row in one.rows if row.bar]:
         chart.draw(bars, page.parent / "figures" / "performance.png")
-        parts.append("![Each speed-up as a bar, with its target](figures/performance.png)")
+        parts.append("![Each speed-up as a bar](figures/performance.png)")
     parts += [f"### {TITLES[section]}\n\n{_markdown(one.rows)}" for section, one in results.items()]
     fill(page, "results", "\n\n".join(parts))

@@ -14,7 +14,6 @@ class Row:
     form: str
     at_least: float | None = None
     at_most: float | None = None
-    toward: float | None = None
     bar: str | None = None
 
     @property
@@ -26,15 +25,16 @@ class Row:
     @property
     def target(self) -> str:
         if self.at_least is not None:
-            return f"≥ {self.at_least:g}" + (f", toward {self.toward:g}" if self.toward else "")
+            return f"≥ {self.at_least:g}"
         return "" if self.at_most is None else f"≤ {self.at_most:g}"
 
     def cells(self) -> list[str]:
-        verdict = {True: "yes", False: "**no**", None: ""}[self.met]
+        verdict = {True: "yes", False: "NO", None: ""}[self.met]
         return [self.what, self.ours, self.rival, self.form.format(digits(self.score)), self.target, verdict]
 
 
 HEADINGS = ["Measured", "levyfbsde", "Against", "Result", "Target", "Met"]
+FOR_USERS = 4  # the manual has these first columns, and no targets
 
 
 def digits(value: float) -> str:
@@ -54,14 +54,11 @@ def faster(
     rival: str,
     theirs: float,
     at_least: float | None = None,
-    toward: float | None = None,
     bar: str | None = None,
 ) -> Row:
     """The rival's time over ours."""
     against = f"{rival}: {duration(theirs)}"
-    return Row(
-        what, duration(ours), against, float(theirs / ours), "{}× as fast", at_least, None, toward, bar
-    )
+    return Row(what, duration(ours), against, float(theirs / ours), "{}× as fast", at_least, bar=bar)
 
 
 def costs(what: str, ours: float, rival: str, theirs: float, at_most: float | None = None) -> Row:

@@ -278,6 +278,48 @@ def neighbours(d: int = 20) -> Manufactured:
     return Manufactured(d, parts, lf.Gamma(shape=4, rate=4), [(4, 4, 1)])
 
 
+# Barriers and ruin
+
+
+def reaching_one(driver: Any = None) -> Case:
+    """A Brownian motion reaches 1 by T = 1. The reflection principle, or with the driver z² Cole and Hopf's
+    transform."""
+    forward = lf.SDE(0, 1, diffusion=1, domain=lambda t, x: 1 - x)
+    return Case(lf.FBSDE(forward, 0, driver, boundary=1), 0.317311 if driver is None else 0.553838)
+
+
+def down_and_out_call() -> Case:
+    """A closed form."""
+    forward = lf.SDE(100, 1, lambda t, s: 0.05 * s, lambda t, s: 0.2 * s, domain=lambda t, s: s - 90)
+    return Case(lf.FBSDE(forward, problems.call(100), discount(0.05)), 8.66547)
+
+
+def monthly_barrier_put() -> Case:
+    """Fang and Oosterlee (2009), reproduced by Fourier."""
+    levy, months = lf.NIG(alpha=15, beta=-5, delta=0.5), np.arange(1, 13) / 12
+    drift = 0.03 - levy.exponent(-1j).real
+    forward = lf.SDE(np.log(100), 1, drift, levy=levy, domain=lambda t, x: x - np.log(80), monitor=months)
+    return Case(lf.FBSDE(forward, lambda x: positive(100 - np.exp(x)), discount(0.05)), 2.139931)
+
+
+def kou_passage() -> Case:
+    """Kou and Wang (2003), and reproduced independently."""
+    levy = lf.Kou(intensity=3, p_up=0.5, rate_up=50, rate_down=100 / 3)
+    forward = lf.SDE(0, 1, 0.1, 0.2, levy=levy, compensated=False, domain=lambda t, x: 0.3 - x)
+    return Case(lf.FBSDE(forward, 0, boundary=1), 0.255843)
+
+
+def gamma_ruin() -> Case:
+    """Seal's formula."""
+    reserve = lf.SDE(2, 10, 1.2, levy=-lf.Gamma(1, 1), compensated=False, domain=lambda t, x: x)
+    return Case(lf.FBSDE(reserve, 0, boundary=1), 0.288157)
+
+
+PASSAGE: dict[str, Callable[[], Case]] = {
+    make.__name__: make
+    for make in (reaching_one, down_and_out_call, monthly_barrier_put, kou_passage, gamma_ruin)
+}
+
 # name: (the case, a tolerance). The times to these tolerances are the benchmark's first section.
 TIMED: dict[str, tuple[Callable[[], Case], float]] = {
     "wave": (lambda: Case(problems.wave(), problems.WAVE.y0), 1e-4),

@@ -207,6 +207,18 @@ def max_call(d: int) -> lf.FBSDE:
     )
 
 
+def nig_asian() -> tuple[lf.SDE, Callable[[Any], Any], Any, float]:
+    """A call on the mean of 12 monthly prices: the log price, the discounted payoff, the dates, and the
+    value. Fourier."""
+    sde = log_price(lf.NIG(alpha=15, beta=-5, delta=0.5), volatility=0, spot=100, growth=0.05, T=1)
+    return (
+        sde,
+        lambda x: np.exp(-0.05) * call(100)(np.mean(np.exp(x), axis=0)),
+        np.arange(1, 13) / 12,
+        5.997769,
+    )
+
+
 def variance_gamma_call(spot: float, sigma: float, nu: float, theta: float) -> lf.FBSDE:
     return option(call(100), lf.VarianceGamma(sigma, nu, theta), spot=spot)
 

@@ -5,6 +5,7 @@ TITLES = {
     "wave": "`wave` against Numba and NumPy",
     "variance": "Accuracy for the time spent",
     "libraries": "Against other libraries",
+    "simulators": "Against other simulators",
     "series": "Series",
     "coverage": "How often the stated error holds",
     "dimensions": "Many dimensions",

@@ -1,14 +1,17 @@
 """Worker processes against as many local threads."""
 
 from collections.abc import Iterator
+from functools import partial
 
 from distributed import Client, LocalCluster
+from examples import cases
 
 from ..measuring import best
 from ..rows import Row, duration
 from ..workload import THREADS, Workload
 
-_SECONDS = 10
+_SECONDS = 5
+_TOL = 0.01
 
 
 def measure(work: Workload) -> Iterator[Row]:
@@ -23,9 +26,16 @@ def measure(work: Workload) -> Iterator[Row]:
     ):
         work.solve(executor=client)(0)  # the workers import the package
         jobs = work.solve(paths=paths, executor=client), work.solve(paths=paths)
-        remote, local = best(*jobs, rounds=work.rounds(2), warm_up=False)
-    what, against = (
-        f"`wave` with {paths:,} paths on two one-thread workers",
-        f"two threads: {duration(local)}",
-    )
-    yield Row(what, duration(remote), against, 100 * local / remote, "{}% of the speed", at_least=80)
+        yield _share(f"`wave` with {paths:,} paths", *best(*jobs, rounds=work.rounds(2), warm_up=False))
+        # With one seed both searches take the same steps.
+        tol, problem = _TOL * (10 if work.quick else 1), cases.bates_call().problem
+        search = partial(work.solve, problem, steps=None, paths=None, truncation=None, tol=tol)
+        yield _share(
+            f"`bates_call` to `tol={tol:g}`",
+            *best(search(executor=client), search(), rounds=1, warm_up=False),
+        )
+
+
+def _share(what: str, remote: float, local: float) -> Row:
+    what, against = f"{what}, on two one-thread workers", f"two threads: {duration(local)}"
+    return Row(what, duration(remote), against, 100 * local / remote, "{}% of the speed", at_least=80)

@@ -13,7 +13,7 @@ from ..rows import Row, costs, faster
 from ..workload import THREADS, Workload
 
 SEEDS = 5
-PATIENCE = 60  # seconds, after which the first release is stopped; its time is then a lower bound
+PATIENCE = 20  # seconds, after which the first release is stopped; its time is then a lower bound
 QUICK = 30  # times the tolerances
 
 

@@ -26,6 +26,5 @@ def measure(work: Workload) -> Iterator[Row]:
         (spreads[1] / spreads[0]) ** 2 * times[1] / times[0],
         "{}× smaller",
         at_least=50,
-        toward=200,
         bar="variance × time / Numba",
     )

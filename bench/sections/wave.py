@@ -57,7 +57,7 @@ def _untraceable() -> lf.FBSDE:
 
 def measure(work: Workload) -> Iterator[Row]:
     ours, numba = best(work.simulate(), work.baseline(with_numba.simulate), rounds=work.rounds(25))
-    yield faster("`simulate`", ours, "Numba", numba, 4, toward=6, bar="simulate / Numba")
+    yield faster("`simulate`", ours, "Numba", numba, 5, bar="simulate / Numba")
 
     ours, numba, single, inverse = best(
         work.solve(),
@@ -66,9 +66,9 @@ def measure(work: Workload) -> Iterator[Row]:
         work.solve(problems.wave("inverse")),
         rounds=work.rounds(9),
     )
-    yield faster("`solve`", ours, "Numba", numba, 2, toward=4, bar="solve / Numba")
+    yield faster("`solve`", ours, "Numba", numba, 3, bar="solve / Numba")
     yield peak("`solve`, peak memory", memory(partial(work.solve(), 0)).peak, 500)
-    yield faster("`solve` on two threads", ours, "one thread", single, 1.7, bar="two threads / one")
+    yield faster("`solve` on two threads", ours, "one thread", single, 1.8, bar="two threads / one")
     yield costs("`solve` with the inverse series", inverse, "Bondesson's", ours, 1.25)
 
     ours, one, numpy = best(

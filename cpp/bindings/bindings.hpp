@@ -11,7 +11,6 @@
 #include <utility>
 #include <vector>
 
-#include "interpreter.hpp"
 #include "levyfbsde/detail/function.hpp"
 #include "runtime/parallel.hpp"
 
@@ -26,7 +25,7 @@ struct FunctionHandle {
   detail::FunctionPtr function;
 };
 
-/// A Python function that could not be traced. `calling` is a `Calling` of _tracing/coefficients.py.
+/// A Python function that could not be traced. `calling` is a `Calling` of _tracing/coefficient.py.
 detail::FunctionPtr make_callback(std::string name, std::vector<bool> reads, int outputs,
                                   const py::object& calling);
 
@@ -46,6 +45,13 @@ py::array_t<T> to_array(std::vector<T> values) {
   const py::capsule owner(owned.get(), [](void* p) { delete static_cast<std::vector<T>*>(p); });
   const auto* held = owned.release();
   return py::array_t<T>(static_cast<py::ssize_t>(held->size()), held->data(), owner);
+}
+
+/// Runs `work` without the GIL.
+template <class Work>
+auto without_gil(const Work& work) {
+  const py::gil_scoped_release release;
+  return work();
 }
 
 void bind_runtime(py::module_& module);

@@ -30,6 +30,7 @@ from ._support.warnings import AccuracyWarning, PerformanceWarning
 from ._tracing.table import Table
 from ._verbs.check import check
 from ._verbs.convergence import convergence
+from ._verbs.expectation import expectation
 from ._verbs.sensitivities import sensitivities
 from ._verbs.simulate import batches, simulate, trajectories
 from ._verbs.solve import solve
@@ -70,6 +71,7 @@ __all__ = [
     "convergence",
     "error_bound",
     "exp1_inverse",
+    "expectation",
     "get_cmake_dir",
     "get_include",
     "load",

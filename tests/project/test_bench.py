@@ -35,10 +35,10 @@ def test_the_numpy_baseline_has_the_law_of_simulate(truncation):
 
 
 def test_a_row_compares_in_the_direction_of_its_target():
-    fast = rows.faster("a", 0.05, "rival", 1.0, 4, toward=6)
-    assert fast.cells() == ["a", "50 ms", "rival: 1 s", "20× as fast", "≥ 4, toward 6", "yes"]
+    fast = rows.faster("a", 0.05, "rival", 1.0, 4)
+    assert fast.cells() == ["a", "50 ms", "rival: 1 s", "20× as fast", "≥ 4", "yes"]
     dear = rows.costs("b", 3e-9, "rival", 1e-9, 2)
-    assert dear.cells() == ["b", "3 ns", "rival: 1 ns", "3× the time", "≤ 2", "**no**"]
+    assert dear.cells() == ["b", "3 ns", "rival: 1 ns", "3× the time", "≤ 2", "NO"]
     assert rows.faster("c", 1.0, "rival", 1.0).met is None
     assert rows.faster("d", np.nan, "rival", 1.0, 1).met is False
 
@@ -69,6 +69,7 @@ def test_writing_a_section_keeps_the_others(tmp_path):
 
     after = page.read_text(encoding="utf-8")
     assert "| stale |" not in after
+    assert "| fresh | 1 s | rival: 3 s | 3× as fast |\n" in after  # with no target
     assert after.index("| fresh |") < after.index("| kept row |")
     assert "`wave`: measured on second machine" in after
     assert "`scaling`: measured on first machine" in after

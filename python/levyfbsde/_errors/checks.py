@@ -3,15 +3,17 @@
 import math
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .. import _core
 from .._problems.equations import backward_spec
+from .._simulation.means import Averaging, Observation, Sizes, observed_states
 from .._simulation.settings import forward_equation, forward_settings
 from .._solving.fitting import Fitted, Fitter
 from .._solving.solution import Solution, internals
 from .._solving.valuation import Valuation
 from .._support.arguments import Floats
-from .search.regularity import rates_of
+from .search.regularity import forward_rates, rates_of
 
 _GROSS = 0.1  # of the spread of the terminal value
 _RATIO = 4  # of the steps of the grids that are compared
@@ -83,24 +85,76 @@ def gross_step_bias(solution: Solution, fitter: Fitter) -> list[str]:
     bias, noise = gain * (same - finer), gain * math.sqrt(abs(np.trace(covariance) - 2 * covariance[0, 1]))
     if abs(bias) < max(gross, _CERTAIN * noise) or abs(bias) < _GROSS * _spread(solution, _ENOUGH_PATHS):
         return []
-    remedy = "more steps" + (", order=2" if settings.order == 1 and fitter.scheme == "multistep" else "")
-    return [
-        f"the bias of {steps} steps is gross: y0 is too {'high' if bias > 0 else 'low'} by about "
-        f"{abs(bias):.2g}, which standard_error leaves out; use {remedy}, or tol= in place of the sizes"
-    ]
+    return [_too_few_steps(steps, "y0", bias, settings.order == 1 and fitter.scheme == "multistep")]
+
+
+def gross_forward_bias(observation: Observation, sizes: Sizes, noise: Floats, threads: int) -> list[str]:
+    """The same for an expectation with these standard errors, on a few paths with four times the steps."""
+    if forward_rates(observation.spec, sizes.order) is None:
+        return []
+    few = sizes._replace(paths=int(np.clip(sizes.paths / 64, _FEW_PATHS, _ENOUGH_PATHS)))
+    averaging = Averaging(observation, few, [(_RATIO, ()), (1, ())])
+    moments, gain = averaging.run(threads, None, None), 1 / (1 - _RATIO ** -float(sizes.order))
+    biases, covariances = gain * np.diff(moments.means)[:, 0], moments.covariances
+    doubts = gain * np.sqrt(abs(np.trace(covariances, axis1=1, axis2=2) - 2 * covariances[:, 0, 1]))
+    spreads = noise * math.sqrt(sizes.paths)
+    gross = (abs(biases) > np.maximum(_GROSS * spreads, _CERTAIN * doubts)) & (
+        spreads > 1e-9 * abs(moments.means[:, 0])
+    )
+    if not gross.any():
+        return []
+    bias = biases[np.argmax(abs(biases) * gross)]
+    return [_too_few_steps(averaging.core.steps // _RATIO, "a value", bias, sizes.order == 1)]
+
+
+def _too_few_steps(steps: int, name: str, bias: float, offer_order: bool) -> str:
+    return (
+        f"the bias of {steps} steps is gross: {name} is too {'high' if bias > 0 else 'low'} by about "
+        f"{abs(bias):.2g}, which standard_error leaves out; use more steps{', order=2' * offer_order}, or "
+        "tol= in place of the sizes"
+    )
+
+
+def _differs_further_out(function: _core.Function, states: Floats) -> NDArray[np.bool_]:
+    """For each output, whether it is constant on most of the states, but not on them spread ten times as
+    wide."""
+    with np.errstate(all="ignore"):
+        near, far = (
+            function(states),
+            function(states + 9 * (states - np.median(states, axis=1, keepdims=True))),
+        )
+        constant = np.ptp(np.quantile(near, [0.1, 0.9], axis=1), axis=0) == 0
+        return np.asarray(constant & np.any(np.abs(far - near) > 0, axis=1))
+
+
+def unseen_outputs(
+    observation: Observation, sizes: Sizes, values: Floats, noise: Floats
+) -> NDArray[np.bool_]:
+    """A payoff that no path reaches leaves no noise, which must not pass for certainty."""
+    if not (silent := noise <= 1e-9 * abs(values)).any():
+        return silent
+    states = observed_states(observation, sizes._replace(paths=64))
+    return silent & _differs_further_out(observation.function.handle, states)
 
 
 def unseen_terminal(solution: Solution) -> list[str]:
-    """A payoff that no path reaches leaves no noise, which must not pass for certainty."""
+    """The same for y0, as a warning."""
     if solution.standard_error > 1e-9 * abs(solution.y0):
         return []
-    ends, terminal = _states(solution, 1, 64), backward_spec(solution.problem).terminal.handle
-    centre = np.median(ends, axis=1, keepdims=True)
-    with np.errstate(all="ignore"):
-        near, far = terminal(ends), terminal(ends + 9 * (ends - centre))
-    if np.ptp(near) > 0 or not np.any(np.abs(far - near) > 0):
+    problem = backward_spec(solution.problem)
+    ends, terminal, domain = _states(solution, 1, 64), problem.terminal.handle, problem.forward.domain
+    if domain is not None and np.ptp(ends, axis=1).any() and np.ptp(terminal(ends)) == 0:
+        points = np.vstack([np.full(ends.shape[1], problem.forward.T), ends])
+        leaving = 0.0 if problem.boundary is None else problem.boundary.handle(points)
+        if np.all(domain.handle(points) > 0) and np.any(leaving != terminal(ends)):
+            return [
+                f"none of {solution.paths} paths left the domain, so the error bar says nothing of those "
+                "that can; use more paths, or shift the drift toward the boundary"
+            ]
+    if not _differs_further_out(terminal, ends)[0]:
         return []
     return [
-        f"terminal was {near[0, 0]:g} on every path, and differs only where none of {solution.paths} went, "
-        "so the error bar says nothing of those states; use more paths, or shift the drift toward them"
+        f"terminal was {np.median(terminal(ends)):g} on every path, and differs only where none of "
+        f"{solution.paths} went, so the error bar says nothing of those states; use more paths, or shift "
+        "the drift toward them"
     ]

@@ -188,7 +188,8 @@ def _agrees_on_nan(signature: Signature, function: Function, traced: Traced, poi
 
 def _refuse_ambiguous_column(signature: Signature, function: Function, point: Floats) -> None:
     """`column * t` is d entries on arrays but a d x 1 matrix on a point, and a diffusion may be either."""
-    if not isinstance(signature.layout, Array) or not any(ANY in shape for shape in signature.layout.shapes):
+    shapes = signature.layout.shapes if isinstance(signature.layout, Array) else ()
+    if not any(ANY in shape and shape[0] != ANY for shape in shapes):
         return
     try:
         shape = signature.evaluate(function, point.copy()).shape[:-1]

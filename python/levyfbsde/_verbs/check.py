@@ -11,7 +11,7 @@ from .._errors.assumptions.jumps import invertibility, rho_constant, sizes_seen
 from .._errors.assumptions.probe import Probe, Violation
 from .._errors.assumptions.regularity import regularity
 from .._errors.assumptions.report import Finding, Report
-from .._measures.measure import Measure
+from .._measures.measure import Measure, size_components
 from .._problems.equations import FBSDE, SDE, backward_spec, forward_spec
 from .._problems.spec import BackwardSpec, ForwardSpec
 from .._support.arguments import Floats
@@ -36,15 +36,17 @@ def check(problem: SDE | FBSDE, p: float = 2) -> Report:
     with np.errstate(all="ignore"):
         forward = [_continuity("1(i)", coefficient, sde) for coefficient in (sde.drift, sde.diffusion)]
         second = []
+        rates = [] if sde.intensity is None else [sde.intensity]
         if sde.measures:
             forward += [
-                _continuity("1(i)", sde.jump, sde),
-                _find("moment", "levy", partial(_moments, sde, p)),
+                _continuity("1(i)", one, sde) for one in (rates if sde.changes else [sde.jump, *rates])
             ]
+            forward.append(_find("moment", "levy", partial(_moments, sde, p)))
+        if sde.measures and not sde.general_jumps:
             second = [_find("2", "jump", partial(_second_assumption, sde, seen))]
         backward = [] if spec is None else list(_backward(spec, seen))
         held = [all(finding.holds for finding in part) for part in (forward, backward, second)]
-        return Report((*forward, *backward, *second), _promise(spec, *held))
+        return Report((*forward, *backward, *second), _beyond_the_paper(sde, spec) or _promise(spec, *held))
 
 
 def _find(assumption: str, subject: str, examine: Callable[[], str]) -> Finding:
@@ -92,7 +94,8 @@ def _backward(problem: BackwardSpec, seen: Callable[[Measure], Floats]) -> Itera
         yield _continuity("1(ii)", problem.driver, sde)
     served: dict[Coefficient, list[Measure]] = {}
     for rho, measure in zip(problem.rho, sde.measures, strict=False):
-        served.setdefault(rho, []).append(measure)
+        if size_components(measure) is None:
+            served.setdefault(rho, []).append(measure)
 
     def examine(rho: Coefficient) -> str:
         extremes = [e for measure in served[rho] for e in (*seen(measure)[:1], *seen(measure)[-1:])]
@@ -114,6 +117,23 @@ def _waiver(problem: BackwardSpec) -> str | None:
     ):
         return "the driver does not read z"
     return None
+
+
+def _beyond_the_paper(sde: ForwardSpec, problem: BackwardSpec | None) -> str | None:
+    uses = {
+        "a domain": sde.domain is not None,
+        "events": sde.events,
+        "a jump map c(t, x, e)": sde.changes,
+        "an intensity": sde.intensity is not None,
+        "vector sizes": any(sde.shape.sizes),
+        "an integrand": problem is not None and problem.integrand,
+    }
+    if not (found := [name for name, used in uses.items() if used]):
+        return None
+    return (
+        f"The paper does not treat {' or '.join(found)}, so it promises nothing here, and only what its own "
+        "equations have was probed. A search for a tolerance measures the rates itself."
+    )
 
 
 def _promise(problem: BackwardSpec | None, forward: bool, backward: bool, second: bool) -> str:

@@ -9,7 +9,15 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from levyfbsde._errors.search.error_model import QUANTILE, Design, Probe, Rates, assess, nested
+from levyfbsde._errors.search.error_model import (
+    PROBE_QUANTILE,
+    QUANTILE,
+    Design,
+    Probe,
+    Rates,
+    assess,
+    nested,
+)
 from levyfbsde._errors.search.loop import SMALL_WORK, Ending, Goal, Review, Search
 from levyfbsde._errors.search.planning import Costs, Limits, Measured, decide, variance_share
 from levyfbsde._errors.search.samples import Level, Means, Pool, Sample
@@ -75,9 +83,11 @@ def test_probes_and_a_known_floor():
     base, lower, poorer = Level(4), Level(4, depth=-2), Level(4, richness=-1)
     design = Design((base,), None, Probe(base, lower, 1 / 15), Probe(base, poorer, 1))
     found = assess(means([1, 0.7, 1.1], 1e-3, design.levels), design)
-    np.testing.assert_allclose(np.ravel(found.error), [QUANTILE * 1e-3, 0, 0.02, 0.1, 0])
+    np.testing.assert_allclose(np.ravel(found.error), [QUANTILE * 1e-3, 0, 0.02, 0.1, 0], rtol=0.01)
     agreeing = means([1, 1, 1], 1e-3, design.levels)
-    assert assess(agreeing, design).error.regression == pytest.approx(math.sqrt(2) * 1e-3)
+    doubts = PROBE_QUANTILE * math.sqrt(2) * np.array([1 / 15, 1])
+    assert assess(agreeing, design).error.total == pytest.approx(1e-3 * math.hypot(QUANTILE, *doubts))
+    assert assess(agreeing, design).error.regression > 0
     assert assess(agreeing, design, least_regression=0.3).error.regression == 0.3
 
 

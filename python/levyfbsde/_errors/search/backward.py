@@ -20,7 +20,7 @@ from .resolution import resolving_steps
 from .samples import Group, Level, Sample
 
 _PILOT_SCALE, _FRUGAL_SCALE = 4096, 1024
-_MOST_RICHNESS = 3
+_MOST_RICHNESS = 4
 
 
 class FittedLevels:
@@ -28,10 +28,13 @@ class FittedLevels:
 
     def __init__(self, fits: Fits, executor: Any) -> None:
         self.fits, self.hierarchy, self.executor = fits, fits.hierarchy, executor
+        # A scalar state's fits are cheap, and its hedges are as good as they get on few training paths.
+        self._scalar = self.hierarchy.sde.shape.d == 1 and fits.fitter.scheme == "multistep"
 
     @property
     def limits(self) -> Limits:
-        return self.hierarchy.limits._replace(most_richness=_MOST_RICHNESS * (self.fits.basis is None))
+        richness = _MOST_RICHNESS * (self.fits.basis is None)
+        return self.hierarchy.limits._replace(most_richness=richness, scale_lowers_variance=not self._scalar)
 
     def first_levels(self) -> list[Level]:
         scales = (_PILOT_SCALE, _PILOT_SCALE, _FRUGAL_SCALE)
@@ -46,7 +49,8 @@ class FittedLevels:
         if self.fits.fitter.core.linear:
             return design
         # A step in richness is taken to halve the bias at least.
-        base, step = design.grids[1] if design.rates else level, -1 if self.fits.basis is None else 1
+        base = design.grids[1] if design.rates and not self._scalar else level
+        step = -1 if self.fits.basis is None else 1
         probe = Probe(base, base._replace(richness=base.richness + step), 1.0 if step < 0 else 2.0)
         return dataclasses.replace(design, regression=probe)
 

@@ -14,6 +14,7 @@ from ..._support.arguments import Floats
 from .samples import Group, Level, Means
 
 QUANTILE = 2.2  # standard errors: 97%, which leaves room for the choice of when to stop
+PROBE_QUANTILE = 1.25  # the same for a bias, which is mostly far below the bound that its probe gives
 
 _RATES = np.arange(1 / 4, 4.01, 1 / 32)  # of the time bias, that are tried
 _MISFIT = 0.02  # of the coarser difference: the closest that a pure power is expected to come
@@ -21,7 +22,6 @@ _UNEXPECTED = 2 * QUANTILE**2  # the handicap of a rate outside the expected ran
 _REJECTED = 3.0**2  # the χ² beyond which no power fits
 _UNFITTED = 1.5  # the gain of the second power that is then allowed for: between those of 1/2 and 1
 _HIDDEN = 1 / 8  # of the extrapolation: later terms can cancel on three grids, and still be there
-_CHANCE = 1 / 3  # standard errors: what pure noise has beyond one of them, in the root mean square
 _FEWEST_CARRYING = 10  # paths, which give a variance within a third
 _MATERIAL = 1 / 20  # of the value
 _CERTAIN = 2.5  # standard errors: what a contrast has beyond them will outlast more paths
@@ -46,6 +46,9 @@ class Probe(NamedTuple):
     base: Level
     other: Level
     share: float
+
+    def weights(self, means: Means) -> Floats:
+        return self.share * (means.row(self.other) - means.row(self.base))
 
 
 def nested(level: Level, least_parts: int) -> Group:
@@ -94,8 +97,8 @@ class Parts(NamedTuple):
 
 @dataclass(frozen=True)
 class Assessment:
-    """`lasting` is what more paths would leave of each part. The rest of the error follows the standard
-    errors of `contrasts`, which are weights of shape (rows, quantities, levels)."""
+    """`lasting` is what more paths would leave of each part. The rest of the error follows the root of the
+    summed variances of `contrasts`, which are weights of shape (rows, quantities, levels)."""
 
     value: Floats
     standard_error: Floats
@@ -189,38 +192,39 @@ def _profile(means: Means, grids: _Grids, expected: Rates) -> _Profile:
 def _extrapolate(means: Means, levels: Group, expected: Rates) -> Assessment:
     """The profile-likelihood interval, widened for what a single power leaves out."""
     grids = _Grids(means, levels)
-    profile = _profile(means, grids, expected)
+    profile, none = _profile(means, grids, expected), np.zeros(len(means.values))
+    slowest = np.asarray(profile.rates.slowest)
 
     # With a second power p beside the scheme's own q, the limit is limit(q) + defect(q) gain(q) gain(p). A
     # single power r takes p = r, where p may be as slow as expected, or be the next after q.
     own = grids.gain(expected.fastest)
-    slower, next_ = (
-        grids.gain(expected.slowest) - grids.gain(profile.rate),
-        own - grids.gain(expected.fastest + 1),
-    )
-    second = (own * np.where(profile.fits, np.maximum(slower, next_), _UNFITTED))[:, None] * grids.defect(
-        expected.fastest
-    )
+    slower, next_ = grids.gain(expected.slowest) - grids.gain(slowest), own - grids.gain(expected.fastest + 1)
+    gain = own * np.where(profile.fits, np.maximum(slower, next_), _UNFITTED)
+    second = gain[:, None] * grids.defect(expected.fastest)
 
     # The change over all three grids is the least noisy measure of the bias: that is gain(2p) times it.
-    whole = grids.fine + grids.coarse
-    hidden = _HIDDEN * grids.gain(2 * profile.rate)
-    statistical, none = QUANTILE * profile.noise, np.zeros_like(profile.noise)
-    time = (
-        np.maximum(profile.half_width - statistical, 0)
-        + _beyond(means, second, 1)
-        + hidden * _beyond(means, whole, 1)
-    )
+    whole, statistical = grids.fine + grids.coarse, QUANTILE * profile.noise
+    hidden = _HIDDEN * grids.gain(2 * profile.rate) * _beyond(means, whole, 1)
+    time = np.maximum(profile.half_width - statistical, 0) + _beyond(means, second, 1) + hidden
 
-    slow, fast = (grids.gain(2 * rate) for rate in profile.rates)
-    lasting = (_HIDDEN * fast + (slow - fast) / 2) * _beyond(means, whole, _CERTAIN)
+    # For planning. The rate's doubt moves the limit by gain² times the defect. More paths lower that once it
+    # is less than the expected rates allow anyway.
+    doubt = grids.gain(slowest)[:, None] ** 2 * grids.defect(slowest)
+    slow, fast, widest = (grids.gain(2 * rate) for rate in (*profile.rates, expected.slowest))
+    certain = _beyond(means, whole, _CERTAIN)
+    is_measured = QUANTILE * means.noise(doubt) < (widest - grids.gain(2 * expected.fastest)) * certain
+    floor = QUANTILE * _MISFIT * grids.gain(profile.rate) ** 2 * abs(means.of(grids.coarse))
+    lasting = np.where(is_measured, floor, (slow - fast) / 2 * certain) + _HIDDEN * fast * certain
     lasting = np.minimum(lasting + _beyond(means, second, _CERTAIN), time)
-    error, contrasts = (
-        Parts(statistical, time, none, none, none),
-        _rows(means, QUANTILE * profile.slowest_limit, _CHANCE * second),
-    )
+    # Half of the doubt, since the expected rates cut off one side of it.
+    limit = np.where(is_measured[:, None], grids.limit(slowest) + doubt / 2, profile.slowest_limit)
     return Assessment(
-        profile.centre, profile.noise, error, Parts(none, lasting, none, none, none), profile.rates, contrasts
+        profile.centre,
+        profile.noise,
+        Parts(statistical, time, none, none, none),
+        Parts(none, lasting, none, none, none),
+        profile.rates,
+        _rows(means, QUANTILE * limit, second),
     )
 
 
@@ -238,23 +242,19 @@ def assess(
     in place of the levels' value, which is then that of going on."""
     finest = design.grids[0]
     found = _exact(means, finest) if design.rates is None else _extrapolate(means, design.grids, design.rates)
-    contrasts = [found.contrasts]
-
-    def probe(given: Probe | None) -> tuple[Floats, Floats]:
-        """The bias, which is never taken to be below its noise, and its lasting part."""
-        if given is None:
-            return np.zeros_like(found.value), np.zeros_like(found.value)
-        weights = given.share * (means.row(given.other) - means.row(given.base))
-        contrasts.append(_rows(means, weights))
-        return np.maximum(abs(means.of(weights)), means.noise(weights)), _beyond(means, weights, _CERTAIN)
-
-    truncation, regression = probe(design.truncation), np.maximum(probe(design.regression), least_regression)
-    error, lasting = (
-        Parts(parts.statistical, parts.time, *biases)
-        for parts, *biases in zip(
-            (found.error, found.lasting), truncation, regression, probe(design.difference), strict=True
-        )
+    probes = [design.truncation, design.regression, design.difference]
+    weights = _rows(
+        means, *(np.zeros(len(means.levels)) if one is None else one.weights(means) for one in probes)
     )
+
+    # What a probe shows beyond its standard error is bias. Its noise is independent of the value's, so the
+    # two add in squares, and each probe gets its share of the growth.
+    statistical, doubts = found.error.statistical, PROBE_QUANTILE * means.noise(weights)
+    joint = np.hypot.reduce([statistical, *doubts])
+    biases = _beyond(means, weights, 1) + doubts * (doubts / (joint + statistical + np.finfo(float).tiny))
+    certain = _beyond(means, weights, _CERTAIN)
+    biases[1], certain[1] = np.maximum(biases[1], least_regression), np.maximum(certain[1], least_regression)
+    error, lasting = Parts(*found.error[:2], *biases), Parts(*found.lasting[:2], *certain)
 
     # The finest grid decides whether to stop. The error is then by how much going on could still be better.
     stops = np.minimum(found.value, means.of(means.row(finest))) <= least_value
@@ -270,11 +270,13 @@ def assess(
         after_stopping(error),
         after_stopping(lasting),
         found.rates,
-        np.concatenate(contrasts),
+        np.concatenate([found.contrasts, PROBE_QUANTILE * weights]),
     )
 
 
-def few_paths_decide(value: float, standard_error: float, paths: int, kurtosis: float) -> bool:
+def few_paths_decide(
+    value: float | Floats, standard_error: float | Floats, paths: int, kurtosis: float | Floats
+) -> NDArray[np.bool_]:
     """Whether the standard error is both material and itself unsure. About paths / kurtosis of them carry
     it."""
-    return paths < _FEWEST_CARRYING * kurtosis and standard_error > _MATERIAL * abs(value)
+    return np.asarray((paths < _FEWEST_CARRYING * kurtosis) & (standard_error > _MATERIAL * np.abs(value)))

@@ -4,12 +4,15 @@ import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from ... import _core
 from ..._measures.measure import core_measure
 from ..._problems.spec import ForwardSpec
-from ..._simulation.settings import forward_equation, forward_settings, truncations
+from ..._simulation.settings import Grid, forward_equation, forward_settings, truncations
 from .error_model import Design, Rates, nested
 from .planning import Limits
+from .regularity import forward_rates, is_watched
 from .resolution import Intervals
 from .samples import Level
 from .truncations import Truncations
@@ -31,22 +34,34 @@ class Stepping(NamedTuple):
     truncation: Any
 
 
-def default_grid(sde: ForwardSpec) -> str:
+def default_grid(sde: ForwardSpec) -> Grid:
     """Many jumps add so many nodes to the adapted grid that its bias is no clean multiple of the step."""
     jumps = sde.T * sum(measure.moment(0) for measure in sde.measures)
     return "regular" if jumps > _FEW_JUMPS else "jump-adapted"
+
+
+def _is_one_sided(measure: _core.Measure) -> bool:
+    return not measure.dimension and (measure.is_subordinator or measure.times(-1).is_subordinator)
 
 
 class Hierarchy:
     """Every grid holds `times`. `rates` are those expected of the time bias, or None if there is none."""
 
     def __init__(
-        self, sde: ForwardSpec, stepping: Stepping, times: Sequence[float], rates: Rates | None
+        self,
+        sde: ForwardSpec,
+        stepping: Stepping,
+        times: Sequence[float],
+        rates: Rates | None,
+        *,
+        forward_only: bool = False,
     ) -> None:
         self.sde, self.stepping, self.rates = sde, stepping, rates
-        self.settings(1, stepping.truncation)  # refuses bad options
+        self._settings(1, stepping.truncation)  # refuses bad options
         self._equation = forward_equation(sde)
         measures, small = [core_measure(measure) for measure in sde.measures], stepping.small_jumps
+        if small == "auto" and forward_only and all(map(_is_one_sided, measures)):
+            small = "drop"  # which the core may choose, to keep the paths monotone
         gaussian = [small == "gaussian" or (small == "auto" and m.has_gaussian_limit) for m in measures]
         default = functools.cache(lambda m, replaced: m.default_truncation(sde.T, _FIRST_ACCURACY, replaced))
         start = truncations(sde, stepping.truncation) or list(map(default, measures, gaussian))
@@ -54,14 +69,14 @@ class Hierarchy:
         self.intervals = Intervals(sde.T, times)
         self._grids = 4 if rates else 1  # the parts of the finest grid in one of the coarsest
         most = max(self._grids, _MOST_STEPS // self.intervals.count)
-        self.limits = Limits(self._grids, most, self.truncations.most_depth)
+        self.limits = Limits(self._grids, most, self.truncations.most_depth, depth_gain=self.truncations.gain)
         self._resolving = 0.0
         if rates:
             self._require_steps(max(_FEWEST_STEPS, 4 * self._stable_steps(), 4 * self._jump_nodes(0)))
 
-    def settings(self, steps: int, truncation: Any, seed: int = 0) -> _core.ForwardSettings:
+    def _settings(self, steps: int, truncation: Any) -> _core.ForwardSettings:
         order, grid, small_jumps, _ = self.stepping
-        return forward_settings(self.sde, steps, 1, truncation, small_jumps, grid, seed, order)
+        return forward_settings(self.sde, steps, 1, truncation, small_jumps, grid, 0, order)
 
     def steps(self, level: Level) -> int:
         return level.parts * self.intervals.count
@@ -76,7 +91,7 @@ class Hierarchy:
     def _stable_steps(self) -> int:
         steps = _FEWEST_STEPS // 4
         while self.stepping.order == 1 and steps < _MOST_STEPS:
-            if not _core.instability(self._equation, self.settings(steps, self.truncations.at(0))):
+            if not _core.instability(self._equation, self._settings(steps, self.truncations.at(0))):
                 break
             steps *= 2
         return steps
@@ -84,8 +99,14 @@ class Hierarchy:
     def _jump_nodes(self, depth: int) -> float:
         """On a grid with fewer steps the jumps set the substeps, so all share a bias that their differences
         hide."""
-        adapted = self.stepping.grid == "jump-adapted" and not self._equation.constant
-        return self.truncations.jumps(depth) if adapted else 0.0
+        sde = self.sde
+        follows = self.stepping.grid == "jump-adapted" or is_watched(sde) or sde.intensity is not None
+        if not follows or forward_rates(sde, self.stepping.order) is None:
+            return 0.0
+        start = np.append(0.0, sde.x0)[:, None]
+        return self.truncations.jumps(depth) * (
+            1 if sde.intensity is None else sde.intensity.handle(start).max()
+        )
 
     def first_levels(self) -> list[Level]:
         least = self.limits.least_parts

@@ -9,10 +9,11 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..._support.arguments import Floats, positive
 from ..._support.progress import Report
-from .error_model import FEW_PATHS, Assessment, Design, assess, few_paths_decide
+from .error_model import FEW_PATHS, PROBE_QUANTILE, Assessment, Design, assess, few_paths_decide
 from .planning import Costs, Limits, Measured, decide
 from .samples import Group, Level, Pool, Sample
 
@@ -124,7 +125,7 @@ class Trial(NamedTuple):
     assessment: Assessment
     paths: int
     worst: int  # the controlled quantity that is furthest from its tolerance
-    unsure: bool  # whether a few paths decide that one
+    unsure: NDArray[np.bool_]  # for each controlled quantity, whether a few paths decide it
 
 
 class _OutOfTime(Exception):
@@ -160,7 +161,7 @@ class Search:
             total, allowed = found.error.total, goal.allowed(found.value)
             worst = trial.worst
             if total[worst] <= allowed[worst] and level.parts >= sampler.limits.least_parts:
-                if not trial.unsure or self._spent > SMALL_WORK or self._work_left() <= 0:
+                if not trial.unsure[worst] or self._spent > SMALL_WORK or self._work_left() <= 0:
                     return Ending.MET
                 self._sample(design.levels, trial.paths)
                 continue
@@ -199,9 +200,12 @@ class Search:
     def _trial(self, design: Design, pool: Pool, found: Assessment) -> Trial:
         finest = [sample for sample in self._samples if sample.levels[0] == design.grids[0]]
         # A small sample cannot show a large kurtosis.
+        kurtosis, controlled = (
+            np.max([np.asarray(one.kurtosis) for one in finest], axis=0),
+            slice(self._sampler.controlled),
+        )
         paths, i = sum(sample.paths for sample in finest), self._worst(found)
-        kurtosis = max(float(np.ravel(sample.kurtosis)[i]) for sample in finest)
-        unsure = few_paths_decide(float(found.value[i]), float(found.standard_error[i]), paths, kurtosis)
+        unsure = few_paths_decide(found.value[controlled], found.standard_error[controlled], paths, kurtosis)
         return Trial(design, found, sum(sample.paths for sample in pool.samples.values()), i, unsure)
 
     def _worst(self, found: Assessment) -> int:
@@ -284,6 +288,15 @@ class Search:
         if design.difference is not None:
             narrow, wide = (variances[design.levels.index(level)] for level in design.difference[:2])
             narrowing = float(np.clip(narrow / wide, 1, 16)) if wide > 0 else 1.0
+        possible, of_noise, means = 0.0, 0.0, pool.means
+        if design.truncation is not None:
+            weights = design.truncation.weights(means)
+            noise, whole = (
+                means.noise(weights)[quantity],
+                np.hypot.reduce(means.noise(found.contrasts))[quantity],
+            )
+            possible = float(abs(means.of(weights)[quantity]) + noise)
+            of_noise = float(PROBE_QUANTILE * noise / whole) ** 2 if whole else 0.0
         slowest, fastest = (float(np.broadcast_to(rate, found.value.shape)[quantity]) for rate in found.rates)
         return Measured(
             design.grids[0],
@@ -296,7 +309,8 @@ class Search:
             variances=tuple(variances[:grids].tolist()),
             shared=float(covariances[0, grids - 1]),
             slowest=slowest,
-            possible_truncation=float(found.error.truncation[quantity]),
+            possible_truncation=possible,
+            truncation_share=of_noise,
             difference=biases[3],
             narrowing=narrowing,
             may_coarsen=design.rates is None and len(self._trials) == 1,
@@ -319,7 +333,7 @@ class Search:
 
 def warnings_of(goal: Goal, trial: Trial, ending: Ending, name: str) -> list[str]:
     """Their texts. `name` is that of the trial's worst quantity."""
-    error, unsure = trial.assessment.error.total[trial.worst], [FEW_PATHS] * trial.unsure
+    error, unsure = trial.assessment.error.total[trial.worst], [FEW_PATHS] * bool(trial.unsure.any())
     reasons = {
         Ending.SPENT: f"max_seconds={goal.seconds:g} ran out",
         Ending.BIASED: "its biases cannot be lowered further",

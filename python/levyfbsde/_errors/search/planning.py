@@ -10,15 +10,16 @@ from typing import NamedTuple
 from .samples import Level
 
 # What is foreseen of a finer level. The next round measures it.
-_DEPTH_GAIN = 4.0  # by which one more depth divides the truncation's bias
-_RICHNESS_GAIN = 2.5  # and one more richness the regression's
+_RICHNESS_GAIN = 2.5  # by which one more richness divides the regression's bias
 _HALVING_GAIN = 4.0  # and half the bump that of a difference
 _SCALE_POWER = 1 / 4  # of the fit's scale, like which the regression's bias falls, since bases grow with it
 _FIT_SHARE = 1 / 6  # of the work of the paths, that larger fits for them may take
+_SPARE_SHARE = 1 / 12  # the same where they would only reach further into the tails
 
 # Forecasts are rough, so a round goes only so far.
 _MOST_DOUBLINGS = 2  # of the steps
 _FORESEEN_DOUBLINGS = 8
+_MOST_DEEPENING = 4
 _MOST_SCALING = 64  # of the paths that the fit is sized for
 _MOST_GROWTH = 6.0  # of the work of the paths
 _LEAST_GROWTH = 1.15
@@ -51,6 +52,8 @@ class Limits(NamedTuple):
     most_depth: int
     most_richness: int = 0
     most_halvings: int = 0
+    depth_gain: float = 4.0  # by which one more depth divides the truncation's bias
+    scale_lowers_variance: bool = True  # or only the regression's bias
 
 
 @dataclass(frozen=True)
@@ -69,6 +72,7 @@ class Measured:
     shared: float = 0.0  # the covariance of the first and the last of them
     slowest: float = math.inf  # of the rates that are left open
     possible_truncation: float = 0.0  # that bias with its noise
+    truncation_share: float = 0.0  # of the variance, that its probe adds
     difference: float = 0.0
     narrowing: float = 1.0  # the factor in variance from halving the bump
     may_coarsen: bool = False  # whether fewer steps are open too
@@ -139,9 +143,10 @@ def _other_levels(measured: Measured, limits: Limits, tol: float) -> Iterator[Le
     def raised(size: int, most: int, bias: float, gain: float) -> list[int]:
         return [size, *(k + 1 for k in range(size, most) if bias / gain ** (k - size) > _SLIGHT * tol)]
 
+    truncation = max(measured.truncation, measured.possible_truncation)
     sizes = itertools.product(
         parts[: _FORESEEN_DOUBLINGS + 1],
-        raised(now.depth, limits.most_depth, measured.truncation, _DEPTH_GAIN),
+        raised(now.depth, min(limits.most_depth, now.depth + _MOST_DEEPENING), truncation, limits.depth_gain),
         raised(now.richness, limits.most_richness, measured.regression, _RICHNESS_GAIN),
         [now.scale],
         raised(now.halvings, limits.most_halvings, measured.difference, _HALVING_GAIN),
@@ -163,23 +168,30 @@ def decide(
         doublings, cost = round(math.log2(level.parts / now.parts)), costs(level)
         regression = measured.regression / _RICHNESS_GAIN ** (level.richness - now.richness)
         bias = measured.time * 2 ** (-measured.rate * doublings) if measured.time else 0.0
-        bias += measured.truncation / _DEPTH_GAIN ** (level.depth - now.depth)
+        bias += measured.truncation / limits.depth_gain ** (level.depth - now.depth)
         bias += regression * (max(now.scale, 1) / max(level.scale, 1)) ** _SCALE_POWER
         bias += measured.difference / _HALVING_GAIN ** (level.halvings - now.halvings)
         if level == now:
             return _Forecast(level, bias, -measured.work, difficulty)
         harder = _variance_times_cost(measured, ratio, doublings, cost) / present
+        harder *= (1 - measured.truncation_share * (1 - limits.depth_gain ** (now.depth - level.depth))) ** 2
         harder *= measured.narrowing ** (level.halvings - now.halvings)
         return _Forecast(level, bias, share * cost.start, share * difficulty * harder)
 
     def sized(level: Level, error: float) -> Level:
         """With a fit that suits the paths that it will need, and takes no more than its share of their
         work."""
+        needed = limits.scale_lowers_variance or measured.regression > _SLIGHT * tol
+        if level == now and not needed:
+            return level
         plain = forecast(level)
         work = min(plain.work_for(error), work_left) - max(plain.start, 0)
         scale = int(min(work / costs(level).path, _MOST_SCALING * now.scale))
         while scale > now.scale * (_OUTGROWN if level == now else _REUSED):
-            if costs(larger := level._replace(scale=scale)).start <= _FIT_SHARE * work:
+            if (
+                costs(larger := level._replace(scale=scale)).start
+                <= (_FIT_SHARE if needed else _SPARE_SHARE) * work
+            ):
                 return larger
             scale //= 2
         return level
@@ -206,7 +218,8 @@ def decide(
     if level._replace(parts=now.parts) != now or costs(level).ratio != ratio:  # little can be kept
         most = _FREE_COST * costs(level).path
         while (
-            measured.possible_truncation / _DEPTH_GAIN ** (level.depth - now.depth) > 2 * _SLIGHT * error
+            measured.possible_truncation / limits.depth_gain ** (level.depth - now.depth)
+            > 2 * _SLIGHT * error
             and level.depth < limits.most_depth
             and costs(deeper := level._replace(depth=level.depth + 1)).path <= most
         ):

@@ -1,5 +1,7 @@
 """The rates of the time bias that a problem's traces lead one to expect."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from ... import _core
@@ -17,8 +19,13 @@ _AT_A_STEP = 1 / 2  # paths overshoot a boundary by the root of the time step
 _ELSEWHERE = {1: 3 / 4, 2: 1.0}  # by order: kinks and stiff factors can take the second order away
 
 
-def applies(coefficient: Coefficient | None, operations: tuple[str, ...], first_input: int = 1) -> bool:
-    """Whether one of the operations is applied to something that reads an input from `first_input` on. A
+def applies(
+    coefficient: Coefficient | None,
+    operations: tuple[str, ...],
+    first_input: int = 1,
+    last_input: float = np.inf,
+) -> bool:
+    """Whether one of the operations is applied to something that reads an input in that range. A
     callback may do anything."""
     if coefficient is None or (graph := coefficient.graph) is None:
         return coefficient is not None
@@ -27,32 +34,18 @@ def applies(coefficient: Coefficient | None, operations: tuple[str, ...], first_
         return False
     reads: list[bool] = []
     for (code, *operands), sought in zip(graph.nodes.tolist(), wanted.tolist(), strict=True):
-        own = code == CODES["input"] and operands[0] >= first_input
+        own = code == CODES["input"] and first_input <= operands[0] <= last_input
         reads.append(own or any(reads[i] for i in operands[: _core.OPS[code][1]]))
         if sought and reads[-1]:
             return True
     return False
 
 
-def forward_rates(sde: ForwardSpec, order: int) -> Rates | None:
-    """None if there is no time bias."""
-    equation = forward_equation(sde)
-    if equation.constant:
-        return None
-    if equation.bounded or any(applies(coefficient, _STEPS + _ROOTS) for coefficient in sde.coefficients):
-        return Rates(_AT_A_STEP, order)
-    return Rates(_ELSEWHERE[order], order)
-
-
-def only_discounts(problem: BackwardSpec) -> bool:
-    """Whether the driver is c - r y with constant c and r."""
-    if (driver := problem.driver) is None:
-        return True
-    y = 1 + problem.forward.shape.d
-    if driver.graph is None or any(driver.handle.reads(i) for i in range(driver.handle.inputs) if i != y):
+def _is_affine(coefficient: Coefficient) -> bool:
+    if coefficient.graph is None:
         return False
-    degrees: list[float] = []  # in y
-    for code, *nodes in driver.graph.nodes.tolist():
+    degrees: list[float] = []
+    for code, *nodes in coefficient.graph.nodes.tolist():
         name, arity = _core.OPS[code]
         operands = [degrees[i] for i in nodes[:arity]]
         if name in ("add", "subtract", "negative") or (name == "divide" and operands[1] == 0):
@@ -61,17 +54,48 @@ def only_discounts(problem: BackwardSpec) -> bool:
             degrees.append(
                 sum(operands) if name == "multiply" else np.inf if any(operands) else name == "input"
             )
-    return max(degrees[i] for i in driver.graph.outputs) <= 1
+    return max(degrees[i] for i in coefficient.graph.outputs) <= 1
+
+
+def is_watched(sde: ForwardSpec) -> bool:
+    """Whether paths can leave a domain at any time."""
+    return sde.domain is not None and sde.monitor is None
+
+
+def forward_rates(sde: ForwardSpec, order: int) -> Rates | None:
+    """None if there is no time bias."""
+    # The bridge to a single flat side is exact.
+    flat = sde.domain is not None and sde.domain.handle.outputs == 1 and _is_affine(sde.domain)
+    equation = forward_equation(replace(sde, domain=None, monitor=None) if flat else sde)
+    if equation.constant:
+        return None
+    coefficients = (*sde.coefficients, sde.intensity)
+    rough = any(applies(coefficient, _STEPS + _ROOTS) for coefficient in coefficients) or any(
+        applies(change, _STEPS + _ROOTS, last_input=sde.shape.d) for change in sde.changes
+    )
+    if rough or equation.bounded:
+        return Rates(_AT_A_STEP, order)
+    return Rates(_ELSEWHERE[1 if is_watched(sde) else order], order)
+
+
+def only_discounts(problem: BackwardSpec) -> bool:
+    """Whether the driver is c - r y with constant c and r."""
+    if (driver := problem.driver) is None:
+        return True
+    others = set(range(driver.handle.inputs)) - {1 + problem.forward.shape.d}
+    return not any(map(driver.handle.reads, others)) and _is_affine(driver)
 
 
 def rates_of(fitter: Fitter) -> Rates | None:
     """Of y0. None if there is no time bias."""
-    problem, order = fitter.spec, fitter.order
+    problem, sde, order = fitter.spec, fitter.spec.forward, fitter.order
     if problem.obstacle is not None and problem.exercise is None:
         return Rates(_AT_A_STEP, 1)  # waiting for the next grid time costs 1 / N, whatever the order
-    forward, discounts = forward_rates(problem.forward, order), only_discounts(problem)
-    if forward is None and discounts and (fitter.scheme == "multistep" or problem.driver is None):
+    forward, discounts = forward_rates(sde, order), only_discounts(problem)
+    exact = problem.driver is None or (discounts and fitter.scheme == "multistep" and not is_watched(sde))
+    if forward is None and exact:
         return None
-    if not (fitter.core.linear or discounts) and applies(problem.terminal, _STEPS, first_input=0):
+    steps = sde.domain is not None or applies(problem.terminal, _STEPS, first_input=0)
+    if steps and not (fitter.core.linear or discounts):
         return Rates(_AT_A_STEP, order)  # Z grows like the inverse root of the time that is left
-    return forward or Rates(_ELSEWHERE[order], order)
+    return forward or Rates(_ELSEWHERE[1 if is_watched(sde) else order], order)

@@ -10,9 +10,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..._problems.equations import backward_spec
+from ..._problems.spec import ForwardSpec
 from ..._solving.solution import Solution
 from ..._support.arguments import Floats
 from ..._tracing import Coefficient
+from ..._tracing.samples import around
 
 _CELLS = 4096  # in which a coefficient is read over the horizon
 _STATES = 3
@@ -51,6 +53,13 @@ def resolving_steps(solution: Solution) -> float:
     points = _points(solution)
     steps = [_straight_pieces(coefficient, points[:, -_STATES:], sde.T) for coefficient in timed]
     return max([*steps, 0.0 if driver is None else sde.T * _steepness(driver, points, 1 + sde.shape.d)])
+
+
+def forward_resolving_steps(sde: ForwardSpec) -> float:
+    """The same without a backward equation. The states lie around x0."""
+    timed = [one for one in sde.functions if one.handle.reads(0) and one.handle.inputs == 1 + sde.shape.d]
+    points = next(around(sde.drift.signature, *sde.region))[:, :_STATES]
+    return max((_straight_pieces(coefficient, points, sde.T) for coefficient in timed), default=0.0)
 
 
 def _points(solution: Solution) -> Floats:

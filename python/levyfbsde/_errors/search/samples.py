@@ -147,7 +147,7 @@ class Pool:
     def allocate(
         self, quantity: int, contrasts: Floats, costs: dict[Group, float], work: float
     ) -> "Allocation":
-        """Shares `work` among groups, so as to lower the sum of the standard errors of the rows of
+        """Shares `work` among groups, so as to lower the sum of the variances of the rows of
         `contrasts`.
 
         `costs` are those of one path. Each portion goes to the group where it lowers that sum most.
@@ -159,7 +159,7 @@ class Pool:
 
         def noise(information: Floats) -> Floats:
             variances = np.einsum("ri,...ij,rj->...r", contrasts, np.linalg.inv(information), contrasts)
-            total: Floats = np.sqrt(np.maximum(variances, 0)).sum(axis=-1)
+            total: Floats = np.sqrt(np.maximum(variances, 0).sum(axis=-1))
             return total
 
         information, paths = self._information[quantity], np.zeros(len(costs))

@@ -7,18 +7,26 @@ from collections.abc import Sequence
 from ..._measures.measure import Measure
 from ..._problems.spec import ForwardSpec
 from .error_model import Probe
+from .regularity import is_watched
 from .samples import Level
 
 _MOST_TERMS = 2e4  # of a series, on one path
 _MOST_DEPTH = 10
-_PROBE_DEPTH = 2  # below its base, so that the probe has 16 times the bias
+# A probe lies at the first of these depths, with 16 times the bias of depth 0, but no further below its base
+# than the second. The more bias it has, the less its noise matters.
+_PROBE_DEPTH, _WIDEST_PROBE = -2, 5
 _MOST_SHARE = 0.9  # of the probe's discarded moment, that its base is taken to have
+
+
+def _probed(depth: int) -> int:
+    return max(_PROBE_DEPTH, depth - _WIDEST_PROBE)
 
 
 class Truncations:
     """At each depth, a measure discards a quarter as much of the moment that its bias follows.
 
-    That is the second, or the third if a Gaussian stand-in matches the second. Depth 0 has `start`.
+    That is the second, or the third if a Gaussian stand-in matches the second. Depth 0 has `start`. The bias
+    of a first passage can follow the size of the discarded jumps, which is about that moment's root.
     """
 
     def __init__(
@@ -30,7 +38,9 @@ class Truncations:
             key: (measure, n, 3 if replaced and math.isfinite(measure.discarded(n, 3)) else 2)
             for key, (measure, n, replaced) in rows.items()
         }
-        self.most_depth = 0 if fixed else _MOST_DEPTH
+        self._power = 1 / 2 if is_watched(sde) else 1.0
+        self.gain = 4**self._power  # by which one more depth divides the bias
+        self.most_depth = 0 if fixed else round(_MOST_DEPTH / self._power)
         self.at, self.jumps = functools.cache(self._at), functools.cache(self._jumps)
         self._share = functools.cache(self._discarded_share)
 
@@ -55,21 +65,15 @@ class Truncations:
         return float(self._T * sum(rates[key] for key in self._keys))
 
     def _discarded_share(self, depth: int) -> float:
-        cuts = dict(
-            zip(self._keys, zip(self.at(depth), self.at(depth - _PROBE_DEPTH), strict=True), strict=True)
-        )
+        cuts = dict(zip(self._keys, zip(self.at(depth), self.at(_probed(depth)), strict=True), strict=True))
         shares = [
             measure.discarded(cuts[key][0], p) / measure.discarded(cuts[key][1], p)
             for key, (measure, _, p) in self._distinct.items()
             if cuts[key][1] < cuts[key][0]
         ]
-        return float(min(max(shares, default=0.0), _MOST_SHARE))
+        return float(min(max(shares, default=0.0) ** self._power, _MOST_SHARE))
 
     def probe(self, base: Level) -> Probe | None:
         """None if nothing is discarded."""
         share = self._share(base.depth)
-        return (
-            Probe(base, base._replace(depth=base.depth - _PROBE_DEPTH), share / (1 - share))
-            if share
-            else None
-        )
+        return Probe(base, base._replace(depth=_probed(base.depth)), share / (1 - share)) if share else None

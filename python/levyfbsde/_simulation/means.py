@@ -1,0 +1,124 @@
+"""The means of a function of the state, on one level or on coupled ones, here or on an executor."""
+
+import contextlib
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .. import _core
+from .._problems.equations import SDE, forward_spec
+from .._problems.spec import ForwardSpec
+from .._support.arguments import Floats
+from .._support.executors import Job, ranges
+from .._support.progress import Report
+from .._tracing import Coefficient
+from .settings import forward_equation, forward_settings
+
+_TASK_WORK = 2e8  # nanoseconds, so that a lost worker or a slow one costs little
+_FEWEST_TASKS = 16
+_FEWEST_STRIPS = 64  # in a task, which keep many threads busy
+
+
+@dataclass(frozen=True, eq=False)
+class Observation:
+    """`function` reads each component at all the `times` in turn."""
+
+    sde: SDE
+    function: Coefficient
+    times: Floats
+
+    @property
+    def spec(self) -> ForwardSpec:
+        return forward_spec(self.sde)
+
+
+class Sizes(NamedTuple):
+    """The arguments of `forward_settings`, after the equation."""
+
+    steps: Any
+    paths: Any
+    truncation: Any
+    small_jumps: Any
+    grid: Any
+    seed: int
+    order: Any
+
+
+Refinement = tuple[int, Sequence[float]]  # the parts of each step, and the truncations or none
+
+
+class Moments(NamedTuple):
+    """By output and level. `products` sums those of the deviations, and `kurtosis` is of the first level."""
+
+    paths: int
+    means: Floats
+    products: Floats
+    kurtosis: Floats
+
+    def joined(self, other: "Moments") -> "Moments":
+        """The kurtosis leaves out the gap between the two means, which is small beside a path's spread."""
+        paths, gap = self.paths + other.paths, other.means - self.means
+        between = self.paths * other.paths / paths * gap[:, :, None] * gap[:, None, :]
+        products = self.products + other.products + between
+        whole = np.maximum(products[:, 0, 0], np.finfo(float).tiny)
+        parts = (one.kurtosis * (one.products[:, 0, 0] / whole) ** 2 / one.paths for one in (self, other))
+        return Moments(paths, self.means + other.paths / paths * gap, products, paths * np.add(*parts))
+
+    @property
+    def covariances(self) -> Floats:
+        """Of the means."""
+        return self.products / (self.paths * (self.paths - 1.0))
+
+
+class _Worker:
+    def __init__(
+        self, observation: Observation, sizes: Sizes, levels: Sequence[Refinement], nodes: Sequence[float]
+    ) -> None:
+        sde, handle = observation.spec, observation.function.handle
+        settings = forward_settings(sde, *sizes)
+        self.core = _core.Expectation(
+            forward_equation(sde), handle, observation.times.tolist(), settings, levels, nodes
+        )
+
+    def __call__(self, first: int, last: int, threads: int, progress: Report) -> Moments:
+        means, products, fourths = self.core.moments(first, last, threads, progress)
+        with np.errstate(all="ignore"):
+            kurtosis = (last - first) * fourths / products[:, 0, 0] / products[:, 0, 0]
+        return Moments(last - first, means, products, np.where(np.isfinite(kurtosis), kurtosis, 0))
+
+
+class Averaging:
+    """A run whose first level is the finest. `nodes` join the grid before its steps are cut into parts."""
+
+    def __init__(
+        self,
+        observation: Observation,
+        sizes: Sizes,
+        levels: Sequence[Refinement] = ((1, ()),),
+        nodes: Sequence[float] = (),
+    ) -> None:
+        build: Callable[..., _Worker] = _Worker
+        self._job, self._paths = Job(build, observation, sizes, levels, nodes), int(sizes.paths)
+        self.core: _core.Expectation = self._job.worker.core  # type: ignore[attr-defined]
+
+    def run(self, threads: int, executor: Any, progress: Report) -> Moments:
+        """The tasks depend on the sizes alone, and so do the bits."""
+        core = self.core
+        strips = min(_TASK_WORK / core.cost, self._paths / _FEWEST_TASKS) / core.strip
+        tasks = ranges(0, self._paths, core.strip * max(int(strips), _FEWEST_STRIPS))
+        results = self._job.results(tasks, executor, threads, progress, core.steps)
+        with contextlib.closing(results):  # type: ignore[type-var]
+            _, total = next(results)
+            for _, more in results:
+                total = total.joined(more)
+        return total
+
+
+def observed_states(observation: Observation, sizes: Sizes) -> Floats:
+    """What the function would be given on so many paths, as rows."""
+    sde = observation.spec
+    settings = forward_settings(sde, *sizes)
+    simulation = _core.Simulation(forward_equation(sde), settings, observation.times)
+    return simulation.write(0, settings.paths, 1, None).reshape(-1, settings.paths)

@@ -1,0 +1,164 @@
+"""The verb `expectation`."""
+
+import dataclasses
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._errors.checks import gross_forward_bias, unseen_outputs
+from .._errors.search.error_model import FEW_PATHS, few_paths_decide
+from .._errors.search.forward import ForwardSampler
+from .._errors.search.hierarchy import Stepping, default_grid
+from .._errors.search.loop import Goal, Search, warnings_of
+from .._errors.search.regularity import forward_rates
+from .._problems.equations import SDE, forward_spec
+from .._problems.spec import ForwardSpec
+from .._simulation.means import Averaging, Observation, Sizes
+from .._simulation.settings import Count, Grid, SmallJumps, Truncation, weak_order
+from .._support import arguments
+from .._support.arguments import Floats, Rng
+from .._support.estimate import Estimate
+from .._support.executors import require_executor
+from .._support.progress import Progress, Report
+from .._support.warnings import AccuracyWarning, warn
+from .._tracing import Coefficient
+from .._tracing.reading import read
+from .._tracing.samples import around
+from .._tracing.signatures import ANY, Argument, Array, Signature
+
+_STEPS, _PATHS = 50, 100_000  # where only the other is given
+_LAYOUT = Array(tuple((ANY,) * axes for axes in range(5)), (), "one value, or an array of up to four axes")
+
+
+def expectation(
+    sde: SDE,
+    function: Callable[[Any], Any],
+    at: ArrayLike | None = None,
+    steps: Count | None = None,
+    paths: Count | None = None,
+    tol: float | None = None,
+    rtol: float | None = None,
+    max_seconds: float | None = None,
+    executor: Any = None,
+    *,
+    order: int | None = None,
+    truncation: Truncation = None,
+    small_jumps: SmallJumps = "auto",
+    grid: Grid | None = None,
+    rng: Rng = None,
+    threads: Count | None = None,
+    progress: bool | None = None,
+) -> Estimate:
+    """An `Estimate` of the mean of `function(x)` at T, in memory that does not grow with the paths.
+
+    `function` gives one value, or an array of them, such as `np.maximum(x - strikes[:, None], 0)`; the result
+    has that shape. With `at=times`, x has an axis of times after its components.
+
+    With `tol` or `rtol`, a search chooses the sizes until each value meets one of them, and `error` bounds
+    its whole error. With no sizes and no tolerance it does a fixed amount of work. With `steps` or `paths`
+    there is one run, by default of 50 steps, or one where steps have no bias, and 100,000 paths. Its
+    `standard_error` leaves out all bias. The other options are those of `solve`.
+    """
+    start = time.monotonic()
+    spec = forward_spec(sde)
+    require_executor(executor)
+    goal = Goal.of(tol, rtol, max_seconds, steps=steps, paths=paths)
+    workers, seed, times = arguments.threads(threads), arguments.seed(rng), _times(at, spec.T)
+    order = weak_order((1 if goal is None else 2) if order is None else order)
+    if grid is None:
+        grid = "jump-adapted" if goal is None else default_grid(spec)
+    stepping, bar = Stepping(order, grid, small_jumps, truncation), Progress(progress, "expectation")
+    observation = Observation(sde, _read(function, spec, times), times.reshape(-1))
+    if goal is not None:
+        with bar as report:
+            sampler = ForwardSampler(observation, stepping, workers, executor)
+            found, warnings = _search(observation, sampler, goal, seed, report, start)
+    else:
+        if steps is None:
+            steps = 1 if forward_rates(spec, order) is None else _STEPS
+        count = _PATHS if paths is None else arguments.count("paths", paths, least=2)
+        sizes = Sizes(steps, count, truncation, small_jumps, grid, seed, order)
+        found, warnings = _run(observation, sizes, workers, executor, bar)
+    for message in warnings:
+        warn(message, AccuracyWarning)
+    shape = observation.function.shape
+    return Estimate(*(part.reshape(shape) if shape else float(part[0]) for part in found))
+
+
+def _run(
+    observation: Observation, sizes: Sizes, threads: int, executor: Any, bar: Progress
+) -> tuple[list[Floats], list[str]]:
+    """The values and their standard errors, and the texts of the warnings."""
+    averaging = Averaging(observation, sizes)
+    bar.total = float(sizes.paths) * averaging.core.steps
+    with bar as report:
+        moments = averaging.run(threads, executor, report)
+    values, noise = moments.means[:, 0].copy(), np.sqrt(moments.covariances[:, 0, 0])
+    warnings = averaging.core.warnings or gross_forward_bias(observation, sizes, noise, threads)
+    unsure = few_paths_decide(values, noise, sizes.paths, moments.kurtosis)
+    unsure |= unseen_outputs(observation, sizes, values, noise)
+    return [values, noise], warnings + _few_paths(observation, unsure)
+
+
+def _search(
+    observation: Observation, sampler: ForwardSampler, goal: Goal, seed: int, report: Report, start: float
+) -> tuple[list[Floats], list[str]]:
+    """The same, with the whole errors."""
+    sampler.add_controls(goal, seed)
+    trial, ending = Search(sampler, goal, seed, report, start).run()
+    found, level = trial.assessment, trial.design.grids[0]
+    error, sizes = found.error.total, sampler.sizes(level)
+    unsure = trial.unsure | unseen_outputs(observation, sizes, found.value, found.standard_error)
+    if goal.tol is not None and not unsure[trial.worst]:
+        # A value far smaller than the others is within tol, but its own few paths cannot say by how much.
+        error, unsure = np.where(unsure, np.maximum(error, goal.tol), error), np.zeros_like(unsure)
+    met = trial._replace(unsure=np.zeros_like(unsure))
+    warnings = warnings_of(goal, met, ending, _entry(observation, trial.worst))
+    warnings += sampler.warnings(level, trial.paths) + _few_paths(observation, unsure)
+    return [found.value, found.standard_error, error], warnings
+
+
+def _entry(observation: Observation, output: int) -> str:
+    index = [int(i) for i in np.unravel_index(output, observation.function.shape)]
+    return f"value{index or ''}"
+
+
+def _few_paths(observation: Observation, unsure: Any) -> list[str]:
+    if not (count := np.count_nonzero(unsure)):
+        return []
+    others = f" and {count - 1} more" if count > 1 else ""
+    return [f"for {_entry(observation, int(np.argmax(unsure)))}{others}, {FEW_PATHS}"]
+
+
+def _times(at: Any, T: float) -> Floats:
+    times = arguments.floats("at", T if at is None else at)
+    if times.ndim > 1 or times.size == 0:
+        raise ValueError(f"at must be a time or a flat sequence of at least one, got shape {times.shape}")
+    rounding = 1e-12 * T  # as left by np.arange or a running sum
+    if (outside := times[(times < -rounding) | (times > T + rounding)]).size:
+        raise ValueError(f"the times in at must lie in [0, T] = [0, {T}], got {outside[0]}")
+    return np.clip(times, 0, T, out=times)
+
+
+@dataclasses.dataclass(frozen=True)
+class _WithTimes:
+    """A function of x[component, time], called on rows that run over both."""
+
+    function: Callable[[Any], Any]
+    shape: tuple[int, int]
+
+    def __call__(self, x: Any) -> Any:
+        return self.function(x.reshape(*self.shape, *x.shape[1:]))
+
+
+def _read(function: Any, sde: ForwardSpec, times: Floats) -> Coefficient:
+    if not callable(function):
+        raise TypeError(f"function must be a function of x, such as lambda x: x**2, got {function!r}")
+    axes = sde.shape.vector + times.ndim
+    signature = Signature("function", (Argument("x", sde.shape.d * times.size if axes else None),), _LAYOUT)
+    x0, bounds = (np.repeat(values, times.size, axis=-1) for values in (sde.x0, sde.bounds))
+    given = _WithTimes(function, (sde.shape.d, times.size)) if axes == 2 else function
+    return read(signature, given, around(signature, x0, sde.T, bounds))
