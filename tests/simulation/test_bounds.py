@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from sampling import assert_mean, at_end
 from scipy import stats
 
 import cases
 import levyfbsde as lf
+from sampling import assert_mean, at_end
 
 both_orders = pytest.mark.parametrize("order", [1, 2])
 
@@ -39,7 +39,10 @@ def test_a_callback_is_never_read_outside(order, steps):
     assert_mean(x, 0.04, bias=1e-3)
 
 
-@pytest.mark.parametrize(("case", "steps", "bias"), [(cases.heston_call, 80, 0.02), (cases.heston_as_typed, 8, 0.02), (cases.bates_call, 20, 0.02)])
+@pytest.mark.parametrize(
+    ("case", "steps", "bias"),
+    [(cases.heston_call, 80, 0.02), (cases.heston_as_typed, 8, 0.02), (cases.bates_call, 20, 0.02)],
+)
 def test_stochastic_volatility(case, steps, bias):
     problem, y0 = case()
     rate = -problem.driver(0, 0, 1, 0, 0) if problem.driver else 0
@@ -104,11 +107,18 @@ def test_a_run_goes_on_from_another(order):
     few = first[:, :700]
     parts = lf.batches(sde, 2, 700, 300, start=few, order=order)
     np.testing.assert_array_equal(np.concatenate([part.x[..., 0] for part in parts], axis=1), few)
-    np.testing.assert_array_equal([path.x[:, 0] for path in lf.trajectories(sde, 2, 700, start=few, order=order)], few.T)
+    np.testing.assert_array_equal(
+        [path.x[:, 0] for path in lf.trajectories(sde, 2, 700, start=few, order=order)], few.T
+    )
 
 
 @pytest.mark.parametrize(
-    ("start", "message"), [([1, 2], r"start must have shape \(3,\)"), ([1, 2, np.nan], "start must be finite"), ([1, 2, -1], "start holds -1")]
+    ("start", "message"),
+    [
+        ([1, 2], r"start must have shape \(3,\)"),
+        ([1, 2, np.nan], "start must be finite"),
+        ([1, 2, -1], "start holds -1"),
+    ],
 )
 def test_bad_starts(start, message):
     with pytest.raises(ValueError, match=message):

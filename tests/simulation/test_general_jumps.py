@@ -55,6 +55,8 @@ def test_the_compensator_of_an_exponential(levy):
         (lambda t, x, e: np.exp(2 * x - e) / (1 + x) - e**2 * np.cos(x - 2 * e) + 3, 1e-7),
         (lambda t, x, e: np.tanh(x * e) * e, 1e-5),
         (lambda t, x, e: np.tanh(np.asarray(x, float) * e) * e, 1e-5),
+        (lambda t, x, e: np.tanh(x + e) - np.tanh(x), 1e-5),
+        (lambda t, x, e: np.tanh(np.cos(x) + t + e), 1e-5),
         (lambda t, x, e: x * np.maximum(e, 0.2), 1e-7),
         (lambda t, x, e: np.minimum(e, x), 1e-3),
     ],
@@ -64,6 +66,17 @@ def test_compensators_against_quadrature(jump, tolerance):
         lambda e: 2 * jump(0, 0.7, e) * stats.norm.pdf(e, 0.3, 0.5), -6, 6, points=[0.2, 0.7]
     )[0]
     assert compensator(jump, lf.Merton(2, 0.3, 0.5)) == pytest.approx(exact, rel=tolerance)
+
+
+def test_a_tabulated_compensator_holds_far_from_x0():
+    jump, starts = (
+        lambda t, x, e: np.hypot(x, e) - np.hypot(x, 1) + x * np.tanh(e),
+        np.array([-300, -4, 0.31, 2, 1e5]),
+    )
+    sde = lf.SDE(0, 1, jump=jump, levy=lf.Merton(2, 1, 0.2))
+    found = (starts - lf.simulate(sde, 1, 5, start=starts, save_at=1e-6, rng=1).x[:, 0]) / 1e-6
+    exact = integrate.quad_vec(lambda e: 2 * jump(0, starts, e) * stats.norm.pdf(e, 1, 0.2), -1, 3)[0]
+    np.testing.assert_allclose(found, exact, rtol=1e-5)
 
 
 def test_compensators_of_vector_sizes():

@@ -3,85 +3,25 @@
 #include <algorithm>
 #include <cmath>
 #include <map>
-#include <numeric>
+#include <optional>
 
+#include "forward/rule_sum.hpp"
+#include "functions/interpolation.hpp"
 #include "functions/separation.hpp"
-#include "functions/tape.hpp"
-#include "kernels/row_math.hpp"
 #include "measures/vector_sizes.hpp"
-#include "runtime/parallel.hpp"
 #include "runtime/require.hpp"
 
 namespace levyfbsde::detail {
 namespace {
 
 constexpr std::size_t kReferenceNodes = 1 << 15;  // of a rule over vector sizes that is summed once
-constexpr std::size_t kMostNodes = 1024;          // of one that is summed at every step
+constexpr std::size_t kFewNodes = 4;
+constexpr std::size_t kMostNodes = 1024;  // of one that is summed at every step
+constexpr double kTolerance = 1e-6;       // of the deviation that the jumps give over the horizon
+// A kink in e lies between the nodes of the measure's own rule, which is then no better than this.
+constexpr double kKinkTolerance = 1e-3;
 
-struct Integral {
-  double value = 0;
-  double square = 0;
-  double rare = 0;  // the part of ∫ |f| that the rarest of the large sizes make up, as a share
-};
-
-/// A function of (t, x, e), summed over a rule for some components of e at one (t, x) after another.
-class RuleSum {
- public:
-  RuleSum(const Function& function, int first, std::span<const int> components, const SizeRule& rule)
-      : function_(function),
-        rule_(rule),
-        rows_(1 + components.size(), rule.masses.size()),
-        values_(function.outputs(), rule.masses.size()),
-        arguments_(function.inputs(), rows_[0]) {
-    for (std::size_t c = 0; c < components.size(); ++c) {
-      std::ranges::copy(rule.sizes[c], rows_[1 + c]);
-      arguments_[first + components[c]] = rows_[1 + c];
-    }
-    std::ranges::copy_if(iota(first), std::back_inserter(read_), [&](int i) { return function.reads(i); });
-    point_ = Rows(read_.size(), rule.masses.size());
-    for (std::size_t r = 0; r < read_.size(); ++r) arguments_[read_[r]] = point_[r];
-  }
-
-  /// For each output, at point p of the rows. NaN where the function refuses.
-  std::vector<Integral> at(const double* const* point, std::size_t p) {
-    const std::size_t n = rule_.masses.size();
-    checkpoint();
-    for (std::size_t r = 0; r < read_.size(); ++r) fill(point_[r], n, point[read_[r]][p]);
-    std::vector<Integral> integrals(values_.size());
-    if (n > 0 && !function_.attempt(arguments_.data(), values_.from(), n))
-      return {values_.size(), {NAN, NAN}};
-    const std::size_t last = outermost();
-    for (std::size_t j = 0; j < integrals.size() && n > 0; ++j) {
-      double size = 0;
-      for (std::size_t i = 0; i < n; ++i) {
-        const double term = rule_.masses[i] * values_[j][i];
-        integrals[j].value += term;
-        integrals[j].square += term * std::min(std::abs(values_[j][i]), 1e100) * (term < 0 ? -1 : 1);
-        size += std::abs(term);
-      }
-      if (last < n && size > 0) integrals[j].rare = std::abs(rule_.masses[last] * values_[j][last]) / size;
-    }
-    return integrals;
-  }
-
- private:
-  /// The node with the least mass, if that is no atom of the measure but the end of a tail.
-  [[nodiscard]] std::size_t outermost() const {
-    const auto least = std::ranges::min_element(rule_.masses);
-    const bool ends = least != rule_.masses.end() && *least < 1e-12 * std::ranges::max(rule_.masses);
-    return ends ? least - rule_.masses.begin() : rule_.masses.size();
-  }
-
-  const Function& function_;
-  const SizeRule& rule_;
-  Rows rows_;
-  Rows values_;
-  Rows point_;
-  std::vector<int> read_;
-  std::vector<const double*> arguments_;
-};
-
-void require_convergent(const Integral& integral) {
+void require_convergent(const RuleIntegral& integral) {
   constexpr double kMaterial = 1e-3;
   require(std::isfinite(integral.value) && integral.rare < kMaterial,
           "jump has no finite integral over the sizes of levy, so it cannot be compensated; make it finite "
@@ -97,6 +37,7 @@ class CompensatorBuilder {
         cut_(cut),
         probes_(probes),
         horizon_(horizon),
+        has_variance_(std::isfinite(measure.moment(2))),
         sizes_(vector_sizes(measure)),
         first_(term.change->inputs() - term.sizes()),
         composer_(term.change->inputs()),
@@ -124,13 +65,17 @@ class CompensatorBuilder {
       const bool kinked = function->graph() != nullptr && std::ranges::any_of(own, [&](const Expression& c) {
                             return separation_.has_moving_kink(c);
                           });
-      const SizeRule rule = shortest_rule(*function, components, kinked);
-      for (std::size_t i = 0; i < rule.masses.size(); ++i) {
-        for (std::size_t c = 0; c < components.size(); ++c)
-          arguments[first_ + components[c]] = rule.sizes[c][i];
-        const Expressions values = result.call(function, arguments);
-        for (std::size_t o = 0; o < outputs.size(); ++o) sums[outputs[o]] += values[o] * rule.masses[i];
-      }
+      const SizeRule terms = term_rule(function);
+      const SizeRule whole = sizes_ != nullptr ? sizes_->rule(terms, components, kReferenceNodes) : terms;
+      RuleSum reference(*function, first_, components, whole);
+      std::ranges::for_each(reference.at(probes_.points(), 0), require_convergent);
+      std::optional<Expressions> values;
+      if (whole.masses.size() > kFewNodes && whole.masses.size() <= kMostNodes)
+        values = tabulated(result, *function, reference, kinked ? kKinkTolerance : kTolerance);
+      if (!values)
+        values = summed(result, function, components,
+                        shortest_rule(*function, components, terms, reference, kinked));
+      for (std::size_t o = 0; o < outputs.size(); ++o) sums[outputs[o]] = (*values)[o];
     }
     return result.compile("jump", sums);
   }
@@ -147,9 +92,8 @@ class CompensatorBuilder {
     Composer composer(1);
     Expressions arguments(first_ + 1, composer.input(0));
     for (int i = 0; i < first_; ++i) arguments[i] = probes_.points()[i][0];
-    const FunctionPtr rho = sizes_ != nullptr || !function
-                                ? nullptr
-                                : composer.compile("jump", {composer.call(function, arguments)[0]});
+    const FunctionPtr rho =
+        sizes_ != nullptr ? nullptr : composer.compile("jump", {composer.call(function, arguments)[0]});
     return size_rule(cut_.series->quadrature(Part::kept, rho.get()));
   }
 
@@ -172,45 +116,101 @@ class CompensatorBuilder {
       const std::vector<int> components = components_of(*function);
       const SizeRule terms = term_rule(function);
       const SizeRule rule = sizes_ != nullptr ? sizes_->rule(terms, components, kReferenceNodes) : terms;
-      const Integral integral = RuleSum(*function, first_, components, rule).at(nullptr, 0)[0];
+      const RuleIntegral integral = RuleSum(*function, first_, components, rule).at(nullptr, 0)[0];
       require_convergent(integral);
       known->second = integral.value;
     }
     return (inner.scale * known->second) + (inner.offset * mass);
   }
 
+  /// With a heavy tail the second moment is no scale, and the integral itself is one.
+  [[nodiscard]] bool agrees(double value, const RuleIntegral& exact, double tolerance) const {
+    return std::abs(value - exact.value) <=
+           tolerance * (has_variance_ ? std::sqrt(exact.square / horizon_) : std::abs(exact.value));
+  }
+
+  /// A function of one component, as a spline in arsinh of its distance from x0, which reaches as far as any
+  /// path. Nothing unless that agrees with the rule between all its knots.
+  std::optional<Expressions> tabulated(Composer& result, const Function& function, RuleSum& reference,
+                                       double tolerance) const {
+    constexpr int kCells = 512;  // on each side
+    constexpr double kReach = 16;
+    std::vector<int> read = iota(first_);
+    std::erase_if(read, [&](int i) { return !function.reads(i); });
+    if (read.size() != 1 || read[0] == 0) return std::nullopt;
+    const double centre = probes_.points()[read[0]][0];
+    const double spread = probes_.spread(read[0] - 1);
+    const auto at = [&](double u) {
+      const double x = centre + (spread * std::sinh(u));
+      return reference.at(std::vector<const double*>(first_, &x).data(), 0);
+    };
+    std::vector<double> knots;
+    Matrix values(function.outputs());  // over cosh u, so that they stay bounded if c grows like x
+    for (int k = -kCells; k <= kCells; ++k) {
+      const double u = knots.emplace_back(kReach * k / kCells);
+      for (std::size_t o = 0; const RuleIntegral& integral : at(u)) {
+        if (!std::isfinite(values[o++].emplace_back(integral.value / std::cosh(u)))) return std::nullopt;
+      }
+    }
+    std::vector<PiecewisePtr> splines;
+    for (const std::vector<double>& own : values) splines.push_back(interpolate({}, knots, own, "cubic"));
+    const std::vector<RuleIntegral> usual = at(0);
+    for (std::size_t k = 1; k < knots.size(); ++k) {
+      const double u = (knots[k - 1] + knots[k]) / 2;
+      for (std::size_t o = 0; RuleIntegral exact : at(u)) {
+        exact.square += usual[o].square;
+        if (!agrees((*splines[o++])(0, u) * std::cosh(u), exact, tolerance)) return std::nullopt;
+      }
+    }
+    const Expression z = (result.input(read[0]) - centre) / spread;
+    const Expression cosh = sqrt((z * z) + 1.0);
+    const int u = result.node(apply(Op::copysign, apply(Op::log, apply(Op::absolute, z) + cosh), z));
+    Expressions integrals;
+    for (const PiecewisePtr& spline : splines)
+      integrals.push_back(Expression(&result, result.graph.add(*spline, result.graph.constant(0), u)) * cosh);
+    return integrals;
+  }
+
+  Expressions summed(Composer& result, const FunctionPtr& function, const std::vector<int>& components,
+                     const SizeRule& rule) const {
+    Expressions arguments = result.inputs(first_);
+    arguments.resize(function->inputs());
+    Expressions sums(function->outputs());
+    for (std::size_t i = 0; i < rule.masses.size(); ++i) {
+      for (std::size_t c = 0; c < components.size(); ++c)
+        arguments[first_ + components[c]] = rule.sizes[c][i];
+      for (std::size_t o = 0; const Expression& value : result.call(function, arguments))
+        sums[o++] += value * rule.masses[i];
+    }
+    return sums;
+  }
+
   /// A kink that moves with x may lie where no probe does, so it gets the longest rule.
-  SizeRule shortest_rule(const Function& function, const std::vector<int>& components, bool kinked) const {
-    constexpr double kTolerance = 1e-6;  // of the deviation that the jumps give over the horizon
-    constexpr double kLeastAccuracy = 1e-3;
-    const SizeRule terms = term_rule(FunctionPtr(FunctionPtr(), &function));
-    const SizeRule whole = sizes_ != nullptr ? sizes_->rule(terms, components, kReferenceNodes) : terms;
-    std::vector<std::vector<Integral>> exact;
-    RuleSum reference(function, first_, components, whole);
-    for (std::size_t p = 0; p < probes_.size(); ++p) exact.push_back(reference.at(probes_.points(), p));
-    std::ranges::for_each(exact[0], require_convergent);
+  SizeRule shortest_rule(const Function& function, const std::vector<int>& components, const SizeRule& terms,
+                         RuleSum& reference, bool kinked) const {
+    constexpr std::size_t kMostGaussNodes = 32;
+    std::vector<std::vector<RuleIntegral>> exact(probes_.size());
+    for (std::size_t p = 0; p < probes_.size(); ++p) exact[p] = reference.at(probes_.points(), p);
     const auto within = [&](const SizeRule& rule, double tolerance) {
       RuleSum sum(function, first_, components, rule);
       for (std::size_t p = 0; p < probes_.size(); ++p) {
-        for (std::size_t j = 0; const Integral& own : sum.at(probes_.points(), p)) {
-          const auto& [value, square, rare] = exact[p][j++];
-          // With a heavy tail the second moment is no scale, and the integral itself is one.
-          const double scale =
-              std::isfinite(measure_.moment(2)) ? std::sqrt(square / horizon_) : std::abs(value);
-          if (std::isfinite(value) && !(std::abs(own.value - value) <= tolerance * scale)) return false;
+        for (std::size_t j = 0; const RuleIntegral& own : sum.at(probes_.points(), p)) {
+          if (const RuleIntegral& known = exact[p][j++];
+              std::isfinite(known.value) && !agrees(own.value, known, tolerance))
+            return false;
         }
       }
       return true;
     };
-    for (std::size_t nodes = 4; !kinked && nodes <= (sizes_ != nullptr ? kMostNodes : 32);
-         nodes += nodes / (nodes < 8 ? 2 : 3)) {
+    const std::size_t most = sizes_ != nullptr ? kMostNodes : kMostGaussNodes;
+    for (std::size_t nodes = kFewNodes; !kinked && nodes <= most; nodes += nodes / 3) {
       SizeRule rule = sizes_ != nullptr ? sizes_->rule(terms, components, nodes) : gauss_rule(terms, nodes);
       if (within(rule, kTolerance)) return rule;
     }
-    if (sizes_ == nullptr) return whole;
+    if (sizes_ == nullptr) return terms;
     SizeRule rule = sizes_->rule(terms, components, kMostNodes);
     require(
-        within(rule, kLeastAccuracy), "no rule of ", kMostNodes, " nodes integrates jump over ",
+        within(rule, kKinkTolerance), "no rule of ", kMostNodes, " nodes integrates jump over ",
         components.size(),
         " components of the sizes, as its compensator needs; write it, in operations that trace, as a sum of "
         "products of a function of (t, x) and a function of e, or set compensated=False");
@@ -221,6 +221,7 @@ class CompensatorBuilder {
   const TruncatedMeasure& cut_;
   const Probes& probes_;
   double horizon_;
+  bool has_variance_;
   const VectorSizes* sizes_;
   int first_;  // the place of e among the inputs
   Composer composer_;

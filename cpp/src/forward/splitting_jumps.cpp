@@ -37,9 +37,7 @@ Jumps SplittingStepper::kept(const Plan& plan, const Jumps& jumps, const Round* 
 }
 
 Jumps SplittingStepper::of_running(const Jumps& jumps) {
-  if (!stopping_ || !stopping_->any() ||
-      std::all_of(jumps.path, jumps.path + jumps.count, [&](int path) { return stopping_->runs(path); }))
-    return jumps;
+  if (!stopping_ || stopping_->all_run(jumps.count, jumps.path)) return jumps;
   return chosen_.choose(jumps, [&](std::size_t j) { return stopping_->runs(jumps.path[j]); });
 }
 

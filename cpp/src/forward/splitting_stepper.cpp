@@ -110,7 +110,7 @@ void SplittingStepper::on_round(std::size_t channel, const Round& round) {
 }
 
 Substep SplittingStepper::running(const Plan& plan, const Substep& substep) {
-  if (!stopping_ || !stopping_->any()) return substep;
+  if (!stopping_ || stopping_->all_run(substep.n, substep.paths)) return substep;
   int* places = listed_[0];
   int* paths = listed_[1];
   std::size_t count = 0;
@@ -119,7 +119,6 @@ Substep SplittingStepper::running(const Plan& plan, const Substep& substep) {
     paths[count] = static_cast<int>(substep.path(p));
     count += static_cast<std::size_t>(stopping_->runs(paths[count]));
   }
-  if (count == substep.n) return substep;
   const std::size_t increments = 1 + plan.scheme->brownians;
   gather_row(noise_[0], substep.time, places, count);
   for (std::size_t c = 0; c < increments + sides_; ++c)

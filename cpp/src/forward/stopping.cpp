@@ -43,6 +43,11 @@ void Stopping::start(std::size_t n) {
   stopped_ = 0;
 }
 
+bool Stopping::all_run(std::size_t n, const int* paths) const {
+  return stopped_ == 0 ||
+         (paths != nullptr && std::all_of(paths, paths + n, [&](int path) { return runs(path); }));
+}
+
 void Stopping::stop(std::size_t path, double t) {
   exit_times_[0][path] = t;
   ++stopped_;

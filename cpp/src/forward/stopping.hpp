@@ -28,7 +28,8 @@ class Stopping {
   Stopping(const Dynamics& dynamics, const Passage* passage, std::size_t width);
 
   void start(std::size_t n);
-  [[nodiscard]] bool any() const { return stopped_ > 0; }
+  /// Of the listed paths, or of all if there is no list.
+  [[nodiscard]] bool all_run(std::size_t n, const int* paths) const;
   [[nodiscard]] bool runs(std::size_t path) const { return exit_times_[0][path] == kNever; }
   [[nodiscard]] const double* exit_times() const { return exit_times_[0]; }
 

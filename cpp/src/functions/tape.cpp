@@ -2,6 +2,7 @@
 
 #include <algorithm>
 #include <array>
+#include <iterator>
 #include <map>
 #include <utility>
 #include <vector>
@@ -97,6 +98,42 @@ class Fuser {
   std::vector<int> uses_;
 };
 
+/// Orders the steps so that each output is finished before the next is begun. Few values are then alive at
+/// once, however many components there are.
+std::vector<Step> depth_first(const std::vector<Step>& steps, const Graph& graph) {
+  std::vector<const Step*> makers(graph.size());
+  std::vector<int> depths(graph.size());
+  for (const Step& step : steps) {
+    for (const int node : step.results) {
+      if (node == kNone) continue;
+      makers[node] = &step;
+      for (const int operand : step.operands)
+        depths[node] = std::max(depths[node], operand != kNone ? depths[operand] + 1 : 0);
+    }
+  }
+  std::vector<Step> ordered;
+  std::vector<int> open(graph.outputs.rbegin(), graph.outputs.rend());
+  while (!open.empty()) {
+    const Step* step = makers[open.back()];
+    const std::size_t waiting = open.size();
+    if (step != nullptr) {
+      std::ranges::copy_if(step->operands, std::back_inserter(open),
+                           [&](int node) { return node != kNone && makers[node] != nullptr; });
+      // The deepest comes first, which keeps a long sum from holding all its terms.
+      std::sort(open.begin() + static_cast<std::ptrdiff_t>(waiting), open.end(),
+                [&](int a, int b) { return std::pair(depths[a], a) < std::pair(depths[b], b); });
+    }
+    if (open.size() > waiting) continue;
+    open.pop_back();
+    if (step == nullptr) continue;
+    ordered.push_back(*step);
+    for (const int node : step->results) {
+      if (node != kNone) makers[node] = nullptr;
+    }
+  }
+  return ordered;
+}
+
 class Tape final : public Function {
  public:
   Tape(std::string name, Graph graph, int uniform)
@@ -104,7 +141,7 @@ class Tape final : public Function {
         graph_(std::move(graph)),
         uses_(graph_.uses(graph_.outputs)) {
     if (uniform > 0) find_uniform(uniform);
-    assemble(Fuser(graph_, uses_, uniform_).steps());
+    assemble(depth_first(Fuser(graph_, uses_, uniform_).steps(), graph_));
   }
 
   void evaluate(const double* const* in, double* const* out, std::size_t n) const override {

@@ -139,7 +139,8 @@ LEVYFBSDE_INLINE Real quadratic_exponential(Real psi, Real z) {
 
 class Chunk {
  public:
-  Chunk(const TapeMemory& memory, std::size_t first, std::size_t n) : memory_(memory), first_(first), n_(n) {}
+  Chunk(const TapeMemory& memory, std::size_t first, std::size_t n)
+      : memory_(memory), first_(first), n_(n), stride_((n + 7) / 8 * 8) {}
 
   void run_tested(const Instruction& code) const {
     double left[kTapeChunk];  // a result may overwrite an operand
@@ -218,7 +219,7 @@ class Chunk {
  private:
   [[nodiscard]] LEVYFBSDE_INLINE double* target(Operand operand) const {
     return operand.place == Operand::Place::output ? memory_.out[operand.index] + first_
-                                                   : memory_.temporaries + (operand.index * kTapeChunk);
+                                                   : memory_.temporaries + (operand.index * stride_);
   }
 
   [[nodiscard]] LEVYFBSDE_INLINE Source source(Operand operand) const {
@@ -302,6 +303,8 @@ class Chunk {
   const TapeMemory& memory_;
   std::size_t first_;
   std::size_t n_;
+  std::size_t
+      stride_;  // short rows lie close together, or they would all compete for a few sets of the cache
 };
 
 void run(const Instruction* code, std::size_t length, const TapeMemory& memory, std::size_t n) {

@@ -9,13 +9,12 @@ namespace levyfbsde::detail {
 inline constexpr std::size_t kMostIncrements = 512;
 
 struct IncrementKernels {
-  /// Both take a multiple of 8 proposals, and exponential `tests`. They overwrite the proposals, and return
-  /// the number of values that they accept.
+  /// Both take a multiple of 8 proposals, which they may overwrite, and return the number that they accept.
   using Rejection = std::size_t (*)(double shape, double scale, double* proposals, const double* tests,
                                     double* out, std::size_t count);
 
-  Rejection small_gamma;  // Ahrens and Dieter's GS, from exponentials, for a shape below 1
-  Rejection large_gamma;  // Marsaglia and Tsang's, from normals, for a shape from 1 on
+  Rejection small_gamma;  // Ahrens and Dieter's GS, for a shape below 1: exponentials, and uniform tests
+  Rejection large_gamma;  // Marsaglia and Tsang's, for a shape from 1 on: normals, and exponential tests
   /// x = x exp(-rate)
   void (*decay)(const double* rates, double* x, std::size_t n);
   /// Michael, Schucany and Haas's, from normals in `x`. `spread` is the mean over the shape.

@@ -21,11 +21,12 @@ std::size_t propose_gamma(Stream& stream, double shape, double scale, double* ou
   const IncrementKernels& kernel = kernels<IncrementKernels>();
   Variates first;  // NOLINT(*-member-init): the stream fills them
   Variates tests;  // NOLINT(*-member-init)
-  stream.exponential(tests.row(), count);
   if (shape <= kSmallShape) {
+    stream.uniform(tests.row(), count);
     stream.exponential(first.row(), count);
     return kernel.small_gamma(shape, scale, first.row(), tests.row(), out, count);
   }
+  stream.exponential(tests.row(), count);
   stream.normal(first.row(), count);
   const std::size_t accepted =
       kernel.large_gamma(shape < 1 ? shape + 1 : shape, scale, first.row(), tests.row(), out, count);
