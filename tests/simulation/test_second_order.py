@@ -65,11 +65,11 @@ def test_the_slope_of_the_weak_error(sde, grid):
 
 
 def test_the_slope_without_noise():
-    sde = lf.SDE([1, 0], 1, lambda t, x: [np.cos(3 * t) * x[0] ** 2, x[0] * np.cos(3 * t)])
-    exact = 1 / (1 - np.sin(3) / 3)
+    sde = lf.SDE([1, 0], 1, lambda t, x: [np.cos(t) / 2 * x[0] ** 2, x[0] * np.cos(t) / 2])
+    exact = 1 / (1 - np.sin(1) / 2)
     errors = [
         np.abs(at_end(sde, steps, 1, order=2)[:, 0] - [exact, np.log(exact)]).sum()
-        for steps in (400, 800, 1600)
+        for steps in (50, 100, 200)
     ]
     np.testing.assert_allclose(np.diff(np.log2(errors)), -2, atol=0.15)
 

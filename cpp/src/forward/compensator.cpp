@@ -15,7 +15,7 @@ namespace levyfbsde::detail {
 namespace {
 
 constexpr std::size_t kReferenceNodes = 1 << 15;  // of a rule over vector sizes that is summed once
-constexpr std::size_t kFewNodes = 4;
+constexpr std::size_t kFewNodes = 5;  // they cost no more than a table
 constexpr std::size_t kMostNodes = 1024;  // of one that is summed at every step
 constexpr double kTolerance = 1e-6;       // of the deviation that the jumps give over the horizon
 // A kink in e lies between the nodes of the measure's own rule, which is then no better than this.
@@ -69,12 +69,11 @@ class CompensatorBuilder {
       const SizeRule whole = sizes_ != nullptr ? sizes_->rule(terms, components, kReferenceNodes) : terms;
       RuleSum reference(*function, first_, components, whole);
       std::ranges::for_each(reference.at(probes_.points(), 0), require_convergent);
+      const SizeRule rule = shortest_rule(*function, components, terms, reference, kinked);
       std::optional<Expressions> values;
-      if (whole.masses.size() > kFewNodes && whole.masses.size() <= kMostNodes)
+      if (rule.masses.size() > kFewNodes && whole.masses.size() <= kMostNodes)
         values = tabulated(result, *function, reference, kinked ? kKinkTolerance : kTolerance);
-      if (!values)
-        values = summed(result, function, components,
-                        shortest_rule(*function, components, terms, reference, kinked));
+      if (!values) values = summed(result, function, components, rule);
       for (std::size_t o = 0; o < outputs.size(); ++o) sums[outputs[o]] = (*values)[o];
     }
     return result.compile("jump", sums);
@@ -203,7 +202,7 @@ class CompensatorBuilder {
       return true;
     };
     const std::size_t most = sizes_ != nullptr ? kMostNodes : kMostGaussNodes;
-    for (std::size_t nodes = kFewNodes; !kinked && nodes <= most; nodes += nodes / 3) {
+    for (std::size_t nodes = 3; !kinked && nodes <= most; nodes += nodes / 3) {
       SizeRule rule = sizes_ != nullptr ? sizes_->rule(terms, components, nodes) : gauss_rule(terms, nodes);
       if (within(rule, kTolerance)) return rule;
     }

@@ -171,6 +171,7 @@ class Chunk {
       case Op::multiply: return each(code, [](Real a, Real b, Real) { return a * b; });
       case Op::divide: return each(code, [](Real a, Real b, Real) { return a / b; });
       case Op::absolute: return each(code, [](Real a, Real, Real) { return xsimd::abs(a); });
+      case Op::copysign: return each(code, [](Real a, Real b, Real) { return xsimd::copysign(a, b); });
       case Op::sqrt: return each(code, [](Real a, Real, Real) { return xsimd::sqrt(a); });
       case Op::less: return each(code, [](Real a, Real b, Real) { return indicator(a < b); });
       case Op::less_equal: return each(code, [](Real a, Real b, Real) { return indicator(a <= b); });
