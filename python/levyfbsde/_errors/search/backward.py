@@ -48,8 +48,9 @@ class FittedLevels:
             design = Design((level, coarse), None, self.hierarchy.truncations.probe(coarse))
         if self.fits.fitter.core.linear:
             return design
-        # A step in richness is taken to halve the bias at least.
-        base = design.grids[1] if design.rates and not self._scalar else level
+        # A step in richness is taken to halve the bias at least. A rule loses more the more times it has.
+        stops = self.fits.fitter.spec.obstacle is not None
+        base = design.grids[1] if design.rates and not (self._scalar or stops) else level
         step = -1 if self.fits.basis is None else 1
         probe = Probe(base, base._replace(richness=base.richness + step), 1.0 if step < 0 else 2.0)
         return dataclasses.replace(design, regression=probe)

@@ -13,7 +13,7 @@ from .samples import Level
 _RICHNESS_GAIN = 2.5  # by which one more richness divides the regression's bias
 _HALVING_GAIN = 4.0  # and half the bump that of a difference
 _SCALE_POWER = 1 / 4  # of the fit's scale, like which the regression's bias falls, since bases grow with it
-_FIT_SHARE = 1 / 6  # of the work of the paths, that larger fits for them may take
+_FIT_SHARE = 1 / 4  # of the work of the paths, that larger fits for them may take
 _SPARE_SHARE = 1 / 12  # the same where they would only reach further into the tails
 
 # Forecasts are rough, so a round goes only so far.
@@ -181,16 +181,16 @@ def decide(
     def sized(level: Level, error: float) -> Level:
         """With a fit that suits the paths that it will need, and takes no more than its share of their
         work."""
-        needed = limits.scale_lowers_variance or measured.regression > _SLIGHT * tol
-        if level == now and not needed:
+        helps = limits.scale_lowers_variance or measured.regression > _SLIGHT * tol
+        if level == now and not helps:
             return level
         plain = forecast(level)
-        work = min(plain.work_for(error), work_left) - max(plain.start, 0)
+        work = min(plain.work_for(error) - max(plain.start, 0), needed, work_left - max(plain.start, 0))
         scale = int(min(work / costs(level).path, _MOST_SCALING * now.scale))
         while scale > now.scale * (_OUTGROWN if level == now else _REUSED):
             if (
                 costs(larger := level._replace(scale=scale)).start
-                <= (_FIT_SHARE if needed else _SPARE_SHARE) * work
+                <= (_FIT_SHARE if helps else _SPARE_SHARE) * work
             ):
                 return larger
             scale //= 2
@@ -213,7 +213,7 @@ def decide(
         # A larger fit may be enough, and no forecast of a richer basis is good for more than one step.
         grows = sized(level._replace(richness=now.richness), error + measured.regression).scale > now.scale
         level = level._replace(richness=now.richness + (not grows))
-    if level.parts == best.level.parts or level.parts * 2 == best.level.parts:
+    if limits.scale_lowers_variance or 2 * level.parts >= best.level.parts:
         level = sized(level, error + forecast(level).bias - best.bias)
     if level._replace(parts=now.parts) != now or costs(level).ratio != ratio:  # little can be kept
         most = _FREE_COST * costs(level).path
