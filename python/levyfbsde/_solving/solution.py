@@ -1,6 +1,8 @@
 """What `solve` returns."""
 
+import functools
 import statistics
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -9,6 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from .. import _core
 from .._problems.equations import FBSDE
+from .._problems.spec import ForwardSpec
 from .._simulation.settings import (
     Count,
     ReportedTruncation,
@@ -21,6 +24,7 @@ from .._support.arguments import Floats, Path, Rng, floats, real
 from .._support.estimate import SAMPLING, WHOLE, Estimate, brief
 from .._support.progress import Progress
 from .._support.values import Result
+from .._tracing import Coefficient
 from . import dual
 from .fitting import Fitted, Quantity
 
@@ -28,6 +32,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _CHUNK = 2**20  # points in one call of the core, which cannot be interrupted while it sorts them by time
+_SMALL_JUMP = 1e-6  # whose change shows the slope of a jump map at 0
 
 
 @dataclass(frozen=True)
@@ -140,26 +145,27 @@ class Solution(Result):
         return values if shape.listed else values[0]
 
     def u(self, t: ArrayLike, x: ArrayLike, e: ArrayLike) -> Any:
-        """U_t(e) = (y(t, x + jump e) - y(t, x)) / e, with an entry for each measure if `levy` is a list."""
+        """U_t(e) = (y(t, x + c) - y(t, x)) / e, where c is the change of X at a jump of size e. It has an
+        entry for each measure if `levy` is a list."""
         sde, shape = self._fitted.spec.forward, self._fitted.spec.forward.shape
+        if any(shape.sizes):
+            raise ValueError(
+                "u divides by e, but the sizes are vectors: take y(t, x + c) - y(t, x) for the jump c of X"
+            )
         times, states, sizes = self._points(t, x, e=e)
-        inputs = np.concatenate([times[None], states]).reshape(1 + shape.d, -1)
-        loadings = sde.jump.handle(inputs).reshape(shape.d, -1 if times.size else 1, *times.shape)
-        if not np.isfinite(loadings).all():
-            raise _core.NumericalError(f"jump is not finite at some of x = {x!r}; stay where paths can go")
         here, results = self._evaluate("y", times, states)[0], []
-        for j in range(max(shape.measures, 1)):
-            loading = loadings[:, 0 if shape.diagonal_jump else j]
-            if shape.diagonal_jump:
-                loading = np.zeros_like(loading)
-                loading[j] = loadings[j, 0]
+        for change in _changes(sde, times, states):
             # At e = 0 the quotient is its limit, which a jump just clear of rounding gives.
-            reach = np.abs(loading).max(axis=0)
+            reach = np.abs(change(np.copysign(_SMALL_JUMP, sizes))).max(axis=0) / _SMALL_JUMP
             least = (
                 1e-8 * np.maximum(np.abs(states).max(axis=0), 1e-3 * reach) / np.where(reach > 0, reach, 1)
             )
             step = np.copysign(np.maximum(np.abs(sizes), np.maximum(least, 1e-300)), sizes)
-            results.append((self._evaluate("y", times, states + loading * step)[0] - here) / step)
+            if not np.isfinite(landed := states + change(step)).all():
+                raise _core.NumericalError(
+                    f"jump is not finite at some of x = {x!r}; stay where paths can go"
+                )
+            results.append((self._evaluate("y", times, landed)[0] - here) / step)
         return np.stack(results) if shape.listed else results[0]
 
     def exercise_region(self, t: ArrayLike, x: ArrayLike) -> NDArray[np.bool_]:
@@ -170,7 +176,8 @@ class Solution(Result):
     def simulate(
         self, paths: Count, rng: Rng = None, *, threads: Count | None = None, progress: bool | None = None
     ) -> SolutionPaths:
-        """New paths of X on the solution's grid, with Y, Z and Γ read off the fitted functions."""
+        """New paths of X on the solution's grid, with Y, Z and Γ read off the fitted functions. Once a
+        path has stopped, Y stays at `boundary`, and Z and Γ are 0."""
         sde, model, how = self._fitted.spec.forward, self._fitted.model, self._settings
         shape, grid, workers = sde.shape, model.grid, arguments.threads(threads)
         settings = forward_settings(
@@ -180,10 +187,19 @@ class Solution(Result):
         what = f"{settings.paths} paths of X, Y, Z and Γ at {grid.size} times"
         _core.require_memory(8.0 * rows * settings.paths * grid.size, what, "use fewer paths")
         simulation = _core.Simulation(forward_equation(sde), settings, grid)
+        exits, boundary = np.full(settings.paths, np.inf), self._fitted.spec.boundary
         with Progress(progress, "simulate", settings.paths * (grid.size - 1)) as report:
-            states = simulation.write(0, settings.paths, workers, report)
+            states = simulation.write(
+                0, settings.paths, workers, report, None if sde.domain is None else exits
+            )
         times = np.repeat(grid, settings.paths).reshape(grid.size, -1)
-        y, z, gamma = (self._evaluate(name, times, states, threads=workers) for name in ("y", "z", "gamma"))
+        stopped = times >= exits
+        inside = np.where(stopped, sde.x0[:, None, None], states) if stopped.any() else states
+        y, z, gamma = (self._evaluate(name, times, inside, threads=workers) for name in ("y", "z", "gamma"))
+        y[:, stopped] = z[:, stopped] = gamma[:, stopped] = 0
+        if boundary is not None and stopped.any():
+            ends = np.broadcast_to(exits, times.shape)[None, stopped]
+            y[:, stopped] = boundary.handle(np.concatenate([ends, states[:, stopped]]))
         if len(gamma) == 0:
             gamma = np.zeros((max(shape.measures, 1), *times.shape))
         arrays = ((states, shape.vector), (y, False), (z, shape.vector), (gamma, shape.listed))
@@ -222,7 +238,7 @@ class Solution(Result):
         x = states if shape.vector else states[0]
         curves = {"y": self.y(time, x)}
         entries = [("z", self.z(time, x), shape.vector)]
-        if self._fitted.spec.rho:
+        if self._fitted.spec.rho or self._fitted.spec.integrand:
             entries.append(("Γ", self.gamma(time, x), shape.listed))
         for name, values, indexed in entries:
             j = min(i, len(values) - 1)
@@ -295,6 +311,24 @@ class Solution(Result):
             shown.append(f"truncation={brief(self.truncation, 5)}")
         shown.append(f"order={self._settings.order}")
         return f"Solution({', '.join(shown)}, scheme={self._settings.scheme!r})"
+
+
+def _changes(sde: ForwardSpec, t: Floats, x: Floats) -> Iterator[Callable[[Floats], Floats]]:
+    """For each measure, the change of the states x as a function of the sizes."""
+    inputs = np.concatenate([t[None], x]).reshape(1 + len(x), -1)
+
+    def mapped(change: Coefficient, e: Floats) -> Floats:
+        return change.handle(np.concatenate([inputs, e.reshape(1, -1)])).reshape(x.shape)
+
+    if sde.changes:
+        yield from (functools.partial(mapped, change) for change in sde.changes)
+        return
+    loadings = sde.jump.handle(inputs).reshape(len(x), sde.jump.handle.outputs // len(x), *t.shape)
+    for j in range(max(sde.shape.measures, 1)):
+        loading = np.zeros_like(x) if sde.shape.diagonal_jump else loadings[:, j]
+        if sde.shape.diagonal_jump:
+            loading[j] = loadings[j, 0]
+        yield functools.partial(np.multiply, loading)
 
 
 class Internals(NamedTuple):

@@ -72,6 +72,8 @@ class Fits:
         """Fits those that are new, and returns the work. The first is the finest."""
         work = 0.0
         for level in (level for level in levels if level not in self._fitted):
+            if report is not None:
+                report(0)  # planning a fit is slow in many dimensions, and cannot be stopped
             plan = self._plan(level)
             self._fitted[level] = self.fitter.run(plan, report)
             work += plan.cost

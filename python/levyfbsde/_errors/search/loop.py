@@ -222,7 +222,9 @@ class Search:
                 paths = self._first_paths(design)
                 self._account(self._sampler.prepare(design, self._tick), began)
                 self._sample(design.levels, paths)
-                return design, self._sampler.review(design)
+                began, review = time.monotonic(), self._sampler.review(design)
+                self._account(0, began)
+                return design, review
             except ArithmeticError as error:
                 level = self._sampler.recover(level, error)
 
@@ -233,7 +235,7 @@ class Search:
 
     def _account(self, work: float, began: float) -> None:
         """The pace is an average in which recent work counts double."""
-        weight, seconds = self._spent / 2, time.monotonic() - began
+        weight, seconds = self._spent / (2 if work else 1), time.monotonic() - began
         self._pace = (self._pace * weight + seconds) / max(weight + work, 1)
         self._spent += work
 

@@ -32,7 +32,7 @@ _FREE_COST = (
     1.2  # times a path's cost, up to which new fits take more depth against a bias still in the noise
 )
 _CAUTION = 1.25  # the factor in work by which another level must seem better than the present one
-_FIT_RISK = 0.5  # of the work that is left, that new fits may take
+_FIT_RISK = 0.8  # of the work that is left, that a new level may take before its first answer
 _UNREACHABLE = 1.25  # times a bias that no level removes, at which the noise has been brought down far enough
 
 
@@ -196,10 +196,10 @@ def decide(
             scale //= 2
         return level
 
-    options = [forecast(level, _CAUTION) for level in _other_levels(measured, limits, tol)]
-    options = [one for one in options if one.start <= _CAUTION * _FIT_RISK * work_left] or [forecast(now)]
-    closest = min(options, key=lambda one: one.error_after(work_left))
+    options = [forecast(level, _CAUTION) for level in _other_levels(measured, limits, tol)] or [forecast(now)]
     least_bias = min(one.bias for one in options)
+    options = [one for one in options if one.start < _FIT_RISK * work_left] or [forecast(now)]
+    closest = min(options, key=lambda one: one.error_after(work_left))
     error = max(tol, _UNREACHABLE * least_bias if least_bias * _UNREACHABLE > tol else 0)
     best = min(options, key=lambda one: one.work_for(error))
     if best.work_for(error) > work_left:
