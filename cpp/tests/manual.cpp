@@ -1,4 +1,4 @@
-// The code of docs/cpp.md. tests/test_cpp_manual.py checks that the page quotes it as it stands.
+// The code of docs/cpp.md. tests/project/test_cpp_manual.py checks that the page quotes it as it stands.
 #include <array>
 #include <atomic>
 #include <numeric>
@@ -21,6 +21,20 @@ TEST(the_manuals_simulation) {
   const auto last = paths.x(1);  // every path at t[1] = 2
   const double mean = std::reduce(last.begin(), last.end()) / 2000;
   CHECK(mean > 0.1 && mean < 0.4);
+}
+
+TEST(the_manuals_expectation) {
+  const lf::SDE reserve{
+      .x0 = 2.0,
+      .T = 10.0,
+      .drift = 1.2,
+      .levy = -lf::Gamma({.shape = 1, .rate = 1}),
+      .domain = [](auto, auto x) { return x; },
+      .compensated = false,
+  };
+  const lf::Estimate ruin =
+      lf::expectation(reserve, [](auto x) { return x <= 0; }, {.steps = 1, .paths = 4000});
+  CHECK_NEAR(ruin.value[0], 0.288157, 4 * ruin.standard_error[0]);
 }
 
 TEST(the_manuals_vector_problem) {

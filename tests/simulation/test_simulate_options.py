@@ -2,8 +2,10 @@
 
 import os
 import pickle
+import signal
 import subprocess
 import sys
+import threading
 from pathlib import Path
 
 import numpy as np
@@ -234,3 +236,11 @@ def test_a_state_that_overflows_is_an_error():
         pytest.raises(lf.NumericalError, match="use more steps"),
     ):
         lf.simulate(lf.SDE(1, 1e3, drift=lambda t, x: -1e3 * x), 200, 1)
+
+
+def test_ten_billion_steps_need_no_grid_in_memory_and_can_be_stopped():
+    timer = threading.Timer(0.3, signal.raise_signal, [signal.SIGINT])
+    timer.start()
+    with pytest.raises(KeyboardInterrupt):
+        lf.simulate(WAVE, steps=10**10, paths=1, save_at=[1])
+    timer.join()
