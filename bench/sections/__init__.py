@@ -7,6 +7,7 @@ TITLES = {
     "variance": "Accuracy for the time spent",
     "libraries": "Against other libraries",
     "simulators": "Against other simulators",
+    "steps": "Steps and general jumps",
     "series": "Series",
     "coverage": "How often the stated error holds",
     "dimensions": "Many dimensions",
