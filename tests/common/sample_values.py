@@ -5,18 +5,21 @@ import functools
 import numpy as np
 
 import levyfbsde as lf
+from levyfbsde._problems.reading import is_jump_map
 
 ATTRIBUTES = {
     "Jumps": ("times", "sizes", "offsets"),
-    "Paths": ("t", "x", "truncation"),
-    "Trajectory": ("t", "x", "x_before", "truncation"),
+    "Paths": ("t", "x", "truncation", "exit_time"),
+    "Trajectory": ("t", "x", "x_before", "truncation", "exit_time"),
+    "Estimate": ("value", "standard_error", "error"),
+    "Sensitivities": ("y0", "first", "second"),
     "SolutionPaths": ("t", "x", "y", "z", "gamma"),
     "ErrorBudget": ("statistical", "time", "truncation", "regression", "total"),
     "Finding": ("assumption", "subject", "holds", "detail"),
     "Report": ("findings", "promise", "ok"),
     "Study": (
         *("steps", "truncation", "bound", "limits", "reference_steps", "reference_truncation", "paths", "p"),
-        *("errors", "standard_errors"),
+        *("errors", "standard_errors", "weak_errors"),
     ),
     "Polynomial": ("degree",),
     "Spline": ("intervals",),
@@ -27,11 +30,19 @@ ATTRIBUTES = {
 def values(thing):
     if isinstance(thing, lf.Measure):
         moments = [thing.mean, thing.moment(2), thing.kept(5, 2), thing.discarded(5)]
-        return {"kind": type(thing).__name__, "integrals": [*moments, thing.exponent(1.5).imag]}
+        phase = thing.exponent(np.full(np.shape(thing.mean), 1.5)).imag
+        return {"kind": type(thing).__name__, "integrals": values([*moments, phase])}
+    if isinstance(thing, lf.Table):
+        return values(thing(np.linspace(-1, 3, 7)))
     if isinstance(thing, lf.SDE):
         t, x = points(thing)
-        functions = {name: _at(getattr(thing, name), t, x) for name in ("drift", "diffusion", "jump")}
-        return values({"x0": thing.x0, "T": thing.T, "levy": thing.levy, **functions})
+        shown = {
+            name: _at(getattr(thing, name), t, x) for name in ("drift", "diffusion", "domain", "intensity")
+        }
+        shown["jump"] = _at(thing.jump, t, x, *[_sizes(thing)][: is_jump_map(thing.jump)])
+        shown["events"] = [[times, _at(event, t, x)] for times, event in thing.events or ()]
+        names = "x0", "T", "levy", "bounds", "monitor", "compensated"
+        return values(shown | {name: getattr(thing, name) for name in names})
     if isinstance(thing, lf.FBSDE):
         return _problem(thing)
     if isinstance(thing, lf.Solution):
@@ -53,6 +64,11 @@ def points(sde):
     spread = np.multiply.outer(np.cos(np.arange(np.size(sde.x0))), np.linspace(-0.2, 0.3, 5))
     x = np.reshape(sde.x0, (-1, 1)) + spread * np.maximum(np.abs(sde.x0), 1).reshape(-1, 1)
     return sde.T * np.array([0, 0.1, 0.5, 0.9, 1]), x if np.ndim(sde.x0) else x[0]
+
+
+def _sizes(sde):
+    """Of a jump at each of the points."""
+    return np.full((*np.shape(getattr(sde.levy, "theta", 0)), 5), 0.1)
 
 
 def _at(function, *arguments):
@@ -82,15 +98,17 @@ def _problem(problem):
         "rho": [_at(weight, t - 0.4) for weight in weights],
         "obstacle": _at(problem.obstacle, t, x),
         "exercise": values(problem.exercise),
+        "boundary": _at(problem.boundary, t, x),
+        "integrand": _at(problem.integrand, t, x, t - 0.4, _sizes(sde)),
     }
 
 
 def _solution(solution):
     t, x = points(solution.problem.forward)
     names = ("y0", "z0", "gamma0", "standard_error", "steps", "paths", "truncation", "error", "problem")
-    shown = {name: values(getattr(solution, name)) for name in names}
+    shown = {name: values(getattr(solution, name)) for name in (*names, "z0_error", "gamma0_error")}
     shown |= {name: _at(getattr(solution, name), t, x) for name in ("y", "z", "gamma")}
-    shown["u"] = _at(solution.u, t, x, 0.1)
+    shown["u"] = _at(solution.u, t, x, _sizes(solution.problem.forward))
     if solution.problem.obstacle is not None:
         shown["exercise_region"] = _at(solution.exercise_region, t, x)
     return shown

@@ -15,6 +15,7 @@ import warnings
 from pathlib import Path
 
 import numpy as np
+from scipy import stats
 
 import levyfbsde as lf
 import sample_callbacks as callbacks
@@ -64,8 +65,47 @@ pair = lf.FBSDE(
 )
 called_back = lf.FBSDE(dataclasses.replace(sde, drift=callbacks.drift), callbacks.terminal, callbacks.driver)
 with_callbacks = solve(called_back, basis=lf.Spline(4, features=callbacks.features))
+table = lf.Table([0, 0.4, 1], [0.2, 0.3, 0.25], kind="step")
+claims = lf.CompoundPoisson(2, stats.uniform(0.1, 0.4))
+together = lf.Subordinated(lf.Gamma(2, 4), [0.1, -0.1], [[0.1, 0.05], [0.05, 0.2]])
+stopped = lf.FBSDE(
+    lf.SDE(
+        *(0.5, 1, 0.4, lambda t, x: table(t), -1, claims),
+        domain=lambda t, x: [x, 2 - x],
+        events=[([0.5], lambda t, x: x - 0.1)],
+        compensated=False,
+    ),
+    terminal=np.sin,
+    boundary=lambda t, x: t - 1,
+)
+general = lf.FBSDE(
+    lf.SDE(
+        [1, 2],
+        1,
+        0,
+        0.1,
+        lambda t, x, e: x * np.expm1(e),
+        together,
+        intensity=lambda t, x: 1 + np.cos(x[0]) / 2,
+    ),
+    terminal=lambda x: np.sin(x[0] - x[1]),
+    driver=lambda t, x, y, z, gamma: gamma,
+    integrand=lambda t, x, change, e: change**2 / 2,
+)
+bounded = lf.SDE(
+    0.5,
+    1,
+    lambda t, x: 0.3 - x,
+    lambda t, x: np.sqrt(x * (1 - x)),
+    bounds=(0, 1),
+    domain=lambda t, x: 0.9 - x,
+    monitor=[0.5],
+)
 
 files = {
+    "stopped": solve(stopped, order=2),
+    "general": solve(general),
+    "bounded": solve(lf.FBSDE(bounded, np.cos), order=2),
     "automatic-1": solve(scalar),
     "automatic-2": solve(pair, truncation=[4, 8]),
     "automatic-6": solve(ring(6)),
@@ -99,14 +139,28 @@ pickles = {
         lf.Kou(2, 0.4, 9, 7),
         lf.ShotNoise(lambda r, u: u * np.exp(-r)),
         0.5 * (gamma + -merton),
+        claims,
+        together,
+        lf.CompoundPoisson(1, [0.5, 2]),
+        lf.CompoundPoisson(1, [[0.5, 2], [1, -1]]),
+        lf.CompoundPoisson(1, [stats.binom(3, 0.5), 1]),
+        lf.CompoundPoisson(1, stats.multivariate_normal([0, 1])),
+        lf.Stable(1.5, 0.3),
     ],
     "jumps": gamma.sample(1, 3, 2, rng=1),
     "sde": [sde, lf.SDE([0, 1], 2, diffusion=0.1, levy=[gamma, gamma]), merton.process(1)],
-    "fbsde": [scalar, pair, called_back, max_call(2)],
+    "fbsde": [scalar, pair, called_back, max_call(2), stopped, general],
     "bases": [lf.Polynomial(3), lf.Spline(5, features=callbacks.features), lf.Local(4, 2)],
-    "paths": [lf.simulate(one, 2, 3, rng=1) for one in (sde, pair.forward)],
+    "paths": [lf.simulate(one, 2, 3, rng=1) for one in (sde, pair.forward, stopped.forward)],
     "trajectories": [(own := lf.trajectories(pair.forward, 2, 3, truncation=2, rng=1)), own[1:], own[0]],
     "studies": [lf.convergence(one, [2, 4], 4, 2000, rng=1) for one in (sde, scalar)],
+    "table": table,
+    "estimates": [
+        lf.expectation(sde, lambda x: [x, x**2], tol=0.05, rng=1),
+        lf.sensitivities(
+            lambda x0: lf.FBSDE(dataclasses.replace(sde, x0=x0), np.sin), {"x0": 0.3}, tol=0.05, rng=1
+        ),
+    ],
     "report": lf.check(lf.FBSDE(sde, np.square)),
     "verb": functools.partial(lf.solve, steps=4),
     "solution": files["automatic-1"],

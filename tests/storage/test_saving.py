@@ -14,6 +14,7 @@ import pytest
 
 import levyfbsde as lf
 import problems
+from levyfbsde._storage.archive import VERSION
 
 pytestmark = pytest.mark.filterwarnings("ignore::levyfbsde.AccuracyWarning")
 
@@ -267,8 +268,8 @@ def test_foreign_and_newer_files_are_refused(wave, path):
             lf.load(path)
     wave.save(path)
     saved = members(path)
-    np.savez(path, format=saved["format"], format_version=2)
-    with pytest.raises(ValueError, match=r"version 2, which is newer.*upgrade"):
+    np.savez(path, format=saved["format"], format_version=VERSION + 1)
+    with pytest.raises(ValueError, match=rf"version {VERSION + 1}, which is newer.*upgrade"):
         lf.load(path)
     np.savez(path, **(saved | {"record": np.array([{}], object)}))
     with pytest.raises(ValueError, match="damaged"):

@@ -11,17 +11,15 @@ namespace levyfbsde::detail {
 
 // A grid takes times that are 1e-12 T apart for one.
 Schedule::Schedule(const ForwardEquation& equation) : rounding_(2.5e-12 * equation.horizon) {
-  for (const ScheduledEvent& event : equation.events) {
-    for (const double t : event.times) occurrences_.push_back({t, event.function});
-  }
-  for (const double t : equation.monitor) occurrences_.push_back({t, nullptr});
-  // Events whose times differ by rounding alone keep the order in which they were given.
-  std::vector<double> times(occurrences_.size());
-  std::ranges::transform(occurrences_, times.begin(), &Occurrence::time);
-  std::ranges::sort(times);
-  std::ranges::stable_sort(occurrences_, {}, [&](const Occurrence& one) {
-    return std::ranges::lower_bound(times, one.time - (rounding_ / 8));
-  });
+  const auto add = [&](const std::vector<double>& times, const FunctionPtr& event) {
+    // Behind those whose times differ by rounding alone, so that events keep the order in which they were
+    // given.
+    for (const double t : times)
+      occurrences_.insert(std::ranges::upper_bound(occurrences_, t + (rounding_ / 8), {}, &Occurrence::time),
+                          {t, event});
+  };
+  for (const auto& [times, function] : equation.events) add(times, function);
+  add(equation.monitor, nullptr);
 }
 
 std::span<const Schedule::Occurrence> Schedule::due(double start, double end) const {

@@ -46,7 +46,7 @@ class CompoundPoisson(Measure):
         self._set(intensity=intensity, _law=law, _handle=handle, _components=components)
 
     @functools.cached_property
-    def mean(self) -> Any:  # type: ignore[override]
+    def mean(self) -> Any:
         """E L_1, with an entry for each component of a size. NaN if the sizes have no mean."""
         if not np.isfinite(self.moment(1)):
             return np.nan if self._components is None else read_only(np.full(self._components, np.nan))
@@ -169,7 +169,7 @@ class Subordinated(Measure):
         self._set(_components=theta.size if theta.ndim else None)
 
     @property
-    def mean(self) -> Any:  # type: ignore[override]
+    def mean(self) -> Any:
         """E L_1, with an entry for each component of a size."""
         return self.clock.mean * self.theta
 

@@ -1,7 +1,6 @@
 """Reads the law of a jump's size from a SciPy distribution, as a table of its quantile function."""
 
 import warnings
-from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
@@ -23,7 +22,7 @@ def is_multivariate_normal(given: Any) -> bool:
     return type(given).__name__ == "multivariate_normal_frozen"
 
 
-def identity(given: Any) -> Hashable:
+def identity(given: Any) -> Any:
     """Equal for one family of SciPy's with equal parameters, which need be tabulated only once."""
     family = getattr(given, "dist", None)
     named = type(family).__name__ == f"{getattr(family, 'name', '')}_gen"

@@ -18,7 +18,7 @@ from .._support.config import __version__
 
 # Of files and pickles alike. A change to a description or to the core's record needs a new version, and the
 # old reader must stay.
-VERSION = 1
+VERSION = 2
 _FORMAT = "levyfbsde.Solution"
 
 

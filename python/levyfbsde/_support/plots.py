@@ -93,7 +93,7 @@ def paths(trajectories: Iterable[JumpPath], index: Any, ax: Any) -> "Axes":
     target = axes(ax)
     for t, values in lines:
         target.plot(t, values, linewidth=1.2, solid_capstyle="round")
-    _mark_exits(target, *np.reshape(exits, (-1, 2)).T, size=6)
+    _mark_exits(target, [t for t, _ in exits], [x for _, x in exits], 6)
     target.set(xlabel="t", ylabel=label)
     return target
 
