@@ -40,6 +40,23 @@ std::vector<bool> affine_outputs(const Function& function) {
   return result;
 }
 
+/// For each component, c if its only noise is c √x dW and its only bound is 0, else 0. Andersen's law then
+/// has the right skewness too, so it has order 2 at any distance from the bound.
+std::vector<double> root_noises(const VectorFields& fields, const Block& block) {
+  std::vector<double> scales(block.dimension());
+  if (fields.diffusion->graph() == nullptr) return scales;
+  Composer composer(1 + block.dimension());
+  const Expressions entries = composer.call(fields.diffusion, composer.inputs(1 + block.dimension()));
+  std::vector<int> counts(scales.size());
+  for (std::size_t e = 0; e < entries.size(); ++e) {
+    const int i = fields.places[e].row;
+    const bool root = counts[i]++ == 0 && block.supports[i].bounds == Interval{.lower = 0} &&
+                      !fields.logarithmic[i] && entries[e] == sqrt(composer.input(1 + i)) * entries[e].scale;
+    scales[i] = root ? entries[e].scale : 0;
+  }
+  return scales;
+}
+
 /// Vector fields, with what does not depend on the state.
 struct System {
   System(const VectorFields& fields, const Block& block, const Level& level, const Probes& probes)
@@ -49,6 +66,7 @@ struct System {
         noise_reads(probes.dependence(*fields.diffusion, fields.logarithmic)),
         stiffness(find_stiffness(*fields.drift, drift_reads, block, level.grid.back(), level.longest_step())),
         affine(affine_outputs(*fields.drift)),
+        roots(root_noises(fields, block)),
         is_factor(block.dimension()) {}
 
   const VectorFields& fields;
@@ -57,6 +75,7 @@ struct System {
   Pattern noise_reads;
   std::vector<Stiffness> stiffness;
   std::vector<bool> affine;
+  std::vector<double> roots;
   std::vector<bool> is_factor;
 };
 
@@ -99,7 +118,7 @@ class SystemStep {
     }
     const NoiseExpansion expansion =
         expand_noise(system_.fields, system_.noise_reads, coordinates_, noise_, y_, centre, damping);
-    Expressions forcing = bound_noise(expansion, mean);
+    Expressions forcing = bound_noise(expansion, mean, centre);
     const Expressions own = forcing;
     add_bridges(expansion, forcing);
     const Expressions shocks = solver.solve(forcing);
@@ -165,7 +184,8 @@ class SystemStep {
   }
 
   /// The integral ∫ a dW of each component, with Andersen's law near a bound.
-  Expressions bound_noise(const NoiseExpansion& expansion, const Expressions& mean) {
+  Expressions bound_noise(const NoiseExpansion& expansion, const Expressions& mean,
+                          const Expressions& centre) {
     constexpr double kTiny = 1e-290;
     const auto& places = system_.fields.places;
     Expressions forcing = expansion.integral;
@@ -173,11 +193,13 @@ class SystemStep {
     for (int i = 0; i < d_; ++i) {
       const std::vector<int>& entries = expansion.entries_in_row[i];
       if (!coordinates_.bounded(i) || entries.empty()) continue;
+      const double root = system_.roots[i];
       Expression along;
       Expression square = kTiny;
       for (const int e : entries) {
-        const Expression entry =
-            entries.size() > 1 ? expansion.entries[e] : apply(Op::copysign, 1, expansion.entries[e]);
+        const Expression entry = entries.size() > 1
+                                     ? expansion.entries[e]
+                                     : apply(Op::copysign, 1, root != 0 ? root : expansion.entries[e]);
         along += entry * noise_.brownian[places[e].column];
         square += entry * entry;
       }
@@ -187,9 +209,10 @@ class SystemStep {
       const Expression gain = gains_[i] * widening;
       const auto [bound, inward] = coordinates_.nearest_bound(i, mean[i]);
       const Expression room = max((mean[i] - bound) * inward, 0);
-      const Expression psi = expansion.variance[i] * (gain * gain) / ((room * room) + kTiny);
+      const Expression variance = root != 0 ? centre[i] * h_ * (root * root) : expansion.variance[i];
+      const Expression psi = variance * (gain * gain) / ((room * room) + kTiny);
       const Expression factor = apply(Op::quadratic_exponential, psi, normal * inward);
-      matches_[i] = {less(kNearBound, psi), bound, inward, room, factor};
+      matches_[i] = {root != 0 ? 1 : less(kNearBound, psi), bound, inward, room, factor};
       matched[i] =
           where(matches_[i]->near, room * (factor - 1.0) * inward * (1.0 / gain), expansion.integral[i]);
       forcing[i] = matched[i] * widening;
