@@ -19,10 +19,13 @@ detail::FunctionPtr unwrap(const Optional& handle) { return handle ? handle->fun
 
 ProblemHandle make_problem(const detail::ForwardEquation& forward, const FunctionHandle& terminal,
                            const Optional& driver, const std::vector<FunctionHandle>& rho,
-                           const Optional& obstacle, std::vector<double> exercise) {
+                           const Optional& obstacle, std::vector<double> exercise, const Optional& boundary,
+                           const std::vector<FunctionHandle>& integrand) {
   detail::BackwardEquation equation{forward, terminal.function, unwrap(driver),
                                     {},      unwrap(obstacle),  std::move(exercise)};
   for (const FunctionHandle& weight : rho) equation.rho.push_back(weight.function);
+  equation.boundary = unwrap(boundary);
+  for (const FunctionHandle& function : integrand) equation.integrand.push_back(function.function);
   return {std::make_shared<detail::Problem>(std::move(equation))};
 }
 

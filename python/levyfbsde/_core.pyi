@@ -210,6 +210,8 @@ class Problem:
         rho: Sequence[Function],
         obstacle: Function | None,
         exercise: Sequence[float],
+        boundary: Function | None,
+        integrand: Sequence[Function],
         /,
     ) -> None: ...
 

@@ -16,7 +16,7 @@ BackwardStep::BackwardStep(const Hedges& hedges, std::size_t width)
     : evaluator(*hedges.model, width),
       hedges_(hedges),
       problem_(*hedges.model->problem),
-      rows_(hedges.layout.mean() + 1, width),
+      rows_(hedges.layout.functions(), width),
       own_(kOwnRows, width),
       slopes_(problem_.driver_slopes ? problem_.driver_slopes->outputs() : 0, width),
       limited_z_(problem_.superlinear ? hedges.layout.brownians : 0, width) {
@@ -234,6 +234,16 @@ void BackwardStep::flow(double time, const double* from, const double* const* sh
   if (!kernels<BackwardKernels>().exponential_step(time, from, source, slope, y(), own_[kSpan], own_[kGrowth],
                                                    n_))
     report_overflow();
+}
+
+double BackwardStep::flow_one(std::size_t p, double time, double from, const double* const* shift) const {
+  constexpr double kMostExponent = 50;
+  if (!problem_.driver_slopes) return from;
+  double source = slopes_[0][p] + (slopes_[1][p] * (from - origin_[p]));
+  for (std::size_t i = 0; shift != nullptr && i < hedges_.layout.brownians; ++i)
+    source -= shift[i][p] * rows_[i][p];
+  const double rate = std::min(time * slopes_[1][p], kMostExponent);
+  return from + (source * time * (rate != 0 ? std::expm1(rate) / rate : 1));
 }
 
 /// The step is exact for the driver's tangent, so its length is seldom the cause.

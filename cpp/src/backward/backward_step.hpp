@@ -41,6 +41,8 @@ class BackwardStep {
   /// Follows that tangent exactly for a time, from the values `from`, and sets Y, `span` and `growth`. A
   /// `shift` of the Brownian motions takes its product with Z off the driver.
   void flow(double time, const double* from, const double* const* shift = nullptr);
+  /// What `flow` would give on one path. The time may be negative.
+  [[nodiscard]] double flow_one(std::size_t p, double time, double from, const double* const* shift) const;
   /// Sets `driver` at points that no path may reach. Returns false unless it is defined at them all.
   [[nodiscard]] bool try_slopes();
   void look_up_slopes(const SlopeTable& table);

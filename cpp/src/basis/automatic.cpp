@@ -38,7 +38,7 @@ class FeatureFinder {
         seed_(seed),
         control_(control),
         structure_(find_structure(problem)) {
-    bool constant = true;
+    bool constant = problem.equation.forward.events.empty();
     std::vector<int> relevant;
     for (const Block& block : problem.dynamics.blocks) {
       if (std::ranges::none_of(block.components, [&](int i) { return structure_.read[i]; })) continue;
@@ -60,6 +60,7 @@ class FeatureFinder {
     const BackwardEquation& equation = problem.equation;
     add_untraced(equation.terminal, Features::kTerminal);
     add_untraced(equation.obstacle, Features::kObstacle);
+    add_untraced(problem.dynamics.clearance, Features::kNone);
     if (has_steps(graph())) mollify(graph(), directions(), level.grid);
   }
 
@@ -368,7 +369,7 @@ class TermLister {
 }  // namespace
 
 Regressors automatic_basis(const Problem& problem, const Level& level, std::size_t paths, int richness,
-                           std::uint64_t seed, const Control& control) {
+                           bool hedged, std::uint64_t seed, const Control& control) {
   FeatureFinder found(problem, level, seed, control);
   Features features = found.finish();
   // One step smooths a kink over a width of order steps^(-1/2). Ripples from a wider mesh would pass for
@@ -376,7 +377,7 @@ Regressors automatic_basis(const Problem& problem, const Level& level, std::size
   const double steps = static_cast<double>(level.steps()) / (problem.equation.obstacle ? 25 : 50);
   double kinks = paths >= 2000 ? std::clamp(std::sqrt(steps), 1.0, 2.5) : 1;
   // A scalar state's points reach further, and its hedges leave less noise.
-  if (problem.dimension() == 1 && paths >= 2000) kinks = 3;
+  if (hedged && problem.dimension() == 1 && paths >= 2000) kinks = 3;
   auto forms = std::make_shared<std::vector<TermForm>>(TermLister(found, paths, richness).list(kinks));
   for (TermForm& form : *forms) form.levels_off = problem.superlinear;
   auto monomials = std::make_shared<Monomials>(features.count(), std::vector<Monomials::Group>());

@@ -108,7 +108,14 @@ Structure find_structure(const Problem& problem) {
   const auto known = [&](int node) { return std::ranges::count(result.indices, node, &Index::node) > 0; };
   std::vector<int> payoffs;  // which mend what splines of single indices cannot hold
   std::map<int, double> driver_atoms;
-  for (const FunctionPtr& function : {equation.terminal, equation.obstacle, equation.driver}) {
+  for (const FunctionPtr& integrand : equation.integrand) {
+    for (int i = 0; i < d; ++i) {
+      result.read[i] = result.read[i] || integrand->reads(1 + i);
+      result.complete = result.complete && !integrand->reads(1 + i);
+    }
+  }
+  for (const FunctionPtr& function : {equation.terminal, equation.obstacle, problem.dynamics.clearance,
+                                      equation.boundary, equation.driver}) {
     if (!function) continue;
     const int first = function == equation.terminal ? 1 : 0;
     for (int i = 0; i < d; ++i) result.read[i] = result.read[i] || function->reads(1 + i - first);

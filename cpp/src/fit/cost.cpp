@@ -2,89 +2,80 @@
 
 #include <algorithm>
 
+#include "forward/cost.hpp"
 #include "hedges/hedges.hpp"
 
 namespace levyfbsde::detail {
 namespace {
 
 // Nanoseconds for each path, as measured with AVX2.
-constexpr double kRow = 0.5;       // an operation on a row
-constexpr double kElementary = 3;  // a sine, an exponential and the like
-constexpr double kCallback = 15;   // and as much again for every four inputs and outputs
-constexpr double kGaussian = 2.5;
-constexpr double kJump = 20;
-constexpr double kSpline = 5;      // and a nanosecond for each monomial
-constexpr double kProduct = 0.08;  // an entry of a Gram matrix, over both its halves
-
-double function_cost(const FunctionPtr& function) {
-  if (!function) return 0;
-  const Graph* graph = function->graph();
-  if (graph == nullptr) return kCallback * (1 + ((function->inputs() + function->outputs()) / 4.0));
-  const std::vector<int> uses = graph->uses(graph->outputs);
-  double total = kRow * function->outputs();
-  for (int i = graph->inputs(); i < graph->size(); ++i) {
-    const Op op = (*graph)[i].op;
-    if (uses[i] > 0 && op != Op::constant) total += op >= Op::sqrt && op <= Op::erfc ? kElementary : kRow;
-  }
-  return total;
-}
-
-double forward_cost(const Model& model) {
-  const Level& level = model.level;
-  const auto steps = static_cast<double>(level.steps());
-  double total = 0;
-  for (const Block& block : model.problem->dynamics.blocks) {
-    double jumps = 0;
-    for (const int j : block.measures) jumps += level.measures[j].series->rate() * level.grid.back();
-    double node =
-        kRow * static_cast<double>(4 + block.drift.size() + block.diffusion.size() + block.jump.size());
-    for (const FunctionPtr& function : block.functions) node += function_cost(function);
-    node = (node * (level.order == 2 && !block.constant() ? 2.5 : 1)) +
-           (kGaussian * static_cast<double>(block.brownians.size()));
-    total += (kJump * jumps) + (node * (steps + (level.adapted && !block.constant() ? jumps : 0)));
-  }
-  return total;
-}
+constexpr double kSplineCost = 3.5;    // and a nanosecond for each monomial
+constexpr double kProductCost = 0.08;  // an entry of a Gram matrix, over both its halves
+constexpr double kHedgedJumpCost = 6;
+// And for a whole fit.
+constexpr double kSliceCost = 1.5e5;
+constexpr double kSizeGridCost = 5e6;
 
 double form_cost(const TermForm& form) {
-  return static_cast<double>(form.weights.size()) * (kSpline + static_cast<double>(form.monomials->size()));
+  return static_cast<double>(form.weights.size()) *
+         (kSplineCost + static_cast<double>(form.monomials->size()));
 }
 
-/// The hedges and the driver at one step, where the fitted function takes `function` to evaluate.
-double backward_cost(const Model& model, double function) {
+/// Of a path, with the sums of its jumps.
+double noise_cost(const Model& model) {
+  double jumps = 0;
+  for (const TruncatedMeasure& cut : model.level.measures)
+    jumps += cut.series->rate() * model.level.grid.back();
+  return forward_cost(model.problem->dynamics, model.level) + (kHedgedJumpCost * jumps);
+}
+
+/// The hedges and the driver at one step, where the fitted function takes `function` to evaluate. The
+/// features take `share` of their cost.
+double backward_cost(const Model& model, double function, const Features& features, double share) {
   const Problem& problem = *model.problem;
   const IncrementLayout layout(model);
-  const double common = (kRow * static_cast<double>(20 + (4 * layout.mean()))) +
-                        function_cost(problem.driver_slopes) + function_cost(problem.equation.obstacle);
+  const double common = (kRowCost * static_cast<double>(20 + (2 * layout.mean()))) +
+                        (function_cost(problem.driver_slopes) / 2) + function_cost(problem.equation.obstacle);
   if (problem.dimension() == 1) return common;
-  const double features =
-      model.features.plain ? 0
-                           : function_cost(model.features.function) + function_cost(model.features.gradient);
-  const double nodes = layout.measures == 0 ? 0
-                                            : static_cast<double>(layout.powers) +
-                                                  (model.centred() && problem.reads_gamma() ? 2 : 0);
+  const double slope =
+      (1.5 * function) +
+      (features.plain ? 0
+                      : share * (function_cost(features.function) + function_cost(features.gradient)) / 2);
+  double nodes = 0;
+  double integrands = 0;
+  const int finer = std::max(1, 2 + model.richness);
+  for (std::size_t j = 0; j < layout.measures; ++j) {
+    const bool vector = problem.equation.forward.levy[j].dimension() > 0;
+    const double own = layout.slopes > 0 ? (vector ? 16 : 2) * (1 + finer) : 0;
+    const double more = model.centred() && problem.reads_gamma() && own == 0 ? finer : 0;
+    nodes = std::max(nodes, own + (vector ? 0 : static_cast<double>(layout.powers) + more));
+    integrands += own > 0 ? own * (2 + function_cost(problem.integrand_slopes[j])) : 0;
+  }
   const double moves = model.basis.monomials->size() > 1 ? static_cast<double>(layout.measures)
                                                          : std::min<double>(2, layout.measures);
-  return common + features + (function * (1.5 + (nodes * moves))) +
-         (nodes * function_cost(model.features.jumped.function));
+  return common + integrands + (slope * (model.bends ? 2.5 : 1)) +
+         (nodes * ((function * moves) + (share * function_cost(features.jumped.function) / 2)));
 }
 
 }  // namespace
 
 double path_cost(const Model& model) {
-  double function = kRow * static_cast<double>(model.basis.monomials->size());
-  if (const auto* space = dynamic_cast<const SmoothSpace*>(model.slices[model.steps() / 2].space.get())) {
+  const Slice& slice = model.slices[model.steps() / 2];
+  double function = kRowCost * static_cast<double>(model.basis.monomials->size());
+  if (const auto* space = dynamic_cast<const SmoothSpace*>(slice.space.get())) {
     for (const SplineTerm& term : space->terms()) function += form_cost(term.form());
   }
-  return forward_cost(model) + (static_cast<double>(model.steps()) * backward_cost(model, function));
+  return noise_cost(model) +
+         (static_cast<double>(model.steps()) *
+          backward_cost(model, function, slice.features ? *slice.features : model.features, 1));
 }
 
 double fit_cost(const Model& model) {
   // Which optional terms are kept is not yet known. The first is likely, and few of the others.
-  constexpr double kKept = 0.2;
-  constexpr double kChoices = 4;
+  constexpr double kKept = 0.15;
+  constexpr double kChoices = 3.5;
   const SpaceSpecification& basis = model.basis;
-  double function = kRow * static_cast<double>(basis.monomials->size());
+  double function = kRowCost * static_cast<double>(basis.monomials->size());
   double design = function;
   for (const TermForm& form : *basis.forms) {
     function += form_cost(form) * (form.optional && &form != basis.forms->data() ? kKept : 1);
@@ -94,14 +85,20 @@ double fit_cost(const Model& model) {
   const double size = basis.size(false) + (kKept * (whole - basis.size(false)));
   const auto paths = static_cast<double>(model.paths);
   const auto steps = static_cast<double>(model.steps());
-  const double gram =
-      model.local || (basis.forms->size() == 1 && basis.monomials->size() == 1) ? 0 : kProduct * size * size;
-  const double choosing =
-      whole > basis.size(false)
-          ? kChoices * std::min(paths, std::max(4096.0, 16 * whole)) * (design + (kProduct * whole * whole))
-          : 0;
-  return choosing + (paths * ((1.2 * forward_cost(model)) +
-                              (steps * ((2 * backward_cost(model, function)) + (6 * function) + gram))));
+  const double gram = model.local || (basis.forms->size() == 1 && basis.monomials->size() == 1)
+                          ? 0
+                          : kProductCost * size * size;
+  const double choosing = whole > basis.size(false)
+                              ? kChoices * std::min(paths, std::max(4096.0, 16 * whole)) *
+                                    (design + (kProductCost * whole * whole))
+                              : 0;
+  const Problem& problem = *model.problem;
+  const double visits = problem.reads_z() || problem.reads_gamma() ? 2 : 1.2;
+  const double step = (visits * backward_cost(model, function, model.features, whole > size ? 0.3 : 1)) +
+                      ((problem.discounts() ? 3 : 5) * function) + gram;
+  const double noises = model.scalar() || problem.interrupted() ? 2.5 : 1.2;
+  const double fixed = (steps * kSliceCost) + (model.scalar() ? kSizeGridCost * problem.measures() : 0);
+  return fixed + choosing + (paths * ((noises * noise_cost(model)) + (steps * step)));
 }
 
 }  // namespace levyfbsde::detail

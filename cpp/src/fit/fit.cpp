@@ -65,7 +65,7 @@ double wanted_paths(const Problem& problem, const FitSettings& settings, double 
 }
 
 double first_value(const Model& model) {
-  const std::vector<double>& x0 = model.problem->equation.forward.x0;
+  const std::vector<double> x0 = model.problem->start().x;
   const Rows rows(x0.size() + 1, 1);
   for (std::size_t i = 0; i < x0.size(); ++i) rows[1 + i][0] = x0[i];
   Evaluator evaluator(model, 1);
@@ -89,6 +89,16 @@ Fit::Fit(const ProblemPtr& problem, const FitSettings& settings, const Control& 
           "order=2 reads Z and gamma from the slopes of the fitted function, which basis=Local lacks; use "
           "order=1 or "
           "another basis");
+  const BackwardEquation& equation = problem->equation;
+  const char* special =
+      equation.forward.domain
+          ? "a domain"
+          : (problem->interrupted()
+                 ? "events"
+                 : (equation.integrand.empty() ? nullptr : "an integrand, or rho with vector sizes,"));
+  require(special == nullptr || (settings.scheme == Scheme::multistep && !local), "a problem with ",
+          special != nullptr ? special : "",
+          " needs the default scheme and a basis other than Local; leave scheme and basis out");
   require(settings.memory > 0, "memory must be a positive number of bytes, got ", settings.memory);
   const std::size_t paths = settings.forward.paths;
   const double memory = std::min(settings.memory, 0.8 * available_memory());
@@ -105,16 +115,18 @@ Fit::Fit(const ProblemPtr& problem, const FitSettings& settings, const Control& 
   const double storable = memory / (times * (32 + (24 * problem->dimension())));  // roughly
   const double clean = std::max(std::min(wanted_paths(*problem, settings, 0), storable) / noise,
                                 std::min(wanted_paths(*problem, settings, 0), 2500.0));
-  Regressors regressors = settings.basis.kind == BasisChoice::Kind::automatic
-                              ? automatic_basis(*problem, level, static_cast<std::size_t>(clean),
-                                                settings.richness, seed_, control)
-                              : given_basis(*problem, settings.basis, paths);
+  Regressors regressors =
+      settings.basis.kind == BasisChoice::Kind::automatic
+          ? automatic_basis(*problem, level, static_cast<std::size_t>(clean), settings.richness,
+                            settings.scheme == Scheme::multistep, seed_, control)
+          : given_basis(*problem, settings.basis, paths);
   const double size = regressors.specification.size(false);
   const double whole = regressors.specification.size(true);
   require_paths(size, paths);
   auto model = std::make_shared<Model>(problem, std::move(level), settings.scheme,
                                        std::move(regressors.features), std::move(regressors.specification));
   model->local = local;
+  model->set_shifted(false);
   model->richness = settings.richness;
 
   const double wanted =
@@ -157,7 +169,7 @@ double Fit::cost() const { return passes_ * fit_cost(*model_); }
 
 Fit::Pass Fit::run_pass(bool shifted, const Hedges* policy, const Control& control) const {
   auto model = std::make_shared<Model>(*model_);
-  model->shifted = shifted;
+  model->set_shifted(shifted);
   auto hedges = std::make_shared<Hedges>(model);
   TrainingPaths training(*hedges, policy, seed_, held_steps(*model), control);
   Recursion recursion(*model, *hedges, training, least_gain_, room_ / 7, control);
@@ -177,7 +189,7 @@ HedgesPtr Fit::run(const Control& control) {
   Pass pass = run_pass(false, nullptr, control);
   if (pass.hedges) {
     if (!(pass.steepness > kSteep)) return pass.hedges;
-    pass.model->shifted = true;
+    pass.model->set_shifted(true);
     return Hedges::complete(pass.model);
   }
   const double settled = kSettled * std::sqrt(pass.terminal_variance);

@@ -4,43 +4,42 @@
 #include <cstddef>
 #include <cstdint>
 
+#include "backward/path_ends.hpp"
+#include "backward/restart.hpp"
 #include "backward/shift.hpp"
-#include "forward/ensemble.hpp"
 #include "hedges/increments.hpp"
 
 namespace levyfbsde::detail {
 
 /// A slice regresses one step, so the points from which that starts need not lie on paths that take it. They
-/// may reach further than paths do, and the step may follow a shift that was fitted after they were drawn.
-class FreshStep {
- public:
+/// may reach further than paths do, none need have left the domain, and the step may follow a shift that was
+/// fitted after they were drawn.
+struct FreshStep {
   FreshStep(const Hedges& hedges, const Tiling& tiling)
-      : ensemble_(hedges.model->problem->dynamics, {&hedges.model->level}, tiling),
-        model_(*hedges.model),
-        increments(hedges, model_.level, tiling.tile, false),
-        shift(model_, tiling.tile) {
-    ensemble_.listen(increments);
-    ensemble_.shift(0, shift.rows());
+      : model(*hedges.model),
+        ensemble(model.problem->dynamics, {&model.level}, tiling),
+        increments(hedges, model.level, tiling.tile, false),
+        shift(model, tiling.tile),
+        ends(model, tiling.tile) {
+    increments.attach(ensemble, 0, true);
+    ensemble.shift(0, shift.rows());
   }
 
-  /// Takes step k from x, and returns where it ends.
-  const double* const* take(std::size_t k, std::uint64_t seed, Tile tile, const double* const* x) {
-    constexpr std::uint64_t kApart = 0xd1342543de82ef95ULL;  // keeps clear of the seeds that users choose
-    ensemble_.start({seed + ((k + 1) * kApart), Purpose::fitting}, tile);
-    for (int i = 0; i < model_.problem->dimension(); ++i) std::copy_n(x[i], tile.n, ensemble_.x()[i]);
-    increments.begin(model_.step(k), tile.n);
-    ensemble_.advance(k);
+  /// Takes step k from x.
+  void take(std::size_t k, std::uint64_t seed, Tile tile, const double* const* x) {
+    restart(ensemble, {seed, Purpose::fitting}, k, tile, x, model.problem->dimension());
+    ends.start(ensemble.stepper(0), tile.n);
+    increments.begin(model.step(k), tile.n);
+    ensemble.advance(k);
     increments.finish();
-    return ensemble_.x();
+    ends.follow(k);
   }
 
- private:
-  Ensemble ensemble_;
-  const Model& model_;
-
- public:
+  const Model& model;
+  Ensemble ensemble;
   Increments increments;
   Shift shift;
+  PathEnds ends;
 };
 
 }  // namespace levyfbsde::detail

@@ -5,6 +5,7 @@
 #include <numbers>
 
 #include "kernels/row_math.hpp"
+#include "model/outside.hpp"
 #include "regression/feature_sample.hpp"
 
 namespace levyfbsde::detail {
@@ -17,8 +18,13 @@ constexpr std::size_t kRangeSample = 256;
 bool defined_at(const Problem& problem, double t, double x) {
   const BackwardEquation& equation = problem.equation;
   const ForwardEquation& forward = equation.forward;
-  for (const FunctionPtr& function : {forward.drift, forward.diffusion, forward.jump, equation.terminal,
-                                      equation.driver, equation.obstacle}) {
+  std::vector functions{forward.drift,  forward.diffusion, forward.jump,    forward.intensity,
+                        forward.domain, equation.terminal, equation.driver, equation.obstacle};
+  functions.insert(functions.end(), forward.changes.begin(), forward.changes.end());
+  const std::size_t first_event = functions.size();
+  for (const ScheduledEvent& event : forward.events) functions.push_back(event.function);
+  for (std::size_t i = 0; i < functions.size(); ++i) {
+    const FunctionPtr& function = functions[i];
     if (!function) continue;
     const bool last = function == equation.terminal;
     const Rows rows(function->inputs() + function->outputs(), 1);
@@ -30,6 +36,9 @@ bool defined_at(const Problem& problem, double t, double x) {
     for (int j = 0; j < function->outputs(); ++j) {
       if (!std::isfinite(out[j][0]) && !(function == equation.obstacle && out[j][0] < 0)) return false;
     }
+    if ((function == forward.intensity && out[0][0] < 0) ||
+        (i >= first_event && !problem.dynamics.bounds[0].holds(out[0][0])))
+      return false;
   }
   return true;
 }
@@ -45,7 +54,8 @@ double beyond(double centre, double edge, double bound, double times) {
 
 void spread_outward(const Problem& problem, double t, std::span<double> states) {
   const Scale scale = FeatureSample(states.data(), std::min(states.size(), kRangeSample)).scale();
-  if (scale.inverse == 0) return;
+  // Jumps alone may keep the state on a lattice, off which an intensity has no meaning.
+  if (scale.inverse == 0 || (problem.equation.forward.intensity && problem.diffusion[0].empty())) return;
   const auto [least, greatest] = std::ranges::minmax(states);
   // A state that has kept its sign may have to.
   Interval bounds = problem.dynamics.bounds[0];
@@ -59,13 +69,21 @@ void spread_outward(const Problem& problem, double t, std::span<double> states) 
   };
   const double low = reach(least, bounds.lower);
   const double high = reach(greatest, bounds.upper);
+  const std::size_t count = states.size() / 4;
+  const Rows points(2, count);
   double share = 0;
-  for (std::size_t p = 3; p < states.size(); p += 4) {
+  for (std::size_t p = 0; p < count; ++p) {
     share += std::numbers::phi - 1;
     share -= std::floor(share);
     const double growth = std::exp(low + (share * (high - low)));
-    states[p] = bounds.clamp(scale.centre + (2 * (growth - (1 / growth)) / scale.inverse));
+    points[1][p] = bounds.clamp(scale.centre + (2 * (growth - (1 / growth)) / scale.inverse));
   }
+  if (problem.dynamics.watched()) {
+    fill(points[0], count, t);
+    Outside outside(problem, count);
+    for (const int p : outside.find(points.from(), count)) points[1][p] = states[(4 * p) + 3];
+  }
+  for (std::size_t p = 0; p < count; ++p) states[(4 * p) + 3] = points[1][p];
 }
 
 }  // namespace levyfbsde::detail

@@ -77,7 +77,7 @@ void Recursion::find_hedge(std::size_t k, Worker& worker, Tile tile) {
   backward.visit_later(k, worker.x.data(), tile.n);
   std::copy_n(backward.mean(), tile.n, row(kBase, tile));
   worker.hedger.open(k + 1, backward.evaluator, backward.rows(), tile.n);
-  worker.hedger.close(worker.increments.from(), {}, model_.step(k), row(kHedge, tile));
+  worker.hedger.close({worker.increments.from()}, model_.step(k), row(kHedge, tile));
 }
 
 /// The same from a fresh step, which also sets the arrival.
@@ -92,27 +92,44 @@ void Recursion::take_fresh_step(std::size_t k, Worker& worker, Tile tile) {
   backward.visit_later(k, worker.x.data(), tile.n);
   std::copy_n(backward.mean(), tile.n, row(kBase, tile));
   worker.hedger.open(k + 1, backward.evaluator, backward.rows(), tile.n);
+  const bool judges = spaces_.optional() && chooses_terms(model_.steps() - k, model_.steps());
   if (model_.shifted) {
     backward.linearise(BackwardStep::Slopes::all);
     fresh.shift.follow(backward, tile.n);
+  } else if (judges || model_.problem->equation.forward.domain) {
+    backward.linearise_unshifted();
   }
-  const double* const* x = fresh.take(k, training_.seed(), tile, worker.x.data());
-  worker.hedger.close(fresh.increments.rows(), fresh.increments.large(), model_.step(k), hedge);
+  if (judges) {
+    // No path goes on, so a term that the driver calls for is judged by what a stretch of such steps would
+    // add.
+    const double stretch = static_cast<double>(model_.steps()) / 4;
+    backward.flow(model_.step(k), backward.mean(), fresh.shift.rows());
+    combine(row(kMissed, tile), tile.n, {{stretch, backward.y()}, {-stretch, backward.mean()}});
+  }
+  fresh.take(k, training_.seed(), tile, worker.x.data());
+  worker.hedger.close(fresh.increments.view(), model_.step(k), hedge);
+  PathEnds& ends = fresh.ends;
+  ends.add_driver(backward, halved(k) ? 0.5 : 1, fresh.shift.rows());
   if (halved(k)) {
-    backward.visit_for_driver(k + 1, x, tile.n);
+    backward.visit_for_driver(k + 1, ends.states(), tile.n);
     backward.linearise_unshifted();
     std::copy_n(backward.mean(), tile.n, arrival);
-    return add_later_half(k, worker, tile);
+    add_later_half(k, worker, tile);
+    return ends.put_exits(arrival);
   }
-  backward.evaluator.visit(k + 1, x, tile.n);
+  backward.evaluator.visit(k + 1, ends.states(), tile.n);
   backward.evaluator.solution(arrival);
-  if (!model_.shifted) return;
   // A shift seeks out whatever a fit overstates, so no fit may outgrow its responses.
-  for (std::size_t p = 0; p < tile.n; ++p) arrival[p] = reach_.clamp(arrival[p]);
+  for (std::size_t p = 0; model_.shifted && p < tile.n; ++p) arrival[p] = reach_.clamp(arrival[p]);
+  if (model_.exercise[k + 1] && model_.shifted) {
+    double* reward = worker.responses[0];
+    backward.evaluator.obstacle(reward);
+    for (std::size_t p = 0; p < tile.n; ++p) arrival[p] = std::max(arrival[p], reward[p]);
+  }
+  ends.stop_before_events(arrival);
+  ends.put_exits(arrival);
+  if (!model_.shifted) return;
   backward.flow(model_.step(k), arrival, fresh.shift.rows());
-  // No path goes on, so a term that the driver calls for is judged by what a stretch of such steps would add.
-  const double stretch = static_cast<double>(model_.steps()) / 4;
-  combine(row(kMissed, tile), tile.n, {{stretch, backward.y()}, {-stretch, arrival}});
   std::copy_n(backward.y(), tile.n, arrival);
   combine(hedge, tile.n, {{1, hedge, backward.growth()}});
 }
@@ -129,14 +146,14 @@ void Recursion::add_later_half(std::size_t k, Worker& worker, Tile tile) {
 
 void Recursion::try_bending(std::size_t k, Worker& worker, Tile tile) {
   // Its points are off the paths, where a given feature may not be defined.
-  if (model_.problem->dimension() == 1 || model_.direct() || !model_.features.defined_everywhere ||
-      k % ceil_div(model_.steps(), kProbes / 2) != 0)
+  if (model_.problem->dimension() == 1 || model_.direct() || worker.fresh ||
+      !model_.features.defined_everywhere || k % ceil_div(model_.steps(), kProbes / 2) != 0)
     return;
   const std::size_t n = std::min(tile.n, tiling_.strip);
   BackwardStep& backward = worker.backward;
   double* left = worker.responses[0];
   const auto variance = [&] {
-    worker.hedger.close(worker.increments.from(), {}, model_.step(k), left);
+    worker.hedger.close({worker.increments.from()}, model_.step(k), left);
     combine(left, n, {{1, own_[kArrival]}, {share_, own_[kHedge]}, {-1, backward.mean()}, {-1, left}});
     combine(left, n, {{1, left}}, -arithmetic().sum(left, n) / static_cast<double>(n));
     return arithmetic().dot(left, left, n);
@@ -196,9 +213,10 @@ void Recursion::respond(std::size_t k) {
   const auto count = static_cast<double>(model_.paths);
   variance_ = std::max(sums[kYY] - (sums[kY] * sums[kY] / count), 0.0) / count;
   noise_ = kUnmeasuredNoise;
-  if (model_.shifted && hedged) {
+  if (model_.shifted || !model_.problem->equation.integrand.empty()) {
     const auto [least, greatest] = std::ranges::minmax(std::span(own_[kArrival], model_.paths));
-    reach_ = {least, greatest};
+    if (hedged) reach_ = {least, greatest};
+    model_.slices[k].span = std::max(greatest - least, hedged ? model_.slices[k + 1].span : 0);
   }
   if (k == model_.steps()) terminal_variance_ = variance_;
   if (!hedged) return;
@@ -238,7 +256,7 @@ void Recursion::choose_terms(std::size_t k) {
   const std::vector<bool> kept =
       select_terms(*space, {std::move(halves[0]), std::move(halves[1])}, noise_,
                    arithmetic().dot(target[0], target[0], paths), count, least_gain_);
-  if (!spaces_.keep(*space, kept) || model_.shifted) return;
+  if (!spaces_.keep(*space, kept) || TrainingPaths::points_only(model_)) return;
   combine(own_[kArrival], model_.paths, {{1, own_[kArrival]}, {1, own_[kMissed]}});
   fill(own_[kMissed], model_.paths, 0);
 }

@@ -32,8 +32,12 @@ std::vector<double> SliceSpaces::probe(std::size_t k, const std::vector<int>& me
     for (std::size_t i = 0; i < x_.size(); ++i) {
       for (std::size_t p = 0; p < n; ++p) rows[1 + i][p] = x_[i][members[at + p]];
     }
-    prober_.visit(std::min(k + 1, model_.steps()), rows.from(1), n);
-    prober_.solution(rows[0]);
+    if (k < model_.steps()) {
+      prober_.solution_before(k + 1, rows.from(1), n, rows[0]);
+    } else {
+      prober_.visit(k, rows.from(1), n);
+      prober_.solution(rows[0]);
+    }
     values.insert(values.end(), rows[0], rows[0] + n);
   }
   return values;
@@ -110,6 +114,12 @@ void SliceSpaces::find_floor(std::size_t k, const double* values) {
   double& floor = model_.slices[k].floor;
   if (k == model_.steps()) {
     floor = *std::min_element(values, values + model_.paths);
+    const FunctionPtr& boundary = problem.equation.boundary;
+    const Graph* graph = boundary ? boundary->graph() : nullptr;
+    const std::optional<double> exit =
+        !boundary ? 0 : (graph != nullptr ? graph->number(graph->outputs[0]) : std::nullopt);
+    if (problem.equation.forward.domain)
+      floor = std::min(floor, exit.value_or(-std::numeric_limits<double>::infinity()));
     return;
   }
   floor = model_.slices[k + 1].floor;

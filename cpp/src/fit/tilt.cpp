@@ -101,7 +101,7 @@ std::vector<double> find_tilt(const Model& model, std::uint64_t seed, const Cont
   constexpr int kRounds = 4;
   const Problem& problem = *model.problem;
   if (model.direct() || !problem.linear() || !problem.discounts() || problem.measures() > 0 ||
-      !vanishes_with_y(model))
+      problem.equation.forward.domain || !vanishes_with_y(model))
     return {};
   // The first paths spread over some ten deviations, in every direction.
   const Rows wide = draw_ends(model, std::vector<double>(problem.brownians()), 9, seed, control);

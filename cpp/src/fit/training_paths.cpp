@@ -4,6 +4,7 @@
 #include <optional>
 
 #include "backward/backward_step.hpp"
+#include "backward/restart.hpp"
 #include "fit/outer_points.hpp"
 #include "forward/ensemble.hpp"
 #include "hedges/increments.hpp"
@@ -12,6 +13,8 @@
 namespace levyfbsde::detail {
 namespace {
 
+constexpr std::size_t kFewestForOuter = 2000;  // fewer paths have none to spare
+
 std::size_t stored_rows(const Model& model) {
   if (TrainingPaths::points_only(model)) return 0;
   const IncrementLayout layout(model);
@@ -19,51 +22,75 @@ std::size_t stored_rows(const Model& model) {
 }
 
 struct Recorder {
-  Recorder(const Hedges& hedges, const Hedges* policy, const Tiling& tiling)
-      : ensemble(hedges.model->problem->dynamics, {&hedges.model->level}, tiling),
+  Recorder(const Hedges& hedges, const Hedges* policy, const Tiling& tiling, std::uint64_t seed)
+      : problem(*hedges.model->problem),
+        ensemble(problem.dynamics, {&hedges.model->level}, tiling),
         increments(hedges, hedges.model->level, tiling.tile, hedges.model->direct()),
         shift(policy != nullptr ? hedges.layout.brownians : 0, tiling.tile),
-        shifted(1, tiling.tile) {
-    if (stored_rows(*hedges.model) > 0) ensemble.listen(increments);
+        shifted(1, tiling.tile),
+        running(problem.equation.forward.domain ? problem.dimension() : 0, tiling.tile),
+        key{seed, Purpose::fitting},
+        strip(tiling.strip) {
+    if (stored_rows(*hedges.model) > 0) increments.attach(ensemble, 0, true);
     if (policy == nullptr) return;
     backward.emplace(*policy, tiling.tile);
     // The others keep in view what the earlier fit has overlooked.
     for (std::size_t p = 0; p < tiling.tile; ++p) shifted[0][p] = p % 4 == 1 ? 0 : 1;
   }
 
-  void advance(std::size_t k, std::size_t n) {
-    if (backward) {
-      backward->visit(k, ensemble.x(), n, false);
-      backward->linearise(BackwardStep::Slopes::all);
-      for (std::size_t i = 0; i < shift.size(); ++i)
-        combine(shift[i], n, {{1, backward->driver()[2 + i], shifted[0]}});
+  /// A slope at time 0 needs paths that start around x0. Each path runs the first steps of the equation for a
+  /// time of its own before the clock starts, which keeps it in the state's natural range. A quarter start at
+  /// x0 itself.
+  void start(Tile given, const std::vector<double>& x0, std::size_t steps) {
+    tile = given;
+    turns = ~std::uint64_t{0};
+    ensemble.start(key, tile);
+    ensemble.shift(0, nullptr);
+    for (std::size_t i = 0; i < running.size(); ++i) fill(running[i], tile.n, x0[i]);
+    const auto put_back = [&](std::size_t p) {
+      for (std::size_t i = 0; i < x0.size(); ++i) ensemble.x()[i][p] = x0[i];
+    };
+    for (std::size_t k = 0; k < steps; ++k) {
+      step(k);
+      const std::size_t turn = (k + steps - (tile.first / 4 % steps)) % steps;  // groups of four take turns
+      for (std::size_t p = 4 * turn; k + 1 < steps && p < tile.n; p += 4 * steps) {
+        for (std::size_t q = p; q < std::min(p + 4, tile.n); ++q) put_back(q);
+      }
     }
-    ensemble.advance(k);
+    for (std::size_t p = 0; steps > 0 && p < tile.n; p += 4) put_back(p);
+    ensemble.shift(0, backward ? shift.from() : nullptr);
   }
 
+  void advance(std::size_t k) {
+    if (backward) {
+      backward->visit(k, ensemble.x(), tile.n, false);
+      backward->linearise(BackwardStep::Slopes::all);
+      for (std::size_t i = 0; i < shift.size(); ++i)
+        combine(shift[i], tile.n, {{1, backward->driver()[2 + i], shifted[0]}});
+    }
+    step(k);
+  }
+
+  /// A path that leaves the domain goes on from another's state, so that no time runs short of points.
+  void step(std::size_t k) {
+    ensemble.advance(k);
+    if (running.size() == 0) return;
+    copy_running(ensemble, strip, tile.n, running);
+    restart(ensemble, key, --turns, tile, running.from(), problem.dimension());
+  }
+
+  const Problem& problem;
   Ensemble ensemble;
   Increments increments;
   Rows shift;
   Rows shifted;  // 1 for the paths that take it
+  Rows running;
   std::optional<BackwardStep> backward;
+  StreamKey key;
+  std::size_t strip;
+  Tile tile{};
+  std::uint64_t turns = 0;  // they count down, and those of fresh steps up
 };
-
-/// A slope at (0, x0) needs paths that start around it. Each path runs the first steps of the equation for a
-/// time of its own before the clock starts, which keeps it in the state's natural range. A quarter start at
-/// x0 itself.
-void spread_starts(Ensemble& ensemble, const std::vector<double>& x0, std::size_t steps, Tile tile) {
-  const auto restart = [&](std::size_t p) {
-    for (std::size_t i = 0; i < x0.size(); ++i) ensemble.x()[i][p] = x0[i];
-  };
-  for (std::size_t k = 0; k < steps; ++k) {
-    ensemble.advance(k);
-    const std::size_t turn = (k + steps - (tile.first / 4 % steps)) % steps;  // groups of four take turns
-    for (std::size_t p = 4 * turn; k + 1 < steps && p < tile.n; p += 4 * steps) {
-      for (std::size_t q = p; q < std::min(p + 4, tile.n); ++q) restart(q);
-    }
-  }
-  for (std::size_t p = 0; steps > 0 && p < tile.n; p += 4) restart(p);
-}
 
 }  // namespace
 
@@ -98,7 +125,8 @@ void TrainingPaths::turn_to(std::size_t k) {
     simulate();
   }
   // A polynomial would give the far points too much say, and given features may not be defined there.
-  if (model_.scalar() && model_.basis.monomials->size() == 1 && model_.features.plain)
+  if (model_.scalar() && model_.basis.monomials->size() == 1 && model_.features.plain &&
+      model_.paths >= kFewestForOuter)
     spread_outward(*model_.problem, model_.level.grid[k], {states_[k - begin_], model_.paths});
 }
 
@@ -106,23 +134,21 @@ void TrainingPaths::simulate() {
   const Problem& problem = *model_.problem;
   const std::size_t d = problem.dimension();
   const Tiling tiling = problem.tiling.shared_out(model_.paths);
+  const std::vector<double> start = problem.start().x;
   PerWorker<Recorder> recorders(control_);
   parallel_for(control_, tiling.count(model_.paths), [&](std::size_t index, int worker) {
-    Recorder& recorder = recorders.get(worker, hedges_, policy_, tiling);
+    Recorder& recorder = recorders.get(worker, hedges_, policy_, tiling, seed_);
     Ensemble& ensemble = recorder.ensemble;
     Increments& increments = recorder.increments;
     const Tile tile = tiling.at(index, 0, model_.paths);
-    ensemble.start({seed_, Purpose::fitting}, tile);
-    ensemble.shift(0, nullptr);
-    spread_starts(ensemble, problem.equation.forward.x0, burn_in(model_), tile);
-    ensemble.shift(0, policy_ != nullptr ? recorder.shift.from() : nullptr);
-    for (std::size_t k = 0; k < begin_; ++k) recorder.advance(k, tile.n);
+    recorder.start(tile, start, burn_in(model_));
+    for (std::size_t k = 0; k < begin_; ++k) recorder.advance(k);
     for (std::size_t k = begin_; k < end_; ++k) {
       for (std::size_t i = 0; i < d; ++i)
         std::copy_n(ensemble.x()[i], tile.n, states_[((k - begin_) * d) + i] + tile.first);
       if (k == model_.steps()) break;
       if (stored_ > 0) increments.begin(model_.step(k), tile.n);
-      recorder.advance(k, tile.n);
+      recorder.advance(k);
       if (stored_ > 0) increments.finish();
       for (std::size_t i = 0; i < stored_; ++i) {
         arithmetic().narrow(increments_[((k - begin_) * stored_) + i] + tile.first, increments[i], tile.n);

@@ -19,7 +19,9 @@ class TrainingPaths {
                 const Control& control);
 
   /// Whether they give only the points of each time, from which a FreshStep goes on.
-  static bool points_only(const Model& model) { return model.shifted || model.scalar(); }
+  static bool points_only(const Model& model) {
+    return model.shifted || model.scalar() || model.problem->interrupted();
+  }
   /// What one step of one path takes.
   static std::size_t bytes(const Model& model);
   /// The steps that paths take before time 0, to spread their starting points.

@@ -48,7 +48,13 @@ void Hedger::bend(const Evaluator& evaluator, double step) {
     for (std::size_t p = 0; bounds.bounded() && p < n_; ++p) states_[i][p] = bounds.clamp(states_[i][p]);
   }
   moved_->visit(k_, states_.from(), n_);
-  const double* const* gradient = moved_->differentiate(hedges_.function, scratch_[0]);
+  double* const* gradient = moved_->differentiate(hedges_.function, scratch_[0]);
+  // The shock of a proportional component is that of its logarithm, in which y bends more.
+  for (int i = 0; hedges_.layout.shocks > 0 && i < problem.dimension(); ++i) {
+    const double* x = evaluator.inputs()[1 + i];
+    for (std::size_t p = 0; problem.dynamics.proportional[i] && p < n_; ++p)
+      gradient[i][p] *= x[p] != 0 ? states_[i][p] / x[p] : 1;
+  }
   for (std::size_t j = 0; j < brownians; ++j) {
     terms_.assign(1, {-1 / distance, z[j]});
     for (const Loading& loading : problem.diffusion[j])
@@ -58,13 +64,13 @@ void Hedger::bend(const Evaluator& evaluator, double step) {
   bent_ = true;
 }
 
-void Hedger::close(const double* const* increments, std::span<const LargeJump> jumps, double step,
-                   double* out) {
+void Hedger::close(const StepIncrements& noise, double step, double* out) {
+  const double* const* increments = noise.rows;
   const IncrementLayout& layout = hedges_.layout;
-  if (hedges_.model->scalar())
-    return hedges_.scalar[k_]->evaluate(increments, jumps, step, scratch_, out, n_);
+  if (hedges_.model->scalar()) return hedges_.scalar[k_]->evaluate(noise, step, scratch_, out, n_);
   terms_.clear();
-  for (std::size_t i = 0; i < layout.hedges; ++i) terms_.push_back({1, coefficients_[i], increments[i]});
+  for (std::size_t i = layout.shocks > 0 ? layout.brownians : 0; i < layout.hedges; ++i)
+    terms_.push_back({1, coefficients_[i], increments[i]});
   combine(out, n_, terms_);
   if (!bent_) return;
   const auto inner = [&](double* result, const double* const* a, const double* const* b) {

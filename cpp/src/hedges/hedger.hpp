@@ -3,7 +3,7 @@
 
 #include <cstddef>
 #include <optional>
-#include <span>
+
 #include <vector>
 
 #include "hedges/hedges.hpp"
@@ -21,7 +21,7 @@ class Hedger {
   /// After `open`, for a vector state: adds the terms of second order that hold the Brownian increment along
   /// Z. They are all that there are if y is a function of one linear combination.
   void bend(const Evaluator& evaluator, double step);
-  void close(const double* const* increments, std::span<const LargeJump> jumps, double step, double* out);
+  void close(const StepIncrements& noise, double step, double* out);
 
  private:
   const Hedges& hedges_;

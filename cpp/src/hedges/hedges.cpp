@@ -24,7 +24,12 @@ IncrementLayout::IncrementLayout(const Model& model)
     : brownians(model.problem->brownians()),
       measures(model.problem->measures()),
       powers(jump_powers(model)),
-      gammas(model.problem->gammas()) {
+      shocks(model.level.shocks ? model.problem->dimension() : 0),
+      gammas(model.problem->gammas()),
+      slopes(model.problem->equation.integrand.size()),
+      starts{brownians} {
+  for (const Measure& measure : model.problem->equation.forward.levy)
+    starts.push_back(starts.back() + (powers > 0 && measure.dimension() > 0 ? measure.dimension() : powers));
   if (model.scheme == Scheme::multistep) hedges = first_gamma();
 }
 
@@ -33,20 +38,25 @@ Hedges::Hedges(ModelPtr given)
       function(model->centred() ? Slice::kValue : Slice::kMean),
       layout(*model),
       cells(table_cells(*model)) {
-  const BackwardEquation& equation = model->problem->equation;
-  const bool tabulated = model->problem->dimension() == 1;
+  const Problem& problem = *model->problem;
+  const bool tabulated = problem.dimension() == 1;
+  const bool weighted = problem.equation.integrand.empty();
   const auto powers = static_cast<int>(layout.powers);
   // A table pays for each node only once. Elsewhere there is a node for each power, and Γ is what the hedges
   // imply. The valuation of a centred model does not correct the quadrature of Γ, which needs more.
-  const int more = model->centred() && model->problem->reads_gamma() ? std::max(1, 2 + model->richness) : 0;
+  const int finer = std::max(1, 2 + model->richness);
+  const int more = model->centred() && problem.reads_gamma() && weighted ? finer : 0;
   const int nodes = tabulated && powers > 0 ? 8 + (2 * more) : std::max(powers, 1) + more;
-  rules = make_rules(equation, model->level, nodes, powers);
+  const int side = tabulated ? 8 + (4 * finer) : 1 + finer;
+  rules = make_rules(problem, model->level, nodes, powers, model->scalar() ? 0 : side);
   if (tabulated) tables.resize(model->slices.size());
   if (!model->scalar()) return;
   scalar.resize(model->slices.size());
   if (rules.empty()) return;
-  size_grid = SizeGrid(model->level.measures[0], equation.rho.empty() ? nullptr : equation.rho[0].get(),
-                       equation.forward.horizon, rules[0]);
+  const TruncatedMeasure& cut = model->level.measures[0];
+  size_grid = SizeGrid(cut, weighted && layout.gammas > 0 ? problem.weights[0].get() : nullptr,
+                       problem.equation.forward.horizon, rules[0]);
+  if (!weighted) add_integrand_nodes(rules[0], problem.equation.forward.levy[0], cut, side);
 }
 
 HedgesPtr Hedges::complete(ModelPtr model) {
@@ -61,7 +71,7 @@ HedgesPtr Hedges::complete(ModelPtr model) {
 
 double Hedges::bytes(const Model& model) {
   if (model.problem->dimension() > 1) return 0;
-  constexpr double kScalarNode = 280;
+  constexpr double kScalarNode = 460;
   const auto times = static_cast<double>(model.slices.size());
   const double node = 16 + (8 * static_cast<double>(IncrementLayout(model).mean() + 4));
   const double scalar = model.scalar() ? kScalarNode * std::min<double>(times, kMostScalarHedges) : 0;
@@ -84,15 +94,18 @@ void Hedges::derive(Evaluator& evaluator, double* const* rows, bool strict) cons
   }
   evaluator.load_coefficients(strict);
   evaluator.diffuse(function, mean, rows);
+  for (std::size_t i = 0; i < layout.shocks; ++i) evaluator.copy_gradient(i, rows[layout.first_shock() + i]);
   if (model->scalar() && layout.gammas == 0) return;
-  evaluator.jump(function, mean, rules, rows + layout.first_power(0), layout.gammas > 0 ? gamma : nullptr);
+  evaluator.jump(function, mean, rules,
+                 {rows + layout.first_power(0), layout.gammas > 0 ? gamma : nullptr,
+                  layout.slopes > 0 ? rows + layout.mean() + 1 : nullptr});
 }
 
 void Hedges::tabulate(std::size_t k, Evaluator& evaluator) {
   if (tables.empty()) return;
   Table& table = tables[k] = Table(model->slices[k].state, cells);
   const std::vector<double> nodes = table.nodes(model->problem->dynamics.bounds[0]);
-  const std::size_t count = layout.mean() + 1;
+  const std::size_t count = layout.functions();
   const Rows rows(count + 1, nodes.size());
   std::ranges::copy(nodes, rows[count]);
   evaluator.visit(k, rows.from(count), nodes.size());
@@ -113,7 +126,7 @@ void Hedges::tabulate_hedge(std::size_t k, Evaluator& evaluator) {
 void Hedges::evaluate(std::size_t k, Evaluator& evaluator, double* const* rows, std::size_t n,
                       bool exact_mean) const {
   if (!model->tilt.empty()) {
-    for (std::size_t i = 0; i <= layout.mean(); ++i) std::fill_n(rows[i], n, 0);
+    for (std::size_t i = 0; i < layout.functions(); ++i) std::fill_n(rows[i], n, 0);
     return;
   }
   if (tables.empty()) return derive(evaluator, rows, true);

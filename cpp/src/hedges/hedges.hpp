@@ -14,22 +14,29 @@ namespace levyfbsde::detail {
 /// The order of a step's martingale increments, and of the functions of X_k that go with them:
 ///
 ///     ΔB                        Z
-///     Σ s v^l, compensated      a hedge for each power and measure
+///     Σ s v^l, compensated      a hedge for each power and measure, or for each component of a vector size
+///     Stepper::shocks           the gradient; where there are shocks, they are hedged in place of ΔB
 ///     Σ ρ, compensated          Γ
 ///                               E[Y_(k+1) | X_k], or in a centred model Y_k
+///                               for an integrand, the multiple of e that stands for ρ(e)
 ///
 /// A scalar model has one power, which sums the small jumps alone, and its hedge is a ScalarHedge.
 struct IncrementLayout {
   explicit IncrementLayout(const Model& model);
 
-  [[nodiscard]] std::size_t first_power(std::size_t measure) const { return brownians + (measure * powers); }
-  [[nodiscard]] std::size_t first_gamma() const { return first_power(measures); }
+  [[nodiscard]] std::size_t first_power(std::size_t measure) const { return starts[measure]; }
+  [[nodiscard]] std::size_t first_shock() const { return starts.back(); }
+  [[nodiscard]] std::size_t first_gamma() const { return first_shock() + shocks; }
   [[nodiscard]] std::size_t mean() const { return first_gamma() + gammas; }
+  [[nodiscard]] std::size_t functions() const { return mean() + 1 + slopes; }
 
   std::size_t brownians;
   std::size_t measures;
   std::size_t powers;
+  std::size_t shocks;
   std::size_t gammas;
+  std::size_t slopes;
+  std::vector<std::size_t> starts;
   std::size_t hedges = 0;  // the leading rows, that are used as such
 };
 

@@ -1,6 +1,7 @@
 #include "hedges/increments.hpp"
 
 #include <algorithm>
+#include <array>
 #include <cmath>
 #include <utility>
 
@@ -10,6 +11,7 @@ namespace levyfbsde::detail {
 namespace {
 
 void add_round(double* row, double factor, const double* increment, const Round& round) {
+  if (factor == 0) return;
   if (round.path == nullptr) {
     combine(row, round.n, {{1, row}, {factor, increment}});
   } else {
@@ -26,33 +28,60 @@ Increments::Increments(const Hedges& hedges, const Level& noise, std::size_t wid
       width_(width),
       weights_(weights ? layout_.gammas : 0),
       rows_(layout_.mean(), width),
-      sizes_(layout_.measures + 2, width),
-      paths_(layout_.measures, width),
+      exposures_(problem_.equation.forward.intensity ? layout_.measures : 0, width),
+      sizes_(layout_.measures, width),
+      extras_(problem_.equation.forward.has_general_jumps() ? layout_.measures : 0, width),
+      paths_(layout_.measures + 1, width),
       waiting_(layout_.measures) {
+  std::size_t spare = 2;
   for (std::size_t j = 0; j < layout_.measures; ++j) {
     thins_ = thins_ || hedges.model->level.measures[j].truncation < noise.measures[j].truncation;
+    spare = std::max(spare, hedges.rules[j].vectors.size());
   }
+  spare_ = Rows(spare, width);
 }
 
+void Increments::attach(Ensemble& ensemble, std::size_t level, bool listens) {
+  stepper_ = &ensemble.stepper(level);
+  follower_.owner = this;
+  if (listens) ensemble.listen(*this);
+  if (exposures_.size() > 0) ensemble.stepper(level).followers.push_back(&follower_);
+}
+
+template <class Visit>
+void Increments::for_means(std::size_t measure, const Visit& visit) const {
+  if (problem_.jump[measure].empty()) return;  // no noise is drawn for it
+  const JumpRule& rule = hedges_.rules[measure];
+  for (std::size_t row = layout_.first_power(measure), l = 0; row < layout_.first_power(measure + 1); ++row)
+    visit(rows_[row], rule.means[l++]);
+  if (measure < weights_) visit(rows_[layout_.first_gamma() + measure], rule.rho_mean);
+}
+
+// The stepper's own sums run from the start of the paths.
 void Increments::begin(double step, std::size_t n) {
   open_ = true;
   step_ = step;
   n_ = n;
   large_.clear();
   fresh_.assign(problem_.dynamics.blocks.size(), true);
-  for (std::size_t j = 0; j < layout_.measures; ++j) {
-    if (problem_.jump[j].empty()) continue;  // no noise is drawn for it
-    const JumpRule& rule = hedges_.rules[j];
-    for (std::size_t l = 0; l < layout_.powers; ++l)
-      fill(rows_[layout_.first_power(j) + l], n, -step * rule.means[l]);
-    if (j < weights_) fill(rows_[layout_.first_gamma() + j], n, -step * rule.rho_mean);
+  const double known = exposures_.size() > 0 ? 0 : step;
+  for (std::size_t j = 0; j < layout_.measures; ++j)
+    for_means(j, [&](double* row, double mean) { fill(row, n, -known * mean); });
+  for (int j = 0; std::cmp_less(j, exposures_.size()); ++j) {
+    if (const double* clock = stepper_->integrated_intensity(j)) combine(exposures_[j], n, {{-1, clock}});
   }
+  for (int i = 0; std::cmp_less(i, layout_.shocks); ++i)
+    combine(rows_[layout_.first_shock() + i], n, {{-1, stepper_->shocks(i)}});
 }
 
 void Increments::on_jumps(std::size_t channel, const Jumps& jumps) {
+  if (exposures_.size() == 0) take(channel, jumps, thins_);
+}
+
+void Increments::take(std::size_t channel, const Jumps& jumps, bool thins) {
   if (!open_ || (layout_.powers == 0 && weights_ == 0)) return;
   const std::vector<int>& measures = problem_.dynamics.blocks[channel].measures;
-  if (measures.size() == 1 && !thins_ && jumps.count <= width_) {
+  if (measures.size() == 1 && !thins && jumps.count <= width_ && jumps.mark == nullptr) {
     const int j = measures[0];
     if (waiting_[j] + jumps.count > width_) add_waiting(j);
     std::copy_n(jumps.size, jumps.count, sizes_[j] + waiting_[j]);
@@ -60,12 +89,30 @@ void Increments::on_jumps(std::size_t channel, const Jumps& jumps) {
     waiting_[j] += jumps.count;
     return;
   }
+  const double* clock =
+      exposures_.size() > 0 && hedges_.model->scalar() ? stepper_->integrated_intensity(0) : nullptr;
   for (std::size_t i = 0; i < jumps.count; ++i) {
     const int j = measures[jumps.source[i]];
-    if (thins_ && jumps.level[i] > hedges_.model->level.measures[j].truncation) continue;
+    const int p = jumps.path[i];
+    if (thins && jumps.level[i] > hedges_.model->level.measures[j].truncation) continue;
     if (waiting_[j] == width_) add_waiting(j);
+    if (jumps.mark != nullptr)
+      extras_[j][waiting_[j]] = clock != nullptr ? exposures_[0][p] + clock[p] : jumps.mark[i];
     sizes_[j][waiting_[j]] = jumps.size[i];
-    paths_[j][waiting_[j]++] = jumps.path[i];
+    paths_[j][waiting_[j]++] = p;
+  }
+}
+
+void Increments::add_stand_ins(int measure, const double* const*& increment, const Round& round) {
+  const TruncatedMeasure& cut = hedges_.model->level.measures[measure];
+  const JumpRule& rule = hedges_.rules[measure];
+  const bool hedged = layout_.powers > 0 && layout_.shocks == 0;  // the shocks hold them too
+  double* const* rows = rows_.from(layout_.first_power(measure));
+  for (int column = 0; column < cut.stand_ins(); ++column, ++increment) {
+    for (std::size_t c = 0; hedged && c < rule.vectors.size(); ++c)
+      add_round(rows[c], cut.root[column][c], *increment, round);
+    if (hedged) add_round(rows[0], rule.small, *increment, round);
+    if (weights_ > 0) add_round(rows_[layout_.first_gamma() + measure], rule.small_rho, *increment, round);
   }
 }
 
@@ -81,13 +128,7 @@ void Increments::on_round(std::size_t channel, const Round& round) {
     }
   }
   fresh_[channel] = false;
-  for (const int j : block.measures) {
-    if (!hedges_.model->level.measures[j].gaussian) continue;
-    const JumpRule& rule = hedges_.rules[j];
-    if (layout_.powers > 0) add_round(rows_[layout_.first_power(j)], rule.small, *increment, round);
-    if (weights_ > 0) add_round(rows_[layout_.first_gamma() + j], rule.small_rho, *increment, round);
-    ++increment;
-  }
+  for (const int j : block.measures) add_stand_ins(j, increment, round);
   if (round.jumps.count > 0) on_jumps(channel, round.jumps);
 }
 
@@ -95,28 +136,39 @@ void Increments::add_waiting(std::size_t measure) {
   const std::size_t count = std::exchange(waiting_[measure], 0);
   const double* sizes = sizes_[measure];
   const int* paths = paths_[measure];
-  double* values = sizes_[layout_.measures];
-  const auto scatter = [&](double* row) {
-    for (std::size_t i = 0; i < count; ++i) row[paths[i]] += values[i];
-  };
+  if (!hedges_.rules[measure].vectors.empty()) return add_vectors(measure, count);
   if (weights_ > 0) {
-    evaluate_rho(*problem_.equation.rho[measure], sizes, values, count);
-    scatter(rows_[layout_.first_gamma() + measure]);
+    double* values = spare_[0];
+    double* row = rows_[layout_.first_gamma() + measure];
+    evaluate_rho(*problem_.weights[measure], sizes, values, count);
+    for (std::size_t i = 0; i < count; ++i) row[paths[i]] += values[i];
   }
   if (layout_.powers == 0) return;
   if (hedges_.model->scalar()) return sort_by_size(count);
   const double inverse = 1 / hedges_.rules[measure].scale;
   double* const* rows = rows_.from(layout_.first_power(measure));
   // A row that is not wanted goes to a spare one, which keeps this loop free of branches.
-  double* second = layout_.powers > 1 ? rows[1] : sizes_[layout_.measures];
-  double* third = layout_.powers > 2 ? rows[2] : sizes_[layout_.measures + 1];
+  double* first = rows[0];
+  double* second = layout_.powers > 1 ? rows[1] : spare_[0];
+  double* third = layout_.powers > 2 ? rows[2] : spare_[1];
   for (std::size_t i = 0; i < count; ++i) {
     const int p = paths[i];
     const double s = sizes[i] * inverse;
     const double v = s / (1 + std::abs(s));
-    rows[0][p] += s;
+    first[p] += s;
     second[p] += s * v;
     third[p] += s * v * v;
+  }
+}
+
+void Increments::add_vectors(std::size_t measure, std::size_t count) {
+  if (layout_.powers == 0) return;
+  const Function& sampler = *problem_.terms[measure].sampler;
+  const std::array<const double*, 2> inputs{sizes_[measure], extras_[measure]};
+  sampler.evaluate(inputs.data(), spare_.from(), count);
+  for (int c = 0; c < sampler.outputs(); ++c) {
+    double* row = rows_[layout_.first_power(measure) + c];
+    for (std::size_t i = 0; i < count; ++i) row[paths_[measure][i]] += spare_[c][i];
   }
 }
 
@@ -125,19 +177,20 @@ void Increments::sort_by_size(std::size_t count) {
   const SizeGrid& grid = hedges_.size_grid;
   const double threshold = grid.threshold;
   const double inverse = 1 / hedges_.rules[0].scale;
-  double* sizes = sizes_[0];
-  int* paths = paths_[0];
+  const double* sizes = sizes_[0];
+  const int* paths = paths_[0];
   double* sums = rows_[layout_.first_power(0)];
+  int* places = paths_[1];
   std::size_t large = 0;
   for (std::size_t i = 0; i < count; ++i) {
-    const double size = sizes[large] = sizes[i];
-    const int p = paths[large] = paths[i];
-    const auto small = static_cast<int>(std::abs(size) < threshold);
-    sums[p] += size * inverse * small;
+    const auto small = static_cast<int>(std::abs(sizes[i]) < threshold);
+    sums[paths[i]] += sizes[i] * inverse * small;
+    places[large] = static_cast<int>(i);
     large += 1 - small;
   }
-  for (std::size_t i = 0; i < large; ++i)
-    large_.push_back({paths[i], static_cast<float>(sizes[i]), grid.place(sizes[i])});
+  for (const int i : std::span(places, large))
+    large_.push_back(
+        {paths[i], exposures_.size() > 0 ? static_cast<float>(extras_[0][i]) : 0, grid.place(sizes[i])});
 }
 
 void Increments::absorb(const Increments& finer) {
@@ -146,7 +199,7 @@ void Increments::absorb(const Increments& finer) {
   const auto add = [&](std::size_t row) {
     combine(rows_[row], n_, {{kept, rows_[row]}, {1, finer.rows_[row]}});
   };
-  for (std::size_t row = 0; row < layout_.first_gamma(); ++row) add(row);
+  for (std::size_t row = 0; row < layout_.first_shock(); ++row) add(row);
   for (std::size_t j = 0; j < weights_; ++j) add(layout_.first_gamma() + j);
   large_.insert(large_.end(), finer.large_.begin(), finer.large_.end());
 }
@@ -155,6 +208,16 @@ void Increments::finish() {
   open_ = false;
   for (std::size_t j = 0; j < layout_.measures; ++j) {
     if (waiting_[j] > 0) add_waiting(j);
+  }
+  for (int j = 0; std::cmp_less(j, exposures_.size()); ++j) {
+    double* exposure = exposures_[j];
+    if (const double* clock = stepper_->integrated_intensity(j))
+      combine(exposure, n_, {{1, exposure}, {1, clock}});
+    for_means(j, [&](double* row, double mean) { combine(row, n_, {{1, row}, {-mean, exposure}}); });
+  }
+  for (int i = 0; std::cmp_less(i, layout_.shocks); ++i) {
+    double* row = rows_[layout_.first_shock() + i];
+    combine(row, n_, {{1, row}, {1, stepper_->shocks(i)}});
   }
 }
 

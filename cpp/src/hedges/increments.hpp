@@ -2,11 +2,10 @@
 #pragma once
 
 #include <cstddef>
-#include <span>
 #include <vector>
 
+#include "forward/ensemble.hpp"
 #include "hedges/hedges.hpp"
-#include "noise/noise.hpp"
 
 namespace levyfbsde::detail {
 
@@ -16,25 +15,43 @@ class Increments final : public Listener {
   /// `noise` is the level that the noise is drawn for. Without `weights`, the rows of Γ are left out.
   Increments(const Hedges& hedges, const Level& noise, std::size_t width, bool weights);
 
+  /// To one of the ensemble's levels. Unless it `listens`, it must `absorb`. It may not move after this.
+  void attach(Ensemble& ensemble, std::size_t level, bool listens);
   void begin(double step, std::size_t n);
   void on_jumps(std::size_t channel, const Jumps& jumps) override;
   void on_round(std::size_t channel, const Round& round) override;
-  /// In place of listening: adds a finished step of a finer grid, of the same layout and truncation.
+  /// Adds a finished step of a finer grid, of the same layout and truncation.
   void absorb(const Increments& finer);
   void finish();
 
-  const double* operator[](std::size_t row) const { return rows_[row]; }
-  [[nodiscard]] const double* const* rows() const { return rows_.from(); }
-  /// Of a scalar model, in the order of time on each path.
-  [[nodiscard]] std::span<const LargeJump> large() const { return large_; }
+  double* operator[](std::size_t row) const { return rows_[row]; }
+  [[nodiscard]] StepIncrements view() const {
+    return {rows_.from(), large_, exposures_.size() > 0 ? exposures_[0] : nullptr};
+  }
 
  private:
+  /// Under an intensity, it hears of the jumps that the level takes.
+  struct Follower final : Listener {
+    void on_jumps(std::size_t channel, const Jumps& jumps) override { owner->take(channel, jumps, false); }
+    void on_round(std::size_t /*channel*/, const Round& /*round*/) override {}
+
+    Increments* owner = nullptr;
+  };
+
+  /// For each row that counts a measure's jumps, calls back with the row and its mean for a unit of time.
+  template <class Visit>
+  void for_means(std::size_t measure, const Visit& visit) const;
+  void take(std::size_t channel, const Jumps& jumps, bool thins);
+  void add_stand_ins(int measure, const double* const*& increment, const Round& round);
   void add_waiting(std::size_t measure);
+  void add_vectors(std::size_t measure, std::size_t count);
   void sort_by_size(std::size_t count);
 
   const Hedges& hedges_;
   const IncrementLayout& layout_;
   const Problem& problem_;
+  const Stepper* stepper_ = nullptr;
+  Follower follower_;
   std::size_t width_;
   std::size_t weights_;  // the rows of Γ
   bool thins_ = false;
@@ -43,9 +60,12 @@ class Increments final : public Listener {
   std::size_t n_ = 0;
   std::vector<bool> fresh_;  // for each channel, whether no round has come yet
   Rows rows_;
+  Rows exposures_;  // under an intensity, ∫ λ dt for each measure
   // Jumps wait until there are enough of them to evaluate ρ at speed.
   Rows sizes_;
+  Rows extras_;  // the mark of a vector size, or a scalar model's exposure up to the jump
   BasicRows<int> paths_;
+  Rows spare_;
   std::vector<std::size_t> waiting_;
   std::vector<LargeJump> large_;
 };

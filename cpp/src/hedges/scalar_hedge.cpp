@@ -9,7 +9,7 @@
 namespace levyfbsde::detail {
 namespace {
 
-/// The rows of the scratch. Those from the second to `kRate` are the table's functions.
+/// The rows of the scratch. Those from the second to `kRateOfSmall` are the table's functions.
 enum ScalarRow : std::uint8_t {
   kState,
   kOfBrownian,
@@ -18,7 +18,9 @@ enum ScalarRow : std::uint8_t {
   kOfSmallSquare,
   kOfProduct,
   kRate,
-  kJumpCount,
+  kRateOfBrownian,
+  kRateOfSmall,
+  kPassed,  // the number of jumps, or the exposure up to the last
   kRateSum
 };
 
@@ -37,134 +39,213 @@ void differentiate(const std::vector<double>& x, const double* values, const dou
 
 }  // namespace
 
-std::vector<double> ScalarHedge::tabulate_jumps(const SizeGrid& grid, const double* const* landed,
-                                                const double* value, const std::vector<double>& x,
-                                                double step) {
-  const std::size_t n = x.size();
+void ScalarHedge::generator(const SizeGrid& grid, const double* x, const Rows& moves, const double* values,
+                            double* out) const {
+  Table table = table_;
+  table.set(&values, 1, 0);
+  const Rows rows(1, nodes_);
+  fill(out, nodes_, 0);
+  for (std::size_t q = 0; q < sizes_; ++q) {
+    combine(rows[0], nodes_, {{1, x}, {1, moves[q]}});
+    table.look_up(rows[0], rows.from(), nodes_);
+    combine(out, nodes_, {{1, out}, {grid.masses[q], rows[0]}, {-grid.masses[q], values}});
+  }
+}
+
+/// `times` is the step times the intensity.
+void ScalarHedge::tabulate_jumps(const SizeGrid& grid, const Evaluator& evaluator, const Rows& moves,
+                                 const double* times) {
+  const std::size_t n = nodes_;
+  const double* x = evaluator.inputs()[1];
   const Rows changes(sizes_ + 2, n);
   double* rate = changes[sizes_];
   double* later = changes[sizes_ + 1];
   std::vector<Term> terms;
   for (std::size_t q = 0; q < sizes_; ++q) {
-    combine(changes[q], n, {{1, landed[q]}, {-1, value}});
+    combine(changes[q], n, {{1, evaluator.landed(0)[q]}, {-1, evaluator.at_rest(0)}});
     terms.push_back({grid.masses[q], changes[q]});
   }
   // The fitted mean has the whole step's jumps ahead of it, and a jump only half of them.
   combine(rate, n, terms);
+  combine(rate, n, {{0.5, rate, times}});
   Table rates = table_;
   rates.set(&rate, 1, 0);
   for (std::size_t q = 0; q < sizes_; ++q) {
-    for (std::size_t i = 0; i < n; ++i) later[i] = x[i] + (loadings_[i] * grid.sizes[q]);
+    combine(later, n, {{1, x}, {1, moves[q]}});
     rates.look_up(later, &later, n);
-    combine(changes[q], n, {{1, changes[q]}, {-step / 2, later}, {step / 2, rate}});
+    for (std::size_t i = 0; inside_.bounded() && i < n; ++i)
+      later[i] *= inside_.holds(x[i] + moves[q][i]) ? 1 : 0;
+    combine(changes[q], n, {{1, changes[q]}, {-1, later}, {1, rate}});
   }
-  changes_.resize(n * sizes_);
-  std::vector<double> result(n);
+  effects_.resize(n * sizes_);
+  rates_.resize(n);
   for (std::size_t q = 0; q < sizes_; ++q) {
-    const bool inner = q > 0 && q + 1 < sizes_ && grid.masses[q - 1] > 0 && grid.masses[q + 1] > 0;
+    const bool inner =
+        q > 0 && q + 1 < sizes_ && grid.dense && grid.masses[q - 1] > 0 && grid.masses[q + 1] > 0;
     const auto [left, own, right] =
         inner ? centring(grid.sizes[q] - grid.sizes[q - 1], grid.sizes[q + 1] - grid.sizes[q])
               : std::array{0.0, 1.0, 0.0};
     combine(later, n,
             {{left, changes[inner ? q - 1 : q]}, {own, changes[q]}, {right, changes[inner ? q + 1 : q]}});
     for (std::size_t i = 0; i < n; ++i) {
-      const auto change = static_cast<float>(later[i]);
-      result[i] += grid.masses[q] * (changes_[(i * sizes_) + q] = std::isfinite(change) ? change : 0);
+      Effect& effect =
+          effects_[(i * sizes_) + q] = {static_cast<float>(later[i]), static_cast<float>(moves[q][i])};
+      if (!std::isfinite(effect.change + effect.move)) effect = {0, 0};
+      rates_[i] += grid.masses[q] * effect.change;
     }
   }
-  return result;
+}
+
+void ScalarHedge::find_inside(const Model& model, Evaluator& evaluator, const std::vector<double>& x) {
+  if (!model.problem->dynamics.watched()) return;
+  const double margin = 0.01 * (x.back() - x.front());
+  const Interval bounds = model.problem->dynamics.bounds[0];
+  const Rows rows(2, 2);
+  fill(rows[0], 2, evaluator.inputs()[0][0]);
+  rows[1][0] = bounds.clamp(x.front() - margin);
+  rows[1][1] = bounds.clamp(x.back() + margin);
+  for (const int p : evaluator.outside.find(rows.from(), 2))
+    (p == 0 ? inside_.lower : inside_.upper) = p == 0 ? x.front() : x.back();
 }
 
 ScalarHedge::ScalarHedge(const Model& model, std::size_t k, const std::vector<JumpRule>& rules,
                          const SizeGrid& grid, Table table, Evaluator& evaluator)
-    : table_(std::move(table)) {
-  enum Row : std::uint8_t { kValue = kJumpCount, kSlope, kBend, kWidth, kA, kH, kAlong, kRows };
+    : table_(std::move(table)), shocked_(model.level.shocks) {
+  enum Row : std::uint8_t { kValue = kPassed, kSlope, kBend, kWidth, kA, kH, kAlong, kTimes, kRows };
   const Problem& problem = *model.problem;
   const std::vector<double> x = table_.nodes(problem.dynamics.bounds[0]);
-  const std::size_t n = x.size();
+  const std::size_t n = nodes_ = x.size();
   const double step = model.step(std::min(k, model.steps() - 1));
   const Rows rows(kRows, n);
   std::ranges::copy(x, rows[kState]);
   evaluator.visit(k, rows.from(kState), n);
   evaluator.load_coefficients(false);
   std::copy_n(evaluator.differentiate(Slice::kMean, rows[kValue])[0], n, rows[kSlope]);
-  fill(rows[kAlong], n, 1);
+  fill(rows[kTimes], n, 1);
   if (!problem.diffusion[0].empty())
-    combine(rows[kA], n, {evaluator.times(problem.diffusion[0][0], rows[kAlong])});
+    combine(rows[kA], n, {evaluator.times(problem.diffusion[0][0], rows[kTimes])});
   combine(rows[kWidth], n, {{std::sqrt(step / 2), rows[kA]}});
-  const bool jumps = !rules.empty() && !problem.jump[0].empty();
-  if (jumps) {
-    sizes_ = grid.sizes.size();
-    small_variance_ = grid.small_variance / (rules[0].scale * rules[0].scale);
-    combine(rows[kH], n, {evaluator.times(problem.jump[0][0], rows[kAlong])});
-    for (std::size_t i = 0; i < n; ++i) loadings_.push_back(std::isfinite(rows[kH][i]) ? rows[kH][i] : 0);
-    for (std::size_t i = 0; i < n; ++i)
-      rows[kWidth][i] = std::hypot(rows[kWidth][i], loadings_[i] * std::sqrt(grid.small_variance * step / 2));
-    combine(rows[kH], n, {{rules[0].scale, rows[kH]}});
+  sizes_ = rules.empty() || problem.jump[0].empty() ? 0 : grid.sizes.size();
+  const Rows moves(sizes_, n);
+  if (sizes_ > 0) {
+    const JumpRule& rule = rules[0];
+    small_variance_ = grid.small_variance / (rule.scale * rule.scale);
+    stand_in_variance_ = rule.small * rule.small;
+    for (std::size_t q = 0; q < sizes_; ++q) evaluator.find_moves(0, rule, q, moves.from(q));
+    // A jump map need not vanish at 0 if the measure is finite.
+    const JumpRule twice(2 * grid.sizes[grid.least]);
+    evaluator.find_moves(0, twice, 0, rows.from(kH));
+    const double per_size = rule.scale / grid.sizes[grid.least];
+    combine(rows[kH], n, {{per_size, rows[kH]}, {-per_size, moves[grid.least]}});
+    const double small = std::sqrt((small_variance_ + stand_in_variance_) * step / 2);
+    for (std::size_t i = 0; i < n; ++i) rows[kWidth][i] = std::hypot(rows[kWidth][i], small * rows[kH][i]);
+    if (const FunctionPtr& intensity = problem.equation.forward.intensity)
+      intensity->evaluate(evaluator.inputs(), rows.from(kTimes), n);
+    combine(rows[kTimes], n, {{step, rows[kTimes]}});
+    find_inside(model, evaluator, x);
     evaluator.land(Slice::kMean, rows[kValue], rules);
-    rates_ = tabulate_jumps(grid, evaluator.landed(0), evaluator.at_rest(0), x, step);
+    tabulate_jumps(grid, evaluator, moves, rows[kTimes]);
     std::ranges::copy(rates_, rows[kRate]);
     // After the large jumps none of them is ahead.
-    differentiate(x, rows[kRate], rows[kWidth], rows[kAlong]);
-    combine(rows[kSlope], n, {{1, rows[kSlope]}, {-step, rows[kAlong]}});
+    combine(rows[kBend], n, {{1, rows[kRate], rows[kTimes]}});
+    differentiate(x, rows[kBend], rows[kWidth], rows[kAlong]);
+    combine(rows[kSlope], n, {{1, rows[kSlope]}, {-1, rows[kAlong]}});
   }
-  combine(rows[kOfBrownian], n, {{1, rows[kA], rows[kSlope]}});
-  combine(rows[kOfSmall], n, {{1, rows[kH], rows[kSlope]}});
   differentiate(x, rows[kSlope], rows[kWidth], rows[kBend]);
-  for (const auto& [loading, first, second] :
-       {std::array{+kA, +kOfBrownian, +kOfBrownianSquare}, {+kH, +kOfSmall, +kOfSmallSquare}}) {
+  const bool varies = sizes_ > 0 && problem.equation.forward.intensity;
+  for (const auto& [loading, first, second, rate] :
+       {std::array{+kA, +kOfBrownian, +kOfBrownianSquare, +kRateOfBrownian},
+        {+kH, +kOfSmall, +kOfSmallSquare, +kRateOfSmall}}) {
+    combine(rows[first], n, {{1, rows[kSlope], shocked_ ? nullptr : rows[loading]}});
     // At order 2 the loading moves with the state during the step, which gives Milstein's terms.
-    if (model.level.order == 2) {
+    if (model.level.order == 2 && !shocked_) {
       differentiate(x, rows[first], rows[kWidth], rows[kAlong]);
     } else {
       combine(rows[kAlong], n, {{1, rows[loading], rows[kBend]}});
     }
     combine(rows[second], n, {{0.5, rows[loading], rows[kAlong]}});
     combine(rows[kOfProduct], n, {{1, rows[kOfProduct]}, {0.5, rows[kA + kH - loading], rows[kAlong]}});
+    if (!varies) continue;
+    // The noise moves the intensity, and with it ξ. So what the jumps do to its hedge is compensated too.
+    generator(grid, rows[kState], moves, rows[first], rows[rate]);
+    combine(rows[first], n, {{1, rows[first]}, {1, rows[rate], rows[kTimes]}});
   }
-  table_.set(rows.from(kOfBrownian), jumps ? kRate : kOfBrownianSquare, kOfProduct);
+  table_.set(rows.from(kOfBrownian), varies ? kRateOfSmall : (sizes_ > 0 ? kRate : kOfBrownianSquare),
+             kOfProduct);
 }
 
-void ScalarHedge::evaluate(const double* const* increments, std::span<const LargeJump> jumps, double step,
-                           const Rows& scratch, double* out, std::size_t n) const {
+void ScalarHedge::take_jumps(const StepIncrements& increments, const Rows& scratch, double* out) const {
   double* state = scratch[kState];
-  double* counts = scratch[kJumpCount];
+  double* passed = scratch[kPassed];
   double* rate_sums = scratch[kRateSum];
-  fill(out, n, 0);
-  for (const auto& [p, size, place] : jumps) {
+  const bool timed = increments.exposure != nullptr;
+  for (const auto& [p, exposure, place] : increments.large) {
+    const double wait = timed ? exposure - passed[p] : 1;
+    passed[p] += wait;
+    if (!inside_.holds(state[p])) continue;
     const auto [i, share] = table_.place(state[p]);
-    const float* near = changes_.data() + (i * sizes_) + place.node;
-    const float* far = near + sizes_;
-    const float here = near[0] + (place.share * (near[1] - near[0]));
-    const float there = far[0] + (place.share * (far[1] - far[0]));
-    out[p] += here + (share * (there - here));
-    rate_sums[p] += rates_[i] + (share * (rates_[i + 1] - rates_[i]));
-    counts[p] += 1;
-    state[p] += size * (loadings_[i] + (share * (loadings_[i + 1] - loadings_[i])));
+    const Effect* near = effects_.data() + (i * sizes_) + place.node;
+    const Effect* far = near + sizes_;
+    const auto between = [&, share = share, along = place.share](float Effect::* part) {
+      const float here = near[0].*part + (along * (near[1].*part - near[0].*part));
+      const float there = far[0].*part + (along * (far[1].*part - far[0].*part));
+      return here + (share * (there - here));
+    };
+    out[p] += between(&Effect::change);
+    state[p] += between(&Effect::move);
+    rate_sums[p] += wait * (rates_[i] + (share * (rates_[i + 1] - rates_[i])));
   }
-  table_.look_up(state, scratch.from(kOfBrownian), n);
-  double* first = scratch[kOfBrownian];
-  const double* square = scratch[kOfBrownianSquare];
-  if (sizes_ == 0) {
-    combine(first, n, {{1, first}, {1, square, increments[0]}});
-    combine(out, n, {{1, first, increments[0]}, {-step, square}});
+}
+
+/// Turns the rate at the last ξ into the step's compensator. A ξ that has left the domain has no more hedges.
+void ScalarHedge::compensate(const StepIncrements& increments, double step, const Rows& scratch,
+                             std::size_t n) const {
+  double* rate = scratch[kRate];
+  double* passed = scratch[kPassed];
+  double* rate_sums = scratch[kRateSum];
+  for (std::size_t p = 0; inside_.bounded() && p < n; ++p) {
+    if (inside_.holds(scratch[kState][p])) continue;
+    for (std::size_t row = kOfBrownian; row <= kRateOfSmall; ++row) scratch[row][p] = 0;
+  }
+  if (const double* exposure = increments.exposure) {
+    combine(rate, n,
+            {{1, rate, exposure},
+             {-1, rate, passed},
+             {1, rate_sums},
+             {small_variance_, scratch[kOfSmallSquare], exposure},
+             {step * stand_in_variance_, scratch[kOfSmallSquare]}});
+    fill(passed, n, 0);
+    fill(rate_sums, n, 0);
+    for (const auto& [first, own] : {std::pair(kOfBrownian, kRateOfBrownian), {kOfSmall, kRateOfSmall}})
+      combine(scratch[first], n, {{1, scratch[first]}, {-1, scratch[own], exposure}});
     return;
   }
-  double* rate = scratch[kRate];
-  for (const LargeJump& jump : jumps) {
+  for (const LargeJump& jump : increments.large) {
     const int p = jump.path;
-    rate[p] = (rate[p] + std::exchange(rate_sums[p], 0)) / (1 + std::exchange(counts[p], 0));
+    rate[p] = (rate[p] + std::exchange(rate_sums[p], 0)) / (1 + std::exchange(passed[p], 0));
   }
+  combine(rate, n, {{step, rate}, {step * (small_variance_ + stand_in_variance_), scratch[kOfSmallSquare]}});
+}
+
+void ScalarHedge::evaluate(const StepIncrements& increments, double step, const Rows& scratch, double* out,
+                           std::size_t n) const {
+  const double* brownian = increments.rows[0];
+  double* first = scratch[kOfBrownian];
+  double* square = scratch[kOfBrownianSquare];
+  fill(out, n, 0);
+  take_jumps(increments, scratch, out);
+  table_.look_up(scratch[kState], scratch.from(kOfBrownian), n);
+  if (sizes_ == 0) {
+    combine(out, n, {{1, brownian, brownian}}, -step);
+    combine(out, n, {{1, out, square}, {1, first, increments.rows[shocked_ ? 1 : 0]}});
+    return;
+  }
+  compensate(increments, step, scratch, n);
+  const double* sum = increments.rows[1];
   double* small = scratch[kOfSmall];
-  combine(first, n, {{1, first}, {1, square, increments[0]}, {1, scratch[kOfProduct], increments[1]}});
-  combine(small, n, {{1, small}, {1, scratch[kOfSmallSquare], increments[1]}});
-  combine(out, n,
-          {{1, out},
-           {1, first, increments[0]},
-           {1, small, increments[1]},
-           {-step, square},
-           {-step * small_variance_, scratch[kOfSmallSquare]},
-           {-step, rate}});
+  combine(first, n, {{1, first}, {1, square, brownian}, {1, scratch[kOfProduct], sum}});
+  combine(small, n, {{1, small}, {1, scratch[kOfSmallSquare], sum}});
+  combine(out, n, {{1, out}, {1, first, brownian}, {1, small, sum}, {-step, square}, {-1, scratch[kRate]}});
 }
 
 }  // namespace levyfbsde::detail

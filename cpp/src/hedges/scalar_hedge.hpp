@@ -13,40 +13,61 @@ namespace levyfbsde::detail {
 
 struct LargeJump {
   int path;
-  float size;
-  Between place;  // in the SizeGrid
+  float exposure;  // under an intensity, ∫ λ dt from the start of the step
+  Between place;   // in the SizeGrid
+};
+
+/// What the noise of a step comes to.
+struct StepIncrements {
+  const double* const* rows;           // as an IncrementLayout orders them
+  std::span<const LargeJump> large{};  // of a scalar model, in the order of time on each path
+  const double* exposure = nullptr;    // its ∫ λ dt, under an intensity
 };
 
 /// A stand-in ξ for the state takes the step's large jumps in turn. Each is hedged by the change D(ξ, e) of
-/// the fitted mean, less the compensator ∫ D(ξ, e) ν(de) for an equal share of the step at every ξ: given
-/// their number, that is how long the waits between them are on average. The Brownian increment and the sum
-/// of the small jumps are then hedged to second order at the last ξ.
+/// the fitted mean, less the compensator ∫ D(ξ, e) ν(de) for the time spent at each ξ. At a fixed rate that
+/// is replaced by its mean given the number of jumps, an equal share of the step. The Brownian increment and
+/// the sum of the small jumps are then hedged to second order at the last ξ.
 ///
-/// The mean is 0 whatever the tables hold, and what is left of a smooth y falls like the step.
+/// At a fixed rate the mean is 0 whatever the tables hold. Under an intensity it is of the third order in the
+/// step. What is left of a smooth y falls like the step.
 class ScalarHedge {
  public:
-  static constexpr std::size_t kScratchRows = 9;
+  static constexpr std::size_t kScratchRows = 11;
 
   /// From slice k, on the nodes of `table`, which the evaluator has room for. `rules` has at most one.
   ScalarHedge(const Model& model, std::size_t k, const std::vector<JumpRule>& rules, const SizeGrid& grid,
               Table table, Evaluator& evaluator);
 
-  /// The first row of `scratch` holds x, and the last two hold zeros, as they will again. `increments` are
-  /// ΔB, and then the small jumps' compensated sum over the rule's scale.
-  void evaluate(const double* const* increments, std::span<const LargeJump> jumps, double step,
-                const Rows& scratch, double* out, std::size_t n) const;
+  /// The first row of `scratch` holds x, and the last two hold zeros, as they will again.
+  void evaluate(const StepIncrements& increments, double step, const Rows& scratch, double* out,
+                std::size_t n) const;
 
  private:
-  /// Sets the jumps' tables, and returns the compensator at the nodes.
-  std::vector<double> tabulate_jumps(const SizeGrid& grid, const double* const* landed, const double* value,
-                                     const std::vector<double>& x, double step);
+  /// What a jump does to the fitted mean, and to the state.
+  struct Effect {
+    float change;
+    float move;
+  };
+
+  /// `moves` has a row for each size. Sets `out` to ∫ of the changes of `values` at the large jumps.
+  void generator(const SizeGrid& grid, const double* x, const Rows& moves, const double* values,
+                 double* out) const;
+  void tabulate_jumps(const SizeGrid& grid, const Evaluator& evaluator, const Rows& moves,
+                      const double* times);
+  void find_inside(const Model& model, Evaluator& evaluator, const std::vector<double>& x);
+  void take_jumps(const StepIncrements& increments, const Rows& scratch, double* out) const;
+  void compensate(const StepIncrements& increments, double step, const Rows& scratch, std::size_t n) const;
 
   Table table_;
+  std::size_t nodes_;
   std::size_t sizes_ = 0;
-  double small_variance_ = 0;   // in the rule's scale
-  std::vector<float> changes_;  // by node, and then size
-  std::vector<double> rates_;   // the compensator
-  std::vector<double> loadings_;
+  bool shocked_;               // whether the stepper's shock takes the place of a ΔB
+  Interval inside_;            // a watched domain, as far as it is near the nodes
+  double small_variance_ = 0;  // in the rule's scale
+  double stand_in_variance_ = 0;
+  std::vector<Effect> effects_;  // by node, and then size
+  std::vector<double> rates_;    // the compensator
 };
 
 }  // namespace levyfbsde::detail

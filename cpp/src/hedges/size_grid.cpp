@@ -139,18 +139,21 @@ SizeGrid::SizeGrid(const TruncatedMeasure& measure, const Function* rho, double 
   threshold = choose_threshold(all, rule.variance, horizon);
   sizes = choose_sizes(all, threshold, rule.variance, rule.scale);
   // D / e loses its digits as e goes to 0.
-  const double least = 1e-4 * rule.scale * (all.empty() || all.back().size > 0 ? 1 : -1);
-  std::erase_if(sizes, [&](double size) { return std::abs(size) < 2 * std::abs(least); });
-  if (sizes.empty()) sizes.push_back(rule.scale * (least > 0 ? 1 : -1));
-  sizes.push_back(least);
+  const double tiny = 1e-4 * rule.scale * (all.empty() || all.back().size > 0 ? 1 : -1);
+  std::erase_if(sizes, [&](double size) { return std::abs(size) < 2 * std::abs(tiny); });
+  if (sizes.empty()) sizes.push_back(rule.scale * (tiny > 0 ? 1 : -1));
+  sizes.push_back(tiny);
   std::ranges::sort(sizes);
   const auto same = [](double a, double b) { return b - a <= 1e-6 * std::abs(b); };
   sizes.erase(std::ranges::unique(sizes, same).begin(), sizes.end());
 
+  least = std::ranges::find(sizes, tiny) - sizes.begin();
+  dense = all.size() > kSizeNodes;
+
   const Sawtooth sawtooth(*this);
   masses.resize(sizes.size());
   double small_mean = series.compensator();
-  small_variance = measure.gaussian ? measure.discarded : 0;
+
   for (const Mass& mass : masses_of(series.quadrature(Part::kept, &sawtooth))) {
     if (std::abs(mass.size) < threshold) {
       small_variance += mass.variance();
@@ -164,10 +167,10 @@ SizeGrid::SizeGrid(const TruncatedMeasure& measure, const Function* rho, double 
   rule.means = {small_mean / rule.scale};
   rule.sizes = sizes;
   rule.hedges.clear();
+  rule.gamma.clear();
   if (rho == nullptr) return;
   rule.gamma = gamma_weights(*this, series, *rho);
-  rule.gamma[std::ranges::find(sizes, least) - sizes.begin()] +=
-      rule.small_rho * rule.small * rule.scale / least;
+  rule.gamma[least] += rule.small_rho * rule.small * rule.scale / tiny;
 }
 
 Between SizeGrid::place(double size) const {

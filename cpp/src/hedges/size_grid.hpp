@@ -22,7 +22,9 @@ struct SizeGrid {
   double threshold = std::numeric_limits<double>::infinity();  // the least size of a large jump
   std::vector<double> sizes;                                   // rising, with one next to 0
   std::vector<double> masses;
-  double small_variance = 0;  // for a unit of time, with that of any Gaussian stand-in
+  std::size_t least = 0;      // the place of that one
+  bool dense = false;         // whether sizes fall between the nodes
+  double small_variance = 0;  // for a unit of time
 };
 
 }  // namespace levyfbsde::detail

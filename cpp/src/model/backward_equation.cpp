@@ -64,9 +64,6 @@ void BackwardEquation::validate() const {
             " lacks; use CGMY in place of Stable, or sizes with lighter "
             "tails, or take the mean of a bounded function with expectation");
   }
-  require(!forward.domain && forward.events.empty() && !forward.has_general_jumps() && integrand.empty(),
-          "solve does not take domain, events, intensity, integrand, vector sizes or a jump of (t, x, e); "
-          "use expectation");
 }
 
 }  // namespace levyfbsde::detail

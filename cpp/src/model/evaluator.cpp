@@ -6,7 +6,6 @@
 
 #include "functions/checked.hpp"
 #include "kernels/row_math.hpp"
-#include "runtime/parallel.hpp"
 
 namespace levyfbsde::detail {
 
@@ -20,6 +19,7 @@ void evaluate_obstacle(const Problem& problem, const double* const* inputs, doub
 
 Evaluator::Evaluator(const Model& model, std::size_t width)
     : workspace(width),
+      outside(*model.problem, width),
       model_(model),
       problem_(*model.problem),
       width_(width),
@@ -64,7 +64,32 @@ void Evaluator::solution(double* out) {
   for (std::size_t p = 0; p < n_; ++p) out[p] = std::max(out[p], reward[p]);
 }
 
+void Evaluator::solution_before(std::size_t k, const double* const* x, std::size_t n, double* out) {
+  if (!problem_.interrupted()) {
+    visit(k, x, n);
+    return solution(out);
+  }
+  const int d = problem_.dimension();
+  const Rows rows(2 + (2 * d), n);  // t, x, and spare ones
+  double* reward = rows[rows.size() - 1];
+  fill(rows[0], n, model_.level.grid[k]);
+  for (int i = 0; i < d; ++i) std::copy_n(x[i], n, rows[1 + i]);
+  if (model_.exercise_before[k]) evaluate_obstacle(problem_, rows.from(), reward, n);
+  apply_events(model_.due(k), problem_.dynamics.bounds, rows.from(), rows.from(1 + d), n);
+  // The functions are read at x0 in place of a point outside, where they need not be defined.
+  const std::span<const int> places = model_.looks(k) ? outside.find(rows.from(), n) : std::span<const int>();
+  const double* values = places.empty() ? nullptr : outside.boundary(rows.from(), places);
+  for (const int p : places) {
+    for (int i = 0; i < d; ++i) rows[1 + i][p] = problem_.equation.forward.x0[i];
+  }
+  visit(k, rows.from(1), n);
+  solution(out);
+  for (const int p : places) out[p] = *values++;
+  for (std::size_t p = 0; model_.exercise_before[k] && p < n; ++p) out[p] = std::max(out[p], reward[p]);
+}
+
 void Evaluator::load_coefficients(bool strict) {
+  strict_ = strict;
   if (sources_.size() < problem_.sources) sources_ = Rows(problem_.sources, width_);
   double* const* sources = sources_.from();
   const auto computed = [](const Entry& entry) { return entry.source >= 0; };
@@ -84,7 +109,7 @@ void Evaluator::load_coefficients(bool strict) {
   }
 }
 
-const double* const* Evaluator::differentiate(std::size_t function, double* value) {
+double* const* Evaluator::differentiate(std::size_t function, double* value) {
   const Features& features = *used_;
   if (gradients_.size() == 0)
     gradients_ = Rows(features.count() + (features.plain ? 0 : problem_.dimension()), width_);
@@ -96,7 +121,7 @@ const double* const* Evaluator::differentiate(std::size_t function, double* valu
     arguments_.insert(arguments_.end(), gradients_.from(), gradient);
     features.gradient->evaluate(arguments_.data(), gradient, n_);
   }
-  return gradient;
+  return gradient_ = gradient;
 }
 
 void Evaluator::diffuse(std::size_t function, double* value, double* const* z) {
@@ -105,74 +130,6 @@ void Evaluator::diffuse(std::size_t function, double* value, double* const* z) {
     terms_.clear();
     for (const Loading& loading : loadings) terms_.push_back(times(loading, gradient[loading.component]));
     combine(*z++, n_, terms_);
-  }
-}
-
-/// Sets the last rows of `amounts_` to the features that each measure's jump of size q changes.
-void Evaluator::move_features(const std::vector<JumpRule>& rules, std::size_t q) {
-  double* const* row = amounts_.from();
-  arguments_ = inputs_;
-  for (std::size_t j = 0; j < rules.size(); ++j) {
-    for (const Loading& loading : problem_.jump[j]) {
-      const double amount = rules[j].sizes[q] * loading.value;
-      if (loading.source < 0) {
-        fill(*row, n_, amount);
-      } else {
-        combine(*row, n_, {{amount, sources_[loading.source]}});
-      }
-      arguments_.push_back(*row++);
-    }
-  }
-  const Function& moved = *used_->jumped.function;
-  moved.evaluate(arguments_.data(), amounts_.from(amounts_.size() - moved.outputs()), n_);
-}
-
-void Evaluator::land(std::size_t function, const double* value, const std::vector<JumpRule>& rules) {
-  const std::size_t nodes = nodes_ = rules[0].sizes.size();
-  const auto& [moved, changed] = used_->jumped;
-  if (const std::size_t rows = moved->inputs() - inputs_.size() + moved->outputs(); amounts_.size() < rows)
-    amounts_ = Rows(rows, width_);
-  if (jumped_.size() < (1 + nodes) * rules.size()) jumped_ = Rows((1 + nodes) * rules.size(), width_);
-  const Space& space = *model_.slices[k_].space;
-  const Coefficients& coefficients = model_.slices[k_].functions[function];
-  at_rest_.assign(rules.size(), value);
-  for (std::size_t q = 0; q < nodes; ++q) {
-    move_features(rules, q);
-    double* const* row = amounts_.from(amounts_.size() - moved->outputs());
-    arguments_ = features_;
-    for (std::size_t j = 0; j < rules.size(); ++j) {
-      checkpoint();
-      double* const* own = jumped_.from(j * (1 + nodes));
-      double* out = own[1 + q];
-      for (const int f : changed[j]) arguments_[f] = *row++;
-      const bool part = space.evaluate_part(coefficients, arguments_.data(), changed[j], out, n_, workspace);
-      for (const int f : changed[j]) arguments_[f] = features_[f];
-      if (part && q == 0) {
-        space.evaluate_part(coefficients, features(), changed[j], own[0], n_, workspace);
-        at_rest_[j] = own[0];
-      }
-      // A node can lie where no path goes and a feature is not defined.
-      for (std::size_t p = first_not_finite(out, n_); p < n_; ++p)
-        out[p] = std::isfinite(out[p]) ? out[p] : at_rest_[j][p];
-    }
-  }
-}
-
-void Evaluator::jump(std::size_t function, const double* value, const std::vector<JumpRule>& rules,
-                     double* const* hedges, double* const* gamma) {
-  if (rules.empty()) return;
-  land(function, value, rules);
-  for (std::size_t j = 0; j < rules.size(); ++j) {
-    const auto integrate = [&](const std::vector<double>& weights, double* out) {
-      terms_.assign(1, {0, at_rest_[j]});
-      for (std::size_t q = 0; q < nodes_; ++q) {
-        terms_.push_back({weights[q], landed(j)[q]});
-        terms_[0].k -= weights[q];
-      }
-      combine(out, n_, terms_);
-    };
-    for (const std::vector<double>& weights : rules[j].hedges) integrate(weights, *hedges++);
-    if (gamma != nullptr) integrate(rules[j].gamma, gamma[j]);
   }
 }
 

@@ -1,17 +1,26 @@
 // Y, Z and Γ from the fitted functions, on a tile of points.
 #pragma once
 
+#include <algorithm>
 #include <cstddef>
 #include <vector>
 
 #include "kernels/arithmetic.hpp"
 #include "model/jump_rule.hpp"
 #include "model/model.hpp"
+#include "model/outside.hpp"
 
 namespace levyfbsde::detail {
 
 /// Evaluates the obstacle, and reports a value that is neither finite nor -infinity.
 void evaluate_obstacle(const Problem& problem, const double* const* inputs, double* out, std::size_t n);
+
+/// Rows for each measure in turn. Those that are null are not wanted.
+struct JumpOutputs {
+  double* const* hedges = nullptr;
+  double* const* gamma = nullptr;
+  double* const* slopes = nullptr;  // the projection on e of an integrand's derivative in the change
+};
 
 /// Evaluates a model's functions, and what follows from them, on up to `width` points at one grid time.
 class Evaluator {
@@ -32,11 +41,14 @@ class Evaluator {
   void terminal(double* out);
   /// Y itself: the terminal condition, or the greater of going on and stopping.
   void solution(double* out);
+  /// Y just before grid time k, where events and the domain may yet act on x. It spoils the visit.
+  void solution_before(std::size_t k, const double* const* x, std::size_t n, double* out);
 
   /// Evaluates a and h for the calls below. With `strict`, a value that is not finite is reported.
   void load_coefficients(bool strict);
   /// Sets the function, and returns its gradient in x.
-  const double* const* differentiate(std::size_t function, double* value);
+  double* const* differentiate(std::size_t function, double* value);
+  void copy_gradient(std::size_t component, double* out) const { std::copy_n(gradient_[component], n_, out); }
   /// The function, and its gradient times a.
   void diffuse(std::size_t function, double* value, double* const* z);
   /// From the function's `value`, finds it after a jump of each measure by each of its rule's sizes.
@@ -46,18 +58,27 @@ class Evaluator {
     return jumped_.from((measure * (1 + nodes_)) + 1);
   }
   [[nodiscard]] const double* at_rest(std::size_t measure) const { return at_rest_[measure]; }
-  /// From the function's `value`: for each measure its rule's hedges, and unless `gamma` is null Γ.
+  /// From the function's `value`, and for the hedges against vector sizes from its last gradient.
   void jump(std::size_t function, const double* value, const std::vector<JumpRule>& rules,
-            double* const* hedges, double* const* gamma);
+            const JumpOutputs& out);
+  /// Sets a row for each component that a measure moves, to its change at a rule's node q.
+  void find_moves(std::size_t measure, const JumpRule& rule, std::size_t q, double* const* moves);
   /// The term that multiplies a row by an entry of a or h.
   [[nodiscard]] Term times(const Loading& loading, const double* row, double factor = 1) const {
     return {factor * loading.value, row, loading.source < 0 ? nullptr : sources_[loading.source]};
   }
 
   Workspace workspace;
+  Outside outside;
 
  private:
+  /// Zeros, beyond the rule's nodes.
+  void append_size(const JumpRule& rule, std::size_t q, std::vector<const double*>& arguments);
   void move_features(const std::vector<JumpRule>& rules, std::size_t q);
+  void leave_domain(std::size_t measure, const double* const* moves, const double* value, const double* rest,
+                    double* out);
+  void apply_integrand(std::size_t measure, const JumpRule& rule, double* gamma, double* slope);
+  void hedge_vector_sizes(std::size_t measure, const JumpRule& rule, double* const* hedges);
 
   const Model& model_;
   const Problem& problem_;
@@ -65,6 +86,8 @@ class Evaluator {
   std::size_t k_ = 0;
   std::size_t n_ = 0;
   std::size_t nodes_ = 0;
+  bool strict_ = false;
+  double* const* gradient_ = nullptr;
   const Features* used_ = nullptr;  // by the slice
   std::vector<const double*> at_rest_;
   std::vector<const double*> inputs_;
@@ -75,6 +98,9 @@ class Evaluator {
   Rows feature_rows_;
   // These are made when they are first needed.
   Rows sources_;
+  Rows sizes_;
+  Rows landings_;
+  Rows integrand_rows_;
   Rows gradients_;  // in the features, and then in x
   Rows amounts_;    // by which jumps move components, and then the features that they change
   Rows jumped_;     // by measure: the part of the function that it moves, at rest and after each jump

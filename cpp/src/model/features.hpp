@@ -15,7 +15,7 @@ namespace levyfbsde::detail {
 class Features {
  public:
   /// Saved solutions store these flags.
-  enum Untraced : std::uint8_t { kGiven = 1, kTerminal = 2, kObstacle = 4 };
+  enum Untraced : std::uint8_t { kNone = 0, kGiven = 1, kTerminal = 2, kObstacle = 4 };
 
   /// `given` is the basis's own function, which is needed if `untraced` names it.
   Features(const Problem& problem, Graph expressions, int untraced, const FunctionPtr& given);

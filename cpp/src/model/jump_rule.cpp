@@ -6,6 +6,7 @@
 
 #include "functions/checked.hpp"
 #include "levyfbsde/errors.hpp"
+#include "measures/vector_sizes.hpp"
 #include "numerics/linear_algebra.hpp"
 #include "runtime/require.hpp"
 #include "runtime/rows.hpp"
@@ -158,14 +159,27 @@ JumpRule::JumpRule(const TruncatedMeasure& measure, const Function* rho, int nod
   }
 }
 
-std::vector<JumpRule> make_rules(const BackwardEquation& equation, const Level& level, int nodes,
-                                 int powers) {
+JumpRule::JumpRule(const TruncatedMeasure& measure, const VectorSizes& law) : vectors(law.dimension()) {
+  for (const double mean : law.mean) means.push_back(mean * measure.series->compensator());
+}
+
+std::vector<JumpRule> make_rules(const Problem& problem, const Level& level, int nodes, int powers,
+                                 std::size_t integrand_nodes) {
   std::vector<JumpRule> rules;
-  const auto rho = [&](std::size_t j) { return equation.rho.empty() ? nullptr : equation.rho[j].get(); };
+  const auto rho = [&](std::size_t j) {
+    return problem.weights.empty() ? nullptr : problem.weights[j].get();
+  };
   for (std::size_t j = 0; j < level.measures.size(); ++j) {
-    const bool repeats =
-        j > 0 && level.measures[j].series == level.measures[j - 1].series && rho(j) == rho(j - 1);
-    rules.push_back(repeats ? rules.back() : JumpRule(level.measures[j], rho(j), nodes, powers));
+    const Measure& measure = problem.equation.forward.levy[j];
+    const TruncatedMeasure& cut = level.measures[j];
+    if (j > 0 && cut.series == level.measures[j - 1].series && rho(j) == rho(j - 1)) {
+      rules.push_back(rules.back());
+      continue;
+    }
+    const VectorSizes* law = vector_sizes(measure);
+    rules.push_back(law != nullptr ? JumpRule(cut, *law) : JumpRule(cut, rho(j), nodes, powers));
+    if (integrand_nodes > 0 && !problem.equation.integrand.empty())
+      add_integrand_nodes(rules.back(), measure, cut, integrand_nodes);
   }
   return rules;
 }

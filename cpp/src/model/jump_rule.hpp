@@ -4,6 +4,7 @@
 #include <vector>
 
 #include "forward/level.hpp"
+#include "model/problem.hpp"
 
 namespace levyfbsde::detail {
 
@@ -14,7 +15,15 @@ namespace levyfbsde::detail {
 /// atom at v = 0.
 struct JumpRule {
   JumpRule(const TruncatedMeasure& measure, const Function* rho, int nodes, int powers);
+  /// With one node, and no weights.
+  explicit JumpRule(double size) : sizes{size} {}
+  /// For vector sizes, whose hedges are linear in them. It has `means`, and no nodes.
+  JumpRule(const TruncatedMeasure& measure, const VectorSizes& law);
 
+  [[nodiscard]] std::size_t nodes() const { return vectors.empty() ? sizes.size() : vectors[0].size(); }
+
+  std::vector<std::vector<double>> vectors;  // by component, in place of `sizes`
+  std::vector<double> masses;                // of the last nodes, on which an integrand is summed
   double scale = 1;
   std::vector<double> sizes;                // Gauss's nodes in v under e² ν; as many as were asked for
   std::vector<double> gamma;                // Γ = Σ gamma[q] D_q
@@ -28,8 +37,13 @@ struct JumpRule {
   double small_rho = 0;  // and that of ρ
 };
 
-/// A rule for each measure of the level.
-std::vector<JumpRule> make_rules(const BackwardEquation& equation, const Level& level, int nodes, int powers);
+/// Appends about `count` nodes for each sign, or a multiple of that for vector sizes.
+void add_integrand_nodes(JumpRule& rule, const Measure& measure, const TruncatedMeasure& cut,
+                         std::size_t count);
+
+/// A rule for each measure of the level. An integrand gets nodes of its own, unless `integrand_nodes` is 0.
+std::vector<JumpRule> make_rules(const Problem& problem, const Level& level, int nodes, int powers,
+                                 std::size_t integrand_nodes);
 
 /// Evaluates ρ, and reports a value that is not finite.
 void evaluate_rho(const Function& rho, const double* sizes, double* out, std::size_t n);

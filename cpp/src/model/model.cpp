@@ -30,8 +30,29 @@ Model::Model(ProblemPtr problem, Level level, Scheme scheme, Features features, 
   const BackwardEquation& equation = this->problem->equation;
   exercise.assign(slices.size(), equation.obstacle && equation.exercise.empty());
   for (const double t : equation.exercise) exercise[nearest(this->level.grid, t)] = true;
+  // At a listed time with events one may stop only before them.
+  exercise_before.resize(slices.size());
+  for (std::size_t k = 0; k < slices.size() && !equation.forward.events.empty(); ++k) {
+    exercise_before[k] =
+        exercise[k] && std::ranges::any_of(due(k), [](const auto& one) { return one.event != nullptr; });
+    if (exercise_before[k]) exercise[k] = equation.exercise.empty();
+  }
   breaks.resize(slices.size());
   for (const double t : this->problem->breaks) breaks[nearest(this->level.grid, t)] = true;
+}
+
+bool Model::looks(std::size_t k) const {
+  return problem->dynamics.watched() || std::ranges::count(due(k), nullptr, &Schedule::Occurrence::event) > 0;
+}
+
+// A shift, or thinning by the state that a trial step reaches, would give the shocks a mean. A scalar hedge
+// has Milstein's terms without them, and needs them only for the steps near a bound.
+void Model::set_shifted(bool value) {
+  shifted = value;
+  const Dynamics& dynamics = problem->dynamics;
+  const bool varies = !std::ranges::all_of(dynamics.blocks, &Block::constant) || dynamics.bounded();
+  level.shocks = level.order == 2 && varies && !shifted && !dynamics.equation.intensity &&
+                 (!scalar() || (dynamics.bounded() && problem->measures() == 0 && !dynamics.proportional[0]));
 }
 
 void Model::narrow(std::size_t k, const std::vector<const TermForm*>& terms) {
@@ -82,7 +103,7 @@ std::vector<double> Model::write() const {
     slice.space->write(writer);
     for (const Coefficients& function : slice.functions) writer.list(function);
     const Scale& state = slice.state;
-    for (const double value : {state.centre, state.inverse, state.low, state.high, slice.floor})
+    for (const double value : {state.centre, state.inverse, state.low, state.high, slice.floor, slice.span})
       writer.number(value);
   }
   return std::move(writer.record);
@@ -119,7 +140,7 @@ std::shared_ptr<Model> Model::read(ProblemPtr problem, const FunctionPtr& featur
   model->paths = reader.whole(std::size_t{1} << 31U);
   if (!first_version) {
     model->level.order = 1 + reader.whole(1);
-    model->shifted = reader.whole(1) != 0;
+    model->set_shifted(reader.whole(1) != 0);
     model->tilt = reader.reals();
     model->bends = reader.whole(1) != 0;
     model->richness = reader.whole(std::size_t{2} * kMostRichness) - kMostRichness;
@@ -134,6 +155,7 @@ std::shared_ptr<Model> Model::read(ProblemPtr problem, const FunctionPtr& featur
     }
     slice.state = {reader.real(), reader.real(), reader.real(), reader.real()};
     slice.floor = reader.any();
+    if (!first_version) slice.span = std::abs(reader.any());
   }
   Reader::expect(reader.done());
   for (std::size_t k = 0; !first_version && k < model->slices.size(); ++k) model->narrow(k);

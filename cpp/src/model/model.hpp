@@ -31,6 +31,8 @@ struct Slice {
   Scale state;
   /// A bound that Y never falls below, so that stopping for no more than that gains nothing.
   double floor = -std::numeric_limits<double>::infinity();
+  /// The widest range of the responses, at this time or a later one.
+  double span = std::numeric_limits<double>::infinity();
 };
 
 /// What a fit leaves: all that is saved, or sent to another process.
@@ -41,6 +43,8 @@ struct Model {
                                      std::span<const double> record);
   [[nodiscard]] std::vector<double> write() const;
 
+  /// Sets `shifted`, and with it whether the level gives shocks. `local` must be set before.
+  void set_shifted(bool value);
   /// Lets slice k compute only the features that these terms read.
   void narrow(std::size_t k, const std::vector<const TermForm*>& terms);
   /// The same, for those of its space.
@@ -53,15 +57,27 @@ struct Model {
   [[nodiscard]] bool direct() const { return scheme != Scheme::multistep || local; }
   /// The hedges against jumps that are regressed in that way: one for each measure.
   [[nodiscard]] int regressed_hedges() const {
-    return local && scheme == Scheme::multistep ? problem->measures() : 0;
+    return local && scheme == Scheme::multistep && problem->terms.empty() ? problem->measures() : 0;
   }
   /// Whether one number is the state, with one Brownian motion and at most one measure, under the default
   /// scheme.
   [[nodiscard]] bool scalar() const {
-    return !direct() && problem->dimension() == 1 && problem->brownians() == 1 && problem->measures() <= 1;
+    return !direct() && problem->dimension() == 1 && problem->brownians() == 1 &&
+           problem->equation.forward.size_components() <= 1 &&
+           (problem->terms.empty() || !problem->terms[0].sampler);
   }
   /// Whether the driver reads the fitted Y of its own time, with its Z and Γ, and not the fitted mean.
-  [[nodiscard]] bool centred() const { return level.order == 2 || shifted; }
+  [[nodiscard]] bool centred() const {
+    const BackwardEquation& equation = problem->equation;
+    return level.order == 2 || shifted ||
+           (!direct() && (equation.forward.intensity || !equation.integrand.empty()));
+  }
+  /// What is due at grid time k.
+  [[nodiscard]] std::span<const Schedule::Occurrence> due(std::size_t k) const {
+    return problem->dynamics.schedule.due(k > 0 ? level.grid[k - 1] : -1, level.grid[k]);
+  }
+  /// Whether a state outside the domain at grid time k has stopped.
+  [[nodiscard]] bool looks(std::size_t k) const;
   /// Whether Y, Z, Γ and the driver are the same just before time k as just after it.
   [[nodiscard]] bool continuous(std::size_t k) const {
     return k > 0 && k < steps() && !exercise[k] && !breaks[k];
@@ -84,11 +100,12 @@ struct Model {
   std::vector<double> tilt;
   bool bends = false;  // whether the hedges take Hedger::bend
   int richness = 0;
-  std::string description;     // of the basis, in words
-  std::size_t paths = 0;       // that it was fitted on
-  std::vector<bool> exercise;  // for each grid time, whether the obstacle applies
-  std::vector<bool> breaks;    // and whether a coefficient steps
-  std::vector<Slice> slices;   // for each grid time; the last is the terminal function's projection
+  std::string description;            // of the basis, in words
+  std::size_t paths = 0;              // that it was fitted on
+  std::vector<bool> exercise;         // for each grid time, whether the obstacle applies
+  std::vector<bool> exercise_before;  // the same just before its events, where it has any
+  std::vector<bool> breaks;           // and whether a coefficient steps
+  std::vector<Slice> slices;          // for each grid time; the last is the terminal function's projection
 
  private:
   std::map<std::vector<bool>, std::shared_ptr<const Features>> narrowed_;

@@ -8,6 +8,7 @@
 #include "forward/breaks.hpp"
 #include "functions/derivative.hpp"
 #include "functions/graph.hpp"
+#include "functions/tape.hpp"
 #include "kernels/row_math.hpp"
 
 namespace levyfbsde::detail {
@@ -15,22 +16,33 @@ namespace {
 
 BackwardEquation validated(BackwardEquation equation) {
   equation.validate();
+  // A hedge has the mean 0 only if the noise goes on to the end of the step.
+  equation.forward.common_numbers = true;
+  const auto has_vectors = [](const Measure& measure) { return measure.dimension() > 0; };
+  if (std::ranges::none_of(equation.forward.levy, has_vectors)) return equation;
+  const int d = equation.forward.dimension();
+  for (const FunctionPtr& rho : std::exchange(equation.rho, {})) {
+    Composer composer(2 + d + rho->inputs());
+    const Expression weight = composer.call(rho, composer.inputs(rho->inputs(), 2 + d))[0];
+    equation.integrand.push_back(composer.compile("rho", {weight * composer.input(1 + d)}));
+  }
   return equation;
 }
 
 bool has_dear_calls(const BackwardEquation& equation) {
   std::vector<FunctionPtr> functions{equation.driver, equation.obstacle};
   functions.insert(functions.end(), equation.rho.begin(), equation.rho.end());
+  functions.insert(functions.end(), equation.integrand.begin(), equation.integrand.end());
   if (equation.forward.dimension() > 1) functions.push_back(equation.terminal);  // it serves as a feature
   return std::ranges::any_of(functions, [](const FunctionPtr& f) { return f && f->wants_wide_tiles(); });
 }
 
-/// Whether no slope reads an input from `first` on.
-bool has_constant_slopes(const Function& slopes, int first) {
+/// Whether no slope reads an input from `first` up to `last`.
+bool has_constant_slopes(const Function& slopes, int first, int last) {
   const Graph* graph = slopes.graph();
   if (graph == nullptr) return false;
   const auto uses = graph->uses(std::span(graph->outputs).subspan(1));
-  return std::all_of(uses.begin() + first, uses.begin() + graph->inputs(), [](int n) { return n == 0; });
+  return std::all_of(uses.begin() + first, uses.begin() + last, [](int n) { return n == 0; });
 }
 
 bool grows_faster_than_z(const Problem& problem) {
@@ -57,7 +69,8 @@ Problem::Problem(BackwardEquation given)
       driver_slope_in_y(equation.driver ? with_gradient(equation.driver, 1 + dimension(), 1) : nullptr),
       diffusion(brownians()),
       jump(measures()),
-      affine_(!driver_slopes || has_constant_slopes(*driver_slopes, 1 + dimension())) {
+      affine_(!driver_slopes ||
+              has_constant_slopes(*driver_slopes, 1 + dimension(), driver_slopes->inputs())) {
   for (const Block& block : dynamics.blocks) {
     const auto loading = [&](const Entry& entry) {
       return Loading{block.components[entry.row],
@@ -68,7 +81,42 @@ Problem::Problem(BackwardEquation given)
     for (const Entry& entry : block.jump) jump[block.measures[entry.column]].push_back(loading(entry));
     sources += block.names.size();
   }
+  if (equation.forward.has_general_jumps()) terms = jump_terms(equation.forward);
+  for (std::size_t j = 0; j < terms.size(); ++j) {
+    for (const int i : terms[j].moved) jump[j].push_back({i, -1, 1});
+    size_slopes.push_back(terms[j].sampler ? pullback(terms[j].change, 1 + dimension()) : nullptr);
+  }
+  Graph size(1);
+  size.outputs = {0};
+  weights =
+      equation.integrand.empty() ? equation.rho : std::vector(measures(), compile("e", std::move(size)));
+  for (const FunctionPtr& integrand : equation.integrand)
+    integrand_slopes.push_back(with_gradient(integrand, 1 + dimension(), 1));
+  // Γ is as far from linear in y as its integrand is.
+  const auto is_linear = [&](const FunctionPtr& slopes) {
+    return has_constant_slopes(*slopes, 1 + dimension(), 2 + dimension());
+  };
+  affine_ = affine_ && (!reads_gamma() || std::ranges::all_of(integrand_slopes, is_linear));
   superlinear = reads_z() && grows_faster_than_z(*this);
+}
+
+Start Problem::start() const {
+  if (!interrupted()) return {equation.forward.x0, false};
+  const Rows rows(2 + (2 * dimension()), 1);
+  for (int i = 0; i < dimension(); ++i) rows[1 + i][0] = equation.forward.x0[i];
+  double* clearance = rows[rows.size() - 1];
+  const auto outside = [&] {
+    dynamics.clearance->evaluate(rows.from(), &clearance, 1);
+    return clearance[0] <= 0;
+  };
+  Start start{equation.forward.x0, dynamics.watched() && outside()};
+  if (start.outside) return start;
+  const auto due = dynamics.schedule.due(-1, 0);
+  apply_events(due, dynamics.bounds, rows.from(), rows.from(1 + dimension()), 1);
+  for (int i = 0; i < dimension(); ++i) start.x[i] = rows[1 + i][0];
+  start.outside =
+      (dynamics.watched() || std::ranges::count(due, nullptr, &Schedule::Occurrence::event) > 0) && outside();
+  return start;
 }
 
 bool Problem::reads(int first, int count) const {

@@ -19,6 +19,11 @@ struct Loading {
   double value;  // that constant, else 1
 };
 
+struct Start {
+  std::vector<double> x;
+  bool outside;  // the domain, so that every path has stopped
+};
+
 /// A forward-backward equation, compiled.
 struct Problem {
   explicit Problem(BackwardEquation equation);
@@ -26,8 +31,16 @@ struct Problem {
   [[nodiscard]] int dimension() const { return equation.forward.dimension(); }
   [[nodiscard]] int brownians() const { return equation.forward.brownians; }
   [[nodiscard]] int measures() const { return equation.forward.measures(); }
-  /// The entries of Γ that exist: none without ρ.
-  [[nodiscard]] int gammas() const { return static_cast<int>(equation.rho.size()); }
+  /// The entries of Γ that exist: none without ρ or an integrand.
+  [[nodiscard]] int gammas() const {
+    return static_cast<int>(equation.rho.size() + equation.integrand.size());
+  }
+  /// Whether a domain or events act on the paths.
+  [[nodiscard]] bool interrupted() const {
+    return equation.forward.domain || !equation.forward.events.empty();
+  }
+  /// Where paths are after what happens at time 0.
+  [[nodiscard]] Start start() const;
   /// Whether the driver is affine in (y, z, Γ) and there is no obstacle. Then no fit can bias y0.
   [[nodiscard]] bool linear() const { return affine_ && !equation.obstacle; }
 
@@ -48,6 +61,13 @@ struct Problem {
   FunctionPtr driver_slope_in_y;  // the first two of those
   std::vector<std::vector<Loading>> diffusion;  // by Brownian motion
   std::vector<std::vector<Loading>> jump;       // by measure
+  /// For general jumps, by measure: the term, of whose moves `jump` lists only the components; and for vector
+  /// sizes, the pullback of its change to them.
+  std::vector<JumpTerm> terms;
+  std::vector<FunctionPtr> size_slopes;
+  /// By measure, if there is a Γ: ρ, or for an integrand e itself.
+  std::vector<FunctionPtr> weights;
+  std::vector<FunctionPtr> integrand_slopes;  // k, and its derivative in the change
   std::size_t sources = 0;
   bool superlinear = false;  // whether the driver's slope in z grows without bound
 

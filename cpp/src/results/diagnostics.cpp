@@ -75,7 +75,7 @@ Diagnostics diagnose(const Hedges& hedges, const Estimate& estimate, std::size_t
         model.direct() ? "use the default scheme and basis, which send the paths there" : "use more paths"));
   }
   // With one step the only regression is at x0, and a tilted valuation reads none.
-  if (model.steps() < 2 || !model.tilt.empty()) return diagnostics;
+  if (model.steps() < 2 || !model.tilt.empty() || problem.start().outside) return diagnostics;
   if (auto warning = diagnose_basis(hedges, estimate, paths, seed, control, diagnostics.regression))
     diagnostics.warnings.push_back(
         *warning + "; give the basis features= that Y depends on, or use a richer basis or more paths");

@@ -4,6 +4,7 @@
 #include <cmath>
 #include <vector>
 
+#include "backward/restart.hpp"
 #include "kernels/row_math.hpp"
 #include "valuation/fresh_paths.hpp"
 
@@ -48,6 +49,7 @@ Misfit measure_misfit(const Hedges& hedges, std::size_t pairs, std::uint64_t see
   const Tiling tiling = model.problem->tiling.limited_to(2 * n);
   const Rows halves(2, n);    // the products, and the fitted values
   const Rows ends(2, 2 * n);  // the terminal values, and the biases
+  const std::vector<double> start = model.problem->start().x;
   PerWorker<FreshPaths> workers(control);
   parallel_for(control, tiling.count(2 * n), [&](std::size_t index, int worker) {
     FreshPaths& fresh = workers.get(worker, std::vector{&hedges}, tiling);
@@ -59,13 +61,16 @@ Misfit measure_misfit(const Hedges& hedges, std::size_t pairs, std::uint64_t see
     } else {
       for (std::size_t k = 0; k < first; ++k) fresh.ensemble.advance(k);
     }
-    for (int i = 0; i < model.problem->dimension(); ++i)
-      std::copy_n(fresh.ensemble.x()[i], half, fresh.ensemble.x()[i] + half);
+    const Rows states(start.size(), tile.n);
+    for (std::size_t i = 0; i < start.size(); ++i) fill(states[i], half, start[i]);
+    copy_running(fresh.ensemble, half, half, states);
+    for (std::size_t i = 0; i < start.size(); ++i) std::copy_n(states[i], half, states[i] + half);
+    restart(fresh.ensemble, {seed, Purpose::sampling}, 0, tile, states.from(), model.problem->dimension());
     fresh.run(first, model.steps(), tile.n);
     const Correction& correction = fresh.corrections[0];
     combine(halves[0] + (tile.first / 2), half, {{1, correction.samples(), correction.samples() + half}});
     std::copy_n(correction.first_value(), half, halves[1] + (tile.first / 2));
-    find_bias(hedges, fresh.ensemble.x(), ends[0] + tile.first, ends[1] + tile.first, tile.n);
+    find_bias(hedges, correction.ends.states(), ends[0] + tile.first, ends[1] + tile.first, tile.n);
   });
   const SampleMean square = average(halves[0], n);
   const SampleMean bias = average(ends[1], 2 * n);

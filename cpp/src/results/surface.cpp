@@ -30,7 +30,8 @@ Surface::Surface(ModelPtr model, double lift, Quantity quantity, bool projected)
   require(quantity != Quantity::exercise || problem.equation.obstacle,
           "the problem has no obstacle, so it is never exercised");
   if (quantity != Quantity::gamma || model_->direct() || problem.gammas() == 0) return;
-  rules_ = make_rules(problem.equation, model_->level, problem.measures() <= 4 ? 12 : 5, 0);
+  const int nodes = problem.measures() <= 4 ? 12 : 5;
+  rules_ = make_rules(problem, model_->level, problem.equation.integrand.empty() ? nodes : 1, 0, nodes);
 }
 
 std::size_t Surface::rows() const {
@@ -62,7 +63,7 @@ void Surface::at_node(std::size_t k, Evaluator& evaluator, double* const* out, s
     evaluator.load_coefficients(true);
     if (quantity_ == Quantity::z) return evaluator.diffuse(Slice::kValue, spare, out);
     evaluator.value(Slice::kValue, spare);
-    evaluator.jump(Slice::kValue, spare, rules_, nullptr, out);
+    evaluator.jump(Slice::kValue, spare, rules_, {.gamma = out});
   }
 }
 
@@ -74,8 +75,12 @@ void Surface::between_nodes(std::size_t k, Worker& worker, std::size_t n) const 
   worker.evaluator.visit(std::min(k, last), worker.inputs.from(1), n);
   at_node(std::min(k, last), worker.evaluator, worker.early.from(), n);
   if (k >= last || std::all_of(share, share + n, [](double s) { return s == 0; })) return;
+  const bool due = !model_->due(k + 1).empty();
+  if (due && !values) return;
   worker.evaluator.visit(k + 1, worker.inputs.from(1), n);
-  if (values) {
+  if (due && !projected_) {
+    worker.evaluator.solution_before(k + 1, worker.inputs.from(1), n, worker.late[0]);
+  } else if (values) {
     solution(k + 1, worker.evaluator, worker.late[0], worker.late[1], n);
   } else {
     at_node(k + 1, worker.evaluator, worker.late.from(), n);
@@ -102,6 +107,25 @@ void Surface::apply_obstacle(std::size_t k, Worker& worker, std::size_t n) const
   }
 }
 
+/// Such points are moved to x0, since the problem's functions need not be defined at them.
+std::vector<std::pair<int, double>> Surface::take_out_stopped(std::size_t k, Worker& worker,
+                                                              std::size_t n) const {
+  const Problem& problem = *model_->problem;
+  if (!model_->looks(k)) return {};
+  Outside& outside = worker.evaluator.outside;
+  std::vector<int> places;
+  for (const int p : outside.find(worker.inputs.from(), n)) {
+    if (problem.dynamics.watched() || worker.shares[0][p] == 0) places.push_back(p);
+  }
+  const double* values = outside.boundary(worker.inputs.from(), places);
+  std::vector<std::pair<int, double>> stopped;
+  for (const int p : places) {
+    stopped.emplace_back(p, *values++);
+    for (int i = 0; i < problem.dimension(); ++i) worker.inputs[1 + i][p] = problem.equation.forward.x0[i];
+  }
+  return stopped;
+}
+
 std::size_t Surface::step_of(double t) const {
   const Times& grid = model_->level.grid;
   return std::ranges::upper_bound(grid, t + (kSameTime * grid.back())) - grid.begin() - 1;
@@ -116,8 +140,12 @@ const double* const* Surface::within_step(std::size_t k, Worker& worker, std::si
     const double passed = t[p] - grid[k];
     worker.shares[0][p] = passed > rounding ? passed * per_time : 0;
   }
+  const std::vector<std::pair<int, double>> stopped = take_out_stopped(k, worker, n);
   between_nodes(k, worker, n);
   if (quantity_ == Quantity::y || quantity_ == Quantity::exercise) apply_obstacle(k, worker, n);
+  for (const auto& [p, boundary] : stopped) {
+    for (std::size_t i = 0; i < rows(); ++i) worker.early[i][p] = quantity_ == Quantity::y ? boundary : 0;
+  }
   for (std::size_t i = 0; i < rows(); ++i) {
     if (const std::size_t p = first_not_finite(worker.early[i], n); p < n) {
       throw NumericalError(text("the fitted function overflows at t = ", t[p],

@@ -4,6 +4,7 @@
 #include <cstddef>
 #include <cstdint>
 #include <span>
+#include <utility>
 #include <vector>
 
 #include "model/evaluator.hpp"
@@ -45,6 +46,8 @@ class Surface {
  private:
   /// Y at the points that the evaluator visits, at grid time k.
   void solution(std::size_t k, Evaluator& evaluator, double* out, double* spare, std::size_t n) const;
+  /// The points at which a path has left the domain, and Y there.
+  std::vector<std::pair<int, double>> take_out_stopped(std::size_t k, Worker& worker, std::size_t n) const;
   void between_nodes(std::size_t k, Worker& worker, std::size_t n) const;
   void apply_obstacle(std::size_t k, Worker& worker, std::size_t n) const;
 

@@ -9,7 +9,8 @@
 namespace levyfbsde::detail {
 
 Correction::Correction(const Hedges& hedges, const Level& noise, std::size_t width)
-    : increments(hedges, noise, width, true),
+    : ends(*hedges.model, width),
+      increments(hedges, noise, width, true),
       shift(*hedges.model, width),
       hedges_(hedges),
       model_(*hedges.model),
@@ -85,7 +86,9 @@ void Correction::leave() {
   now().flow(model_.step(k_) / model_.level.order, now().mean(), model_.shifted ? shift.rows() : nullptr);
 }
 
-void Correction::start(std::size_t k, const double* const* x, std::size_t n) {
+void Correction::start(std::size_t k, const Stepper& stepper, std::size_t n) {
+  ends.start(stepper, n);
+  const double* const* x = ends.states();
   first_ = k_ = k;
   n_ = n;
   weight_variance_ = 0;
@@ -94,6 +97,7 @@ void Correction::start(std::size_t k, const double* const* x, std::size_t n) {
   std::copy_n(value_, n, own_[kFirstValue]);
   for (std::size_t i = 0; i < states_.size(); ++i) std::copy_n(x[i], n, states_[i]);
   fill(own_[kWeight], n, 1);
+  for (const int p : ends.ended()) own_[kWeight][p] = 0;
   for (const Own row : {kResidualSum, kSamples, kHedgeSum, kFirstHedge, kLogRatio}) fill(own_[row], n, 0);
 }
 
@@ -139,7 +143,16 @@ void Correction::add_explicit_term(BackwardStep& before) {
   combine(own_[kGap], n_, {{1, own_[kGap]}, {1, driver}});
 }
 
-void Correction::step_from_mean(const double* const* x) {
+/// Makes the fitted Y of the current time that just before its events.
+void Correction::meet_events() {
+  if (!model_.problem->interrupted()) return;
+  if (value_ != own_[kValue]) std::copy_n(value_, n_, own_[kValue]);
+  value_ = own_[kValue];
+  ends.stop_before_events(own_[kValue]);
+}
+
+void Correction::step_from_mean() {
+  const double* const* x = ends.states();
   BackwardStep& before = now();
   const bool first = k_ == first_;
   const bool is_explicit = states_.size() > 0;
@@ -158,6 +171,8 @@ void Correction::step_from_mean(const double* const* x) {
 
   ++k_;
   open(x, is_explicit);
+  meet_events();
+  ends.put_exits(own_[kValue]);
   if (is_explicit) add_explicit_term(before);
   for (std::size_t i = 0; i < states_.size(); ++i) std::copy_n(x[i], n_, states_[i]);
   if (gap || is_explicit) {
@@ -168,7 +183,7 @@ void Correction::step_from_mean(const double* const* x) {
 }
 
 /// Strang's splitting: the driver for half a step, the noise, and the driver for the other half.
-void Correction::step_from_value(const double* const* x) {
+void Correction::step_from_value() {
   BackwardStep& before = now();
   const bool first = k_ == first_;
   const double half = model_.step(k_) / 2;
@@ -182,10 +197,12 @@ void Correction::step_from_value(const double* const* x) {
 
   ++k_;
   const bool turned = model_.level.order == 2 && !model_.continuous(k_);
-  open(x, turned);
+  open(ends.states(), turned);
+  meet_events();
   BackwardStep& end = turned ? before : now();
-  if (turned) end.linearise_at_end(x, value_);
+  if (turned) end.linearise_at_end(ends.states_before(), value_);
   if (model_.level.order == 2) end.flow(half, value_, model_.shifted ? shift.rows() : nullptr);
+  ends.put_exits(model_.level.order == 2 ? end.y() : own_[kValue]);
   const double* arrival = model_.level.order == 2 ? end.y() : value_;
   combine(total, n_, {{1, total}, {1, carried, arrival}, {-1, carried, expected}});
   double* next = own_[first ? kFirstFactor : kWeight];
@@ -198,16 +215,20 @@ void Correction::step_from_value(const double* const* x) {
   if (!same_flow) leave();
 }
 
-void Correction::step(const double* const* x) {
+void Correction::step() {
   const BackwardStep& before = now();
   const bool first = k_ == first_;
   double* weight = own_[kWeight];
   if (model_.tilt.empty()) {
-    hedger_.close(increments.rows(), increments.large(), model_.step(k_), own_[kHedge]);
+    hedger_.close(increments.view(), model_.step(k_), own_[kHedge]);
   } else {
     fill(own_[kHedge], n_, 0);
   }
   if (model_.exercise[k_] && !first) combine(weight, n_, {{1, weight, before.alive()}});
+  for (std::size_t j = 0; j < layout_.slopes; ++j) {
+    double* row = increments[layout_.first_gamma() + j];
+    combine(row, n_, {{1, row, before[layout_.mean() + 1 + j]}});
+  }
   if (!arguments_.empty()) find_factor();
   const std::vector<double>& tilt = model_.tilt;
   for (std::size_t i = 0; i < tilt.size(); ++i) {
@@ -222,11 +243,14 @@ void Correction::step(const double* const* x) {
     const std::size_t row = i < layout_.brownians ? i : layout_.first_gamma() + i - layout_.brownians;
     combine(first_weights_[i], n_, {{1, increments[row]}}, i < tilt.size() ? tilt[i] * model_.step(k_) : 0);
   }
+  ends.follow(k_);
+  ends.add_driver(before, 1.0 / model_.level.order, model_.shifted ? shift.rows() : nullptr);
   if (model_.centred()) {
-    step_from_value(x);
+    step_from_value();
   } else {
-    step_from_mean(x);
+    step_from_mean();
   }
+  for (const int p : ends.ended()) weight[p] = 0;
 }
 
 void Correction::finish() {

@@ -6,6 +6,7 @@
 #include <optional>
 #include <vector>
 
+#include "backward/path_ends.hpp"
 #include "backward/shift.hpp"
 #include "hedges/hedger.hpp"
 #include "hedges/increments.hpp"
@@ -21,10 +22,10 @@ class Correction {
  public:
   Correction(const Hedges& hedges, const Level& noise, std::size_t width);
 
-  /// The paths are at x at time k, which becomes the first time. None of them stops there.
-  void start(std::size_t k, const double* const* x, std::size_t n);
-  /// Ends a step whose increments are finished, with the paths now at x, and begins the next if there is one.
-  void step(const double* const* x);
+  /// The stepper's paths are at time k, which becomes the first time. None of them chooses to stop there.
+  void start(std::size_t k, const Stepper& stepper, std::size_t n);
+  /// Ends a step whose increments are finished, and begins the next if there is one.
+  void step();
   /// Takes the fitted Y of the current time as true, and sets the samples.
   void finish();
 
@@ -43,6 +44,7 @@ class Correction {
   /// moment.
   [[nodiscard]] double weight_variance() const { return weight_variance_; }
 
+  PathEnds ends;
   Increments increments;
   Shift shift;  // that the paths must take
 
@@ -80,8 +82,9 @@ class Correction {
   void find_factor();
   bool find_gap();
   void add_explicit_term(BackwardStep& before);
-  void step_from_mean(const double* const* x);
-  void step_from_value(const double* const* x);
+  void meet_events();
+  void step_from_mean();
+  void step_from_value();
 
   const Hedges& hedges_;
   const Model& model_;

@@ -89,6 +89,9 @@ DualityGap::DualityGap(HedgesPtr hedges, std::uint64_t seed)
   const FunctionPtr& driver = problem.equation.driver;
   require(!driver || driver->graph() == nullptr || !(problem.reads_z() || problem.reads_gamma()), kUnsuitable,
           "reads ", problem.reads_z() ? "z" : "gamma");
+  require(std::ranges::count(model_.exercise_before, true) == 0,
+          "upper_bound does not take exercise at the time of one of the events; list exercise times just "
+          "before them");
   for (std::size_t k = 1; k < model_.steps(); ++k)
     steps_ahead_ += model_.exercise[k] ? model_.steps() - k : 0;
   const double steps = static_cast<double>(steps_ahead_ + 1) * std::max(problem.dimension() / 5.0, 1.0);
@@ -133,21 +136,23 @@ void DualityGap::sample_tile(Tile tile, double* gaps, const Control& control) co
   double* reward = rows[1];
   std::vector<double> forgone(n);  // the sum over the earlier times at which the rule stopped
   std::fill_n(gaps, n, -std::numeric_limits<double>::infinity());
-  for (std::size_t k = 0; k < model_.steps(); outer.advance(k++)) {
-    backward.visit(k, outer.x(), n, true);
+  PathEnds ends(model_, n);
+  ends.start(outer.stepper(0), n);
+  for (std::size_t k = 0; k < model_.steps(); outer.advance(k), ends.follow(k++)) {
+    backward.visit(k, ends.states(), n, true);
     if (!model_.centred()) backward.apply_driver(BackwardStep::Slopes::in_y);
     std::copy_n(model_.centred() ? backward.mean() : backward.y(), n, value);
-    discount.reach(k, outer.x(), value);
+    discount.reach(k, ends.states(), value);
     if (k == 0 || !model_.exercise[k]) continue;
     backward.stop(value);
     backward.evaluator.obstacle(reward);
     // No rule gains by stopping for what Y never falls below, so those times are left out.
     std::vector<std::size_t> listed;
     for (std::size_t p = 0; p < n; ++p) {
-      if (reward[p] > model_.slices[k].floor) listed.push_back(p);
+      if (ends.runs(p) && reward[p] > model_.slices[k].floor) listed.push_back(p);
     }
     const std::vector<double> values =
-        going_on(k, outer.x(), listed, seed_ + (tile.first * model_.steps()) + k, control);
+        going_on(k, ends.states(), listed, seed_ + (tile.first * model_.steps()) + k, control);
     for (std::size_t i = 0; i < listed.size(); ++i) {
       const std::size_t p = listed[i];
       const double gain = std::exp(discount[p]) * (reward[p] - values[i]);

@@ -21,18 +21,19 @@ FreshPaths::FreshPaths(const std::vector<const Hedges*>& hedged_models, const Ti
   corrections.reserve(hedged_models.size());
   for (const Hedges* hedges : hedged_models) {
     const Model& model = *hedges->model;
-    follows_.push_back(!corrections.empty() && model.direct() == finest.direct() &&
+    follows_.push_back(!corrections.empty() && !model.problem->equation.forward.intensity &&
+                       model.level.shocks == finest.level.shocks && model.direct() == finest.direct() &&
                        model.local == finest.local &&
                        std::ranges::equal(model.level.measures, finest.level.measures, {},
                                           &TruncatedMeasure::truncation, &TruncatedMeasure::truncation));
     corrections.emplace_back(*hedges, finest.level, tiling.tile);
-    if (!follows_.back()) ensemble.listen(corrections.back().increments);
+    corrections.back().increments.attach(ensemble, corrections.size() - 1, !follows_.back());
   }
 }
 
 void FreshPaths::run(std::size_t first, std::size_t last, std::size_t n) {
   for (std::size_t i = 0; i < corrections.size(); ++i) {
-    corrections[i].start(first, ensemble.x(i), n);
+    corrections[i].start(first, ensemble.stepper(i), n);
     ensemble.shift(i, corrections[i].shift.rows());
   }
   for (std::size_t k = first; k < last; ++k) {
@@ -42,9 +43,9 @@ void FreshPaths::run(std::size_t first, std::size_t last, std::size_t n) {
       if (follows_[i]) corrections[i].increments.absorb(corrections[0].increments);
       if ((k + 1) % ensemble.ratio(i) != 0) continue;
       corrections[i].increments.finish();
-      corrections[i].step(ensemble.x(i));
+      corrections[i].step();
     }
-    corrections[0].step(ensemble.x());
+    corrections[0].step();
   }
   for (Correction& correction : corrections) correction.finish();
 }

@@ -89,7 +89,10 @@ double kurtosis(std::span<const double> total, const SetMoments& set, double c) 
   const double variance = second - (mean * mean);
   const double result =
       (fourth - (mean * ((4 * third) - (mean * ((6 * second) - (3 * mean * mean)))))) / (variance * variance);
-  return variance > 1e-6 * set.product(0, 0) && std::isfinite(result) ? result : 0;
+  // What nearly perfect hedges leave may be heavy-tailed, but decides nothing.
+  return variance > std::max(1e-6 * set.product(0, 0), 1e-8 * set.product(1, 1)) && std::isfinite(result)
+             ? result
+             : 0;
 }
 
 /// A model at (0, x0).
@@ -98,7 +101,8 @@ struct Origin {
     const Model& model = *hedges.model;
     const IncrementLayout& layout = hedges.layout;
     const Rows x(model.problem->dimension(), 1);
-    for (std::size_t i = 0; i < x.size(); ++i) x[i][0] = model.problem->equation.forward.x0[i];
+    const Start start = model.problem->start();
+    for (std::size_t i = 0; i < x.size(); ++i) x[i][0] = start.x[i];
     BackwardStep backward(hedges, 1);
     backward.visit(0, x.from(), 1, true);
     if (!model.centred()) backward.apply_driver(BackwardStep::Slopes::in_y);
@@ -111,15 +115,25 @@ struct Origin {
     for (std::size_t j = 0; j < layout.gammas; ++j) {
       fitted.push_back(backward[layout.first_gamma() + j][0]);
       double hedged = 0;
-      for (std::size_t l = 0; l < layout.powers; ++l)
+      for (std::size_t l = 0; l < layout.powers && !model.centred(); ++l)
         hedged += hedges.rules[j].overlaps[l] * backward[layout.first_power(j) + l][0];
       base.push_back(model.centred() || model.scalar() ? fitted.back() : hedged);
     }
     backward.evaluator.value(Slice::kValue, backward.y());
     surface = backward.y()[0];
-    if (!model.exercise[0]) return;
-    backward.evaluator.obstacle(backward.y());
-    reward = backward.y()[0];
+    if (start.outside) {
+      std::ranges::fill(base, 0);
+      backward.evaluator.outside.put_boundary(backward.evaluator.inputs(), base.data(), 1);
+      fitted = base;
+      surface = base[0];
+      return;
+    }
+    for (const bool before : {false, true}) {
+      if (!(before ? model.exercise_before : model.exercise)[0]) continue;
+      for (std::size_t i = 0; before && i < x.size(); ++i) x[i][0] = model.problem->equation.forward.x0[i];
+      backward.evaluator.obstacle(backward.y());
+      reward = std::max(reward, backward.y()[0]);
+    }
   }
 
   std::vector<double> fitted;  // Y, Z and Γ

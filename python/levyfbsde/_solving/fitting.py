@@ -31,6 +31,8 @@ def compiled(problem: BackwardSpec) -> _core.Problem:
         [weight.handle for weight in problem.rho],
         _handle(problem.obstacle),
         [] if problem.exercise is None else problem.exercise.tolist(),
+        _handle(problem.boundary),
+        [function.handle for function in problem.integrand],
     )
 
 

@@ -1,0 +1,102 @@
+#include "backward/path_ends.hpp"
+
+#include <algorithm>
+#include <array>
+#include <cmath>
+
+#include "functions/checked.hpp"
+#include "kernels/row_math.hpp"
+
+namespace levyfbsde::detail {
+
+PathEnds::PathEnds(const Model& model, std::size_t width)
+    : model_(model), outside_(*model.problem, width), own_(model.problem->interrupted() ? 2 : 0, width) {
+  const ForwardEquation& forward = model.problem->equation.forward;
+  if (!forward.domain) return;
+  held_ = Rows(forward.dimension(), width);
+  before_ = Rows(forward.events.empty() ? 0 : forward.dimension(), width);
+}
+
+void PathEnds::start(const Stepper& stepper, std::size_t n) {
+  stepper_ = &stepper;
+  n_ = n;
+  ended_.clear();
+  exits_.clear();
+  if (held_.size() == 0) return;
+  running_.resize(n);
+  for (std::size_t i = 0; i < held_.size(); ++i) std::copy_n(stepper.x()[i], n, held_[i]);
+  for (std::size_t p = 0; p < n; ++p) {
+    running_[p] = static_cast<char>(std::isinf(stepper.exit_times()[p]));
+    if (running_[p] == 0) ended_.push_back(static_cast<int>(p));
+  }
+}
+
+void PathEnds::hold(const double* const* x, const Rows& rows) const {
+  for (std::size_t i = 0; i < rows.size(); ++i) {
+    for (std::size_t p = 0; p < n_; ++p) {
+      const std::array both{held_[i][p], x[i][p]};
+      rows[i][p] = both[running_[p] != 0 ? 1 : 0];
+    }
+  }
+}
+
+const double* const* PathEnds::states_before() const {
+  if (stepper_->before_events() == nullptr) return states();
+  return held_.size() > 0 ? before_.from() : stepper_->before_events();
+}
+
+void PathEnds::follow(std::size_t k) {
+  constexpr double kAtNode = 1 - 1e-9;
+  const Problem& problem = *model_.problem;
+  const int d = problem.dimension();
+  k_ = k;
+  ended_.clear();
+  shares_.clear();
+  const double* times = stepper_->exit_times();
+  for (std::size_t p = 0; times != nullptr && p < n_; ++p) {
+    if (running_[p] == 0 || std::isinf(times[p])) continue;
+    ended_.push_back(static_cast<int>(p));
+    shares_.push_back((times[p] - model_.level.grid[k]) / model_.step(k));
+    running_[p] = static_cast<char>(shares_.back() > kAtNode);  // such a path has met the events
+  }
+  if (stepper_->before_events() != nullptr) hold(stepper_->before_events(), before_);
+  for (const int p : ended_) running_[p] = 0;
+  hold(stepper_->x(), held_);
+  if (model_.exercise_before[k + 1]) {
+    fill(own_[0], n_, model_.level.grid[k + 1]);
+    inputs_.assign(1, own_[0]);
+    inputs_.insert(inputs_.end(), states_before(), states_before() + d);
+    evaluate_obstacle(problem, inputs_.data(), own_[1], n_);
+  }
+  exits_.clear();
+  if (ended_.empty()) return;
+  inputs_.assign(1, times);
+  inputs_.insert(inputs_.end(), stepper_->x(), stepper_->x() + d);
+  const double* values = outside_.boundary(inputs_.data(), ended_);
+  for (std::size_t j = 0; j < ended_.size(); ++j) {
+    const int p = ended_[j];
+    if (!std::isfinite(values[j])) report_not_finite("boundary", values[j], times[p], stepper_->x(), d, p);
+    const bool may_stop = model_.exercise_before[k + 1] && shares_[j] > kAtNode;
+    exits_.push_back(may_stop ? std::max(values[j], own_[1][p]) : values[j]);
+  }
+}
+
+void PathEnds::add_driver(const BackwardStep& start, double taken, const double* const* shift) {
+  for (std::size_t j = 0; j < exits_.size(); ++j)
+    exits_[j] = start.flow_one(ended_[j], (shares_[j] - taken) * model_.step(k_), exits_[j], shift);
+}
+
+void PathEnds::stop_before_events(double* value) {
+  const double floor = model_.slices[k_ + 1].floor;
+  for (std::size_t p = 0; model_.exercise_before[k_ + 1] && p < n_; ++p) {
+    if (!runs(p) || !(own_[1][p] > std::max(value[p], floor))) continue;
+    value[p] = own_[1][p];
+    ended_.push_back(static_cast<int>(p));
+  }
+}
+
+void PathEnds::put_exits(double* values) const {
+  for (std::size_t j = 0; j < exits_.size(); ++j) values[ended_[j]] = exits_[j];
+}
+
+}  // namespace levyfbsde::detail

@@ -1,0 +1,58 @@
+// The paths whose Y is settled within a step: they leave the domain, or stop just before an event.
+#pragma once
+
+#include <cstddef>
+#include <span>
+#include <vector>
+
+#include "backward/backward_step.hpp"
+#include "forward/stepper.hpp"
+
+namespace levyfbsde::detail {
+
+/// Follows the paths of one stepper. A path that has left is shown at its last node inside, where the
+/// problem's functions are defined.
+class PathEnds {
+ public:
+  PathEnds(const Model& model, std::size_t width);
+
+  /// Those that have already left have `ended`.
+  void start(const Stepper& stepper, std::size_t n);
+  /// After step k.
+  void follow(std::size_t k);
+  /// Gives each path that has just left the driver up to its exit, less that of the share `taken` of the
+  /// step. `start` has the driver's tangent at the start of the step.
+  void add_driver(const BackwardStep& start, double taken, const double* const* shift);
+  /// `value` is Y just after the events at the end of the step. Makes it Y just before them.
+  void stop_before_events(double* value);
+  /// Sets `values` on the paths that have just left.
+  void put_exits(double* values) const;
+
+  [[nodiscard]] const double* const* states() const {
+    return held_.size() > 0 ? held_.from() : stepper_->x();
+  }
+  /// The same before any events at this node.
+  [[nodiscard]] const double* const* states_before() const;
+  [[nodiscard]] bool runs(std::size_t path) const { return held_.size() == 0 || running_[path] != 0; }
+  /// In the last step.
+  [[nodiscard]] std::span<const int> ended() const { return ended_; }
+
+ private:
+  void hold(const double* const* x, const Rows& rows) const;
+
+  const Model& model_;
+  const Stepper* stepper_ = nullptr;
+  std::size_t k_ = 0;
+  std::size_t n_ = 0;
+  Outside outside_;
+  Rows held_;
+  Rows before_;
+  Rows own_;  // a time, and the reward just before the events
+  std::vector<char> running_;
+  std::vector<int> ended_;  // first those that have left
+  std::vector<double> exits_;
+  std::vector<double> shares_;  // of the step, up to each exit
+  std::vector<const double*> inputs_;
+};
+
+}  // namespace levyfbsde::detail

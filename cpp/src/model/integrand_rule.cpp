@@ -1,0 +1,60 @@
+// The nodes and masses on which an integrand is summed.
+#include <algorithm>
+#include <cmath>
+
+#include "measures/vector_sizes.hpp"
+#include "model/jump_rule.hpp"
+
+namespace levyfbsde::detail {
+namespace {
+
+/// The sizes that stand for a Gaussian stand-in are this share of its deviation.
+constexpr double kStandInSize = 0.01;
+
+/// Gauss's rule for the sizes of one sign, in a variable that is nearly the size and yet bounded. Its weight
+/// function has the least power of the size that an integrand must vanish with.
+void add_side(JumpRule& rule, const SizeRule& all, double sign, int power, std::size_t count) {
+  constexpr double kNegligible = 1e-12;  // of the variance, for the largest sizes
+  const double reach = 8 * rule.scale;
+  SizeRule side{{{}}, {}};
+  for (std::size_t i = 0; i < all.masses.size(); ++i) {
+    const double size = sign * all.sizes[0][i];
+    if (size <= 0 || !std::isnormal(all.masses[i]) ||
+        (size > rule.scale && all.masses[i] * size * size < kNegligible * rule.variance))
+      continue;
+    side.sizes[0].push_back(size / (reach + size));
+    side.masses.push_back(all.masses[i] * std::pow(size, power));
+  }
+  const SizeRule gauss = gauss_rule(side, count);
+  for (std::size_t q = 0; q < gauss.masses.size(); ++q) {
+    const double size = reach * gauss.sizes[0][q] / (1 - gauss.sizes[0][q]);
+    rule.sizes.push_back(sign * size);
+    rule.masses.push_back(gauss.masses[q] / std::pow(size, power));
+  }
+}
+
+}  // namespace
+
+void add_integrand_nodes(JumpRule& rule, const Measure& measure, const TruncatedMeasure& cut,
+                         std::size_t count) {
+  constexpr std::size_t kVectorFactor = 16;
+  const SizeRule all = size_rule(cut.series->quadrature(Part::kept, nullptr));
+  if (const VectorSizes* sizes = vector_sizes(measure)) {
+    SizeRule joint = sizes->rule(all, iota(sizes->dimension()), kVectorFactor * count);
+    rule.vectors = std::move(joint.sizes);
+    rule.masses = std::move(joint.masses);
+  } else {
+    const int power = is_finite(measure) ? 0 : (has_finite_variation(measure) ? 1 : 2);
+    for (const double sign : {1, -1}) add_side(rule, all, sign, power, count);
+  }
+  for (int column = 0; column < cut.stand_ins(); ++column) {
+    for (const double factor : {kStandInSize, -kStandInSize}) {
+      const std::vector<double>& root = cut.root[column];
+      for (std::size_t c = 0; c < root.size(); ++c)
+        (rule.vectors.empty() ? rule.sizes : rule.vectors[c]).push_back(factor * root[c]);
+      rule.masses.push_back(1 / (2 * factor * factor));
+    }
+  }
+}
+
+}  // namespace levyfbsde::detail

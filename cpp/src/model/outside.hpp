@@ -1,0 +1,31 @@
+// The points that lie outside the domain, and Y there.
+#pragma once
+
+#include <cstddef>
+#include <span>
+#include <vector>
+
+#include "model/problem.hpp"
+#include "runtime/rows.hpp"
+
+namespace levyfbsde::detail {
+
+/// Each call takes rows of t and x for up to `width` points, and its result lasts until the next.
+class Outside {
+ public:
+  Outside(const Problem& problem, std::size_t width);
+
+  /// The places of the points that are not inside.
+  std::span<const int> find(const double* const* inputs, std::size_t n);
+  /// `boundary` at the listed points alone, since it need not be defined at the others.
+  const double* boundary(const double* const* inputs, std::span<const int> places);
+  /// Sets `values` to that, where the points are not inside.
+  void put_boundary(const double* const* inputs, double* values, std::size_t n);
+
+ private:
+  const Problem& problem_;
+  Rows rows_;  // t and x of the listed points, and a result
+  std::vector<int> places_;
+};
+
+}  // namespace levyfbsde::detail
