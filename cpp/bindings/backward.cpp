@@ -31,7 +31,8 @@ ProblemHandle make_problem(const detail::ForwardEquation& forward, const Functio
 
 Fit make_fit(const ProblemHandle& problem, const detail::ForwardSettings& forward, int scheme, int kind,
              int degree, int pieces, const Optional& features, double memory, std::size_t parts,
-             const std::vector<double>& nodes, double effort, int richness, int threads) {
+             const std::vector<double>& nodes, double effort, int richness, int threads,
+             const std::optional<ModelHandle>& like) {
   const FitSettings settings{forward,
                              static_cast<Scheme>(scheme),
                              {static_cast<detail::BasisChoice::Kind>(kind), degree, pieces, unwrap(features)},
@@ -39,7 +40,8 @@ Fit make_fit(const ProblemHandle& problem, const detail::ForwardSettings& forwar
                              parts,
                              nodes,
                              effort,
-                             richness};
+                             richness,
+                             like ? like->model : nullptr};
   const detail::Control control = make_control(threads, Py_None);
   return without_gil([&] { return Fit(problem.problem, settings, control); });
 }

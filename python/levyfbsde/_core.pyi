@@ -264,6 +264,7 @@ class Fit:
         effort: float,
         richness: int,
         threads: int,
+        like: Model | None,
         /,
     ) -> None: ...
     def run(self, threads: int, progress: Callable[[float], None] | None, /) -> Model: ...

@@ -13,7 +13,7 @@ constexpr double kSplineCost = 3.5;    // and a nanosecond for each monomial
 constexpr double kProductCost = 0.08;  // an entry of a Gram matrix, over both its halves
 constexpr double kHedgedJumpCost = 6;
 // And for a whole fit.
-constexpr double kSliceCost = 1.5e5;
+constexpr double kSliceCost = 3e5;
 constexpr double kSizeGridCost = 5e6;
 
 double form_cost(const TermForm& form) {
@@ -70,7 +70,7 @@ double path_cost(const Model& model) {
           backward_cost(model, function, slice.features ? *slice.features : model.features, 1));
 }
 
-double fit_cost(const Model& model) {
+double fit_cost(const Model& model, bool chooses_terms) {
   // Which optional terms are kept is not yet known. The first is likely, and few of the others.
   constexpr double kKept = 0.15;
   constexpr double kChoices = 3.5;
@@ -88,7 +88,7 @@ double fit_cost(const Model& model) {
   const double gram = model.local || (basis.forms->size() == 1 && basis.monomials->size() == 1)
                           ? 0
                           : kProductCost * size * size;
-  const double choosing = whole > basis.size(false)
+  const double choosing = chooses_terms && whole > basis.size(false)
                               ? kChoices * std::min(paths, std::max(4096.0, 16 * whole)) *
                                     (design + (kProductCost * whole * whole))
                               : 0;

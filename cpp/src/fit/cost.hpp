@@ -9,6 +9,6 @@ namespace levyfbsde::detail {
 double path_cost(const Model& model);
 
 /// Of one backward pass of a model that is yet to be fitted.
-double fit_cost(const Model& model);
+double fit_cost(const Model& model, bool chooses_terms);
 
 }  // namespace levyfbsde::detail

@@ -147,6 +147,10 @@ Fit::Fit(const ProblemPtr& problem, const FitSettings& settings, const Control& 
                            "; raise memory, or use fewer steps or a smaller basis"));
   }
   model->paths = static_cast<std::size_t>(count);
+  // Features are numbered as the problem's structure gives them, unless directions were found from the paths.
+  if (settings.like && settings.like->problem == problem &&
+      settings.like->features.count() == model->features.count())
+    like_ = settings.like;
   model_ = std::move(model);
 }
 
@@ -165,14 +169,14 @@ double Fit::work() const {
   return steps * static_cast<double>(model_->paths);
 }
 
-double Fit::cost() const { return passes_ * fit_cost(*model_); }
+double Fit::cost() const { return passes_ * fit_cost(*model_, like_ == nullptr); }
 
 Fit::Pass Fit::run_pass(bool shifted, const Hedges* policy, const Control& control) const {
   auto model = std::make_shared<Model>(*model_);
   model->set_shifted(shifted);
   auto hedges = std::make_shared<Hedges>(model);
   TrainingPaths training(*hedges, policy, seed_, held_steps(*model), control);
-  Recursion recursion(*model, *hedges, training, least_gain_, room_ / 7, control);
+  Recursion recursion(*model, *hedges, training, like_.get(), least_gain_, room_ / 7, control);
   const auto given_up = [&] { return recursion.steepness() > kTooSteep; };
   with_team(control, [&] {
     for (std::size_t k = model->steps() + 1; k-- > 0 && !given_up();) recursion.fit(k);

@@ -18,6 +18,8 @@ struct FitSettings {
   Times nodes{};          // times that the grid must hold, beside those of exercise
   double effort = 1;      // scales the paths of the fit, and with them an automatic basis
   int richness = 0;       // each unit doubles the paths, and gives an automatic basis more knots and terms
+  /// An earlier fit of the problem at this richness or a higher one, whose choice of terms is taken over.
+  ModelPtr like{};
 };
 
 /// Sizes a fit, and refuses one that cannot be done, before any work.
@@ -48,6 +50,7 @@ class Fit {
 
   std::uint64_t seed_;
   double least_gain_;
+  ModelPtr like_;
   std::shared_ptr<const Model> model_;  // with no slice fitted
   double passes_ = 1;
   double room_ = 0;  // bytes for the paths

@@ -32,9 +32,10 @@ Recursion::Worker::Worker(const Hedges& hedges, const TrainingPaths& training, c
   if (TrainingPaths::points_only(*hedges.model)) fresh.emplace(hedges, tiling);
 }
 
-Recursion::Recursion(Model& model, Hedges& hedges, TrainingPaths& training, double least_gain, double memory,
-                     const Control& control)
+Recursion::Recursion(Model& model, Hedges& hedges, TrainingPaths& training, const Model* like,
+                     double least_gain, double memory, const Control& control)
     : model_(model),
+      like_(like),
       hedges_(hedges),
       training_(training),
       least_gain_(least_gain),
@@ -44,6 +45,10 @@ Recursion::Recursion(Model& model, Hedges& hedges, TrainingPaths& training, doub
       spaces_(model, training, hedges.table_width()),
       workers_(control),
       own_(kOwnRows, model.paths) {}
+
+bool Recursion::chooses(std::size_t k) const {
+  return spaces_.optional() && like_ == nullptr && chooses_terms(model_.steps() - k, model_.steps());
+}
 
 /// Tiles are summed in fixed groups and the groups in order, whichever threads took them.
 std::vector<Moments> Recursion::run(std::size_t paths, const std::vector<Moments>& empty, const Pass& pass) {
@@ -92,7 +97,7 @@ void Recursion::take_fresh_step(std::size_t k, Worker& worker, Tile tile) {
   backward.visit_later(k, worker.x.data(), tile.n);
   std::copy_n(backward.mean(), tile.n, row(kBase, tile));
   worker.hedger.open(k + 1, backward.evaluator, backward.rows(), tile.n);
-  const bool judges = spaces_.optional() && chooses_terms(model_.steps() - k, model_.steps());
+  const bool judges = chooses(k);
   if (model_.shifted) {
     backward.linearise(BackwardStep::Slopes::all);
     fresh.shift.follow(backward, tile.n);
@@ -367,7 +372,7 @@ void Recursion::regress_driver(std::size_t k, Moments moments) {
   if (discounts) {
     discount(k);
   } else {
-    std::ranges::transform(slice.functions[Slice::kMean], slice.space->solve(moments, 1, noise_)[0],
+    std::ranges::transform(slice.functions[Slice::kMean], slice.space->solve(moments, 1, {noise_})[0],
                            slice.functions[Slice::kValue].begin(), std::plus{});
   }
   if (discounts || model_.centred()) hedges_.tabulate(k, spaces_.evaluator);
@@ -377,7 +382,8 @@ void Recursion::fit(std::size_t k) {
   const bool last = k == model_.steps();
   training_.turn_to(k);
   respond(k);
-  if (spaces_.optional() && chooses_terms(model_.steps() - k, model_.steps())) choose_terms(k);
+  if (like_ != nullptr) spaces_.imitate(*like_, k);
+  if (chooses(k)) choose_terms(k);
   Slice& slice = model_.slices[k];
   spaces_.make(k, variance_);
   const Space& space = *slice.space;
@@ -394,7 +400,7 @@ void Recursion::fit(std::size_t k) {
     checkpoint(kWork * static_cast<double>(tile.n));
   };
   Moments moments = std::move(run(model_.paths, {space.moments(count)}, regress)[0]);
-  slice.functions = space.solve(moments, count, noise_);
+  slice.functions = space.solve(moments, count, {noise_, last || model_.direct() ? 0 : noise_ * variance_});
   if (!foreseen) slice.functions.insert(slice.functions.begin(), slice.functions.front());
   if (model_.problem->equation.obstacle) spaces_.find_floor(k, own_[kArrival]);
   if (last || model_.shifted) {

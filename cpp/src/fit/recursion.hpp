@@ -24,9 +24,10 @@ class Recursion {
   /// The work that one path reports at one time.
   static constexpr double kWork = 2;
 
-  /// An optional term must explain `least_gain` of the variance. `memory` bounds the bytes of partial sums.
-  Recursion(Model& model, Hedges& hedges, TrainingPaths& training, double least_gain, double memory,
-            const Control& control);
+  /// An optional term must be one that `like` has, or if that is null explain `least_gain` of the variance.
+  /// `memory` bounds the bytes of partial sums.
+  Recursion(Model& model, Hedges& hedges, TrainingPaths& training, const Model* like, double least_gain,
+            double memory, const Control& control);
 
   void fit(std::size_t k);
 
@@ -75,6 +76,7 @@ class Recursion {
   [[nodiscard]] bool foresees(std::size_t k) const {
     return halved(k) && (model_.problem->reads_z() || model_.problem->reads_gamma());
   }
+  [[nodiscard]] bool chooses(std::size_t k) const;
   void find_hedge(std::size_t k, Worker& worker, Tile tile);
   void take_fresh_step(std::size_t k, Worker& worker, Tile tile);
   void add_later_half(std::size_t k, Worker& worker, Tile tile);
@@ -88,6 +90,7 @@ class Recursion {
   void regress_driver(std::size_t k, Moments moments);
 
   Model& model_;
+  const Model* like_;
   Hedges& hedges_;
   TrainingPaths& training_;
   double least_gain_;

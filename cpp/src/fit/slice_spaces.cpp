@@ -85,6 +85,24 @@ bool SliceSpaces::keep(const SmoothSpace& whole, const std::vector<bool>& kept) 
   return added;
 }
 
+void SliceSpaces::imitate(const Model& like, std::size_t k) {
+  const std::vector<TermForm>& forms = *model_.basis.forms;
+  const Times& grid = like.level.grid;
+  const double t = model_.level.grid[k];
+  for (std::size_t i = 0; i < forms.size(); ++i) chosen_[i] = !forms[i].optional;
+  // The other fit gave a term that it added late all that had been missed of it.
+  for (const std::size_t time : {nearest(grid, t), nearest(grid, t - (grid.back() / 3))}) {
+    const auto* space = dynamic_cast<const SmoothSpace*>(like.slices[time].space.get());
+    for (const SplineTerm& term :
+         space != nullptr ? std::span(space->terms()) : std::span<const SplineTerm>()) {
+      const auto same = std::ranges::find_if(forms, [&](const TermForm& form) {
+        return form.axes == term.form().axes && form.weights == term.form().weights;
+      });
+      if (same != forms.end()) chosen_[same - forms.begin()] = true;
+    }
+  }
+}
+
 void SliceSpaces::make(std::size_t k, double variance) {
   Slice& slice = model_.slices[k];
   std::vector<const TermForm*> terms;

@@ -22,6 +22,8 @@ class SliceSpaces {
   std::shared_ptr<const SmoothSpace> make_whole(std::size_t k, double variance);
   /// Chooses some of its terms. Returns whether one of them is new.
   bool keep(const SmoothSpace& whole, const std::vector<bool>& kept);
+  /// Chooses the terms that another fit of the problem has from time k to some way before it.
+  void imitate(const Model& like, std::size_t k);
   /// Sets the space of slice k, with the chosen terms, and its range.
   void make(std::size_t k, double variance);
   /// After `make`, sets the slice's floor. `values` are the terminal ones at the horizon.

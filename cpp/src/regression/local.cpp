@@ -121,7 +121,7 @@ void LocalSpace::accumulate(const double* const* u, const double* const* respons
 }
 
 std::vector<Coefficients> LocalSpace::solve(const Moments& moments, std::size_t count,
-                                            double /*noise*/) const {
+                                            ResponseNoise /*noise*/) const {
   const std::size_t width = moments.width;
   std::vector<Coefficients> functions(count);
   for (std::size_t cell = 0; cell < cells(); ++cell) {

@@ -22,7 +22,7 @@ class LocalSpace final : public Space {
   void accumulate(const double* const* u, const double* const* responses, bool gram, std::size_t n,
                   Moments& moments, Workspace& workspace) const override;
   [[nodiscard]] std::vector<Coefficients> solve(const Moments& moments, std::size_t count,
-                                                double noise) const override;
+                                                ResponseNoise noise) const override;
   void evaluate(const Coefficients& function, const double* const* u, double* value, double* const* gradient,
                 std::size_t n, Workspace& workspace) const override;
   [[nodiscard]] std::size_t length() const override { return cells() * monomials_->size(); }

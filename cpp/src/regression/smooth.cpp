@@ -193,9 +193,20 @@ std::vector<double> SmoothSpace::equations(const Moments& moments, std::size_t c
   return system;
 }
 
-std::vector<Coefficients> SmoothSpace::solve(const Moments& moments, std::size_t count, double noise) const {
-  std::vector<double> system = equations(moments, count, noise);
+std::vector<Coefficients> SmoothSpace::solve(const Moments& moments, std::size_t count,
+                                             ResponseNoise noise) const {
+  std::vector<double> system = equations(moments, count, noise.share);
   solve_normal_equations(system, columns_);
+  if (banded() && terms_[0].form().axes.size() == 1 && noise.variance > 0) {
+    // The first column is the constant, which such a space leaves to its spline.
+    Band gram(columns_ - 1);
+    for (std::size_t i = 0; i < gram.size(); ++i) {
+      for (std::size_t j = 0; j < 4 && j <= i; ++j) gram[i][j] = system[((i + 1) * columns_) + 1 + i - j];
+    }
+    std::vector<double*> fits;
+    for (std::size_t r = 0; r < count; ++r) fits.push_back(system.data() + ((columns_ + r) * columns_) + 1);
+    smooth_by_likelihood(gram, terms_[0].roughness(), noise.variance, fits);
+  }
   std::vector<Coefficients> functions;
   for (std::size_t r = 0; r < count; ++r) {
     const double* weights = system.data() + ((columns_ + r) * columns_);

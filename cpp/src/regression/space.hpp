@@ -67,6 +67,12 @@ struct Moments {
   std::vector<double> sums;
 };
 
+/// The part of the responses that the features cannot explain. It sets the weight of priors of smoothness.
+struct ResponseNoise {
+  double share;         // of their variance
+  double variance = 0;  // 0 unless it was measured
+};
+
 class Space {
  public:
   /// Saved solutions store these numbers. Only the first release wrote `splines`.
@@ -78,10 +84,9 @@ class Space {
   /// Adds n points with features u. Without `gram`, only the responses' rows change.
   virtual void accumulate(const double* const* u, const double* const* responses, bool gram, std::size_t n,
                           Moments& moments, Workspace& workspace) const = 0;
-  /// The best fit to each of the first `count` responses. `noise` is the share of their variance that the
-  /// features cannot explain, which sets the weight of a prior of smoothness.
+  /// The best fit to each of the first `count` responses.
   [[nodiscard]] virtual std::vector<Coefficients> solve(const Moments& moments, std::size_t count,
-                                                        double noise) const = 0;
+                                                        ResponseNoise noise) const = 0;
 
   /// Sets `value` and, unless it is null, a row of `gradient` for each feature.
   virtual void evaluate(const Coefficients& function, const double* const* u, double* value,

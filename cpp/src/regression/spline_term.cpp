@@ -15,9 +15,11 @@ using Cubic = std::array<double, 4>;
 // A Gaussian prior decides what the data leave open. These are its precisions, where the response has
 // variance 1; each is divided by 4 for each degree of a monomial, since a bounded feature is mostly below
 // 1/2.
-constexpr double kBendPrior = 10;    // of the second derivative times the interval's squared length
-constexpr double kChangePrior = 16;  // of a monomial's change from one B-spline to the next
-constexpr double kSizePrior = 1;     // of a monomial's coefficient
+constexpr double kBendPrior = 10;
+constexpr double kChangePrior = 16;
+constexpr double kSizePrior = 1;
+// The points of several features leave corners nearly empty, and the noise there is often far above its mean.
+constexpr double kCornerPrior = 30;
 
 const RegressionKernels& regression() { return kernels<RegressionKernels>(); }
 
@@ -215,7 +217,8 @@ void SplineTerm::penalise(double noise, double* corner, std::size_t stride) cons
   const Monomials& monomials = *form_->monomials;
   double square = 0;
   for (const double weight : form_->weights) square += weight * weight;
-  std::vector<double> precisions(monomials.size(), noise * square);
+  std::vector<double> precisions(monomials.size(),
+                                 noise * square * (monomials.size() > 1 ? kCornerPrior : 1));
   for (std::size_t m = 0; m < monomials.size(); ++m) {
     if (m > 0) precisions[m] = precisions[monomials[m].parent] / 4;
     const auto add = [&](std::size_t i, std::size_t j, double amount) {
@@ -240,6 +243,18 @@ void SplineTerm::penalise(double noise, double* corner, std::size_t stride) cons
       add(i, i - 1, -kChangePrior);
     }
   }
+}
+
+Band SplineTerm::roughness() const {
+  Band band(columns());
+  for (std::size_t k = 1; k < knots_.size(); ++k) {
+    const auto& [first, c] = cells_[k + (form_->levels_off ? 1 : 0)];
+    for (std::size_t i = 0; i < 4; ++i) {
+      for (std::size_t j = 0; j <= i; ++j)
+        band[first + i][i - j] += (knots_[k] - knots_[k - 1]) * c[i][3] * c[j][3];
+    }
+  }
+  return band;
 }
 
 void SplineTerm::expand(const double* weights, Coefficients& function) const {

@@ -8,6 +8,7 @@
 #include <vector>
 
 #include "regression/monomials.hpp"
+#include "regression/smoothing.hpp"
 #include "regression/space.hpp"
 
 namespace levyfbsde::detail {
@@ -76,6 +77,8 @@ class SplineTerm {
 
   /// Adds the prior's precision to a Gram matrix whose rows are `stride` apart, from this term's `corner` on.
   void penalise(double noise, double* corner, std::size_t stride) const;
+  /// The integral of the squared third derivative, for a term without other arguments.
+  [[nodiscard]] Band roughness() const;
   /// Appends the cubics of a combination of its basis functions.
   void expand(const double* weights, Coefficients& function) const;
 

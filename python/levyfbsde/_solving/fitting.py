@@ -97,10 +97,12 @@ class Fitter:
         nodes: tuple[float, ...] = (),
         effort: float = 1.0,
         richness: int = 0,
+        like: Fitted | None = None,
     ) -> _core.Fit:
         """A fit that is sized for a valuation on `paths`. `nodes` join the grid, and then each step is cut
         into `parts`. `effort` scales its paths. Each unit of `richness` doubles them, and gives an automatic
-        basis more knots, degrees and terms."""
+        basis more knots, degrees and terms. It takes over the choice of terms that `like` made, which saves
+        most of the work of a small fit in several dimensions."""
         sde = self.spec.forward
         forward = forward_settings(
             sde, steps, paths, truncation, self.small_jumps, self.grid, seed, self.order
@@ -118,6 +120,7 @@ class Fitter:
             effort,
             richness,
             self.threads,
+            None if like is None else like.model,
         )
 
     def run(self, plan: _core.Fit, progress: Any) -> Fitted:

@@ -1,0 +1,105 @@
+#include "regression/smoothing.hpp"
+
+#include <algorithm>
+#include <cmath>
+#include <limits>
+#include <numeric>
+
+namespace levyfbsde::detail {
+namespace {
+
+std::vector<double> band_product(const Band& band, const double* x) {
+  std::vector<double> product(band.size());
+  for (std::size_t i = 0; i < band.size(); ++i) {
+    product[i] += band[i][0] * x[i];
+    for (std::size_t j = 1; j < 4 && j <= i; ++j) {
+      product[i] += band[i][j] * x[i - j];
+      product[i - j] += band[i][j] * x[i];
+    }
+  }
+  return product;
+}
+
+double quadratic_form(const Band& band, const std::vector<double>& x) {
+  return std::inner_product(x.begin(), x.end(), band_product(band, x.data()).begin(), 0.0);
+}
+
+/// Cholesky's factor of gram + weight * roughness.
+class Penalised {
+ public:
+  Penalised(const Band& gram, const Band& roughness, double weight)
+      : roughness_(roughness), weight_(weight), factor_(gram.size()) {
+    for (std::size_t i = 0; i < gram.size(); ++i) {
+      for (std::size_t j = std::min<std::size_t>(i, 3) + 1; j-- > 0;) {
+        double rest = gram[i][j] + (weight * roughness[i][j]);
+        for (std::size_t l = j + 1; l < 4 && l <= i; ++l) rest -= factor_[i][l] * factor_[i - j][l - j];
+        factor_[i][j] = j > 0 ? rest / factor_[i - j][0] : std::sqrt(rest);
+      }
+      log_determinant += 2 * std::log(factor_[i][0]);
+    }
+  }
+
+  /// What the penalty takes off a fit.
+  [[nodiscard]] std::vector<double> correction(const double* fit) const {
+    std::vector<double> x = band_product(roughness_, fit);
+    for (std::size_t i = 0; i < x.size(); ++i) {
+      x[i] *= weight_;
+      for (std::size_t j = 1; j < 4 && j <= i; ++j) x[i] -= factor_[i][j] * x[i - j];
+      x[i] /= factor_[i][0];
+    }
+    for (std::size_t i = x.size(); i-- > 0;) {
+      x[i] /= factor_[i][0];
+      for (std::size_t j = 1; j < 4 && j <= i; ++j) x[i - j] -= factor_[i][j] * x[i];
+    }
+    return x;
+  }
+
+  double log_determinant = 0;
+
+ private:
+  const Band& roughness_;
+  double weight_;
+  Band factor_;
+};
+
+}  // namespace
+
+void smooth_by_likelihood(const Band& gram, const Band& roughness, double variance,
+                          std::span<double* const> fits) {
+  // In powers of 10 from where the penalty first shows. Further on, rounding would swamp the data.
+  constexpr int kWeakest = -2;
+  constexpr int kStrongest = 9;
+  const std::size_t size = gram.size();
+  double unit = std::numeric_limits<double>::infinity();
+  for (std::size_t i = 0; i < size; ++i) unit = std::min(unit, gram[i][0] / roughness[i][0]);
+  // A constant is not rough, but its rounding would be.
+  const auto centred = [&](const double* fit) {
+    std::vector<double> weights(fit, fit + size);
+    for (double& weight : weights) weight -= fit[size / 2];
+    return weights;
+  };
+  const std::vector<double> first = centred(fits[0]);
+  double best = -std::numeric_limits<double>::infinity();
+  double chosen = 0;
+  for (int power = kWeakest; power <= kStrongest; ++power) {
+    const double weight = unit * std::pow(10, power);
+    const Penalised system(gram, roughness, weight);
+    std::vector<double> x = system.correction(first.data());
+    double squares = quadratic_form(gram, x);
+    for (std::size_t i = 0; i < size; ++i) x[i] = first[i] - x[i];
+    squares += weight * quadratic_form(roughness, x);
+    const double likelihood =
+        (static_cast<double>(size - 3) * std::log(weight)) - system.log_determinant - (squares / variance);
+    if (!(likelihood > best)) break;
+    best = likelihood;
+    chosen = power > kWeakest ? weight : 0;
+  }
+  if (chosen == 0) return;
+  const Penalised system(gram, roughness, chosen);
+  for (double* fit : fits) {
+    const std::vector<double> correction = system.correction(centred(fit).data());
+    for (std::size_t i = 0; i < size; ++i) fit[i] -= correction[i];
+  }
+}
+
+}  // namespace levyfbsde::detail
