@@ -3,7 +3,9 @@
 import copy
 import dataclasses
 import functools
+import itertools
 import math
+from concurrent.futures import ThreadPoolExecutor
 
 from ... import _core
 from ..._solving import bases
@@ -12,8 +14,9 @@ from ..._support.progress import Report
 from .costs import KnownCosts
 from .hierarchy import Hierarchy
 from .resolution import Intervals
-from .samples import Level
+from .samples import Group, Level
 
+_SMALL_FIT = 2e8  # work, which is over too soon to need a progress bar or a way to stop it
 _FEW_FEATURES = 4  # beyond them, a polynomial of higher degree is too large
 
 
@@ -47,6 +50,10 @@ class Fits:
         self._nodes = Intervals(fitter.spec.forward.T, fixed_times(fitter)).nodes
         self._fitted: dict[Level, Fitted] = {}
         self._known: KnownCosts | None = None
+        spec = fitter.spec
+        backward = spec.terminal, spec.driver, spec.obstacle, spec.boundary, *spec.rho, *spec.integrand
+        functions = *spec.forward.functions, *backward, fitter.features
+        self._traced = all(one is None or one.graph is not None for one in functions)
 
     def __getitem__(self, level: Level) -> Fitted:
         return self._fitted[level]
@@ -68,21 +75,39 @@ class Fits:
     def new_fit_cost(self, level: Level) -> float:
         return self._costs(level).fit_at(level, self.hierarchy.truncations.jumps(level.depth))
 
-    def prepare(self, levels: tuple[Level, ...], report: Report) -> float:
-        """Fits those that are new, and returns the work. The first is the finest."""
-        work = 0.0
-        for level in (level for level in levels if level not in self._fitted):
+    def prepare(self, levels: Group, report: Report) -> float:
+        """Fits those that are new, and returns the work. The first is the finest. The first of each richness
+        chooses its terms, and the others take them over."""
+        new = [level for level in levels if level not in self._fitted]
+        leaders = {level.richness: level for level in reversed(levels)}
+        work = self._run({level: None for level in new if level in leaders.values()}, report)
+        work |= self._run({one: self[leaders[one.richness]] for one in new if one not in work}, report)
+        if (finest := levels[0]) in work:
+            jumps = self.hierarchy.truncations.jumps(finest.depth)
+            self._known = KnownCosts(finest, jumps, self.path_cost(finest), work[finest])
+        return sum(work.values())
+
+    def _run(self, likes: dict[Level, Fitted | None], report: Report) -> dict[Level, float]:
+        """Gives the work of each. A small fit is mostly serial, so such fits run side by side."""
+        plans, threads = {}, self.fitter.threads or _core.default_threads()
+        for level, like in likes.items():
             if report is not None:
                 report(0)  # planning a fit is slow in many dimensions, and cannot be stopped
-            plan = self._plan(level)
-            self._fitted[level] = self.fitter.run(plan, report)
-            work += plan.cost
-            if level == levels[0]:
-                jumps = self.hierarchy.truncations.jumps(level.depth)
-                self._known = KnownCosts(level, jumps, self.path_cost(level), plan.cost)
-        return work
+            plans[level] = self._plan(level, like)
+        if self._traced and min(threads, len(plans)) > 1 and max(p.cost for p in plans.values()) < _SMALL_FIT:
+            alone = copy.copy(self.fitter)
+            alone.threads = max(threads // len(plans), 1)
+            with ThreadPoolExecutor(min(threads, len(plans))) as pool:
+                fitted = list(pool.map(alone.run, plans.values(), itertools.repeat(None)))
+            self._fitted.update(zip(plans, fitted, strict=True))
+            if report is not None:
+                report(sum(plan.work for plan in plans.values()))
+        else:
+            for level, plan in plans.items():
+                self._fitted[level] = self.fitter.run(plan, report)
+        return {level: plan.cost for level, plan in plans.items()}
 
-    def _plan(self, level: Level) -> _core.Fit:
+    def _plan(self, level: Level, like: Fitted | None = None) -> _core.Fit:
         fitter = (
             self.fitter if self.basis is None or level.richness == 0 else _enriched(self.fitter, self.basis)
         )
@@ -95,6 +120,7 @@ class Fits:
             parts=level.parts,
             nodes=self._nodes,
             richness=level.richness,
+            like=like,
         )
         for factor in (1, 8, 64):
             try:
