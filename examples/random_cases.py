@@ -1,4 +1,4 @@
-"""Random problems with known answers, of five kinds. `draw(kind, seed)` gives one, in 1 to 20 dimensions.
+"""Random problems with known answers, of seven kinds. `draw(kind, seed)` gives one, in 1 to 20 dimensions.
 
 Each value is a closed form, a quadrature or a one-dimensional lattice that uses nothing of this library.
 """
@@ -186,12 +186,69 @@ def american_put(rng: Generator, d: int) -> Case:
     return _geometric_put(rng, d, None)
 
 
+def flat_barrier(rng: Generator, d: int) -> Case:
+    """A discounted reward when w·x reaches a level. The Laplace transform of a drifting Brownian motion's
+    passage time, up to T."""
+    drift, volatility, w = rng.normal(0, 0.3, d), rng.uniform(0.5, 1.5, d), rng.normal(size=d)
+    w /= np.linalg.norm(w * volatility)
+    level, rate = rng.uniform(0.3, 1.5), rng.uniform(0, 0.5)
+    forward = lf.SDE(np.zeros(d), 1, drift, volatility, domain=lambda t, x: level - w @ x)
+    roots = np.sqrt((w @ drift) ** 2 + 2 * rate) * np.array([-1, 1])
+    value = np.exp(level * (w @ drift - roots)) @ special.ndtr(roots - level)
+    return Case(lf.FBSDE(forward, 0, discount(rate), boundary=1), float(value))
+
+
+def entropic_corridor(rng: Generator, d: int) -> Case:
+    """A quadratic driver, and a reward if w·x stays between two levels. A sine series, and the Cole-Hopf
+    transform."""
+    volatility, w = rng.uniform(0.5, 1.5, d), rng.normal(size=d)
+    w /= np.linalg.norm(w * volatility)
+    below, above, aversion = *rng.uniform(0.7, 2, 2), rng.choice([-1, 1]) * rng.uniform(0.3, 1)
+    forward = lf.SDE(np.zeros(d), 1, diffusion=volatility, domain=lambda t, x: [below + w @ x, above - w @ x])
+    odd = np.pi * np.arange(1, 40, 2)
+    stays = np.sum(
+        4 / odd * np.sin(odd * below / (below + above)) * np.exp(-((odd / (below + above)) ** 2) / 2)
+    )
+    problem = lf.FBSDE(forward, 1, lambda t, x, y, z, gamma: aversion / 2 * total(z**2))
+    return Case(problem, float(np.log1p(stays * np.expm1(aversion)) / aversion))
+
+
+def jumping_prices(rng: Generator, d: int) -> Case:
+    """Prices that all jump by s (exp(k e) - 1), each with its own k, and their mean square."""
+    shape, k, volatility = rng.uniform(1, 4), rng.uniform(-1, 1, d), rng.uniform(0.1, 0.3, d)
+    forward = lf.SDE(
+        np.ones(d), 1, 0, lambda t, s: volatility * s, lambda t, s, e: s * np.expm1(k * e), lf.Gamma(shape, 8)
+    )
+    squares = np.exp(volatility**2 + shape * (2 * np.log1p(-k / 8) - np.log1p(-k / 4)))
+    return Case(lf.FBSDE(forward, lambda s: np.mean(s**2, axis=0)), float(squares.mean()))
+
+
+def self_exciting(rng: Generator, d: int) -> Case:
+    """Components that decay toward 1, and jump together at the rate of their mean. Its mean solves a linear
+    equation."""
+    decay, sizes, x0 = rng.uniform(1, 3), rng.uniform(0.2, 0.8, d), rng.uniform(0.5, 2, d)
+    forward = lf.SDE(
+        x0,
+        2,
+        lambda t, x: decay * (1 - x),
+        jump=sizes,
+        levy=lf.CompoundPoisson(1, 1),
+        intensity=lambda t, x: np.mean(x, axis=0),
+        compensated=False,
+    )
+    net = decay - sizes.mean()
+    value = decay / net + (x0.mean() - decay / net) * np.exp(-2 * net)
+    return Case(lf.FBSDE(forward, lambda x: np.mean(x, axis=0)), float(value))
+
+
 KINDS = {
     "smooth": (entropic_wave, reverting_jumps),
     "kinks": (ambiguous_call, entropic_tent),
     "steps": (entropic_digital, two_volatilities, frozen, volatile_spell),
     "bounds": (square_root_bond, jacobi),
     "exercise": (bermudan_put, american_put),
+    "barriers": (flat_barrier, entropic_corridor),
+    "jumps": (jumping_prices, self_exciting),
 }
 
 
