@@ -41,3 +41,27 @@ def test_american_cgmy(run, tmp_path):
     assert results["european"].y0 == pytest.approx(european, abs=0.05)
     assert results["american"].y0 > european + 0.5
     assert (tmp_path / "american-cgmy.png").is_file()
+
+
+def test_ruin(run):
+    chances = run("ruin")["chances"]
+    assert chances["gamma process"][1].value == pytest.approx(0.288157, abs=0.006)
+    assert chances["Pareto claims"][-1].value > 5 * chances["gamma process"][-1].value
+
+
+def test_barrier_greeks(run):
+    results = run("barrier_greeks")
+    greeks, price = results["greeks"], lambda spot: lf.solve(results["knock_out"](spot), tol=0.03, rng=2).y0
+    assert greeks.first["spot"].value == pytest.approx((price(102) - price(98)) / 4, abs=0.03)
+
+
+def test_indifference_price(run):
+    results = run("indifference_price")
+    np.testing.assert_allclose(results["prices"][0], results["equivalents"], atol=2e-3)
+    assert np.all(np.less(results["prices"][0.9], results["prices"][0]))
+
+
+def test_basket(run):
+    apart, together = (estimate.value for estimate in run("basket")["estimates"].values())
+    assert np.all(together > apart)
+    assert 0 < apart[0] - (100 - 80 * np.exp(-0.03)) < 0.5  # the put, by parity

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy import stats
+from scipy import special, stats
 
 import cases
 import levyfbsde as lf
@@ -13,8 +13,8 @@ from sampling import assert_mean, at_end
 both_orders = pytest.mark.parametrize("order", [1, 2])
 
 
-def cir(x0, rate, level, noise, T=1, root=np.sqrt, **options):
-    return lf.SDE(x0, T, lambda t, x: rate * (level - x), lambda t, x: noise * root(x), **options)
+def cir(x0, rate, level, noise, T=1, **options):
+    return lf.SDE(x0, T, lambda t, x: rate * (level - x), lambda t, x: noise * np.sqrt(x), **options)
 
 
 @settings(max_examples=10, derandomize=True, deadline=None)
@@ -34,7 +34,8 @@ def test_a_callback_is_never_read_outside(order, steps):
         assert np.all(np.asarray(x, float) >= 0)
         return np.sqrt(x)
 
-    x = at_end(cir(0.04, 0.5, 0.04, 1, root=root, bounds=(0, None)), steps, 30_000, order=order)
+    sde = lf.SDE(0.04, 1, lambda t, x: 0.04 - root(x) ** 2, lambda t, x: root(x), bounds=(0, None))
+    x = at_end(sde, steps, 30_000, order=order)
     assert x.min() >= 0
     assert_mean(x, 0.04, bias=1e-3)
 
@@ -65,6 +66,17 @@ def test_a_jacobi_process_keeps_its_stationary_law(order, steps):
     x = at_end(sde, steps, 50_000, order=order, start=law.rvs(50_000, random_state=1))
     assert 0 <= x.min() <= x.max() <= 1
     assert_mean([x, x**2, x**4], [law.moment(p) for p in (1, 2, 4)], bias=1e-3)
+
+
+def test_a_nonlinear_drift_and_a_noisy_level_near_the_bound():
+    # The stationary density is proportional to x^(2 * 0.1 - 1) exp(-x^2): x² is gamma.
+    start = np.sqrt(stats.gamma(0.1).rvs(100_000, random_state=1))
+    x = at_end(lf.SDE(1, 2, lambda t, x: 0.1 - x**2, lambda t, x: np.sqrt(x)), 40, order=2, start=start)
+    assert_mean([x**2, x], [0.1, special.gamma(0.6) / special.gamma(0.1)], bias=1e-3)
+
+    drift = lambda t, x: [x[1] ** 2 - x[0], 0]
+    sde = lf.SDE([0.02, 0], 1, drift, lambda t, x: [np.sqrt(x[0]), 0.3], bounds=([0, None], None))
+    assert_mean(at_end(sde, 20, 400_000, order=2)[0], 0.11 / np.e, bias=2e-4)
 
 
 @both_orders

@@ -127,15 +127,20 @@ class SystemStep {
     for (int i = 0; i < d_; ++i) y[i] = coordinates_.clamp(i, mean[i] + shocks[i]);
 
     const Expressions corrections = correct(y, solver);
+    // The part of them that does not depend on the draws near a bound.
+    for (int i = 0; i < d_; ++i) y[i] = matches_[i] ? coordinates_.clamp(i, mean[i]) : y[i];
+    const Expressions independent = correct(y, solver);
     for (int i = 0; i < d_; ++i) {
       y[i] = mean[i] + shocks[i] + corrections[i];
       if (const auto& match = matches_[i]) {
         // All but its own noise moves the mean, so that the draw stays inside and an atom lies exactly on the
         // bound.
         const Expression others = jacobian_[i].size() > 1 ? shocks[i] - (own[i] * gains_[i]) : 0;
-        const Expression shift = (others + corrections[i]) * match->inward;
+        const Expression shift = (others + independent[i]) * match->inward;
         const Expression room = shift.zero() ? match->room : max(match->room + shift, 0);
-        y[i] = where(match->near, match->bound + (room * match->factor * match->inward), y[i]);
+        y[i] = where(
+            match->near,
+            match->bound + (room * match->factor * match->inward) + (corrections[i] - independent[i]), y[i]);
       }
       y[i] = coordinates_.clamp(i, y[i]);
     }
