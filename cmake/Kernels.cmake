@@ -14,7 +14,11 @@ function(levyfbsde_configure target)
   if(avx2 IN_LIST LEVYFBSDE_INSTRUCTION_SETS)
     target_compile_definitions(${target} PRIVATE LEVYFBSDE_X86)
   endif()
-  target_compile_options(${target} PRIVATE -Wall -Wextra -fno-math-errno)
+  if(MSVC)
+    target_compile_options(${target} PRIVATE /utf-8 /permissive- /bigobj /wd4068 /wd5030)  # GCC's hints are unknown
+  else()
+    target_compile_options(${target} PRIVATE -Wall -Wextra -fno-math-errno)
+  endif()
 endfunction()
 
 # Headers and templates are most of a file's build time, so a clean build joins each folder's files into one
@@ -45,9 +49,17 @@ function(levyfbsde_add_kernels library)
   # Always optimised, so that helpers are inlined and leave no symbol that two instruction sets share.
   set(flags_avx2 -O3 -mavx2 -mfma -mpopcnt)
   set(flags_avx512 ${flags_avx2} -mavx512f -mavx512cd -mavx512dq -mavx512bw -mavx512vl -mprefer-vector-width=512)
-  # A tape rounds each product as NumPy does, or 10 t - 3 would not be 0 at t = 0.3.
+  if(MSVC)
+    set(flags_avx2 /arch:AVX2)
+    set(flags_avx512 /arch:AVX512)
+  elseif(MINGW AND CMAKE_CXX_COMPILER_ID STREQUAL GNU)
+    # GCC does not align the stack for AVX on Windows (its bug 54412).
+    list(APPEND flags_avx2 -Wa,-muse-unaligned-vector-move)
+    list(APPEND flags_avx512 -Wa,-muse-unaligned-vector-move)
+  endif()
+  # A tape rounds each product as NumPy does, or 10 t - 3 would not be 0 at t = 0.3. MSVC fuses none by default.
   set_source_files_properties(${PROJECT_SOURCE_DIR}/cpp/src/kernels/tape.simd.cpp PROPERTIES
-                              COMPILE_OPTIONS -ffp-contract=off SKIP_PRECOMPILE_HEADERS ON)
+                              COMPILE_OPTIONS $<$<NOT:$<BOOL:${MSVC}>>:-ffp-contract=off> SKIP_PRECOMPILE_HEADERS ON)
   foreach(isa IN LISTS LEVYFBSDE_INSTRUCTION_SETS)
     set(target levyfbsde_${isa})
     add_library(${target} OBJECT ${sources})

@@ -11,6 +11,7 @@
 #include <utility>
 #include <vector>
 
+#include "interpreter.hpp"
 #include "levyfbsde/detail/function.hpp"
 #include "runtime/parallel.hpp"
 
@@ -25,7 +26,7 @@ struct FunctionHandle {
   detail::FunctionPtr function;
 };
 
-/// A Python function that could not be traced. `calling` is a `Calling` of _tracing/coefficient.py.
+/// A Python function that could not be traced. `calling` is a `Calling` of _tracing/coefficients.py.
 detail::FunctionPtr make_callback(std::string name, std::vector<bool> reads, int outputs,
                                   const py::object& calling);
 
@@ -45,13 +46,6 @@ py::array_t<T> to_array(std::vector<T> values) {
   const py::capsule owner(owned.get(), [](void* p) { delete static_cast<std::vector<T>*>(p); });
   const auto* held = owned.release();
   return py::array_t<T>(static_cast<py::ssize_t>(held->size()), held->data(), owner);
-}
-
-/// Runs `work` without the GIL.
-template <class Work>
-auto without_gil(const Work& work) {
-  const py::gil_scoped_release release;
-  return work();
 }
 
 void bind_runtime(py::module_& module);

@@ -15,9 +15,9 @@ namespace {
 /// A thread that Python does not know would get a new state for every call, which takes several system calls.
 void keep_thread_state() {
   if (PyGILState_GetThisThreadState() != nullptr) return;
-  const PyGILState_STATE outer = PyGILState_Ensure();
+  const PyGILState_STATE outer = take_gil();
   detail::before_rest([outer, state = PyEval_SaveThread()] {
-    PyEval_RestoreThread(state);
+    resume(state);
     PyGILState_Release(outer);
   });
 }
@@ -44,7 +44,7 @@ struct Calling {
     const py::object token = checked(PyContextVar_Set(variable.ptr(), quiet.ptr()));
     py::object result;
     try {
-      result = checked(PyObject_CallObject(function.ptr(), arguments.ptr()));
+      result = call_python(function, arguments);
     } catch (const py::error_already_set&) {
       PyContextVar_Reset(variable.ptr(), token.ptr());
       throw;
@@ -62,7 +62,7 @@ struct Calling {
         return array;
       }
     }
-    return arrange(result, paths).cast<Array>();
+    return call_python(arrange, py::make_tuple(result, paths)).cast<Array>();
   }
 
   py::object function;
@@ -88,7 +88,7 @@ class Callback final : public detail::Function {
   }
 
   ~Callback() override {
-    const PyGILState_STATE state = PyGILState_Ensure();
+    const PyGILState_STATE state = may_meet_exit(PyGILState_Ensure);
     calling_.reset();
     PyGILState_Release(state);
   }
@@ -99,7 +99,7 @@ class Callback final : public detail::Function {
     while (std::ranges::count(calling_->lengths, paths) > 0) ++paths;
     auto points = copy(in, n, paths);
     keep_thread_state();
-    const py::gil_scoped_acquire gil;
+    const Gil gil;
     const auto length = static_cast<py::ssize_t>(paths);
     const Array values = calling_->as_rows(calling_->call(arguments(std::move(points), length)), length);
     detail::require(std::cmp_equal(values.size(), outputs() * paths), name(), " must give ", outputs(),
@@ -111,7 +111,7 @@ class Callback final : public detail::Function {
     try {
       evaluate(in, out, n);
     } catch (const py::error_already_set& error) {
-      const py::gil_scoped_acquire gil;
+      const Gil gil;
       if (!error.matches(PyExc_Exception)) throw;  // Ctrl-C is no refusal
       return false;
     }

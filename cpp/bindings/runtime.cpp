@@ -8,9 +8,9 @@ namespace levyfbsde::bindings {
 detail::Control make_control(int threads, py::handle progress) {
   // Fixed now, so that a change of OpenMP's setting during the run cannot outgrow per-thread buffers.
   return {.threads = detail::thread_count({.threads = threads, .poll = {}}), .poll = [progress](double work) {
-            const py::gil_scoped_acquire gil;
+            const Gil gil;
             if (PyErr_CheckSignals() != 0) throw py::error_already_set();
-            if (!progress.is_none()) progress(work);
+            if (!progress.is_none()) call_python(progress, py::make_tuple(work));
           }};
 }
 
@@ -35,8 +35,12 @@ void bind_runtime(py::module_& module) {
   module.attr("version") = LEVYFBSDE_VERSION;
 #ifdef __clang__
   module.attr("compiler") = "Clang " __clang_version__;
-#else
+#elif defined(__GNUC__)
   module.attr("compiler") = "GCC " __VERSION__;
+#elif defined(_MSC_VER)
+  module.attr("compiler") = "MSVC " + std::to_string(_MSC_VER);
+#else
+  module.attr("compiler") = "unknown";
 #endif
 }
 

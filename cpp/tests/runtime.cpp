@@ -1,17 +1,17 @@
-#include <unistd.h>
-
 #include <algorithm>
 #include <atomic>
 #include <cmath>
 #include <cstdint>
 #include <filesystem>
 #include <fstream>
+#include <random>
 #include <vector>
 
 #include "harness.hpp"
 #include "levyfbsde/errors.hpp"
 #include "runtime/limits.hpp"
 #include "runtime/parallel.hpp"
+#include "runtime/platform.hpp"
 #include "runtime/rows.hpp"
 
 using namespace levyfbsde::detail;
@@ -27,11 +27,13 @@ class Groups {
     std::filesystem::create_directories((root_ / name).parent_path());
     std::ofstream(root_ / name) << content << '\n';
   }
-  [[nodiscard]] ContainerLimits limits() const { return container_limits(root_, root_ / "membership"); }
+  [[nodiscard]] ContainerLimits limits() const {
+    return container_limits(root_.string(), (root_ / "membership").string());
+  }
 
  private:
   std::filesystem::path root_ =
-      std::filesystem::temp_directory_path() / ("groups" + std::to_string(getpid()));
+      std::filesystem::temp_directory_path() / ("groups" + std::to_string(std::random_device()()));
 };
 
 }  // namespace

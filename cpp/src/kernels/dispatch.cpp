@@ -3,6 +3,7 @@
 #include <array>
 #include <cstdlib>
 
+#include "runtime/platform.hpp"
 #include "runtime/require.hpp"
 
 namespace levyfbsde::detail {
@@ -11,15 +12,9 @@ std::string isa_name(Isa isa) { return std::array{"baseline", "avx2", "avx512"}[
 
 std::vector<std::string> supported_isas() {
   std::vector<std::string> names{isa_name(Isa::baseline)};
-#ifdef LEVYFBSDE_X86
-  if (!__builtin_cpu_supports("avx2") || !__builtin_cpu_supports("fma")) return names;
+  if (!runs_avx2()) return names;
   names.push_back(isa_name(Isa::avx2));
-  if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512cd") &&
-      __builtin_cpu_supports("avx512dq") && __builtin_cpu_supports("avx512bw") &&
-      __builtin_cpu_supports("avx512vl")) {
-    names.push_back(isa_name(Isa::avx512));
-  }
-#endif
+  if (runs_avx512()) names.push_back(isa_name(Isa::avx512));
   return names;
 }
 

@@ -114,7 +114,7 @@ LEVYFBSDE_INLINE void ziggurat(RandomState& state, double* out, std::size_t n, c
     }
     for (std::size_t m = 0; m < missed; ++m) {
       for (std::uint32_t lanes = misses[m] & 0xffU; lanes != 0; lanes &= lanes - 1) {
-        out[(misses[m] >> 8U) + __builtin_ctz(lanes)] = remainder();
+        out[(misses[m] >> 8U) + lowest_bit(lanes)] = remainder();
       }
     }
   }

@@ -3,11 +3,21 @@
 // an inline function that two instruction sets share has one symbol, and the linker may keep the wider copy.
 #pragma once
 
+#include <cmath>
 #include <cstddef>
 #include <cstdint>
+#include <cstring>
+#include <limits>
 #include <xsimd/xsimd.hpp>
 
+// Other compilers ignore the remaining hints, `[[gnu::noinline]]` and `#pragma GCC unroll`.
+#ifdef __GNUC__
 #define LEVYFBSDE_INLINE [[gnu::always_inline]] inline
+#define LEVYFBSDE_INLINE_LAMBDA __attribute__((always_inline))
+#else
+#define LEVYFBSDE_INLINE inline
+#define LEVYFBSDE_INLINE_LAMBDA
+#endif
 
 namespace levyfbsde::detail::LEVYFBSDE_ISA {
 
@@ -16,12 +26,32 @@ using Mask = xsimd::batch_bool<double>;
 using Bits = xsimd::batch<std::uint64_t>;
 using Index = xsimd::batch<std::int64_t>;
 inline constexpr std::size_t kWidth = Real::size;
-inline constexpr double kInfinity = __builtin_inf();
+inline constexpr double kInfinity = std::numeric_limits<double>::infinity();
 
 LEVYFBSDE_INLINE Real load(const double* from) { return Real::load_unaligned(from); }
 LEVYFBSDE_INLINE void store(double* to, Real value) { value.store_unaligned(to); }
 LEVYFBSDE_INLINE Bits bits(Real x) { return xsimd::bitwise_cast<std::uint64_t>(x); }
 LEVYFBSDE_INLINE Real real(Bits x) { return xsimd::bitwise_cast<double>(x); }
+
+// Those of <bit> are inline functions, which instruction sets would share.
+LEVYFBSDE_INLINE unsigned count_bits(unsigned x) {
+#ifdef __GNUC__
+  return __builtin_popcount(x);
+#else
+  unsigned count = 0;
+  for (; x != 0; x &= x - 1) ++count;
+  return count;
+#endif
+}
+
+/// The place of the lowest bit that is set.
+LEVYFBSDE_INLINE unsigned lowest_bit(unsigned x) {
+#ifdef __GNUC__
+  return __builtin_ctz(x);
+#else
+  return count_bits(~x & (x - 1));
+#endif
+}
 
 /// 0, 1, 2, ...
 LEVYFBSDE_INLINE Real lane_numbers() {

@@ -48,7 +48,7 @@ void gamma_rejection(const TermSetting& setting, const double* u, const double* 
 LEVYFBSDE_INLINE void stable_logs(const TermSetting& setting, const double* u, double* out,
                                   std::size_t count) {
   const double power = -1 / setting.alpha;
-  const double shift = __builtin_log(setting.alpha) + __builtin_log(setting.n);
+  const double shift = std::log(setting.alpha) + std::log(setting.n);
   for (std::size_t i = 0; i < count; i += kWidth) store(out + i, power * (log_positive(load(u + i)) + shift));
 }
 
@@ -81,7 +81,7 @@ void thinning(const TermSetting& setting, const double* u, const double* v, doub
     return;
   }
   alignas(64) double bounds[kTermChunk];
-  const double shift = __builtin_log(n);
+  const double shift = std::log(n);
   logs(u, bounds, count);
   for (std::size_t i = 0; i < count; i += kWidth) {
     const Real x = -load(out + i);
@@ -159,7 +159,7 @@ LEVYFBSDE_INLINE void look_up(const PiecesView& view, double* values, std::size_
   const double* rows[kTermChunk];
   for (std::size_t i = 0; i < count; ++i) {
     std::uint64_t word = 0;
-    __builtin_memcpy(&word, values + i, sizeof word);
+    std::memcpy(&word, values + i, sizeof word);
     const std::uint64_t piece = (word >> static_cast<unsigned>(table.shift)) - table.first;
     rows[i] = table.rows + (8 * (piece < table.count ? piece : table.count));
   }
@@ -267,7 +267,7 @@ void deal(const double* picks, double bound, const double* blocks, std::size_t s
 #else
     store(out + i, xsimd::select(below, spread(blocks + first, mask), spread(others, mask ^ 15U)));
 #endif
-    first += static_cast<std::size_t>(__builtin_popcount(mask));
+    first += static_cast<std::size_t>(count_bits(mask));
   }
 #else
   for (std::size_t i = 0; i < count; ++i) {

@@ -9,7 +9,7 @@ namespace {
 template <bool kBrownian, bool kRoot>
 std::size_t split_with(const Substeps rows, std::size_t n) {
   std::size_t count = 0;
-  const auto visit = [&](std::size_t i, unsigned live) __attribute__((always_inline)) {
+  const auto visit = [&](std::size_t i, unsigned live) LEVYFBSDE_INLINE_LAMBDA {
     const Real wait = load(rows.wait + i);
     const Real left = load(rows.left + i);
     const Real length = xsimd::min(wait, left);

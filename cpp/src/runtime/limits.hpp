@@ -1,7 +1,6 @@
 // How many cores and how much memory the process may use.
 #pragma once
 
-#include <limits>
 #include <string>
 
 namespace levyfbsde::detail {
@@ -17,13 +16,5 @@ std::string format_bytes(double bytes);
 
 /// Throws MemoryError, with the size, unless `bytes` fit. Sizes are doubles, so that no product overflows.
 void require_memory(double bytes, const std::string& what, const std::string& remedy);
-
-/// What the control groups under `root` allow to the process whose memberships `membership` lists.
-struct ContainerLimits {
-  double cores = std::numeric_limits<double>::infinity();
-  double memory = std::numeric_limits<double>::infinity();
-};
-ContainerLimits container_limits(const std::string& root = "/sys/fs/cgroup",
-                                 const std::string& membership = "/proc/self/cgroup");
 
 }  // namespace levyfbsde::detail

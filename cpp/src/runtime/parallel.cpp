@@ -5,15 +5,17 @@
 #include <atomic>
 #include <chrono>
 #include <exception>
+#include <limits>
 #include <mutex>
 #include <thread>
 #include <utility>
+#include <vector>
 
 #include "runtime/limits.hpp"
+#include "runtime/platform.hpp"
 
 #ifdef _OPENMP
 #include <omp.h>
-#include <pthread.h>
 #endif
 
 namespace levyfbsde::detail {
@@ -146,11 +148,55 @@ class Team {
 thread_local Team* led = nullptr;
 thread_local std::function<void()> last_action;
 
+#ifdef _OPENMP
+
+/// Starts up to `count` threads at once, and says how many it got.
+int try_threads(int count) {
+  std::mutex gate;
+  std::vector<std::thread> threads;
+  threads.reserve(count);
+  try {
+    const std::scoped_lock closed(gate);
+    while (std::ssize(threads) < count)
+      threads.emplace_back([&gate] { const std::scoped_lock passing(gate); });
+  } catch (const std::exception&) {  // NOLINT(bugprone-empty-catch): the count is the answer
+  }
+  for (std::thread& thread : threads) thread.join();
+  return static_cast<int>(threads.size());
+}
+
+/// The threads that OpenMP keeps for one caller. It ends the process when it cannot start one, so no more are
+/// asked for than the system has been seen to allow. Where a limit binds, they take half of what it leaves.
+struct Pool {
+  int admit(int wanted) {
+    wanted = std::min(wanted, ceiling);
+    if (wanted > size) {
+      const double room = std::max(free_address_space(), 0.0) / (2 * thread_footprint());
+      wanted = size + static_cast<int>(std::min<double>(wanted - size, room));
+    }
+    if (wanted > tried) {
+      if (const int started = try_threads(wanted - size); size + started < wanted)
+        wanted = ceiling = size + (started / 2);
+      tried = wanted;
+    }
+    if (wanted > 1) size = wanted;
+    return wanted;
+  }
+
+  int size = 1;
+  int tried = 1;
+  int ceiling = std::numeric_limits<int>::max();
+};
+
+thread_local Pool pool;
+
+#endif
+
 /// Calls action(worker) on up to so many threads.
 template <class Action>
 void spread([[maybe_unused]] int threads, const Action& action) {
 #ifdef _OPENMP
-  if (threads > 1) {
+  if (threads = pool.admit(threads); threads > 1) {
 #pragma omp parallel num_threads(threads)
     {
       action(omp_get_thread_num());
@@ -165,8 +211,11 @@ void spread([[maybe_unused]] int threads, const Action& action) {
 #if defined(_OPENMP) && defined(_LIBGOMP_OMP_LOCK_DEFINED)
 // libgomp's threads do not survive a fork, and the child would wait for them for ever. Other runtimes
 // install handlers of their own.
-[[maybe_unused]] const int fork_handler =
-    pthread_atfork([] { omp_pause_resource_all(omp_pause_soft); }, nullptr, nullptr);
+void end_pool() {
+  omp_pause_resource_all(omp_pause_soft);
+  pool = {};
+}
+[[maybe_unused]] const bool fork_handler = (before_fork(end_pool), true);
 #endif
 
 }  // namespace
@@ -181,7 +230,7 @@ bool has_openmp() {
 
 int thread_count([[maybe_unused]] const Control& control) {
 #ifdef _OPENMP
-  constexpr int kMost = 1024;  // libgomp ends the process when it cannot start a thread
+  constexpr int kMost = 1024;  // each gets buffers, and no machine gains from more
   return std::min(control.threads > 0 ? control.threads : std::min(omp_get_max_threads(), core_quota()),
                   kMost);
 #else

@@ -1,9 +1,9 @@
 #include "runtime/rows.hpp"
 
-#include <sys/mman.h>
-
 #include <cstring>
 #include <new>
+
+#include "runtime/platform.hpp"
 
 namespace levyfbsde::detail {
 namespace {
@@ -15,19 +15,14 @@ constexpr std::align_val_t kCacheLine{64};
 
 std::unique_ptr<void, Release> allocate(std::size_t bytes) {
   if (bytes < kLarge) return {std::memset(::operator new(bytes, kCacheLine), 0, bytes), Release{bytes}};
-  void* memory = mmap(nullptr, bytes, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
-  if (memory == MAP_FAILED) throw std::bad_alloc();
-#ifdef MADV_HUGEPAGE
-  madvise(memory, bytes, MADV_HUGEPAGE);
-#endif
-  return {memory, Release{bytes}};
+  return {map_pages(bytes), Release{bytes}};
 }
 
 void Release::operator()(void* memory) const {
   if (bytes < kLarge) {
     ::operator delete(memory, kCacheLine);
   } else {
-    munmap(memory, bytes);
+    unmap_pages(memory, bytes);
   }
 }
 

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from .. import _core
 from .._support.arguments import Floats
 from .._support.config import __version__
 
@@ -20,6 +21,11 @@ from .._support.config import __version__
 # old reader must stay.
 VERSION = 2
 _FORMAT = "levyfbsde.Solution"
+
+# What a file may inflate to. Graphs shrink about 10 times, and numbers hardly at all.
+_ALWAYS_ALLOWED = 64 * 2**20
+_MOST_INFLATION = 50
+_MEMORY_PER_BYTE = 3  # at the least, while a member is read and converted
 
 
 def file_name(path: Any) -> str:
@@ -31,20 +37,30 @@ def file_name(path: Any) -> str:
 
 
 def write(name: str, description: dict[str, Any], record: Floats) -> None:
+    members: dict[str, Any] = {
+        "format": _FORMAT,
+        "format_version": VERSION,
+        "written_by": f"levyfbsde {__version__}",
+        "description": json.dumps(description, allow_nan=False, separators=(",", ":")).encode(),
+        "record": record.astype("<f8"),
+    }
     content = io.BytesIO()
-    np.savez_compressed(
-        content,
-        format=_FORMAT,
-        format_version=VERSION,
-        written_by=f"levyfbsde {__version__}",
-        description=json.dumps(description, allow_nan=False, separators=(",", ":")).encode(),
-        record=record.astype("<f8"),
-    )
+    np.savez_compressed(content, **members)
+    if _inflates_too_far(zipfile.ZipFile(content), content.getbuffer().nbytes):
+        np.savez(content := io.BytesIO(), **members)
     try:
         _replace(name, content.getvalue())
     except OSError as error:
         message = f"{error.strerror}, so the solution was not saved and any earlier file is unchanged"
         raise OSError(error.errno, message, name) from None
+
+
+def _inflated(archive: zipfile.ZipFile) -> int:
+    return sum(member.file_size for member in archive.infolist())
+
+
+def _inflates_too_far(archive: zipfile.ZipFile, size: int) -> bool:
+    return _inflated(archive) > max(_ALWAYS_ALLOWED, _MOST_INFLATION * size)
 
 
 def _replace(name: str, content: bytes) -> None:
@@ -89,13 +105,23 @@ def read(name: str) -> tuple[Any, Floats]:
             raise ValueError(*foreign.args)
         try:
             with zipfile.ZipFile(file) as archive:
-                if "format.npy" not in archive.namelist() or str(_member(archive, "format")) != _FORMAT:
+                if "format.npy" not in archive.namelist():
+                    raise foreign
+                if _inflates_too_far(archive, size := os.fstat(file.fileno()).st_size):
+                    raise _Refusal(
+                        f"{name!r} has {size:,} bytes that would inflate to {_inflated(archive):,}, which no "
+                        "saved solution does: load takes the .npz file that Solution.save wrote"
+                    )
+                _core.require_memory(_MEMORY_PER_BYTE * _inflated(archive), f"loading {name!r}", "free some")
+                if str(_member(archive, "format")) != _FORMAT:
                     raise foreign
                 _require_version(name, _member(archive, "format_version").item())
                 record = _member(archive, "record")
                 if record.dtype != "<f8" or record.ndim != 1:
                     raise ValueError(f"its record holds {record.dtype} in shape {record.shape}")
                 return json.loads(_member(archive, "description").item()), record
+        except MemoryError:
+            raise
         except _Refusal as error:
             raise ValueError(*error.args) from None
         except Exception as error:  # zipfile, zlib, NumPy and json raise a dozen kinds between them
@@ -103,8 +129,18 @@ def read(name: str) -> tuple[Any, Floats]:
 
 
 def _member(archive: zipfile.ZipFile, key: str) -> NDArray[Any]:
-    # Read whole, since the checksum is compared only at a member's end.
-    return np.lib.format.read_array(io.BytesIO(archive.read(f"{key}.npy")), allow_pickle=False)
+    member = archive.getinfo(f"{key}.npy")
+    if member.compress_type not in (
+        zipfile.ZIP_STORED,
+        zipfile.ZIP_DEFLATED,
+    ):  # the others inflate without bound
+        raise ValueError(f"its {key} is compressed by method {member.compress_type}")
+    with archive.open(member) as file:
+        content = file.read(member.file_size)  # no more than it declares, and whole, for its checksum
+    try:
+        return np.lib.format.read_array(io.BytesIO(content), allow_pickle=False)
+    except MemoryError:
+        raise ValueError(f"its {key} declares more numbers than it holds") from None
 
 
 def _require_version(name: str, version: Any) -> None:

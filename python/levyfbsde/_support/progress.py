@@ -12,6 +12,11 @@ Report: TypeAlias = Callable[[float], None] | None  # takes the work done since 
 _PATIENCE = 2.0  # seconds before a bar appears unasked
 
 
+def _writable() -> bool:
+    """A program without a console has None for standard error, and a daemon may have closed it."""
+    return sys.stderr is not None and not getattr(sys.stderr, "closed", False)
+
+
 def _watched() -> bool:
     """Whether standard error goes to a terminal or to a notebook."""
     if "ipykernel" in sys.modules:
@@ -33,7 +38,7 @@ class Progress:
         if option is not None and not isinstance(option, bool | np.bool_):
             raise TypeError(f"progress must be None, True or False, got {option!r}")
         self.total = total
-        self._option, self._name = option, name
+        self._option, self._name = option if _writable() else False, name
         self._bar: Any = None
 
     def __enter__(self) -> Report:
