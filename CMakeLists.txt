@@ -34,6 +34,9 @@ target_compile_definitions(levyfbsde PRIVATE LEVYFBSDE_VERSION="${PROJECT_VERSIO
 target_link_libraries(levyfbsde PRIVATE Threads::Threads)
 if(LEVYFBSDE_HAS_OPENMP)
   target_link_libraries(levyfbsde PRIVATE OpenMP::OpenMP_CXX)
+  # Only the runtime has parallel regions, and under OpenMP Clang refuses lambdas that capture a structured binding.
+  list(FILTER sources EXCLUDE REGEX "/runtime(/[^/]*|\\.cpp)$")
+  set_source_files_properties(${sources} PROPERTIES COMPILE_OPTIONS $<$<CXX_COMPILER_ID:Clang>:-fno-openmp>)
 endif()
 levyfbsde_add_kernels(levyfbsde)
 

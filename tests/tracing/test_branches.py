@@ -74,6 +74,8 @@ HABITS = [
     "max(x, t, key=abs)",
     "np.max([x, 0])",
     "0 < x <= 1",
+    "int(t > 0.5) * x + float(x > 0)",
+    "1 if np.isclose(t, 0.5) else x",
     "(x > 0 and x) or t",
     "np.log(x) if x > 0 else 0",
     "1 / x if x else 7",

@@ -4,6 +4,7 @@ import copy
 import math
 import pickle
 import re
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -19,6 +20,7 @@ from levyfbsde._solving.fitting import compiled
 
 KNOTS, VALUES = np.array([-1, 0, 0.3, 0.31, 2]), np.array([3, 1, 4, 1.5, 9])
 GRID = np.arange(15.0).reshape(3, 5) ** 2
+MARKET, MODEL = {"rates": VALUES}, SimpleNamespace(rates=KNOTS)
 X = np.concatenate([np.linspace(-3, 3, 61), KNOTS, np.nextafter(KNOTS, 9), np.nextafter(KNOTS, -9)])
 POINTS = np.stack([np.linspace(0, 1, X.size), X])
 
@@ -47,6 +49,7 @@ def breaks(table, T):
         "np.take(VALUES, (3 * x).astype(int), mode='clip') + VALUES.take((3 * x).astype(int), mode='wrap')",
         "np.take([1, 2, 3], (2 * t).astype(int))",
         "np.exp(VALUES / 9)[(12 * t).astype(int) % 5]",
+        "MARKET['rates'][t.astype(np.int32)] + MODEL.rates[t.astype(int)]",
         "GRID[(2 * t).astype(int), x.astype(int)]",
         "GRID[1, x.astype(int)] + GRID[:, x.astype(int)][2] + np.take(GRID, t.astype(int), axis=0)[..., 1]",
     ],

@@ -32,13 +32,13 @@ LEVYFBSDE_INLINE std::size_t pack(int* places, double* values, int first, Real x
       _mm256_add_epi32(_mm256_set1_epi32(first), _mm256_setr_epi32(0, 1, 2, 3, 4, 5, 6, 7));
   _mm256_storeu_epi32(places, _mm256_mask_compress_epi32(numbers, lanes, numbers));
   store(values, _mm512_mask_compress_pd(x, lanes, x));
-  return __builtin_popcount(lanes);
+  return count_bits(lanes);
 #elif defined(__AVX2__)
   const __m128i numbers = _mm_loadu_si128(reinterpret_cast<const __m128i*>(kPacking.lanes[lanes]));
   const __m256i halves = _mm256_load_si256(reinterpret_cast<const __m256i*>(kPacking.halves[lanes]));
   _mm_storeu_si128(reinterpret_cast<__m128i*>(places), _mm_add_epi32(numbers, _mm_set1_epi32(first)));
   store(values, _mm256_castps_pd(_mm256_permutevar8x32_ps(_mm256_castpd_ps(x), halves)));
-  return __builtin_popcount(lanes);
+  return count_bits(lanes);
 #else
   double all[kWidth];
   store(all, x);

@@ -4,6 +4,7 @@
 #include <algorithm>
 #include <atomic>
 #include <chrono>
+#include <condition_variable>
 #include <exception>
 #include <limits>
 #include <mutex>
@@ -127,15 +128,19 @@ class Team {
 
  private:
   void announce() {
+    const std::scoped_lock lock(mutex_);
     ++news_;
-    news_.notify_all();
+    woken_.notify_all();
   }
 
   /// Waking from sleep takes longer than most gaps between two loops.
-  void await(unsigned seen) const {
+  void await(unsigned seen) {
     const auto end = Clock::now() + std::chrono::milliseconds(2);
     while (news_ == seen && !dismissed_ && Clock::now() < end) std::this_thread::yield();
-    if (!dismissed_) news_.wait(seen);
+    if (news_ != seen || dismissed_) return;
+    // Not the atomic's own wait: where there is no futex, that of GCC 12 can miss a wake-up.
+    std::unique_lock lock(mutex_);
+    woken_.wait(lock, [&] { return news_ != seen || dismissed_; });
   }
 
   const Control* control_;
@@ -143,6 +148,8 @@ class Team {
   std::atomic<unsigned> news_{0};
   std::atomic<int> inside_{0};
   std::atomic<bool> dismissed_{false};
+  std::mutex mutex_;
+  std::condition_variable woken_;
 };
 
 thread_local Team* led = nullptr;

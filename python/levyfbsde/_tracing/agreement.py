@@ -29,7 +29,9 @@ def reproduces(traced: Traced, points: Floats, expected: Floats) -> bool:
     expected = expected.reshape(actual.shape)
     with np.errstate(all="ignore"):
         error = abs(actual - expected)
-        wrong = np.isfinite(expected) & ~(error <= 1e-12 * abs(expected) + 1e-300)
+        # An entry of a long matrix product may cancel, and then rounds as its neighbours do.
+        neighbours = np.max(abs(expected), axis=0, initial=0, where=np.isfinite(expected))
+        wrong = np.isfinite(expected) & ~(error <= 1e-12 * abs(expected) + 1e-14 * neighbours + 1e-300)
         if wrong.any():
             # Cancellation magnifies rounding: see how far rounding can reach.
             for seed in range(8):

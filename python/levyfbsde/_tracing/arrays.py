@@ -111,6 +111,11 @@ def _clip(
     return result
 
 
+@implements(np.isclose)
+def _isclose(_: Recorder, a: Any, b: Any, rtol: Any = 1e-5, atol: Any = 1e-8) -> Any:
+    return ((abs(a - b) <= atol + rtol * abs(b)) & np.isfinite(b)) | (a == b)
+
+
 @implements(np.polyval)
 def _polyval(recorder: Recorder, p: Any, x: Any) -> Any:
     x = lift(recorder, x)

@@ -26,7 +26,7 @@ _CONVERSIONS = {
     "int": f"x.astype(int) for int(x), {_STEP_TABLE}",
     "round": "np.round(x) for round(x)",
 }
-_INDEXING = {"int", "astype", "searchsorted", "digitize", "take"}
+_INDEXING = {"int", "int64", "astype", "searchsorted", "digitize", "take"}
 _WITHOUT_BRANCHES = (
     "write it for arrays, with np.where(x > 0, a, b) for `a if x > 0 else b`, & and | for `and` and `or`, "
     "and a fixed number of rounds for a loop"

@@ -9,7 +9,7 @@ import builtins
 import functools
 import sys
 from collections.abc import Callable
-from types import CellType, CodeType, FunctionType, MethodType, ModuleType
+from types import CellType, CodeType, FunctionType, MethodType, ModuleType, SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -114,6 +114,10 @@ def _is_users(thing: Any) -> bool:
     return str(thing.__module__).partition(".")[0] not in _LIBRARIES
 
 
+def _holds_arrays(mapping: dict[Any, Any]) -> bool:
+    return any(type(value) is np.ndarray for value in mapping.values())
+
+
 class _Copier:
     def __init__(self) -> None:
         self._copies = dict(_KNOWN)
@@ -137,6 +141,10 @@ class _Copier:
             return _IndexedList(value)
         if isinstance(value, getattr(sys.modules.get("pandas"), "Index", ())):  # it defers to no operand
             return _indexed(np.asarray(value))
+        if type(value) is dict and _holds_arrays(value):
+            return self._values(value)
+        if type(value) is SimpleNamespace:
+            return SimpleNamespace(**self._values(vars(value)))
         if self._is_model(value):
             copy = object.__new__(type(value))
             vars(copy).update(self._values(vars(value)))
@@ -150,7 +158,7 @@ class _Copier:
         plain = (
             kind.__new__ is object.__new__ and not hasattr(kind, "__del__") and not hasattr(kind, "__slots__")
         )
-        return plain and _is_users(kind) and any(type(v) is np.ndarray for v in vars(value).values())
+        return plain and _is_users(kind) and _holds_arrays(vars(value))
 
     def _values(self, mapping: dict[str, Any]) -> dict[str, Any]:
         return {key: self(value) for key, value in mapping.items()}

@@ -87,7 +87,7 @@ class Symbol(NDArrayOperatorsMixin):
         return self.like(self.nodes.flatten())
 
     def astype(self, dtype: DTypeLike, *, copy: bool = True) -> "Symbol":
-        target = np.dtype(dtype)
+        target = INT if np.dtype(dtype) == np.int32 else np.dtype(dtype)
         if target == self.dtype:
             return self.like(self.nodes.copy()) if copy else self
         if target not in UFUNCS:
@@ -115,13 +115,20 @@ class Symbol(NDArrayOperatorsMixin):
             self.recorder.refuse("it, or a library that it calls, branches on a value")
         return self.recorder.decide(self.nodes.item())
 
-    def __float__(self) -> NoReturn:
-        self.recorder.refuse(NEEDS_NUMBERS)
+    def _refuse_numbers(self, _digits: int | None = None) -> NoReturn:
+        indexes = "it indexes or converts with computed integers, where a Table would trace"
+        self.recorder.refuse(indexes if self.dtype == INT else NEEDS_NUMBERS)
 
-    __int__ = __index__ = __complex__ = __float__
+    __index__ = __complex__ = __round__ = _refuse_numbers
 
-    def __round__(self, _digits: int | None = None) -> NoReturn:
-        self.__float__()
+    def __int__(self) -> int:
+        """A condition is 0 or 1 on each branch."""
+        if self.dtype != BOOL:
+            self.recorder.refuse(NEEDS_NUMBERS)
+        return int(bool(self))
+
+    def __float__(self) -> float:
+        return float(int(self))
 
     def __copy__(self, _memo: Any = None) -> "Symbol":
         return self.like(self.nodes.copy())
@@ -132,7 +139,7 @@ class Symbol(NDArrayOperatorsMixin):
         """An array of objects, which is how `np.array([x[0], x[1]])` stays traced."""
         # Among objects a mask would keep its own arithmetic, where a real array would count or promote it.
         if self.dtype != FLOAT or (dtype is not None and np.dtype(dtype).kind != "O"):
-            self.__float__()
+            self._refuse_numbers()
         self.recorder.saw_conversion = True
         return np.fromiter(self.flatten(), np.dtype(object), self.size).reshape(self.shape)
 
