@@ -20,7 +20,9 @@ def calls(correlation: float) -> lf.Estimate:
     return lf.expectation(
         prices,
         lambda s: [np.exp(-RATE) * np.maximum(np.mean(s, axis=0) - strike, 0) for strike in STRIKES],
-        tol=0.05,
+        steps=1,  # at order 2 prices are stepped in their logarithms, which is exact here
+        paths=200_000,
+        order=2,
         rng=1,
     )
 
@@ -37,7 +39,9 @@ estimates = {correlation: calls(correlation) for correlation in (0, 0.6)}
 figure = figures.blank()
 ax = figure.axes[0]
 for correlation, estimate in estimates.items():
-    print(f"correlation {correlation}: at the money {estimate.value[8]:.3f} ± {estimate.error[8]:.3f}")
+    print(
+        f"correlation {correlation}: at the money {estimate.value[8]:.3f} ± {estimate.standard_error[8]:.3f}"
+    )
     ax.plot(
         STRIKES,
         list(map(implied_volatility, STRIKES, estimate.value)),

@@ -108,7 +108,8 @@ def _solution(solution):
     names = ("y0", "z0", "gamma0", "standard_error", "steps", "paths", "truncation", "error", "problem")
     shown = {name: values(getattr(solution, name)) for name in (*names, "z0_error", "gamma0_error")}
     shown |= {name: _at(getattr(solution, name), t, x) for name in ("y", "z", "gamma")}
-    shown["u"] = _at(solution.u, t, x, _sizes(solution.problem.forward))
+    if _sizes(solution.problem.forward).ndim == 1:
+        shown["u"] = _at(solution.u, t, x, 0.1)
     if solution.problem.obstacle is not None:
         shown["exercise_region"] = _at(solution.exercise_region, t, x)
     return shown
