@@ -66,8 +66,8 @@ Measure with_vector_sizes(const Measure& terms, std::shared_ptr<const VectorSize
 double least_truncation(const std::function<double(double)>& error, double allowed, double most,
                         double precision);
 
-Jumps sample(const Measure& measure, double horizon, double truncation, std::size_t paths, std::uint64_t seed,
-             const Control& control);
+levyfbsde::Jumps sample(const Measure& measure, double horizon, double truncation, std::size_t paths,
+                        std::uint64_t seed, const Control& control);
 
 void require_positive(const char* name, double value);
 void require_finite(const char* name, double value);

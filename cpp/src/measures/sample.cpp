@@ -69,8 +69,8 @@ std::vector<double> sizes_of(const VectorSizes& law, const std::vector<double>& 
 
 }  // namespace
 
-Jumps sample(const Measure& measure, double horizon, double truncation, std::size_t paths, std::uint64_t seed,
-             const Control& control) {
+levyfbsde::Jumps sample(const Measure& measure, double horizon, double truncation, std::size_t paths,
+                        std::uint64_t seed, const Control& control) {
   require_positive("T", horizon);
   const auto series = truncate(measure, truncation);
   const double per_path = series->rate() * horizon;
