@@ -8,6 +8,7 @@ TITLES = {
     "libraries": "Against other libraries",
     "simulators": "Against other simulators",
     "steps": "Steps and general jumps",
+    "tables": "Market data",
     "series": "Series",
     "coverage": "How often the stated error holds",
     "dimensions": "Many dimensions",
