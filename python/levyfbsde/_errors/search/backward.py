@@ -21,6 +21,10 @@ from .samples import Group, Level, Sample
 
 _PILOT_SCALE, _FRUGAL_SCALE = 4096, 1024
 _MOST_RICHNESS = 4
+# A misfit that a few paths show may be chance, so one above this share of the pilot's noise is measured
+# again,
+# as for a valuation on so many paths.
+_MATERIAL, _CONFIRMING_PATHS = 1 / 10, 2**18
 
 
 class FittedLevels:
@@ -95,6 +99,10 @@ class BackwardSampler(FittedLevels):
         level, settings = design.grids[0], self._settings
         fitted, estimate = self.fits[level], self._estimates[level]
         warnings, regression = fitted.model.diagnose(estimate, level.scale, settings.seed, self._threads)
+        if regression > _MATERIAL * np.sqrt(abs(estimate.covariance[0])):
+            _, regression = fitted.model.diagnose(
+                estimate, _CONFIRMING_PATHS, settings.seed ^ 1, self._threads
+            )
         if design.rates and self._reviewed:
             self.hierarchy.resolve(level, 0)
         elif design.rates:

@@ -31,6 +31,7 @@ _REUSED = 2  # times those paths, up to which finer grids keep the fits that the
 _FREE_COST = (
     1.2  # times a path's cost, up to which new fits take more depth against a bias still in the noise
 )
+_LIKELY = 1 / 3  # of a truncation's bias that is still in the noise: finding it late would waste all paths
 _CAUTION = 1.25  # the factor in work by which another level must seem better than the present one
 _FIT_RISK = 0.8  # of the work that is left, that a new level may take before its first answer
 _UNREACHABLE = 1.25  # times a bias that no level removes, at which the noise has been brought down far enough
@@ -164,11 +165,13 @@ def decide(
     difficulty = measured.noise**2 * measured.work
     present = _variance_times_cost(measured, ratio, 0, costs(now))
 
+    truncation = max(measured.truncation, _LIKELY * measured.possible_truncation)
+
     def forecast(level: Level, share: float = 1.0) -> _Forecast:
         doublings, cost = round(math.log2(level.parts / now.parts)), costs(level)
         regression = measured.regression / _RICHNESS_GAIN ** (level.richness - now.richness)
         bias = measured.time * 2 ** (-measured.rate * doublings) if measured.time else 0.0
-        bias += measured.truncation / limits.depth_gain ** (level.depth - now.depth)
+        bias += truncation / limits.depth_gain ** (level.depth - now.depth)
         bias += regression * (max(now.scale, 1) / max(level.scale, 1)) ** _SCALE_POWER
         bias += measured.difference / _HALVING_GAIN ** (level.halvings - now.halvings)
         if level == now:
