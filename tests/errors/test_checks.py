@@ -57,6 +57,16 @@ def test_a_call_far_out_of_the_money_reaches_a_relative_tolerance():
     assert solution.y0 == pytest.approx(exact, rel=0.03)
 
 
+@pytest.mark.parametrize(
+    "sizes", [{"steps": 4, "paths": 5000}, {"tol": 0.01}, {"rtol": 0.1, "max_seconds": 0.3}]
+)
+def test_a_boundary_that_no_path_reaches_is_reported(sizes):
+    problem = lf.FBSDE(lf.SDE(0, 1, diffusion=1, domain=lambda t, x: 6 - x), 0, boundary=1)
+    with pytest.warns(lf.AccuracyWarning) as caught:
+        lf.solve(problem, rng=1, **sizes)
+    assert "paths left the domain" in str(caught[-1].message)
+
+
 def test_a_payoff_that_a_few_jumps_decide_is_reported_or_sampled_further():
     problem = lf.FBSDE(lf.Merton(1e-3, 1, 1e-3).process(1), lambda x: x > 0.5)
     with pytest.warns(lf.AccuracyWarning, match="a few paths decide"):

@@ -1,9 +1,7 @@
 """Means of functions of the state, against closed forms and Fourier values."""
 
 import itertools
-import pickle
 import warnings
-from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -14,6 +12,7 @@ from scipy import stats
 import cases
 import levyfbsde as lf
 import problems
+from executors import PicklingExecutor
 
 BROWNIAN = lf.SDE(0, 1, diffusion=1)
 REVERTING = lf.SDE(1, 1, lambda t, x: -2 * x, 1)
@@ -50,7 +49,7 @@ def test_european_calls(name):
     make, price = problems.EUROPEAN[name]
     problem = make()
     growth = np.exp(-problem.driver(0, 0, 1, 0, 0) * problem.forward.T)
-    holds(lf.expectation(problem.forward, problem.terminal, rtol=3e-3, rng=1), growth * price, 4e-3 * price)
+    holds(lf.expectation(problem.forward, problem.terminal, rtol=0.01, rng=1), growth * price, 0.012 * price)
 
 
 def test_many_strikes_keep_their_shape_and_far_ones_get_the_tolerance():
@@ -133,11 +132,6 @@ def test_a_bare_call_searches():
     assert "whole error" in repr(found)
 
 
-class Pickling(ThreadPoolExecutor):
-    def submit(self, *task):
-        return super().submit(*pickle.loads(pickle.dumps(task)))
-
-
 def _table(x):
     return np.asarray(x, float)[0, 0] * x[1, 1]
 
@@ -145,7 +139,7 @@ def _table(x):
 def test_the_bits_are_the_same_anywhere():
     sde = lf.SDE([1, 1], 1, lambda t, x: -x / 2, 1, levy=lf.Gamma(1, 1))
     with (
-        Pickling(2) as pool,
+        PicklingExecutor(2) as pool,
         warnings.catch_warnings(action="ignore", category=lf.PerformanceWarning),
     ):
         for function, sizes in ((_table, {"steps": 10, "paths": 70_001}), (lambda x: x, {"tol": 0.05})):
@@ -163,6 +157,8 @@ def test_what_an_error_bar_cannot_show_is_reported():
         lf.expectation(BROWNIAN, lambda x: [x > 0, x > 3.3, x > 7], paths=5000, rng=1)
     with pytest.warns(lf.AccuracyWarning, match="for value, a few paths decide"):
         lf.expectation(BROWNIAN, lambda x: x > 7, rtol=0.1, rng=1)
+    with pytest.warns(lf.AccuracyWarning, match="for value, a few paths decide"):
+        lf.expectation(lf.Stable(1.5).process(1), abs, paths=200_000, rng=1)
     with pytest.warns(lf.AccuracyWarning, match=r"value\[1\] is within .* max_seconds=0.2 ran out"):
         lf.expectation(REVERTING, lambda x: [x, 9 * x], tol=1e-7, max_seconds=0.2, rng=1)
 

@@ -1,7 +1,6 @@
 """Derivatives of y0, against closed forms and Fourier values."""
 
 import pickle
-from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -12,6 +11,7 @@ from scipy import stats
 import levyfbsde as lf
 import problems
 import random_cases
+from executors import PicklingExecutor
 
 
 def holds(estimate, exact, most):
@@ -111,6 +111,29 @@ def test_a_put_that_is_exercised_at_once_moves_with_its_reward():
     holds(lf.sensitivities(build, {"spot": 0.4}, tol=0.01, rng=1).first["spot"], -1, 1e-9)
 
 
+def reaching(x0):
+    return lf.FBSDE(lf.SDE(x0, 1, diffusion=1, domain=lambda t, x: 1 - x), 0, boundary=1)
+
+
+@pytest.mark.parametrize("x0", [0, 0.97])
+def test_a_barrier(x0):
+    holds(
+        lf.sensitivities(reaching, {"x0": x0}, tol=0.03, rng=1).first["x0"], 2 * stats.norm.pdf(1 - x0), 0.03
+    )
+
+
+def test_a_start_on_the_barrier_has_no_derivative():
+    with pytest.warns(lf.AccuracyWarning, match="kink or a step at x0=1.0"):
+        lf.sensitivities(reaching, {"x0": 1}, tol=0.03, rng=1)
+
+
+def test_stopped_paths_keep_their_numbers_on_an_executor():
+    options = {"at": {"x0": 0}, "tol": 0.03, "rng": 1}
+    with PicklingExecutor(2) as pool:
+        remote = lf.sensitivities(reaching, **options, executor=pool)
+    assert remote.first["x0"].value == lf.sensitivities(reaching, **options).first["x0"].value
+
+
 def test_a_parameter_at_the_end_of_its_range():
     def build(share):
         if not 0 <= share <= 1:
@@ -152,7 +175,7 @@ def test_a_parameter_without_effect():
 def test_the_result_is_immutable_and_the_same_anywhere():
     options = {"at": {"spot": 100}, "second": "spot", "rtol": 0.05, "rng": 1}
     found = lf.sensitivities(call, **options)
-    with ThreadPoolExecutor(2) as pool:
+    with PicklingExecutor(2) as pool:
         others = [
             lf.sensitivities(call, **options, executor=pool),
             lf.sensitivities(call, **options, threads=1),

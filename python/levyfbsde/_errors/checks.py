@@ -137,20 +137,36 @@ def unseen_outputs(
     return silent & _differs_further_out(observation.function.handle, states)
 
 
-def unseen_terminal(solution: Solution) -> list[str]:
+def _unseen_boundary(solution: Solution) -> list[str]:
+    """Where all of y0 comes from the paths that leave, it tells how many did."""
+    problem = backward_spec(solution.problem)
+    ends, domain = _states(solution, 1, 64), problem.forward.domain
+    points, staying = (
+        np.vstack([np.full(ends.shape[1], problem.forward.T), ends]),
+        problem.terminal.handle(ends),
+    )
+    with np.errstate(all="ignore"):
+        gap = np.median(abs(staying - (0 if problem.boundary is None else problem.boundary.handle(points))))
+        inside = domain is not None and np.all(domain.handle(points) > 0)
+    noisy, flat = np.ptp(ends, axis=1).any(), np.ptp(staying) == 0
+    unmoved = solution.paths * abs(solution.y0 - staying[0, 0]) < _CERTAIN * gap
+    silent = solution.paths * solution.standard_error < 1e-6 * gap
+    if not (inside and noisy and flat and (unmoved or silent)):
+        return []
+    return [
+        f"hardly any of {solution.paths} paths left the domain, so the error bar says little of those that "
+        "can; use more paths, or shift the drift toward the boundary"
+    ]
+
+
+def unseen_payoff(solution: Solution) -> list[str]:
     """The same for y0, as a warning."""
+    problem = backward_spec(solution.problem)
+    if problem.forward.domain is not None and (warnings := _unseen_boundary(solution)):
+        return warnings
     if solution.standard_error > 1e-9 * abs(solution.y0):
         return []
-    problem = backward_spec(solution.problem)
-    ends, terminal, domain = _states(solution, 1, 64), problem.terminal.handle, problem.forward.domain
-    if domain is not None and np.ptp(ends, axis=1).any() and np.ptp(terminal(ends)) == 0:
-        points = np.vstack([np.full(ends.shape[1], problem.forward.T), ends])
-        leaving = 0.0 if problem.boundary is None else problem.boundary.handle(points)
-        if np.all(domain.handle(points) > 0) and np.any(leaving != terminal(ends)):
-            return [
-                f"none of {solution.paths} paths left the domain, so the error bar says nothing of those "
-                "that can; use more paths, or shift the drift toward the boundary"
-            ]
+    ends, terminal = _states(solution, 1, 64), problem.terminal.handle
     if not _differs_further_out(terminal, ends)[0]:
         return []
     return [

@@ -1,7 +1,6 @@
 """Control variates for a Lévy process: waves along one direction, whose means its exponent gives."""
 
 import dataclasses
-import math
 from typing import Any
 
 import numpy as np
@@ -29,7 +28,7 @@ def has_controls(observation: Observation) -> bool:
         and bool(np.isinf(sde.bounds).all())
         and observation.function.graph is not None
         and forward_equation(sde).constant
-        and all(math.isfinite(measure.moment(2)) for measure in sde.measures)
+        and not observation.heavy_tails
     )
 
 

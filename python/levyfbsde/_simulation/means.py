@@ -33,6 +33,10 @@ class Observation:
     def spec(self) -> ForwardSpec:
         return forward_spec(self.sde)
 
+    @property
+    def heavy_tails(self) -> bool:
+        return any(np.isinf(measure.moment(2)) for measure in self.spec.measures)
+
 
 class Sizes(NamedTuple):
     """The arguments of `forward_settings`, after the equation."""

@@ -98,7 +98,7 @@ def _run(
         moments = averaging.run(threads, executor, report)
     values, noise = moments.means[:, 0].copy(), np.sqrt(moments.covariances[:, 0, 0])
     warnings = averaging.core.warnings or gross_forward_bias(observation, sizes, noise, threads)
-    unsure = few_paths_decide(values, noise, sizes.paths, moments.kurtosis)
+    unsure = few_paths_decide(values, noise, sizes.paths, moments.kurtosis, observation.heavy_tails)
     unsure |= unseen_outputs(observation, sizes, values, noise)
     return [values, noise], warnings + _few_paths(observation, unsure)
 

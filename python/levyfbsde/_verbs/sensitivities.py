@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .._errors.checks import unseen_terminal
+from .._errors.checks import unseen_payoff
 from .._errors.search.backward import BackwardSampler
 from .._errors.search.differences import CommonFitter, DifferenceSampler, first_bump
 from .._errors.search.fits import Fits, fixed_times
@@ -103,7 +103,7 @@ def sensitivities(
             found, more = _derivatives(parameter, centre, *share(len(entries) - done), executor, report)
             results[name][:, : found.shape[1], *index] = found
             warnings += more
-    for message in dict.fromkeys(warnings + unseen_terminal(solution)):
+    for message in dict.fromkeys(warnings + unseen_payoff(solution)):
         warn(message, AccuracyWarning)
 
     def estimate(name: str, k: int) -> Estimate:
@@ -138,6 +138,12 @@ def _derivatives(
     except (ValueError, ArithmeticError) as error:
         error.add_note(f"in a problem whose {name} was moved slightly from {parameter.value!r}")
         raise
+    if bump.kinked:
+        nothing = np.full((3, 1 + parameter.second), [[np.nan], [np.inf], [np.inf]])
+        return nothing, [
+            f"y0 has a kink or a step at {name}={parameter.value!r}, so its derivative there is NaN; move "
+            f"{name} to one side"
+        ]
     if hierarchy.rates is None and (rates := rates_of(bumped(bump.size * max(bump.stencil.first, key=abs)))):
         # The steps have no bias at this value alone, as where a rate of reversion is 0.
         hierarchy = Hierarchy(hierarchy.sde, hierarchy.stepping, fixed_times(centre.fitter), rates)
@@ -147,11 +153,6 @@ def _derivatives(
     trial, ending = Search(sampler, goal, centre.seed, report, start).run()
     what = f"the {('first', 'second')[trial.worst]} derivative in {name}"
     warnings = warnings_of(goal, trial, ending, what) + hierarchy.doubts(trial.design.grids[0])
-    if bump.kinked:
-        warnings.append(
-            f"y0 has a kink or a step at {name}={parameter.value!r}, so it has no derivative there; move "
-            f"{name} to one side"
-        )
     found = trial.assessment
     return np.array([found.value, found.standard_error, found.error.total]), warnings
 

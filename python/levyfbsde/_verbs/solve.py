@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .. import _core
-from .._errors.checks import gross_step_bias, unseen_terminal
+from .._errors.checks import gross_step_bias, unseen_payoff
 from .._errors.search.backward import BackwardSampler
 from .._errors.search.error_model import FEW_PATHS, few_paths_decide
 from .._errors.search.fits import Fits, fixed_times
@@ -109,7 +109,7 @@ def solve(
             if few_paths_decide(solution.y0, solution.standard_error, paths, estimate.kurtosis):
                 diagnostics.append(FEW_PATHS)
             diagnostics = diagnostics or gross_step_bias(solution, fitter)
-    for message in diagnostics + unseen_terminal(solution):
+    for message in diagnostics + unseen_payoff(solution):
         warn(message, AccuracyWarning)
     return solution
 

@@ -216,3 +216,17 @@ def test_only_states_within_the_bounds_are_probed():
 
     assert lf.check(lf.SDE(1, 1, drift, bounds=(0, None))).ok
     assert not lf.check(lf.SDE(1, 1, drift)).ok
+
+
+@pytest.mark.parametrize(
+    ("more", "words"),
+    [
+        ({"domain": lambda t, x: 2 - x}, "a domain"),
+        ({"jump": lambda t, x, e: np.sin(e)}, "a jump map"),
+        ({"intensity": lambda t, x: 2 + np.sin(x)}, "an intensity"),
+    ],
+)
+def test_check_says_what_the_paper_does_not_treat(more, words):
+    report = lf.check(lf.SDE(0, 1, levy=lf.Gamma(1, 1), **more))
+    assert report.ok
+    assert f"does not treat {words}" in report.promise

@@ -1,12 +1,14 @@
 """`solve(tol=...)` against true values. The benchmark counts the coverage over many seeds."""
 
 import pickle
+import warnings
 
 import numpy as np
 import pytest
 from scipy import stats
 
 import cases
+import general_cases
 import levyfbsde as lf
 import problems
 import random_cases
@@ -129,6 +131,22 @@ def test_steps_bounds_and_exercise(make, tol):
     case = make()
     solution = lf.solve(case.problem, tol=tol, rng=1)
     assert abs(case.miss(solution.y0)) < 1.5 * solution.error.total <= 1.5 * tol
+
+
+@pytest.mark.parametrize("name", cases.PASSAGE | general_cases.GENERAL)
+def test_barriers_and_general_jumps(name):
+    case = (cases.PASSAGE | general_cases.GENERAL)[name]()
+    solution = lf.solve(case.problem, rtol=0.01, rng=1)
+    assert abs(case.miss(solution.y0)) < 1.5 * solution.error.total < 0.016 * case.y0
+
+
+def test_a_given_basis_is_compared_with_a_richer_one():
+    make, price = problems.BERMUDAN["black-scholes"]
+    solution = lf.solve(make(), tol=1, basis=lf.Polynomial(4), rng=1)
+    assert 0 < solution.error.regression < 1
+    with warnings.catch_warnings(action="ignore", category=lf.AccuracyWarning):
+        poor = lf.solve(make(), tol=0.01, max_seconds=0.5, basis=lf.Polynomial(3), rng=1)
+    assert 0.05 < price - poor.y0 < poor.error.total < 2 * poor.error.regression
 
 
 @pytest.mark.parametrize("kind", random_cases.KINDS)

@@ -178,6 +178,8 @@ def first_bump(fits_at: Callable[[float], Fits], value: float, report: Report) -
             kink = size * least({k: near.get(k, 0) - far.get(k, 0) for k in near | far})
             bend = max(change / max(map(abs, far)), size * least(near))
             kinked = kink > _SLIGHT_KINK * bend and kink * size > 1e-12 * abs(values(0)[0, 0])
+            # A start that stops at once for some bumps only has a kink between them, which noise may hide.
+            kinked |= len({bool(np.ptp(values(offset)[0])) for offset in near | far}) > 1
             excess = change / max(_MOST_CHANGE * spread, 1e-3 * abs(values(0)[0, 0]), 1e-300)
             if (excess <= 1 and not kinked) or size <= _NARROWEST * widest:
                 return Bump(stencil, size, kinked)
@@ -199,7 +201,7 @@ class DifferenceSampler(FittedLevels):
 
     @property
     def limits(self) -> Limits:
-        return super().limits._replace(most_halvings=0 if self._bump.kinked else _MOST_HALVINGS)
+        return super().limits._replace(most_halvings=_MOST_HALVINGS)
 
     def design(self, level: Level) -> Design:
         design = super().design(level)

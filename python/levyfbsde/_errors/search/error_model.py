@@ -275,8 +275,13 @@ def assess(
 
 
 def few_paths_decide(
-    value: float | Floats, standard_error: float | Floats, paths: int, kurtosis: float | Floats
+    value: float | Floats,
+    standard_error: float | Floats,
+    paths: int,
+    kurtosis: float | Floats,
+    heavy_tails: bool = False,
 ) -> NDArray[np.bool_]:
     """Whether the standard error is both material and itself unsure. About paths / kurtosis of them carry
-    it."""
-    return np.asarray((paths < _FEWEST_CARRYING * kurtosis) & (standard_error > _MATERIAL * np.abs(value)))
+    it. Under `heavy_tails` it is material however small, since the true one may be infinite."""
+    material = 0 if heavy_tails else _MATERIAL * np.abs(value)
+    return np.asarray((paths < _FEWEST_CARRYING * kurtosis) & (standard_error > material))

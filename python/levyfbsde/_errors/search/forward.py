@@ -96,7 +96,7 @@ class ForwardSampler:
     def review(self, design: Design) -> Review:
         if design.rates:
             self.hierarchy.resolve(design.grids[0], 0)
-        return Review()
+        return Review(heavy_tails=self._observation.heavy_tails)
 
     def recover(self, level: Level, error: ArithmeticError) -> Level:
         return self.hierarchy.recover(level, error)

@@ -20,7 +20,7 @@ from .samples import Group, Level, Pool, Sample
 SMALL_WORK = 1.6e9  # that a search with no tolerance does: about twice the standard Numba solve of `wave`
 _NEGLIGIBLE = 1e-7  # of the value: the error at which such a search ends early
 _MOST_WORK = 1e15  # over a week of one core
-_ZERO_WORK = 16 * SMALL_WORK  # after which a value that may be 0 is given up, under `rtol` alone
+_ZERO_WORK = 4 * SMALL_WORK  # after which a value that may be 0 is given up, under `rtol` alone
 _PILOT_SHARE = 1 / 4  # of the work that is allowed
 _FIRST_PATHS = 4096  # of a level, which give its variance within a few percent
 _FEWEST_PATHS = 512  # where paths are so dear that those would take too long
@@ -33,6 +33,7 @@ class Review(NamedTuple):
 
     least_regression: float | Floats = 0.0
     least_value: float | Floats = -np.inf
+    heavy_tails: bool = False  # whether a path may have no variance
 
 
 class Sampler(Protocol):
@@ -156,8 +157,8 @@ class Search:
         design, review = self._open(self._first_level())
         while True:
             level, pool = design.grids[0], Pool(self._samples, design.levels)
-            found = assess(pool.means, design, *review)
-            self._trials[level] = trial = self._trial(design, pool, found)
+            found = assess(pool.means, design, review.least_regression, review.least_value)
+            self._trials[level] = trial = self._trial(design, pool, found, review)
             total, allowed = found.error.total, goal.allowed(found.value)
             worst = trial.worst
             if total[worst] <= allowed[worst] and level.parts >= sampler.limits.least_parts:
@@ -197,7 +198,7 @@ class Search:
             return good
         return trusted if self._costs(trusted).start <= _PILOT_SHARE * self._allowed else cheapest
 
-    def _trial(self, design: Design, pool: Pool, found: Assessment) -> Trial:
+    def _trial(self, design: Design, pool: Pool, found: Assessment, review: Review) -> Trial:
         finest = [sample for sample in self._samples if sample.levels[0] == design.grids[0]]
         # A small sample cannot show a large kurtosis.
         kurtosis, controlled = (
@@ -205,7 +206,9 @@ class Search:
             slice(self._sampler.controlled),
         )
         paths, i = sum(sample.paths for sample in finest), self._worst(found)
-        unsure = few_paths_decide(found.value[controlled], found.standard_error[controlled], paths, kurtosis)
+        unsure = few_paths_decide(
+            found.value[controlled], found.standard_error[controlled], paths, kurtosis, review.heavy_tails
+        )
         return Trial(design, found, sum(sample.paths for sample in pool.samples.values()), i, unsure)
 
     def _worst(self, found: Assessment) -> int:

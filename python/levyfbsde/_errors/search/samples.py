@@ -167,7 +167,8 @@ class Pool:
             best = np.argmin(noise(information + gains))
             information = information + gains[best]
             paths[best] += portions[best]
-        share = float(noise(information) / noise(self._information[quantity]))
+        present = float(noise(self._information[quantity]))
+        share = float(noise(information)) / present if present else 1.0
         return Allocation(dict(zip(costs, paths.tolist(), strict=True)), share)
 
 
