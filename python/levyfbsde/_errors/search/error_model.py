@@ -281,7 +281,10 @@ def few_paths_decide(
     kurtosis: float | Floats,
     heavy_tails: bool = False,
 ) -> NDArray[np.bool_]:
-    """Whether the standard error is both material and itself unsure. About paths / kurtosis of them carry
-    it. Under `heavy_tails` it is material however small, since the true one may be infinite."""
-    material = 0 if heavy_tails else _MATERIAL * np.abs(value)
-    return np.asarray((paths < _FEWEST_CARRYING * kurtosis) & (standard_error > material))
+    """Whether the standard error is both material and itself unsure. About paths / kurtosis of them carry it.
+    Under `heavy_tails` more are needed, and it is material however small, since the true one may be
+    infinite."""
+    material, carrying = (
+        (0, _FEWEST_CARRYING**2) if heavy_tails else (_MATERIAL * np.abs(value), _FEWEST_CARRYING)
+    )
+    return np.asarray((paths < carrying * kurtosis) & (standard_error > material))

@@ -9,6 +9,7 @@ import numpy as np
 from ..._support.arguments import Floats
 
 _ROUNDING = 1e-13  # of a mean, as a share of its size
+_SMALLEST = 1e-30  # of the largest level, that a level's size counts as
 _LEAST_EIGENVALUE = 1e-9  # of a correlation matrix: levels may agree on every path
 # A small sample may have missed a tail. Its variance counts as at least this share of that of all paths.
 _LEAST_SHARE = 0.25
@@ -105,10 +106,16 @@ class Pool:
             )
         self.levels, self.samples, complete = levels, merged, merged[levels]
         # In units of each quantity's size, so that no square overflows.
-        sizes = (abs(complete.values) + np.sqrt(abs(_diagonal(complete.covariances)))).min(
-            axis=1, keepdims=True
-        )
-        self._unit = np.where(sizes > 0, sizes, 1.0)
+        sizes = np.zeros_like(complete.values)
+        for sample in merged.values():
+            own, places = (
+                abs(sample.values) + np.sqrt(abs(_diagonal(sample.covariances))),
+                self._places(sample.levels),
+            )
+            sizes[:, places] = np.maximum(sizes[:, places], own)
+        size = sizes.max(axis=1, keepdims=True)
+        self._unit = np.where(size > 0, size, 1.0)
+        self._rounding = _ROUNDING * np.maximum(sizes / self._unit, _SMALLEST)
         spreads, counts = np.zeros_like(complete.values), np.zeros(len(levels))
         for sample in merged.values():
             spreads[:, self._places(sample.levels)] += sample.paths * _diagonal(self._per_path(sample))
@@ -125,8 +132,7 @@ class Pool:
             scores += np.einsum("qij,qj->qi", information, gaps)
         covariances = _inverse(self._information)
         values = complete.values + np.einsum("qij,qj->qi", covariances, scores)
-        unit = np.where(spreads.any(axis=1, keepdims=True), self._unit, sizes)[..., None]
-        self.means = Means(levels, values, covariances * unit * unit)
+        self.means = Means(levels, values, covariances * size[..., None] * size[..., None])
 
     def _places(self, group: Group) -> list[int]:
         return [self.levels.index(level) for level in group]
@@ -137,11 +143,12 @@ class Pool:
     def _information_of(self, sample: Sample) -> Floats:
         """The inverse covariance of one path, with zeros for the other levels."""
         covariances, places = self._per_path(sample), np.array(self._places(sample.levels))
-        lacking = np.maximum(self._least[:, places] - _diagonal(covariances), 0) + sample.paths * _ROUNDING**2
-        information = np.zeros((len(covariances), len(self.levels), len(self.levels)))
-        information[:, places[:, None], places] = _inverse(
-            covariances + lacking[..., None] * np.eye(places.size)
+        variances = np.maximum(_diagonal(covariances), self._least[:, places])
+        covariances[:, range(places.size), range(places.size)] = (
+            variances + sample.paths * self._rounding[:, places] ** 2
         )
+        information = np.zeros((len(covariances), len(self.levels), len(self.levels)))
+        information[:, places[:, None], places] = _inverse(covariances)
         return information
 
     def allocate(
