@@ -88,11 +88,8 @@ def test_sine_under_every_scheme(scheme):
 
 @pytest.mark.parametrize("series", GAMMA_SERIES)
 def test_sine_under_every_series(series):
-    coarse, fine = (
-        lf.solve(problems.sine(series), steps, 20_000, grid="regular", rng=1) for steps in (20, 40)
-    )
-    noise = np.hypot(2 * fine.standard_error, coarse.standard_error)
-    assert abs(2 * fine.y0 - coarse.y0 - problems.SINE.y0) < 4 * noise + 1e-3
+    solution = lf.solve(problems.sine(series), 16, 20_000, order=2, grid="regular", rng=1)
+    assert_y0(solution, problems.SINE.y0, bias=6e-4)
 
 
 @each_scheme

@@ -186,12 +186,15 @@ void BackwardStep::limit_to_step() {
 }
 
 /// A drift that the paths do not take may move them by two deviations over the whole horizon. So it cannot
-/// amplify a fit's errors without bound, however many steps there are.
+/// amplify a fit's errors without bound, however many steps there are. A scalar model's errors are smoothed
+/// away, so it may go further on fine grids, where they resolve the corners at which Z is large.
 void BackwardStep::linearise_unshifted() {
   constexpr double kDeviationsSquared = 4;
   if (!problem_.superlinear) return linearise(Slopes::in_y);
   origin_ = mean();
-  limit_slope(kDeviationsSquared / hedges_.model->level.grid.back());
+  const Model& model = *hedges_.model;
+  const double further = model.scalar() ? std::clamp(static_cast<double>(model.steps()) / 32, 1.0, 16.0) : 1;
+  limit_slope(further * kDeviationsSquared / model.level.grid.back());
 }
 
 void BackwardStep::linearise(Slopes slopes) {

@@ -56,8 +56,10 @@ Level make_level(const Problem& problem, const FitSettings& settings) {
 double wanted_paths(const Problem& problem, const FitSettings& settings, double size) {
   const auto paths = static_cast<double>(settings.forward.paths);
   const bool local = settings.basis.kind == BasisChoice::Kind::local;
+  // In one dimension the hedges leave so little noise that only an exercise rule needs many paths.
+  const bool vector = problem.dimension() > 1;
   const double share =
-      local ? 0.5 : (problem.equation.obstacle ? 0.125 : 0.08) * (problem.dimension() > 1 ? 2 : 1);
+      local ? 0.5 : (problem.equation.obstacle ? 0.125 : (vector ? 0.08 : 0.025)) * (vector ? 2 : 1);
   const double enough =
       std::max({share * std::min(paths, 1500 * std::sqrt(paths)), 6144.0, 1500 * share * size});
   return std::min(paths, settings.scheme == Scheme::multistep ? enough : 0x1p24) * settings.effort *

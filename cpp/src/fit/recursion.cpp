@@ -233,6 +233,10 @@ void Recursion::respond(std::size_t k) {
                       (share > 0 ? share * ((2 * sums[kHedged]) - (share * sums[kHedges])) : 0);
   if (const double noise = left / (count * variance_); std::isfinite(noise))
     noise_ = std::clamp(noise, 1e-8, 1.0);
+  // Fine steps no longer smooth a fit's noise away before it enters the next hedges. Where the fit cannot
+  // bias y0, the priors then stay as strong as on a coarser grid.
+  if (model_.problem->linear() && !model_.scalar())
+    noise_ *= std::clamp(static_cast<double>(model_.steps()) / 16, 1.0, 32.0);
 }
 
 /// The choice sees what the paths realised, in which a missing term has had time to show. If it adds one, the

@@ -13,8 +13,6 @@
 namespace levyfbsde::detail {
 namespace {
 
-constexpr std::size_t kFewestForOuter = 2000;  // fewer paths have none to spare
-
 std::size_t stored_rows(const Model& model) {
   if (TrainingPaths::points_only(model)) return 0;
   const IncrementLayout layout(model);
@@ -124,9 +122,9 @@ void TrainingPaths::turn_to(std::size_t k) {
     begin_ = end_ - std::min(end_, held_);
     simulate();
   }
-  // A polynomial would give the far points too much say, and given features may not be defined there.
-  if (model_.scalar() && model_.basis.monomials->size() == 1 && model_.features.plain &&
-      model_.paths >= kFewestForOuter)
+  // Only the automatic basis, on enough paths, has knots to spare for a wider range.
+  const auto grows = [](const TermForm& form) { return form.growth > 1; };
+  if (model_.scalar() && std::ranges::any_of(*model_.basis.forms, grows))
     spread_outward(*model_.problem, model_.level.grid[k], {states_[k - begin_], model_.paths});
 }
 

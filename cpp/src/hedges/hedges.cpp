@@ -10,7 +10,9 @@ namespace {
 constexpr std::size_t kMostScalarHedges = 512;
 
 int table_cells(const Model& model) {
-  return model.paths <= 4096 ? 63 : (model.paths <= (model.centred() ? 30'000 : 100'000) ? 127 : 255);
+  return model.paths <= (model.centred() ? 4096 : 8192)
+             ? 63
+             : (model.paths <= (model.centred() ? 30'000 : 100'000) ? 127 : 255);
 }
 
 std::size_t jump_powers(const Model& model) {

@@ -33,6 +33,50 @@ void add_side(JumpRule& rule, const SizeRule& all, double sign, int power, std::
   }
 }
 
+/// Turns a rule's sizes, after a row of ones, into rows that are orthonormal under its masses. Returns the
+/// triangle that turns them back.
+Matrix orthonormalise(SizeRule& rule) {
+  Matrix& rows = rule.sizes;
+  rows.emplace(rows.begin(), rule.masses.size(), 1);
+  const auto inner = [&](const std::vector<double>& a, const std::vector<double>& b) {
+    double sum = 0;
+    for (std::size_t i = 0; i < a.size(); ++i) sum += rule.masses[i] * a[i] * b[i];
+    return sum;
+  };
+  Matrix triangle(rows.size());
+  for (std::size_t c = 0; c < rows.size(); ++c) {
+    const double whole = inner(rows[c], rows[c]);
+    for (std::size_t j = 0; j < c; ++j) {
+      const double overlap = triangle[c].emplace_back(inner(rows[c], rows[j]));
+      for (std::size_t i = 0; i < rows[c].size(); ++i) rows[c][i] -= overlap * rows[j][i];
+    }
+    const double rest = inner(rows[c], rows[c]);
+    const double length = triangle[c].emplace_back(rest > 1e-14 * whole ? std::sqrt(rest) : 0);
+    for (double& value : rows[c]) value = length > 0 ? value / length : 0;
+  }
+  return triangle;
+}
+
+/// A short rule over vector sizes, moved so that its first and second moments are those of a long one.
+SizeRule vector_rule(const VectorSizes& law, const SizeRule& terms, std::size_t count) {
+  constexpr std::size_t kMostMatched = 64;  // components; the work grows with their square
+  constexpr std::size_t kLongRule = 1 << 15;
+  const std::vector<int> all = iota(law.dimension());
+  SizeRule rule = law.rule(terms, all, std::max(count, 4 * std::min(all.size(), kMostMatched)));
+  if (all.size() > kMostMatched) return rule;
+  SizeRule reference = law.rule(terms, all, kLongRule);
+  const Matrix triangle = orthonormalise(reference);
+  orthonormalise(rule);
+  Matrix sizes(all.size(), std::vector<double>(rule.masses.size()));
+  for (std::size_t c = 0; c < sizes.size(); ++c) {
+    for (std::size_t j = 0; j <= c + 1; ++j) {
+      for (std::size_t i = 0; i < rule.masses.size(); ++i)
+        sizes[c][i] += triangle[c + 1][j] * rule.sizes[j][i];
+    }
+  }
+  return {std::move(sizes), std::move(rule.masses)};
+}
+
 }  // namespace
 
 void add_integrand_nodes(JumpRule& rule, const Measure& measure, const TruncatedMeasure& cut,
@@ -40,7 +84,7 @@ void add_integrand_nodes(JumpRule& rule, const Measure& measure, const Truncated
   constexpr std::size_t kVectorFactor = 16;
   const SizeRule all = size_rule(cut.series->quadrature(Part::kept, nullptr));
   if (const VectorSizes* sizes = vector_sizes(measure)) {
-    SizeRule joint = sizes->rule(all, iota(sizes->dimension()), kVectorFactor * count);
+    SizeRule joint = vector_rule(*sizes, all, kVectorFactor * count);
     rule.vectors = std::move(joint.sizes);
     rule.masses = std::move(joint.masses);
   } else {

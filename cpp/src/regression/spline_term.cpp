@@ -19,6 +19,7 @@ constexpr double kBendPrior = 10;
 constexpr double kChangePrior = 16;
 constexpr double kSizePrior = 1;
 // The points of several features leave corners nearly empty, and the noise there is often far above its mean.
+// So a term with many knots has priors up to this much stronger.
 constexpr double kCornerPrior = 30;
 
 const RegressionKernels& regression() { return kernels<RegressionKernels>(); }
@@ -217,8 +218,9 @@ void SplineTerm::penalise(double noise, double* corner, std::size_t stride) cons
   const Monomials& monomials = *form_->monomials;
   double square = 0;
   for (const double weight : form_->weights) square += weight * weight;
-  std::vector<double> precisions(monomials.size(),
-                                 noise * square * (monomials.size() > 1 ? kCornerPrior : 1));
+  const double fineness = std::pow(static_cast<double>(knots_.size() - 1) / 3, 3);
+  const double corner_prior = monomials.size() > 1 ? std::clamp(fineness, 1.0, kCornerPrior) : 1;
+  std::vector<double> precisions(monomials.size(), noise * square * corner_prior);
   for (std::size_t m = 0; m < monomials.size(); ++m) {
     if (m > 0) precisions[m] = precisions[monomials[m].parent] / 4;
     const auto add = [&](std::size_t i, std::size_t j, double amount) {

@@ -39,7 +39,8 @@ std::optional<std::string> diagnose_basis(const Hedges& hedges, const Estimate& 
     // deviation.
     const double lift = std::max(std::abs(estimate.lift) - (3 * error), 0.0);
     bias = std::max({misfit.square.least() > rounding ? misfit.square.value / std::sqrt(misfit.spread) : 0,
-                     misfit.bias.value - misfit.bias.noise, lift * lift / std::max(std::sqrt(spread), lift)});
+                     misfit.bias.value - (2 * misfit.bias.noise),
+                     lift * lift / std::max(std::sqrt(spread), lift)});
   }
   if (misfit.square.least() > std::max(poor(), rounding)) {
     return text("the basis fits badly: the error of y along paths is ",

@@ -1,0 +1,131 @@
+"""Hedges never hurt, and what they leave falls with the step."""
+
+import warnings
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import stats
+
+import cases
+import levyfbsde as lf
+import problems
+from solution_checks import assert_y0, black
+
+
+def spread(solution):
+    return solution.standard_error * np.sqrt(solution.paths)
+
+
+def assert_no_worse_than_averaging(problem, steps, paths, basis=None, **options):
+    """The average is taken on other paths, so the two spreads may differ by their own sampling errors."""
+    with warnings.catch_warnings(action="ignore", category=lf.AccuracyWarning):  # of poor bases
+        solution = lf.solve(problem, steps, paths, basis=basis, rng=1, **options)
+        ends = lf.simulate(
+            problem.forward,
+            steps,
+            paths,
+            truncation=solution.truncation,
+            save_at=[problem.forward.T],
+            rng=2,
+            **options,
+        )
+    plain = problem.terminal(ends.x[..., -1])
+    unsure = np.sqrt(stats.kurtosis(plain, fisher=False) / (2 * paths))
+    assert spread(solution) <= plain.std() * (1.1 + 3 * unsure)
+    assert_y0(solution, plain.mean(), bias=4 * plain.std() / np.sqrt(paths))
+    return solution
+
+
+@settings(max_examples=12, derandomize=True, deadline=None)
+@given(
+    volatility=st.floats(0.1, 1),
+    stiffness=st.sampled_from([1, 30, 300]),
+    tail=st.floats(2.5, 8),
+    steps=st.sampled_from([3, 20, 60]),
+    in_prices=st.booleans(),
+    factors=st.integers(1, 2),
+    basis=st.sampled_from([None, lf.Polynomial(5), lf.Spline(12)]),
+)
+def test_hedges_never_hurt(volatility, stiffness, tail, steps, in_prices, factors, basis):
+    def drift(t, x):
+        return [0 * x[0], -stiffness * x[-1]][:factors]
+
+    def diffusion(t, x):
+        return [volatility * (x[0] if in_prices else 1), 0][:factors]
+
+    def jump(t, x):
+        return [0.2 * (x[0] if in_prices else 1), 1][:factors]
+
+    def terminal(x):
+        price = x[0] if in_prices else np.exp(x[0] - 1)
+        return np.sqrt(np.maximum(price * np.exp(x[-1] * (factors - 1)) - 1, 0))
+
+    forward = lf.SDE([1, 0][:factors], 1, drift, diffusion, jump, lf.Kou(4, 1, tail, 1))
+    assert_no_worse_than_averaging(lf.FBSDE(forward, terminal), steps, 3000, basis, order=2)
+
+
+@pytest.mark.parametrize(
+    ("make", "steps", "order"),
+    [
+        (cases.spikes, 250, 1),
+        (cases.spikes, 100, 2),
+        (cases.heston_call, 200, 1),
+        (cases.heston_call, 200, 2),
+    ],
+)
+def test_hedges_do_not_hurt_on_stiff_and_rough_factors(make, steps, order):
+    assert_no_worse_than_averaging(make().problem, steps, 3000, order=order)
+
+
+def test_hedges_do_not_hurt_in_a_thousand_dimensions():
+    problem = cases.default_risk(1000).problem
+    assert_no_worse_than_averaging(lf.FBSDE(problem.forward, problem.terminal), 2, 1000)
+
+
+@pytest.mark.parametrize("make", [cases.heston_call, cases.bates_call])
+def test_more_steps_do_not_widen_the_spread(make):
+    coarse, fine = (spread(lf.solve(make().problem, steps, 10_000, order=2, rng=1)) for steps in (32, 128))
+    assert fine < coarse
+
+
+def test_what_is_left_of_a_smooth_scalar_solution_falls_like_the_step():
+    coarse, fine = (
+        spread(lf.solve(problems.wave(), steps, 10_000, order=2, grid="regular", rng=1)) for steps in (8, 32)
+    )
+    assert fine < min(coarse / 2.5, 0.01)
+
+
+def test_a_function_of_one_combination_is_hedged_to_second_order():
+    problem = lf.FBSDE(lf.SDE(np.zeros(4), 1, diffusion=0.7), lambda x: np.sin(np.sum(x, axis=0)))
+    coarse, fine = (spread(lf.solve(problem, steps, 10_000, rng=1)) for steps in (8, 32))
+    assert fine < coarse / 2.5  # hedges of first order give 2
+
+
+@pytest.mark.parametrize(
+    "levy",
+    [
+        lf.Merton(2, 0.1, 0.3),
+        lf.Merton(2, 0.4, 0),
+        lf.CompoundPoisson(3, [-0.5, 0.01, 0.2, 0.7]),
+        lf.Kou(60, 0.4, 10, 8),
+        lf.Gamma(4, 4),
+        -lf.Gamma(1, 2),
+        lf.CGMY(0.3, 5, 8, 1.2),
+    ],
+    ids=repr,
+)
+def test_the_hedge_of_each_jump_has_no_mean(levy):
+    solution = lf.solve(lf.FBSDE(lf.SDE(0, 1, diffusion=0.2, levy=levy), np.cos), 24, 30_000, rng=1)
+    assert solution.standard_error < 1e-4
+    assert_y0(solution, np.exp(levy.exponent(1) - 0.02).real, bias=2e-5)
+
+
+@pytest.mark.parametrize("order", [1, 2])
+def test_paths_are_tilted_toward_a_rare_payoff(order):
+    solution = lf.solve(
+        problems.option(problems.call(250), volatility=0.2, rate=0), 10, 20_000, order=order, rng=1
+    )
+    assert solution.standard_error < 0.015 * solution.y0
+    assert_y0(solution, black(100, 250, 0.2))
