@@ -1,10 +1,11 @@
 """Two published problems at d = 100, and how cost grows with d."""
 
+import warnings
 from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
-from examples import problems
+from examples import cases, problems
 
 import levyfbsde as lf
 
@@ -14,7 +15,9 @@ from ..rows import Row, costs
 from ..workload import Workload
 
 _STEPS, _PATHS = 20, 20_000
-_LOW, _HIGH = 10, 100
+_LOW, _HIGH, _HIGHEST = 10, 100, 1000
+_RING_STEPS, _RING_PATHS, _RING_TRUNCATION = 4, 4000, 12
+_ABOUT_LINEAR = 1.5  # times the ratio of the dimensions
 _LINEAR = 11  # the ratio of the dimensions, and a tenth more
 
 
@@ -71,6 +74,18 @@ def _growth(work: Workload) -> Iterator[Row]:
         )
 
 
+def _step_costs(work: Workload) -> Iterator[Row]:
+    """`ring` has a term and a measure for each component, and a driver that reads all of z and Γ."""
+    sizes = {"steps": _RING_STEPS, "paths": work.paths(_RING_PATHS), "truncation": _RING_TRUNCATION}
+    dimensions = (_LOW, _HIGH) if work.quick else (_LOW, _HIGH, _HIGHEST)
+    jobs = [work.solve(cases.ring(d).problem, **sizes) for d in dimensions]
+    with warnings.catch_warnings(action="ignore", category=lf.AccuracyWarning):  # of so few steps
+        low, *others = best(*jobs, rounds=work.rounds(2), warm_up=False)
+    for d, seconds in zip(dimensions[1:], others, strict=True):
+        yield costs(f"`solve` of `ring({d})`", seconds, f"d = {_LOW}", low, _ABOUT_LINEAR * d / _LOW)
+
+
 def measure(work: Workload) -> Iterator[Row]:
     yield from _published(work)
     yield from _growth(work)
+    yield from _step_costs(work)

@@ -163,3 +163,17 @@ TEST(a_record_with_any_one_number_changed_is_refused_or_safe) {
     CHECK(refused > record.size());
   }
 }
+
+TEST(order_two_quarters_the_bias_when_the_steps_are_doubled) {
+  // With dX = -X dt + dB and the driver x² - y, y0 = ∫ exp(-t) E X_t² dt.
+  const lf::FBSDE problem{
+      .forward = {.x0 = 2, .T = 1, .drift = [](auto, auto x) { return -x; }, .diffusion = 1},
+      .terminal = 0,
+      .driver = [](auto, auto x, auto y, auto, auto) { return (x * x) - y; },
+  };
+  const double exact = (0.5 * (1 - std::exp(-1))) + (3.5 * (1 - std::exp(-3)) / 3);
+  const auto bias = [&](std::size_t steps) {
+    return lf::solve(problem, {.steps = steps, .paths = 100'000, .order = 2}).y0 - exact;
+  };
+  CHECK_NEAR(bias(3) / bias(6), 4, 0.6);
+}

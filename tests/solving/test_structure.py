@@ -31,6 +31,10 @@ def shuffled_pairs(d, rng):
     return np.eye(d)[order := rng.permutation(d)] - np.eye(d)[np.roll(order, 1)]
 
 
+def shuffled_sums(d, rng):
+    return abs(shuffled_pairs(d, rng))
+
+
 def triples(d, rng):
     return np.eye(d)[rng.permutation(d)].reshape(-1, 3, d).sum(axis=1)
 
@@ -50,7 +54,7 @@ def star(d, rng):
         (triples, True),
         (two_directions, True),
         (star, True),
-        (shuffled_pairs, False),
+        (shuffled_sums, False),
         (two_directions, False),
     ],
 )

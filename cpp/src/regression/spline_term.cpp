@@ -229,12 +229,14 @@ void SplineTerm::penalise(double noise, double* corner, std::size_t stride) cons
     for (std::size_t k = 1; k < knots_.size(); ++k) {
       const auto& [first, c] = cells_[k + (form_->levels_off ? 1 : 0)];
       const double h = knots_[k] - knots_[k - 1];
+      // A few intervals are far wider than the scale on which a function may bend.
+      const double width = knots_.size() > 4 ? h : std::min(h, 1.0);
       for (std::size_t i = 0; i < 4; ++i) {
         for (std::size_t j = 0; j <= i; ++j) {
           const double mean = (4 * c[i][2] * c[j][2]) +
                               (6 * h * ((c[i][2] * c[j][3]) + (c[i][3] * c[j][2]))) +
                               (12 * h * h * c[i][3] * c[j][3]);
-          add(first + i, first + j, kBendPrior * h * h * h * h * mean);
+          add(first + i, first + j, kBendPrior * std::pow(width, 4) * mean);
         }
       }
     }

@@ -36,6 +36,12 @@ void FreshPaths::run(std::size_t first, std::size_t last, std::size_t n) {
     corrections[i].start(first, ensemble.stepper(i), n);
     ensemble.shift(i, corrections[i].shift.rows());
   }
+  const auto stopped = [&](const Correction& correction) {
+    for (std::size_t p = 0; p < n; ++p) {
+      if (correction.ends.runs(p)) return false;
+    }
+    return true;
+  };
   for (std::size_t k = first; k < last; ++k) {
     ensemble.advance(k);
     corrections[0].increments.finish();
@@ -46,6 +52,7 @@ void FreshPaths::run(std::size_t first, std::size_t last, std::size_t n) {
       corrections[i].step();
     }
     corrections[0].step();
+    if (std::ranges::all_of(corrections, stopped)) break;
   }
   for (Correction& correction : corrections) correction.finish();
 }
