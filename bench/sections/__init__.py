@@ -12,6 +12,7 @@ TITLES = {
     "series": "Series",
     "coverage": "How often the stated error holds",
     "dimensions": "Many dimensions",
+    "structure": "Hard problems in several dimensions",
     "scaling": "Large runs",
     "embedding": "C++",
     "dask": "Dask",
