@@ -12,6 +12,6 @@ install(DIRECTORY ${PROJECT_SOURCE_DIR}/cpp/include/ TYPE INCLUDE)
 install(EXPORT levyfbsdeTargets NAMESPACE levyfbsde:: DESTINATION ${package_dir})
 
 configure_file(${CMAKE_CURRENT_LIST_DIR}/levyfbsdeConfig.cmake.in levyfbsdeConfig.cmake @ONLY)
-write_basic_package_version_file(levyfbsdeConfigVersion.cmake COMPATIBILITY SameMinorVersion)
+write_basic_package_version_file(levyfbsdeConfigVersion.cmake COMPATIBILITY AnyNewerVersion)
 install(FILES ${PROJECT_BINARY_DIR}/levyfbsdeConfig.cmake ${PROJECT_BINARY_DIR}/levyfbsdeConfigVersion.cmake
         DESTINATION ${package_dir})
