@@ -132,16 +132,18 @@ void Axis::locate(const double* x, std::size_t n, std::int32_t* cells, double* d
   const double last = edges[this->cells() - 1];
   const double density = density_;
   for (std::size_t p = 0; p < n; ++p) {
-    const double above = first > x[p] ? first : x[p];
-    const double inside = last < above ? last : above;
-    distances[p] = inside;
-    cells[p] = static_cast<std::int32_t>(((inside > first ? inside : first) - first) * density);  // 0 for NaN
+    const double above = x[p] > first ? x[p] : first;  // the first knot for NaN
+    distances[p] = above < last ? above : last;
   }
+  for (std::size_t p = 0; p < n; ++p) cells[p] = static_cast<std::int32_t>((distances[p] - first) * density);
   for (std::size_t p = 0; p < n; ++p) {
+    const double value = x[p];
     std::ptrdiff_t cell = before[cells[p]];
-    cell += x[p] >= edges[cell + 1] ? 1 : 0;
-    if (x[p] >= edges[cell + 1]) [[unlikely]]
-      cell = std::ranges::upper_bound(knots(), x[p]) - knots().begin();
+    cell += value >= edges[cell + 1] ? 1 : 0;
+    if (value >= edges[cell + 1] || std::isnan(value)) [[unlikely]] {
+      cell = std::ranges::upper_bound(knots(), value) - knots().begin();
+      if (std::isnan(value)) distances[p] = value;
+    }
     cells[p] = static_cast<std::int32_t>(cell);
     distances[p] -= edges[cell];
   }
