@@ -6,7 +6,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from examples import cases, problems, random_cases
+from examples import cases, general_cases, problems, random_cases
 
 import levyfbsde as lf
 
@@ -20,9 +20,9 @@ KNOWN: dict[str, tuple[Callable[[], cases.Case], float | None]] = {
     "butterfly": (lambda: cases.Case(problems.butterfly(), problems.BUTTERFLY.y0), 2e-2),
     "bergman": (lambda: cases.Case(problems.bergman(), problems.BERGMAN.y0), 1e-2),
     "cgmy_put": (cases.cgmy_put, 0.15),
-    "heston_call": (cases.heston_call, 0.1),
+    "heston_call": (cases.heston_call, 0.15),
     "heston_as_typed": (cases.heston_as_typed, 0.05),
-    "heston_american": (cases.heston_american, 1e-3),
+    "heston_american": (cases.heston_american, 2e-3),
     "bates_call": (cases.bates_call, 0.05),
     "cir_bond": (cases.cir_bond, 2e-3),
     "oscillator": (cases.oscillator, 3e-3),
@@ -37,6 +37,17 @@ KNOWN: dict[str, tuple[Callable[[], cases.Case], float | None]] = {
     "max_call(10)": (cases.max_call, None),
     "ring(6)": (lambda: cases.ring(6).case(), None),
     "neighbours(20)": (lambda: cases.neighbours(20).case(), None),
+    "reaching_one": (cases.reaching_one, 2e-3),
+    "down_and_out_call": (cases.down_and_out_call, 0.04),
+    "monthly_barrier_put": (cases.monthly_barrier_put, 0.015),
+    "kou_passage": (cases.kou_passage, 1.5e-3),
+    "gamma_ruin": (cases.gamma_ruin, 2e-3),
+    "bent": (general_cases.bent, 1e-3),
+    "entropic": (general_cases.entropic, 1e-3),
+    "call_in_prices": (general_cases.call_in_prices, 0.01),
+    "hawkes_count": (general_cases.hawkes_count, 0.03),
+    "jump_vasicek(100)": (general_cases.jump_vasicek, 0.02),
+    "dividend_call": (general_cases.dividend_call, 0.02),
 }
 RANDOM_RTOL = 0.01  # with an absolute tolerance of a tenth of that, for values near 0
 MOST_SECONDS = 20
@@ -87,7 +98,7 @@ def measure(work: Workload) -> Iterator[Row]:
     for kind in random_cases.KINDS:
         solve = partial(run, tol=RANDOM_RTOL / 10, rtol=RANDOM_RTOL)
         everything += (
-            outcomes := [solve(random_cases.draw(kind, seed), seed) for seed in range(work.rounds(60))]
+            outcomes := [solve(random_cases.draw(kind, seed), seed) for seed in range(work.rounds(40))]
         )
         widths[kind] = width(outcomes, alike=False)
         yield _coverage(

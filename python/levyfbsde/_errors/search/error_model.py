@@ -24,7 +24,7 @@ _UNFITTED = 1.5  # the gain of the second power that is then allowed for: betwee
 _HIDDEN = 1 / 8  # of the extrapolation: later terms can cancel on three grids, and still be there
 _FEWEST_CARRYING = 10  # paths, which give a variance within a third
 _MATERIAL = 1 / 20  # of the value
-_CERTAIN = 2.5  # standard errors: what a contrast has beyond them will outlast more paths
+_CERTAIN = 2.5  # standard errors, within which a contrast may be chance
 
 
 FEW_PATHS = (
@@ -111,6 +111,13 @@ class Assessment:
 def _beyond(means: Means, weights: Floats, errors: float) -> Floats:
     """How far the size of a contrast stands out from so many standard errors."""
     return np.maximum(abs(means.of(weights)) - errors * means.noise(weights), 0)
+
+
+def _certain(means: Means, weights: Floats) -> Floats:
+    """The size of a contrast that will outlast more paths: none of it within its noise, and nearly all of it
+    far beyond (Breiman's garrote)."""
+    size, doubt = abs(means.of(weights)), _CERTAIN * means.noise(weights)
+    return size * (1 - np.divide(doubt, size, out=np.ones_like(size), where=size > doubt) ** 2)
 
 
 def _exact(means: Means, finest: Level) -> Assessment:
@@ -211,11 +218,11 @@ def _extrapolate(means: Means, levels: Group, expected: Rates) -> Assessment:
     # is less than the expected rates allow anyway.
     doubt = grids.gain(slowest)[:, None] ** 2 * grids.defect(slowest)
     slow, fast, widest = (grids.gain(2 * rate) for rate in (*profile.rates, expected.slowest))
-    certain = _beyond(means, whole, _CERTAIN)
+    certain = _certain(means, whole)
     is_measured = QUANTILE * means.noise(doubt) < (widest - grids.gain(2 * expected.fastest)) * certain
     floor = QUANTILE * _MISFIT * grids.gain(profile.rate) ** 2 * abs(means.of(grids.coarse))
     lasting = np.where(is_measured, floor, (slow - fast) / 2 * certain) + _HIDDEN * fast * certain
-    lasting = np.minimum(lasting + _beyond(means, second, _CERTAIN), time)
+    lasting = np.minimum(lasting + _certain(means, second), time)
     # Half of the doubt, since the expected rates cut off one side of it.
     limit = np.where(is_measured[:, None], grids.limit(slowest) + doubt / 2, profile.slowest_limit)
     return Assessment(
@@ -252,9 +259,9 @@ def assess(
     statistical, doubts = found.error.statistical, PROBE_QUANTILE * means.noise(weights)
     joint = np.hypot.reduce([statistical, *doubts])
     biases = _beyond(means, weights, 1) + doubts * (doubts / (joint + statistical + np.finfo(float).tiny))
-    certain = _beyond(means, weights, _CERTAIN)
+    certain = _certain(means, weights)
     biases[1], certain[1] = np.maximum(biases[1], least_regression), np.maximum(certain[1], least_regression)
-    error, lasting = Parts(*found.error[:2], *biases), Parts(*found.lasting[:2], *certain)
+    error, lasting = Parts(*found.error[:2], *biases), Parts(*found.lasting[:2], *np.minimum(certain, biases))
 
     # The finest grid decides whether to stop. The error is then by how much going on could still be better.
     stops = np.minimum(found.value, means.of(means.row(finest))) <= least_value

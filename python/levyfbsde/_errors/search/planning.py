@@ -31,7 +31,7 @@ _REUSED = 2  # times those paths, up to which finer grids keep the fits that the
 _FREE_COST = (
     1.2  # times a path's cost, up to which new fits take more depth against a bias still in the noise
 )
-# Of a truncation's bias that is still in the noise, up to the tolerance. To find it late wastes all paths.
+# Of a truncation's bias that is still in the noise, up to about `tol`. To find it late wastes all paths.
 _LIKELY = 1 / 4
 _CAUTION = 1.25  # the factor in work by which another level must seem better than the present one
 _FIT_RISK = 0.8  # of the work that is left, that a new level may take before its first answer
@@ -166,7 +166,7 @@ def decide(
     difficulty = measured.noise**2 * measured.work
     present = _variance_times_cost(measured, ratio, 0, costs(now))
 
-    truncation = max(measured.truncation, _LIKELY * min(measured.possible_truncation, tol))
+    truncation = max(measured.truncation, _LIKELY * min(measured.possible_truncation, 1.5 * tol))
 
     def forecast(level: Level, share: float = 1.0) -> _Forecast:
         doublings, cost = round(math.log2(level.parts / now.parts)), costs(level)
