@@ -49,8 +49,20 @@ def test_any_pure_power_is_measured_and_extrapolated(rate, size, expected):
 
 
 def test_the_expected_rate_leaves_a_small_part_of_the_bias():
-    found = assess(means(STEPS**-2, 0), Design(GRIDS, SMOOTH))
-    assert found.error.total < 0.25 * 16.0**-2
+    many, few = (assess(means(STEPS**-2, 0), Design(GRIDS, SMOOTH, intervals=n)) for n in (4, 1))
+    assert many.error.total < 0.25 * 16.0**-2 < few.error.total < 0.75 * 16.0**-2
+
+
+@pytest.mark.parametrize(
+    ("biases", "noise", "expected"),
+    [
+        ([-5.2e-4, -2.6e-4, 1.35e-3], [1e-4, 6e-4, 2e-4], ROUGH),  # as in `cir_bond`, where it changes sign
+        ([-0.24, -0.75, -1.4], [0.01, 0.01, 0.01], Rates(1, 2)),  # it levels off on the coarsest grid
+    ],
+)
+def test_a_bias_that_is_not_yet_a_power_is_covered(biases, noise, expected):
+    found = assess(means(biases, np.array(noise)), Design(GRIDS, expected))
+    assert abs(found.value) < found.error.total
 
 
 @pytest.mark.parametrize(("expected", "second"), [(SMOOTH, 3), (SMOOTH, 1.5), (ROUGH, 1), (ROUGH, 3)])
@@ -96,7 +108,7 @@ def test_a_reward_is_exact_and_its_error_is_what_going_on_could_gain():
     far, near = (assess(going_on, design, least_value=reward) for reward in (1.5, 0.97))
     assert (far.value, far.error.total, far.standard_error) == (1.5, 0, 0)
     assert near.value == 0.97
-    assert 0.03 < near.error.total < 0.06
+    assert 0.03 < near.error.total < 0.03 + 1 / 16  # the gain, and less than the extrapolation
 
 
 # Samples

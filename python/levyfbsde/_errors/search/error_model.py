@@ -22,6 +22,7 @@ _UNEXPECTED = 2 * QUANTILE**2  # the handicap of a rate outside the expected ran
 _REJECTED = 3.0**2  # the χ² beyond which no power fits
 _UNFITTED = 1.5  # the gain of the second power that is then allowed for: between those of 1/2 and 1
 _HIDDEN = 1 / 8  # of the extrapolation: later terms can cancel on three grids, and still be there
+_HIDDEN_STEPS = 2  # over the coarsest grid's steps is that share, if more: so few are far from asymptotic
 _FEWEST_CARRYING = 10  # paths, which give a variance within a third
 _MATERIAL = 1 / 20  # of the value
 _CERTAIN = 2.5  # standard errors, within which a contrast may be chance
@@ -69,6 +70,7 @@ class Design:
     truncation: Probe | None = None
     regression: Probe | None = None
     difference: Probe | None = None
+    intervals: int = 1  # the steps of a grid, for each of its parts
 
     @property
     def ratio(self) -> int:
@@ -196,23 +198,31 @@ def _profile(means: Means, grids: _Grids, expected: Rates) -> _Profile:
     return _Profile(centre, half_width, noise, _RATES[nearest], left, fits, limits[first, quantities])
 
 
-def _extrapolate(means: Means, levels: Group, expected: Rates) -> Assessment:
+def _extrapolate(means: Means, design: Design, expected: Rates) -> Assessment:
     """The profile-likelihood interval, widened for what a single power leaves out."""
-    grids = _Grids(means, levels)
+    grids = _Grids(means, design.grids)
     profile, none = _profile(means, grids, expected), np.zeros(len(means.values))
     slowest = np.asarray(profile.rates.slowest)
 
-    # With a second power p beside the scheme's own q, the limit is limit(q) + defect(q) gain(q) gain(p). A
-    # single power r takes p = r, where p may be as slow as expected, or be the next after q.
-    own = grids.gain(expected.fastest)
-    slower, next_ = grids.gain(expected.slowest) - grids.gain(slowest), own - grids.gain(expected.fastest + 1)
-    gain = own * np.where(profile.fits, np.maximum(slower, next_), _UNFITTED)
-    second = gain[:, None] * grids.defect(expected.fastest)
+    # With a second power p beside the scheme's own q, the limit is limit(q) + defect(q) gain(q) gain(p). If p
+    # is
+    # as slow as expected the two may even have opposite signs, so the interval reaches that limit too.
+    own, fastest = grids.gain(expected.fastest), none + expected.fastest
+    mixed = grids.limit(fastest) + (own * grids.gain(none + expected.slowest))[:, None] * grids.defect(
+        fastest
+    )
+    # A rate below all expected ones mostly means that the coarsest grid's bias has levelled off.
+    centre = np.where(profile.rates.fastest < expected.slowest, means.of(mixed), profile.centre)
+    single = profile.half_width + abs(profile.centre - centre)
+    half_width = np.maximum(single, abs(means.of(mixed) - centre) + means.noise(mixed))
+    gain = own * np.where(profile.fits, own - grids.gain(expected.fastest + 1), _UNFITTED)
+    second = gain[:, None] * grids.defect(expected.fastest)  # for p = q + 1, or if no power fits
 
     # The change over all three grids is the least noisy measure of the bias: that is gain(2p) times it.
     whole, statistical = grids.fine + grids.coarse, QUANTILE * profile.noise
-    hidden = _HIDDEN * grids.gain(2 * profile.rate) * _beyond(means, whole, 1)
-    time = np.maximum(profile.half_width - statistical, 0) + _beyond(means, second, 1) + hidden
+    share = min(max(_HIDDEN, _HIDDEN_STEPS / (design.intervals * design.grids[-1].parts)), 1)
+    hidden = share * grids.gain(2 * profile.rate) * _beyond(means, whole, 1)
+    time = np.maximum(half_width - statistical, 0) + _beyond(means, second, 1) + hidden
 
     # For planning. The rate's doubt moves the limit by gain² times the defect. More paths lower that once it
     # is less than the expected rates allow anyway.
@@ -221,17 +231,18 @@ def _extrapolate(means: Means, levels: Group, expected: Rates) -> Assessment:
     certain = _certain(means, whole)
     is_measured = QUANTILE * means.noise(doubt) < (widest - grids.gain(2 * expected.fastest)) * certain
     floor = QUANTILE * _MISFIT * grids.gain(profile.rate) ** 2 * abs(means.of(grids.coarse))
-    lasting = np.where(is_measured, floor, (slow - fast) / 2 * certain) + _HIDDEN * fast * certain
-    lasting = np.minimum(lasting + _certain(means, second), time)
+    lasting = np.where(is_measured, floor, (slow - fast) / 2 * certain) + abs(profile.centre - centre)
+    lasting = np.maximum(lasting, _certain(means, mixed - grids.limit(profile.rate)))
+    lasting = np.minimum(lasting + share * fast * certain + _certain(means, second), time)
     # Half of the doubt, since the expected rates cut off one side of it.
     limit = np.where(is_measured[:, None], grids.limit(slowest) + doubt / 2, profile.slowest_limit)
     return Assessment(
-        profile.centre,
+        centre,
         profile.noise,
         Parts(statistical, time, none, none, none),
         Parts(none, lasting, none, none, none),
         profile.rates,
-        _rows(means, QUANTILE * limit, second),
+        _rows(means, QUANTILE * limit, mixed),
     )
 
 
@@ -248,7 +259,7 @@ def assess(
     """`least_regression` is a bias that is known by other means. `least_value` is a reward that may be taken
     in place of the levels' value, which is then that of going on."""
     finest = design.grids[0]
-    found = _exact(means, finest) if design.rates is None else _extrapolate(means, design.grids, design.rates)
+    found = _exact(means, finest) if design.rates is None else _extrapolate(means, design, design.rates)
     probes = [design.truncation, design.regression, design.difference]
     weights = _rows(
         means, *(np.zeros(len(means.levels)) if one is None else one.weights(means) for one in probes)

@@ -117,7 +117,7 @@ class Hierarchy:
 
     def design(self, level: Level) -> Design:
         grids = nested(level, self.limits.least_parts) if self.rates else (level,)
-        return Design(grids, self.rates, self.truncations.probe(grids[-1]))
+        return Design(grids, self.rates, self.truncations.probe(grids[-1]), intervals=self.intervals.count)
 
     def resolve(self, level: Level, steps: float) -> None:
         """The coarsest grid needs so many steps to follow the coefficients."""
