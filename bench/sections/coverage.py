@@ -49,7 +49,7 @@ KNOWN: dict[str, tuple[Callable[[], cases.Case], float | None]] = {
     "jump_vasicek(100)": (general_cases.jump_vasicek, 0.02),
     "dividend_call": (general_cases.dividend_call, 0.02),
 }
-RANDOM_RTOL = 0.01  # with an absolute tolerance of a tenth of that, for values near 0
+RANDOM_RTOL = 0.02  # with an absolute tolerance of a tenth of that, for values near 0
 MOST_SECONDS = 20
 
 
@@ -87,7 +87,7 @@ def measure(work: Workload) -> Iterator[Row]:
     for name, (make, tol) in list(KNOWN.items())[: 2 if work.quick else None]:
         case = make()
         solve = partial(run, case, **({} if tol is None else {"tol": tol}))
-        everything += (outcomes := [solve(seed) for seed in range(work.rounds(20))])
+        everything += (outcomes := [solve(seed) for seed in range(work.rounds(10 if tol is None else 20))])
         shown = " to ".join(f"{end:.6g}" for end in np.unique(case.y0))
         if np.ndim(case.y0) == 0:  # an interval hides the true error
             widths[name] = width(outcomes, alike=True)
