@@ -119,7 +119,8 @@ def _certain(means: Means, weights: Floats) -> Floats:
     """The size of a contrast that will outlast more paths: none of it within its noise, and nearly all of it
     far beyond (Breiman's garrote)."""
     size, doubt = abs(means.of(weights)), _CERTAIN * means.noise(weights)
-    return size * (1 - np.divide(doubt, size, out=np.ones_like(size), where=size > doubt) ** 2)
+    kept: Floats = size * (1 - np.divide(doubt, size, out=np.ones_like(size), where=size > doubt) ** 2)
+    return kept
 
 
 def _exact(means: Means, finest: Level) -> Assessment:
