@@ -71,6 +71,14 @@ Misfit measure_misfit(const Hedges& hedges, std::size_t pairs, std::uint64_t see
     combine(halves[0] + (tile.first / 2), half, {{1, correction.samples(), correction.samples() + half}});
     std::copy_n(correction.first_value(), half, halves[1] + (tile.first / 2));
     find_bias(hedges, correction.ends.states(), ends[0] + tile.first, ends[1] + tile.first, tile.n);
+    if (!model.shifted || model.problem->equation.forward.domain) return;
+    // A shift gathers the paths where the value is, which hides the scale of the terminal function.
+    fresh.ensemble.start({seed, Purpose::sampling}, tile);
+    fresh.ensemble.shift(0, nullptr);
+    for (std::size_t k = 0; k < model.steps(); ++k) fresh.ensemble.advance(k);
+    Evaluator evaluator(model, tile.n);
+    evaluator.visit(model.steps(), fresh.ensemble.x(), tile.n);
+    evaluator.terminal(ends[0] + tile.first);
   });
   const SampleMean square = average(halves[0], n);
   const SampleMean bias = average(ends[1], 2 * n);
