@@ -114,6 +114,18 @@ def test_a_quadratic_driver_that_leads_far_from_the_paths(d, sign):
     assert_y0(solution, -sign * d * (16 / 3 + np.log(3) / 2), bias=0.01 * d)
 
 
+def test_a_quadratic_driver_with_two_basins_in_each_component():
+    problem = lf.FBSDE(
+        lf.SDE(np.full(5, 0.3), 1, diffusion=0.8),
+        lambda x: np.sum(np.cos(2 * x), axis=0),
+        lambda t, x, y, z, gamma: -2 * np.sum(z**2, axis=0),
+    )
+    exact = (
+        -5 / 4 * np.log(stats.norm(0.3, 0.8).expect(lambda x: np.exp(-4 * np.cos(2 * x))))
+    )  # Cole and Hopf
+    assert_y0(lf.solve(problem, 64, 5000, order=2, rng=1), exact, bias=0.015)
+
+
 def test_a_steep_linear_driver_is_a_drift():
     problem = lf.FBSDE(
         lf.SDE(np.zeros(3), 1, diffusion=1), lambda x: np.sin(x[0] + x[1]), lambda t, x, y, z, gamma: 5 * z[0]

@@ -209,8 +209,10 @@ class FeatureFinder {
 /// Lists the terms, the likeliest first, as far as the paths can fit them.
 class TermLister {
  public:
-  TermLister(const FeatureFinder& found, std::size_t paths, int richness)
+  /// A `steep` driver raises ridges between the basins of its control, which few paths cross.
+  TermLister(const FeatureFinder& found, std::size_t paths, int richness, bool steep)
       : found_(found),
+        steep_(steep),
         richness_(richness),
         finer_(std::pow(kFiner, richness)),
         // The error of a cubic spline falls like intervals^-4 and its noise grows like (intervals /
@@ -334,7 +336,7 @@ class TermLister {
     for (double& weight : weights) weight = std::abs(weight - size) < 1e-12 * size ? 1 : weight / size;
     TermForm form(pattern.axes, std::move(weights), degree(pattern.axes.size() - 1, 4));
     form.name = text("one function of ", pattern.name, ", shared by ", members, " terms");
-    form.intervals = pieces(pattern.axes.size() == 1 ? intervals_ * 2 / 3 : 3);
+    form.intervals = pieces(pattern.axes.size() == 1 ? intervals_ * (steep_ ? 2 : 2.0 / 3) : 3);
     form.growth = pattern.axes.size() == 1 ? growth_ : 1;
     add(std::move(form));
   }
@@ -358,6 +360,7 @@ class TermLister {
   }
 
   const FeatureFinder& found_;
+  bool steep_;
   int richness_;
   double finer_;
   double intervals_;
@@ -378,7 +381,8 @@ Regressors automatic_basis(const Problem& problem, const Level& level, std::size
   double kinks = paths >= 2000 ? std::clamp(std::sqrt(steps), 1.0, 2.5) : 1;
   // A scalar state's points reach further, and its hedges leave less noise.
   if (hedged && problem.dimension() == 1 && paths >= 2000) kinks = 3;
-  auto forms = std::make_shared<std::vector<TermForm>>(TermLister(found, paths, richness).list(kinks));
+  auto forms = std::make_shared<std::vector<TermForm>>(
+      TermLister(found, paths, richness, problem.superlinear).list(kinks));
   for (TermForm& form : *forms) form.levels_off = problem.superlinear;
   auto monomials = std::make_shared<Monomials>(features.count(), std::vector<Monomials::Group>());
   return {std::move(features), {std::move(monomials), std::move(forms)}};
