@@ -47,7 +47,8 @@ def public_names():
         fields = (
             [field.name for field in dataclasses.fields(thing)] if dataclasses.is_dataclass(thing) else []
         )
-        if name in lf.__all__ and not any(field.startswith("_") for field in fields):
+        # Users cannot call a class that requires a private field.
+        if name in lf.__all__ and all(hasattr(thing, field) for field in fields if field.startswith("_")):
             names[name] = parameters(thing)
         for member in (*fields, *dir(thing)):
             if not member.startswith("_"):

@@ -25,7 +25,9 @@ def agrees(expression, a, b):
     points = np.array(list(itertools.product(a, b)), float).T
     actual = elementwise("f", function, "ab", tame).handle(points)[0]
     with np.errstate(all="ignore"):
-        expected = np.broadcast_to(function(*points), actual.shape).astype(float)
+        # With AVX-512, NumPy's power of arrays is a last bit off that of its scalars: 27 ** (1 / 3) < 3.
+        values = [function(*point) for point in points.T] if "**" in expression else function(*points)
+    expected = np.broadcast_to(values, actual.shape).astype(float)
     wrong = ~np.isclose(actual, expected, rtol=1e-13, atol=0, equal_nan=True)
     assert not wrong.any(), (expression, np.vstack([points, actual, expected])[:, wrong].T[:4])
 

@@ -34,13 +34,18 @@ std::optional<std::string> diagnose_basis(const Hedges& hedges, const Estimate& 
   const double rounding = 1e-12 * estimate.values[0] * estimate.values[0];
   const bool linear = hedges.model->problem->linear();
   const double error = std::sqrt(std::max(estimate.covariance[0], 0.0));
+  double proven = 0;  // the part of `bias` that chance cannot explain
   if (const double spread = std::max(misfit.spread, misfit.final_spread); !linear && spread > rounding) {
     // The bias is of second order in the fit's error, and a basis that misses all of Y can cost its whole
     // deviation.
     const double lift = std::max(std::abs(estimate.lift) - (3 * error), 0.0);
-    bias = std::max({misfit.square.least() > rounding ? misfit.square.value / std::sqrt(misfit.spread) : 0,
-                     misfit.bias.value - (2 * misfit.bias.noise),
-                     lift * lift / std::max(std::sqrt(spread), lift)});
+    proven = std::max(misfit.bias.value - (2 * misfit.bias.noise),
+                      lift * lift / std::max(std::sqrt(spread), lift));
+    bias = proven;
+    if (misfit.square.least() > rounding) {
+      bias = std::max(bias, misfit.square.value / std::sqrt(misfit.spread));
+      proven = std::max(proven, misfit.square.least() / std::sqrt(misfit.spread));
+    }
   }
   if (misfit.square.least() > std::max(poor(), rounding)) {
     return text("the basis fits badly: the error of y along paths is ",
@@ -48,7 +53,7 @@ std::optional<std::string> diagnose_basis(const Hedges& hedges, const Estimate& 
                 "% of its standard deviation, so y, z and gamma are unreliable",
                 linear ? " (y0 is not, since the driver is affine)" : " and y0 may be biased");
   }
-  if (bias < std::max({3 * error, kMaterialBias * std::sqrt(misfit.spread), material()}) || bias == 0)
+  if (proven <= std::max({3 * error, kMaterialBias * std::sqrt(misfit.spread), material()}))
     return std::nullopt;
   return text("the basis fits badly for a driver that bends so much: y0 may be biased by about ",
               std::setprecision(2), bias);

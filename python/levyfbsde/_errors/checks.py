@@ -164,7 +164,8 @@ def unseen_payoff(solution: Solution) -> list[str]:
     problem = backward_spec(solution.problem)
     if problem.forward.domain is not None and (warnings := _unseen_boundary(solution)):
         return warnings
-    if solution.standard_error > 1e-9 * abs(solution.y0):
+    # Where y0 is 0, z0 shows the size of what was rounded.
+    if solution.standard_error > 1e-9 * max(abs(solution.y0), np.max(np.abs(solution.z0), initial=0)):
         return []
     ends, terminal = _states(solution, 1, 64), problem.terminal.handle
     if not _differs_further_out(terminal, ends)[0]:

@@ -135,8 +135,11 @@ def test_vectors_add_up_their_components():
 
 
 def test_the_total_error_of_sine_falls_like_the_root_of_the_steps():
-    """The regular grid has N nodes. The jump-adapted one has N + nT, which lowers its errors at small N."""
-    steps, options = [8, 16, 32, 64], {"exact": problems.sine_exact, "reference_truncation": 24, "rng": 7}
+    """The regular grid has N nodes. The jump-adapted one has N + nT, which lowers its errors at small N.
+
+    On fewer steps the Euler bias, which falls like 1/N, steepens the slope.
+    """
+    steps, options = [16, 32, 64, 128], {"exact": problems.sine_exact, "reference_truncation": 24, "rng": 7}
     regular = lf.convergence(problems.sine(), steps, 16, 6000, grid="regular", **options)
     assert regular.rate("total") == pytest.approx(-0.5, abs=0.08)
     adapted = lf.convergence(problems.sine(), steps, 16, 6000, **options)
