@@ -61,7 +61,7 @@ const std::pair<double, int>& FeatureSample::at(double probability) const {
 }
 
 std::vector<double> FeatureSample::knots(int intervals, double growth, std::size_t paths, const Probe& probe,
-                                         double spread) const {
+                                         double spread, double resolution) const {
   if (scale_.inverse == 0) return {};
   const double tail =
       std::max(0.5 / static_cast<double>(sorted_.size()), kFewest / static_cast<double>(paths));
@@ -100,7 +100,7 @@ std::vector<double> FeatureSample::knots(int intervals, double growth, std::size
   double passed = probability(scores.front());
   for (std::size_t i = 0; i + 1 < mass.size(); ++i) {
     gathered += mass[i];
-    if (gathered + (mass[i + 1] / 2) < share) continue;
+    if (gathered + (mass[i + 1] / 2) < share || w[i + 1] - knots.back() < resolution) continue;
     const double here = probability(scores[i + 1]);
     if (std::min(here - passed, probability(scores.back()) - here) * static_cast<double>(paths) < kFewest)
       continue;

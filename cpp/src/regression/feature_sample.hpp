@@ -25,8 +25,9 @@ class FeatureSample {
   /// Knots in the units of the scale, for about `intervals` intervals on `paths` points; none if the feature
   /// does not vary. They are evenly spaced in normal score, and closer where `probe` bends, as measured
   /// against its range or `spread`. One that bends much, or is unknown, gets up to `growth` times as many.
+  /// Inner knots are at least `resolution` apart.
   [[nodiscard]] std::vector<double> knots(int intervals, double growth, std::size_t paths, const Probe& probe,
-                                          double spread) const;
+                                          double spread, double resolution) const;
 
  private:
   [[nodiscard]] double least() const { return sorted_.front().first; }

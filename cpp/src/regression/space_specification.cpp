@@ -59,7 +59,7 @@ std::shared_ptr<const SmoothSpace> SpaceSpecification::make_smooth(const SpaceSa
     std::vector<double> knots =
         sorted(form.axes[0])
             .knots(form.intervals, form.growth, sample.paths * form.weights.size() / form.monomials->size(),
-                   sample.probe(form), sample.spread);
+                   sample.probe(form), sample.spread, form.axes.size() > 1 ? sample.resolution : 0);
     if (knots.empty()) continue;
     std::vector<Scale> own;
     for (const std::vector<int>& axis : form.axes) own.push_back(sorted(axis).scale());
