@@ -10,8 +10,8 @@ from examples import cases, general_cases, problems
 import levyfbsde as lf
 
 from ..baselines import with_numba
-from ..measuring import best, race, recorded
-from ..rows import Row, costs, faster
+from ..measuring import best, memory, race, recorded
+from ..rows import Row, costs, faster, peak
 from ..workload import THREADS, Workload
 
 SEEDS = 3
@@ -25,7 +25,13 @@ SOLVES = {
     "bent": (general_cases.bent, {"tol": 2e-4}, 5),
     "entropic": (general_cases.entropic, {"tol": 2e-4}, 5),
     "jump_vasicek(100)": (general_cases.jump_vasicek, {"tol": 0.02}, 10),
+    "jump_vasicek(1000)": (partial(general_cases.jump_vasicek, 1000), {"tol": 0.05}, 60),
 }
+
+
+def _largest(scale: float) -> None:
+    make, tolerance, _ = SOLVES["jump_vasicek(1000)"]
+    lf.solve(make().problem, tol=scale * tolerance["tol"], rng=0, **OPTIONS)
 
 
 def _solves(work: Workload) -> Iterator[Row]:
@@ -38,6 +44,8 @@ def _solves(work: Workload) -> Iterator[Row]:
         miss = max(abs(case.miss(y0)) for y0 in answers.values())
         what = f"`{name}` to `{kind}={scale * size:g}`, off by at most {miss:.1g}"
         yield costs(what, seconds, "one Numba solve", unit, most)
+
+    yield peak("`jump_vasicek(1000)`, peak memory", memory(partial(_largest, scale)).peak, round(2**31 / 1e6))
 
     def greeks(seed: int) -> Any:
         build, at = problems.variance_gamma_call, problems.VARIANCE_GAMMA_AT
@@ -95,6 +103,25 @@ def _expectations(work: Workload) -> Iterator[Row]:
         )
 
 
+def _searches_for_strikes(work: Workload) -> Iterator[Row]:
+    tol = 0.01 * (QUICK if work.quick else 1)
+    models = {
+        "Heston": (cases.heston_as_typed().problem.forward, lambda x: x[0], 5 * tol),
+        "NIG, with control variates": (problems.nig_asian()[0], np.exp, tol),
+    }
+    for name, (sde, price, size) in models.items():
+
+        def calls(strikes: Any, seed: int, sde: lf.SDE = sde, price: Any = price, size: float = size) -> Any:
+            return lf.expectation(
+                sde, lambda x: np.maximum(price(x) - strikes, 0), tol=size, rng=seed, **OPTIONS
+            )
+
+        jobs = (partial(calls, strikes) for strikes in (np.linspace(80, 120, 100)[:, None], 80))
+        many, one = np.median(race(*jobs, rounds=work.rounds(5)), axis=1)
+        yield costs(f"100 calls to `tol={size:g}` under {name}", many, "the one struck at 80", one, 2)
+
+
 def measure(work: Workload) -> Iterator[Row]:
     yield from _solves(work)
     yield from _expectations(work)
+    yield from _searches_for_strikes(work)

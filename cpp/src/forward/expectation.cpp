@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <array>
 #include <cmath>
+#include <functional>
 #include <utility>
 
 #include "forward/cost.hpp"
@@ -14,54 +15,38 @@
 
 namespace levyfbsde::detail {
 
-void SampleMoments::add(const SampleMoments& other) {
-  if (paths == 0 || other.paths == 0) {
-    if (paths == 0) *this = other;
-    return;
-  }
-  const std::size_t levels = means.size() / thirds.size();
-  const double total = paths + other.paths;
-  const double own = paths / total;
-  const double share = other.paths / total;
-  const double weight = paths * share;
-  for (std::size_t q = 0, at = 0; q < thirds.size(); ++q) {
-    const auto gap = [&](std::size_t l) { return other.means[(q * levels) + l] - means[(q * levels) + l]; };
-    const double g = gap(0);
-    fourths[q] += other.fourths[q] + (g * g * g * g * weight * (1 - (3 * own * share))) +
-                  (6 * g * g * ((own * own * other.products[at]) + (share * share * products[at]))) +
-                  (4 * g * ((own * other.thirds[q]) - (share * thirds[q])));
-    thirds[q] += other.thirds[q] + (g * g * g * weight * (own - share)) +
-                 (3 * g * ((own * other.products[at]) - (share * products[at])));
-    for (std::size_t i = 0; i < levels; ++i) {
-      for (std::size_t j = 0; j < levels; ++j, ++at)
-        products[at] += other.products[at] + (weight * gap(i) * gap(j));
-    }
-    for (std::size_t l = 0; l < levels; ++l) means[(q * levels) + l] += share * gap(l);
-  }
-  paths = total;
-}
+namespace {
+
+constexpr std::size_t kMostValues = 1 << 22;  // in the sums of all groups
+
+struct HingeSums {
+  const Hinges* hinges;
+  double origin;
+  std::vector<double> sums;
+};
+
+}  // namespace
 
 class Expectation::Worker {
  public:
-  Worker(const Expectation* run, const Tiling& tiling)
+  Worker(const Expectation* run, const Function* function, const Tiling& tiling)
       : run_(*run),
+        function_(*function),
         levels_(run->levels_.size()),
-        inputs_(run->function_->inputs()),
-        outputs_(run->outputs()),
+        inputs_(function->inputs()),
+        outputs_(function->outputs()),
         ensemble_(*run->dynamics_, addresses(run->levels_), tiling),
         states_(levels_ * inputs_, tiling.tile),
-        values_(levels_ * outputs_, run->function_->wants_wide_tiles() ? tiling.tile : tiling.strip),
-        strip_{0, std::vector<double>(outputs_ * levels_), std::vector<double>(outputs_ * levels_ * levels_),
-               std::vector<double>(outputs_), std::vector<double>(outputs_)} {}
+        values_(levels_ * outputs_, function->wants_wide_tiles() ? tiling.tile : tiling.strip),
+        strip_(outputs_, levels_) {}
 
   void add(Tile tile, SampleMoments& total) {
     simulate(tile);
     const std::size_t strip = run_.tiling_.strip;
-    const std::size_t span = run_.function_->wants_wide_tiles() ? tile.n : strip;
+    const std::size_t span = function_.wants_wide_tiles() ? tile.n : strip;
     for (std::size_t first = 0; first < tile.n; first += span) {
       const std::size_t n = std::min(span, tile.n - first);
-      for (std::size_t l = 0; l < levels_; ++l)
-        run_.function_->evaluate(arguments(l, first), values_.from(l * outputs_), n);
+      evaluate(first, n);
       for (std::size_t at = 0; at < n; at += strip) {
         for (std::size_t q = 0; q < outputs_; ++q) summarise(q, first, at, std::min(strip, n - at));
         total.add(strip_);
@@ -69,7 +54,30 @@ class Expectation::Worker {
     }
   }
 
+  void add(Tile tile, HingeSums& total) {
+    simulate(tile);
+    for (std::size_t first = 0; first < tile.n; first += run_.tiling_.strip) {
+      const std::size_t n = std::min(run_.tiling_.strip, tile.n - first);
+      evaluate(first, n);
+      total.hinges->add({values_.from(), levels_}, n, total.origin, total.sums.data());
+    }
+  }
+
+  /// Of the first output's finite values, on at most a strip.
+  double median(Tile tile) {
+    simulate(tile);
+    evaluate(0, tile.n);
+    double* end = std::remove_if(values_[0], values_[0] + tile.n, [](double s) { return !std::isfinite(s); });
+    std::sort(values_[0], end);
+    return values_[0][(end - values_[0]) / 2];
+  }
+
  private:
+  void evaluate(std::size_t first, std::size_t n) {
+    for (std::size_t l = 0; l < levels_; ++l)
+      function_.evaluate(arguments(l, first), values_.from(l * outputs_), n);
+  }
+
   static std::vector<const Level*> addresses(const std::vector<Level>& levels) {
     std::vector<const Level*> result(levels.size());
     std::ranges::transform(levels, result.begin(), [](const Level& level) { return &level; });
@@ -94,30 +102,17 @@ class Expectation::Worker {
     return arguments_.data();
   }
 
-  /// Deviations are taken from the first value, which keeps their squares from cancelling.
   void summarise(std::size_t q, std::size_t first, std::size_t at, std::size_t n) {
-    const auto count = static_cast<double>(n);
-    strip_.paths = count;
-    double* means = &strip_.means[q * levels_];
-    double* products = &strip_.products[q * levels_ * levels_];
+    strip_.paths = static_cast<double>(n);
     for (std::size_t l = 0; l < levels_; ++l) {
       double* values = values_[(l * outputs_) + q] + at;
       std::array<double, 4> sums{};
       kernels<ForwardKernels>().power_sums(values, values[0], sums.data(), n);
       if (!std::isfinite(sums[1])) refuse(values, n, arguments(l, first + at));
-      const double shift = sums[0] / count;
-      means[l] = values[0] + shift;
-      products[(l * levels_) + l] = std::max(sums[1] - (shift * sums[0]), 0.0);
-      if (l == 0) {
-        strip_.thirds[q] = sums[2] - (shift * ((3 * sums[1]) - (2 * shift * sums[0])));
-        strip_.fourths[q] =
-            sums[3] - (shift * ((4 * sums[2]) - (shift * ((6 * sums[1]) - (3 * shift * sums[0])))));
-      }
-      if (levels_ > 1) combine(values, n, {{1, values}}, -means[l]);
-      for (std::size_t j = 0; j <= l && levels_ > 1; ++j) {
-        products[(l * levels_) + j] = products[(j * levels_) + l] =
-            arithmetic().dot(values, values_[(j * outputs_) + q] + at, n);
-      }
+      strip_.set(q, l, values[0], sums.data());
+      if (levels_ > 1) combine(values, n, {{1, values}}, -strip_.means[(q * levels_) + l]);
+      for (std::size_t j = 0; j <= l && levels_ > 1; ++j)
+        strip_.set_product(q, l, j, arithmetic().dot(values, values_[(j * outputs_) + q] + at, n));
     }
   }
 
@@ -125,14 +120,15 @@ class Expectation::Worker {
     const std::size_t p = first_not_finite(values, n);
     const Times& grid = run_.levels_[0].grid;
     if (p < n)
-      report_not_finite(run_.function_->name(), values[p], grid[run_.reads_.back().first], x,
+      report_not_finite(function_.name(), values[p], grid[run_.reads_.back().first], x,
                         static_cast<int>(inputs_), p);
-    throw NumericalError(text(run_.function_->name(), " gave values as large as ",
+    throw NumericalError(text(function_.name(), " gave values as large as ",
                               arithmetic().largest_size(values, n),
                               ", whose variance is beyond floating point; scale it down"));
   }
 
   const Expectation& run_;
+  const Function& function_;
   std::size_t levels_;
   std::size_t inputs_;
   std::size_t outputs_;
@@ -147,10 +143,12 @@ Expectation::Expectation(const ForwardEquation& equation, FunctionPtr function, 
                          const ForwardSettings& settings, const std::vector<Refinement>& levels, Times nodes)
     : dynamics_(std::make_shared<const Dynamics>(equation)),
       function_(std::move(function)),
+      hinges_(Hinges::of(*function_)),
       paths_(settings.paths),
       key_{settings.seed, Purpose::paths},
-      tiling_(std::max(equation.dimension(), (function_->inputs() + function_->outputs()) / 8),
-              dynamics_->wants_wide_tiles || function_->wants_wide_tiles()) {
+      tiling_(
+          std::max(equation.dimension(), (function_->inputs() + (hinges_ ? 1 : function_->outputs())) / 8),
+          dynamics_->wants_wide_tiles || function_->wants_wide_tiles()) {
   require(paths_ > 0, "paths must be at least 1, got 0");
   if (at.empty()) at = {equation.horizon};
   for (const double t : at) {
@@ -174,30 +172,52 @@ Expectation::Expectation(const ForwardEquation& equation, FunctionPtr function, 
 }
 
 // The strips of a group are added up in their order, and so are the groups. Their number is fixed.
-SampleMoments Expectation::moments(std::size_t first, std::size_t last, const Control& control) const {
+template <class Sums>
+std::vector<Sums> Expectation::sum_groups(const Function& function, const Sums& none, std::size_t most,
+                                          std::size_t first, std::size_t last, const Control& control) const {
   constexpr std::size_t kMostGroups = 256;
-  constexpr std::size_t kMostValues = 1 << 22;  // in the moments of all groups
-  require(first < last && first % strip() == 0, "the paths from ", first, " to ", last,
-          " are no whole strips");
   const Tiling tiling = tiling_.shared_out(last - first);
   const std::size_t tiles = tiling.count(last - first);
-  const std::size_t most = std::clamp<std::size_t>(
-      kMostValues / (outputs() * (4 + (levels_.size() * levels_.size()))), 2, kMostGroups);
-  std::vector<SampleMoments> groups(std::min(tiles, most));
+  std::vector<Sums> groups(std::min(tiles, std::clamp<std::size_t>(most, 2, kMostGroups)), none);
   PerWorker<Worker> workers(control);
   parallel_for(control, groups.size(), [&](std::size_t g, int index) {
-    Worker& worker = workers.get(index, this, tiling);
+    Worker& worker = workers.get(index, this, &function, tiling);
     for (std::size_t tile = g; tile < tiles; tile += groups.size())
       worker.add(tiling.at(tile, first, last), groups[g]);
   });
-  for (std::size_t g = 1; g < groups.size(); ++g) groups[0].add(groups[g]);
-  return std::move(groups[0]);
+  return groups;
+}
+
+std::optional<SampleMoments> Expectation::hinge_moments(const Hinges& hinges, std::size_t first,
+                                                        std::size_t last, const Control& control) const {
+  constexpr std::size_t kOriginPaths = 16;
+  const Function& argument = *hinges.argument();
+  HingeSums total{&hinges, 0, std::vector<double>(hinges.width(levels_.size()))};
+  parallel_for(control, 1, [&](std::size_t /*index*/, int /*worker*/) {
+    total.origin = Worker(this, &argument, tiling_).median({first, std::min(kOriginPaths, last - first)});
+  });
+  const std::size_t most = std::min(last - first, kMostValues) / total.sums.size();
+  for (const HingeSums& group : sum_groups(argument, total, most, first, last, control))
+    std::ranges::transform(total.sums, group.sums, total.sums.begin(), std::plus{});
+  return hinges.moments(std::move(total.sums), levels_.size(), total.origin);
+}
+
+SampleMoments Expectation::moments(std::size_t first, std::size_t last, const Control& control) const {
+  require(first < last && first % strip() == 0, "the paths from ", first, " to ", last,
+          " are no whole strips");
+  if (auto found = hinges_ ? hinge_moments(*hinges_, first, last, control) : std::nullopt) return *found;
+  const std::size_t most = kMostValues / (outputs() * (4 + (levels_.size() * levels_.size())));
+  SampleMoments total;
+  for (const SampleMoments& group : sum_groups(*function_, total, most, first, last, control))
+    total.add(group);
+  return total;
 }
 
 double Expectation::cost() const {
   double total = 0;
   for (const Level& level : levels_)
-    total += forward_cost(*dynamics_, level) + function_cost(function_) + (kRowCost * function_->inputs());
+    total += forward_cost(*dynamics_, level) + function_cost(hinges_ ? hinges_->argument() : function_) +
+             (kRowCost * function_->inputs());
   return total;
 }
 

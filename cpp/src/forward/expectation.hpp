@@ -4,9 +4,11 @@
 
 #include <cstddef>
 #include <memory>
+#include <optional>
 #include <string>
 #include <vector>
 
+#include "forward/hinges.hpp"
 #include "forward/simulation.hpp"
 
 namespace levyfbsde::detail {
@@ -16,18 +18,6 @@ namespace levyfbsde::detail {
 struct Refinement {
   std::size_t parts = 1;
   std::vector<double> truncations{};
-};
-
-/// Of some paths. Arrays run over the outputs, and within each over the levels.
-struct SampleMoments {
-  double paths = 0;
-  std::vector<double> means;
-  std::vector<double> products;  // for each pair of levels, the sum of the products of the deviations
-  std::vector<double> thirds;    // of the first level, the sums of those powers of the deviations
-  std::vector<double> fourths;
-
-  /// Takes in other paths (Pébay 2008).
-  void add(const SampleMoments& other);
 };
 
 class Expectation {
@@ -52,8 +42,16 @@ class Expectation {
  private:
   class Worker;
 
+  /// The sums of at most about so many groups of the paths.
+  template <class Sums>
+  std::vector<Sums> sum_groups(const Function& function, const Sums& none, std::size_t most,
+                               std::size_t first, std::size_t last, const Control& control) const;
+  [[nodiscard]] std::optional<SampleMoments> hinge_moments(const Hinges& hinges, std::size_t first,
+                                                           std::size_t last, const Control& control) const;
+
   std::shared_ptr<const Dynamics> dynamics_;
   FunctionPtr function_;
+  std::optional<Hinges> hinges_;
   std::size_t paths_;
   StreamKey key_;
   Tiling tiling_;

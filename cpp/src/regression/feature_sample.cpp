@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <cmath>
 #include <numeric>
+#include <span>
 
 namespace levyfbsde::detail {
 namespace {
@@ -39,11 +40,32 @@ std::vector<double> bending(const std::vector<double>& w, const std::vector<doub
   return mass;
 }
 
+/// The values, rising, with their places. Sorting is a fit's main serial work, and comparisons are hard to
+/// predict, so the values are first dealt into equal buckets over the range of the first few.
+std::vector<std::pair<double, int>> bucket_sort(std::span<const double> values) {
+  const std::size_t n = values.size();
+  const auto [low, high] = std::ranges::minmax(values.first(std::min<std::size_t>(n, 64)));
+  const auto last = static_cast<double>(n - 1);
+  const auto bucket = [last, low = low, density = last / (high - low)](double value) {
+    const double place = (value - low) * density;
+    return static_cast<std::size_t>(place > 0 ? std::min(place, last) : 0);
+  };
+  std::vector<int> ends(n + 1);
+  for (const double value : values) ++ends[bucket(value) + 1];
+  std::partial_sum(ends.begin(), ends.end(), ends.begin());
+  std::vector<std::pair<double, int>> sorted(n);
+  for (std::size_t p = 0; p < n; ++p) sorted[ends[bucket(values[p])]++] = {values[p], static_cast<int>(p)};
+  for (int begin = 0; const int end : ends) {
+    if (end > begin + 1)
+      std::ranges::sort(sorted.begin() + begin, sorted.begin() + end, {}, &std::pair<double, int>::first);
+    begin = end;
+  }
+  return sorted;
+}
+
 }  // namespace
 
-FeatureSample::FeatureSample(const double* values, std::size_t n) : sorted_(n) {
-  for (std::size_t p = 0; p < n; ++p) sorted_[p] = {values[p], static_cast<int>(p)};
-  std::ranges::sort(sorted_, {}, &std::pair<double, int>::first);
+FeatureSample::FeatureSample(const double* values, std::size_t n) : sorted_(bucket_sort({values, n})) {
   scale_.centre = at(0.5).first;
   const double rounding = std::max(1e-12 * std::abs(scale_.centre), 1e-280);
   const double range = greatest() - least();
