@@ -11,6 +11,7 @@ from examples import cases, problems
 
 import levyfbsde as lf
 from levyfbsde._errors.checks import gross_step_bias
+from levyfbsde._solving.fitting import Fitter
 from levyfbsde._solving.solution import internals
 from levyfbsde._solving.valuation import Valuation
 
@@ -49,16 +50,23 @@ def _brackets(work: Workload) -> Iterator[Row]:
         yield Row("The widest of its brackets", "", "y0", max(widths.values()), "{}% wide", at_most=percent)
 
 
-def _rule(work: Workload) -> Row:
-    case, tol, losses = cases.heston_american(), 0.001 * (QUICK if work.quick else 1), []
+def _rule(work: Workload) -> Iterator[Row]:
+    case, tol = cases.heston_american(), 0.001 * (QUICK if work.quick else 1)
+    fitter = Fitter(case.problem, "multistep", None, 2**30, "auto", "jump-adapted", THREADS, 2)
+    losses: dict[str, list[float]] = {"a far larger fit on its grid": [], "exercise at any time": []}
     for seed in range(work.rounds(5)):
-        fitted = internals(lf.solve(case.problem, tol=tol, rng=seed, **OPTIONS))[0]
-        valuation = Valuation([fitted], 100 + seed, THREADS, None)
-        valuation.extend(work.paths(300_000), None)
-        losses.append(-case.miss(valuation.estimate().values[0]))
+        solution = lf.solve(case.problem, tol=tol, rng=seed, **OPTIONS)
+        larger = fitter.run(fitter.plan(solution.steps, work.paths(), None, 50 + seed, richness=1), None)
+        valuation = Valuation([internals(solution)[0], larger], 100 + seed, THREADS, None)
+        valuation.extend(work.paths(), None)
+        own, other = valuation.estimate().values
+        for found, reference in zip(losses.values(), (other, case.y0), strict=True):
+            found.append(reference - own)
     what = f"What the rule for `heston_american` loses, at `tol={tol:g}`"
-    ours = f"{min(losses):.1e} to {max(losses):.1e}"
-    return Row(what, ours, "`tol`", float(np.median(losses)) / tol, "{}× as much", at_most=0.5)
+    for against, found in losses.items():
+        ours = f"{min(found):.1e} to {max(found):.1e}"
+        yield Row(what, ours, against, float(np.median(found)) / tol, "{} `tol`", at_most=0.5)
+        what = "The same"
 
 
 def _check(work: Workload) -> Row:
@@ -88,6 +96,6 @@ def _limits(work: Workload) -> Iterator[Row]:
 
 def measure(work: Workload) -> Iterator[Row]:
     yield from _brackets(work)
-    yield _rule(work)
+    yield from _rule(work)
     yield _check(work)
     yield from _limits(work)
