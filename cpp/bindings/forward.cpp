@@ -20,7 +20,7 @@ ForwardEquation make_equation(std::vector<double> x0, double horizon, const Func
                               const Maybe& domain, std::vector<double> monitor,
                               const std::vector<std::pair<std::vector<double>, FunctionHandle>>& events,
                               const std::vector<FunctionHandle>& changes, const Maybe& intensity,
-                              bool compensated, bool common_numbers) {
+                              bool compensated) {
   ForwardEquation equation{std::move(x0),
                            horizon,
                            drift.function,
@@ -38,7 +38,6 @@ ForwardEquation make_equation(std::vector<double> x0, double horizon, const Func
   for (const FunctionHandle& change : changes) equation.changes.push_back(change.function);
   if (intensity) equation.intensity = intensity->function;
   equation.compensated = compensated;
-  equation.common_numbers = common_numbers;
   equation.validate();
   return equation;
 }
@@ -143,7 +142,7 @@ void bind_forward(py::module_& module) {
   py::class_<ForwardEquation>(module, "ForwardEquation")
       .def(py::init(&make_equation), "x0"_a, "horizon"_a, "drift"_a, "diffusion"_a, "jump"_a, "levy"_a,
            "brownians"_a, "diagonal_diffusion"_a, "diagonal_jump"_a, "lower"_a, "upper"_a, "domain"_a,
-           "monitor"_a, "events"_a, "changes"_a, "intensity"_a, "compensated"_a, "common_numbers"_a)
+           "monitor"_a, "events"_a, "changes"_a, "intensity"_a, "compensated"_a)
       .def_property_readonly("bounded",
                              [](const ForwardEquation& self) { return detail::Dynamics(self).bounded(); })
       .def_property_readonly("breaks",

@@ -132,7 +132,6 @@ class ForwardEquation:
         changes: Sequence[Function],
         intensity: Function | None,
         compensated: bool,
-        common_numbers: bool,
     ) -> None: ...
 
 class ForwardSettings:

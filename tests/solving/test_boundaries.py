@@ -175,3 +175,15 @@ def test_a_boundary_that_is_not_finite_is_named():
 def test_regressions_on_weights_refuse_a_domain(options):
     with pytest.raises(ValueError, match="a domain needs the default scheme"):
         lf.solve(lf.FBSDE(BELOW_ONE, problems.call(0)), 5, 1000, **options)
+
+
+@pytest.mark.parametrize("order", [1, 2])
+def test_nearly_all_paths_leave_early_and_the_few_others_decide(order):
+    """The survivors are packed together several times. The reflection principle gives their law."""
+    problem = lf.FBSDE(
+        lf.SDE(0.1, 1, diffusion=1, domain=lambda t, x: x), lambda x: x**2, lambda t, x, y, z, gamma: -0.5 * y
+    )
+    side = lambda start: stats.norm(start).expect(lambda x: x**2, lb=0)
+    one, two = (lf.solve(problem, 32, 50_000, order=order, rng=1, threads=threads) for threads in (1, 2))
+    assert one.y0 == two.y0
+    assert one.y0 == pytest.approx(np.exp(-0.5) * (side(0.1) - side(-0.1)), abs=4 * one.standard_error + 1e-5)

@@ -15,9 +15,9 @@ namespace levyfbsde::detail {
 namespace {
 
 constexpr std::size_t kReferenceNodes = 1 << 15;  // of a rule over vector sizes that is summed once
-constexpr std::size_t kFewNodes = 5;  // they cost no more than a table
-constexpr std::size_t kMostNodes = 1024;  // of one that is summed at every step
-constexpr double kTolerance = 1e-6;       // of the deviation that the jumps give over the horizon
+constexpr std::size_t kFewNodes = 5;              // they cost no more than a table
+constexpr std::size_t kMostNodes = 1024;          // of one that is summed at every step
+constexpr double kTolerance = 1e-6;               // of the deviation that the jumps give over the horizon
 // A kink in e lies between the nodes of the measure's own rule, which is then no better than this.
 constexpr double kKinkTolerance = 1e-3;
 

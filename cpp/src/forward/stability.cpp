@@ -21,8 +21,8 @@ namespace {
 using Eigenvalue = std::complex<double>;
 using Point = std::vector<double>;
 
-constexpr double kMaterialExcess = 0.4;   // in the logarithm: amplitudes that are half again too large
-constexpr std::size_t kMostKrylov = 12;   // a block up to this size gets all its eigenvalues
+constexpr double kMaterialExcess = 0.4;  // in the logarithm: amplitudes that are half again too large
+constexpr std::size_t kMostKrylov = 12;  // a block up to this size gets all its eigenvalues
 // A path that only crosses a steep spot of a bounded drift is not there at so many nodes in a row.
 constexpr std::size_t kSuccessive = 3;
 

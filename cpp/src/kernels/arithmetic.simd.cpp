@@ -31,7 +31,7 @@ LEVYFBSDE_INLINE Real combine_at(double* out, double offset, const Term* terms, 
     }
   }
   for (std::size_t v = 0; v < kVectors; ++v) store(out + i + (v * kWidth), sums[v]);
-  for (Real& sum : sums) sum = sum - sum;
+  for (Real& sum : sums) sum = sum - sum;  // NOLINT(misc-redundant-expression): NaN unless finite
   for (std::size_t half = kVectors / 2; half > 0; half /= 2) {
     for (std::size_t v = 0; v < half; ++v) sums[v] = sums[v] | sums[v + half];
   }

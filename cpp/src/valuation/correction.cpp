@@ -90,7 +90,7 @@ void Correction::start(std::size_t k, const Stepper& stepper, std::size_t n) {
   ends.start(stepper, n);
   const double* const* x = ends.states();
   first_ = k_ = k;
-  n_ = n;
+  paths_ = n_ = n;
   weight_variance_ = 0;
   open(x, false);
   if (model_.centred()) leave();
@@ -253,7 +253,21 @@ void Correction::step() {
   for (const int p : ends.ended()) weight[p] = 0;
 }
 
+void Correction::pack(std::span<const int> order, std::size_t n, const Stepper& stepper) {
+  const auto permute = [&](double* row) {
+    std::ranges::transform(order, own_[kSpare], [&](int p) { return row[p]; });
+    std::copy_n(own_[kSpare], order.size(), row);
+  };
+  for (std::size_t row = 0; row <= kWeight; ++row) permute(own_[row]);
+  for (std::size_t i = 0; i < first_weights_.size(); ++i) permute(first_weights_[i]);
+  n_ = n;
+  ends.start(stepper, n);
+  open(ends.states(), true);
+  if (model_.centred()) leave();
+}
+
 void Correction::finish() {
+  n_ = paths_;
   const double* factor = own_[kFirstFactor];
   combine(own_[kSamples], n_, {{1, own_[kSamples]}, {1, factor, own_[kResidualSum]}});
   combine(own_[kHedgeSum], n_, {{1, own_[kFirstHedge]}, {1, factor, own_[kHedgeSum]}});

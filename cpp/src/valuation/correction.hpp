@@ -4,6 +4,7 @@
 #include <array>
 #include <cstddef>
 #include <optional>
+#include <span>
 #include <vector>
 
 #include "backward/path_ends.hpp"
@@ -26,6 +27,8 @@ class Correction {
   void start(std::size_t k, const Stepper& stepper, std::size_t n);
   /// Ends a step whose increments are finished, and begins the next if there is one.
   void step();
+  /// Between steps, puts the present paths in that order, and goes on with the first n. The stepper has them.
+  void pack(std::span<const int> order, std::size_t n, const Stepper& stepper);
   /// Takes the fitted Y of the current time as true, and sets the samples.
   void finish();
 
@@ -56,7 +59,7 @@ class Correction {
     kResidualSum,
     kSamples,
     kHedgeSum,
-    kWeight,
+    kWeight,  // the last that outlives a step
     kEarlier,
     kValue,
     kHedge,
@@ -95,7 +98,8 @@ class Correction {
   std::vector<Argument> arguments_;  // that weights follow
   std::size_t first_ = 0;
   std::size_t k_ = 0;
-  std::size_t n_ = 0;
+  std::size_t paths_ = 0;
+  std::size_t n_ = 0;  // of those, that are still followed
   double weight_variance_ = 0;
   const double* value_ = nullptr;
   Hedger hedger_;

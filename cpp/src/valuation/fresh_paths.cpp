@@ -1,6 +1,10 @@
 #include "valuation/fresh_paths.hpp"
 
 #include <algorithm>
+#include <numeric>
+
+#include "backward/restart.hpp"
+#include "functions/graph.hpp"
 
 namespace levyfbsde::detail {
 namespace {
@@ -16,43 +20,87 @@ std::vector<const Level*> levels_of(const std::vector<const Hedges*>& hedged_mod
 
 FreshPaths::FreshPaths(const std::vector<const Hedges*>& hedged_models, const Tiling& tiling)
     : ensemble(hedged_models[0]->model->problem->dynamics, levels_of(hedged_models), tiling),
-      spare(std::max<std::size_t>(3, hedged_models.size()), tiling.tile) {
-  const Model& finest = *hedged_models[0]->model;
+      spare(std::max<std::size_t>(3, hedged_models.size()), tiling.tile),
+      finest_(*hedged_models[0]->model) {
   corrections.reserve(hedged_models.size());
   for (const Hedges* hedges : hedged_models) {
     const Model& model = *hedges->model;
     follows_.push_back(!corrections.empty() && !model.problem->equation.forward.intensity &&
-                       model.level.shocks == finest.level.shocks && model.direct() == finest.direct() &&
-                       model.local == finest.local &&
-                       std::ranges::equal(model.level.measures, finest.level.measures, {},
+                       model.level.shocks == finest_.level.shocks && model.direct() == finest_.direct() &&
+                       model.local == finest_.local &&
+                       std::ranges::equal(model.level.measures, finest_.level.measures, {},
                                           &TruncatedMeasure::truncation, &TruncatedMeasure::truncation));
-    corrections.emplace_back(*hedges, finest.level, tiling.tile);
+    corrections.emplace_back(*hedges, finest_.level, tiling.tile);
     corrections.back().increments.attach(ensemble, corrections.size() - 1, !follows_.back());
   }
 }
 
-void FreshPaths::run(std::size_t first, std::size_t last, std::size_t n) {
+void FreshPaths::start(std::size_t k, std::size_t n) {
   for (std::size_t i = 0; i < corrections.size(); ++i) {
-    corrections[i].start(first, ensemble.stepper(i), n);
+    corrections[i].start(k, ensemble.stepper(i), n);
     ensemble.shift(i, corrections[i].shift.rows());
   }
-  const auto stopped = [&](const Correction& correction) {
-    for (std::size_t p = 0; p < n; ++p) {
-      if (correction.ends.runs(p)) return false;
+}
+
+void FreshPaths::step(std::size_t k) {
+  ensemble.advance(k);
+  corrections[0].increments.finish();
+  for (std::size_t i = 1; i < corrections.size(); ++i) {
+    if (follows_[i]) corrections[i].increments.absorb(corrections[0].increments);
+    if ((k + 1) % ensemble.ratio(i) != 0) continue;
+    corrections[i].increments.finish();
+    corrections[i].step();
+  }
+  corrections[0].step();
+}
+
+bool FreshPaths::counts(std::size_t path) const {
+  return std::ranges::any_of(corrections, [&](const Correction& one) { return one.weight()[path] != 0; });
+}
+
+void FreshPaths::run(std::size_t first, std::size_t last, std::size_t n) {
+  start(first, n);
+  for (std::size_t k = first, counting = 0; k < last && counting < n; ++k) {
+    step(k);
+    while (counting < n && finest_.problem->equation.forward.domain && !counts(counting)) ++counting;
+  }
+  for (Correction& correction : corrections) correction.finish();
+}
+
+/// The paths that still count move to the front, and start afresh from their states. Returns their number.
+std::size_t FreshPaths::pack(StreamKey key, Tile tile, std::size_t k) {
+  constexpr double kWorthPacking = 0.75;  // of the paths, since it costs about half a step
+  std::size_t n = 0;
+  for (std::size_t p = 0; p < tile.n; ++p) n += static_cast<std::size_t>(counts(p));
+  if (n == 0) return 0;
+  if (static_cast<double>(n) > kWorthPacking * static_cast<double>(tile.n)) return tile.n;
+  std::vector<int> order = iota(static_cast<int>(tile.n));
+  std::ranges::stable_partition(order, [&](int p) { return counts(p); });
+  restart(ensemble, key, k, {tile.first, n}, nullptr, 0);
+  for (std::size_t i = 0; i < corrections.size(); ++i) {
+    for (int j = 0; j < finest_.problem->dimension(); ++j) {
+      const double* held = corrections[i].ends.states()[j];
+      for (std::size_t p = 0; p < n; ++p) ensemble.x(i)[j][p] = held[order[p]];
     }
-    return true;
-  };
-  for (std::size_t k = first; k < last; ++k) {
-    ensemble.advance(k);
-    corrections[0].increments.finish();
-    for (std::size_t i = 1; i < corrections.size(); ++i) {
-      if (follows_[i]) corrections[i].increments.absorb(corrections[0].increments);
-      if ((k + 1) % ensemble.ratio(i) != 0) continue;
-      corrections[i].increments.finish();
-      corrections[i].step();
-    }
-    corrections[0].step();
-    if (std::ranges::all_of(corrections, stopped)) break;
+    corrections[i].pack(order, n, ensemble.stepper(i));
+  }
+  return n;
+}
+
+void FreshPaths::run_in_any_order(StreamKey key, Tile tile) {
+  const Problem& problem = *finest_.problem;
+  const std::size_t steps = finest_.steps();
+  ensemble.start(key, tile);
+  // Thinning, and Euler steps at a bound, carry something from step to step that a fresh start would lose.
+  if (!problem.equation.forward.domain || problem.equation.forward.intensity ||
+      (finest_.level.order == 1 && std::ranges::any_of(problem.dynamics.bounds, &Interval::bounded)))
+    return run(0, steps, tile.n);
+  std::size_t common = 1;  // the steps after which all grids meet
+  for (std::size_t i = 0; i < corrections.size(); ++i) common = std::lcm(common, ensemble.ratio(i));
+  start(0, tile.n);
+  for (std::size_t k = 0; k < steps && tile.n > 0; ++k) {
+    step(k);
+    if ((k + 1) % common == 0 && k + 1 < steps) tile.n = pack(key, tile, k);
   }
   for (Correction& correction : corrections) correction.finish();
 }

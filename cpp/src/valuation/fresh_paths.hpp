@@ -16,12 +16,21 @@ class FreshPaths {
 
   /// From time `first`, at which the ensemble stands, to time `last`.
   void run(std::size_t first, std::size_t last, std::size_t n);
+  /// From x0 to the horizon. Paths that have stopped are left behind, so they do not keep their places.
+  void run_in_any_order(StreamKey key, Tile tile);
 
   Ensemble ensemble;
   std::vector<Correction> corrections;
   Rows spare;  // one for each model, and at least three
 
  private:
+  void start(std::size_t k, std::size_t n);
+  void step(std::size_t k);
+  /// Whether its later steps can change a sample, on some level.
+  [[nodiscard]] bool counts(std::size_t path) const;
+  std::size_t pack(StreamKey key, Tile tile, std::size_t k);
+
+  const Model& finest_;
   std::vector<bool> follows_;  // whether a correction's increments are sums of the first one's
 };
 

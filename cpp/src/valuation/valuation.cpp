@@ -181,8 +181,7 @@ std::vector<double> Valuation::sums(std::size_t first, std::size_t last, const C
   parallel_for(control, tiles, [&](std::size_t index, int worker) {
     FreshPaths& paths = workers.get(worker, hedged_models, tiling_.limited_to(last - first));
     const Tile tile = tiling_.at(index, first, last);
-    paths.ensemble.start(key_, tile);
-    paths.run(0, hedged_models[0]->model->steps(), tile.n);
+    paths.run_in_any_order(key_, tile);
     sum_up(paths, by_tile.data() + (index * width()), tile.n);
   });
   std::vector<double> by_group(ceil_div(tiles, tiles_in_group_) * width());

@@ -40,7 +40,6 @@ class ForwardSpec:
     changes: tuple[Coefficient, ...] = ()  # c(t, x, e) for each measure, in which case `jump` is 0 and unused
     intensity: Coefficient | None = None
     compensated: bool = True
-    common_numbers: bool = False  # whether stopped paths go on drawing noise, as a nearby equation's might
 
     @property
     def coefficients(self) -> tuple[Coefficient, Coefficient, Coefficient]:

@@ -40,7 +40,6 @@ def forward_equation(sde: ForwardSpec) -> _core.ForwardEquation:
         changes=[change.handle for change in sde.changes],
         intensity=None if sde.intensity is None else sde.intensity.handle,
         compensated=sde.compensated,
-        common_numbers=sde.common_numbers,
     )
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from .._errors.checks import unseen_payoff
 from .._errors.search.backward import BackwardSampler
-from .._errors.search.differences import CommonFitter, DifferenceSampler, first_bump
+from .._errors.search.differences import DifferenceSampler, first_bump
 from .._errors.search.fits import Fits, fixed_times
 from .._errors.search.hierarchy import Hierarchy, Stepping, default_grid
 from .._errors.search.loop import Goal, Search, warnings_of
@@ -70,7 +70,7 @@ def sensitivities(
     stepping = Stepping(order, default_grid(sde) if grid is None else grid, small_jumps, truncation)
 
     def fitter_of(problem: FBSDE) -> Fitter:
-        return CommonFitter(problem, "multistep", basis, memory, small_jumps, stepping.grid, workers, order)
+        return Fitter(problem, "multistep", basis, memory, small_jumps, stepping.grid, workers, order)
 
     def bumped(name: str, index: tuple[int, ...], offset: float) -> Fitter:
         value = values[name].copy()

@@ -13,13 +13,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ... import _core
-from ..._problems.equations import FBSDE, backward_spec
-from ..._problems.spec import BackwardSpec
-from ..._solving.fitting import Fitted, Fitter, compiled
+from ..._solving.fitting import Fitted
 from ..._support.arguments import Floats
 from ..._support.executors import Job, ranges
 from ..._support.progress import Report
-from ..._tracing import Coefficient
 from .backward import FittedLevels
 from .error_model import Design, Probe
 from .fits import Fits
@@ -57,34 +54,6 @@ class Stencil(NamedTuple):
 
 CENTRAL = Stencil({-1: -0.5, 1: 0.5}, {-1: 1, 0: -2, 1: 1})
 FORWARD = Stencil({0: -1.5, 1: 2, 2: -0.5}, {0: 2, 1: -5, 2: 4, 3: -1})
-
-
-def _on_common_numbers(problem: BackwardSpec) -> _core.Problem:
-    """Stopped paths go on drawing noise, so that the others get the same in a problem where they run on."""
-    forward = dataclasses.replace(problem.forward, common_numbers=True)
-    return compiled(dataclasses.replace(problem, forward=forward))
-
-
-class CommonFitter(Fitter):
-    """Its fits share their random numbers with those of a problem nearby."""
-
-    def __init__(self, *arguments: Any) -> None:
-        super().__init__(*arguments)
-        if self.spec.forward.domain is not None:
-            self.core = _on_common_numbers(self.spec)
-
-    def run(self, plan: _core.Fit, progress: Any) -> Fitted:
-        return _CommonFitted(**vars(super().run(plan, progress)))
-
-
-class _CommonFitted(Fitted):
-    @classmethod
-    def read(cls, problem: FBSDE, features: Coefficient | None, record: Floats) -> Fitted:
-        core, handle = (
-            _on_common_numbers(backward_spec(problem)),
-            None if features is None else features.handle,
-        )
-        return cls(problem, features, _core.Model.read(core, handle, record))
 
 
 def _reward(fitted: Fitted) -> float:
