@@ -7,6 +7,8 @@ import sys
 import time
 from pathlib import Path
 
+from examples import cases
+
 from . import machine, report, series
 from .measuring import Unavailable
 from .rows import Row
@@ -55,6 +57,8 @@ def main() -> int:
         verdicts += [row.met for row in rows if row.met is not None]
         if arguments.write:
             report.write(ROOT, name, report.Result(where, rows))
+        if arguments.write and name == "tolerance":
+            report.fill(ROOT / "README.md", "speed", report.markdown(rows[: len(cases.TIMED)]))
         if arguments.write and name == "series":
             table = f"{series.table()}\n\nMeasured on {machine.hardware()}."
             report.fill(ROOT / "docs" / "measures.md", "series-table", table)

@@ -24,7 +24,7 @@ def plain(rows: list[Row]) -> str:
     return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
 
 
-def _markdown(rows: list[Row]) -> str:
+def markdown(rows: list[Row]) -> str:
     lines = [HEADINGS, ["---", *["--:"] * 3], *(row.cells() for row in rows)]
     return "\n".join(f"| {' | '.join(line[:FOR_USERS])} |" for line in lines)
 
@@ -64,5 +64,5 @@ def write(root: Path, name: str, result: Result) -> None:
     if bars := [row for one in results.values() for row in one.rows if row.bar]:
         chart.draw(bars, page.parent / "figures" / "performance.png")
         parts.append("![Each speed-up as a bar](figures/performance.png)")
-    parts += [f"### {TITLES[section]}\n\n{_markdown(one.rows)}" for section, one in results.items()]
+    parts += [f"### {TITLES[section]}\n\n{markdown(one.rows)}" for section, one in results.items()]
     fill(page, "results", "\n\n".join(parts))

@@ -87,7 +87,7 @@ def measure(work: Workload) -> Iterator[Row]:
     for name, (make, tol) in list(KNOWN.items())[: 2 if work.quick else None]:
         case = make()
         solve = partial(run, case, **({} if tol is None else {"tol": tol}))
-        everything += (outcomes := [solve(seed) for seed in range(work.rounds(10 if tol is None else 20))])
+        everything += (outcomes := [solve(seed) for seed in range(work.rounds(10 if tol is None else 40))])
         shown = " to ".join(f"{end:.6g}" for end in np.unique(case.y0))
         if np.ndim(case.y0) == 0:  # an interval hides the true error
             widths[name] = width(outcomes, alike=True)

@@ -11,6 +11,8 @@ from scipy import stats
 import cases
 import levyfbsde as lf
 import problems
+from levyfbsde._solving.fitting import Fitter
+from levyfbsde._solving.valuation import Valuation
 from solution_checks import assert_y0, black
 
 
@@ -129,3 +131,13 @@ def test_paths_are_tilted_toward_a_rare_payoff(order):
     )
     assert solution.standard_error < 0.015 * solution.y0
     assert_y0(solution, black(100, 250, 0.2))
+
+
+def test_a_richer_basis_hedges_better_where_the_noise_varies_between_states():
+    """Knots much closer than a step's deviation would fit noise at high variances."""
+    fitter = Fitter(cases.heston_american().problem, "multistep", None, 2**30, "auto", "regular", 2, 2)
+    models = [fitter.run(fitter.plan(64, 4096, None, 1, richness=richness), None) for richness in (-1, 2)]
+    valuation = Valuation(models, 2, 2, None)
+    valuation.extend(10_000, None)
+    poor, _, _, rich = valuation.estimate().covariance
+    assert rich < poor

@@ -23,7 +23,8 @@ struct StreamKey {
 };
 
 /// A strip of paths has its own random stream and its own partial sums. A tile is one strip, or many where
-/// calls are dear, so neither the tile's width nor the thread that takes it changes any bit.
+/// calls are dear, so the thread that takes it changes no bit. Nor does its width, unless a valuation packs
+/// its running paths.
 struct Tiling {
   std::size_t strip;
   std::size_t tile;
