@@ -7,6 +7,7 @@
 #include <limits>
 #include <utility>
 
+#include "kernels/dispatch.hpp"
 #include "kernels/tape.hpp"
 #include "runtime/require.hpp"
 
@@ -50,6 +51,7 @@ template <int kOrder>
 void evaluate_order(const Piecewise& table, Column a, Column b, double* out, std::size_t n) {
   const Places second(table.axis(1), b, n);
   const auto along = [&](const double* coefficients) {
+#pragma GCC unroll 4
     for (std::size_t p = 0; p < n; ++p)
       out[p] = polynomial_at<kOrder>(coefficients + (std::ptrdiff_t{kOrder} * second.cells[p]),
                                      second.distances[p]);
@@ -126,6 +128,9 @@ Axis::Axis(std::span<const double> knots, int order) : order_(order), edges_{kno
 
 // Short loops keep more points in flight than one long one.
 void Axis::locate(const double* x, std::size_t n, std::int32_t* cells, double* distances) const {
+  const std::size_t done =
+      kernels<TapeKernels>().locate(knots().data(), knots().size(), x, n, cells, distances);
+  x += done, cells += done, distances += done, n -= done;
   const double* edges = edges_.data();
   const std::int32_t* before = before_.data();
   const double first = edges[0];

@@ -46,6 +46,10 @@ struct TapeMemory {
 
 struct TapeKernels {
   void (*run)(const Instruction* code, std::size_t length, const TapeMemory& memory, std::size_t n);
+  /// Axis::locate, by comparing with every knot. Returns how many points it took, which is none if the knots
+  /// are too many for that to pay.
+  std::size_t (*locate)(const double* knots, std::size_t count, const double* x, std::size_t n,
+                        std::int32_t* cells, double* distances);
 
   static const TapeKernels baseline, avx2, avx512;
 };

@@ -315,9 +315,43 @@ void run(const Instruction* code, std::size_t length, const TapeMemory& memory, 
   }
 }
 
+std::size_t locate(const double* knots, std::size_t count, const double* x, std::size_t n,
+                   std::int32_t* cells, double* distances) {
+  constexpr std::size_t kAtOnce = 4;
+  constexpr std::size_t kRun = kAtOnce * kWidth;
+  if (count == 0 || count > 6 * kWidth) return 0;
+  for (std::size_t i = 0; i + kRun <= n; i += kRun) {
+    Real values[kAtOnce];
+    Real origins[kAtOnce];
+    Real passed[kAtOnce];
+    for (std::size_t v = 0; v < kAtOnce; ++v) {
+      values[v] = Real::load_unaligned(x + i + (v * kWidth));
+      origins[v] = knots[0];
+      passed[v] = 0.0;
+    }
+    for (std::size_t j = 0; j < count; ++j) {
+      const Real knot(knots[j]);
+      const Real cell(static_cast<double>(static_cast<int>(j) + 1));
+      for (std::size_t v = 0; v < kAtOnce; ++v) {
+        const Mask beyond = values[v] >= knot;
+        origins[v] = xsimd::select(beyond, knot, origins[v]);
+        passed[v] = xsimd::select(beyond, cell, passed[v]);
+      }
+    }
+    double found[kRun];
+    for (std::size_t v = 0; v < kAtOnce; ++v) {
+      const Mask outer = (values[v] < knots[0]) || (values[v] > knots[count - 1]);
+      xsimd::select(outer, Real(0.0), values[v] - origins[v]).store_unaligned(distances + i + (v * kWidth));
+      passed[v].store_unaligned(found + (v * kWidth));
+    }
+    for (std::size_t p = 0; p < kRun; ++p) cells[i + p] = static_cast<std::int32_t>(found[p]);
+  }
+  return n - (n % kRun);
+}
+
 }  // namespace
 }  // namespace LEVYFBSDE_ISA
 
-const TapeKernels TapeKernels::LEVYFBSDE_ISA = {LEVYFBSDE_ISA::run};
+const TapeKernels TapeKernels::LEVYFBSDE_ISA = {LEVYFBSDE_ISA::run, LEVYFBSDE_ISA::locate};
 
 }  // namespace levyfbsde::detail
