@@ -32,7 +32,7 @@ def measure(work: Workload) -> Iterator[Row]:
         search = partial(work.solve, problem, steps=None, paths=None, truncation=None, tol=tol)
         yield _share(
             f"`bates_call` to `tol={tol:g}`",
-            *best(search(executor=client), search(), rounds=1, warm_up=False),
+            *best(search(executor=client), search(), rounds=work.rounds(3), warm_up=False),
         )
 
 

@@ -64,7 +64,7 @@ def measure(work: Workload) -> Iterator[Row]:
         work.baseline(with_numba.solve),
         work.solve(threads=1),
         work.solve(problems.wave("inverse")),
-        rounds=work.rounds(9),
+        rounds=work.rounds(21),
     )
     yield faster("`solve`", ours, "Numba", numba, 3, bar="solve / Numba")
     yield peak("`solve`, peak memory", memory(partial(work.solve(), 0)).peak, 500)

@@ -90,6 +90,7 @@ void bind_model(py::module_& module) {
              return std::pair(warnings, regression);
            })
       .def_property_readonly("basis", [](const ModelHandle& self) { return self.model->description; })
+      .def_property_readonly("shifted", [](const ModelHandle& self) { return self.model->shifted; })
       .def_property_readonly("order", [](const ModelHandle& self) { return self.model->level.order; })
       .def_property_readonly("cost", [](const ModelHandle& self) { return detail::path_cost(*self.model); })
       .def_property_readonly("grid", [](const ModelHandle& self) { return to_array(self.model->level.grid); })

@@ -228,6 +228,7 @@ class Estimate:
 
 class Model:
     basis: str
+    shifted: bool
     order: int
     cost: float
     grid: Floats

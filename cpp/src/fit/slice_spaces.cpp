@@ -11,9 +11,6 @@ namespace levyfbsde::detail {
 namespace {
 
 constexpr std::size_t kMostProbes = 256;  // points at a time
-// The mean of anything over a step is smooth on the scale of that step's deviation. Knots that are closer
-// than this many of them fit only noise, which the next hedges amplify in the corners of several features.
-constexpr double kKnotsApart = 3;
 
 }  // namespace
 
@@ -74,7 +71,7 @@ SpaceSample SliceSpaces::take_sample(std::size_t k, double variance) {
   // The sample's variance is taken to grow like the time that its paths have run, their burn-in included.
   const Times& grid = model_.level.grid;
   const double age = grid[k] + (grid[TrainingPaths::burn_in(model_)] / 2) + model_.step(0);
-  const double resolution = kKnotsApart * std::sqrt(model_.step(std::min(k, model_.steps() - 1)) / age);
+  const double resolution = std::sqrt(model_.step(std::min(k, model_.steps() - 1)) / age);
   return {evaluator.features(), size_, model_.paths, later, 2 * std::sqrt(variance), resolution};
 }
 

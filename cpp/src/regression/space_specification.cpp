@@ -12,6 +12,13 @@ namespace {
 
 constexpr std::size_t kLeastSample = 256;
 
+/// In deviations of one step, on whose scale a mean over that step is smooth. Closer knots fit mostly noise.
+/// The next hedges amplify that in the corners of several features, and a driver that is steep in z turns it
+/// into bias. A sum over several features has ridges between basins, which need their knots.
+double knots_apart(const TermForm& form, int features) {
+  return form.axes.size() > 1 ? 3 : (form.levels_off && features == 1 ? 0.75 : 0);
+}
+
 /// Members take turns in their common sample.
 FeatureSample pooled_sample(const SpaceSample& sample, const std::vector<int>& features) {
   const std::size_t rounds = std::clamp<std::size_t>(8 * kLeastSample / sample.n, 1, features.size());
@@ -59,7 +66,8 @@ std::shared_ptr<const SmoothSpace> SpaceSpecification::make_smooth(const SpaceSa
     std::vector<double> knots =
         sorted(form.axes[0])
             .knots(form.intervals, form.growth, sample.paths * form.weights.size() / form.monomials->size(),
-                   sample.probe(form), sample.spread, form.axes.size() > 1 ? sample.resolution : 0);
+                   sample.probe(form), sample.spread,
+                   knots_apart(form, monomials->features()) * sample.resolution);
     if (knots.empty()) continue;
     std::vector<Scale> own;
     for (const std::vector<int>& axis : form.axes) own.push_back(sorted(axis).scale());

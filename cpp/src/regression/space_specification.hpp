@@ -18,7 +18,7 @@ struct SpaceSample {
   /// For the knots of a term: see FeatureSample::knots.
   std::function<FeatureSample::Probe(const TermForm&)> probe;
   double spread;
-  double resolution;  // the least distance of the knots of a product, in deviations of the sample
+  double resolution;  // about the deviation of one step, in those of the sample
 };
 
 /// How each time's space is made from a sample of the features at that time.

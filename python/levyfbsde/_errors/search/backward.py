@@ -21,10 +21,14 @@ from .samples import Group, Level, Sample
 
 _PILOT_SCALE, _FRUGAL_SCALE = 4096, 1024
 _MOST_RICHNESS = 4
+_SHIFTED_STEPS = (
+    64  # of the finest grid: on fewer than a quarter of them, a steep driver's drift is cut short
+)
 # A misfit that a few paths show may be chance, so one above this share of the pilot's noise is measured
 # again,
 # as for a valuation on so many paths.
 _MATERIAL, _CONFIRMING_PATHS = 1 / 10, 2**18
+_NOISIER = 1.25  # times a coarser grid's deviation, that chance and unhedged noise may give a finer one
 
 
 class FittedLevels:
@@ -75,6 +79,7 @@ class BackwardSampler(FittedLevels):
         super().__init__(fits, executor)
         self._settings, self._threads = settings, fits.fitter.threads
         self._estimates: dict[Level, _core.Estimate] = {}  # the latest in which a level came first
+        self._deviations: dict[Level, float] = {}  # of one path, in the latest sample
         self._reviewed: dict[Level, _Reviewed] = {}
 
     def path_cost(self, level: Level) -> float:
@@ -93,6 +98,7 @@ class BackwardSampler(FittedLevels):
         self._estimates[group[0]] = estimate
         values = np.reshape(estimate.means, (-1, size))
         covariances = np.reshape(estimate.covariances, (-1, size, size))
+        self._deviations.update(zip(group, np.sqrt(paths * abs(np.diagonal(covariances[0]))), strict=True))
         return Sample(group, values, covariances, paths, estimate.kurtosis)
 
     def review(self, design: Design) -> Review:
@@ -103,6 +109,13 @@ class BackwardSampler(FittedLevels):
             _, regression = fitted.model.diagnose(
                 estimate, _CONFIRMING_PATHS, settings.seed ^ 1, self._threads
             )
+        if design.rates and design.regression and design.regression.base != level:
+            # No probe sees the finest fit. If it hedges worse than a coarser one, it has gone astray.
+            regression = max(
+                regression, self._deviations[level] - _NOISIER * self._deviations[design.grids[1]]
+            )
+        if design.rates and fitted.model.shifted:
+            self.hierarchy.require_steps(_SHIFTED_STEPS)
         if design.rates and self._reviewed:
             self.hierarchy.resolve(level, 0)
         elif design.rates:

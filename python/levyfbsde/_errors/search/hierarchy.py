@@ -72,7 +72,7 @@ class Hierarchy:
         self.limits = Limits(self._grids, most, self.truncations.most_depth, depth_gain=self.truncations.gain)
         self._resolving = 0.0
         if rates:
-            self._require_steps(max(_FEWEST_STEPS, 4 * self._stable_steps(), 4 * self._jump_nodes(0)))
+            self.require_steps(max(_FEWEST_STEPS, 4 * self._stable_steps(), 4 * self._jump_nodes(0)))
 
     def _settings(self, steps: int, truncation: Any) -> _core.ForwardSettings:
         order, grid, small_jumps, _ = self.stepping
@@ -84,7 +84,7 @@ class Hierarchy:
     def _parts(self, steps: float) -> int:
         return max(self.intervals.parts_for(steps), self._grids)
 
-    def _require_steps(self, steps: float) -> None:
+    def require_steps(self, steps: float) -> None:
         parts = min(self._parts(steps), 1 << (self.limits.most_parts.bit_length() - 1))
         self.limits = self.limits._replace(least_parts=max(parts, self.limits.least_parts))
 
@@ -122,7 +122,7 @@ class Hierarchy:
     def resolve(self, level: Level, steps: float) -> None:
         """The coarsest grid needs so many steps to follow the coefficients."""
         self._resolving = max(self._resolving, steps)
-        self._require_steps(4 * max(self._resolving, self._jump_nodes(level.depth)))
+        self.require_steps(4 * max(self._resolving, self._jump_nodes(level.depth)))
 
     def recover(self, level: Level, error: ArithmeticError) -> Level:
         """A stiff equation, or a steep driver, may blow up on a coarse grid alone."""

@@ -146,10 +146,12 @@ def _other_levels(measured: Measured, limits: Limits, tol: float) -> Iterator[Le
         return [size, *(k + 1 for k in range(size, most) if bias / gain ** (k - size) > _SLIGHT * tol)]
 
     truncation = max(measured.truncation, measured.possible_truncation)
+    # What grids that are too coarse show of the basis is mostly their own fault.
+    richest = limits.most_richness if now.parts >= limits.least_parts else now.richness
     sizes = itertools.product(
         parts[: _FORESEEN_DOUBLINGS + 1],
         raised(now.depth, min(limits.most_depth, now.depth + _MOST_DEEPENING), truncation, limits.depth_gain),
-        raised(now.richness, limits.most_richness, measured.regression, _RICHNESS_GAIN),
+        raised(now.richness, richest, measured.regression, _RICHNESS_GAIN),
         [now.scale],
         raised(now.halvings, limits.most_halvings, measured.difference, _HALVING_GAIN),
     )
