@@ -21,9 +21,8 @@ from .samples import Group, Level, Sample
 
 _PILOT_SCALE, _FRUGAL_SCALE = 4096, 1024
 _MOST_RICHNESS = 4
-_SHIFTED_STEPS = (
-    64  # of the finest grid: on fewer than a quarter of them, a steep driver's drift is cut short
-)
+# Of the finest grid: on fewer than a quarter of them, a steep driver's drift is cut short.
+_SHIFTED_STEPS = 64
 # A misfit that a few paths show may be chance, so one above this share of the pilot's noise is measured
 # again,
 # as for a valuation on so many paths.
