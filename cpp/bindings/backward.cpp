@@ -85,9 +85,9 @@ void bind_model(py::module_& module) {
            [](const ModelHandle& self, const Estimate& estimate, std::size_t paths, std::uint64_t seed,
               int threads) {
              const detail::Control control = make_control(threads, Py_None);
-             auto [warnings, regression] =
+             auto [warnings, regression, curvature] =
                  without_gil([&] { return detail::diagnose(*self.ready(), estimate, paths, seed, control); });
-             return std::pair(warnings, regression);
+             return std::tuple(warnings, regression, curvature);
            })
       .def_property_readonly("basis", [](const ModelHandle& self) { return self.model->description; })
       .def_property_readonly("shifted", [](const ModelHandle& self) { return self.model->shifted; })

@@ -3,10 +3,12 @@ is."""
 
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import linalg, stats
 
 import cases
 import levyfbsde as lf
+from levyfbsde._solving.fitting import Fitter
+from levyfbsde._solving.valuation import Valuation
 from solution_checks import assert_y0, black, relative_error
 
 pytestmark = pytest.mark.filterwarnings("ignore::levyfbsde.PerformanceWarning")
@@ -144,3 +146,49 @@ def test_a_solution_that_explodes_is_not_blamed_on_the_steps():
     problem = lf.FBSDE(lf.SDE(0, 2, diffusion=1), lambda x: 2 + np.sin(x), lambda t, x, y, z, gamma: y**2)
     with pytest.raises(lf.NumericalError, match="solution itself explodes"):
         lf.solve(problem, 200, 2000, rng=1)
+
+
+def cole_hopf(terminal, c, root):
+    """log E exp(c terminal(root N)) / c for a standard normal vector N, by the trapezoidal rule."""
+    nodes = np.stack(np.meshgrid(*[np.linspace(-6, 6, 61)] * len(root))).reshape(len(root), -1)
+    weights = np.exp(-np.sum(nodes**2, axis=0) / 2)
+    return np.log(np.average(np.exp(c * terminal(root @ nodes)), weights=weights)) / c
+
+
+def quadratic(c):
+    return lambda t, x, y, z, gamma: c / 2 * np.sum(z**2, axis=0)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_steep_fit_finds_the_couplings_that_only_the_drift_makes(seed):
+    drift = np.array([[-0.5, 1.5, 0], [-1, -0.5, 1], [1, 0, -0.5]])
+    flow = linalg.expm(drift)
+    covariance = linalg.solve_continuous_lyapunov(drift, flow @ flow.T - np.eye(3))
+    terminal = lambda x: np.sum(np.sin(x), axis=0)
+    problem = lf.FBSDE(lf.SDE(np.zeros(3), 1, lambda t, x: drift @ x, 1), terminal, quadratic(3))
+    # A sum of functions of one component each loses 0.09.
+    exact = cole_hopf(terminal, 3, np.linalg.cholesky(covariance))
+    assert_y0(lf.solve(problem, 64, 4000, order=2, rng=seed), exact, bias=0.025)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_error_of_a_steep_solve_covers_what_two_bases_both_miss(seed):
+    terminal = lambda x: sum(np.sin(x[i]) * np.cos(x[i - 1]) for i in range(3))
+    problem = lf.FBSDE(lf.SDE(np.zeros(3), 1, diffusion=1), terminal, quadratic(4))
+    solution = lf.solve(problem, tol=0.05, rng=seed)
+    assert abs(solution.y0 - cole_hopf(terminal, 4, np.eye(3))) < solution.error.total <= 0.05
+
+
+def test_a_bare_solve_reaches_the_steps_that_a_steep_driver_needs():
+    case = cases.steep_sines()
+    solution = lf.solve(case.problem, rng=1)
+    assert solution.steps >= 64
+    assert abs(solution.y0 - case.y0) < solution.error.total
+
+
+def test_a_rich_basis_does_not_feed_a_steep_driver_its_own_noise():
+    case = cases.steep_sines()
+    fitter = Fitter(case.problem, "multistep", None, 2**30, "auto", "regular", threads=0, order=2)
+    valuation = Valuation([fitter.run(fitter.plan(32, 4096, None, 1, richness=2), None)], 2, 0, None)
+    valuation.extend(4096, None)
+    assert 0 < case.y0 - valuation.estimate().values[0] < 0.8  # so few steps lose about 0.5

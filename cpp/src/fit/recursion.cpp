@@ -16,8 +16,10 @@ constexpr double kUnmeasuredNoise = 1e-3;
 constexpr std::size_t kProbes = 16;  // of the steepness and of bending, over the horizon
 
 /// Terms are chosen at the horizon, one step before it, and when these shares of the steps have been taken.
+constexpr std::array kChoices{0.125, 0.35, 0.7};
+
 bool chooses_terms(std::size_t taken, std::size_t steps) {
-  return taken <= 1 || std::ranges::any_of(std::array{0.125, 0.35, 0.7}, [&](double share) {
+  return taken <= 1 || std::ranges::any_of(kChoices, [&](double share) {
            return taken == static_cast<std::size_t>(share * static_cast<double>(steps)) && taken > 2;
          });
 }
@@ -45,6 +47,23 @@ Recursion::Recursion(Model& model, Hedges& hedges, TrainingPaths& training, cons
       spaces_(model, training, hedges.table_width()),
       workers_(control),
       own_(kOwnRows, model.paths) {}
+
+bool Recursion::tracks_missed(std::size_t k) const {
+  const auto steps = static_cast<double>(model_.steps());
+  return spaces_.optional() && like_ == nullptr && k < model_.steps() &&
+         static_cast<double>(k) > (1 - kChoices.back()) * steps;
+}
+
+/// Where the paths give only points, the residuals of the fresh steps from those add up along them as well.
+void Recursion::add_missed(std::size_t k) {
+  const auto function = model_.problem->discounts() ? Slice::kMean : Slice::kValue;
+  run(model_.paths, {Moments(1, 1, 0)}, [&](Worker& worker, Tile tile, std::span<Moments> /*sums*/) {
+    double* missed = row(kMissed, tile);
+    worker.backward.evaluator.visit(k, worker.x.data(), tile.n);
+    worker.backward.evaluator.value(function, worker.responses[0]);
+    combine(missed, tile.n, {{1, missed}, {1, row(kArrival, tile)}, {-1, worker.responses[0]}});
+  });
+}
 
 bool Recursion::chooses(std::size_t k) const {
   return spaces_.optional() && like_ == nullptr && chooses_terms(model_.steps() - k, model_.steps());
@@ -97,19 +116,11 @@ void Recursion::take_fresh_step(std::size_t k, Worker& worker, Tile tile) {
   backward.visit_later(k, worker.x.data(), tile.n);
   std::copy_n(backward.mean(), tile.n, row(kBase, tile));
   worker.hedger.open(k + 1, backward.evaluator, backward.rows(), tile.n);
-  const bool judges = chooses(k);
   if (model_.shifted) {
     backward.linearise(BackwardStep::Slopes::all);
     fresh.shift.follow(backward, tile.n);
-  } else if (judges || model_.problem->equation.forward.domain) {
+  } else if (model_.problem->equation.forward.domain) {
     backward.linearise_unshifted();
-  }
-  if (judges) {
-    // No path goes on, so a term that the driver calls for is judged by what a stretch of such steps would
-    // add.
-    const double stretch = static_cast<double>(model_.steps()) / 4;
-    backward.flow(model_.step(k), backward.mean(), fresh.shift.rows());
-    combine(row(kMissed, tile), tile.n, {{stretch, backward.y()}, {-stretch, backward.mean()}});
   }
   fresh.take(k, training_.seed(), tile, worker.x.data());
   worker.hedger.close(fresh.increments.view(), model_.step(k), hedge);
@@ -240,7 +251,8 @@ void Recursion::respond(std::size_t k) {
 }
 
 /// The choice sees what the paths realised, in which a missing term has had time to show. If it adds one, the
-/// regression gets what has been missed of it.
+/// regression gets what has been missed of it, unless that was summed over steps which the paths did not
+/// take.
 void Recursion::choose_terms(std::size_t k) {
   constexpr std::size_t kPathsForColumn = 16;
   const auto space = spaces_.make_whole(k, variance_);
@@ -265,8 +277,9 @@ void Recursion::choose_terms(std::size_t k) {
   const std::vector<bool> kept =
       select_terms(*space, {std::move(halves[0]), std::move(halves[1])}, noise_,
                    arithmetic().dot(target[0], target[0], paths), count, least_gain_);
-  if (!spaces_.keep(*space, kept) || TrainingPaths::points_only(model_)) return;
-  combine(own_[kArrival], model_.paths, {{1, own_[kArrival]}, {1, own_[kMissed]}});
+  if (!spaces_.keep(*space, kept)) return;
+  if (!TrainingPaths::points_only(model_))
+    combine(own_[kArrival], model_.paths, {{1, own_[kArrival]}, {1, own_[kMissed]}});
   fill(own_[kMissed], model_.paths, 0);
 }
 
@@ -335,7 +348,10 @@ void Recursion::apply_step(std::size_t k, Worker& worker, Tile tile, Moments* mo
     model_.slices[k].space->accumulate(backward.evaluator.features(), &change, false, tile.n, *moments,
                                        backward.evaluator.workspace);
   }
-  if (worker.fresh) return;
+  if (worker.fresh) {
+    if (moments != nullptr && tracks_missed(k)) combine(arrival, tile.n, {{1, arrival}, {1, change}});
+    return;
+  }
   if (spaces_.optional()) combine(missed, tile.n, {{1, missed}, {1, arrival}, {-1, mean}});
   std::copy_n(backward.y(), tile.n, arrival);
   if (model_.exercise[k]) backward.stop(arrival);
@@ -413,6 +429,7 @@ void Recursion::fit(std::size_t k) {
     regress_driver(k, std::move(moments));
   }
   hedges_.tabulate_hedge(k, spaces_.evaluator);
+  if (TrainingPaths::points_only(model_) && tracks_missed(k)) add_missed(k);
 }
 
 }  // namespace levyfbsde::detail

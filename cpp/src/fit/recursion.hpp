@@ -77,6 +77,9 @@ class Recursion {
     return halved(k) && (model_.problem->reads_z() || model_.problem->reads_gamma());
   }
   [[nodiscard]] bool chooses(std::size_t k) const;
+  /// Whether a later choice of terms will read the residuals of time k.
+  [[nodiscard]] bool tracks_missed(std::size_t k) const;
+  void add_missed(std::size_t k);
   void find_hedge(std::size_t k, Worker& worker, Tile tile);
   void take_fresh_step(std::size_t k, Worker& worker, Tile tile);
   void add_later_half(std::size_t k, Worker& worker, Tile tile);

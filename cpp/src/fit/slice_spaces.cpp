@@ -5,12 +5,20 @@
 #include <limits>
 #include <span>
 
+#include "functions/interval.hpp"
 #include "kernels/row_math.hpp"
 
 namespace levyfbsde::detail {
 namespace {
 
 constexpr std::size_t kMostProbes = 256;  // points at a time
+
+bool has_bounded_terminal(const Problem& problem) {
+  const Graph* graph = problem.equation.terminal->graph();
+  if (graph == nullptr) return false;
+  const Interval values = enclose(*graph, problem.dynamics.bounds)[graph->outputs[0]];
+  return std::isfinite(values.upper - values.lower);
+}
 
 }  // namespace
 
@@ -22,7 +30,8 @@ SliceSpaces::SliceSpaces(Model& model, const TrainingPaths& training, std::size_
       prober_(model, kMostProbes),
       x_(model.problem->dimension(), size_),
       chosen_(model.basis.forms->size(), true),
-      optional_(std::ranges::any_of(*model.basis.forms, &TermForm::optional)) {}
+      optional_(std::ranges::any_of(*model.basis.forms, &TermForm::optional)),
+      confined_(model.shifted && model.features.count() > 1 && has_bounded_terminal(*model.problem)) {}
 
 std::vector<double> SliceSpaces::probe(std::size_t k, const std::vector<int>& members) {
   const Rows rows(x_.size() + 1, kMostProbes);
@@ -72,7 +81,7 @@ SpaceSample SliceSpaces::take_sample(std::size_t k, double variance) {
   const Times& grid = model_.level.grid;
   const double age = grid[k] + (grid[TrainingPaths::burn_in(model_)] / 2) + model_.step(0);
   const double resolution = std::sqrt(model_.step(std::min(k, model_.steps() - 1)) / age);
-  return {evaluator.features(), size_, model_.paths, later, 2 * std::sqrt(variance), resolution};
+  return {evaluator.features(), size_, model_.paths, later, 2 * std::sqrt(variance), resolution, confined_};
 }
 
 std::shared_ptr<const SmoothSpace> SliceSpaces::make_whole(std::size_t k, double variance) {

@@ -42,6 +42,7 @@ class SliceSpaces {
   Rows x_;                    // the sample
   std::vector<bool> chosen_;  // by form
   bool optional_;
+  bool confined_;  // as in SpaceSample; only a Y that is bounded may lose its outer slopes
 };
 
 }  // namespace levyfbsde::detail

@@ -13,10 +13,12 @@ namespace {
 constexpr std::size_t kLeastSample = 256;
 
 /// In deviations of one step, on whose scale a mean over that step is smooth. Closer knots fit mostly noise.
-/// The next hedges amplify that in the corners of several features, and a driver that is steep in z turns it
-/// into bias. A sum over several features has ridges between basins, which need their knots.
+/// The next hedges amplify that in the corners of several features. A driver that is steep in z keeps it
+/// alive, since the step does not smooth what the driver adds.
 double knots_apart(const TermForm& form, int features) {
-  return form.axes.size() > 1 ? 3 : (form.levels_off && features == 1 ? 0.75 : 0);
+  if (form.axes.size() > 1) return 3;
+  if (!form.levels_off) return 0;
+  return features > 1 ? 3 : 0.75;  // a lone spline is smoothed by its likelihood as well
 }
 
 /// Members take turns in their common sample.
@@ -71,6 +73,10 @@ std::shared_ptr<const SmoothSpace> SpaceSpecification::make_smooth(const SpaceSa
     if (knots.empty()) continue;
     std::vector<Scale> own;
     for (const std::vector<int>& axis : form.axes) own.push_back(sorted(axis).scale());
+    if (sample.confined) {
+      own[0].low = knots.front();
+      own[0].high = knots.back();
+    }
     terms.emplace_back(form, std::move(own), std::move(knots));
   }
   return std::make_shared<SmoothSpace>(monomials, std::move(scales), forms, std::move(terms));

@@ -19,6 +19,9 @@ struct SpaceSample {
   std::function<FeatureSample::Probe(const TermForm&)> probe;
   double spread;
   double resolution;  // about the deviation of one step, in those of the sample
+  /// Whether terms level off at their end knots. A shift would lead the paths up a slope that none has
+  /// tested.
+  bool confined;
 };
 
 /// How each time's space is made from a sample of the features at that time.

@@ -15,9 +15,10 @@ namespace {
 constexpr double kPoorFit = 0.25;
 constexpr double kMaterialBias = 0.02;
 
-/// Sets `bias` to what the fit is likely to leave in y0, and says so if the fit is poor.
+/// Sets the numbers of `found`, and says so if the fit is poor.
 std::optional<std::string> diagnose_basis(const Hedges& hedges, const Estimate& estimate, std::size_t paths,
-                                          std::uint64_t seed, const Control& control, double& bias) {
+                                          std::uint64_t seed, const Control& control, Diagnostics& found) {
+  double& bias = found.regression;
   // A good fit shows on few paths, since its hedges leave little noise. A poor one takes more to prove.
   const std::size_t most = std::clamp<std::size_t>(paths / 2, 512, 32768);
   std::size_t pairs = std::clamp<std::size_t>(paths / 128, 128, 4096);
@@ -28,6 +29,7 @@ std::optional<std::string> diagnose_basis(const Hedges& hedges, const Estimate& 
     pairs = std::min(8 * pairs, most);
     misfit = measure_misfit(hedges, pairs, seed, control);
   }
+  if (hedges.model->scalar() || hedges.model->problem->measures() == 0) found.curvature = misfit.curvature;
   // Without noise every path has the same residual, which is that of the time steps.
   if (misfit.square.noise <= 1e-9 * std::abs(misfit.square.value)) return std::nullopt;
   // A Y that does not vary leaves nothing but rounding, which says nothing of the basis.
@@ -82,7 +84,7 @@ Diagnostics diagnose(const Hedges& hedges, const Estimate& estimate, std::size_t
   }
   // With one step the only regression is at x0, and a tilted valuation reads none.
   if (model.steps() < 2 || !model.tilt.empty() || problem.start().outside) return diagnostics;
-  if (auto warning = diagnose_basis(hedges, estimate, paths, seed, control, diagnostics.regression))
+  if (auto warning = diagnose_basis(hedges, estimate, paths, seed, control, diagnostics))
     diagnostics.warnings.push_back(
         *warning + "; give the basis features= that Y depends on, or use a richer basis or more paths");
   return diagnostics;

@@ -105,7 +105,7 @@ def solve(
             valuation.extend(paths, report)
             estimate = valuation.estimate()
             solution = make_solution(fitted, estimate, sampled_answer(estimate), steps, paths, settings)
-            diagnostics, _ = fitted.model.diagnose(estimate, paths, settings.seed, fitter.threads)
+            diagnostics, *_ = fitted.model.diagnose(estimate, paths, settings.seed, fitter.threads)
             if few_paths_decide(solution.y0, solution.standard_error, paths, estimate.kurtosis):
                 diagnostics.append(FEW_PATHS)
             diagnostics = diagnostics or gross_step_bias(solution, fitter)

@@ -23,11 +23,11 @@ _PILOT_SCALE, _FRUGAL_SCALE = 4096, 1024
 _MOST_RICHNESS = 4
 # Of the finest grid: on fewer than a quarter of them, a steep driver's drift is cut short.
 _SHIFTED_STEPS = 64
+# Of the extrapolation: each grid's control has a loss of its own, which passes for a bias of the steps.
+_SHIFTED_HIDDEN = 1.0
 # A misfit that a few paths show may be chance, so one above this share of the pilot's noise is measured
-# again,
-# as for a valuation on so many paths.
+# again, as for a valuation on so many paths.
 _MATERIAL, _CONFIRMING_PATHS = 1 / 10, 2**18
-_NOISIER = 1.25  # times a coarser grid's deviation, that chance and unhedged noise may give a finer one
 
 
 class FittedLevels:
@@ -78,8 +78,13 @@ class BackwardSampler(FittedLevels):
         super().__init__(fits, executor)
         self._settings, self._threads = settings, fits.fitter.threads
         self._estimates: dict[Level, _core.Estimate] = {}  # the latest in which a level came first
-        self._deviations: dict[Level, float] = {}  # of one path, in the latest sample
+        self._variances: dict[Level, float] = {}  # of one path, in the latest sample
         self._reviewed: dict[Level, _Reviewed] = {}
+        self._shifted = False
+
+    def design(self, level: Level) -> Design:
+        design = super().design(level)
+        return dataclasses.replace(design, hidden=_SHIFTED_HIDDEN) if self._shifted else design
 
     def path_cost(self, level: Level) -> float:
         return self.fits.path_cost(level)
@@ -97,24 +102,27 @@ class BackwardSampler(FittedLevels):
         self._estimates[group[0]] = estimate
         values = np.reshape(estimate.means, (-1, size))
         covariances = np.reshape(estimate.covariances, (-1, size, size))
-        self._deviations.update(zip(group, np.sqrt(paths * abs(np.diagonal(covariances[0]))), strict=True))
+        self._variances.update(zip(group, paths * abs(np.diagonal(covariances[0])), strict=True))
         return Sample(group, values, covariances, paths, estimate.kurtosis)
 
     def review(self, design: Design) -> Review:
         level, settings = design.grids[0], self._settings
         fitted, estimate = self.fits[level], self._estimates[level]
-        warnings, regression = fitted.model.diagnose(estimate, level.scale, settings.seed, self._threads)
+        warnings, regression, curvature = fitted.model.diagnose(
+            estimate, level.scale, settings.seed, self._threads
+        )
         if regression > _MATERIAL * np.sqrt(abs(estimate.covariance[0])):
-            _, regression = fitted.model.diagnose(
+            _, regression, _ = fitted.model.diagnose(
                 estimate, _CONFIRMING_PATHS, settings.seed ^ 1, self._threads
             )
-        if design.rates and design.regression and design.regression.base != level:
-            # No probe sees the finest fit. If it hedges worse than a coarser one, it has gone astray.
-            regression = max(
-                regression, self._deviations[level] - _NOISIER * self._deviations[design.grids[1]]
-            )
+        if design.rates:
+            # Two fits can share an error in Z. No grid removes the variance that it adds to a path.
+            fine, coarse = (self._variances[grid] for grid in design.grids[:2])
+            lasting = fine - (coarse - fine) / (design.ratio ** (2 if self._scalar else 1) - 1)
+            regression = max(regression, curvature * min(lasting, fine))
         if design.rates and fitted.model.shifted:
             self.hierarchy.require_steps(_SHIFTED_STEPS)
+            self._shifted = True
         if design.rates and self._reviewed:
             self.hierarchy.resolve(level, 0)
         elif design.rates:

@@ -71,6 +71,7 @@ class Design:
     regression: Probe | None = None
     difference: Probe | None = None
     intervals: int = 1  # the steps of a grid, for each of its parts
+    hidden: float = _HIDDEN  # the least share of the extrapolation that counts as error
 
     @property
     def ratio(self) -> int:
@@ -221,7 +222,7 @@ def _extrapolate(means: Means, design: Design, expected: Rates) -> Assessment:
 
     # The change over all three grids is the least noisy measure of the bias: that is gain(2p) times it.
     whole, statistical = grids.fine + grids.coarse, QUANTILE * profile.noise
-    share = min(max(_HIDDEN, _HIDDEN_STEPS / (design.intervals * design.grids[-1].parts)), 1)
+    share = min(max(design.hidden, _HIDDEN_STEPS / (design.intervals * design.grids[-1].parts)), 1)
     hidden = share * grids.gain(2 * profile.rate) * _beyond(means, whole, 1)
     time = np.maximum(half_width - statistical, 0) + _beyond(means, second, 1) + hidden
 

@@ -19,6 +19,7 @@ from .samples import Group, Level, Pool, Sample
 
 SMALL_WORK = 1.6e9  # that a search with no tolerance does: about twice the standard Numba solve of `wave`
 _NEGLIGIBLE = 1e-7  # of the value: the error at which such a search ends early
+_OVERDRAFT = 1.5  # times that work, which it may add to reach grids that can show their bias
 _MOST_WORK = 1e15  # over a week of one core
 _ZERO_WORK = 4 * SMALL_WORK  # after which a value that may be 0 is given up, under `rtol` alone
 _PILOT_SHARE = 1 / 4  # of the work that is allowed
@@ -160,8 +161,8 @@ class Search:
             found = assess(pool.means, design, review.least_regression, review.least_value)
             self._trials[level] = trial = self._trial(design, pool, found, review)
             total, allowed = found.error.total, goal.allowed(found.value)
-            worst = trial.worst
-            if total[worst] <= allowed[worst] and level.parts >= sampler.limits.least_parts:
+            worst, trusted = trial.worst, level.parts >= sampler.limits.least_parts
+            if total[worst] <= allowed[worst] and trusted:
                 if not trial.unsure[worst] or self._spent > SMALL_WORK or self._work_left() <= 0:
                     return Ending.MET
                 self._sample(design.levels, trial.paths)
@@ -174,7 +175,8 @@ class Search:
                 allowed = goal.allowed(abs(found.value) + total)
             groups, contrasts = self._groups(design), found.contrasts[:, worst]
             measured = self._measured(pool, design, found, worst, groups)
-            plan = decide(measured, float(allowed[worst]), left, sampler.limits, self._costs)
+            overdraft = _OVERDRAFT * SMALL_WORK if goal.work < math.inf and not trusted else 0.0
+            plan = decide(measured, float(allowed[worst]), left + overdraft, sampler.limits, self._costs)
             if plan is None:
                 return Ending.BIASED
             if plan.needed > _MOST_WORK and left == math.inf and not near_zero:
