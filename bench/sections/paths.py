@@ -105,20 +105,28 @@ def _expectations(work: Workload) -> Iterator[Row]:
 
 def _searches_for_strikes(work: Workload) -> Iterator[Row]:
     tol = 0.01 * (QUICK if work.quick else 1)
-    models = {
-        "Heston": (cases.heston_as_typed().problem.forward, lambda x: x[0], 5 * tol),
-        "NIG, with control variates": (problems.nig_asian()[0], np.exp, tol),
-    }
-    for name, (sde, price, size) in models.items():
+    nig = "NIG, with control variates", problems.nig_asian()[0], np.exp
+    models = [  # each with the strike that needs the most paths
+        ("Heston", cases.heston_as_typed().problem.forward, lambda x: x[0], 5 * tol, 80),
+        (*nig, tol, 120),
+        (*nig, tol / 10, 120),
+    ]
+    for name, sde, price, size, hardest in models:
 
         def calls(strikes: Any, seed: int, sde: lf.SDE = sde, price: Any = price, size: float = size) -> Any:
             return lf.expectation(
                 sde, lambda x: np.maximum(price(x) - strikes, 0), tol=size, rng=seed, **OPTIONS
             )
 
-        jobs = (partial(calls, strikes) for strikes in (np.linspace(80, 120, 100)[:, None], 80))
+        jobs = (partial(calls, strikes) for strikes in (np.linspace(80, 120, 100)[:, None], hardest))
         many, one = np.median(race(*jobs, rounds=work.rounds(5)), axis=1)
-        yield costs(f"100 calls to `tol={size:g}` under {name}", many, "the one struck at 80", one, 2)
+        yield costs(
+            f"100 calls to `tol={size:g}` under {name}",
+            many,
+            f"the hardest alone, struck at {hardest}",
+            one,
+            2,
+        )
 
 
 def measure(work: Workload) -> Iterator[Row]:

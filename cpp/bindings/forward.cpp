@@ -98,12 +98,15 @@ std::vector<double> truncations(const detail::Level& level) {
 Expectation make_expectation(const ForwardEquation& equation, const FunctionHandle& function,
                              const detail::Times& at, const ForwardSettings& settings,
                              const std::vector<std::pair<std::size_t, std::vector<double>>>& levels,
-                             const detail::Times& nodes) {
+                             const detail::Times& nodes, const std::optional<FunctionHandle>& controls,
+                             const std::vector<double>& slopes) {
   std::vector<detail::Refinement> refinements;
   refinements.reserve(levels.size());
   for (const auto& [parts, cuts] : levels) refinements.push_back({parts, cuts});
-  return without_gil(
-      [&] { return Expectation(equation, function.function, at, settings, refinements, nodes); });
+  return without_gil([&] {
+    return Expectation(equation, function.function, at, settings, refinements, nodes,
+                       {controls ? controls->function : nullptr, slopes});
+  });
 }
 
 py::tuple sample_moments(const Expectation& self, std::size_t first, std::size_t last, int threads,

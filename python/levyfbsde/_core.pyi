@@ -193,6 +193,8 @@ class Expectation:
         settings: ForwardSettings,
         levels: Sequence[tuple[int, Sequence[float]]],
         nodes: Sequence[float],
+        controls: Function | None,
+        slopes: Sequence[float],
         /,
     ) -> None: ...
     def moments(

@@ -58,3 +58,23 @@ def test_puts_on_a_price_that_overflows():
     assert np.all(abs(puts.value - strikes[:, 0] / 2) < 4 * puts.standard_error + 0.01)
     with pytest.raises(lf.NumericalError, match="function"):
         lf.expectation(wild, lambda x: np.maximum(np.exp(x) - strikes, 0), paths=20_000, rng=1)
+
+
+def test_controls_are_taken_off_the_sums_between_kinks():
+    sde, times = lf.SDE(0, 1, diffusion=0.3, levy=lf.Gamma(4, 20)), np.array(1.0)
+    strikes = np.linspace(0.7, 1.3, 9)[:, None]
+    slopes = np.outer(np.arange(9) / 8, [0.8, 0.1]).ravel().tolist()
+
+    def run(function):
+        read = lambda given: _read(given, forward_spec(sde), times)
+        controls = read(lambda x: np.stack([x, np.sin(x)]))
+        observation = Observation(sde, read(function), times.reshape(1), controls, slopes)
+        sizes = Sizes(1, 400_000, None, "drop", "regular", 1, 1)
+        return Averaging(observation, sizes, [(1, [12]), (1, [3])]).run(2, None, None)
+
+    summed = run(lambda x: np.maximum(np.exp(x) - strikes, 0))
+    evaluated = run(lambda x: np.where(np.exp(x) > strikes, np.exp(x) - strikes, 0))
+    np.testing.assert_allclose(summed.means, evaluated.means, rtol=1e-9)
+    np.testing.assert_allclose(summed.products[0], evaluated.products[0], rtol=1e-9)  # it has no controls
+    # The spread of the others comes from 16,000 paths, whose kurtosis is below 50.
+    np.testing.assert_allclose(summed.products, evaluated.products, rtol=4 * np.sqrt(50 / 16_000))

@@ -5,6 +5,7 @@
 #include <cstddef>
 #include <memory>
 #include <optional>
+#include <span>
 #include <string>
 #include <vector>
 
@@ -20,13 +21,24 @@ struct Refinement {
   std::vector<double> truncations{};
 };
 
+/// Functions of the same inputs, whose mean is 0. Each output has a multiple of each taken off.
+struct ControlVariates {
+  FunctionPtr function;
+  std::vector<double> slopes;  // by output, and then by control
+
+  [[nodiscard]] std::size_t count() const { return function ? function->outputs() : 0; }
+  [[nodiscard]] std::span<const double> of(std::size_t output) const {
+    return std::span(slopes).subspan(output * count(), count());
+  }
+};
+
 class Expectation {
  public:
   /// `function` takes each component at all the times `at` in turn, or at T if there are none. The first
   /// level is the finest. `settings.paths` only steers the choices, and `nodes` join the grid.
   Expectation(const ForwardEquation& equation, FunctionPtr function, Times at,
-              const ForwardSettings& settings, const std::vector<Refinement>& levels = {{}},
-              Times nodes = {});
+              const ForwardSettings& settings, const std::vector<Refinement>& levels = {{}}, Times nodes = {},
+              ControlVariates controls = {});
 
   /// Of the paths from `first`, which is a multiple of `strip()`, up to `last`. It does not depend on the
   /// threads.
@@ -46,11 +58,14 @@ class Expectation {
   template <class Sums>
   std::vector<Sums> sum_groups(const Function& function, const Sums& none, std::size_t most,
                                std::size_t first, std::size_t last, const Control& control) const;
+  [[nodiscard]] SampleMoments plain_moments(std::size_t first, std::size_t last,
+                                            const Control& control) const;
   [[nodiscard]] std::optional<SampleMoments> hinge_moments(const Hinges& hinges, std::size_t first,
                                                            std::size_t last, const Control& control) const;
 
   std::shared_ptr<const Dynamics> dynamics_;
   FunctionPtr function_;
+  ControlVariates controls_;
   std::optional<Hinges> hinges_;
   std::size_t paths_;
   StreamKey key_;

@@ -8,8 +8,10 @@
 #include <set>
 #include <utility>
 
+#include "forward/kernels.hpp"
 #include "functions/graph.hpp"
 #include "functions/tape.hpp"
+#include "kernels/dispatch.hpp"
 
 namespace levyfbsde::detail {
 namespace {
@@ -113,12 +115,8 @@ void Hinges::add(std::span<double* const> arguments, std::size_t n, double origi
   std::vector<double> distances(n);
   for (std::size_t i = 0; i < levels; ++i) {
     axis_.locate(arguments[i], n, &cells[i * n], distances.data());
-    double* own = sums + table(i, i, levels);
-    for (std::size_t p = 0; p < n; ++p) {
-      const double u = arguments[i][p] - origin;
-      const std::array<double, kCellSums> powers{1, u, u * u, u * u * u, (u * u) * (u * u)};
-      for (std::size_t k = 0; k < kCellSums; ++k) own[(kCellSums * cells[(i * n) + p]) + k] += powers[k];
-    }
+    kernels<ForwardKernels>().power_sums_by_cell(arguments[i], origin, &cells[i * n],
+                                                 sums + table(i, i, levels), n);
     for (std::size_t j = 0; j < i; ++j) {
       double* by_lesser = sums + table(j, i, levels);
       double* by_greater = sums + table(i, j, levels);
@@ -135,11 +133,11 @@ void Hinges::add(std::span<double* const> arguments, std::size_t n, double origi
   }
 }
 
-std::optional<SampleMoments> Hinges::moments(std::vector<double> sums, std::size_t levels,
+std::optional<SampleMoments> Hinges::moments(std::span<const double> sums, std::size_t levels,
                                              double origin) const {
   // Each side is summed from its own end, so that an output which is flat there never meets the other's size.
-  std::vector<double> below = sums;
-  std::vector<double> above = std::move(sums);
+  std::vector<double> below(sums.begin(), sums.end());
+  std::vector<double> above = below;
   const std::size_t length = axis_.cells() * kCellSums;
   for (std::size_t first = 0; first < below.size(); first += length) {
     for (std::size_t k = kCellSums; k < length; ++k) {

@@ -42,7 +42,7 @@ class Hinges {
   /// Adds n paths, with a row of arguments for each level. `origin` is a typical argument, the same for all.
   void add(std::span<double* const> arguments, std::size_t n, double origin, double* sums) const;
   /// Nothing if a sum has overflowed, which the outputs need not.
-  [[nodiscard]] std::optional<SampleMoments> moments(std::vector<double> sums, std::size_t levels,
+  [[nodiscard]] std::optional<SampleMoments> moments(std::span<const double> sums, std::size_t levels,
                                                      double origin) const;
 
  private:

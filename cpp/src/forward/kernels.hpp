@@ -2,6 +2,7 @@
 #pragma once
 
 #include <cstddef>
+#include <cstdint>
 
 namespace levyfbsde::detail {
 
@@ -10,6 +11,9 @@ struct ForwardKernels {
   std::size_t (*not_positive)(const double* values, int* places, std::size_t n);
   /// Sets sums[p - 1] to the sum of (value - centre)^p, for p from 1 to 4.
   void (*power_sums)(const double* values, double centre, double* sums, std::size_t n);
+  /// Adds (value - centre)^p to sums[5 cell + p], for p from 0 to 4.
+  void (*power_sums_by_cell)(const double* values, double centre, const std::int32_t* cells, double* sums,
+                             std::size_t n);
 
   static const ForwardKernels baseline, avx2, avx512;
 };

@@ -46,9 +46,32 @@ void power_sums(const double* values, double centre, double* sums, std::size_t n
   sums[3] = xsimd::reduce_add(even.fourth + odd.fourth);
 }
 
+void power_sums_by_cell(const double* values, double centre, const std::int32_t* cells, double* sums,
+                        std::size_t n) {
+  // A point's four powers lie side by side, so that one vector adds them to its cell.
+  constexpr std::size_t kRun = 64;
+  for (std::size_t first = 0; first < n; first += kRun) {
+    const std::size_t count = n - first < kRun ? n - first : kRun;
+    alignas(64) double powers[4 * kRun];
+    for (std::size_t p = 0; p < count; ++p) {
+      const double u = values[first + p] - centre;
+      powers[4 * p] = u;
+      powers[(4 * p) + 1] = u * u;
+      powers[(4 * p) + 2] = u * u * u;
+      powers[(4 * p) + 3] = (u * u) * (u * u);
+    }
+    for (std::size_t p = 0; p < count; ++p) {
+      double* cell = sums + (std::ptrdiff_t{5} * cells[first + p]);
+      cell[0] += 1;
+      for (std::size_t k = 0; k < 4; ++k) cell[1 + k] += powers[(4 * p) + k];
+    }
+  }
+}
+
 }  // namespace
 }  // namespace LEVYFBSDE_ISA
 
-const ForwardKernels ForwardKernels::LEVYFBSDE_ISA = {LEVYFBSDE_ISA::not_positive, LEVYFBSDE_ISA::power_sums};
+const ForwardKernels ForwardKernels::LEVYFBSDE_ISA = {LEVYFBSDE_ISA::not_positive, LEVYFBSDE_ISA::power_sums,
+                                                      LEVYFBSDE_ISA::power_sums_by_cell};
 
 }  // namespace levyfbsde::detail

@@ -66,14 +66,10 @@ def _centred(rows: Floats) -> Floats:
     return centred
 
 
-def with_controls(observation: Observation, states: Floats) -> Observation:
-    """A function with the same mean and less variance, or else the same one. `states` are those of a pilot,
-    which no later run may reuse."""
+def with_controls(observation: Observation, states: Floats, values: Floats, spreads: Floats) -> Observation:
+    """The same, with controls if they repay their cost. `states` are those of a pilot, which no later run may
+    reuse. The function's `values` there have been centred, and have the deviations `spreads`."""
     function, sde = observation.function, observation.spec
-    assert isinstance(function, Traced)
-    with np.errstate(all="ignore"):
-        values = _centred(function.handle(states))
-        spreads = values.std(axis=1)
     if (
         len(states) * _PATHS_FOR_INPUT > states.shape[1]
         or not np.isfinite(spreads).all()
@@ -98,19 +94,17 @@ def with_controls(observation: Observation, states: Floats) -> Observation:
 
     design = _centred(controls(states))
     slopes = _least_squares(design, values)
-    left = (values - np.einsum("iq,ip->qp", slopes, design)).std(axis=1)
-    if left.max() ** 2 > _WORTHWHILE * spreads.max() ** 2:
+    left = spreads**2 - np.einsum(
+        "iq,ij,jq->q", slopes, np.einsum("ip,jp->ij", design, design), slopes
+    ) / len(design[0])
+    if left.max() > _WORTHWHILE * spreads.max() ** 2:
         return observation
-    kurtosis = np.mean(np.square(values / np.where(spreads > 0, spreads, 1)[:, None]) ** 2, axis=1)
-    slopes *= (left**2 < _WORTHWHILE * spreads**2) & (_FEWEST_CARRYING * kurtosis < states.shape[1])
+    squares = values / np.where(spreads > 0, spreads, 1)[:, None]
+    squares *= squares
+    kurtosis = np.einsum("qp,qp->q", squares, squares) / states.shape[1]
+    slopes *= (left < _WORTHWHILE * spreads**2) & (_FEWEST_CARRYING * kurtosis < states.shape[1])
 
-    def controlled(x: Any) -> Any:
-        rows = x.reshape(len(states), -1)
-        return function(x).reshape(len(values), -1) - np.sum(
-            slopes[..., None] * controls(rows)[:, None], axis=0
-        )
-
-    recorder = Recorder(len(states), function.signature.paths(2, (len(values),)))
-    nodes = function.signature.record(controlled, recorder)
-    graph = recorder.finish(nodes[..., 0].ravel())
-    return dataclasses.replace(observation, function=Traced(function.signature, function.shape, graph))
+    recorder = Recorder(len(states), function.signature.paths(2, (len(design),)))
+    nodes = function.signature.record(lambda x: controls(x.reshape(len(states), -1)), recorder)
+    traced = Traced(function.signature, (len(design),), recorder.finish(nodes[..., 0].ravel()))
+    return dataclasses.replace(observation, controls=traced, slopes=slopes.T.ravel().tolist())

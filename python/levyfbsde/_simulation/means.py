@@ -23,11 +23,14 @@ _FEWEST_STRIPS = 64  # in a task, which keep many threads busy
 
 @dataclass(frozen=True, eq=False)
 class Observation:
-    """`function` reads each component at all the `times` in turn."""
+    """`function` reads each component at all the `times` in turn. So do the `controls`, whose mean is 0.
+    They are taken off its outputs, times the `slopes`, which run over the outputs and then the controls."""
 
     sde: SDE
     function: Coefficient
     times: Floats
+    controls: Coefficient | None = None
+    slopes: Sequence[float] = ()
 
     @property
     def spec(self) -> ForwardSpec:
@@ -82,8 +85,16 @@ class _Worker:
     ) -> None:
         sde, handle = observation.spec, observation.function.handle
         settings = forward_settings(sde, *sizes)
+        controls = None if observation.controls is None else observation.controls.handle
         self.core = _core.Expectation(
-            forward_equation(sde), handle, observation.times.tolist(), settings, levels, nodes
+            forward_equation(sde),
+            handle,
+            observation.times.tolist(),
+            settings,
+            levels,
+            nodes,
+            controls,
+            observation.slopes,
         )
 
     def __call__(self, first: int, last: int, threads: int, progress: Report) -> Moments:

@@ -64,10 +64,11 @@ class ForwardSampler:
         states = observed_states(self._observation, sizes)
         with np.errstate(all="ignore"):
             values = self._observation.function.handle(states)
-            noise = QUANTILE * values.std(axis=1) / np.sqrt(_CONTROLLED_PATHS)
-            needed = np.any(noise > goal.allowed(values.mean(axis=1)))
-        if needed:
-            self._observation = with_controls(self._observation, states)
+            means = values.mean(axis=1)
+            values -= means[:, None]
+            spreads = np.sqrt(np.einsum("qp,qp->q", values, values) / _PILOT_PATHS)
+        if np.any(QUANTILE * spreads / np.sqrt(_CONTROLLED_PATHS) > goal.allowed(means)):
+            self._observation = with_controls(self._observation, states, values, spreads)
 
     @property
     def limits(self) -> Limits:
