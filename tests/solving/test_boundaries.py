@@ -187,3 +187,14 @@ def test_nearly_all_paths_leave_early_and_the_few_others_decide(order):
     one, two = (lf.solve(problem, 32, 50_000, order=order, rng=1, threads=threads) for threads in (1, 2))
     assert one.y0 == two.y0
     assert one.y0 == pytest.approx(np.exp(-0.5) * (side(0.1) - side(-0.1)), abs=4 * one.standard_error + 1e-5)
+
+
+@pytest.mark.filterwarnings("ignore::levyfbsde.AccuracyWarning")
+def test_running_paths_keep_their_excess_beyond_a_bound_when_others_are_dropped():
+    """The first component stops most paths, and the second takes coarse Euler steps at its bound."""
+    drift, diffusion = lambda t, x: [0, 0.1 - x[1]], lambda t, x: [1, 2 * np.sqrt(x[1])]
+    free = lf.SDE([0, 0.1], 1, drift, diffusion, bounds=([None, 0], None))
+    watched = lf.SDE([0, 0.1], 1, drift, diffusion, bounds=([None, 0], None), domain=lambda t, x: 0.2 - x[0])
+    mean = lf.expectation(free, lambda x: x[1], steps=6, paths=1_000_000, rng=1).value
+    solution = lf.solve(lf.FBSDE(watched, lambda x: x[1]), 6, 200_000, rng=2)
+    assert_y0(solution, mean * (2 * stats.norm.cdf(0.2) - 1), bias=3e-4)

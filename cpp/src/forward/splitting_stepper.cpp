@@ -82,11 +82,14 @@ void SplittingStepper::start(std::size_t n) {
   for (std::size_t i = 0; i < x0.size(); ++i) fill(x_[i], n, x0[i]);
 }
 
+std::vector<double*> SplittingStepper::carried() const {
+  std::vector<double*> rows(x_.begin() + dynamics_.equation.dimension(), x_.end());
+  for (const Plan& plan : plans_) rows.insert(rows.end(), plan.owed.from(), plan.owed.from(plan.owed.size()));
+  return rows;
+}
+
 void SplittingStepper::begin() {
-  for (std::size_t i = dynamics_.equation.x0.size(); i < x_.size(); ++i) fill(x_[i], n_, 0);
-  for (const Plan& plan : plans_) {
-    for (std::size_t j = 0; j < plan.owed.size(); ++j) fill(plan.owed[j], n_, 0);
-  }
+  for (double* row : carried()) fill(row, n_, 0);
   if (stopping_) stopping_->start(n_);
   fill(times_[0], n_, 0);
   if (passage_ != nullptr) stopping_->look(n_, nullptr, times_[0], x_.data());

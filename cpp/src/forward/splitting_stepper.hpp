@@ -39,6 +39,7 @@ class SplittingStepper final : public Stepper {
   [[nodiscard]] const double* shocks(int component) const override {
     return shocks_.empty() ? nullptr : x_[shocks_[component]];
   }
+  [[nodiscard]] std::vector<double*> carried() const override;
 
  private:
   struct Plan {

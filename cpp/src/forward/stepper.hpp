@@ -33,6 +33,8 @@ class Stepper : public Listener {
   /// If the level asks for them, and is no plain Euler scheme: for each component, the parts of its Brownian
   /// moves that have mean 0, summed from the start.
   [[nodiscard]] virtual const double* shocks(int /*component*/) const { return nullptr; }
+  /// The rows besides x that a path carries from one step to the next.
+  [[nodiscard]] virtual std::vector<double*> carried() const { return {}; }
 
   /// The level's own step, in which the noise to come lies.
   double step_start = 0;

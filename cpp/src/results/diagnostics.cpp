@@ -29,7 +29,7 @@ std::optional<std::string> diagnose_basis(const Hedges& hedges, const Estimate& 
     pairs = std::min(8 * pairs, most);
     misfit = measure_misfit(hedges, pairs, seed, control);
   }
-  if (hedges.model->scalar() || hedges.model->problem->measures() == 0) found.curvature = misfit.curvature;
+  if (hedges.model->problem->measures() == 0) found.curvature = misfit.curvature;
   // Without noise every path has the same residual, which is that of the time steps.
   if (misfit.square.noise <= 1e-9 * std::abs(misfit.square.value)) return std::nullopt;
   // A Y that does not vary leaves nothing but rounding, which says nothing of the basis.

@@ -67,7 +67,7 @@ void FreshPaths::run(std::size_t first, std::size_t last, std::size_t n) {
   for (Correction& correction : corrections) correction.finish();
 }
 
-/// The paths that still count move to the front, and start afresh from their states. Returns their number.
+/// The paths that still count move to the front, and go on with fresh noise. Returns their number.
 std::size_t FreshPaths::pack(StreamKey key, Tile tile, std::size_t k) {
   constexpr double kWorthPacking = 0.75;  // of the paths, since it costs about half a step
   std::size_t n = 0;
@@ -76,8 +76,15 @@ std::size_t FreshPaths::pack(StreamKey key, Tile tile, std::size_t k) {
   if (static_cast<double>(n) > kWorthPacking * static_cast<double>(tile.n)) return tile.n;
   std::vector<int> order = iota(static_cast<int>(tile.n));
   std::ranges::stable_partition(order, [&](int p) { return counts(p); });
-  restart(ensemble, key, k, {tile.first, n}, nullptr, 0);
+  std::vector<double> kept;
   for (std::size_t i = 0; i < corrections.size(); ++i) {
+    for (const double* row : ensemble.stepper(i).carried()) {
+      for (std::size_t p = 0; p < n; ++p) kept.push_back(row[order[p]]);
+    }
+  }
+  restart(ensemble, key, k, {tile.first, n}, nullptr, 0);
+  for (std::size_t i = 0, next = 0; i < corrections.size(); ++i) {
+    for (double* row : ensemble.stepper(i).carried()) std::copy_n(&kept[n * next++], n, row);
     for (int j = 0; j < finest_.problem->dimension(); ++j) {
       const double* held = corrections[i].ends.states()[j];
       for (std::size_t p = 0; p < n; ++p) ensemble.x(i)[j][p] = held[order[p]];
@@ -88,13 +95,9 @@ std::size_t FreshPaths::pack(StreamKey key, Tile tile, std::size_t k) {
 }
 
 void FreshPaths::run_in_any_order(StreamKey key, Tile tile) {
-  const Problem& problem = *finest_.problem;
   const std::size_t steps = finest_.steps();
   ensemble.start(key, tile);
-  // Thinning, and Euler steps at a bound, carry something from step to step that a fresh start would lose.
-  if (!problem.equation.forward.domain || problem.equation.forward.intensity ||
-      (finest_.level.order == 1 && std::ranges::any_of(problem.dynamics.bounds, &Interval::bounded)))
-    return run(0, steps, tile.n);
+  if (!finest_.problem->equation.forward.domain) return run(0, steps, tile.n);
   std::size_t common = 1;  // the steps after which all grids meet
   for (std::size_t i = 0; i < corrections.size(); ++i) common = std::lcm(common, ensemble.ratio(i));
   start(0, tile.n);

@@ -16,6 +16,7 @@ from .error_model import Design, Probe
 from .fits import Fits
 from .loop import Ending, Goal, Review, Search, warnings_of
 from .planning import Limits
+from .regularity import AT_A_STEP
 from .resolution import resolving_steps
 from .samples import Group, Level, Sample
 
@@ -115,10 +116,10 @@ class BackwardSampler(FittedLevels):
             _, regression, _ = fitted.model.diagnose(
                 estimate, _CONFIRMING_PATHS, settings.seed ^ 1, self._threads
             )
-        if design.rates:
-            # Two fits can share an error in Z. No grid removes the variance that it adds to a path.
+        if design.rates and np.all(design.rates.slowest > AT_A_STEP):
+            # Two fits can share an error in Z. It adds to a path's variance, whose rest falls like 1 / N.
             fine, coarse = (self._variances[grid] for grid in design.grids[:2])
-            lasting = fine - (coarse - fine) / (design.ratio ** (2 if self._scalar else 1) - 1)
+            lasting = fine - (coarse - fine) / (design.ratio - 1)
             regression = max(regression, curvature * min(lasting, fine))
         if design.rates and fitted.model.shifted:
             self.hierarchy.require_steps(_SHIFTED_STEPS)

@@ -15,7 +15,7 @@ from .error_model import Rates
 _STEPS = ("less", "less_equal", "sign", "floor", "ceil", "rint", "trunc", "fmod", "copysign", "lookup")
 _ROOTS = ("sqrt", "cbrt", "power")
 
-_AT_A_STEP = 1 / 2  # paths overshoot a boundary by the root of the time step
+AT_A_STEP = 1 / 2  # paths overshoot a boundary by the root of the time step
 _ELSEWHERE = {1: 3 / 4, 2: 1.0}  # by order: kinks and stiff factors can take the second order away
 
 
@@ -74,7 +74,7 @@ def forward_rates(sde: ForwardSpec, order: int) -> Rates | None:
         applies(change, _STEPS + _ROOTS, last_input=sde.shape.d) for change in sde.changes
     )
     if rough or equation.bounded:
-        return Rates(_AT_A_STEP, order)
+        return Rates(AT_A_STEP, order)
     return Rates(_ELSEWHERE[1 if is_watched(sde) else order], order)
 
 
@@ -90,12 +90,12 @@ def rates_of(fitter: Fitter) -> Rates | None:
     """Of y0. None if there is no time bias."""
     problem, sde, order = fitter.spec, fitter.spec.forward, fitter.order
     if problem.obstacle is not None and problem.exercise is None:
-        return Rates(_AT_A_STEP, 1)  # waiting for the next grid time costs 1 / N, whatever the order
+        return Rates(AT_A_STEP, 1)  # waiting for the next grid time costs 1 / N, whatever the order
     forward, discounts = forward_rates(sde, order), only_discounts(problem)
     exact = problem.driver is None or (discounts and fitter.scheme == "multistep" and not is_watched(sde))
     if forward is None and exact:
         return None
     steps = sde.domain is not None or applies(problem.terminal, _STEPS, first_input=0)
     if steps and not (fitter.core.linear or discounts):
-        return Rates(_AT_A_STEP, order)  # Z grows like the inverse root of the time that is left
+        return Rates(AT_A_STEP, order)  # Z grows like the inverse root of the time that is left
     return forward or Rates(_ELSEWHERE[1 if is_watched(sde) else order], order)
