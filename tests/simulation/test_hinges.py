@@ -69,12 +69,10 @@ def test_controls_are_taken_off_the_sums_between_kinks():
         read = lambda given: _read(given, forward_spec(sde), times)
         controls = read(lambda x: np.stack([x, np.sin(x)]))
         observation = Observation(sde, read(function), times.reshape(1), controls, slopes)
-        sizes = Sizes(1, 400_000, None, "drop", "regular", 1, 1)
+        sizes = Sizes(1, 40_000, None, "drop", "regular", 1, 1)
         return Averaging(observation, sizes, [(1, [12]), (1, [3])]).run(2, None, None)
 
     summed = run(lambda x: np.maximum(np.exp(x) - strikes, 0))
     evaluated = run(lambda x: np.where(np.exp(x) > strikes, np.exp(x) - strikes, 0))
     np.testing.assert_allclose(summed.means, evaluated.means, rtol=1e-9)
-    np.testing.assert_allclose(summed.products[0], evaluated.products[0], rtol=1e-9)  # it has no controls
-    # The spread of the others comes from 16,000 paths, whose kurtosis is below 50.
-    np.testing.assert_allclose(summed.products, evaluated.products, rtol=4 * np.sqrt(50 / 16_000))
+    np.testing.assert_allclose(summed.products, evaluated.products, rtol=1e-9)

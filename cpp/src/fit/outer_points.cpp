@@ -56,7 +56,7 @@ void spread_outward(const Problem& problem, double t, std::span<double> states) 
   const Scale scale = FeatureSample(states.data(), std::min(states.size(), kRangeSample)).scale();
   // Jumps alone may keep the state on a lattice, off which an intensity has no meaning.
   if (scale.inverse == 0 || (problem.equation.forward.intensity && problem.diffusion[0].empty())) return;
-  const auto [least, greatest] = std::ranges::minmax(states);
+  const auto [least, greatest] = extremes(states.data(), states.size());
   // A state that has kept its sign may have to.
   Interval bounds = problem.dynamics.bounds[0];
   if (least > 0) bounds.lower = std::max(bounds.lower, 0.0);

@@ -70,14 +70,17 @@ bool Recursion::chooses(std::size_t k) const {
 }
 
 /// Tiles are summed in fixed groups and the groups in order, whichever threads took them.
-std::vector<Moments> Recursion::run(std::size_t paths, const std::vector<Moments>& empty, const Pass& pass) {
+std::vector<Moments> Recursion::run(std::size_t paths, const std::vector<Moments>& empty, const Pass& pass,
+                                    const Aside& aside) {
   const std::size_t tiles = tiling_.count(paths);
   // Many groups balance the threads, but adding them up is serial work.
   const auto size = static_cast<double>(empty.size() * empty[0].sums.size());
   const double most = std::min(std::clamp(0x1p16 / size, 8.0, 128.0), std::max(1.0, memory_ / (8 * size)));
   const std::size_t groups = std::min(tiles, static_cast<std::size_t>(most));
   partial_.resize(std::max(groups, partial_.size()));
-  parallel_for(control_, groups, [&](std::size_t group, int thread) {
+  parallel_for(control_, groups + (aside ? 1 : 0), [&](std::size_t task, int thread) {
+    if (aside && task == 0) return aside();
+    const std::size_t group = task - (aside ? 1 : 0);
     Worker& worker = workers_.get(thread, hedges_, training_, tiling_);
     partial_[group] = empty;
     for (std::size_t index = group * tiles / groups; index < (group + 1) * tiles / groups; ++index) {
@@ -189,7 +192,7 @@ double Recursion::left_by_bending() const {
 }
 
 /// Sets the responses of time k, their variance and their noise.
-void Recursion::respond(std::size_t k) {
+void Recursion::respond(std::size_t k, const Aside& aside) {
   enum Sum : std::uint8_t { kY, kYY, kChange, kChanges, kHedgeSum, kHedged, kHedges, kSums };
   const bool hedged = k < model_.steps() && !model_.direct();
   if (k == model_.steps()) {
@@ -225,12 +228,12 @@ void Recursion::respond(std::size_t k) {
     sums[kY] += math.sum(change, tile.n);
     sums[kYY] += math.dot(change, change, tile.n);
   };
-  std::vector<double> sums = run(model_.paths, {Moments(kSums, 1, 0)}, pass)[0].sums;
+  std::vector<double> sums = run(model_.paths, {Moments(kSums, 1, 0)}, pass, aside)[0].sums;
   const auto count = static_cast<double>(model_.paths);
   variance_ = std::max(sums[kYY] - (sums[kY] * sums[kY] / count), 0.0) / count;
   noise_ = kUnmeasuredNoise;
   if (model_.shifted || !model_.problem->equation.integrand.empty()) {
-    const auto [least, greatest] = std::ranges::minmax(std::span(own_[kArrival], model_.paths));
+    const auto [least, greatest] = extremes(own_[kArrival], model_.paths);
     if (hedged) reach_ = {least, greatest};
     model_.slices[k].span = std::max(greatest - least, hedged ? model_.slices[k + 1].span : 0);
   }
@@ -381,12 +384,16 @@ void Recursion::discount(std::size_t k) {
 void Recursion::regress_driver(std::size_t k, Moments moments) {
   Slice& slice = model_.slices[k];
   const bool discounts = !model_.direct() && model_.problem->discounts();
-  if (!discounts || !TrainingPaths::points_only(model_)) {
+  const Aside tabulate_hedge = [&] { hedges_.tabulate_hedge(k, spaces_.evaluator); };
+  if (discounts && TrainingPaths::points_only(model_)) {
+    tabulate_hedge();
+  } else {
     hedges_.tabulate(k, spaces_.evaluator);
     const auto pass = [&](Worker& worker, Tile tile, std::span<Moments> sums) {
       apply_step(k, worker, tile, discounts ? nullptr : sums.data());
     };
-    const Moments sums = run(model_.paths, {discounts ? Moments(1, 1, 0) : slice.space->moments(1)}, pass)[0];
+    const Moments sums = run(model_.paths, {discounts ? Moments(1, 1, 0) : slice.space->moments(1)}, pass,
+                             model_.scalar() ? tabulate_hedge : Aside())[0];
     if (!discounts) moments.take_response(sums);
   }
   if (discounts) {
@@ -401,11 +408,15 @@ void Recursion::regress_driver(std::size_t k, Moments moments) {
 void Recursion::fit(std::size_t k) {
   const bool last = k == model_.steps();
   training_.turn_to(k);
-  respond(k);
   if (like_ != nullptr) spaces_.imitate(*like_, k);
-  if (chooses(k)) choose_terms(k);
+  if (last || chooses(k)) {
+    respond(k, {});
+    if (chooses(k)) choose_terms(k);
+    spaces_.make(k, variance_);
+  } else {
+    respond(k, [this, k] { spaces_.make(k, variance_); });  // the later responses give the scale
+  }
   Slice& slice = model_.slices[k];
-  spaces_.make(k, variance_);
   const Space& space = *slice.space;
   const bool foreseen = !last && foresees(k);
   const std::size_t count = model_.functions() - (foreseen ? 0 : 1);
@@ -425,10 +436,10 @@ void Recursion::fit(std::size_t k) {
   if (model_.problem->equation.obstacle) spaces_.find_floor(k, own_[kArrival]);
   if (last || model_.shifted) {
     hedges_.tabulate(k, spaces_.evaluator);
+    hedges_.tabulate_hedge(k, spaces_.evaluator);
   } else {
     regress_driver(k, std::move(moments));
   }
-  hedges_.tabulate_hedge(k, spaces_.evaluator);
   if (TrainingPaths::points_only(model_) && tracks_missed(k)) add_missed(k);
 }
 

@@ -64,8 +64,11 @@ class Recursion {
   };
 
   using Pass = std::function<void(Worker&, Tile, std::span<Moments>)>;
+  /// Serial work that one thread does while the others begin a pass.
+  using Aside = std::function<void()>;
 
-  std::vector<Moments> run(std::size_t paths, const std::vector<Moments>& empty, const Pass& pass);
+  std::vector<Moments> run(std::size_t paths, const std::vector<Moments>& empty, const Pass& pass,
+                           const Aside& aside = {});
   [[nodiscard]] double* row(Own own, Tile tile) const { return own_[own] + tile.first; }
   /// Whether the driver's later half in step k is already in the responses. A shifted fit has all of it
   /// there.
@@ -84,7 +87,7 @@ class Recursion {
   void take_fresh_step(std::size_t k, Worker& worker, Tile tile);
   void add_later_half(std::size_t k, Worker& worker, Tile tile);
   void try_bending(std::size_t k, Worker& worker, Tile tile);
-  void respond(std::size_t k);
+  void respond(std::size_t k, const Aside& aside);
   void choose_terms(std::size_t k);
   void weigh(std::size_t k, Worker& worker, Tile tile);
   void measure_steepness(std::size_t k, Worker& worker, Tile tile);

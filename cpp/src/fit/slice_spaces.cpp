@@ -60,7 +60,7 @@ SpaceSample SliceSpaces::take_sample(std::size_t k, double variance) {
     std::copy_n(x[i], size_, x_[i]);
     // Rare jumps may have moved only paths outside the sample.
     if (std::ranges::any_of(row, [&](double value) { return value != row[0]; })) continue;
-    const auto [low, high] = std::ranges::minmax(std::span(x[i], model_.paths));
+    const auto [low, high] = extremes(x[i], model_.paths);
     row.front() = low;
     row.back() = high;
   }
@@ -129,7 +129,7 @@ void SliceSpaces::make(std::size_t k, double variance) {
   std::vector<const double*> x;
   training_.states(0, x);
   // The tables of a direct model follow regressions on weights, which are too noisy at the edge.
-  const auto [low, high] = std::ranges::minmax(std::span(x[0], model_.direct() ? size_ : model_.paths));
+  const auto [low, high] = extremes(x[0], model_.direct() ? size_ : model_.paths);
   // A few points set the scale, and sorting them is serial work.
   std::vector<double> values(x_[0], x_[0] + std::min(size_, kMostProbes));
   values.insert(values.end(), {low, high});

@@ -117,15 +117,16 @@ TrainingPaths::TrainingPaths(const Hedges& hedges, const Hedges* policy, std::ui
 
 void TrainingPaths::turn_to(std::size_t k) {
   k_ = k;
-  if (k < begin_) {
-    end_ = k + 1;
-    begin_ = end_ - std::min(end_, held_);
-    simulate();
-  }
+  if (k >= begin_) return;
+  end_ = k + 1;
+  begin_ = end_ - std::min(end_, held_);
+  simulate();
   // Only the automatic basis, on enough paths, has knots to spare for a wider range.
   const auto grows = [](const TermForm& form) { return form.growth > 1; };
-  if (model_.scalar() && std::ranges::any_of(*model_.basis.forms, grows))
-    spread_outward(*model_.problem, model_.level.grid[k], {states_[k - begin_], model_.paths});
+  if (!model_.scalar() || std::ranges::none_of(*model_.basis.forms, grows)) return;
+  parallel_for(control_, end_ - begin_, [&](std::size_t i, int /*worker*/) {
+    spread_outward(*model_.problem, model_.level.grid[begin_ + i], {states_[i], model_.paths});
+  });
 }
 
 void TrainingPaths::simulate() {

@@ -4,7 +4,7 @@
 #include <array>
 #include <cmath>
 #include <functional>
-#include <numeric>
+#include <new>
 #include <utility>
 
 #include "forward/cost.hpp"
@@ -19,14 +19,26 @@ namespace levyfbsde::detail {
 namespace {
 
 constexpr std::size_t kMostValues = 1 << 22;  // in the sums of all groups
-/// Sums between the kinks give the mean of an output with controls, but not its spread. That comes from one
-/// path in so many, on which all outputs are evaluated.
-constexpr std::size_t kSpreadThinning = 32;
+
+/// Vectors are added to the sums one path at a time, which is slow across two cache lines.
+template <class T>
+struct LineAllocator {
+  using value_type = T;
+  static constexpr std::align_val_t kLine{64};
+
+  LineAllocator() = default;
+  template <class U>
+  explicit LineAllocator(const LineAllocator<U>& /*other*/) {}
+
+  T* allocate(std::size_t n) { return static_cast<T*>(::operator new(n * sizeof(T), kLine)); }
+  void deallocate(T* values, std::size_t /*n*/) { ::operator delete(values, kLine); }
+  bool operator==(const LineAllocator&) const = default;
+};
 
 struct HingeSums {
   const Hinges* hinges;
   double origin;
-  std::vector<double> sums;  // those of the hinges, and then by level those of the controls
+  std::vector<double, LineAllocator<double>> sums;
 };
 
 }  // namespace
@@ -42,7 +54,7 @@ class Expectation::Worker {
         ensemble_(*run->dynamics_, addresses(run->levels_), tiling),
         states_(levels_ * inputs_, tiling.tile),
         values_(levels_ * outputs_, function->wants_wide_tiles() ? tiling.tile : tiling.strip),
-        controls_(run->controls_.count(), tiling.strip),
+        controls_(levels_ * run->controls_.count(), tiling.strip),
         strip_(outputs_, levels_) {}
 
   void add(Tile tile, SampleMoments& total) {
@@ -53,7 +65,8 @@ class Expectation::Worker {
       const std::size_t n = std::min(span, tile.n - first);
       evaluate(first, n);
       for (std::size_t at = 0; at < n; at += strip) {
-        subtract_controls(first, at, std::min(strip, n - at));
+        evaluate_controls(first + at, std::min(strip, n - at));
+        subtract_controls(at, std::min(strip, n - at));
         for (std::size_t q = 0; q < outputs_; ++q) summarise(q, first, at, std::min(strip, n - at));
         total.add(strip_);
       }
@@ -65,12 +78,9 @@ class Expectation::Worker {
     for (std::size_t first = 0; first < tile.n; first += run_.tiling_.strip) {
       const std::size_t n = std::min(run_.tiling_.strip, tile.n - first);
       evaluate(first, n);
-      total.hinges->add({values_.from(), levels_}, n, total.origin, total.sums.data());
-      double* sums = total.sums.data() + total.hinges->width(levels_);
-      for (std::size_t l = 0; l < levels_ && controls_.size() > 0; ++l) {
-        run_.controls_.function->evaluate(arguments(l, first), controls_.from(), n);
-        for (std::size_t j = 0; j < controls_.size(); ++j) *sums++ += arithmetic().sum(controls_[j], n);
-      }
+      evaluate_controls(first, n);
+      total.hinges->add({values_.from(), levels_}, {controls_.from(), controls_.size()}, n, total.origin,
+                        total.sums.data());
     }
   }
 
@@ -89,16 +99,21 @@ class Expectation::Worker {
       function_.evaluate(arguments(l, first), values_.from(l * outputs_), n);
   }
 
-  void subtract_controls(std::size_t first, std::size_t at, std::size_t n) {
-    for (std::size_t l = 0; l < levels_ && controls_.size() > 0; ++l) {
-      run_.controls_.function->evaluate(arguments(l, first + at), controls_.from(), n);
-      for (std::size_t q = 0; q < outputs_; ++q) {
-        double* values = values_[(l * outputs_) + q] + at;
-        terms_.assign(1, {1, values});
-        for (std::size_t j = 0; const double slope : run_.controls_.of(q))
-          terms_.push_back({-slope, controls_[j++]});
-        combine(values, n, terms_);
-      }
+  void evaluate_controls(std::size_t first, std::size_t n) {
+    const ControlVariates& controls = run_.controls_;
+    for (std::size_t l = 0; controls.function && l < levels_; ++l)
+      controls.function->evaluate(arguments(l, first), controls_.from(l * controls.count()), n);
+  }
+
+  void subtract_controls(std::size_t at, std::size_t n) {
+    const ControlVariates& controls = run_.controls_;
+    for (std::size_t row = 0; controls.function && row < values_.size(); ++row) {
+      double* values = values_[row] + at;
+      terms_.assign(1, {1, values});
+      for (std::size_t j = row / outputs_ * controls.count();
+           const double slope : controls.of(row % outputs_))
+        terms_.push_back({-slope, controls_[j++]});
+      combine(values, n, terms_);
     }
   }
 
@@ -223,34 +238,21 @@ std::optional<SampleMoments> Expectation::hinge_moments(const Hinges& hinges, st
                                                         std::size_t last, const Control& control) const {
   constexpr std::size_t kOriginPaths = 16;
   const Function& argument = *hinges.argument();
-  const std::size_t levels = levels_.size();
-  const std::size_t width = hinges.width(levels);
-  HingeSums total{&hinges, 0, std::vector<double>(width + (levels * controls_.count()))};
+  HingeSums total{&hinges, 0, {}};
+  total.sums.resize(hinges.width(levels_.size(), controls_.count()));
   parallel_for(control, 1, [&](std::size_t /*index*/, int /*worker*/) {
     total.origin = Worker(this, &argument, tiling_).median({first, std::min(kOriginPaths, last - first)});
   });
   const std::size_t most = std::min(last - first, kMostValues) / total.sums.size();
   for (const HingeSums& group : sum_groups(argument, total, most, first, last, control))
     std::ranges::transform(total.sums, group.sums, total.sums.begin(), std::plus{});
-  std::optional<SampleMoments> found =
-      hinges.moments(std::span(total.sums).first(width), levels, total.origin);
-  if (!found || !controls_.function) return found;
-  const std::size_t few = std::max((last - first) / kSpreadThinning / strip(), std::size_t{2}) * strip();
-  const SampleMoments spread = plain_moments(first, std::min(first + few, last), control);
-  for (std::size_t q = 0; q < outputs(); ++q) {
-    const std::span slopes = controls_.of(q);
-    if (std::ranges::all_of(slopes, [](double slope) { return slope == 0; })) continue;
-    found->take_spread(q, spread);
-    for (std::size_t l = 0; l < levels; ++l) {
-      const double* sums = total.sums.data() + width + (l * slopes.size());
-      found->means[(q * levels) + l] -=
-          std::inner_product(slopes.begin(), slopes.end(), sums, 0.0) / found->paths;
-    }
-  }
-  return found;
+  return hinges.moments(total.sums, levels_.size(), total.origin, controls_);
 }
 
-SampleMoments Expectation::plain_moments(std::size_t first, std::size_t last, const Control& control) const {
+SampleMoments Expectation::moments(std::size_t first, std::size_t last, const Control& control) const {
+  require(first < last && first % strip() == 0, "the paths from ", first, " to ", last,
+          " are no whole strips");
+  if (auto found = hinges_ ? hinge_moments(*hinges_, first, last, control) : std::nullopt) return *found;
   const std::size_t most = kMostValues / (outputs() * (4 + (levels_.size() * levels_.size())));
   SampleMoments total;
   for (const SampleMoments& group : sum_groups(*function_, total, most, first, last, control))
@@ -258,15 +260,8 @@ SampleMoments Expectation::plain_moments(std::size_t first, std::size_t last, co
   return total;
 }
 
-SampleMoments Expectation::moments(std::size_t first, std::size_t last, const Control& control) const {
-  require(first < last && first % strip() == 0, "the paths from ", first, " to ", last,
-          " are no whole strips");
-  if (auto found = hinges_ ? hinge_moments(*hinges_, first, last, control) : std::nullopt) return *found;
-  return plain_moments(first, last, control);
-}
-
 double Expectation::cost() const {
-  const auto products = static_cast<double>(hinges_ ? controls_.count() : controls_.slopes.size());
+  const auto products = static_cast<double>(hinges_ ? 2 * controls_.count() : controls_.slopes.size());
   double total = 0;
   for (const Level& level : levels_)
     total += forward_cost(*dynamics_, level) + function_cost(hinges_ ? hinges_->argument() : function_) +

@@ -5,7 +5,6 @@
 #include <cstddef>
 #include <memory>
 #include <optional>
-#include <span>
 #include <string>
 #include <vector>
 
@@ -19,17 +18,6 @@ namespace levyfbsde::detail {
 struct Refinement {
   std::size_t parts = 1;
   std::vector<double> truncations{};
-};
-
-/// Functions of the same inputs, whose mean is 0. Each output has a multiple of each taken off.
-struct ControlVariates {
-  FunctionPtr function;
-  std::vector<double> slopes;  // by output, and then by control
-
-  [[nodiscard]] std::size_t count() const { return function ? function->outputs() : 0; }
-  [[nodiscard]] std::span<const double> of(std::size_t output) const {
-    return std::span(slopes).subspan(output * count(), count());
-  }
 };
 
 class Expectation {
@@ -58,8 +46,6 @@ class Expectation {
   template <class Sums>
   std::vector<Sums> sum_groups(const Function& function, const Sums& none, std::size_t most,
                                std::size_t first, std::size_t last, const Control& control) const;
-  [[nodiscard]] SampleMoments plain_moments(std::size_t first, std::size_t last,
-                                            const Control& control) const;
   [[nodiscard]] std::optional<SampleMoments> hinge_moments(const Hinges& hinges, std::size_t first,
                                                            std::size_t last, const Control& control) const;
 

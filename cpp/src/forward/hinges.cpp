@@ -5,13 +5,15 @@
 #include <cmath>
 #include <cstdint>
 #include <map>
+#include <numeric>
 #include <set>
 #include <utility>
 
 #include "forward/kernels.hpp"
 #include "functions/graph.hpp"
 #include "functions/tape.hpp"
-#include "kernels/dispatch.hpp"
+#include "kernels/row_math.hpp"
+#include "runtime/rows.hpp"
 
 namespace levyfbsde::detail {
 namespace {
@@ -73,6 +75,22 @@ void add_powers(Line f, const double* sums, std::array<double, 4>& powers) {
   }
 }
 
+/// Tables of so many cells, summed up to each cell and from it on. Each side is summed from its own end, so
+/// that an output which is flat there never meets the other's size.
+std::array<std::vector<double>, 2> accumulate_cells(std::span<const double> tables, std::size_t cells,
+                                                    std::size_t stride) {
+  std::vector<double> below(tables.begin(), tables.end());
+  std::vector<double> above = below;
+  const std::size_t length = cells * stride;
+  for (std::size_t first = 0; first < below.size(); first += length) {
+    for (std::size_t k = stride; k < length; ++k) {
+      below[first + k] += below[first + k - stride];
+      above[first + length - 1 - k] += above[first + length - 1 - k + stride];
+    }
+  }
+  return {std::move(below), std::move(above)};
+}
+
 }  // namespace
 
 Hinges::Hinges(FunctionPtr argument, std::vector<Hinge> outputs, std::span<const double> knots)
@@ -107,16 +125,31 @@ std::size_t Hinges::table(std::size_t i, std::size_t j, std::size_t levels) cons
   return ((i * levels) + j) * axis_.cells() * kCellSums;
 }
 
-std::size_t Hinges::width(std::size_t levels) const { return table(levels, 0, levels); }
+std::size_t Hinges::control_table(std::size_t i, std::size_t j, std::size_t levels,
+                                  std::size_t controls) const {
+  return padded(table(levels, 0, levels)) + (((i * levels) + j) * axis_.cells() * 2 * padded(controls));
+}
 
-void Hinges::add(std::span<double* const> arguments, std::size_t n, double origin, double* sums) const {
+std::size_t Hinges::width(std::size_t levels, std::size_t controls) const {
+  return control_table(levels, 0, levels, controls) + (levels * controls * levels * controls);
+}
+
+void Hinges::add(std::span<double* const> arguments, std::span<double* const> controls, std::size_t n,
+                 double origin, double* sums) const {
   const std::size_t levels = arguments.size();
+  const std::size_t count = controls.size() / levels;
+  arithmetic().add_products(controls.data(), controls.size(), controls.data(), controls.size(), true,
+                            sums + control_table(levels, 0, levels, count), controls.size(), n);
   std::vector<std::int32_t> cells(levels * n);
   std::vector<double> distances(n);
   for (std::size_t i = 0; i < levels; ++i) {
     axis_.locate(arguments[i], n, &cells[i * n], distances.data());
     kernels<ForwardKernels>().power_sums_by_cell(arguments[i], origin, &cells[i * n],
                                                  sums + table(i, i, levels), n);
+    for (std::size_t j = 0; j < levels && count > 0; ++j) {
+      kernels<ForwardKernels>().products_by_cell(arguments[i], origin, &controls[j * count], count,
+                                                 &cells[i * n], sums + control_table(i, j, levels, count), n);
+    }
     for (std::size_t j = 0; j < i; ++j) {
       double* by_lesser = sums + table(j, i, levels);
       double* by_greater = sums + table(i, j, levels);
@@ -133,18 +166,10 @@ void Hinges::add(std::span<double* const> arguments, std::size_t n, double origi
   }
 }
 
-std::optional<SampleMoments> Hinges::moments(std::span<const double> sums, std::size_t levels,
-                                             double origin) const {
-  // Each side is summed from its own end, so that an output which is flat there never meets the other's size.
-  std::vector<double> below(sums.begin(), sums.end());
-  std::vector<double> above = below;
-  const std::size_t length = axis_.cells() * kCellSums;
-  for (std::size_t first = 0; first < below.size(); first += length) {
-    for (std::size_t k = kCellSums; k < length; ++k) {
-      below[first + k] += below[first + k - kCellSums];
-      above[first + length - 1 - k] += above[first + length - 1 - k + kCellSums];
-    }
-  }
+std::optional<SampleMoments> Hinges::moments(std::span<const double> sums, std::size_t levels, double origin,
+                                             const ControlVariates& controls) const {
+  const auto [below, above] =
+      accumulate_cells(sums.first(table(levels, 0, levels)), axis_.cells(), kCellSums);
   SampleMoments result(outputs_.size(), levels);
   result.paths = above[0];
   for (std::size_t q = 0; q < outputs_.size(); ++q) {
@@ -173,7 +198,57 @@ std::optional<SampleMoments> Hinges::moments(std::span<const double> sums, std::
       }
     }
   }
+  if (controls.function) subtract_controls(sums, origin, controls, result);
   return result;
+}
+
+void Hinges::subtract_controls(std::span<const double> sums, double origin, const ControlVariates& controls,
+                               SampleMoments& moments) const {
+  const std::size_t levels = moments.levels();
+  const std::size_t count = controls.count();
+  const std::size_t half = padded(count);
+  const std::size_t end = control_table(levels, 0, levels, count);
+  const std::size_t start = control_table(0, 0, levels, count);
+  const auto [below, above] = accumulate_cells(sums.subspan(start, end - start), axis_.cells(), 2 * half);
+  for (std::size_t q = 0; q < outputs_.size(); ++q) {
+    const Hinge& hinge = outputs_[q];
+    const std::span slopes = controls.of(q);
+    const auto weighed = [&](const double* row) {
+      return std::inner_product(slopes.begin(), slopes.end(), row, 0.0);
+    };
+    const auto place = [&](std::size_t i, std::size_t j) {
+      return control_table(i, j, levels, count) - start;
+    };
+    const std::size_t cell = 2 * half * axis_.locate(hinge.knot).cell;
+    double* means = &moments.means[q * levels];
+    // Σ (f - its mean) on level i, times the controls on level j
+    const auto crossed = [&](std::size_t i, std::size_t j) {
+      const auto side = [&](Line f, const double* row) {
+        return ((f.at(origin) - means[i]) * weighed(row)) + (f.slope * weighed(row + half));
+      };
+      return side(hinge.left, &below[place(i, j) + cell - (2 * half)]) +
+             side(hinge.right, &above[place(i, j) + cell]);
+    };
+    const auto total = [&](std::size_t j) { return weighed(&above[place(0, j)]); };
+    const double* products = &moments.products[q * levels * levels];
+    const double before = products[0];
+    for (std::size_t i = 0; i < levels; ++i) {
+      for (std::size_t j = 0; j <= i; ++j) {
+        double product = products[(i * levels) + j] - crossed(i, j) - crossed(j, i) -
+                         (total(i) * total(j) / moments.paths);
+        for (std::size_t a = i * count; a < (i + 1) * count; ++a) {
+          for (std::size_t b = j * count; b < (j + 1) * count; ++b)
+            product += slopes[a % count] * slopes[b % count] *
+                       sums[end + (std::max(a, b) * levels * count) + std::min(a, b)];
+        }
+        moments.set_product(q, i, j, i == j ? std::max(product, 0.0) : product);
+      }
+    }
+    for (std::size_t i = 0; i < levels; ++i) means[i] -= total(i) / moments.paths;
+    const double left = before > 0 ? products[0] / before : 1;
+    moments.thirds[q] *= left * std::sqrt(left);
+    moments.fourths[q] *= left * left;
+  }
 }
 
 }  // namespace levyfbsde::detail

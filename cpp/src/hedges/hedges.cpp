@@ -4,6 +4,12 @@
 #include <utility>
 
 namespace levyfbsde::detail {
+
+struct JumpRules {
+  std::vector<JumpRule> rules;
+  SizeGrid size_grid;
+};
+
 namespace {
 
 // Beyond so many, neighbouring steps share a scalar hedge.
@@ -18,6 +24,18 @@ int table_cells(const Model& model) {
 std::size_t jump_powers(const Model& model) {
   if (model.direct()) return std::min(model.regressed_hedges(), 1);
   return model.scalar() ? 1 : (model.problem->measures() <= 4 ? 3 : 2);
+}
+
+JumpRules find_rules(const Model& model, int nodes, int powers, int side) {
+  const Problem& problem = *model.problem;
+  JumpRules found{make_rules(problem, model.level, nodes, powers, model.scalar() ? 0 : side), {}};
+  if (!model.scalar() || found.rules.empty()) return found;
+  const bool weighted = problem.equation.integrand.empty();
+  const TruncatedMeasure& cut = model.level.measures[0];
+  found.size_grid = SizeGrid(cut, weighted && problem.gammas() > 0 ? problem.weights[0].get() : nullptr,
+                             problem.equation.forward.horizon, model.level.order, found.rules[0]);
+  if (!weighted) add_integrand_nodes(found.rules[0], problem.equation.forward.levy[0], cut, side);
+  return found;
 }
 
 }  // namespace
@@ -50,15 +68,16 @@ Hedges::Hedges(ModelPtr given)
   const int more = model->centred() && problem.reads_gamma() && weighted ? finer : 0;
   const int nodes = tabulated && powers > 0 ? 8 + (2 * more) : std::max(powers, 1) + more;
   const int side = tabulated ? 8 + (4 * finer) : 1 + finer;
-  rules = make_rules(problem, model->level, nodes, powers, model->scalar() ? 0 : side);
+  std::vector<double> key{static_cast<double>(nodes), static_cast<double>(powers), static_cast<double>(side),
+                          static_cast<double>(model->scalar() ? model->level.order : 0)};
+  for (const TruncatedMeasure& cut : model->level.measures)
+    key.insert(key.end(), {cut.truncation, static_cast<double>(cut.gaussian)});
+  const JumpRules& found =
+      problem.jump_rules->get(key, [&] { return find_rules(*model, nodes, powers, side); });
+  rules = found.rules;
+  size_grid = found.size_grid;
   if (tabulated) tables.resize(model->slices.size());
-  if (!model->scalar()) return;
-  scalar.resize(model->slices.size());
-  if (rules.empty()) return;
-  const TruncatedMeasure& cut = model->level.measures[0];
-  size_grid = SizeGrid(cut, weighted && layout.gammas > 0 ? problem.weights[0].get() : nullptr,
-                       problem.equation.forward.horizon, rules[0]);
-  if (!weighted) add_integrand_nodes(rules[0], problem.equation.forward.levy[0], cut, side);
+  if (model->scalar()) scalar.resize(model->slices.size());
 }
 
 HedgesPtr Hedges::complete(ModelPtr model) {

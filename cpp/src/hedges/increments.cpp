@@ -31,7 +31,7 @@ Increments::Increments(const Hedges& hedges, const Level& noise, std::size_t wid
       exposures_(problem_.equation.forward.intensity ? layout_.measures : 0, width),
       sizes_(layout_.measures, width),
       extras_(problem_.equation.forward.has_general_jumps() ? layout_.measures : 0, width),
-      paths_(layout_.measures + 1, width),
+      paths_(layout_.measures + 2, width),
       waiting_(layout_.measures) {
   std::size_t spare = 2;
   for (std::size_t j = 0; j < layout_.measures; ++j) {
@@ -181,16 +181,25 @@ void Increments::sort_by_size(std::size_t count) {
   const int* paths = paths_[0];
   double* sums = rows_[layout_.first_power(0)];
   int* places = paths_[1];
+  double* large_sizes = spare_[0];
   std::size_t large = 0;
   for (std::size_t i = 0; i < count; ++i) {
     const auto small = static_cast<int>(std::abs(sizes[i]) < threshold);
     sums[paths[i]] += sizes[i] * inverse * small;
     places[large] = static_cast<int>(i);
+    large_sizes[large] = sizes[i];
     large += 1 - small;
   }
-  for (const int i : std::span(places, large))
-    large_.push_back(
-        {paths[i], exposures_.size() > 0 ? static_cast<float>(extras_[0][i]) : 0, grid.place(sizes[i])});
+  int* nodes = paths_[2];
+  grid.place(large_sizes, large, nodes, spare_[1]);
+  const std::size_t first = large_.size();
+  large_.resize(first + large);
+  for (std::size_t j = 0; j < large; ++j) {
+    const int i = places[j];
+    large_[first + j] = {paths[i],
+                         exposures_.size() > 0 ? static_cast<float>(extras_[0][i]) : 0,
+                         {nodes[j], static_cast<float>(spare_[1][j])}};
+  }
 }
 
 void Increments::absorb(const Increments& finer) {

@@ -24,6 +24,12 @@ enum ScalarRow : std::uint8_t {
   kRateSum
 };
 
+void prefetch([[maybe_unused]] const void* address) {
+#ifdef __GNUC__
+  __builtin_prefetch(address);
+#endif
+}
+
 /// Central differences that reach at least `widths` to each side, as far as there are nodes. Finer ripples of
 /// the fit cannot blow them up.
 void differentiate(const std::vector<double>& x, const double* values, const double* widths, double* out) {
@@ -179,6 +185,12 @@ void ScalarHedge::take_jumps(const StepIncrements& increments, const Rows& scrat
   double* passed = scratch[kPassed];
   double* rate_sums = scratch[kRateSum];
   const bool timed = increments.exposure != nullptr;
+  // The tables of all steps outgrow the cache, and each jump below waits for the one before it.
+  for (const LargeJump& jump : increments.large) {
+    const Effect* near = effects_.data() + (table_.place(state[jump.path]).node * sizes_) + jump.place.node;
+    prefetch(near);
+    prefetch(near + sizes_);
+  }
   for (const auto& [p, exposure, place] : increments.large) {
     const double wait = timed ? exposure - passed[p] : 1;
     passed[p] += wait;

@@ -1,6 +1,7 @@
 #include "hedges/size_grid.hpp"
 
 #include <algorithm>
+#include <array>
 #include <cmath>
 #include <numeric>
 
@@ -10,7 +11,9 @@ namespace levyfbsde::detail {
 namespace {
 
 constexpr std::size_t kSizeNodes = 40;
-constexpr double kSmallShare = 0.03;  // of the variance
+/// The share of the variance in small jumps, by the order of the steps. What their hedge leaves does not fall
+/// with the step, but at order 1 the steps' own bias hides more of it.
+constexpr std::array kSmallShare{0.1, 0.03};
 constexpr double kMostLarge = 32;     // jumps on a path
 constexpr double kOuterShare = 1e-7;  // of the variance, that lies beyond the last node of a side
 
@@ -34,14 +37,14 @@ std::vector<Mass> masses_of(const Quadrature& rule) {
 }
 
 /// It lies between two sizes of the rule, so that no atom of the measure is in doubt.
-double choose_threshold(const std::vector<Mass>& all, double variance, double horizon) {
+double choose_threshold(const std::vector<Mass>& all, double variance, double small, double horizon) {
   double large = 0;
   double rate = 0;
   for (std::size_t i = all.size(); i-- > 0;) {
     const double size = std::abs(all[i].size);
     const double above = i + 1 < all.size() ? std::abs(all[i + 1].size) : 2 * size;
     rate += all[i].rate;
-    if ((large > (1 - kSmallShare) * variance || rate * horizon > kMostLarge) && above > size * (1 + 1e-9))
+    if ((large > (1 - small) * variance || rate * horizon > kMostLarge) && above > size * (1 + 1e-9))
       return (size + above) / 2;
     large += all[i].variance();
   }
@@ -97,13 +100,11 @@ class Sawtooth final : public Function {
   explicit Sawtooth(const SizeGrid& grid) : Function("hedge", 1, 1), grid_(grid) {}
 
   void evaluate(const double* const* in, double* const* out, std::size_t n) const override {
-    const std::vector<double>& sizes = grid_.sizes;
+    std::vector<std::int32_t> nodes(n);
+    grid_.place(in[0], n, nodes.data(), out[0]);
     for (std::size_t p = 0; p < n; ++p) {
-      const double size = in[0][p];
-      const int q = grid_.place(size).node;
-      const double share = std::clamp((size - sizes[q]) / (sizes[q + 1] - sizes[q]), 0.0, 1.0);
-      out[0][p] =
-          std::abs(size) < grid_.threshold ? 0 : std::abs(size) * (q % 2 == 0 ? 1 + share : 2 - share);
+      const double size = std::abs(in[0][p]);
+      out[0][p] = size < grid_.threshold ? 0 : size * (nodes[p] % 2 == 0 ? 1 + out[0][p] : 2 - out[0][p]);
     }
   }
 
@@ -133,10 +134,11 @@ std::vector<double> gamma_weights(const SizeGrid& grid, const Truncated& series,
 
 }  // namespace
 
-SizeGrid::SizeGrid(const TruncatedMeasure& measure, const Function* rho, double horizon, JumpRule& rule) {
+SizeGrid::SizeGrid(const TruncatedMeasure& measure, const Function* rho, double horizon, int order,
+                   JumpRule& rule) {
   const Truncated& series = *measure.series;
   const std::vector<Mass> all = masses_of(series.quadrature(Part::kept, nullptr));
-  threshold = choose_threshold(all, rule.variance, horizon);
+  threshold = choose_threshold(all, rule.variance, kSmallShare.at(order - 1), horizon);
   sizes = choose_sizes(all, threshold, rule.variance, rule.scale);
   // D / e loses its digits as e goes to 0.
   const double tiny = 1e-4 * rule.scale * (all.empty() || all.back().size > 0 ? 1 : -1);
@@ -147,6 +149,8 @@ SizeGrid::SizeGrid(const TruncatedMeasure& measure, const Function* rho, double 
   const auto same = [](double a, double b) { return b - a <= 1e-6 * std::abs(b); };
   sizes.erase(std::ranges::unique(sizes, same).begin(), sizes.end());
 
+  axis_ = Axis(sizes, 1);
+  for (std::size_t q = 1; q < sizes.size(); ++q) per_width_.push_back(1 / (sizes[q] - sizes[q - 1]));
   least = std::ranges::find(sizes, tiny) - sizes.begin();
   dense = all.size() > kSizeNodes;
 
@@ -173,13 +177,20 @@ SizeGrid::SizeGrid(const TruncatedMeasure& measure, const Function* rho, double 
   rule.gamma[least] += rule.small_rho * rule.small * rule.scale / tiny;
 }
 
+void SizeGrid::place(const double* given, std::size_t n, std::int32_t* nodes, double* shares) const {
+  axis_.locate(given, n, nodes, shares);
+  const auto last = static_cast<std::int32_t>(per_width_.size()) - 1;
+  for (std::size_t i = 0; i < n; ++i) {
+    const std::int32_t node = nodes[i] = std::clamp(nodes[i] - 1, 0, last);
+    shares[i] = std::min(std::max((given[i] - sizes[node]) * per_width_[node], 0.0), 1.0);
+  }
+}
+
 Between SizeGrid::place(double size) const {
-  // A search without branches, since none of them could be predicted.
-  std::size_t node = 0;
-  for (std::size_t rest = sizes.size() - 1; rest > 1; rest -= rest / 2)
-    node += (rest / 2) * static_cast<std::size_t>(sizes[node + (rest / 2)] <= size);
-  const double share = (size - sizes[node]) / (sizes[node + 1] - sizes[node]);
-  return {static_cast<int>(node), static_cast<float>(std::min(std::max(share, 0.0), 1.0))};
+  std::int32_t node = 0;
+  double share = 0;
+  place(&size, 1, &node, &share);
+  return {node, static_cast<float>(share)};
 }
 
 }  // namespace levyfbsde::detail

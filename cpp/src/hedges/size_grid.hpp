@@ -2,21 +2,25 @@
 #pragma once
 
 #include <cstddef>
+#include <cstdint>
 #include <limits>
 #include <vector>
 
 #include "hedges/table.hpp"
+#include "kernels/piecewise.hpp"
 #include "model/jump_rule.hpp"
 
 namespace levyfbsde::detail {
 
 /// A function of the size is linear between the nodes and flat beyond them, so `masses` give its exact
-/// integral over the large jumps. The small ones hold a few percent of the variance, and are only summed.
+/// integral over the large jumps. The small ones hold little of the variance, and are only summed.
 struct SizeGrid {
   SizeGrid() = default;
   /// Makes `rule`, which has one power, that of the small jumps, with these nodes and their weights in Γ.
-  SizeGrid(const TruncatedMeasure& measure, const Function* rho, double horizon, JumpRule& rule);
+  SizeGrid(const TruncatedMeasure& measure, const Function* rho, double horizon, int order, JumpRule& rule);
 
+  /// For each size, the node before it and the share of the way to the next.
+  void place(const double* given, std::size_t n, std::int32_t* nodes, double* shares) const;
   [[nodiscard]] Between place(double size) const;
 
   double threshold = std::numeric_limits<double>::infinity();  // the least size of a large jump
@@ -25,6 +29,10 @@ struct SizeGrid {
   std::size_t least = 0;      // the place of that one
   bool dense = false;         // whether sizes fall between the nodes
   double small_variance = 0;  // for a unit of time
+
+ private:
+  Axis axis_{{}, 1};
+  std::vector<double> per_width_;
 };
 
 }  // namespace levyfbsde::detail

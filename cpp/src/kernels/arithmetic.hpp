@@ -26,6 +26,8 @@ struct ArithmeticKernels {
   double (*dot)(const double* a, const double* b, std::size_t n);
   double (*sum)(const double* a, std::size_t n);
   double (*largest_size)(const double* a, std::size_t n);
+  /// Of n > 0 finite values.
+  void (*extremes)(const double* a, std::size_t n, double* least, double* greatest);
   /// out[i * stride + j] += left[i] . right[j]; only j <= i is certain to be done if `lower`.
   void (*add_products)(const double* const* left, std::size_t rows, const double* const* right,
                        std::size_t columns, bool lower, double* out, std::size_t stride, std::size_t n);

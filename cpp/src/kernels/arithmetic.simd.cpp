@@ -117,6 +117,18 @@ double largest_size(const double* a, std::size_t n) {
   return xsimd::reduce_max(largest);
 }
 
+void extremes(const double* a, std::size_t n, double* least, double* greatest) {
+  Real low(a[0]);
+  Real high(a[0]);
+  for (std::size_t i = 0; i < n; i += kWidth) {
+    const Real values = xsimd::select(first_lanes(n - i), load(a + i), Real(a[0]));
+    low = xsimd::min(low, values);
+    high = xsimd::max(high, values);
+  }
+  *least = xsimd::reduce_min(low);
+  *greatest = xsimd::reduce_max(high);
+}
+
 // The block of products that the registers hold.
 constexpr std::size_t kRows = 4;
 constexpr std::size_t kColumns = kWidth == 8 ? 4 : 2;
@@ -167,11 +179,12 @@ void widen(double* out, const float* in, std::size_t n) {
 }  // namespace LEVYFBSDE_ISA
 
 const ArithmeticKernels ArithmeticKernels::LEVYFBSDE_ISA = {
-    LEVYFBSDE_ISA::combine,      LEVYFBSDE_ISA::fill,
-    LEVYFBSDE_ISA::export_row,   LEVYFBSDE_ISA::finish_exports,
-    LEVYFBSDE_ISA::all_finite,   LEVYFBSDE_ISA::dot,
-    LEVYFBSDE_ISA::sum,          LEVYFBSDE_ISA::largest_size,
-    LEVYFBSDE_ISA::add_products, LEVYFBSDE_ISA::keep_sign,
-    LEVYFBSDE_ISA::narrow,       LEVYFBSDE_ISA::widen};
+    LEVYFBSDE_ISA::combine,    LEVYFBSDE_ISA::fill,
+    LEVYFBSDE_ISA::export_row, LEVYFBSDE_ISA::finish_exports,
+    LEVYFBSDE_ISA::all_finite, LEVYFBSDE_ISA::dot,
+    LEVYFBSDE_ISA::sum,        LEVYFBSDE_ISA::largest_size,
+    LEVYFBSDE_ISA::extremes,   LEVYFBSDE_ISA::add_products,
+    LEVYFBSDE_ISA::keep_sign,  LEVYFBSDE_ISA::narrow,
+    LEVYFBSDE_ISA::widen};
 
 }  // namespace levyfbsde::detail

@@ -3,6 +3,7 @@
 
 #include <cstddef>
 #include <initializer_list>
+#include <utility>
 #include <vector>
 
 #include "kernels/arithmetic.hpp"
@@ -18,6 +19,12 @@ inline bool combine(double* out, std::size_t n, std::initializer_list<Term> term
 
 inline bool combine(double* out, std::size_t n, const std::vector<Term>& terms, double offset = 0) {
   return arithmetic().combine(out, offset, terms.data(), terms.size(), n);
+}
+
+inline std::pair<double, double> extremes(const double* row, std::size_t n) {
+  std::pair<double, double> found;
+  arithmetic().extremes(row, n, &found.first, &found.second);
+  return found;
 }
 
 inline void fill(double* out, std::size_t n, double value) { arithmetic().fill(out, value, n); }

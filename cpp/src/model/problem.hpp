@@ -24,6 +24,8 @@ struct Start {
   bool outside;  // the domain, so that every path has stopped
 };
 
+struct JumpRules;
+
 /// A forward-backward equation, compiled.
 struct Problem {
   explicit Problem(BackwardEquation equation);
@@ -70,6 +72,9 @@ struct Problem {
   std::vector<FunctionPtr> integrand_slopes;  // k, and its derivative in the change
   std::size_t sources = 0;
   bool superlinear = false;  // whether the driver's slope in z grows without bound
+  /// Kept by `Hedges`, since fits that differ in their steps share them.
+  std::shared_ptr<Memo<std::vector<double>, JumpRules>> jump_rules =
+      std::make_shared<Memo<std::vector<double>, JumpRules>>();
 
  private:
   [[nodiscard]] bool reads(int first, int count) const;

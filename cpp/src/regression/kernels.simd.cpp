@@ -9,6 +9,24 @@ namespace {
 constexpr std::size_t kBlock = 8;  // the points that every row has room for
 constexpr std::size_t kVectors = kBlock / kWidth;
 
+/// values[places[lane]], of `count` values.
+LEVYFBSDE_INLINE Real pick(const double* values, [[maybe_unused]] std::size_t count,
+                           const std::int32_t* places) {
+#ifdef __AVX512F__
+  const __m256i narrow = _mm256_load_si256(reinterpret_cast<const __m256i*>(places));
+  if (count > 2 * kWidth) return _mm512_i32gather_pd(narrow, values, sizeof(double));
+  const unsigned present = (1U << count) - 1;
+  return _mm512_permutex2var_pd(_mm512_maskz_loadu_pd(present, values), _mm512_cvtepi32_epi64(narrow),
+                                _mm512_maskz_loadu_pd(present >> kWidth, values + kWidth));
+#elif defined(__AVX2__)
+  return _mm256_set_pd(values[places[3]], values[places[2]], values[places[1]], values[places[0]]);
+#else
+  double picked[kWidth];
+  for (std::size_t lane = 0; lane < kWidth; ++lane) picked[lane] = values[places[lane]];
+  return load(picked);
+#endif
+}
+
 /// Knots are compared in single precision. A point that falls just outside its cell loses nothing, since the
 /// cubics join smoothly.
 void locate(const double* knots, std::size_t count, const Scale& scale, const double* u, int* cell,
@@ -21,6 +39,7 @@ void locate(const double* knots, std::size_t count, const Scale& scale, const do
     const std::size_t points = n - at < kRun ? (n - at + kBlock - 1) / kBlock * kBlock : kRun;
     alignas(64) float narrow[kRun] = {};
     alignas(64) std::int32_t found[kRun];
+    alignas(64) std::int32_t origins[kRun];
     for (std::size_t i = at; i < at + points; i += kWidth)
       store(offset + i, (load(u + i) - scale.centre) * scale.inverse);
     for (std::size_t p = 0; p < points; ++p) narrow[p] = static_cast<float>(offset[at + p]);
@@ -35,11 +54,14 @@ void locate(const double* knots, std::size_t count, const Scale& scale, const do
       for (std::size_t v = 0; v < kAtOnce; ++v)
         below[v] = xsimd::incr_if(below[v], xsimd::batch_bool_cast<std::int32_t>(knot <= w[v]));
     }
-    for (std::size_t v = 0; v < kAtOnce; ++v) below[v].store_aligned(found + (v * Floats::size));
-    for (std::size_t p = 0; p < points; ++p) {
-      cell[at + p] = found[p];
-      offset[at + p] -= knots[found[p] - static_cast<int>(found[p] > 0)];
+    for (std::size_t v = 0; v < kAtOnce; ++v) {
+      below[v].store_aligned(found + (v * Floats::size));
+      xsimd::max(below[v] - 1, Whole(0)).store_aligned(origins + (v * Floats::size));
     }
+    for (std::size_t p = 0; p < points; p += kBlock)
+      std::memcpy(cell + at + p, found + p, kBlock * sizeof(int));
+    for (std::size_t p = 0; p < points; p += kWidth)
+      store(offset + at + p, load(offset + at + p) - pick(knots, count, origins + p));
   }
 }
 

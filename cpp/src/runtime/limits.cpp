@@ -2,6 +2,7 @@
 
 #include <algorithm>
 #include <array>
+#include <chrono>
 #include <cmath>
 #include <iomanip>
 
@@ -17,7 +18,15 @@ int core_quota() {
 }
 
 double available_memory() {
-  return std::max(0.0, std::min({free_memory(), free_address_space(), container_limits().memory}));
+  // Reading the system's files takes as long as a small fit, and a run plans several in a row.
+  constexpr auto kFresh = std::chrono::milliseconds(50);
+  thread_local std::chrono::steady_clock::time_point expiry;
+  thread_local double reported = 0;
+  if (const auto now = std::chrono::steady_clock::now(); now >= expiry) {
+    reported = std::min(free_memory(), container_limits().memory);
+    expiry = now + kFresh;
+  }
+  return std::max(0.0, std::min(reported, free_address_space()));
 }
 
 std::string format_bytes(double bytes) {

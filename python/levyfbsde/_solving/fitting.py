@@ -1,5 +1,7 @@
 """Fitted functions, and the settings that they are fitted under."""
 
+import functools
+import pickle
 from dataclasses import dataclass
 from typing import Any, Literal, TypeAlias
 
@@ -56,11 +58,17 @@ class Fitted:
 
     def __reduce__(self) -> tuple[Any, ...]:
         """For an executor's tasks, which no other release reads."""
-        return type(self).read, (self.problem, self.features, self.model.write())
+        return _unpack, (pickle.dumps((self.problem, self.features, self.model.write())),)
 
     def evaluate(self, quantity: Quantity, lift: float, t: Floats, x: Floats, threads: int) -> Floats:
         """A row for each entry of the quantity. `lift` is added to Y at time 0."""
         return self.model.evaluate(QUANTITIES.index(quantity), lift, False, t, x, threads)
+
+
+@functools.lru_cache(maxsize=8)
+def _unpack(packed: bytes) -> Fitted:
+    """The rounds of a search send a worker the same few models in different groups."""
+    return Fitted.read(*pickle.loads(packed))
 
 
 class Fitter:

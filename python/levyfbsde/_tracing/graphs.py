@@ -207,6 +207,8 @@ class Recorder:
         return graph
 
     def _with_tables(self, nodes: Nodes, values: Floats) -> Floats:
+        if not self._tables:
+            return values
         reading = np.isin(nodes[:, 0], _TABLES)
         used, which = np.unique(self._numbers[nodes[reading, 3]].astype(int), return_inverse=True)
         every = list(self._tables)

@@ -226,7 +226,7 @@ class MadeUp:
     def review(self, design):
         return Review()
 
-    def sample(self, group, paths, seed, report):
+    def sample(self, group, paths, seed, report, local):
         self.work += paths * sum(map(self.path_cost, group))
         exact = [
             1 + 0.3 * level.parts**-self.rate + level.parts**-3.0 + 0.02 * 4.0**-level.depth

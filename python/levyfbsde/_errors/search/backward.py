@@ -96,8 +96,10 @@ class BackwardSampler(FittedLevels):
     def prepare(self, design: Design, report: Report) -> float:
         return self.fits.prepare(design.levels, report)
 
-    def sample(self, group: Group, paths: int, seed: int, report: Report) -> Sample:
-        valuation = Valuation([self.fits[level] for level in group], seed, self._threads, self.executor)
+    def sample(self, group: Group, paths: int, seed: int, report: Report, *, local: bool) -> Sample:
+        valuation = Valuation(
+            [self.fits[level] for level in group], seed, self._threads, None if local else self.executor
+        )
         valuation.extend(paths, report)
         estimate, size = valuation.estimate(), len(group)
         self._estimates[group[0]] = estimate

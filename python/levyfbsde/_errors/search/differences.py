@@ -197,7 +197,7 @@ class DifferenceSampler(FittedLevels):
         self._ready.update(design.levels)
         return work
 
-    def sample(self, group: Group, paths: int, seed: int, report: Report) -> Sample:
+    def sample(self, group: Group, paths: int, seed: int, report: Report, *, local: bool) -> Sample:
         # The noise depends on which levels share it, so every problem is valued on the same ones.
         offsets, models = self._offsets(*group), _models(group)
         fitted = [[self._fits_at(offset)[level] for level in models] for offset in offsets]
@@ -208,7 +208,11 @@ class DifferenceSampler(FittedLevels):
         job = Job(_Worker, fitted, weights.swapaxes(0, 1), places, seed)
         steps = len(offsets) * self.hierarchy.steps(group[0])
         results = job.results(
-            ranges(0, paths, _TASK_PATHS), self.executor, self.fits.fitter.threads, report, steps
+            ranges(0, paths, _TASK_PATHS),
+            None if local else self.executor,
+            self.fits.fitter.threads,
+            report,
+            steps,
         )
         with contextlib.closing(results):  # type: ignore[type-var]
             _, total = next(results)

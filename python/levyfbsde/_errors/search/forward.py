@@ -90,8 +90,10 @@ class ForwardSampler:
     def prepare(self, design: Design, report: Report) -> float:
         return 0.0
 
-    def sample(self, group: Group, paths: int, seed: int, report: Report) -> Sample:
-        moments = self._averaging(group, paths, seed).run(self._threads, self._executor, report)
+    def sample(self, group: Group, paths: int, seed: int, report: Report, *, local: bool) -> Sample:
+        moments = self._averaging(group, paths, seed).run(
+            self._threads, None if local else self._executor, report
+        )
         return Sample(group, moments.means, moments.covariances, paths, moments.kurtosis)
 
     def review(self, design: Design) -> Review:

@@ -25,6 +25,7 @@ _ZERO_WORK = 4 * SMALL_WORK  # after which a value that may be 0 is given up, un
 _PILOT_SHARE = 1 / 4  # of the work that is allowed
 _FIRST_PATHS = 4096  # of a level, which give its variance within a few percent
 _FEWEST_PATHS = 512  # where paths are so dear that those would take too long
+_LOCAL_WORK = 2e8  # of a sample, which is done here before an executor could have been handed it
 _LOOK_AHEAD = 8  # times the work so far, over which the best sharing of paths is judged
 _LAST_SHARE = 1 / 20  # of the work or time allowed, that is not worth another round
 
@@ -59,7 +60,8 @@ class Sampler(Protocol):
     def prepare(self, design: Design, report: Report) -> float:
         """Makes its levels ready, and returns the work that took."""
 
-    def sample(self, group: Group, paths: int, seed: int, report: Report) -> Sample: ...
+    def sample(self, group: Group, paths: int, seed: int, report: Report, *, local: bool) -> Sample:
+        """If it is `local`, no executor is used."""
 
     def review(self, design: Design) -> Review:
         """After a sample of all its levels."""
@@ -234,9 +236,11 @@ class Search:
                 level = self._sampler.recover(level, error)
 
     def _sample(self, group: Group, paths: int) -> None:
-        began = time.monotonic()
-        self._samples.append(self._sampler.sample(group, paths, int(self._seeds.integers(2**63)), self._tick))
-        self._account(paths * self._group_cost(group), began)
+        began, work, seed = time.monotonic(), paths * self._group_cost(group), self._seeds.integers(2**63)
+        # The first is sent all the same, so that an executor which cannot run the problem fails at once.
+        local = bool(self._samples) and work < _LOCAL_WORK
+        self._samples.append(self._sampler.sample(group, paths, int(seed), self._tick, local=local))
+        self._account(work, began)
 
     def _account(self, work: float, began: float) -> None:
         """The pace is an average in which recent work counts double."""

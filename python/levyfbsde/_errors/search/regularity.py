@@ -29,14 +29,14 @@ def applies(
     callback may do anything."""
     if coefficient is None or (graph := coefficient.graph) is None:
         return coefficient is not None
-    wanted = np.isin(graph.nodes[:, 0], [CODES[name] for name in operations])
-    if not wanted.any():
+    wanted = {CODES[name] for name in operations}
+    if wanted.isdisjoint(graph.nodes[:, 0].tolist()):
         return False
     reads: list[bool] = []
-    for (code, *operands), sought in zip(graph.nodes.tolist(), wanted.tolist(), strict=True):
+    for code, *operands in graph.nodes.tolist():
         own = code == CODES["input"] and first_input <= operands[0] <= last_input
         reads.append(own or any(reads[i] for i in operands[: _core.OPS[code][1]]))
-        if sought and reads[-1]:
+        if code in wanted and reads[-1]:
             return True
     return False
 
