@@ -31,6 +31,7 @@ KNOWN: dict[str, tuple[Callable[[], cases.Case], float | None]] = {
     "average_strike": (cases.average_strike, 0.02),
     "frozen_at_one": (cases.frozen_at_one, 0.01),
     "steep_sines": (cases.steep_sines, None),
+    "steep_sines, to a tolerance": (cases.steep_sines, 0.1),
     "unbounded(8)": (cases.unbounded, None),
     "double_well(50)": (cases.double_well, None),
     "default_risk(100)": (cases.default_risk, None),
@@ -93,7 +94,9 @@ def measure(work: Workload) -> Iterator[Row]:
             widths[name] = width(outcomes, alike=True)
             shown += f"; stated errors {digits(widths[name])}× the true"
         yield _coverage(
-            f"`{name}`" + (", bare" if tol is None else f" to `tol={tol:g}`"), outcomes, f"y0 = {shown}"
+            f"`{name.partition(',')[0]}`" + (", bare" if tol is None else f" to `tol={tol:g}`"),
+            outcomes,
+            f"y0 = {shown}",
         )
     for kind in random_cases.KINDS:
         solve = partial(run, tol=RANDOM_RTOL / 10, rtol=RANDOM_RTOL)

@@ -60,7 +60,9 @@ def test_puts_on_a_price_that_overflows():
         lf.expectation(wild, lambda x: np.maximum(np.exp(x) - strikes, 0), paths=20_000, rng=1)
 
 
-def test_controls_are_taken_off_the_sums_between_kinks():
+# In a long run the spread comes from two million of the paths.
+@pytest.mark.parametrize(("paths", "rtol"), [(40_000, 1e-9), (3_000_000, 0.02)])
+def test_controls_are_taken_off_the_sums_between_kinks(paths, rtol):
     sde, times = lf.SDE(0, 1, diffusion=0.3, levy=lf.Gamma(4, 20)), np.array(1.0)
     strikes = np.linspace(0.7, 1.3, 9)[:, None]
     slopes = np.outer(np.arange(9) / 8, [0.8, 0.1]).ravel().tolist()
@@ -69,10 +71,10 @@ def test_controls_are_taken_off_the_sums_between_kinks():
         read = lambda given: _read(given, forward_spec(sde), times)
         controls = read(lambda x: np.stack([x, np.sin(x)]))
         observation = Observation(sde, read(function), times.reshape(1), controls, slopes)
-        sizes = Sizes(1, 40_000, None, "drop", "regular", 1, 1)
+        sizes = Sizes(1, paths, None, "drop", "regular", 1, 1)
         return Averaging(observation, sizes, [(1, [12]), (1, [3])]).run(2, None, None)
 
     summed = run(lambda x: np.maximum(np.exp(x) - strikes, 0))
     evaluated = run(lambda x: np.where(np.exp(x) > strikes, np.exp(x) - strikes, 0))
     np.testing.assert_allclose(summed.means, evaluated.means, rtol=1e-9)
-    np.testing.assert_allclose(summed.products, evaluated.products, rtol=1e-9)
+    np.testing.assert_allclose(summed.products, evaluated.products, rtol=rtol)

@@ -1,28 +1,16 @@
 #include "fit/recursion.hpp"
 
 #include <algorithm>
-#include <array>
 #include <cmath>
 #include <utility>
 
 #include "kernels/row_math.hpp"
-#include "regression/selection.hpp"
 
 namespace levyfbsde::detail {
 namespace {
 
 /// The share of noise that is assumed where none is measured: at the horizon, and in regressions on weights.
 constexpr double kUnmeasuredNoise = 1e-3;
-constexpr std::size_t kProbes = 16;  // of the steepness and of bending, over the horizon
-
-/// Terms are chosen at the horizon, one step before it, and when these shares of the steps have been taken.
-constexpr std::array kChoices{0.125, 0.35, 0.7};
-
-bool chooses_terms(std::size_t taken, std::size_t steps) {
-  return taken <= 1 || std::ranges::any_of(kChoices, [&](double share) {
-           return taken == static_cast<std::size_t>(share * static_cast<double>(steps)) && taken > 2;
-         });
-}
 
 }  // namespace
 
@@ -47,27 +35,6 @@ Recursion::Recursion(Model& model, Hedges& hedges, TrainingPaths& training, cons
       spaces_(model, training, hedges.table_width()),
       workers_(control),
       own_(kOwnRows, model.paths) {}
-
-bool Recursion::tracks_missed(std::size_t k) const {
-  const auto steps = static_cast<double>(model_.steps());
-  return spaces_.optional() && like_ == nullptr && k < model_.steps() &&
-         static_cast<double>(k) > (1 - kChoices.back()) * steps;
-}
-
-/// Where the paths give only points, the residuals of the fresh steps from those add up along them as well.
-void Recursion::add_missed(std::size_t k) {
-  const auto function = model_.problem->discounts() ? Slice::kMean : Slice::kValue;
-  run(model_.paths, {Moments(1, 1, 0)}, [&](Worker& worker, Tile tile, std::span<Moments> /*sums*/) {
-    double* missed = row(kMissed, tile);
-    worker.backward.evaluator.visit(k, worker.x.data(), tile.n);
-    worker.backward.evaluator.value(function, worker.responses[0]);
-    combine(missed, tile.n, {{1, missed}, {1, row(kArrival, tile)}, {-1, worker.responses[0]}});
-  });
-}
-
-bool Recursion::chooses(std::size_t k) const {
-  return spaces_.optional() && like_ == nullptr && chooses_terms(model_.steps() - k, model_.steps());
-}
 
 /// Tiles are summed in fixed groups and the groups in order, whichever threads took them.
 std::vector<Moments> Recursion::run(std::size_t paths, const std::vector<Moments>& empty, const Pass& pass,
@@ -163,34 +130,6 @@ void Recursion::add_later_half(std::size_t k, Worker& worker, Tile tile) {
   std::copy_n(backward.y(), tile.n, arrival);
 }
 
-void Recursion::try_bending(std::size_t k, Worker& worker, Tile tile) {
-  // Its points are off the paths, where a given feature may not be defined.
-  if (model_.problem->dimension() == 1 || model_.direct() || worker.fresh ||
-      !model_.features.defined_everywhere || k % ceil_div(model_.steps(), kProbes / 2) != 0)
-    return;
-  const std::size_t n = std::min(tile.n, tiling_.strip);
-  BackwardStep& backward = worker.backward;
-  double* left = worker.responses[0];
-  const auto variance = [&] {
-    worker.hedger.close({worker.increments.from()}, model_.step(k), left);
-    combine(left, n, {{1, own_[kArrival]}, {share_, own_[kHedge]}, {-1, backward.mean()}, {-1, left}});
-    combine(left, n, {{1, left}}, -arithmetic().sum(left, n) / static_cast<double>(n));
-    return arithmetic().dot(left, left, n);
-  };
-  training_.increments(tile, worker.increments.from());
-  backward.visit(k, worker.x.data(), n, true);
-  worker.hedger.open(k, backward.evaluator, backward.rows(), n);
-  const double unbent = variance();
-  worker.hedger.bend(backward.evaluator, model_.step(k));
-  left_by_bending_.push_back(unbent > 0 ? variance() / unbent : 1);
-}
-
-double Recursion::left_by_bending() const {
-  std::vector<double> shares = left_by_bending_;
-  std::ranges::sort(shares);
-  return shares.empty() ? 1 : shares[shares.size() / 2];
-}
-
 /// Sets the responses of time k, their variance and their noise.
 void Recursion::respond(std::size_t k, const Aside& aside) {
   enum Sum : std::uint8_t { kY, kYY, kChange, kChanges, kHedgeSum, kHedged, kHedges, kSums };
@@ -253,39 +192,6 @@ void Recursion::respond(std::size_t k, const Aside& aside) {
     noise_ *= std::clamp(static_cast<double>(model_.steps()) / 16, 1.0, 32.0);
 }
 
-/// The choice sees what the paths realised, in which a missing term has had time to show. If it adds one, the
-/// regression gets what has been missed of it, unless that was summed over steps which the paths did not
-/// take.
-void Recursion::choose_terms(std::size_t k) {
-  constexpr std::size_t kPathsForColumn = 16;
-  const auto space = spaces_.make_whole(k, variance_);
-  const std::size_t wanted = std::max<std::size_t>(4096, kPathsForColumn * space->columns());
-  const std::size_t paths = std::min(model_.paths, ceil_div(wanted, tiling_.strip) * tiling_.strip);
-  const Rows target(1, paths);
-  combine(target[0], paths, {{1, own_[kArrival]}, {1, own_[kMissed]}});
-  const auto count = static_cast<double>(paths);
-  combine(target[0], paths, {{1, target[0]}}, -arithmetic().sum(target[0], paths) / count);
-  std::vector<Moments> halves = run(
-      paths, {space->moments(1), space->moments(1)}, [&](Worker& worker, Tile tile, std::span<Moments> sums) {
-        Evaluator& evaluator = worker.backward.evaluator;
-        const std::size_t half = padded(tile.n / 2);
-        for (std::size_t i = 0; i < 2 && i * half < tile.n; ++i) {
-          const std::size_t n = i == 0 ? std::min(half, tile.n) : tile.n - half;
-          const double* response = target[0] + tile.first + (i * half);
-          training_.states(tile.first + (i * half), worker.x);
-          evaluator.visit(k, worker.x.data(), n);
-          space->accumulate(evaluator.features(), &response, true, n, sums[i], evaluator.workspace);
-        }
-      });
-  const std::vector<bool> kept =
-      select_terms(*space, {std::move(halves[0]), std::move(halves[1])}, noise_,
-                   arithmetic().dot(target[0], target[0], paths), count, least_gain_);
-  if (!spaces_.keep(*space, kept)) return;
-  if (!TrainingPaths::points_only(model_))
-    combine(own_[kArrival], model_.paths, {{1, own_[kArrival]}, {1, own_[kMissed]}});
-  fill(own_[kMissed], model_.paths, 0);
-}
-
 /// For a direct model: the response times each weight. Taking off a function of X_k leaves those means as
 /// they are, and most of their noise goes. What the hedges took off has a known mean, which is put back.
 void Recursion::weigh(std::size_t k, Worker& worker, Tile tile) {
@@ -305,21 +211,6 @@ void Recursion::weigh(std::size_t k, Worker& worker, Tile tile) {
       worker.terms.push_back({hedges_.rules[j].overlaps[0], backward[layout.first_power(j)]});
     }
     combine(worker.responses[1 + i], tile.n, worker.terms);
-  }
-}
-
-void Recursion::measure_steepness(std::size_t k, Worker& worker, Tile tile) {
-  const std::size_t stride = ceil_div(model_.steps(), kProbes);
-  if (k % stride != 0 || model_.direct() || !model_.problem->reads_z()) return;
-  const std::size_t n = std::min(tile.n, tiling_.strip);
-  BackwardStep& backward = worker.backward;
-  backward.visit(k, worker.x.data(), n, false);
-  backward.linearise(BackwardStep::Slopes::all);
-  const Times& grid = model_.level.grid;
-  for (std::size_t i = 0; i < hedges_.layout.brownians; ++i) {
-    const double* slope = backward.driver()[2 + i];
-    steepness_ += (grid[std::min(k + stride, model_.steps())] - grid[k]) * arithmetic().dot(slope, slope, n) /
-                  static_cast<double>(n);
   }
 }
 

@@ -5,6 +5,7 @@
 #include <cmath>
 #include <functional>
 #include <new>
+#include <numeric>
 #include <utility>
 
 #include "forward/cost.hpp"
@@ -19,6 +20,9 @@ namespace levyfbsde::detail {
 namespace {
 
 constexpr std::size_t kMostValues = 1 << 22;  // in the sums of all groups
+/// What controls leave of an output has heavy tails, but so many paths give its spread. Finding that for the
+/// others between the kinks would double their cost.
+constexpr std::size_t kSpreadPaths = 1 << 17;
 
 /// Vectors are added to the sums one path at a time, which is slow across two cache lines.
 template <class T>
@@ -37,6 +41,8 @@ struct LineAllocator {
 
 struct HingeSums {
   const Hinges* hinges;
+  bool spread;  // whether it has that of the controlled outputs; if not, the sums end with those of the
+                // controls
   double origin;
   std::vector<double, LineAllocator<double>> sums;
 };
@@ -79,8 +85,10 @@ class Expectation::Worker {
       const std::size_t n = std::min(run_.tiling_.strip, tile.n - first);
       evaluate(first, n);
       evaluate_controls(first, n);
-      total.hinges->add({values_.from(), levels_}, {controls_.from(), controls_.size()}, n, total.origin,
-                        total.sums.data());
+      total.hinges->add({values_.from(), levels_}, {controls_.from(), total.spread ? controls_.size() : 0}, n,
+                        total.origin, total.sums.data());
+      for (std::size_t j = 0; !total.spread && j < controls_.size(); ++j)
+        total.sums[total.sums.size() - controls_.size() + j] += arithmetic().sum(controls_[j], n);
     }
   }
 
@@ -235,24 +243,45 @@ std::vector<Sums> Expectation::sum_groups(const Function& function, const Sums& 
 }
 
 std::optional<SampleMoments> Expectation::hinge_moments(const Hinges& hinges, std::size_t first,
-                                                        std::size_t last, const Control& control) const {
+                                                        std::size_t last, const SampleMoments* spread,
+                                                        const Control& control) const {
   constexpr std::size_t kOriginPaths = 16;
   const Function& argument = *hinges.argument();
-  HingeSums total{&hinges, 0, {}};
-  total.sums.resize(hinges.width(levels_.size(), controls_.count()));
+  const std::size_t levels = levels_.size();
+  const std::size_t count = controls_.count();
+  HingeSums total{&hinges, spread == nullptr, 0, {}};
+  total.sums.resize(total.spread ? hinges.width(levels, count) : hinges.width(levels, 0) + (levels * count));
   parallel_for(control, 1, [&](std::size_t /*index*/, int /*worker*/) {
     total.origin = Worker(this, &argument, tiling_).median({first, std::min(kOriginPaths, last - first)});
   });
   const std::size_t most = std::min(last - first, kMostValues) / total.sums.size();
   for (const HingeSums& group : sum_groups(argument, total, most, first, last, control))
     std::ranges::transform(total.sums, group.sums, total.sums.begin(), std::plus{});
-  return hinges.moments(total.sums, levels_.size(), total.origin, controls_);
+  if (spread == nullptr) return hinges.moments(total.sums, levels, total.origin, controls_);
+  std::optional<SampleMoments> found = hinges.moments(total.sums, levels, total.origin, {});
+  for (std::size_t q = 0; found && q < outputs(); ++q) {
+    const std::span slopes = controls_.of(q);
+    if (std::ranges::any_of(slopes, [](double slope) { return slope != 0; })) found->take_spread(q, *spread);
+    for (std::size_t l = 0; l < levels; ++l) {
+      const double* sums = &total.sums[hinges.width(levels, 0) + (l * count)];
+      found->means[(q * levels) + l] -=
+          std::inner_product(slopes.begin(), slopes.end(), sums, 0.0) / found->paths;
+    }
+  }
+  return found;
 }
 
 SampleMoments Expectation::moments(std::size_t first, std::size_t last, const Control& control) const {
   require(first < last && first % strip() == 0, "the paths from ", first, " to ", last,
           " are no whole strips");
-  if (auto found = hinges_ ? hinge_moments(*hinges_, first, last, control) : std::nullopt) return *found;
+  const std::size_t middle = controls_.function ? std::min(first + kSpreadPaths, last) : last;
+  if (auto head = hinges_ ? hinge_moments(*hinges_, first, middle, nullptr, control) : std::nullopt) {
+    if (auto rest =
+            middle < last ? hinge_moments(*hinges_, middle, last, &*head, control) : SampleMoments()) {
+      head->add(*rest);
+      return *head;
+    }
+  }
   const std::size_t most = kMostValues / (outputs() * (4 + (levels_.size() * levels_.size())));
   SampleMoments total;
   for (const SampleMoments& group : sum_groups(*function_, total, most, first, last, control))

@@ -46,8 +46,10 @@ class Expectation {
   template <class Sums>
   std::vector<Sums> sum_groups(const Function& function, const Sums& none, std::size_t most,
                                std::size_t first, std::size_t last, const Control& control) const;
+  /// Outputs with controls take the `spread` of other paths, unless that is null.
   [[nodiscard]] std::optional<SampleMoments> hinge_moments(const Hinges& hinges, std::size_t first,
-                                                           std::size_t last, const Control& control) const;
+                                                           std::size_t last, const SampleMoments* spread,
+                                                           const Control& control) const;
 
   std::shared_ptr<const Dynamics> dynamics_;
   FunctionPtr function_;

@@ -21,6 +21,14 @@ void SampleMoments::set_product(std::size_t output, std::size_t i, std::size_t j
   products[(((output * size) + i) * size) + j] = products[(((output * size) + j) * size) + i] = product;
 }
 
+void SampleMoments::take_spread(std::size_t output, const SampleMoments& other) {
+  const double scale = paths / other.paths;
+  const std::size_t pairs = levels() * levels();
+  for (std::size_t i = output * pairs; i < (output + 1) * pairs; ++i) products[i] = scale * other.products[i];
+  thirds[output] = scale * other.thirds[output];
+  fourths[output] = scale * other.fourths[output];
+}
+
 void SampleMoments::add(const SampleMoments& other) {
   if (paths == 0 || other.paths == 0) {
     if (paths == 0) *this = other;

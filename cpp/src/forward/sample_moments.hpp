@@ -22,6 +22,8 @@ struct SampleMoments {
   /// to `origin`. An origin among the values keeps those from cancelling.
   void set(std::size_t output, std::size_t level, double origin, const double* sums);
   void set_product(std::size_t output, std::size_t i, std::size_t j, double product);
+  /// Gives an output the spread that it has on other paths.
+  void take_spread(std::size_t output, const SampleMoments& other);
   /// Takes in other paths (Pébay 2008).
   void add(const SampleMoments& other);
 };

@@ -207,8 +207,7 @@ def _extrapolate(means: Means, design: Design, expected: Rates) -> Assessment:
     slowest = np.asarray(profile.rates.slowest)
 
     # With a second power p beside the scheme's own q, the limit is limit(q) + defect(q) gain(q) gain(p). If p
-    # is
-    # as slow as expected the two may even have opposite signs, so the interval reaches that limit too.
+    # is as slow as expected the two may even have opposite signs, so the interval reaches that too.
     own, fastest = grids.gain(expected.fastest), none + expected.fastest
     mixed = grids.limit(fastest) + (own * grids.gain(none + expected.slowest))[:, None] * grids.defect(
         fastest
