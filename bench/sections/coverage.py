@@ -52,6 +52,7 @@ KNOWN: dict[str, tuple[Callable[[], cases.Case], float | None]] = {
 }
 RANDOM_RTOL = 0.02  # with an absolute tolerance of a tenth of that, for values near 0
 MOST_SECONDS = 20
+CLOSE_WIDTH = 4  # so near the target of 5 that the root mean square needs four times the seeds
 
 
 class Outcome(NamedTuple):
@@ -88,7 +89,10 @@ def measure(work: Workload) -> Iterator[Row]:
     for name, (make, tol) in list(KNOWN.items())[: 2 if work.quick else None]:
         case = make()
         solve = partial(run, case, **({} if tol is None else {"tol": tol}))
-        everything += (outcomes := [solve(seed) for seed in range(work.rounds(10 if tol is None else 40))])
+        outcomes = [solve(seed) for seed in range(work.rounds(10 if tol is None else 40))]
+        if np.ndim(case.y0) == 0 and width(outcomes, alike=True) > CLOSE_WIDTH:
+            outcomes += [solve(seed) for seed in range(len(outcomes), 4 * len(outcomes))]
+        everything += outcomes
         shown = " to ".join(f"{end:.6g}" for end in np.unique(case.y0))
         if np.ndim(case.y0) == 0:  # an interval hides the true error
             widths[name] = width(outcomes, alike=True)

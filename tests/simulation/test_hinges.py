@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import levyfbsde as lf
@@ -32,6 +32,7 @@ def moments(function):
 @pytest.mark.parametrize("payoff", PAYOFFS)
 @settings(max_examples=5, derandomize=True, deadline=None)
 @given(st.lists(st.integers(-8, 30), min_size=8, max_size=12))
+@example([3, 5, 7, 9, 11, 13, 15, 17])
 def test_coupled_levels(payoff, eighths):
     strikes = np.array(eighths)[:, None] / 8
     together = moments(lambda x: payoff(np.exp(x), strikes))
@@ -60,8 +61,8 @@ def test_puts_on_a_price_that_overflows():
         lf.expectation(wild, lambda x: np.maximum(np.exp(x) - strikes, 0), paths=20_000, rng=1)
 
 
-# In a long run the spread comes from two million of the paths.
-@pytest.mark.parametrize(("paths", "rtol"), [(40_000, 1e-9), (3_000_000, 0.02)])
+# In a long run the spread comes from a share of the paths.
+@pytest.mark.parametrize(("paths", "rtol"), [(30_000, 1e-9), (2_000_000, 0.04)])
 def test_controls_are_taken_off_the_sums_between_kinks(paths, rtol):
     sde, times = lf.SDE(0, 1, diffusion=0.3, levy=lf.Gamma(4, 20)), np.array(1.0)
     strikes = np.linspace(0.7, 1.3, 9)[:, None]

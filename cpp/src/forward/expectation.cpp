@@ -20,9 +20,9 @@ namespace levyfbsde::detail {
 namespace {
 
 constexpr std::size_t kMostValues = 1 << 22;  // in the sums of all groups
-/// What controls leave of an output has heavy tails, but so many paths give its spread. Finding that for the
-/// others between the kinks would double their cost.
-constexpr std::size_t kSpreadPaths = 1 << 17;
+/// What controls leave of an output has heavy tails, but so many paths of each range
+/// give its spread. Finding that for the others between the kinks would double their cost.
+constexpr std::size_t kSpreadPaths = 1 << 15;
 
 /// Vectors are added to the sums one path at a time, which is slow across two cache lines.
 template <class T>

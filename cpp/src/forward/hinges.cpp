@@ -19,7 +19,10 @@ namespace levyfbsde::detail {
 namespace {
 
 constexpr std::size_t kFewestHinges = 8;  // fewer are evaluated sooner than a path's cell is found
-constexpr std::size_t kCellSums = 5;      // 1, u, ..., u^4 on one level; 1, u, v and u v for a pair, u <= v
+// A cell has 1, u, ..., u^4 on one level, or 1, u, v and u v for a pair with u <= v, on a cache line of its
+// own.
+constexpr std::size_t kCellSums = 8;
+constexpr std::size_t kPowers = 5;
 
 /// The last node through which alone the outputs read the inputs, and the nodes after it, falling.
 std::pair<int, std::vector<int>> common_argument(const Graph& graph) {
@@ -66,13 +69,23 @@ double sum_of_products(Line f, Line g, const double* sums) {
 
 /// Adds Σ f(u)^p for p = 1, ..., 4.
 void add_powers(Line f, const double* sums, std::array<double, 4>& powers) {
-  std::array<double, kCellSums> mixed{};  // Σ f(u)^p u^k
-  std::copy_n(sums, kCellSums, mixed.begin());
+  std::array<double, kPowers> mixed{};  // Σ f(u)^p u^k
+  std::copy_n(sums, kPowers, mixed.begin());
   for (std::size_t p = 0; p < powers.size(); ++p) {
-    for (std::size_t k = 0; k + p + 1 < kCellSums; ++k)
+    for (std::size_t k = 0; k + p + 1 < kPowers; ++k)
       mixed[k] = (f.intercept * mixed[k]) + (f.slope * mixed[k + 1]);
     powers[p] += mixed[0];
   }
+}
+
+/// 0 unless the knots are evenly spaced, to rounding.
+double even_spacing(std::span<const double> knots) {
+  const double spacing = (knots.back() - knots.front()) / static_cast<double>(knots.size() - 1);
+  const double rounding = 1e-14 * std::max(-knots.front(), knots.back());
+  for (std::size_t i = 0; i < knots.size(); ++i) {
+    if (!(std::abs(knots.front() + (static_cast<double>(i) * spacing) - knots[i]) <= rounding)) return 0;
+  }
+  return std::isnormal(spacing) ? spacing : 0;
 }
 
 /// Tables of so many cells, summed up to each cell and from it on. Each side is summed from its own end, so
@@ -94,7 +107,10 @@ std::array<std::vector<double>, 2> accumulate_cells(std::span<const double> tabl
 }  // namespace
 
 Hinges::Hinges(FunctionPtr argument, std::vector<Hinge> outputs, std::span<const double> knots)
-    : argument_(std::move(argument)), outputs_(std::move(outputs)), axis_(knots, 1) {}
+    : argument_(std::move(argument)),
+      outputs_(std::move(outputs)),
+      axis_(knots, 1),
+      spacing_(even_spacing(knots)) {}
 
 std::optional<Hinges> Hinges::of(const Function& function) {
   const Graph* graph = function.graph();
@@ -127,7 +143,7 @@ std::size_t Hinges::table(std::size_t i, std::size_t j, std::size_t levels) cons
 
 std::size_t Hinges::control_table(std::size_t i, std::size_t j, std::size_t levels,
                                   std::size_t controls) const {
-  return padded(table(levels, 0, levels)) + (((i * levels) + j) * axis_.cells() * 2 * padded(controls));
+  return table(levels, 0, levels) + (((i * levels) + j) * axis_.cells() * 2 * padded(controls));
 }
 
 std::size_t Hinges::width(std::size_t levels, std::size_t controls) const {
@@ -141,9 +157,15 @@ void Hinges::add(std::span<double* const> arguments, std::span<double* const> co
   arithmetic().add_products(controls.data(), controls.size(), controls.data(), controls.size(), true,
                             sums + control_table(levels, 0, levels, count), controls.size(), n);
   std::vector<std::int32_t> cells(levels * n);
-  std::vector<double> distances(n);
+  std::vector<double> distances(spacing_ > 0 ? 0 : n);
   for (std::size_t i = 0; i < levels; ++i) {
-    axis_.locate(arguments[i], n, &cells[i * n], distances.data());
+    // The outputs are continuous, so a path within rounding of a kink may fall on either side of it.
+    if (spacing_ > 0) {
+      kernels<ForwardKernels>().even_cells(arguments[i], axis_.knots()[0], spacing_, axis_.knots().size(),
+                                           &cells[i * n], n);
+    } else {
+      axis_.locate(arguments[i], n, &cells[i * n], distances.data());
+    }
     kernels<ForwardKernels>().power_sums_by_cell(arguments[i], origin, &cells[i * n],
                                                  sums + table(i, i, levels), n);
     for (std::size_t j = 0; j < levels && count > 0; ++j) {

@@ -64,6 +64,7 @@ class Hinges {
   FunctionPtr argument_;
   std::vector<Hinge> outputs_;
   Axis axis_;
+  double spacing_;  // of the kinks, if it is even
 };
 
 }  // namespace levyfbsde::detail

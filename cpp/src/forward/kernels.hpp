@@ -11,7 +11,10 @@ struct ForwardKernels {
   std::size_t (*not_positive)(const double* values, int* places, std::size_t n);
   /// Sets sums[p - 1] to the sum of (value - centre)^p, for p from 1 to 4.
   void (*power_sums)(const double* values, double centre, double* sums, std::size_t n);
-  /// Adds (value - centre)^p to sums[5 cell + p], for p from 0 to 4.
+  /// How many of `count` evenly spaced knots, from `first` on, each value has passed. 0 for NaN.
+  void (*even_cells)(const double* values, double first, double spacing, std::size_t count,
+                     std::int32_t* cells, std::size_t n);
+  /// Adds (value - centre)^p to sums[8 cell + p], for p from 0 to 4.
   void (*power_sums_by_cell)(const double* values, double centre, const std::int32_t* cells, double* sums,
                              std::size_t n);
   /// A cell has two runs of `count` sums, each padded as a row is. The rows are added to the first, and their

@@ -46,24 +46,40 @@ void power_sums(const double* values, double centre, double* sums, std::size_t n
   sums[3] = xsimd::reduce_add(even.fourth + odd.fourth);
 }
 
+void even_cells(const double* values, double first, double spacing, std::size_t count, std::int32_t* cells,
+                std::size_t n) {
+  const Real last(static_cast<double>(count));
+  const double density = 1 / spacing;
+  for (std::size_t i = 0; i < n; i += kWidth) {
+    const Real place = ((load(values + i) - first) * density) + 1.0;
+    double held[kWidth];
+    store(held, xsimd::select(place > 0.0, xsimd::min(place, last), Real(0.0)));
+    if (i + kWidth <= n) {
+      for (std::size_t p = 0; p < kWidth; ++p) cells[i + p] = static_cast<std::int32_t>(held[p]);
+    } else {
+      for (std::size_t p = i; p < n; ++p) cells[p] = static_cast<std::int32_t>(held[p - i]);
+    }
+  }
+}
+
 void power_sums_by_cell(const double* values, double centre, const std::int32_t* cells, double* sums,
                         std::size_t n) {
-  // A point's four powers lie side by side, so that one vector adds them to its cell.
+  // A point's first four powers lie side by side, so that one vector adds them to its cell.
   constexpr std::size_t kRun = 64;
   for (std::size_t first = 0; first < n; first += kRun) {
     const std::size_t count = n - first < kRun ? n - first : kRun;
     alignas(64) double powers[4 * kRun];
     for (std::size_t p = 0; p < count; ++p) {
       const double u = values[first + p] - centre;
-      powers[4 * p] = u;
-      powers[(4 * p) + 1] = u * u;
-      powers[(4 * p) + 2] = u * u * u;
-      powers[(4 * p) + 3] = (u * u) * (u * u);
+      powers[4 * p] = 1;
+      powers[(4 * p) + 1] = u;
+      powers[(4 * p) + 2] = u * u;
+      powers[(4 * p) + 3] = u * u * u;
     }
     for (std::size_t p = 0; p < count; ++p) {
-      double* cell = sums + (std::ptrdiff_t{5} * cells[first + p]);
-      cell[0] += 1;
-      for (std::size_t k = 0; k < 4; ++k) cell[1 + k] += powers[(4 * p) + k];
+      double* cell = sums + (std::ptrdiff_t{8} * cells[first + p]);
+      for (std::size_t k = 0; k < 4; ++k) cell[k] += powers[(4 * p) + k];
+      cell[4] += powers[(4 * p) + 2] * powers[(4 * p) + 2];
     }
   }
 }
@@ -96,8 +112,8 @@ void products_by_cell(const double* values, double centre, const double* const* 
 }  // namespace
 }  // namespace LEVYFBSDE_ISA
 
-const ForwardKernels ForwardKernels::LEVYFBSDE_ISA = {LEVYFBSDE_ISA::not_positive, LEVYFBSDE_ISA::power_sums,
-                                                      LEVYFBSDE_ISA::power_sums_by_cell,
-                                                      LEVYFBSDE_ISA::products_by_cell};
+const ForwardKernels ForwardKernels::LEVYFBSDE_ISA = {
+    LEVYFBSDE_ISA::not_positive, LEVYFBSDE_ISA::power_sums, LEVYFBSDE_ISA::even_cells,
+    LEVYFBSDE_ISA::power_sums_by_cell, LEVYFBSDE_ISA::products_by_cell};
 
 }  // namespace levyfbsde::detail

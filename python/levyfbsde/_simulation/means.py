@@ -17,6 +17,7 @@ from .._tracing import Coefficient
 from .settings import forward_equation, forward_settings
 
 _TASK_WORK = 2e8  # nanoseconds, so that a lost worker or a slow one costs little
+_LEAST_TASK_WORK = 5e6  # beside which a call of the core costs little
 _FEWEST_TASKS = 16
 _FEWEST_STRIPS = 64  # in a task, which keep many threads busy
 
@@ -121,7 +122,8 @@ class Averaging:
     def run(self, threads: int, executor: Any, progress: Report) -> Moments:
         """The tasks depend on the sizes alone, and so do the bits."""
         core = self.core
-        strips = min(_TASK_WORK / core.cost, self._paths / _FEWEST_TASKS) / core.strip
+        work = np.clip(core.cost * self._paths / _FEWEST_TASKS, _LEAST_TASK_WORK, _TASK_WORK)
+        strips = work / core.cost / core.strip
         tasks = ranges(0, self._paths, core.strip * max(int(strips), _FEWEST_STRIPS))
         results = self._job.results(tasks, executor, threads, progress, core.steps)
         with contextlib.closing(results):  # type: ignore[type-var]
