@@ -14,6 +14,8 @@ namespace {
 // As shares of the standard deviation of Y.
 constexpr double kPoorFit = 0.25;
 constexpr double kMaterialBias = 0.02;
+/// Of the terminal value's variance. Where the state is soon forgotten Y hardly varies, which is no scale.
+constexpr double kLeastSpread = 1.0 / 9;
 
 /// Sets the numbers of `found`, and says so if the fit is poor.
 std::optional<std::string> diagnose_basis(const Hedges& hedges, const Estimate& estimate, std::size_t paths,
@@ -23,7 +25,9 @@ std::optional<std::string> diagnose_basis(const Hedges& hedges, const Estimate& 
   const std::size_t most = std::clamp<std::size_t>(paths / 2, 512, 32768);
   std::size_t pairs = std::clamp<std::size_t>(paths / 128, 128, 4096);
   Misfit misfit = measure_misfit(hedges, pairs, seed, control);
-  const auto poor = [&] { return kPoorFit * kPoorFit * misfit.spread; };
+  const auto poor = [&] {
+    return kPoorFit * kPoorFit * std::max(misfit.spread, kLeastSpread * misfit.final_spread);
+  };
   const auto material = [&] { return kMaterialBias * std::sqrt(misfit.final_spread); };
   while (pairs < most && (misfit.square.open(poor()) || misfit.bias.open(material()))) {
     pairs = std::min(8 * pairs, most);
