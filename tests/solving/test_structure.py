@@ -8,6 +8,7 @@ from scipy import linalg, stats
 import cases
 import levyfbsde as lf
 from levyfbsde._solving.fitting import Fitter
+from levyfbsde._solving.solution import internals
 from levyfbsde._solving.valuation import Valuation
 from solution_checks import assert_y0, black, relative_error
 
@@ -160,11 +161,12 @@ def quadratic(c):
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_a_steep_fit_finds_the_couplings_that_only_the_drift_makes(seed):
+@pytest.mark.parametrize("slope", [0, 0.01], ids=["bounded", "unbounded"])
+def test_a_steep_fit_finds_the_couplings_that_only_the_drift_makes(slope, seed):
     drift = np.array([[-0.5, 1.5, 0], [-1, -0.5, 1], [1, 0, -0.5]])
     flow = linalg.expm(drift)
     covariance = linalg.solve_continuous_lyapunov(drift, flow @ flow.T - np.eye(3))
-    terminal = lambda x: np.sum(np.sin(x), axis=0)
+    terminal = lambda x: np.sum(np.sin(x) + slope * x if slope else np.sin(x), axis=0)
     problem = lf.FBSDE(lf.SDE(np.zeros(3), 1, lambda t, x: drift @ x, 1), terminal, quadratic(3))
     # A sum of functions of one component each loses 0.09.
     exact = cole_hopf(terminal, 3, np.linalg.cholesky(covariance))
@@ -192,3 +194,11 @@ def test_a_rich_basis_does_not_feed_a_steep_driver_its_own_noise():
     valuation = Valuation([fitter.run(fitter.plan(32, 4096, None, 1, richness=2), None)], 2, 0, None)
     valuation.extend(4096, None)
     assert 0 < case.y0 - valuation.estimate().values[0] < 0.8  # so few steps lose about 0.5
+
+
+def test_the_curvature_that_turns_a_path_s_variance_into_a_bias():
+    problem = lf.FBSDE(lf.SDE(np.zeros(2), 1, diffusion=1), lambda x: np.sin(x[0] + x[1]), quadratic(-3))
+    fitted = internals(lf.solve(problem, 16, 4000, order=2, rng=1))[0]
+    valuation = Valuation([fitted], 2, 0, None)
+    valuation.extend(4000, None)
+    assert fitted.model.diagnose(valuation.estimate(), 4000, 1, 0)[2] == pytest.approx(3 / 2)
