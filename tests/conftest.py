@@ -5,6 +5,8 @@ import sys
 import pytest
 from hypothesis import settings
 
+from levyfbsde._support import executors
+
 # The same examples on every run and every machine, however loaded it is.
 settings.register_profile("repeatable", derandomize=True, deadline=None, database=None)
 settings.load_profile("repeatable")
@@ -19,3 +21,9 @@ def hang_guard():
     faulthandler.dump_traceback_later(300, exit=True, file=sys.__stderr__)
     yield
     faulthandler.cancel_dump_traceback_later()
+
+
+@pytest.fixture(autouse=True)
+def send_small_rounds(monkeypatch):
+    """The tests' searches are so short that they would else give an executor nothing to do."""
+    monkeypatch.setattr(executors, "_WORTH_SENDING", 1e-3)

@@ -1,17 +1,19 @@
 """Worker processes against as many local threads."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
+from typing import Any
 
 from distributed import Client, LocalCluster
-from examples import cases
+from examples import cases, problems
 
-from ..measuring import best
+import levyfbsde as lf
+
+from ..measuring import best, race
 from ..rows import Row, duration
 from ..workload import THREADS, Workload
 
 _SECONDS = 5
-_TOL = 0.01
 
 
 def measure(work: Workload) -> Iterator[Row]:
@@ -27,13 +29,31 @@ def measure(work: Workload) -> Iterator[Row]:
         work.solve(executor=client)(0)  # the workers import the package
         jobs = work.solve(paths=paths, executor=client), work.solve(paths=paths)
         yield _share(f"`wave` with {paths:,} paths", *best(*jobs, rounds=work.rounds(2), warm_up=False))
-        # With one seed both searches take the same steps.
-        tol, problem = _TOL * (10 if work.quick else 1), cases.bates_call().problem
-        search = partial(work.solve, problem, steps=None, paths=None, truncation=None, tol=tol)
-        yield _share(
-            f"`bates_call` to `tol={tol:g}`",
-            *best(search(executor=client), search(), rounds=work.rounds(3), warm_up=False),
-        )
+        for what, search in _searches(10 if work.quick else 1).items():
+            # With one seed both searches take the same steps, so each round compares like with like.
+            pair = (partial(_seeded, search, executor) for executor in (client, None))
+            yield _share(what, *race(*pair, rounds=work.rounds(3), warm_up=False).mean(axis=1))
+
+
+def _searches(scale: float) -> dict[str, Callable[..., Any]]:
+    def call(volatility: float) -> lf.FBSDE:
+        return problems.option(problems.call(100), volatility=volatility)
+
+    bates, payoff = cases.bates_call().problem, problems.call(100)
+    tol, mean, slope = 0.01 * scale, 0.01 * scale, 0.005 * scale
+    return {
+        f"`bates_call` to `tol={tol:g}`": partial(lf.solve, bates, tol=tol),
+        f"The `expectation` of its payoff to `tol={mean:g}`": partial(
+            lf.expectation, bates.forward, lambda x: payoff(x[0]), tol=mean
+        ),
+        f"The vega of a call to `tol={slope:g}`": partial(
+            lf.sensitivities, call, {"volatility": 0.2}, tol=slope
+        ),
+    }
+
+
+def _seeded(search: Callable[..., Any], executor: Client | None, seed: int) -> None:
+    search(rng=seed, executor=executor, threads=THREADS, progress=False)
 
 
 def _share(what: str, remote: float, local: float) -> Row:

@@ -57,9 +57,8 @@ def _rule(work: Workload) -> Iterator[Row]:
     for seed in range(work.rounds(5)):
         solution = lf.solve(case.problem, tol=tol, rng=seed, **OPTIONS)
         larger = fitter.run(fitter.plan(solution.steps, work.paths(), None, 50 + seed, richness=1), None)
-        valuation = Valuation([internals(solution)[0], larger], 100 + seed, THREADS, None)
-        valuation.extend(work.paths(), None)
-        own, other = valuation.estimate().values
+        valuation = Valuation([internals(solution)[0], larger], work.paths(), 100 + seed)
+        own, other = valuation.estimate(THREADS, None).values
         for found, reference in zip(losses.values(), (other, case.y0), strict=True):
             found.append(reference - own)
     what = f"What the rule for `heston_american` loses, at `tol={tol:g}`"

@@ -11,6 +11,7 @@
 #include <utility>
 #include <vector>
 
+#include "forward/sample_moments.hpp"
 #include "interpreter.hpp"
 #include "levyfbsde/detail/function.hpp"
 #include "runtime/parallel.hpp"
@@ -47,6 +48,9 @@ py::array_t<T> to_array(std::vector<T> values) {
   const auto* held = owned.release();
   return py::array_t<T>(static_cast<py::ssize_t>(held->size()), held->data(), owner);
 }
+
+/// The means, the products and the fourth powers.
+py::tuple moment_arrays(detail::SampleMoments moments);
 
 void bind_runtime(py::module_& module);
 void bind_functions(py::module_& module);

@@ -112,11 +112,7 @@ Expectation make_expectation(const ForwardEquation& equation, const FunctionHand
 py::tuple sample_moments(const Expectation& self, std::size_t first, std::size_t last, int threads,
                          py::handle progress) {
   const detail::Control control = make_control(threads, progress);
-  detail::SampleMoments moments = without_gil([&] { return self.moments(first, last, control); });
-  const std::size_t levels = self.levels().size();
-  return py::make_tuple(to_array(std::move(moments.means)).reshape({self.outputs(), levels}),
-                        to_array(std::move(moments.products)).reshape({self.outputs(), levels, levels}),
-                        to_array(std::move(moments.fourths)));
+  return moment_arrays(without_gil([&] { return self.moments(first, last, control); }));
 }
 
 void bind_expectation(py::module_& module) {
@@ -138,6 +134,14 @@ void bind_expectation(py::module_& module) {
 }
 
 }  // namespace
+
+py::tuple moment_arrays(detail::SampleMoments moments) {
+  const std::size_t outputs = moments.fourths.size();
+  const std::size_t levels = moments.levels();
+  return py::make_tuple(to_array(std::move(moments.means)).reshape({outputs, levels}),
+                        to_array(std::move(moments.products)).reshape({outputs, levels, levels}),
+                        to_array(std::move(moments.fourths)));
+}
 
 void bind_forward(py::module_& module) {
   using namespace py::literals;

@@ -1,5 +1,7 @@
 #include "study/study.hpp"
 
+#include <algorithm>
+#include <optional>
 #include <tuple>
 
 #include "backward.hpp"
@@ -51,13 +53,28 @@ Array run_study(const Study& self, const std::vector<ModelHandle>& models,
   }));
 }
 
+/// The handles keep them alive.
+std::vector<const detail::Hedges*> hedges_of(const std::vector<ModelHandle>& models) {
+  std::vector<const detail::Hedges*> hedged_models(models.size());
+  std::ranges::transform(models, hedged_models.begin(), [](const auto& one) { return one.ready().get(); });
+  return hedged_models;
+}
+
 Array path_values(const std::vector<ModelHandle>& models, std::uint64_t seed, std::size_t paths, int threads,
                   py::handle progress) {
-  std::vector<detail::HedgesPtr> held;
-  std::vector<const detail::Hedges*> hedged_models;
-  for (const ModelHandle& model : models) hedged_models.push_back(held.emplace_back(model.ready()).get());
+  const std::vector<const detail::Hedges*> hedged_models = hedges_of(models);
   const detail::Control control = make_control(threads, progress);
   return to_array(without_gil([&] { return detail::path_values(hedged_models, seed, paths, control); }));
+}
+
+py::tuple differences(const std::vector<std::vector<ModelHandle>>& problems, std::vector<std::size_t> places,
+                      std::vector<double> weights, std::vector<std::optional<double>> stopped,
+                      std::uint64_t seed, std::size_t paths, int threads, py::handle progress) {
+  detail::Differences run{{}, std::move(places), std::move(weights), std::move(stopped)};
+  for (const auto& models : problems) run.problems.push_back(hedges_of(models));
+  const detail::Control control = make_control(threads, progress);
+  auto found = without_gil([&] { return run.sample(seed, paths, control); });
+  return py::make_tuple(moment_arrays(std::move(found.moments)), to_array(std::move(found.values)));
 }
 
 }  // namespace
@@ -78,6 +95,7 @@ void bind_study(py::module_& module) {
              return to_array(without_gil([&] { return self.samples(paths, control); }));
            });
   module.def("path_values", &path_values);
+  module.def("differences", &differences);
   module.def("breaks", [](const ProblemHandle& handle) { return handle.problem->breaks; });
   module.def("instability",
              [](const detail::ForwardEquation& equation, const detail::ForwardSettings& settings) {

@@ -315,5 +315,16 @@ class DualityGap:
 def path_values(
     models: Sequence[Model], seed: int, paths: int, threads: int, progress: Callable[[float], None] | None, /
 ) -> Floats: ...
+def differences(
+    problems: Sequence[Sequence[Model]],
+    places: Sequence[int],
+    weights: Sequence[float],
+    stopped: Sequence[float | None],
+    seed: int,
+    paths: int,
+    threads: int,
+    progress: Callable[[float], None] | None,
+    /,
+) -> tuple[tuple[Floats, Floats, Floats], Floats]: ...
 def breaks(problem: Problem, /) -> list[float]: ...
 def instability(equation: ForwardEquation, settings: ForwardSettings, /) -> str | None: ...

@@ -26,7 +26,7 @@ def moments(function):
     times = np.array(1.0)
     observation = Observation(REVERTING, _read(function, forward_spec(REVERTING), times), times.reshape(1))
     sizes = Sizes(2, 3000, None, "auto", "regular", 1, 1)
-    return Averaging(observation, sizes, [(4, ()), (2, ()), (1, ())]).run(2, None, None)
+    return Averaging(observation, sizes, [(4, ()), (2, ()), (1, ())]).run(2, None)
 
 
 @pytest.mark.parametrize("payoff", PAYOFFS)
@@ -73,7 +73,7 @@ def test_controls_are_taken_off_the_sums_between_kinks(paths, rtol):
         controls = read(lambda x: np.stack([x, np.sin(x)]))
         observation = Observation(sde, read(function), times.reshape(1), controls, slopes)
         sizes = Sizes(1, paths, None, "drop", "regular", 1, 1)
-        return Averaging(observation, sizes, [(1, [12]), (1, [3])]).run(2, None, None)
+        return Averaging(observation, sizes, [(1, [12]), (1, [3])]).run(2, None)
 
     summed = run(lambda x: np.maximum(np.exp(x) - strikes, 0))
     evaluated = run(lambda x: np.where(np.exp(x) > strikes, np.exp(x) - strikes, 0))

@@ -137,7 +137,5 @@ def test_a_richer_basis_hedges_better_where_the_noise_varies_between_states():
     """Knots much closer than a step's deviation would fit noise at high variances."""
     fitter = Fitter(cases.heston_american().problem, "multistep", None, 2**30, "auto", "regular", 2, 2)
     models = [fitter.run(fitter.plan(64, 4096, None, 1, richness=richness), None) for richness in (-1, 2)]
-    valuation = Valuation(models, 2, 2, None)
-    valuation.extend(10_000, None)
-    poor, _, _, rich = valuation.estimate().covariance
+    poor, _, _, rich = Valuation(models, 10_000, 2).estimate(2, None).covariance
     assert rich < poor

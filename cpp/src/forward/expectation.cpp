@@ -1,7 +1,6 @@
 #include "forward/expectation.hpp"
 
 #include <algorithm>
-#include <array>
 #include <cmath>
 #include <functional>
 #include <new>
@@ -9,7 +8,6 @@
 #include <utility>
 
 #include "forward/cost.hpp"
-#include "forward/kernels.hpp"
 #include "functions/checked.hpp"
 #include "kernels/row_math.hpp"
 #include "levyfbsde/errors.hpp"
@@ -150,17 +148,9 @@ class Expectation::Worker {
   }
 
   void summarise(std::size_t q, std::size_t first, std::size_t at, std::size_t n) {
-    strip_.paths = static_cast<double>(n);
-    for (std::size_t l = 0; l < levels_; ++l) {
-      double* values = values_[(l * outputs_) + q] + at;
-      std::array<double, 4> sums{};
-      kernels<ForwardKernels>().power_sums(values, values[0], sums.data(), n);
-      if (!std::isfinite(sums[1])) refuse(values, n, arguments(l, first + at));
-      strip_.set(q, l, values[0], sums.data());
-      if (levels_ > 1) combine(values, n, {{1, values}}, -strip_.means[(q * levels_) + l]);
-      for (std::size_t j = 0; j <= l && levels_ > 1; ++j)
-        strip_.set_product(q, l, j, arithmetic().dot(values, values_[(j * outputs_) + q] + at, n));
-    }
+    rows_.clear();
+    for (std::size_t l = 0; l < levels_; ++l) rows_.push_back(values_[(l * outputs_) + q] + at);
+    if (const auto l = strip_.measure(q, rows_, n)) refuse(rows_[*l], n, arguments(*l, first + at));
   }
 
   [[noreturn]] void refuse(const double* values, std::size_t n, const double* const* x) const {
@@ -185,6 +175,7 @@ class Expectation::Worker {
   Rows controls_;
   std::vector<Term> terms_;
   SampleMoments strip_;
+  std::vector<double*> rows_;
   std::vector<const double*> arguments_;
 };
 

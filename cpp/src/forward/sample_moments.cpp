@@ -1,6 +1,11 @@
 #include "forward/sample_moments.hpp"
 
 #include <algorithm>
+#include <array>
+#include <cmath>
+
+#include "forward/kernels.hpp"
+#include "kernels/row_math.hpp"
 
 namespace levyfbsde::detail {
 
@@ -19,6 +24,22 @@ void SampleMoments::set(std::size_t output, std::size_t level, double origin, co
 void SampleMoments::set_product(std::size_t output, std::size_t i, std::size_t j, double product) {
   const std::size_t size = levels();
   products[(((output * size) + i) * size) + j] = products[(((output * size) + j) * size) + i] = product;
+}
+
+std::optional<std::size_t> SampleMoments::measure(std::size_t output, std::span<double* const> rows,
+                                                  std::size_t n) {
+  paths = static_cast<double>(n);
+  for (std::size_t l = 0; l < rows.size(); ++l) {
+    double* values = rows[l];
+    std::array<double, 4> sums{};
+    kernels<ForwardKernels>().power_sums(values, values[0], sums.data(), n);
+    if (!std::isfinite(sums[1])) return l;
+    set(output, l, values[0], sums.data());
+    if (rows.size() == 1) break;
+    combine(values, n, {{1, values}}, -means[(output * rows.size()) + l]);
+    for (std::size_t j = 0; j <= l; ++j) set_product(output, l, j, arithmetic().dot(values, rows[j], n));
+  }
+  return std::nullopt;
 }
 
 void SampleMoments::take_spread(std::size_t output, const SampleMoments& other) {

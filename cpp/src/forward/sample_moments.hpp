@@ -2,6 +2,8 @@
 #pragma once
 
 #include <cstddef>
+#include <optional>
+#include <span>
 #include <vector>
 
 namespace levyfbsde::detail {
@@ -22,6 +24,9 @@ struct SampleMoments {
   /// to `origin`. An origin among the values keeps those from cancelling.
   void set(std::size_t output, std::size_t level, double origin, const double* sums);
   void set_product(std::size_t output, std::size_t i, std::size_t j, double product);
+  /// Sets an output from n values on each level, which it may overwrite. It stops at a level whose squares
+  /// are not finite, and returns that.
+  std::optional<std::size_t> measure(std::size_t output, std::span<double* const> rows, std::size_t n);
   /// Gives an output the spread that it has on other paths.
   void take_spread(std::size_t output, const SampleMoments& other);
   /// Takes in other paths (Pébay 2008).

@@ -60,9 +60,8 @@ def gross_step_bias(solution: Solution, fitter: Fitter) -> list[str]:
         )
 
     def value(models: list[Fitted], paths: float) -> tuple[Floats, Floats]:
-        valuation = Valuation(models, settings.seed, fitter.threads, None)
-        valuation.extend(int(np.clip(paths, _FEW_PATHS, _ENOUGH_PATHS)), None)
-        estimate = valuation.estimate()
+        few = int(np.clip(paths, _FEW_PATHS, _ENOUGH_PATHS))
+        estimate = Valuation(models, few, settings.seed).estimate(fitter.threads, None)
         return np.maximum(estimate.values, estimate.reward), np.reshape(
             estimate.covariance, (len(models), -1)
         )
@@ -94,7 +93,7 @@ def gross_forward_bias(observation: Observation, sizes: Sizes, noise: Floats, th
         return []
     few = sizes._replace(paths=int(np.clip(sizes.paths / 64, _FEW_PATHS, _ENOUGH_PATHS)))
     averaging = Averaging(observation, few, [(_RATIO, ()), (1, ())])
-    moments, gain = averaging.run(threads, None, None), 1 / (1 - _RATIO ** -float(sizes.order))
+    moments, gain = averaging.run(threads, None), 1 / (1 - _RATIO ** -float(sizes.order))
     biases, covariances = gain * np.diff(moments.means)[:, 0], moments.covariances
     doubts = gain * np.sqrt(abs(np.trace(covariances, axis1=1, axis2=2) - 2 * covariances[:, 0, 1]))
     spreads = noise * math.sqrt(sizes.paths)

@@ -1,7 +1,7 @@
 """The means of a function of the state, on one level or on coupled ones, here or on an executor."""
 
-import contextlib
-from collections.abc import Callable, Sequence
+import functools
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -16,10 +16,9 @@ from .._support.progress import Report
 from .._tracing import Coefficient
 from .settings import forward_equation, forward_settings
 
-_TASK_WORK = 2e8  # nanoseconds, so that a lost worker or a slow one costs little
-_LEAST_TASK_WORK = 5e6  # beside which a call of the core costs little
-_FEWEST_TASKS = 16
-_FEWEST_STRIPS = 64  # in a task, which keep many threads busy
+_UNIT_WORK = 5e6, 2e8  # nanoseconds: a call of the core costs little beside the least, a task is the most
+_FEWEST_UNITS = 16
+_FEWEST_STRIPS = 64  # in a unit, which keep many threads busy
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,6 +64,12 @@ class Moments(NamedTuple):
     products: Floats
     kurtosis: Floats
 
+    @classmethod
+    def of(cls, paths: int, means: Floats, products: Floats, fourths: Floats) -> "Moments":
+        with np.errstate(all="ignore"):
+            kurtosis = paths * fourths / products[:, 0, 0] / products[:, 0, 0]
+        return cls(paths, means, products, np.where(np.isfinite(kurtosis), kurtosis, 0))
+
     def joined(self, other: "Moments") -> "Moments":
         """The kurtosis leaves out the gap between the two means, which is small beside a path's spread."""
         paths, gap = self.paths + other.paths, other.means - self.means
@@ -80,10 +85,22 @@ class Moments(NamedTuple):
         return self.products / (self.paths * (self.paths - 1.0))
 
 
-class _Worker:
+class MomentsJob(Job[Moments]):
+    def add(self, total: Moments | None, results: list[Moments]) -> Moments:
+        return functools.reduce(Moments.joined, results if total is None else [total, *results])
+
+
+class Averaging(MomentsJob):
+    """A run whose first level is the finest. `nodes` join the grid before its steps are cut into parts."""
+
     def __init__(
-        self, observation: Observation, sizes: Sizes, levels: Sequence[Refinement], nodes: Sequence[float]
+        self,
+        observation: Observation,
+        sizes: Sizes,
+        levels: Sequence[Refinement] = ((1, ()),),
+        nodes: Sequence[float] = (),
     ) -> None:
+        super().__init__(observation, sizes, levels, nodes)
         sde, handle = observation.spec, observation.function.handle
         settings = forward_settings(sde, *sizes)
         controls = None if observation.controls is None else observation.controls.handle
@@ -97,40 +114,15 @@ class _Worker:
             controls,
             observation.slopes,
         )
+        self.paths, self.cost, self.steps = int(sizes.paths), self.core.cost, self.core.steps
+        work = min(max(self.cost * self.paths / _FEWEST_UNITS, _UNIT_WORK[0]), _UNIT_WORK[1])
+        self.unit = self.core.strip * max(int(work / self.cost / self.core.strip), _FEWEST_STRIPS)
 
-    def __call__(self, first: int, last: int, threads: int, progress: Report) -> Moments:
-        means, products, fourths = self.core.moments(first, last, threads, progress)
-        with np.errstate(all="ignore"):
-            kurtosis = (last - first) * fourths / products[:, 0, 0] / products[:, 0, 0]
-        return Moments(last - first, means, products, np.where(np.isfinite(kurtosis), kurtosis, 0))
-
-
-class Averaging:
-    """A run whose first level is the finest. `nodes` join the grid before its steps are cut into parts."""
-
-    def __init__(
-        self,
-        observation: Observation,
-        sizes: Sizes,
-        levels: Sequence[Refinement] = ((1, ()),),
-        nodes: Sequence[float] = (),
-    ) -> None:
-        build: Callable[..., _Worker] = _Worker
-        self._job, self._paths = Job(build, observation, sizes, levels, nodes), int(sizes.paths)
-        self.core: _core.Expectation = self._job.worker.core  # type: ignore[attr-defined]
-
-    def run(self, threads: int, executor: Any, progress: Report) -> Moments:
-        """The tasks depend on the sizes alone, and so do the bits."""
-        core = self.core
-        work = np.clip(core.cost * self._paths / _FEWEST_TASKS, _LEAST_TASK_WORK, _TASK_WORK)
-        strips = work / core.cost / core.strip
-        tasks = ranges(0, self._paths, core.strip * max(int(strips), _FEWEST_STRIPS))
-        results = self._job.results(tasks, executor, threads, progress, core.steps)
-        with contextlib.closing(results):  # type: ignore[type-var]
-            _, total = next(results)
-            for _, more in results:
-                total = total.joined(more)
-        return total
+    def results(self, first: int, last: int, threads: int, progress: Report) -> list[Moments]:
+        return [
+            Moments.of(end - start, *self.core.moments(start, end, threads, progress))
+            for start, end in ranges(first, last, self.unit)
+        ]
 
 
 def observed_states(observation: Observation, sizes: Sizes) -> Floats:

@@ -20,8 +20,6 @@ def upper_bound(fitted: Fitted, paths: int, seed: int, threads: int, progress: b
     _core.require_memory(16.0 * paths, f"{paths} samples of the duality gap", "use fewer paths")
     with Progress(progress, "upper_bound", paths * gap.work + fresh * (len(fitted.model.grid) - 1)) as report:
         gaps = gap.samples(paths, threads, report)
-        valuation = Valuation([fitted], seed, threads, None)
-        valuation.extend(fresh, report)
-    estimate = valuation.estimate()
+        estimate = Valuation([fitted], fresh, seed).estimate(threads, report)
     variance = estimate.covariance[0] + float(np.var(gaps, ddof=1)) / paths
     return Estimate(*_core.answer(estimate.values[0] + math.fsum(gaps) / paths, variance, estimate.reward))

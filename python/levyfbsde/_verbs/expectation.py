@@ -74,8 +74,8 @@ def expectation(
     observation = Observation(sde, _read(function, spec, times), times.reshape(-1))
     if goal is not None:
         with bar as report:
-            sampler = ForwardSampler(observation, stepping, workers, executor)
-            found, warnings = _search(observation, sampler, goal, seed, report, start)
+            sampler = ForwardSampler(observation, stepping, workers)
+            found, warnings = _search(observation, sampler, goal, seed, report, start, executor)
     else:
         if steps is None:
             steps = 1 if forward_rates(spec, order) is None else _STEPS
@@ -95,7 +95,7 @@ def _run(
     averaging = Averaging(observation, sizes)
     bar.total = float(sizes.paths) * averaging.core.steps
     with bar as report:
-        moments = averaging.run(threads, executor, report)
+        moments = averaging.run(threads, report, executor)
     values, noise = moments.means[:, 0].copy(), np.sqrt(moments.covariances[:, 0, 0])
     warnings = averaging.core.warnings or gross_forward_bias(observation, sizes, noise, threads)
     unsure = few_paths_decide(values, noise, sizes.paths, moments.kurtosis, observation.heavy_tails)
@@ -104,11 +104,17 @@ def _run(
 
 
 def _search(
-    observation: Observation, sampler: ForwardSampler, goal: Goal, seed: int, report: Report, start: float
+    observation: Observation,
+    sampler: ForwardSampler,
+    goal: Goal,
+    seed: int,
+    report: Report,
+    start: float,
+    executor: Any,
 ) -> tuple[list[Floats], list[str]]:
     """The same, with the whole errors."""
     sampler.add_controls(goal, seed)
-    trial, ending = Search(sampler, goal, seed, report, start).run()
+    trial, ending = Search(sampler, goal, seed, report, start, executor).run()
     found, level = trial.assessment, trial.design.grids[0]
     error, sizes = found.error.total, sampler.sizes(level)
     unsure = trial.unsure | unseen_outputs(observation, sizes, found.value, found.standard_error)

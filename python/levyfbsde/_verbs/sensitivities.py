@@ -90,8 +90,8 @@ def sensitivities(
 
     with Progress(progress, "sensitivities") as report:
         settings = Settings("multistep", repr(basis), small_jumps, stepping.grid, seed, order=fitter.order)
-        solution, warnings = BackwardSampler(centre, settings, executor).solve(
-            *share(len(entries) + 1), report
+        solution, warnings = BackwardSampler(centre, settings).solve(
+            *share(len(entries) + 1), report, executor
         )
         for done, (name, index) in enumerate(entries):
             parameter = _Parameter(
@@ -149,8 +149,8 @@ def _derivatives(
         hierarchy = Hierarchy(hierarchy.sde, hierarchy.stepping, fixed_times(centre.fitter), rates)
         centre = Fits(centre.fitter, centre.basis, hierarchy, centre.seed)
         fits_at.cache_clear()
-    sampler = DifferenceSampler(fits_at, bump, parameter.second, executor)
-    trial, ending = Search(sampler, goal, centre.seed, report, start).run()
+    sampler = DifferenceSampler(fits_at, bump, parameter.second)
+    trial, ending = Search(sampler, goal, centre.seed, report, start, executor).run()
     what = f"the {('first', 'second')[trial.worst]} derivative in {name}"
     warnings = warnings_of(goal, trial, ending, what) + hierarchy.doubts(trial.design.grids[0])
     found = trial.assessment

@@ -81,7 +81,7 @@ def solve(
     def sampler(fitter: Fitter, settings: Settings) -> BackwardSampler:
         stepping = Stepping(fitter.order, settings.grid, small_jumps, truncation)
         hierarchy = Hierarchy(spec.forward, stepping, fixed_times(fitter), rates_of(fitter))
-        return BackwardSampler(Fits(fitter, basis, hierarchy, seed), settings, executor)
+        return BackwardSampler(Fits(fitter, basis, hierarchy, seed), settings)
 
     default = "jump-adapted" if goal is None else default_grid(spec.forward)
     fitter, settings = prepare(default if grid is None else grid)
@@ -89,21 +89,19 @@ def solve(
     with bar as report:
         if goal is not None:
             try:
-                solution, diagnostics = sampler(fitter, settings).solve(goal, start, report)
+                solution, diagnostics = sampler(fitter, settings).solve(goal, start, report, executor)
             except _core.NumericalError:
                 if grid is not None or settings.grid != "regular" or settings.order > 1:
                     raise
                 # Several jumps in one regular Euler step can leave a domain that each alone stays in.
-                solution, diagnostics = sampler(*prepare("jump-adapted")).solve(goal, start, report)
+                solution, diagnostics = sampler(*prepare("jump-adapted")).solve(goal, start, report, executor)
         else:
             steps = _default_steps(spec) if steps is None else count("steps", steps)
             paths = 100_000 if paths is None else count("paths", paths)
             plan = fitter.plan(steps, paths, truncation, settings.seed)
             bar.total = plan.work + paths * plan.steps
             fitted = fitter.run(plan, report)
-            valuation = Valuation([fitted], settings.seed, fitter.threads, executor)
-            valuation.extend(paths, report)
-            estimate = valuation.estimate()
+            estimate = Valuation([fitted], paths, settings.seed).estimate(fitter.threads, report, executor)
             solution = make_solution(fitted, estimate, sampled_answer(estimate), steps, paths, settings)
             diagnostics, *_ = fitted.model.diagnose(estimate, paths, settings.seed, fitter.threads)
             if few_paths_decide(solution.y0, solution.standard_error, paths, estimate.kurtosis):

@@ -226,7 +226,10 @@ class MadeUp:
     def review(self, design):
         return Review()
 
-    def sample(self, group, paths, seed, report, local):
+    def sample(self, requests, rounds):
+        return [self._sample(*request) for request in requests]
+
+    def _sample(self, group, paths, seed):
         self.work += paths * sum(map(self.path_cost, group))
         exact = [
             1 + 0.3 * level.parts**-self.rate + level.parts**-3.0 + 0.02 * 4.0**-level.depth

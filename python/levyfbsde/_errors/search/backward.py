@@ -11,6 +11,7 @@ import numpy as np
 from ... import _core
 from ..._solving.solution import Answer, ErrorBudget, Settings, Solution, make_solution, sampled_answer
 from ..._solving.valuation import Valuation
+from ..._support.executors import Rounds
 from ..._support.progress import Report
 from .error_model import Design, Probe
 from .fits import Fits
@@ -18,7 +19,7 @@ from .loop import Ending, Goal, Review, Search, warnings_of
 from .planning import Limits
 from .regularity import AT_A_STEP
 from .resolution import resolving_steps
-from .samples import Group, Level, Sample
+from .samples import Group, Level, Request, Sample
 
 _PILOT_SCALE, _FRUGAL_SCALE = 4096, 1024
 _MOST_RICHNESS = 4
@@ -34,8 +35,8 @@ _MATERIAL, _CONFIRMING_PATHS = 1 / 10, 2**18
 class FittedLevels:
     """What all samplers of fitted problems share."""
 
-    def __init__(self, fits: Fits, executor: Any) -> None:
-        self.fits, self.hierarchy, self.executor = fits, fits.hierarchy, executor
+    def __init__(self, fits: Fits) -> None:
+        self.fits, self.hierarchy = fits, fits.hierarchy
         # A scalar state's fits are cheap, and its hedges are as good as they get on few training paths.
         self._scalar = self.hierarchy.sde.shape.d == 1 and fits.fitter.scheme == "multistep"
 
@@ -75,8 +76,8 @@ class _Reviewed(NamedTuple):
 class BackwardSampler(FittedLevels):
     controlled = 1
 
-    def __init__(self, fits: Fits, settings: Settings, executor: Any) -> None:
-        super().__init__(fits, executor)
+    def __init__(self, fits: Fits, settings: Settings) -> None:
+        super().__init__(fits)
         self._settings, self._threads = settings, fits.fitter.threads
         self._estimates: dict[Level, _core.Estimate] = {}  # the latest in which a level came first
         self._variances: dict[Level, float] = {}  # of one path, in the latest sample
@@ -96,12 +97,16 @@ class BackwardSampler(FittedLevels):
     def prepare(self, design: Design, report: Report) -> float:
         return self.fits.prepare(design.levels, report)
 
-    def sample(self, group: Group, paths: int, seed: int, report: Report, *, local: bool) -> Sample:
-        valuation = Valuation(
-            [self.fits[level] for level in group], seed, self._threads, None if local else self.executor
-        )
-        valuation.extend(paths, report)
-        estimate, size = valuation.estimate(), len(group)
+    def sample(self, requests: list[Request], rounds: Rounds) -> list[Sample]:
+        jobs = [Valuation([self.fits[one] for one in group], paths, seed) for group, paths, seed in requests]
+        totals = rounds.run(jobs, self._threads)
+        return [
+            self._record(one.group, one.paths, job.core.estimate(total))
+            for one, job, total in zip(requests, jobs, totals, strict=True)
+        ]
+
+    def _record(self, group: Group, paths: int, estimate: _core.Estimate) -> Sample:
+        size = len(group)
         self._estimates[group[0]] = estimate
         values = np.reshape(estimate.means, (-1, size))
         covariances = np.reshape(estimate.covariances, (-1, size, size))
@@ -135,9 +140,9 @@ class BackwardSampler(FittedLevels):
         first = np.arange(1 + len(estimate.z) + len(estimate.gamma)) == 0
         return Review(np.where(first, regression, 0), np.where(first, estimate.reward, -np.inf))
 
-    def solve(self, goal: Goal, start: float, report: Report) -> tuple[Solution, list[str]]:
+    def solve(self, goal: Goal, start: float, report: Report, executor: Any) -> tuple[Solution, list[str]]:
         """The solution, and the texts of its warnings."""
-        trial, ending = Search(self, goal, self._settings.seed, report, start).run()
+        trial, ending = Search(self, goal, self._settings.seed, report, start, executor).run()
         found, level = trial.assessment, trial.design.grids[0]
         fitted, (estimate, diagnosed) = self.fits[level], self._reviewed[level]
         budget = ErrorBudget(*(float(part[0]) for part in found.error[:4]))

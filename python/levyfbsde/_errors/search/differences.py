@@ -7,24 +7,25 @@ import contextlib
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from ... import _core
+from ..._simulation.means import Moments, MomentsJob
 from ..._solving.fitting import Fitted
 from ..._support.arguments import Floats
-from ..._support.executors import Job, ranges
+from ..._support.executors import Rounds, ranges
 from ..._support.progress import Report
 from .backward import FittedLevels
 from .error_model import Design, Probe
 from .fits import Fits
 from .loop import Review
 from .planning import Limits
-from .samples import Group, Level, Sample
+from .samples import Group, Level, Request, Sample
 
-_TASK_PATHS = 2**15
+_UNIT_PATHS = 2**15
 _PROBE_SHARE = 1 / 2  # twice the bump has four times the bias, which gives 1/3; the rest is a margin
 _MOST_HALVINGS = 8
 
@@ -64,53 +65,54 @@ def _reward(fitted: Fitted) -> float:
     return float(problem.obstacle.handle(np.append(0.0, problem.forward.x0)[:, None])[0, 0])
 
 
-def _path_values(fitted: Sequence[Fitted], seed: int, paths: int, threads: int, report: Report) -> Floats:
-    """Of shape (models, 2, paths): samples of y0, and the hedges that were taken off them."""
-    rows = _core.path_values([one.model for one in fitted], seed, paths, threads, report)
-    if not np.isfinite(rows).all():
-        raise _core.NumericalError("the estimate of y0 overflowed; scale the terminal function down")
-    rows = rows.reshape(len(fitted), 2, paths)
-    for row, one in zip(rows, fitted, strict=True):
-        if (reward := _reward(one)) > -math.inf and reward >= row[0].mean():
-            row[0], row[1] = reward, 0
+def _path_values(fitted: Fitted, seed: int, threads: int, report: Report) -> Floats:
+    """Two rows: samples of y0, and the hedges that were taken off them."""
+    rows = _core.path_values([fitted.model], seed, _PILOT_PATHS, threads, report).reshape(2, -1)
+    if (reward := _reward(fitted)) >= rows[0].mean():
+        rows[0], rows[1] = reward, 0
     return rows
 
 
-class _Worker:
+class _Differences(MomentsJob):
     """`fitted` is by problem and model, and `weights` by quantity, level and problem. Each level reads the
     model at its entry of `places`. The sample has each level twice: with its values, and with its hedges."""
 
-    def __init__(self, fitted: list[list[Fitted]], weights: Floats, places: list[int], seed: int) -> None:
-        self._fitted, self._weights, self._places, self._seed = fitted, weights, places, seed
+    unit = _UNIT_PATHS
 
-    def __call__(self, first: int, last: int, threads: int, report: Report) -> Sample:
-        paths, (quantities, levels, _) = last - first, self._weights.shape
-        rows: Floats = np.zeros((quantities, levels, 2, paths))
-        centre = None
-        for i, fitted in enumerate(self._fitted):
-            values = _path_values(fitted, self._seed + first, paths, threads, report)
-            centre = values if centre is None else centre  # the weights add up to 0, but only to rounding
-            for quantity, level in np.argwhere(self._weights[..., i]):
-                place = self._places[level]
-                rows[quantity, level] += self._weights[quantity, level, i] * (values[place] - centre[place])
-        rows = rows.reshape(quantities, -1, paths)
-        means = rows.mean(axis=-1)
-        rows -= means[..., None]
-        covariances = np.einsum("qip,qjp->qij", rows, rows) / paths**2
-        squares = (rows[:, 0] / np.maximum(np.sqrt(covariances[:, :1, 0] * paths), 1e-300)) ** 2
-        return Sample((), means, covariances, paths, np.mean(squares**2, axis=-1))
+    def __init__(
+        self, fitted: list[list[Fitted]], weights: Floats, places: list[int], paths: int, seed: int
+    ) -> None:
+        super().__init__(fitted, weights, places, paths, seed)
+        self._models = [[one.model for one in models] for models in fitted]
+        self._rewards = [_reward(one) for models in fitted for one in models]
+        self._weights, self._places, self._seed = weights.ravel().tolist(), places, seed
+        self.paths, self.steps = paths, len(fitted) * (len(fitted[0][0].model.grid) - 1)
+        self.cost = sum(model.cost for models in self._models for model in models)
+
+    def results(self, first: int, last: int, threads: int, progress: Report) -> list[Moments]:
+        return [self._moments(*span, threads, progress) for span in ranges(first, last, self.unit)]
+
+    def _moments(self, first: int, last: int, threads: int, report: Report) -> Moments:
+        run = functools.partial(_core.differences, self._models, self._places, self._weights)
+        moments, values = run([None] * len(self._rewards), self._seed + first, last - first, threads, report)
+        stopped = [r if r >= value else None for r, value in zip(self._rewards, values, strict=True)]
+        if any(reward is not None for reward in stopped):
+            moments, _ = run(stopped, self._seed + first, last - first, threads, None)
+        return Moments.of(last - first, *moments)
 
 
-def _hedged(sample: Sample, group: Group, kurtosis: Floats) -> Sample:
+def _hedged(sample: Moments, group: Group) -> Sample:
     """Each level's hedges get the coefficient that leaves the least variance."""
     own, hedges = np.arange(0, 2 * len(group), 2), np.arange(1, 2 * len(group), 2)
     joint, variances = sample.covariances[:, own, hedges], sample.covariances[:, hedges, hedges]
     varies = variances > 1e-12 * sample.covariances[:, own, own]
-    weights = np.zeros((len(sample.values), len(group), 2 * len(group)))
+    weights = np.zeros((len(sample.means), len(group), 2 * len(group)))
     weights[:, own // 2, own] = 1
     weights[:, own // 2, hedges] = -np.divide(joint, variances, out=np.zeros_like(joint), where=varies)
     covariances = np.einsum("qia,qab,qjb->qij", weights, sample.covariances, weights)
-    return Sample(group, np.einsum("qia,qa->qi", weights, sample.values), covariances, sample.paths, kurtosis)
+    return Sample(
+        group, np.einsum("qia,qa->qi", weights, sample.means), covariances, sample.paths, sample.kurtosis
+    )
 
 
 class Bump(NamedTuple):
@@ -123,15 +125,14 @@ def first_bump(fits_at: Callable[[float], Fits], value: float, report: Report) -
     """The widest over which y0 is smooth. Two bumps that are both wider than its features would agree, and
     both be wrong. `fits_at(offset)` raises where the parameter may not go, and the stencil then leans
     away."""
-    level = FittedLevels(fits_at(0), None).first_levels()[1]
+    level = FittedLevels(fits_at(0)).first_levels()[1]
     widest = _WIDEST * (abs(value) if abs(value) > _AS_GOOD_AS_ZERO else 1)
 
     @functools.cache
     def values(offset: float) -> Floats:
         fits = fits_at(offset)
         fits.prepare((level,), report)
-        rows: Floats = _path_values([fits[level]], fits.seed, _PILOT_PATHS, fits.fitter.threads, report)[0]
-        return rows
+        return _path_values(fits[level], fits.seed, fits.fitter.threads, report)
 
     def least(weights: dict[float, float]) -> float:
         """The size of a difference, as far as it is certain."""
@@ -163,8 +164,8 @@ def first_bump(fits_at: Callable[[float], Fits], value: float, report: Report) -
 
 
 class DifferenceSampler(FittedLevels):
-    def __init__(self, fits_at: Callable[[float], Fits], bump: Bump, second: bool, executor: Any) -> None:
-        super().__init__(fits_at(0), executor)
+    def __init__(self, fits_at: Callable[[float], Fits], bump: Bump, second: bool) -> None:
+        super().__init__(fits_at(0))
         self._fits_at, self._bump, self.controlled = fits_at, bump, 1 + second
         self._ready: set[Level] = set()
 
@@ -197,7 +198,11 @@ class DifferenceSampler(FittedLevels):
         self._ready.update(design.levels)
         return work
 
-    def sample(self, group: Group, paths: int, seed: int, report: Report, *, local: bool) -> Sample:
+    def sample(self, requests: list[Request], rounds: Rounds) -> list[Sample]:
+        totals = rounds.run([self._job(*one) for one in requests], self.fits.fitter.threads)
+        return [_hedged(total, one.group) for one, total in zip(requests, totals, strict=True)]
+
+    def _job(self, group: Group, paths: int, seed: int) -> _Differences:
         # The noise depends on which levels share it, so every problem is valued on the same ones.
         offsets, models = self._offsets(*group), _models(group)
         fitted = [[self._fits_at(offset)[level] for level in models] for offset in offsets]
@@ -205,21 +210,7 @@ class DifferenceSampler(FittedLevels):
             [[[row.get(x, 0) for x in offsets] for row in self._weights(one)] for one in group]
         )
         places = [models.index(level._replace(halvings=0)) for level in group]
-        job = Job(_Worker, fitted, weights.swapaxes(0, 1), places, seed)
-        steps = len(offsets) * self.hierarchy.steps(group[0])
-        results = job.results(
-            ranges(0, paths, _TASK_PATHS),
-            None if local else self.executor,
-            self.fits.fitter.threads,
-            report,
-            steps,
-        )
-        with contextlib.closing(results):  # type: ignore[type-var]
-            _, total = next(results)
-            kurtosis = np.asarray(total.kurtosis)
-            for _, sample in results:
-                total, kurtosis = total.joined(sample), np.maximum(kurtosis, sample.kurtosis)
-        return _hedged(total, group, kurtosis)
+        return _Differences(fitted, weights.swapaxes(0, 1), places, paths, seed)
 
     def review(self, design: Design) -> Review:
         if design.rates:

@@ -1,13 +1,13 @@
 """The levels of an expectation. The quantities are the function's outputs."""
 
 import functools
-from typing import Any
 
 import numpy as np
 
 from ..._simulation.controls import has_controls, with_controls
 from ..._simulation.means import Averaging, Observation, Sizes, observed_states
 from ..._simulation.settings import forward_equation
+from ..._support.executors import Rounds
 from ..._support.progress import Report
 from .error_model import QUANTILE, Design
 from .hierarchy import Hierarchy, Stepping
@@ -15,15 +15,15 @@ from .loop import Goal, Review
 from .planning import Limits
 from .regularity import forward_rates
 from .resolution import forward_resolving_steps
-from .samples import Group, Level, Sample
+from .samples import Group, Level, Request, Sample
 
 _PILOT_PATHS = 4096
 _CONTROLLED_PATHS = 32 * _PILOT_PATHS  # a run with fewer is over before controls have paid for themselves
 
 
 class ForwardSampler:
-    def __init__(self, observation: Observation, stepping: Stepping, threads: int, executor: Any) -> None:
-        self._observation, self._threads, self._executor = observation, threads, executor
+    def __init__(self, observation: Observation, stepping: Stepping, threads: int) -> None:
+        self._observation, self._threads = observation, threads
         sde = observation.spec
         times = [*observation.times.tolist(), *forward_equation(sde).breaks]
         self.hierarchy = Hierarchy(
@@ -90,11 +90,12 @@ class ForwardSampler:
     def prepare(self, design: Design, report: Report) -> float:
         return 0.0
 
-    def sample(self, group: Group, paths: int, seed: int, report: Report, *, local: bool) -> Sample:
-        moments = self._averaging(group, paths, seed).run(
-            self._threads, None if local else self._executor, report
-        )
-        return Sample(group, moments.means, moments.covariances, paths, moments.kurtosis)
+    def sample(self, requests: list[Request], rounds: Rounds) -> list[Sample]:
+        totals = rounds.run([self._averaging(*one) for one in requests], self._threads)
+        return [
+            Sample(one.group, moments.means, moments.covariances, one.paths, moments.kurtosis)
+            for one, moments in zip(requests, totals, strict=True)
+        ]
 
     def review(self, design: Design) -> Review:
         if design.rates:

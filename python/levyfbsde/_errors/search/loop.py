@@ -12,10 +12,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._support.arguments import Floats, positive
+from ..._support.executors import Rounds
 from ..._support.progress import Report
 from .error_model import FEW_PATHS, PROBE_QUANTILE, Assessment, Design, assess, few_paths_decide
 from .planning import Costs, Limits, Measured, decide
-from .samples import Group, Level, Pool, Sample
+from .samples import Group, Level, Pool, Request, Sample
 
 SMALL_WORK = 1.6e9  # that a search with no tolerance does: about twice the standard Numba solve of `wave`
 _NEGLIGIBLE = 1e-7  # of the value: the error at which such a search ends early
@@ -25,7 +26,6 @@ _ZERO_WORK = 4 * SMALL_WORK  # after which a value that may be 0 is given up, un
 _PILOT_SHARE = 1 / 4  # of the work that is allowed
 _FIRST_PATHS = 4096  # of a level, which give its variance within a few percent
 _FEWEST_PATHS = 512  # where paths are so dear that those would take too long
-_LOCAL_WORK = 2e8  # of a sample, which is done here before an executor could have been handed it
 _LOOK_AHEAD = 8  # times the work so far, over which the best sharing of paths is judged
 _LAST_SHARE = 1 / 20  # of the work or time allowed, that is not worth another round
 
@@ -60,8 +60,7 @@ class Sampler(Protocol):
     def prepare(self, design: Design, report: Report) -> float:
         """Makes its levels ready, and returns the work that took."""
 
-    def sample(self, group: Group, paths: int, seed: int, report: Report, *, local: bool) -> Sample:
-        """If it is `local`, no executor is used."""
+    def sample(self, requests: list[Request], rounds: Rounds) -> list[Sample]: ...
 
     def review(self, design: Design) -> Review:
         """After a sample of all its levels."""
@@ -137,9 +136,12 @@ class _OutOfTime(Exception):
 
 
 class Search:
-    def __init__(self, sampler: Sampler, goal: Goal, seed: int, report: Report, start: float) -> None:
+    def __init__(
+        self, sampler: Sampler, goal: Goal, seed: int, report: Report, start: float, executor: Any = None
+    ) -> None:
         """`start` is the time from which `goal.seconds` count."""
         self._sampler, self._goal, self._report, self._start = sampler, goal, report, start
+        self._rounds = Rounds(executor, self._tick)
         self._seeds = np.random.default_rng(seed)
         self._samples: list[Sample] = []
         self._trials: dict[Level, Trial] = {}
@@ -167,7 +169,7 @@ class Search:
             if total[worst] <= allowed[worst] and trusted:
                 if not trial.unsure[worst] or self._spent > SMALL_WORK or self._work_left() <= 0:
                     return Ending.MET
-                self._sample(design.levels, trial.paths)
+                self._sample({design.levels: trial.paths})
                 continue
             if (left := self._work_left()) <= 0:
                 return Ending.SPENT
@@ -192,9 +194,8 @@ class Search:
             # A round that the deadline cuts short is lost, so it takes only part of the time.
             work = min(plan.work, left / 2 if math.isfinite(goal.seconds) else left)
             wanted = pool.allocate(worst, contrasts, groups, work).paths
-            for group, paths in wanted.items():
-                if paths >= min(_FEWEST_PATHS / 2, max(wanted.values())):
-                    self._sample(group, max(int(paths), _FEWEST_PATHS))
+            least = min(_FEWEST_PATHS / 2, max(wanted.values()))
+            self._sample({group: max(int(n), _FEWEST_PATHS) for group, n in wanted.items() if n >= least})
 
     def _first_level(self) -> Level:
         good, trusted, cheapest = self._sampler.first_levels()
@@ -228,18 +229,18 @@ class Search:
                 design, began = self._sampler.design(level), time.monotonic()
                 paths = self._first_paths(design)
                 self._account(self._sampler.prepare(design, self._tick), began)
-                self._sample(design.levels, paths)
+                self._sample({design.levels: paths})
                 began, review = time.monotonic(), self._sampler.review(design)
                 self._account(0, began)
                 return design, review
             except ArithmeticError as error:
                 level = self._sampler.recover(level, error)
 
-    def _sample(self, group: Group, paths: int) -> None:
-        began, work, seed = time.monotonic(), paths * self._group_cost(group), self._seeds.integers(2**63)
-        # The first is sent all the same, so that an executor which cannot run the problem fails at once.
-        local = bool(self._samples) and work < _LOCAL_WORK
-        self._samples.append(self._sampler.sample(group, paths, int(seed), self._tick, local=local))
+    def _sample(self, wanted: dict[Group, int]) -> None:
+        """One round, with so many paths of each group."""
+        began, work = time.monotonic(), sum(n * self._group_cost(group) for group, n in wanted.items())
+        requests = [Request(group, n, int(self._seeds.integers(2**63))) for group, n in wanted.items()]
+        self._samples += self._sampler.sample(requests, self._rounds)
         self._account(work, began)
 
     def _account(self, work: float, began: float) -> None:

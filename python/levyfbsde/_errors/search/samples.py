@@ -77,6 +77,14 @@ class Sample(Means):
         return Sample(self.levels, self.values + share * gap, within + between, paths)
 
 
+class Request(NamedTuple):
+    """For a sample."""
+
+    group: Group
+    paths: int
+    seed: int
+
+
 def _diagonal(matrices: Floats) -> Floats:
     return np.diagonal(matrices, axis1=-2, axis2=-1)
 

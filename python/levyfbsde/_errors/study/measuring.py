@@ -165,9 +165,7 @@ class Backward(Forward):
         coupling, sde = self.coupling, self.coupling.sde
 
         def value(*group: Fitted) -> _core.Estimate:
-            valuation = Valuation(group, coupling.seed, coupling.threads, None)
-            valuation.extend(coupling.paths, report)
-            return valuation.estimate()
+            return Valuation(group, coupling.paths, coupling.seed).estimate(coupling.threads, report)
 
         def against_reference(model: Fitted) -> tuple[float, float]:
             estimate, signs = value(models[0], model), np.array([1, -1])
