@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
+import numpy as np
 from distributed import Client, LocalCluster
 from examples import cases, problems
 
@@ -40,11 +41,11 @@ def _searches(scale: float) -> dict[str, Callable[..., Any]]:
         return problems.option(problems.call(100), volatility=volatility)
 
     bates, payoff = cases.bates_call().problem, problems.call(100)
-    tol, mean, slope = 0.01 * scale, 0.01 * scale, 0.005 * scale
+    tol, mean, slope = 0.01 * scale, 0.02 * scale, 0.007 * scale
     return {
         f"`bates_call` to `tol={tol:g}`": partial(lf.solve, bates, tol=tol),
         f"The `expectation` of its payoff to `tol={mean:g}`": partial(
-            lf.expectation, bates.forward, lambda x: payoff(x[0]), tol=mean
+            lf.expectation, bates.forward, lambda x: payoff(np.exp(x[0])), tol=mean
         ),
         f"The vega of a call to `tol={slope:g}`": partial(
             lf.sensitivities, call, {"volatility": 0.2}, tol=slope
