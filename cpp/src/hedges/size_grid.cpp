@@ -95,9 +95,15 @@ std::vector<double> choose_sizes(const std::vector<Mass>& all, double threshold,
 }
 
 /// It has a step at the threshold and a kink at each node, around which a quadrature is then refined.
-class Sawtooth final : public Function {
+class Sawtooth final : public PiecewiseFunction {
  public:
-  explicit Sawtooth(const SizeGrid& grid) : Function("hedge", 1, 1), grid_(grid) {}
+  explicit Sawtooth(const SizeGrid& grid) : PiecewiseFunction("hedge", 1, 1), grid_(grid) {}
+
+  [[nodiscard]] std::vector<double> breaks() const override {
+    std::vector<double> sizes = grid_.sizes;
+    sizes.insert(sizes.end(), {-grid_.threshold, grid_.threshold});
+    return sizes;
+  }
 
   void evaluate(const double* const* in, double* const* out, std::size_t n) const override {
     std::vector<std::int32_t> nodes(n);

@@ -109,9 +109,13 @@ class OneSided::Piece {
       }
       bottom = floor;
     }
-    std::vector<double> edges{bottom, top};
-    std::ranges::copy_if(edges_, std::inserter(edges, edges.begin() + 1),
-                         [&](double t) { return t > bottom && t < top; });
+    std::vector<double> edges = edges_;
+    for (const double e : breaks_of(rho)) {
+      if (e / scale > 0) edges.push_back(std::log(e / scale));
+    }
+    std::erase_if(edges, [&](double t) { return t <= bottom || t >= top; });
+    edges.insert(edges.end(), {bottom, top});
+    std::ranges::sort(edges);
 
     const auto f = [&](std::span<const double> t, std::span<Values> out) {
       std::vector<double> sizes(t.size());

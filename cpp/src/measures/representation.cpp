@@ -8,6 +8,11 @@
 
 namespace levyfbsde::detail {
 
+std::vector<double> breaks_of(const Function* rho) {
+  const auto* piecewise = dynamic_cast<const PiecewiseFunction*>(rho);
+  return piecewise != nullptr ? piecewise->breaks() : std::vector<double>();
+}
+
 std::vector<double> rho_at(const Function* rho, const std::vector<double>& sizes) {
   if (rho == nullptr) return std::vector<double>(sizes.size());
   std::vector<double> values = evaluate_at(*rho, sizes);

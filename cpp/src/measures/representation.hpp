@@ -57,5 +57,7 @@ using RepresentationPtr = std::shared_ptr<const Representation>;
 
 /// `rho` at these jump sizes, or zeros if it is null. Throws NumericalError unless all are finite.
 std::vector<double> rho_at(const Function* rho, const std::vector<double>& sizes);
+/// The sizes at which it is known to have a step or a kink.
+std::vector<double> breaks_of(const Function* rho);
 
 }  // namespace levyfbsde::detail

@@ -19,6 +19,13 @@ struct Quadrature {
   std::vector<double> weights;
 };
 
+/// A function of the size that knows its steps and kinks, which a quadrature then need not search for.
+class PiecewiseFunction : public Function {
+ public:
+  using Function::Function;
+  [[nodiscard]] virtual std::vector<double> breaks() const = 0;
+};
+
 class VectorSizes;
 
 enum class Part : std::uint8_t { kept, discarded };

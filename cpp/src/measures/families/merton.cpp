@@ -61,8 +61,10 @@ class NormalJumps final : public Representation {
     constexpr double kTolerance = 2e-11;
     Quadrature rule;
     const Rule& gauss = panel_rule();
-    for (const Panel& panel :
-         coalesce(refine(panels(7.5), f, {.relative = kTolerance, .most_panels = 4000}), f, kTolerance)) {
+    std::vector<double> breaks = breaks_of(rho);
+    for (double& e : breaks) e = ((e / scale) - mean_) / deviation_;
+    for (const Panel& panel : coalesce(
+             refine(panels(7.5, breaks), f, {.relative = kTolerance, .most_panels = 4000}), f, kTolerance)) {
       for (std::size_t i = 0; i < gauss.nodes.size(); ++i) {
         const double z = panel.at(gauss.nodes[i]);
         const double e = size_at(z);
@@ -79,9 +81,10 @@ class NormalJumps final : public Representation {
     return std::exp(-z * z / 2) * std::numbers::inv_sqrtpi / std::numbers::sqrt2;
   }
 
-  /// Of the standard normal variable, with an edge where the jump changes sign.
-  [[nodiscard]] std::vector<Panel> panels(double reach) const {
-    std::vector<double> edges{std::clamp(deviation_ > 0 ? -mean_ / deviation_ : 0, -reach, reach)};
+  /// Of the standard normal variable, with these edges and one where the jump changes sign.
+  [[nodiscard]] std::vector<Panel> panels(double reach, std::vector<double> edges = {}) const {
+    edges.push_back(deviation_ > 0 ? -mean_ / deviation_ : 0);
+    for (double& z : edges) z = std::clamp(z, -reach, reach);
     for (int k = -4; k <= 4; ++k) edges.push_back(reach * k / 4);
     std::ranges::sort(edges);
     return panels_between(edges);
