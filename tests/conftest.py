@@ -26,4 +26,4 @@ def hang_guard():
 @pytest.fixture(autouse=True)
 def send_small_rounds(monkeypatch):
     """The tests' searches are so short that they would else give an executor nothing to do."""
-    monkeypatch.setattr(executors, "_WORTH_SENDING", 1e-3)
+    monkeypatch.setattr(executors, "_SLOWEST_TRIP", 1e-5)

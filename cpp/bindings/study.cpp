@@ -60,11 +60,11 @@ std::vector<const detail::Hedges*> hedges_of(const std::vector<ModelHandle>& mod
   return hedged_models;
 }
 
-Array path_values(const std::vector<ModelHandle>& models, std::uint64_t seed, std::size_t paths, int threads,
+Array path_values(const ModelHandle& model, std::uint64_t seed, std::size_t paths, int threads,
                   py::handle progress) {
-  const std::vector<const detail::Hedges*> hedged_models = hedges_of(models);
+  const detail::HedgesPtr hedges = model.ready();
   const detail::Control control = make_control(threads, progress);
-  return to_array(without_gil([&] { return detail::path_values(hedged_models, seed, paths, control); }));
+  return to_array(without_gil([&] { return detail::path_values(*hedges, seed, paths, control); }));
 }
 
 py::tuple differences(const std::vector<std::vector<ModelHandle>>& problems, std::vector<std::size_t> places,

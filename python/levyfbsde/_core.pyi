@@ -313,7 +313,7 @@ class DualityGap:
     def samples(self, paths: int, threads: int, progress: Callable[[float], None] | None, /) -> Floats: ...
 
 def path_values(
-    models: Sequence[Model], seed: int, paths: int, threads: int, progress: Callable[[float], None] | None, /
+    model: Model, seed: int, paths: int, threads: int, progress: Callable[[float], None] | None, /
 ) -> Floats: ...
 def differences(
     problems: Sequence[Sequence[Model]],

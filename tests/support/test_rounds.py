@@ -33,11 +33,12 @@ class Listing(Job):
 class Deferring:
     """Runs a task when its result is asked for, and notes how many it had been given by then."""
 
-    def __init__(self):
-        self.tasks, self.given = [], []
+    def __init__(self, latency=1.0):
+        self.tasks, self.given, self.latency = [], [], latency
 
     def submit(self, function, *task):
         def result():
+            Listing.now += self.latency
             self.given.append(len(self.tasks))
             return function(*task)
 
@@ -57,8 +58,8 @@ def send_small_rounds():
     """Not here."""
 
 
-def after_a_pilot(seconds):
-    executor = Deferring()
+def after_a_pilot(seconds, latency=1.0):
+    executor = Deferring(latency)
     rounds = Rounds(executor, None)
     rounds.run([Listing(100, seconds=seconds)], 1)
     assert len(executor.tasks) == 1
@@ -66,9 +67,12 @@ def after_a_pilot(seconds):
     return rounds, executor
 
 
-@pytest.mark.parametrize(("seconds", "sent"), [(1e-6, False), (1e-3, True)])
-def test_the_clock_decides_what_is_sent(seconds, sent):
-    rounds, executor = after_a_pilot(seconds)
+@pytest.mark.parametrize(
+    ("seconds", "latency", "sent"),
+    [(1e-6, 0.02, False), (1e-6, 1e-4, True), (1e-3, 0.02, True), (1e-3, 9, True)],
+)
+def test_the_clock_decides_what_is_sent(seconds, latency, sent):
+    rounds, executor = after_a_pilot(seconds, latency)
     rounds.run([Listing(10_000, seconds=seconds)], 1)
     assert bool(executor.tasks) == sent
     assert all((last - first) * seconds <= 0.5 for _, first, last in executor.tasks)

@@ -83,15 +83,14 @@ class DifferenceWorker {
 
 }  // namespace
 
-std::vector<double> path_values(const std::vector<const Hedges*>& hedged_models, std::uint64_t seed,
-                                std::size_t paths, const Control& control) {
-  const Model& finest = *hedged_models.at(0)->model;
-  const Tiling tiling = finest.problem->tiling.limited_to(paths);
-  std::vector<double> rows(2 * hedged_models.size() * paths);
+std::vector<double> path_values(const Hedges& hedges, std::uint64_t seed, std::size_t paths,
+                                const Control& control) {
+  const Tiling tiling = hedges.model->problem->tiling.limited_to(paths);
+  std::vector<double> rows(2 * paths);
   PerWorker<FreshPaths> workers(control);
   parallel_for(control, tiling.count(paths), [&](std::size_t index, int worker) {
     const Tile tile = tiling.at(index, 0, paths);
-    value_tile(workers.get(worker, hedged_models, tiling), finest.steps(), seed, tile,
+    value_tile(workers.get(worker, std::vector{&hedges}, tiling), hedges.model->steps(), seed, tile,
                [&](std::size_t i) { return rows.data() + (i * paths) + tile.first; });
   });
   if (!std::ranges::all_of(rows, [](double value) { return std::isfinite(value); })) refuse_overflow();

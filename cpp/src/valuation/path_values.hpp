@@ -12,14 +12,13 @@
 
 namespace levyfbsde::detail {
 
-/// For each model a row of samples of Y_0 if the path goes on, and then a row of the hedges that were taken
-/// off them, whose mean is 0. The first model has the finest grid and the highest truncations.
-///
-/// Problems that differ only in their parameters draw the same random numbers from one seed.
-std::vector<double> path_values(const std::vector<const Hedges*>& hedged_models, std::uint64_t seed,
-                                std::size_t paths, const Control& control);
+/// A row of samples of Y_0 if the path goes on, and then a row of the hedges that were taken off them, whose
+/// mean is 0. Problems that differ only in their parameters draw the same random numbers from one seed.
+std::vector<double> path_values(const Hedges& hedges, std::uint64_t seed, std::size_t paths,
+                                const Control& control);
 
-/// Linear combinations of such problems, whose weights add up to 0. Each problem has the same models.
+/// Linear combinations of such problems, whose weights add up to 0. Each problem has the same models, of
+/// which the first has the finest grid and the highest truncations.
 struct Differences {
   std::vector<std::vector<const Hedges*>> problems;
   std::vector<std::size_t> places;  // for each level, the model that it reads

@@ -18,9 +18,10 @@ T = TypeVar("T")
 _WINDOW = 32  # units for each thread in one local call
 _TASK_WORK = 5e8  # about nanoseconds, so that a lost worker or a slow one costs little
 _FEWEST_TASKS = 16  # of a run at given sizes
-# Seconds that a round would take here. A shorter one gains nothing on any number of workers, since its first
-# task is a good part of it, and Dask needs up to a tenth of a second to start it.
-_WORTH_SENDING = 0.5
+# A round is sent if it would take so many of the executor's round trips here. A shorter one gains nothing on
+# any number of workers: its first task is a good part of it, and its models are larger than the pilot's.
+_ROUND_TRIPS = 20
+_SLOWEST_TRIP = 0.025  # seconds, as on Dask. A longer one was that of a worker which had to start
 # A task takes at most this share of the work that is left, so that the workers end together (guided
 # self-scheduling), until it is down to the second share of a full task.
 _SHARE, _LEAST_SHARE = 1 / 4, 1 / 8
@@ -115,14 +116,19 @@ class Rounds:
     def __init__(self, executor: Any, progress: Report) -> None:
         self._executor, self._progress = executor, progress
         self._work, self._seconds = 0.0, 0.0  # of the rounds that ran here
+        self._round_trip = _SLOWEST_TRIP
 
     def run(self, jobs: Sequence[Job[T]], threads: int) -> list[T]:
         work = sum(job.work for job in jobs)
-        if self._executor is not None and not self._work:
+        if self._executor is not None and not self._seconds:
             # An executor that cannot run the problem fails now, and not after all the fits.
+            began = time.perf_counter()
             self._executor.submit(run_paths, jobs[0], 0, 2).result()
-        elif self._executor is not None and work * self._seconds > _WORTH_SENDING * self._work:
-            return _run_on(self._executor, jobs, _WORTH_SENDING * self._work / self._seconds, self._progress)
+            self._round_trip = min(time.perf_counter() - began, _SLOWEST_TRIP)
+        elif self._executor is not None:
+            least = _ROUND_TRIPS * self._round_trip * self._work / self._seconds
+            if work > least:
+                return _run_on(self._executor, jobs, max(least, work / _IN_FLIGHT), self._progress)
         began = time.perf_counter()
         totals = _run_here(jobs, threads, self._progress)
         self._work, self._seconds = self._work + work, self._seconds + time.perf_counter() - began

@@ -13,7 +13,7 @@ from .samples import NEAR
 
 _STEPS = "sign floor ceil rint trunc less less_equal equal not_equal lookup"
 _EXACT = f"input constant negative absolute copysign minimum maximum select {_STEPS}"
-_STEP_CODES, _EXACT_CODES = ([CODES[name] for name in names.split()] for names in (_STEPS, _EXACT))
+_IS_STEP, _IS_EXACT = (np.isin(list(CODES), names.split()) for names in (_STEPS, _EXACT))  # by code
 
 
 class Unrepeatable(Exception):
@@ -52,11 +52,11 @@ def jittered(graph: Graph, seed: int) -> Graph:
     first = 4 * np.arange(count, dtype=np.int32)
     nodes, values = np.zeros((count, 4, 4), np.int32), np.zeros((count, 4))
     own, moved = graph.renumbered(first), graph.renumbered(first + 3)
-    nodes[:, 0], nodes[:, 1] = own, np.where(np.isin(codes, _STEP_CODES)[:, np.newaxis], own, moved)
+    nodes[:, 0], nodes[:, 1] = own, np.where(_IS_STEP[codes, np.newaxis], own, moved)
     nodes[:, 2, 0], nodes[:, 3, 0] = CODES["constant"], CODES["multiply"]
     nodes[:, 3, 1], nodes[:, 3, 2] = first + 1, first + 2
     noise = 1e-13 * np.random.default_rng(seed).standard_normal(count)
-    values[:, :2], values[:, 2] = graph.values[:count, np.newaxis], 1 + noise * ~np.isin(codes, _EXACT_CODES)
+    values[:, :2], values[:, 2] = graph.values[:count, np.newaxis], 1 + noise * ~_IS_EXACT[codes]
     for i in np.flatnonzero(codes == CODES["fmod"]):  # a remainder moves as its dividend does
         nodes[i, 1] = CODES["subtract"], moved[i, 1], own[i, 1], 0
         nodes[i, 3] = CODES["add"], first[i], first[i] + 1, 0

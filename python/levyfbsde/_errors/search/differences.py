@@ -67,7 +67,7 @@ def _reward(fitted: Fitted) -> float:
 
 def _path_values(fitted: Fitted, seed: int, threads: int, report: Report) -> Floats:
     """Two rows: samples of y0, and the hedges that were taken off them."""
-    rows = _core.path_values([fitted.model], seed, _PILOT_PATHS, threads, report).reshape(2, -1)
+    rows = _core.path_values(fitted.model, seed, _PILOT_PATHS, threads, report).reshape(2, -1)
     if (reward := _reward(fitted)) >= rows[0].mean():
         rows[0], rows[1] = reward, 0
     return rows
