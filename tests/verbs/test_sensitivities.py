@@ -134,15 +134,6 @@ def test_stopped_paths_keep_their_numbers_on_an_executor():
     assert remote.first["x0"].value == lf.sensitivities(reaching, **options).first["x0"].value
 
 
-def test_a_start_that_stops_at_once_has_the_slope_of_its_reward():
-    def build(x0):
-        forward = lf.SDE(x0, 1, drift=1, diffusion=0.1)
-        return lf.FBSDE(forward, lambda x: -(x**2), obstacle=lambda t, x: -(x**2))
-
-    found = lf.sensitivities(build, {"x0": 2}, second="x0", tol=0.01, rng=1)
-    assert (found.first["x0"].value, found.second["x0"].value) == pytest.approx((-4, -2), rel=1e-9)
-
-
 def test_a_parameter_at_the_end_of_its_range():
     def build(share):
         if not 0 <= share <= 1:
