@@ -5,12 +5,14 @@
 #include <filesystem>
 #include <fstream>
 #include <random>
+#include <thread>
 #include <vector>
 
 #include "harness.hpp"
 #include "levyfbsde/errors.hpp"
 #include "runtime/limits.hpp"
 #include "runtime/parallel.hpp"
+#include "runtime/per_thread.hpp"
 #include "runtime/platform.hpp"
 #include "runtime/rows.hpp"
 
@@ -106,4 +108,21 @@ TEST(the_tightest_control_group_sets_the_limits) {
   groups.write("outer/inner/memory.stat", "file 500000\nanon 250000");
   CHECK_NEAR(groups.limits().cores, 1.5, 0);
   CHECK_NEAR(groups.limits().memory, 750000, 0);
+}
+
+TEST(a_thread_that_ends_destroys_its_own_object_whole) {
+  constexpr int kThreads = 8;
+  static std::atomic<int> total = 0;
+  struct Tally {
+    int count = 0;
+    ~Tally() { total += count; }
+  };
+  const auto add = [] { ++per_thread<Tally>().count; };
+  for (int i = 0; i < kThreads; ++i) {
+    std::thread([&] {
+      add();
+      add();
+    }).join();
+  }
+  CHECK(total == 2 * kThreads);
 }

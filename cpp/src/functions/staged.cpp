@@ -5,6 +5,7 @@
 #include <utility>
 
 #include "functions/tape.hpp"
+#include "runtime/per_thread.hpp"
 #include "runtime/rows.hpp"
 
 namespace levyfbsde::detail {
@@ -43,7 +44,8 @@ class Staged final : public Function {
   template <class Call>
   bool run(const double* const* in, double* const* out, std::size_t n, const Call& call) const {
     // A stack of buffers, since a stage may be staged itself.
-    thread_local std::vector<std::vector<double>> spare;
+    struct Buffers : std::vector<std::vector<double>> {};
+    auto& spare = per_thread<Buffers>();
     std::vector<double> buffer;
     if (!spare.empty()) {
       buffer = std::move(spare.back());

@@ -9,6 +9,7 @@
 
 #include "kernels/dispatch.hpp"
 #include "kernels/tape.hpp"
+#include "runtime/per_thread.hpp"
 #include "runtime/rows.hpp"
 
 namespace levyfbsde::detail {
@@ -145,8 +146,11 @@ class Tape final : public Function {
   }
 
   void evaluate(const double* const* in, double* const* out, std::size_t n) const override {
-    thread_local Rows scratch;
-    thread_local std::size_t rows = 0;
+    struct Temporaries {
+      Rows scratch;
+      std::size_t rows = 0;
+    };
+    auto& [scratch, rows] = per_thread<Temporaries>();
     if (rows < temporaries_) {
       scratch = Rows(1, temporaries_ * kTapeChunk);
       rows = temporaries_;
@@ -170,8 +174,11 @@ class Tape final : public Function {
 
   /// The constants, with this call's uniform values in their places.
   [[nodiscard]] const double* with_uniform(const double* const* in) const {
-    thread_local std::vector<double> values;
-    thread_local std::vector<double> constants;
+    struct Uniform {
+      std::vector<double> values;
+      std::vector<double> constants;
+    };
+    auto& [values, constants] = per_thread<Uniform>();
     values.resize(std::max<std::size_t>(values.size(), graph_.size()));
     constants.resize(std::max(constants.size(), constants_.size()));
     for (const int i : uniform_) {

@@ -13,6 +13,7 @@
 #include <vector>
 
 #include "runtime/limits.hpp"
+#include "runtime/per_thread.hpp"
 #include "runtime/platform.hpp"
 
 #ifdef _OPENMP
@@ -153,7 +154,10 @@ class Team {
 };
 
 thread_local Team* led = nullptr;
-thread_local std::function<void()> last_action;
+
+struct Rest {
+  std::function<void()> before;
+};
 
 #ifdef _OPENMP
 
@@ -207,7 +211,8 @@ void spread([[maybe_unused]] int threads, const Action& action) {
 #pragma omp parallel num_threads(threads)
     {
       action(omp_get_thread_num());
-      if (omp_get_thread_num() > 0 && last_action) std::exchange(last_action, nullptr)();
+      if (auto& last = per_thread<Rest>().before; omp_get_thread_num() > 0 && last)
+        std::exchange(last, nullptr)();
     }
     return;
   }
@@ -278,7 +283,7 @@ void with_team(const Control& control, const std::function<void()>& body) {
   if (error) std::rethrow_exception(error);
 }
 
-void before_rest(std::function<void()> action) { last_action = std::move(action); }
+void before_rest(std::function<void()> action) { per_thread<Rest>().before = std::move(action); }
 
 void append(const Control& control, std::vector<double>& values, std::size_t count, double value) {
   constexpr std::size_t kRun = std::size_t{1} << 16U;
