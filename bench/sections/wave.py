@@ -3,6 +3,7 @@
 import dataclasses
 import warnings
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any
 
@@ -13,7 +14,7 @@ import levyfbsde as lf
 from levyfbsde._problems.equations import backward_spec
 
 from ..baselines import with_numba, with_numpy
-from ..measuring import best, memory
+from ..measuring import Job, best, memory
 from ..rows import Row, costs, faster, peak
 from ..workload import TRUNCATION, Workload
 
@@ -55,20 +56,27 @@ def _untraceable() -> lf.FBSDE:
     return problem
 
 
+def _side_by_side(job: Job, seed: int) -> None:
+    with ThreadPoolExecutor(2) as pool:
+        list(pool.map(job, (seed, seed)))
+
+
 def measure(work: Workload) -> Iterator[Row]:
     ours, numba = best(work.simulate(), work.baseline(with_numba.simulate), rounds=work.rounds(25))
     yield faster("`simulate`", ours, "Numba", numba, 5, bar="simulate / Numba")
 
-    ours, numba, single, inverse = best(
+    ours, numba, single, pair, inverse = best(
         work.solve(),
         work.baseline(with_numba.solve),
         work.solve(threads=1),
+        partial(_side_by_side, work.solve(threads=1)),
         work.solve(problems.wave("inverse")),
         rounds=work.rounds(21),
     )
     yield faster("`solve`", ours, "Numba", numba, 3, bar="solve / Numba")
     yield peak("`solve`, peak memory", memory(partial(work.solve(), 0)).peak, 500)
     yield faster("`solve` on two threads", ours, "one thread", single, 1.8, bar="two threads / one")
+    yield faster("Two one-thread solves side by side, for each", pair / 2, "one alone", single)
     yield costs("`solve` with the inverse series", inverse, "Bondesson's", ours, 1.25)
 
     ours, one, numpy = best(
