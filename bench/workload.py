@@ -12,6 +12,7 @@ from .measuring import Job
 
 THREADS = 2  # the targets are stated for two
 STEPS, PATHS, TRUNCATION = 50, 200_000, 24
+OPTIONS = {"threads": THREADS, "progress": False}
 
 
 @dataclass(frozen=True)
@@ -29,7 +30,7 @@ class Workload:
     def options(self, **changes: Any) -> dict[str, Any]:
         """The standard arguments of a verb."""
         sizes = {"steps": STEPS, "paths": self.paths(), "truncation": TRUNCATION}
-        return sizes | {"threads": THREADS, "progress": False} | changes
+        return sizes | OPTIONS | changes
 
     def simulate(self, sde: lf.SDE | None = None, **changes: Any) -> Job:
         return partial(_seeded, lf.simulate, sde or problems.wave().forward, self.options(**changes))

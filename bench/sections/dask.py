@@ -12,7 +12,7 @@ import levyfbsde as lf
 
 from ..measuring import best, race
 from ..rows import Row, duration
-from ..workload import THREADS, Workload
+from ..workload import OPTIONS, THREADS, Workload
 
 _SECONDS = 5
 
@@ -54,7 +54,7 @@ def _searches(scale: float) -> dict[str, Callable[..., Any]]:
 
 
 def _seeded(search: Callable[..., Any], executor: Client | None, seed: int) -> None:
-    search(rng=seed, executor=executor, threads=THREADS, progress=False)
+    search(rng=seed, executor=executor, **OPTIONS)
 
 
 def _share(what: str, remote: float, local: float) -> Row:

@@ -18,11 +18,10 @@ from levyfbsde._solving.valuation import Valuation
 from ..baselines import with_numba
 from ..measuring import best, clock, race, recorded
 from ..rows import Row, costs, duration
-from ..workload import THREADS, Workload
+from ..workload import OPTIONS, THREADS, Workload
 
 SEEDS = 3
 QUICK = 10  # times the tolerances
-OPTIONS = {"threads": THREADS, "progress": False}
 
 # name: (the problem, the bracket's greatest width in percent, the Numba solves that it may take)
 BRACKETS = {

@@ -12,11 +12,10 @@ import levyfbsde as lf
 from ..baselines import with_numba
 from ..measuring import best, memory, race, recorded
 from ..rows import Row, costs, faster, peak
-from ..workload import THREADS, Workload
+from ..workload import OPTIONS, Workload
 
 SEEDS = 3
 QUICK = 10  # times the tolerances
-OPTIONS = {"threads": THREADS, "progress": False}
 
 # name: (the case, its tolerance, the Numba solves that it may take)
 SOLVES = {

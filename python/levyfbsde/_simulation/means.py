@@ -16,7 +16,8 @@ from .._support.progress import Report
 from .._tracing import Coefficient
 from .settings import forward_equation, forward_settings
 
-_UNIT_WORK = 5e6, 2e8  # nanoseconds: a call of the core costs little beside the least, a task is the most
+_LEAST_UNIT_WORK = 5e6  # nanoseconds, beside which a call of the core costs little
+_MOST_UNIT_WORK = 2e8  # since an executor's task is at least one unit
 _FEWEST_UNITS = 16
 _FEWEST_STRIPS = 64  # in a unit, which keep many threads busy
 
@@ -115,7 +116,7 @@ class Averaging(MomentsJob):
             observation.slopes,
         )
         self.paths, self.cost, self.steps = int(sizes.paths), self.core.cost, self.core.steps
-        work = min(max(self.cost * self.paths / _FEWEST_UNITS, _UNIT_WORK[0]), _UNIT_WORK[1])
+        work = min(max(self.cost * self.paths / _FEWEST_UNITS, _LEAST_UNIT_WORK), _MOST_UNIT_WORK)
         self.unit = self.core.strip * max(int(work / self.cost / self.core.strip), _FEWEST_STRIPS)
 
     def results(self, first: int, last: int, threads: int, progress: Report) -> list[Moments]:
