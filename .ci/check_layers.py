@@ -1,4 +1,4 @@
-"""Fails if a folder of the core includes from one that comes after it, or a header does not state its job."""
+"""Fails if a folder of the core includes from a later one or is too large, or a header omits its job."""
 
 import re
 import sys
@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 CPP = Path(__file__).parents[1] / "cpp"
+MOST_UNITS = 14  # in a folder, so that its listing can be read at a glance; a header and its source are one
 
 # As in docs/architecture.md. Every folder may include the public headers, which include none of these.
 LAYERS = [
@@ -13,10 +14,16 @@ LAYERS = [
     "kernels",
     "functions",
     "numerics",
+    "measures/variates",
     "measures",
+    "measures/series",
     "measures/families",
     "noise",
     "forward",
+    "forward/analysis",
+    "forward/flows",
+    "forward/steps",
+    "forward/verbs",
     "regression",
     "model",
     "basis",
@@ -51,6 +58,10 @@ def faults() -> Iterator[str]:
     for file in sorted(CPP.rglob("*.hpp")):
         if not file.read_text(encoding="utf-8").startswith("// "):
             yield f"{file}: a header opens with a line on its job"
+    for folder in LAYERS:
+        units = {file.name.partition(".")[0] for file in (CPP / "src" / folder).glob("*.[ch]pp")}
+        if len(units) > MOST_UNITS:
+            yield f"{folder}/ has {len(units)} units, over {MOST_UNITS}; split it by subject"
 
 
 if __name__ == "__main__":

@@ -11,7 +11,7 @@
 #include <utility>
 #include <vector>
 
-#include "forward/sample_moments.hpp"
+#include "forward/verbs/sample_moments.hpp"
 #include "interpreter.hpp"
 #include "levyfbsde/detail/function.hpp"
 #include "runtime/parallel.hpp"

@@ -1,6 +1,6 @@
 #include "bindings.hpp"
-#include "forward/expectation.hpp"
-#include "forward/simulation.hpp"
+#include "forward/verbs/expectation.hpp"
+#include "forward/verbs/simulation.hpp"
 #include "runtime/require.hpp"
 
 namespace levyfbsde::bindings {

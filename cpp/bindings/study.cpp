@@ -6,8 +6,8 @@
 
 #include "backward.hpp"
 #include "bindings.hpp"
-#include "forward/simulation.hpp"
-#include "forward/stability.hpp"
+#include "forward/verbs/simulation.hpp"
+#include "forward/verbs/stability.hpp"
 #include "valuation/dual.hpp"
 #include "valuation/path_values.hpp"
 

@@ -5,7 +5,7 @@
 
 #include "api/lowering.hpp"
 #include "api/run.hpp"
-#include "forward/expectation.hpp"
+#include "forward/verbs/expectation.hpp"
 
 namespace levyfbsde {
 namespace {

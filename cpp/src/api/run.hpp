@@ -5,7 +5,7 @@
 #include <functional>
 #include <vector>
 
-#include "forward/simulation.hpp"
+#include "forward/verbs/simulation.hpp"
 #include "runtime/require.hpp"
 
 namespace levyfbsde::detail {

@@ -6,7 +6,7 @@
 #include <vector>
 
 #include "backward/backward_step.hpp"
-#include "forward/stepper.hpp"
+#include "forward/steps/stepper.hpp"
 
 namespace levyfbsde::detail {
 

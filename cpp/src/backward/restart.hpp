@@ -6,7 +6,7 @@
 #include <cstdint>
 #include <vector>
 
-#include "forward/ensemble.hpp"
+#include "forward/steps/ensemble.hpp"
 #include "runtime/rows.hpp"
 
 namespace levyfbsde::detail {

@@ -4,7 +4,7 @@
 #include <cmath>
 #include <numeric>
 
-#include "forward/ensemble.hpp"
+#include "forward/steps/ensemble.hpp"
 #include "functions/derivative.hpp"
 #include "kernels/row_math.hpp"
 

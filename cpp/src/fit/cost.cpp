@@ -2,7 +2,7 @@
 
 #include <algorithm>
 
-#include "forward/cost.hpp"
+#include "forward/steps/cost.hpp"
 #include "hedges/hedges.hpp"
 
 namespace levyfbsde::detail {

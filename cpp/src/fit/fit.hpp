@@ -4,7 +4,7 @@
 #include <cstddef>
 
 #include "basis/basis.hpp"
-#include "forward/simulation.hpp"
+#include "forward/verbs/simulation.hpp"
 #include "hedges/hedges.hpp"
 
 namespace levyfbsde::detail {

@@ -6,7 +6,7 @@
 #include "backward/backward_step.hpp"
 #include "backward/restart.hpp"
 #include "fit/outer_points.hpp"
-#include "forward/ensemble.hpp"
+#include "forward/steps/ensemble.hpp"
 #include "hedges/increments.hpp"
 #include "kernels/row_math.hpp"
 

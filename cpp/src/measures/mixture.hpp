@@ -7,8 +7,8 @@
 #include <vector>
 
 #include "measures/allocation.hpp"
-#include "measures/increments.hpp"
 #include "measures/representation.hpp"
+#include "measures/variates/increments.hpp"
 #include "runtime/lazy.hpp"
 #include "runtime/parallel.hpp"
 

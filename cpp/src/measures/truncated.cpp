@@ -7,7 +7,7 @@
 
 #include "kernels/row_math.hpp"
 #include "measures/mixture.hpp"
-#include "measures/terms.hpp"
+#include "measures/variates/terms.hpp"
 #include "runtime/rows.hpp"
 
 namespace levyfbsde::detail {

@@ -5,7 +5,7 @@
 #include <cmath>
 #include <utility>
 
-#include "forward/breaks.hpp"
+#include "forward/analysis/breaks.hpp"
 #include "functions/derivative.hpp"
 #include "functions/graph.hpp"
 #include "functions/tape.hpp"

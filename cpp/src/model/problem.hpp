@@ -5,7 +5,7 @@
 #include <memory>
 #include <vector>
 
-#include "forward/dynamics.hpp"
+#include "forward/analysis/dynamics.hpp"
 #include "forward/grid.hpp"
 #include "levyfbsde/detail/equations.hpp"
 #include "noise/tiling.hpp"

@@ -5,7 +5,7 @@
 #include <iomanip>
 #include <optional>
 
-#include "forward/simulation.hpp"
+#include "forward/verbs/simulation.hpp"
 #include "results/misfit.hpp"
 
 namespace levyfbsde::detail {

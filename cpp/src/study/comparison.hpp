@@ -5,7 +5,7 @@
 #include <optional>
 #include <vector>
 
-#include "forward/ensemble.hpp"
+#include "forward/steps/ensemble.hpp"
 #include "study/error_sums.hpp"
 #include "study/solution_reader.hpp"
 

@@ -3,7 +3,7 @@
 #include <algorithm>
 #include <cmath>
 
-#include "forward/breaks.hpp"
+#include "forward/analysis/breaks.hpp"
 #include "runtime/limits.hpp"
 #include "runtime/require.hpp"
 #include "study/comparison.hpp"

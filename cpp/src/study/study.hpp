@@ -5,7 +5,7 @@
 #include <cstdint>
 #include <vector>
 
-#include "forward/dynamics.hpp"
+#include "forward/analysis/dynamics.hpp"
 #include "forward/level.hpp"
 #include "runtime/parallel.hpp"
 #include "study/error_sums.hpp"

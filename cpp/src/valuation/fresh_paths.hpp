@@ -4,7 +4,7 @@
 #include <cstddef>
 #include <vector>
 
-#include "forward/ensemble.hpp"
+#include "forward/steps/ensemble.hpp"
 #include "valuation/correction.hpp"
 
 namespace levyfbsde::detail {

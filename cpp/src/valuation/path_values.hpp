@@ -6,7 +6,7 @@
 #include <optional>
 #include <vector>
 
-#include "forward/sample_moments.hpp"
+#include "forward/verbs/sample_moments.hpp"
 #include "hedges/hedges.hpp"
 #include "runtime/parallel.hpp"
 

@@ -2,10 +2,10 @@
 #include <cmath>
 #include <utility>
 
-#include "measures/exponent_quadrature.hpp"
-#include "measures/inverse_series.hpp"
 #include "measures/mixture.hpp"
-#include "measures/tabulation.hpp"
+#include "measures/series/exponent_quadrature.hpp"
+#include "measures/series/inverse_series.hpp"
+#include "measures/series/tabulation.hpp"
 #include "runtime/require.hpp"
 
 namespace levyfbsde {

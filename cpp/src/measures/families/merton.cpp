@@ -3,7 +3,7 @@
 #include <numbers>
 
 #include "measures/mixture.hpp"
-#include "measures/terms.hpp"
+#include "measures/variates/terms.hpp"
 #include "numerics/quadrature.hpp"
 #include "numerics/special_functions.hpp"
 #include "runtime/require.hpp"

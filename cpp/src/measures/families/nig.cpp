@@ -1,8 +1,8 @@
 #include <cmath>
 #include <numbers>
 
-#include "measures/inverse_series.hpp"
 #include "measures/mixture.hpp"
+#include "measures/series/inverse_series.hpp"
 #include "numerics/special_functions.hpp"
 #include "runtime/require.hpp"
 

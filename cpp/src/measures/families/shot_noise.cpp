@@ -7,9 +7,9 @@
 #include <utility>
 
 #include "levyfbsde/errors.hpp"
-#include "measures/cubature.hpp"
 #include "measures/mixture.hpp"
 #include "measures/rule_compression.hpp"
+#include "measures/series/cubature.hpp"
 #include "numerics/special_functions.hpp"
 #include "runtime/require.hpp"
 

@@ -4,7 +4,7 @@
 #include <numbers>
 
 #include "measures/mixture.hpp"
-#include "measures/terms.hpp"
+#include "measures/variates/terms.hpp"
 #include "numerics/quadrature.hpp"
 #include "runtime/require.hpp"
 

@@ -3,7 +3,7 @@
 
 #include <vector>
 
-#include "measures/tempered_series.hpp"
+#include "measures/series/tempered_series.hpp"
 
 namespace levyfbsde::detail {
 

@@ -1,0 +1,61 @@
+#include "forward/steps/cost.hpp"
+
+#include "forward/flows/discretisation.hpp"
+
+namespace levyfbsde::detail {
+namespace {
+
+// As measured with AVX2.
+constexpr double kElementaryCost = 3;  // a sine, an exponential and the like
+constexpr double kCallbackCost = 15;   // and as much again for every four inputs and outputs
+constexpr double kGaussianCost = 2.5;
+constexpr double kIncrementCost = 6;  // of a gamma or an inverse Gaussian clock
+constexpr double kJumpCost = 12;
+constexpr double kThinningCost = 3;  // a factor: candidates outnumber jumps, and each takes a trial step
+
+}  // namespace
+
+double function_cost(const FunctionPtr& function) {
+  if (!function) return 0;
+  const Graph* graph = function->graph();
+  if (graph == nullptr) return kCallbackCost * (1 + ((function->inputs() + function->outputs()) / 4.0));
+  const std::vector<int> uses = graph->uses(graph->outputs);
+  double total = kRowCost * function->outputs();
+  for (int i = graph->inputs(); i < graph->size(); ++i) {
+    const Op op = (*graph)[i].op;
+    if (uses[i] > 0 && op != Op::constant)
+      total += op >= Op::sqrt && op <= Op::erfc ? kElementaryCost : kRowCost;
+  }
+  return total;
+}
+
+double forward_cost(const Dynamics& dynamics, const Level& level) {
+  const ForwardEquation& equation = dynamics.equation;
+  double total = 0;
+  for (const Block& block : dynamics.blocks) {
+    double jumps = 0;
+    double jump = kJumpCost;
+    double node =
+        kRowCost * static_cast<double>(4 + block.drift.size() + block.diffusion.size() + block.jump.size());
+    for (const FunctionPtr& function : block.functions) node += function_cost(function);
+    for (const JumpTerm& term : block.general) {
+      const auto share = static_cast<double>(block.general.size());
+      node += function_cost(term.intensity) + (equation.compensated ? function_cost(term.change) : 0);
+      jump += (function_cost(term.change) + (term.sampler ? kIncrementCost * term.sizes() : 0)) / share;
+    }
+    node = (node * (level.order == 2 && !block.constant() ? 2.5 : 1)) +
+           (kGaussianCost * static_cast<double>(block.brownians.size()));
+    for (const int j : block.measures) {
+      const TruncatedMeasure& cut = level.measures[j];
+      jumps += cut.series->rate() * level.grid.back() * (equation.intensity ? kThinningCost : 1);
+      node += (kGaussianCost * cut.stand_ins()) + (cut.exact ? kIncrementCost : 0);
+    }
+    if (equation.domain)
+      node += dynamics.watched() ? (2 * node) + (4 * function_cost(equation.domain)) : kRowCost * 4;
+    const bool adapted = dynamics.needs_nodes(block, level.adapted);
+    total += (jump * jumps) + (node * (static_cast<double>(level.steps()) + (adapted ? jumps : 0)));
+  }
+  return total;
+}
+
+}  // namespace levyfbsde::detail
