@@ -1,4 +1,5 @@
-"""Fails if a folder of the core includes from a later one or is too large, or a header omits its job."""
+"""Fails if a folder of the core includes from a later one or is too large, a header omits its job, or too
+many files read the plan's modes."""
 
 import re
 import sys
@@ -7,6 +8,8 @@ from pathlib import Path
 
 CPP = Path(__file__).parents[1] / "cpp"
 MOST_UNITS = 14  # in a folder, so that its listing can be read at a glance; a header and its source are one
+MOST_MODE_READERS = 6  # all other variation lives in the objects that these files choose
+MODE = re.compile(r"\b(modes_?|training|valuation)\.(scheme|order|centred|training|policy|hedge)\b|plan\.scalar")
 
 # As in docs/architecture.md. Every folder may include the public headers, which include none of these.
 LAYERS = [
@@ -28,6 +31,8 @@ LAYERS = [
     "model",
     "basis",
     "hedges",
+    "driver",
+    "paper",
     "backward",
     "fit",
     "valuation",
@@ -58,6 +63,9 @@ def faults() -> Iterator[str]:
     for file in sorted(CPP.rglob("*.hpp")):
         if not file.read_text(encoding="utf-8").startswith("// "):
             yield f"{file}: a header opens with a line on its job"
+    readers = [file.name for file in (CPP / "src").rglob("*.[ch]pp") if MODE.search(file.read_text("utf-8"))]
+    if len(readers) > MOST_MODE_READERS:
+        yield f"over {MOST_MODE_READERS} files read the plan's modes: {', '.join(sorted(readers))}"
     for folder in LAYERS:
         units = {file.name.partition(".")[0] for file in (CPP / "src" / folder).glob("*.[ch]pp")}
         if len(units) > MOST_UNITS:

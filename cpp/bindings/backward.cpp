@@ -32,7 +32,7 @@ ProblemHandle make_problem(const detail::ForwardEquation& forward, const Functio
 Fit make_fit(const ProblemHandle& problem, const detail::ForwardSettings& forward, int scheme, int kind,
              int degree, int pieces, const Optional& features, double memory, std::size_t parts,
              const std::vector<double>& nodes, double effort, int richness, int threads,
-             const std::optional<ModelHandle>& like) {
+             const std::optional<ModelHandle>& terms_from) {
   const FitSettings settings{forward,
                              static_cast<Scheme>(scheme),
                              {static_cast<detail::BasisChoice::Kind>(kind), degree, pieces, unwrap(features)},
@@ -41,22 +41,22 @@ Fit make_fit(const ProblemHandle& problem, const detail::ForwardSettings& forwar
                              nodes,
                              effort,
                              richness,
-                             like ? like->model : nullptr};
+                             terms_from ? terms_from->model : nullptr};
   const detail::Control control = make_control(threads, Py_None);
   return without_gil([&] { return Fit(problem.problem, settings, control); });
 }
 
-ModelHandle run_fit(Fit& self, int threads, py::handle progress) {
+ModelHandle run_fit(Fit& self, int threads, py::handle progress, const detail::Survey* survey) {
   const detail::Control control = make_control(threads, progress);
-  detail::HedgesPtr hedges = without_gil([&] { return self.run(control); });
+  detail::HedgesPtr hedges = without_gil([&] { return self.run(control, survey); });
   return {hedges->model, hedges};
 }
 
-Array evaluate(const ModelHandle& self, int quantity, double lift, bool projected, const Array& t,
+Array evaluate(const ModelHandle& self, int quantity, double correction, bool projected, const Array& t,
                const Array& x, int threads) {
   detail::require(x.size() == t.size() * self.model->problem->dimension(),
                   "x must have a point for each time");
-  const detail::Surface surface(self.model, lift, static_cast<detail::Quantity>(quantity), projected);
+  const detail::Surface surface(self.model, correction, static_cast<detail::Quantity>(quantity), projected);
   Array out({surface.rows(), static_cast<std::size_t>(t.size())});
   const detail::Control control = make_control(threads, Py_None);
   without_gil([&, data = out.mutable_data()] { surface.evaluate(view(t), x.data(), data, control); });
@@ -73,6 +73,7 @@ auto of_measures(Member member) {
 }
 
 void bind_model(py::module_& module) {
+  const py::class_<detail::Survey> opaque(module, "Survey");
   py::class_<ModelHandle>(module, "Model")
       .def_static("read",
                   [](const ProblemHandle& problem, const Optional& features, const Array& record) {
@@ -90,7 +91,8 @@ void bind_model(py::module_& module) {
              return std::tuple(warnings, regression, curvature);
            })
       .def_property_readonly("basis", [](const ModelHandle& self) { return self.model->description; })
-      .def_property_readonly("shifted", [](const ModelHandle& self) { return self.model->shifted; })
+      .def_property_readonly("steered", [](const ModelHandle& self) { return self.model->plan.record().steered; })
+      .def_property_readonly("survey", [](const ModelHandle& self) { return self.model->plan.survey; })
       .def_property_readonly("order", [](const ModelHandle& self) { return self.model->level.order; })
       .def_property_readonly("cost", [](const ModelHandle& self) { return detail::path_cost(*self.model); })
       .def_property_readonly("grid", [](const ModelHandle& self) { return to_array(self.model->level.grid); })
@@ -100,14 +102,12 @@ void bind_model(py::module_& module) {
 
 void bind_valuation(py::module_& module) {
   py::class_<Estimate>(module, "Estimate")
-      .def_readonly("values", &Estimate::values)
-      .def_readonly("covariance", &Estimate::covariance)
       .def_readonly("means", &Estimate::means)
       .def_readonly("covariances", &Estimate::covariances)
       .def_readonly("fitted", &Estimate::fitted)
       .def_readonly("kurtosis", &Estimate::kurtosis)
       .def_readonly("reward", &Estimate::reward)
-      .def_readonly("lift", &Estimate::lift)
+      .def_readonly("correction", &Estimate::correction)
       .def_readonly("z", &Estimate::z)
       .def_readonly("gamma", &Estimate::gamma);
   py::class_<Valuation>(module, "Valuation")
@@ -117,13 +117,12 @@ void bind_valuation(py::module_& module) {
         return Valuation(std::move(hedged_models), seed);
       }))
       .def_property_readonly("group", &Valuation::group)
-      .def_property_readonly("width", &Valuation::width)
-      .def("sums",
+      .def("moments",
            [](const Valuation& self, std::size_t first, std::size_t last, int threads, py::handle progress) {
              const detail::Control control = make_control(threads, progress);
-             return to_array(without_gil([&] { return self.sums(first, last, control); }));
+             return without_gil([&] { return self.moments(first, last, control); });
            })
-      .def("estimate", [](const Valuation& self, const Array& total) { return self.estimate(view(total)); });
+      .def("estimate", &Valuation::estimate);
   module.def("answer", [](double value, double variance, double reward) {
     const auto [y0, standard_error] = detail::answer(value, variance, reward);
     return std::pair(y0, standard_error);
@@ -136,6 +135,10 @@ void bind_backward(py::module_& module) {
   py::register_local_exception<detail::TooFewPaths>(module, "TooFewPaths", PyExc_ValueError);
   py::class_<ProblemHandle>(module, "Problem")
       .def(py::init(&make_problem))
+      .def("scalar", [](const ProblemHandle& self, int scheme, int kind) {
+        const bool local = static_cast<detail::BasisChoice::Kind>(kind) == detail::BasisChoice::Kind::local;
+        return detail::is_scalar(*self.problem, {static_cast<Scheme>(scheme), 1, local});
+      })
       .def_property_readonly("linear", [](const ProblemHandle& self) { return self.problem->linear(); });
   bind_model(module);
   py::class_<Fit>(module, "Fit")

@@ -11,7 +11,6 @@
 #include <utility>
 #include <vector>
 
-#include "forward/verbs/sample_moments.hpp"
 #include "interpreter.hpp"
 #include "levyfbsde/detail/function.hpp"
 #include "runtime/parallel.hpp"
@@ -48,9 +47,6 @@ py::array_t<T> to_array(std::vector<T> values) {
   const auto* held = owned.release();
   return py::array_t<T>(static_cast<py::ssize_t>(held->size()), held->data(), owner);
 }
-
-/// The means, the products and the fourth powers.
-py::tuple moment_arrays(detail::SampleMoments moments);
 
 void bind_runtime(py::module_& module);
 void bind_functions(py::module_& module);

@@ -7,6 +7,7 @@ namespace levyfbsde::bindings {
 namespace {
 
 using detail::Expectation;
+using detail::SampleMoments;
 using detail::ForwardEquation;
 using detail::ForwardSettings;
 using detail::Simulation;
@@ -109,10 +110,42 @@ Expectation make_expectation(const ForwardEquation& equation, const FunctionHand
   });
 }
 
-py::tuple sample_moments(const Expectation& self, std::size_t first, std::size_t last, int threads,
+SampleMoments sample_moments(const Expectation& self, std::size_t first, std::size_t last, int threads,
                          py::handle progress) {
   const detail::Control control = make_control(threads, progress);
-  return moment_arrays(without_gil([&] { return self.moments(first, last, control); }));
+  return without_gil([&] { return self.moments(first, last, control); });
+}
+
+/// Its arrays are by output, and then by level. Pickles go only to an executor's workers and back.
+void bind_moments(py::module_& module) {
+  using Numbers = std::vector<double>;
+  using State = std::tuple<double, std::size_t, bool, Numbers, Numbers, Numbers, Numbers>;
+  py::class_<SampleMoments>(module, "Moments")
+      .def(py::init([](const std::vector<const SampleMoments*>& parts) {
+        SampleMoments total;
+        for (const SampleMoments* part : parts) total.add(*part);
+        return total;
+      }))
+      .def("with_controls", &SampleMoments::with_controls)
+      .def_property_readonly("paths", [](const SampleMoments& self) { return static_cast<std::size_t>(self.paths); })
+      .def_property_readonly("means", [](const SampleMoments& self) { return to_array(self.means).reshape({self.outputs, self.levels()}); })
+      .def_property_readonly("covariances", [](const SampleMoments& self) {
+        Numbers values = self.products;
+        for (double& value : values) value /= self.paths * (self.paths - 1);
+        return to_array(std::move(values)).reshape({self.outputs, self.levels(), self.levels()});
+      })
+      .def_property_readonly("kurtosis", [](const SampleMoments& self) {
+        Numbers values(self.outputs);
+        for (std::size_t q = 0; q < values.size(); ++q) values[q] = self.kurtosis(q);
+        return to_array(std::move(values));
+      })
+      .def(py::pickle(
+          [](const SampleMoments& m) { return State{m.paths, m.outputs, m.controlled, m.means, m.products, m.thirds, m.fourths}; },
+          [](State state) {
+            SampleMoments m;
+            std::tie(m.paths, m.outputs, m.controlled, m.means, m.products, m.thirds, m.fourths) = std::move(state);
+            return m;
+          }));
 }
 
 void bind_expectation(py::module_& module) {
@@ -135,16 +168,9 @@ void bind_expectation(py::module_& module) {
 
 }  // namespace
 
-py::tuple moment_arrays(detail::SampleMoments moments) {
-  const std::size_t outputs = moments.fourths.size();
-  const std::size_t levels = moments.levels();
-  return py::make_tuple(to_array(std::move(moments.means)).reshape({outputs, levels}),
-                        to_array(std::move(moments.products)).reshape({outputs, levels, levels}),
-                        to_array(std::move(moments.fourths)));
-}
-
 void bind_forward(py::module_& module) {
   using namespace py::literals;
+  bind_moments(module);
   bind_expectation(module);
   py::class_<ForwardEquation>(module, "ForwardEquation")
       .def(py::init(&make_equation), "x0"_a, "horizon"_a, "drift"_a, "diffusion"_a, "jump"_a, "levy"_a,

@@ -74,7 +74,7 @@ py::tuple differences(const std::vector<std::vector<ModelHandle>>& problems, std
   for (const auto& models : problems) run.problems.push_back(hedges_of(models));
   const detail::Control control = make_control(threads, progress);
   auto found = without_gil([&] { return run.sample(seed, paths, control); });
-  return py::make_tuple(moment_arrays(std::move(found.moments)), to_array(std::move(found.values)));
+  return py::make_tuple(std::move(found.moments), to_array(std::move(found.values)));
 }
 
 }  // namespace

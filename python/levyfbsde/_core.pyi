@@ -178,6 +178,14 @@ class Simulation:
         self, threads: int, progress: Callable[[float], None] | None, /
     ) -> tuple[NDArray[np.int64], Floats, Floats, Floats, Floats]: ...
 
+class Moments:
+    paths: int
+    means: Floats
+    covariances: Floats
+    kurtosis: Floats
+    def __init__(self, parts: Sequence[Moments], /) -> None: ...
+    def with_controls(self) -> Moments: ...
+
 class Expectation:
     strip: int
     cost: float
@@ -199,10 +207,11 @@ class Expectation:
     ) -> None: ...
     def moments(
         self, first: int, last: int, threads: int, progress: Callable[[float], None] | None, /
-    ) -> tuple[Floats, Floats, Floats]: ...
+    ) -> Moments: ...
 
 class Problem:
     linear: bool
+    def scalar(self, scheme: int, kind: int, /) -> bool: ...
     def __init__(
         self,
         forward: ForwardEquation,
@@ -217,20 +226,21 @@ class Problem:
     ) -> None: ...
 
 class Estimate:
-    values: list[float]
-    covariance: list[float]
     means: list[float]
     covariances: list[float]
     fitted: list[float]
     kurtosis: float
     reward: float
-    lift: float
+    correction: float
     z: list[float]
     gamma: list[float]
 
+class Survey: ...
+
 class Model:
     basis: str
-    shifted: bool
+    steered: bool
+    survey: Survey
     order: int
     cost: float
     grid: Floats
@@ -240,7 +250,7 @@ class Model:
     def read(problem: Problem, features: Function | None, record: Floats, /) -> Model: ...
     def write(self) -> Floats: ...
     def evaluate(
-        self, quantity: int, lift: float, projected: bool, t: Floats, x: Floats, threads: int, /
+        self, quantity: int, correction: float, projected: bool, t: Floats, x: Floats, threads: int, /
     ) -> Floats: ...
     def diagnose(
         self, estimate: Estimate, paths: int, seed: int, threads: int, /
@@ -266,19 +276,18 @@ class Fit:
         effort: float,
         richness: int,
         threads: int,
-        like: Model | None,
+        terms_from: Model | None,
         /,
     ) -> None: ...
-    def run(self, threads: int, progress: Callable[[float], None] | None, /) -> Model: ...
+    def run(self, threads: int, progress: Callable[[float], None] | None, survey: Survey | None, /) -> Model: ...
 
 class Valuation:
     group: int
-    width: int
     def __init__(self, models: Sequence[Model], seed: int, /) -> None: ...
-    def sums(
+    def moments(
         self, first: int, last: int, threads: int, progress: Callable[[float], None] | None, /
-    ) -> Floats: ...
-    def estimate(self, total: Floats, /) -> Estimate: ...
+    ) -> list[Moments]: ...
+    def estimate(self, total: Moments, /) -> Estimate: ...
 
 class Study:
     work: float
@@ -325,6 +334,6 @@ def differences(
     threads: int,
     progress: Callable[[float], None] | None,
     /,
-) -> tuple[tuple[Floats, Floats, Floats], Floats]: ...
+) -> tuple[Moments, Floats]: ...
 def breaks(problem: Problem, /) -> list[float]: ...
 def instability(equation: ForwardEquation, settings: ForwardSettings, /) -> str | None: ...

@@ -47,11 +47,11 @@ Value as_value(std::vector<double> entries, int count) {
 /// A solution's functions, one point at a time.
 class Surfaces {
  public:
-  Surfaces(const ModelPtr& model, double lift)
+  Surfaces(const ModelPtr& model, double correction)
       : problem(*model->problem),
-        y(model, lift, Quantity::y),
-        z(model, lift, Quantity::z),
-        gamma(model, lift, Quantity::gamma) {}
+        y(model, correction, Quantity::y),
+        z(model, correction, Quantity::z),
+        gamma(model, correction, Quantity::gamma) {}
 
   static std::vector<double> at(const Surfaces* self, const Surface Surfaces::* which, double t,
                                 const std::vector<double>& x) {
@@ -85,19 +85,17 @@ struct Verbs {
         fit.work() + (static_cast<double>(options.paths) * static_cast<double>(fit.model().steps()));
     const HedgesPtr hedges = fit.run(meter.control);
     const Valuation valuation({hedges}, options.seed);
-    std::vector<double> total(valuation.width());
-    valuation.run(0, options.paths, total, meter.control);
-    const Estimate estimate = valuation.estimate(total);
+    const Estimate estimate = valuation.estimate(valuation.run(options.paths, meter.control));
 
     BasicSolution<Value> solution;
-    const Answer result = answer(estimate.values[0], estimate.covariance[0], estimate.reward);
+    const Answer result = answer(estimate.means[0], estimate.covariances[0], estimate.reward);
     solution.y0 = result.y0;
     solution.standard_error = result.standard_error;
     solution.z0 = as_value<Value>(estimate.z, problem->brownians());
     solution.gamma0 = as_value<Value>(estimate.gamma, problem->measures());
     solution.truncation = truncations_of(hedges->model->level.measures);
     solution.warnings = diagnose(*hedges, estimate, options.paths, options.seed, meter.control).warnings;
-    solution.surfaces_ = std::make_shared<Surfaces>(hedges->model, estimate.lift);
+    solution.surfaces_ = std::make_shared<Surfaces>(hedges->model, estimate.correction);
     meter.finish();
     return solution;
   }

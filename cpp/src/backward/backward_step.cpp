@@ -1,286 +1,224 @@
 #include "backward/backward_step.hpp"
 
 #include <algorithm>
-#include <bit>
 #include <cmath>
-#include <utility>
 
-#include "backward/kernels.hpp"
-#include "functions/checked.hpp"
+#include "backward/slope_tables.hpp"
 #include "kernels/row_math.hpp"
-#include "levyfbsde/errors.hpp"
 
 namespace levyfbsde::detail {
 
-BackwardStep::BackwardStep(const Hedges& hedges, std::size_t width)
-    : evaluator(*hedges.model, width),
-      hedges_(hedges),
-      problem_(*hedges.model->problem),
-      rows_(hedges.layout.functions(), width),
+BackwardStep::BackwardStep(const Hedges& hedges, const Modes& modes, Ensemble& ensemble, std::size_t level,
+                           BackwardStep* finest, std::size_t width)
+    : hedges_(hedges),
+      model_(*hedges.model),
+      modes_(modes),
+      stepper_(ensemble.stepper(level)),
+      reader_(hedges, modes, width),
+      hedge_(hedges.make(modes, width)),
+      increments_(hedges, ensemble, level, finest != nullptr ? &finest->increments_ : nullptr, width,
+                  !modes.training || model_.plan.regressed > 0),
+      ends_(model_, width),
+      flows_(!modes.training || modes.policy != PolicyKind::none),
       own_(kOwnRows, width),
-      slopes_(problem_.driver_slopes ? problem_.driver_slopes->outputs() : 0, width),
-      limited_z_(problem_.superlinear ? hedges.layout.brownians : 0, width) {
-  fill(own_[kGrowth], width, 1);
+      held_(modes.order == 2 && !modes.training ? hedges.layout.brownians + hedges.layout.gammas : 0, width) {
+  ensemble.shift(level, reader_.policy->drift());
+  fill(own_[kOnes], width, 1);
+  const IncrementLayout& layout = hedges.layout;
+  const FunctionPtr& driver = model_.problem->equation.driver;
+  const std::size_t first = reader_.policy->drift_in_driver() != nullptr ? layout.brownians : 0;
+  for (std::size_t i = first; driver && !modes.training && i < layout.brownians + layout.gammas; ++i) {
+    if (driver->reads(2 + model_.problem->dimension() + static_cast<int>(i)))
+      arguments_.push_back({layout.argument(i), i});
+  }
 }
 
-void BackwardStep::visit(std::size_t k, const double* const* x, std::size_t n, bool exact_mean) {
-  k_ = k;
+HedgeStart BackwardStep::hedge_start(const SliceValues& values) const {
+  return {values.slice, model_.step(values.k), values.functions, n_};
+}
+
+/// An untraced driver costs a call for each slope. Where slopes only weigh the fit's errors, those of a table
+/// will do, or else old ones.
+Tangent BackwardStep::linearise(const SliceValues& values, bool anew) {
+  constexpr std::size_t kRenewals = 10;  // over the horizon
+  Driver& driver = reader_.driver;
+  if (reader_.policy->drift_in_driver() != nullptr) return driver.linearise(values.at, Slopes::all);
+  if (arguments_.empty()) return driver.linearise(values.at, Slopes::in_y);
+  if (anew || !model_.problem->equation.driver->wants_wide_tiles()) return driver.linearise(values.at, Slopes::all);
+  if (const std::vector<SlopeTable>& tables = slope_tables(hedges_); !tables.empty())
+    return driver.linearise_roughly(values.at, &tables[values.k]);
+  if (values.k % ceil_div(model_.steps(), kRenewals) == 0 || stiff(growth_, n_))
+    return driver.linearise(values.at, Slopes::all);
+  return driver.linearise_roughly(values.at, nullptr);
+}
+
+BackwardStep::Departure BackwardStep::leave(std::size_t k, Findings found, bool first) {
+  const bool anew = found.value == nullptr;
+  if (!found.values) {
+    const Detail detail = first || model_.exercise[k] ? Detail::exact : Detail::hedges;
+    found.values = modes_.training ? reader_.visit_later(k, ends_.states(), n_)
+                                   : reader_.visit(k, ends_.states(), n_, detail);
+  }
+  const SliceValues& values = *found.values;
+  hedge_->open(hedge_start(values), reader_.evaluator);
+  if (!found.tangent && (flows_ || model_.problem->equation.forward.domain)) found.tangent = linearise(values, anew);
+  if (found.tangent) reader_.policy->choose(*found.tangent);
+  if (!found.early) {
+    found.early = flows_ && found.tangent ? reader_.flow_early(k, *found.tangent, values.at.y)
+                                          : Flow{values.at.y, nullptr, own_[kOnes]};
+  }
+  growth_ = found.early->growth;
+  if (anew) found.value = reader_.going_on(values, *found.early);
+  increments_.begin(model_.step(k), n_);
+  return {found.value, {k, first, found}};
+}
+
+BackwardStep::Departure BackwardStep::depart(std::size_t k, std::size_t n, bool first) {
   n_ = n;
-  limited_ = false;
-  evaluator.visit(k, x, n);
-  time_ = evaluator.inputs()[0];
-  hedges_.evaluate(k, evaluator, rows_.from(), n, exact_mean);
+  ends_.start(stepper_, n);
+  return leave(k, {}, first);
 }
 
-void BackwardStep::visit_later(std::size_t k, const double* const* x, std::size_t n) {
-  visit(k + 1, x, n, false);
-  k_ = k;
-  fill(own_[kTime], n, hedges_.model->level.grid[k]);
-  time_ = own_[kTime];
+// NOLINTNEXTLINE(performance-unnecessary-value-param): the call uses it up
+std::optional<BackwardStep::Departure> BackwardStep::go_on(Arrival arrival) {
+  if (arrival.token.k_ == model_.steps()) return std::nullopt;
+  return leave(arrival.token.k_, arrival.token.found_, false);
 }
 
-void BackwardStep::visit_for_driver(std::size_t k, const double* const* x, std::size_t n) {
-  if (problem_.reads_z() || problem_.reads_gamma()) return visit(k, x, n, true);
-  k_ = k;
-  n_ = n;
-  evaluator.visit(k, x, n);
-  time_ = evaluator.inputs()[0];
-  evaluator.value(hedges_.function, rows_[hedges_.layout.mean()]);
-}
+// NOLINTBEGIN(bugprone-unchecked-optional-access): a departure has all that its modes read
 
-void BackwardStep::set_arguments(const double* const* x, const double* y) {
+/// Sets the rows of c and ω, and returns the weights' variance.
+double BackwardStep::weigh(const Token& start) {
   const IncrementLayout& layout = hedges_.layout;
-  arguments_.assign(1, time_);
-  arguments_.insert(arguments_.end(), x, x + problem_.dimension());
-  arguments_.push_back(y);
-  const Rows& z = limited_ ? limited_z_ : rows_;
-  arguments_.insert(arguments_.end(), z.from(), z.from(layout.brownians));
-  arguments_.insert(arguments_.end(), rows_.from(layout.first_gamma()), rows_.from(layout.mean()));
-  arguments_.resize(problem_.equation.driver->inputs(), own_[kZero]);
-}
-
-void BackwardStep::require_finite(const double* values) const {
-  const std::size_t p = first_not_finite(values, n_);
-  if (p == n_) return;
-  const int d = problem_.dimension();
-  const double* const* y = arguments_.data() + 1 + d;
-  std::string more = text(", y = ", y[0][p], ", z = ", describe(y + 1, problem_.brownians(), p));
-  if (problem_.gammas() > 0)
-    more += ", gamma = " + describe(y + 1 + problem_.brownians(), problem_.gammas(), p);
-  report_not_finite("driver", values[p], arguments_[0][p], arguments_.data() + 1, d, p, more);
-}
-
-void BackwardStep::evaluate_driver(const double* const* x, const double* y, double* out) {
-  set_arguments(x, y);
-  problem_.equation.driver->evaluate(arguments_.data(), &out, n_);
-  require_finite(out);
-  if (limited_) combine(out, n_, {{1, out}, {1, own_[kBeyond]}});
-}
-
-void BackwardStep::bend_in_z(const double* size, double* out) {
-  const std::size_t brownians = hedges_.layout.brownians;
-  double* value = own_[kReward];
-  fill(out, n_, 0);
-  limited_ = false;
-  set_arguments(evaluator.inputs() + 1, mean());
-  for (const auto& [move, weight] : {std::pair(0.0, -1.0), {1.0, 0.5}, {-2.0, 0.5}}) {
-    for (std::size_t i = 0; i < brownians; ++i) {
-      const double step = move / std::sqrt(static_cast<double>(brownians));
-      for (std::size_t p = 0; p < n_; ++p)
-        rows_[i][p] += (std::popcount(i & p) % 2 == 0 ? step : -step) * size[p];
-    }
-    problem_.equation.driver->evaluate(arguments_.data(), &value, n_);
-    combine(out, n_, {{1, out}, {weight, value}});
+  const auto& [values, tangent, early, value] = start.found_;
+  const double step = model_.step(start.k_);
+  const double* ratio = reader_.policy->likelihood_ratio(increments_.rows(), step, n_);
+  if (arguments_.empty() || modes_.centred) combine(own_[kFactor], n_, {{1, early->growth, ratio}});
+  for (std::size_t j = 0; !modes_.training && j < layout.slopes; ++j) {
+    double* row = increments_[layout.first_gamma() + j];
+    combine(row, n_, {{1, row, values->functions[layout.mean() + 1 + j]}});
   }
-  // The move may have left the driver's domain.
-  for (std::size_t p = 0; p < n_; ++p) out[p] = std::isfinite(out[p]) ? out[p] : 0;
+  if (arguments_.empty()) return 0;
+  double* noise = own_[kSpare];
+  terms_.clear();
+  for (const auto& [row, slope] : arguments_) terms_.push_back({1, tangent->slopes[slope], increments_[row]});
+  combine(noise, n_, terms_);
+  const double early_share = 1 - late_share(model_, modes_, start.k_);
+  // Where b is V, the step before weighs the errors of its Z and Γ. A first step has to do that too.
+  const double share = modes_.centred && start.first_ ? 1 + early_share : 1;
+  combine(own_[modes_.centred ? kWeight : kFactor], n_,
+          {{1, early->growth}, {share / (early_share * step), early->span, noise}});
+  return arithmetic().dot(noise, noise, n_);
 }
 
-void BackwardStep::differentiate_at(const double* y, Slopes slopes) {
-  set_arguments(evaluator.inputs() + 1, y);
-  const Function& function = slopes == Slopes::in_y ? *problem_.driver_slope_in_y : *problem_.driver_slopes;
-  function.evaluate(arguments_.data(), slopes_.from(), n_);
-  if (limited_) combine(slopes_[0], n_, {{1, slopes_[0]}, {1, own_[kBeyond]}});
-  if (slopes == Slopes::all && function.wants_wide_tiles()) known_peak_ = peak();
-}
-
-bool BackwardStep::try_slopes() {
-  set_arguments(evaluator.inputs() + 1, mean());
-  return problem_.driver_slopes->attempt(arguments_.data(), slopes_.from(), n_) &&
-         arithmetic().all_finite(slopes_[0], n_);
-}
-
-void BackwardStep::look_up_slopes(const SlopeTable& table) {
-  table.slopes.look_up(evaluator.inputs()[1], slopes_.from(1), n_);
-  known_peak_ = table.peak;
-}
-
-double BackwardStep::peak() const { return arithmetic().largest_size(slopes_[0], n_); }
-
-void BackwardStep::report_stiff(const char* what, std::size_t p, double step) const {
-  throw NumericalError(text(
-      what, " at t = ", arguments_[0][p], ", x = ", describe(arguments_.data() + 1, problem_.dimension(), p),
-      ", where the driver's slope in y is ", slopes_[1][p], " and the step is ", step, "; use more steps"));
-}
-
-/// y = c + step f(y) by Newton's method. It is refused where the paper's iteration would not contract.
-void BackwardStep::solve_fixed_point(double step, Slopes slopes) {
-  constexpr int kMostRounds = 50;
-  constexpr const char* kFailure = "the implicit scheme's fixed point does not converge";
-  const double* c = mean();
-  const double* f = slopes_[0];
-  const double* slope = slopes_[1];
-  double* y = own_[kY];
-  double* growth = own_[kGrowth];
-  double* residual = own_[kReward];
-  std::copy_n(c, n_, y);
-  const auto unsettled = [&](std::size_t p) {
-    return std::abs(residual[p]) > 1e-12 * (std::abs(c[p]) + std::abs(y[p]) + std::abs(step * f[p]));
-  };
-  for (int round = 0;; ++round) {
-    differentiate_at(y, slopes);
-    require_finite(f);
-    combine(residual, n_, {{1, c}, {step, f}, {-1, y}});
-    std::size_t open = n_;
-    for (std::size_t p = 0; p < n_ && open == n_; ++p) open = unsettled(p) ? p : n_;
-    const double* steep = std::find_if(slope, slope + n_, [&](double s) { return std::abs(step * s) >= 1; });
-    if (steep != slope + n_) report_stiff(kFailure, steep - slope, step);
-    for (std::size_t p = 0; p < n_; ++p) growth[p] = 1 / (1 - (step * slope[p]));
-    if (open == n_) break;
-    if (round == kMostRounds) report_stiff(kFailure, open, step);
-    // A path that has settled stays put, so that its bits do not depend on the others in its tile.
-    for (std::size_t p = 0; p < n_; ++p) y[p] += unsettled(p) ? residual[p] * growth[p] : 0;
+/// Sets the residual to all but c A.
+void BackwardStep::start_residual(const Findings& start) {
+  const auto& [values, tangent, early, value] = start;
+  // ω tells how far Z and Γ are from what the hedge implies. This is the rest of the way to the driver's.
+  double* gap = nullptr;
+  for (const auto& [row, slope] : arguments_) {
+    if (hedges_.implies(row)) continue;
+    terms_.assign(1, {-1, values->functions[row]});
+    hedges_.add_implied(row, values->functions, terms_);
+    combine(own_[kSpare], n_, terms_);
+    terms_.assign(1, {1, own_[kSpare], tangent->slopes[slope]});
+    if (gap != nullptr) terms_.push_back({1, gap});
+    gap = own_[kResidual];
+    combine(gap, n_, terms_);
   }
-  combine(own_[kSpan], n_, {{step, growth}});
-}
-
-/// Where the square of the driver's slope in z passes `most`, the driver is read at a smaller Z, and
-/// continued along its tangent. For a convex or concave driver that is the same control problem with bounded
-/// controls.
-void BackwardStep::limit_slope(double most) {
-  limited_ = false;
-  differentiate_at(mean(), Slopes::all);
-  const std::size_t brownians = hedges_.layout.brownians;
-  double* factor = own_[kReward];
   terms_.clear();
-  for (std::size_t i = 0; i < brownians; ++i) terms_.push_back({1 / most, slopes_[2 + i], slopes_[2 + i]});
-  combine(factor, n_, terms_);
-  if (arithmetic().largest_size(factor, n_) <= 1) return;
-  for (std::size_t p = 0; p < n_; ++p) factor[p] = factor[p] > 1 ? 1 / std::sqrt(factor[p]) : 1;
-  for (std::size_t i = 0; i < brownians; ++i) combine(limited_z_[i], n_, {{1, rows_[i], factor}});
-  limited_ = true;
-  fill(own_[kBeyond], n_, 0);
-  differentiate_at(mean(), Slopes::all);
-  terms_.clear();
-  for (std::size_t i = 0; i < brownians; ++i)
-    terms_.insert(terms_.end(), {{1, slopes_[2 + i], rows_[i]}, {-1, slopes_[2 + i], limited_z_[i]}});
-  combine(own_[kBeyond], n_, terms_);
-  combine(slopes_[0], n_, {{1, slopes_[0]}, {1, own_[kBeyond]}});
+  if (value != early->y) terms_.insert(terms_.end(), {{1, early->y}, {-1, value}});
+  if (gap != nullptr) terms_.push_back({1, gap, early->span});
+  terms_.push_back({-1, own_[kFactor], own_[kExpected]});
+  combine(own_[kResidual], n_, terms_);
 }
 
-/// The driver's slope in z is a drift, and a step cannot carry one that moves the state much farther than its
-/// noise does. That bound grows with the steps.
-void BackwardStep::limit_to_step() {
-  const Model& model = *hedges_.model;
-  limit_slope(2 * (model.shifted ? std::sqrt(hedges_.layout.brownians) : 1) / model.step(k_));
+/// Finds V at time k, before the obstacle, and what the next step can use of that.
+BackwardStep::Findings BackwardStep::reach(std::size_t k) {
+  Findings found;
+  const bool for_driver = modes_.training && late_share(model_, modes_, k - 1) > 0;
+  if (k < model_.steps() && (for_driver || !(modes_.training || reader_.integrator->reads_later_value()))) {
+    const Detail detail = for_driver ? Detail::driver : (model_.exercise[k] ? Detail::exact : Detail::hedges);
+    found.values = reader_.visit(k, ends_.states(), n_, detail);
+    found.value = found.values->at.y;
+    if (modes_.centred) return found;
+    found.tangent = linearise(*found.values, false);
+    found.early = reader_.flow_early(k, *found.tangent, found.value);
+    found.value = found.early->y;
+    return found;
+  }
+  reader_.evaluator.visit(k, ends_.states(), n_);
+  if (k == model_.steps()) {
+    reader_.evaluator.solution(own_[kLater]);
+  } else {
+    reader_.evaluator.value(kValue, own_[kLater]);
+  }
+  found.value = own_[kLater];
+  return found;
 }
 
-/// A drift that the paths do not take may move them by two deviations over the whole horizon. So it cannot
-/// amplify a fit's errors without bound, however many steps there are. A scalar model's errors are smoothed
-/// away, so it may go further on fine grids, where they resolve the corners at which Z is large.
-void BackwardStep::linearise_unshifted() {
-  constexpr double kDeviationsSquared = 4;
-  if (!problem_.superlinear) return linearise(Slopes::in_y);
-  origin_ = mean();
-  const Model& model = *hedges_.model;
-  const double further = model.scalar() ? std::clamp(static_cast<double>(model.steps()) / 32, 1.0, 16.0) : 1;
-  limit_slope(further * kDeviationsSquared / model.level.grid.back());
-}
-
-void BackwardStep::linearise(Slopes slopes) {
-  origin_ = mean();
-  if (!problem_.driver_slopes) return;
-  if (problem_.superlinear) return limit_to_step();
-  if (slopes != Slopes::kept) return differentiate_at(mean(), slopes);
-  evaluate_driver(evaluator.inputs() + 1, mean(), slopes_[0]);
-  // A wrong slope in y can cost the whole of step * f, as when a path enters a region with a penalty.
-  if (peak() > 2 * known_peak_) differentiate_at(mean(), Slopes::all);
-}
-
-void BackwardStep::linearise_at_end(const double* const* x, const double* y) {
-  origin_ = y;
-  if (!problem_.driver_slopes) return;
-  const Times& grid = hedges_.model->level.grid;
+/// Just before the end of a step at which Z, Γ or the driver jump.
+Tangent BackwardStep::linearise_at_end(const SliceValues& start, const double* later) {
   constexpr double kBefore = 1e-11;  // as a share of the horizon; see settle_breaks
-  fill(own_[kTime], n_, grid[k_ + 1] - (kBefore * grid.back()));
-  set_arguments(x, y);
-  arguments_[0] = own_[kTime];
-  problem_.driver_slope_in_y->evaluate(arguments_.data(), slopes_.from(), n_);
-  if (limited_) combine(slopes_[0], n_, {{1, slopes_[0]}, {1, own_[kBeyond]}});
+  const Times& grid = model_.level.grid;
+  fill(own_[kTime], n_, grid[start.k + 1] - (kBefore * grid.back()));
+  return reader_.driver.linearise({n_, own_[kTime], ends_.states_before(), later, held_.from(),
+                                   held_.from(hedges_.layout.brownians), start.at.drift_bound},
+                                  Slopes::in_y);
 }
 
-void BackwardStep::flow(double time, const double* from, const double* const* shift) {
-  if (!problem_.driver_slopes && shift == nullptr) {
-    if (from != y()) std::copy_n(from, n_, y());
-    return;
+// NOLINTNEXTLINE(performance-unnecessary-value-param): the call uses it up
+BackwardStep::Arrival BackwardStep::arrive(Departure departure, Interval range) {
+  const Findings& start = departure.token.found_;
+  const std::size_t k = departure.token.k_;
+  const double share = late_share(model_, modes_, k);
+
+  // First all that reads the start of the step, whose rows its end takes over.
+  increments_.finish();
+  double* expected = own_[kExpected];
+  hedge_->close(hedge_start(*start.values), increments_.view(), expected);
+  combine(own_[kHedge], n_, {{1, expected, start.early->growth}});
+  combine(expected, n_, {{1, expected}, {1, start.values->at.y}});
+  const double weight_variance = weigh(departure.token);
+  const double* weight = own_[modes_.centred && !arguments_.empty() ? kWeight : kFactor];
+  start_residual(start);
+  ends_.follow(k);
+  if (start.tangent) ends_.add_driver(*start.tangent, 1 - share, reader_.policy->drift_in_driver());
+  const bool continuous = model_.continuous(k + 1);
+  for (std::size_t i = 0; !continuous && i < held_.size(); ++i)
+    std::copy_n(start.values->functions[hedges_.layout.argument(i)], n_, held_[i]);
+
+  Findings end = reach(k + 1);
+  std::optional<Decision> decision;
+  if (range.bounded() || model_.exercise[k + 1] || model_.exercise_before[k + 1]) {
+    double* later = own_[kLater];
+    if (end.value != later) std::copy_n(end.value, n_, later);
+    end.value = later;
+    for (std::size_t p = 0; range.bounded() && p < n_; ++p) later[p] = range.clamp(later[p]);
+    if (model_.exercise[k + 1] && k + 1 < model_.steps()) decision = reader_.stop(k + 1, later, n_);
+    ends_.stop_before_events(later);
   }
-  const double* source = problem_.driver_slopes ? slopes_[0] : own_[kZero];
-  const double* slope = problem_.driver_slopes ? slopes_[1] : own_[kZero];
-  if (from != origin_ || shift != nullptr) {
-    terms_.assign(1, {1, source});
-    if (from != origin_) terms_.insert(terms_.end(), {{1, slope, from}, {-1, slope, origin_}});
-    for (std::size_t i = 0; shift != nullptr && i < hedges_.layout.brownians; ++i)
-      terms_.push_back({-1, shift[i], rows_[i]});
-    combine(own_[kReward], n_, terms_);
-    source = own_[kReward];
+  std::optional<Flow> late;
+  if (share > 0) {
+    if (continuous) end.tangent = linearise(*end.values, false);
+    late = reader_.flow_late(k, continuous ? *end.tangent : linearise_at_end(*start.values, end.value), end.value);
+    combine(own_[kWeight], n_, {{1, weight, late->growth}});
+    weight = own_[kWeight];
+    constexpr double kRounding = 1e-10;
+    if (continuous && reader_.policy->drift_in_driver() == nullptr &&
+        std::abs((model_.step(k + 1) / model_.step(k)) - 1) < kRounding)
+      end.early = late;
   }
-  if (!kernels<BackwardKernels>().exponential_step(time, from, source, slope, y(), own_[kSpan], own_[kGrowth],
-                                                   n_))
-    report_overflow();
+  const double* target = ends_.with_exits(late ? late->y : end.value, own_[kSpare]);
+  double* residual = own_[kResidual];
+  combine(residual, n_, {{1, residual}, {1, own_[kFactor], target}});
+  if (flows_) reader_.integrator->add_remainder(*start.tangent, model_.step(k), target, residual);
+  const bool innovates = departure.token.first_ && !modes_.centred;
+  if (innovates) combine(own_[kInnovation], n_, {{1, target}, {-1, expected}});
+  return {residual, own_[kHedge], weight, weight_variance, innovates ? own_[kInnovation] : nullptr,
+          end.value, late, decision, increments_.rows(), start.values->functions, {k + 1, false, end}};
 }
 
-double BackwardStep::flow_one(std::size_t p, double time, double from, const double* const* shift) const {
-  constexpr double kMostExponent = 50;
-  if (!problem_.driver_slopes) return from;
-  double source = slopes_[0][p] + (slopes_[1][p] * (from - origin_[p]));
-  for (std::size_t i = 0; shift != nullptr && i < hedges_.layout.brownians; ++i)
-    source -= shift[i][p] * rows_[i][p];
-  const double rate = std::min(time * slopes_[1][p], kMostExponent);
-  return from + (source * time * (rate != 0 ? std::expm1(rate) / rate : 1));
-}
-
-/// The step is exact for the driver's tangent, so its length is seldom the cause.
-void BackwardStep::report_overflow() const {
-  constexpr double kRunaway = 1e30;
-  const std::size_t p = first_not_finite(y(), n_);
-  if (slopes_.size() > 0 && std::abs(origin_[p]) < kRunaway) require_finite(slopes_[0]);
-  throw NumericalError(text(
-      "Y grew without bound, to ", origin_[p], " at t = ", hedges_.model->level.grid[k_],
-      ", x = ", describe(evaluator.inputs() + 1, problem_.dimension(), p),
-      ". Either the solution itself explodes before time 0, or the basis misses a part of y and the driver "
-      "amplifies that error; bound the driver in y with np.clip, or use a richer basis or features="));
-}
-
-void BackwardStep::apply_driver(Slopes slopes) {
-  const double step = hedges_.model->step(k_);
-  const Scheme scheme = problem_.driver_slopes ? hedges_.model->scheme : Scheme::multistep;
-  if (scheme == Scheme::implicit_euler) {
-    if (problem_.superlinear) limit_to_step();
-    return solve_fixed_point(step, slopes);
-  }
-  linearise(slopes);
-  if (scheme == Scheme::multistep) return flow(step, mean());
-  const bool finite = combine(y(), n_, {{1, mean()}, {step, slopes_[0]}});
-  fill(own_[kSpan], n_, step);
-  combine(own_[kGrowth], n_, {{step, slopes_[1]}}, 1);
-  const double* unstable = std::find_if(growth(), growth() + n_, [](double g) { return g < -1; });
-  if (unstable != growth() + n_) report_stiff("the explicit scheme is unstable", unstable - growth(), step);
-  if (!finite) report_overflow();
-}
-
-void BackwardStep::stop(double* y) {
-  evaluator.obstacle(own_[kReward]);
-  kernels<BackwardKernels>().stop(own_[kReward], hedges_.model->slices[k_].floor, y, own_[kAlive], n_);
-}
+// NOLINTEND(bugprone-unchecked-optional-access)
 
 }  // namespace levyfbsde::detail

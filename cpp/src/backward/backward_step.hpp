@@ -1,99 +1,127 @@
-// One step of the backward scheme: the driver, and then the obstacle.
+// The backward scheme: the residual of one step, which the fit regresses and the valuation sums.
 #pragma once
 
 #include <cstddef>
 #include <cstdint>
+#include <memory>
+#include <optional>
+#include <span>
 #include <vector>
 
-#include "hedges/hedges.hpp"
+#include "backward/path_ends.hpp"
+#include "backward/slice_reader.hpp"
+#include "hedges/increments.hpp"
 
 namespace levyfbsde::detail {
 
-/// The backward scheme at one grid time, on a tile of paths: from the fitted mean c, Z and Γ to Y.
+/// Follows one level of an ensemble over a step, from the fitted value V of time k to that of time k + 1:
 ///
-/// Every scheme has the form Y = c + span f. To first order, a change of c moves Y by `growth` times as much,
-/// and one of Z or Γ by `span` times the driver's slope.
+///     A = Φ_late(V_(k+1)),    r = Φ_early(b) - V + c (A - b - H),    ω = Φ_early' + f_z ΔB + f_Γ ΔM
+///
+/// Here b is the plan's function, H the hedge, and Φ the driver's flow. If b is the mean of A, c is ω, which also
+/// corrects Z and Γ. If b is V itself, c is Φ_early'. The error e of V is then, to first order,
+///
+///     e_k = E_k[r + ω Φ_late' e_(k+1)].
+///
+/// A fit has no b yet, and takes the later one. It applies Φ_early after its regression, unless a policy needs
+/// that along the step.
+///
+/// Each call uses up what the one before it gave, so there is only one order in which to make them.
 class BackwardStep {
+  /// What has been found at a grid time so far.
+  struct Findings {
+    std::optional<SliceValues> values{};
+    std::optional<Tangent> tangent{};
+    std::optional<Flow> early{};
+    const double* value = nullptr;
+  };
+
+  /// Only a BackwardStep can make one or look into it, and it cannot be copied.
+  class Token {
+    friend BackwardStep;
+    Token(std::size_t k, bool first, const Findings& found) : k_(k), first_(first), found_(found) {}
+
+    std::size_t k_;
+    bool first_;
+    Findings found_;
+
+   public:
+    Token(const Token&) = delete;
+    Token(Token&&) = default;
+    Token& operator=(const Token&) = delete;
+    Token& operator=(Token&&) = default;
+    ~Token() = default;
+  };
+
  public:
-  /// Which of the driver's slopes are computed. Only the multistep scheme can keep those that it has, and
-  /// it does so only while the driver is about as large as where they were found.
-  enum class Slopes : std::uint8_t { kept, in_y, all };
+  /// The paths are ready for the ensemble to advance them.
+  struct Departure {
+    const double* value;  // V
+    Token token;
+  };
 
-  BackwardStep(const Hedges& hedges, std::size_t width);
+  /// The rows last until the next call.
+  struct Arrival {
+    const double* residual;    // r
+    const double* hedge;       // Φ_early' H
+    const double* weight;      // ω Φ_late'
+    double weight_variance;    // Σ (f_z ΔB + f_Γ ΔM)² over the paths
+    const double* innovation;  // A - b - H, in a first step where c is ω; else null
+    const double* later;       // V_(k+1)
+    std::optional<Flow> late;
+    std::optional<Decision> decision;  // at time k + 1
+    const double* const* increments;
+    const double* const* functions;  // of a fit's hedge
+    Token token;
+  };
 
-  /// Evaluates the layout's functions of slice k at x, which must stay in place for `apply_driver` and
-  /// `stop`.
-  void visit(std::size_t k, const double* const* x, std::size_t n, bool exact_mean);
-  /// The same with the functions of slice k + 1, which stand in for those that are yet to be fitted.
-  void visit_later(std::size_t k, const double* const* x, std::size_t n);
-  /// The exact mean, and of the others only what the driver reads.
-  void visit_for_driver(std::size_t k, const double* const* x, std::size_t n);
-  /// Sets Y, `span` and `growth`, for the whole step from the mean.
-  void apply_driver(Slopes slopes);
-  /// Sets `driver`, at the mean.
-  void linearise(Slopes slopes);
-  /// The same for a fit on paths that take no shift. A driver that grows faster than z is followed only as
-  /// far as those reach.
-  void linearise_unshifted();
-  /// Moves the driver's tangent to the end of the step, where the paths are at x with the values y. Z and Γ
-  /// stay, so it serves where they or the driver are not continuous in time.
-  void linearise_at_end(const double* const* x, const double* y);
-  /// Follows that tangent exactly for a time, from the values `from`, and sets Y, `span` and `growth`. A
-  /// `shift` of the Brownian motions takes its product with Z off the driver.
-  void flow(double time, const double* from, const double* const* shift = nullptr);
-  /// What `flow` would give on one path. The time may be negative.
-  [[nodiscard]] double flow_one(std::size_t p, double time, double from, const double* const* shift) const;
-  /// Sets `driver` at points that no path may reach. Returns false unless it is defined at them all.
-  [[nodiscard]] bool try_slopes();
-  void look_up_slopes(const SlopeTable& table);
-  /// The largest size of the driver on these paths.
-  [[nodiscard]] double peak() const;
-  /// Applies the obstacle to y, and sets `alive`.
-  void stop(double* y);
-  /// The driver alone, with `y` in place of the mean.
-  void evaluate_driver(const double* const* x, const double* y, double* out);
-  /// The driver's mean change when Z moves either way by `size`, along a diagonal that varies with the path.
-  /// It spoils Z.
-  void bend_in_z(const double* size, double* out);
+  /// `finest` follows the ensemble's first level, unless this does. It arrives first.
+  BackwardStep(const Hedges& hedges, const Modes& modes, Ensemble& ensemble, std::size_t level, BackwardStep* finest,
+               std::size_t width);
 
-  const double* operator[](std::size_t row) const { return rows_[row]; }
-  [[nodiscard]] const double* mean() const { return rows_[hedges_.layout.mean()]; }
-  [[nodiscard]] const double* const* rows() const { return rows_.from(); }
-  [[nodiscard]] double* y() const { return own_[kY]; }
-  [[nodiscard]] const double* span() const { return own_[kSpan]; }
-  [[nodiscard]] const double* growth() const { return own_[kGrowth]; }
-  [[nodiscard]] const double* alive() const { return own_[kAlive]; }
-  /// The driver, and then its derivatives in y, z and Γ.
-  [[nodiscard]] const double* const* driver() const { return slopes_.from(); }
+  /// From the level's present states, at time k. If it is the `first`, V is exact and not a table's.
+  [[nodiscard]] Departure depart(std::size_t k, std::size_t n, bool first);
+  /// The fitted V_(k+1) is kept within `range`.
+  [[nodiscard]] Arrival arrive(Departure departure, Interval range = {});
+  /// Begins the next step, if the horizon is not reached.
+  [[nodiscard]] std::optional<Departure> go_on(Arrival arrival);
 
-  Evaluator evaluator;
+  [[nodiscard]] const PathEnds& ends() const { return ends_; }
 
  private:
-  enum Own : std::uint8_t { kY, kSpan, kGrowth, kAlive, kReward, kZero, kTime, kBeyond, kOwnRows };
+  enum Own : std::uint8_t {
+    kLater, kExpected, kHedge, kFactor, kWeight, kResidual, kInnovation, kTime, kOnes, kSpare, kOwnRows
+  };
 
-  void set_arguments(const double* const* x, const double* y);
-  void differentiate_at(const double* y, Slopes slopes);
-  void limit_slope(double most);
-  void limit_to_step();
-  void require_finite(const double* values) const;
-  void solve_fixed_point(double step, Slopes slopes);
-  [[noreturn]] void report_overflow() const;
-  [[noreturn]] void report_stiff(const char* what, std::size_t p, double step) const;
+  /// An entry of Z or Γ that the driver reads, and that no policy accounts for.
+  struct Argument {
+    std::size_t row;    // in the layout
+    std::size_t slope;  // in a Tangent
+  };
+
+  [[nodiscard]] HedgeStart hedge_start(const SliceValues& values) const;
+  Tangent linearise(const SliceValues& values, bool anew);
+  Departure leave(std::size_t k, Findings found, bool first);
+  double weigh(const Token& start);
+  void start_residual(const Findings& start);
+  Findings reach(std::size_t k);
+  Tangent linearise_at_end(const SliceValues& start, const double* later);
 
   const Hedges& hedges_;
-  const Problem& problem_;
-  std::size_t k_ = 0;
+  const Model& model_;
+  Modes modes_;
+  const Stepper& stepper_;
+  SliceReader reader_;
+  std::unique_ptr<Hedge> hedge_;
+  Increments increments_;
+  PathEnds ends_;
+  std::vector<Argument> arguments_;
+  bool flows_;  // whether Φ_early is applied
   std::size_t n_ = 0;
-  double known_peak_ = 0;  // where the slopes were found, for an untraced driver
-  Rows rows_;
+  const double* growth_ = nullptr;  // of the last early flow
   Rows own_;
-  Rows slopes_;
-  Rows limited_z_;
-  bool limited_ = false;  // whether the driver is read at `limited_z_`, and continued along its tangent
-  const double* time_ = nullptr;    // at which the driver is read
-  const double* origin_ = nullptr;  // the y at which the driver was linearised
+  Rows held_;  // Z and Γ of the start, where they jump at the end
   std::vector<Term> terms_;
-  std::vector<const double*> arguments_;
 };
 
 }  // namespace levyfbsde::detail

@@ -46,7 +46,7 @@ const double* const* PathEnds::states_before() const {
 }
 
 void PathEnds::follow(std::size_t k) {
-  constexpr double kAtNode = 1 - 1e-9;
+  constexpr double kAtNode = 1 - 1e-9;  // the share of a step that is all of it, but for rounding
   const Problem& problem = *model_.problem;
   const int d = problem.dimension();
   k_ = k;
@@ -81,9 +81,9 @@ void PathEnds::follow(std::size_t k) {
   }
 }
 
-void PathEnds::add_driver(const BackwardStep& start, double taken, const double* const* shift) {
+void PathEnds::add_driver(const Tangent& start, double taken, const double* const* drift) {
   for (std::size_t j = 0; j < exits_.size(); ++j)
-    exits_[j] = start.flow_one(ended_[j], (shares_[j] - taken) * model_.step(k_), exits_[j], shift);
+    exits_[j] = follow_one(*model_.problem, start, ended_[j], (shares_[j] - taken) * model_.step(k_), exits_[j], drift);
 }
 
 void PathEnds::stop_before_events(double* value) {
@@ -95,8 +95,11 @@ void PathEnds::stop_before_events(double* value) {
   }
 }
 
-void PathEnds::put_exits(double* values) const {
-  for (std::size_t j = 0; j < exits_.size(); ++j) values[ended_[j]] = exits_[j];
+const double* PathEnds::with_exits(const double* values, double* spare) const {
+  if (exits_.empty()) return values;
+  std::copy_n(values, n_, spare);
+  for (std::size_t j = 0; j < exits_.size(); ++j) spare[ended_[j]] = exits_[j];
+  return spare;
 }
 
 }  // namespace levyfbsde::detail

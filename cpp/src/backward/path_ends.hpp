@@ -5,7 +5,7 @@
 #include <span>
 #include <vector>
 
-#include "backward/backward_step.hpp"
+#include "driver/integrator.hpp"
 #include "forward/steps/stepper.hpp"
 
 namespace levyfbsde::detail {
@@ -21,12 +21,12 @@ class PathEnds {
   /// After step k.
   void follow(std::size_t k);
   /// Gives each path that has just left the driver up to its exit, less that of the share `taken` of the
-  /// step. `start` has the driver's tangent at the start of the step.
-  void add_driver(const BackwardStep& start, double taken, const double* const* shift);
+  /// step, along its tangent at the start.
+  void add_driver(const Tangent& start, double taken, const double* const* drift);
   /// `value` is Y just after the events at the end of the step. Makes it Y just before them.
   void stop_before_events(double* value);
-  /// Sets `values` on the paths that have just left.
-  void put_exits(double* values) const;
+  /// `values`, but on the paths that have just left what they get. It may be `spare`.
+  const double* with_exits(const double* values, double* spare) const;
 
   [[nodiscard]] const double* const* states() const {
     return held_.size() > 0 ? held_.from() : stepper_->x();

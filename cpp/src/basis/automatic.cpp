@@ -372,15 +372,17 @@ class TermLister {
 }  // namespace
 
 Regressors automatic_basis(const Problem& problem, const Level& level, std::size_t paths, int richness,
-                           bool hedged, std::uint64_t seed, const Control& control) {
+                           double kink_knots, std::uint64_t seed, const Control& control) {
   FeatureFinder found(problem, level, seed, control);
   Features features = found.finish();
   // One step smooths a kink over a width of order steps^(-1/2). Ripples from a wider mesh would pass for
   // reasons to stop.
-  const double steps = static_cast<double>(level.steps()) / (problem.equation.obstacle ? 25 : 50);
-  double kinks = paths >= 2000 ? std::clamp(std::sqrt(steps), 1.0, 2.5) : 1;
-  // A scalar state's points reach further, and its hedges leave less noise.
-  if (hedged && problem.dimension() == 1 && paths >= 2000) kinks = 3;
+  constexpr double kUsualSteps = 50;
+  constexpr double kMostKnots = 2.5;       // times the usual number
+  constexpr std::size_t kFewPaths = 2000;  // that cannot fit more
+  const double steps = static_cast<double>(level.steps()) * (problem.equation.obstacle ? 2 : 1) / kUsualSteps;
+  const double wanted = kink_knots > 0 ? kink_knots : std::clamp(std::sqrt(steps), 1.0, kMostKnots);
+  const double kinks = paths >= kFewPaths ? wanted : 1;
   auto forms = std::make_shared<std::vector<TermForm>>(
       TermLister(found, paths, richness, problem.superlinear).list(kinks));
   for (TermForm& form : *forms) form.levels_off = problem.superlinear;

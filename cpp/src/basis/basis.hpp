@@ -30,9 +30,9 @@ struct Regressors {
 Regressors given_basis(const Problem& problem, const BasisChoice& choice, std::size_t paths);
 
 /// A basis that suits the problem and a fit on `paths` paths. Each unit of `richness` gives it more knots,
-/// degrees and terms. So do `hedged` responses, for a scalar state.
+/// degrees and terms. `kink_knots` is as in a Plan.
 Regressors automatic_basis(const Problem& problem, const Level& level, std::size_t paths, int richness,
-                           bool hedged, std::uint64_t seed, const Control& control);
+                           double kink_knots, std::uint64_t seed, const Control& control);
 
 /// In words, the terms that a fitted model uses.
 std::string describe_terms(const Model& model);

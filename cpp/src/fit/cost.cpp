@@ -14,7 +14,6 @@ constexpr double kProductCost = 0.08;  // an entry of a Gram matrix, over both i
 constexpr double kHedgedJumpCost = 6;
 // And for a whole fit.
 constexpr double kSliceCost = 3e5;
-constexpr double kSizeGridCost = 5e6;
 
 double form_cost(const TermForm& form) {
   return static_cast<double>(form.weights.size()) *
@@ -43,17 +42,16 @@ double backward_cost(const Model& model, double function, const Features& featur
                       : share * (function_cost(features.function) + function_cost(features.gradient)) / 2);
   double nodes = 0;
   double integrands = 0;
-  const int finer = std::max(1, 2 + model.richness);
+  const QuadratureSize size = model.plan.quadrature(model.richness);
   for (std::size_t j = 0; j < layout.measures; ++j) {
     const bool vector = problem.equation.forward.levy[j].dimension() > 0;
-    const double own = layout.slopes > 0 ? (vector ? 16 : 2) * (1 + finer) : 0;
-    const double more = model.centred() && problem.reads_gamma() && own == 0 ? finer : 0;
-    nodes = std::max(nodes, own + (vector ? 0 : static_cast<double>(layout.powers) + more));
+    const double own = layout.slopes > 0 ? (vector ? 16 : 2) * size.side : 0;
+    nodes = std::max(nodes, own + (vector ? 0 : size.nodes));
     integrands += own > 0 ? own * (2 + function_cost(problem.integrand_slopes[j])) : 0;
   }
   const double moves = model.basis.monomials->size() > 1 ? static_cast<double>(layout.measures)
                                                          : std::min<double>(2, layout.measures);
-  return common + integrands + (slope * (model.bends ? 2.5 : 1)) +
+  return common + integrands + (slope * model.plan.gradients) +
          (nodes * ((function * moves) + (share * function_cost(features.jumped.function) / 2)));
 }
 
@@ -85,7 +83,7 @@ double fit_cost(const Model& model, bool chooses_terms) {
   const double size = basis.size(false) + (kKept * (whole - basis.size(false)));
   const auto paths = static_cast<double>(model.paths);
   const auto steps = static_cast<double>(model.steps());
-  const double gram = model.local || (basis.forms->size() == 1 && basis.monomials->size() == 1)
+  const double gram = model.plan.options.local || (basis.forms->size() == 1 && basis.monomials->size() == 1)
                           ? 0
                           : kProductCost * size * size;
   const double choosing = chooses_terms && whole > basis.size(false)
@@ -96,9 +94,9 @@ double fit_cost(const Model& model, bool chooses_terms) {
   const double visits = problem.reads_z() || problem.reads_gamma() ? 2 : 1.2;
   const double step = (visits * backward_cost(model, function, model.features, whole > size ? 0.3 : 1)) +
                       ((problem.discounts() ? 3 : 5) * function) + gram;
-  const double noises = model.scalar() || problem.interrupted() ? 2.5 : 1.2;
-  const double fixed = (steps * kSliceCost) + (model.scalar() ? kSizeGridCost * problem.measures() : 0);
-  return fixed + choosing + (paths * ((noises * noise_cost(model)) + (steps * step)));
+  constexpr double kNoises = 2.5;  // the paths with their burn-in, and the fresh steps
+  const double fixed = (steps * kSliceCost) + Hedges::cost(model);
+  return fixed + choosing + (paths * ((kNoises * noise_cost(model)) + (steps * step)));
 }
 
 }  // namespace levyfbsde::detail

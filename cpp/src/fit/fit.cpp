@@ -7,37 +7,31 @@
 
 #include "fit/cost.hpp"
 #include "fit/recursion.hpp"
-#include "fit/tilt.hpp"
-#include "fit/training_paths.hpp"
+#include "fit/survey.hpp"
 #include "levyfbsde/errors.hpp"
 #include "runtime/limits.hpp"
 
 namespace levyfbsde::detail {
 namespace {
 
-// Steepness is ∫ E |f_z|² dt, and the weights that stand for f_z have about its exponential as their second
-// moment. Beyond the first bound the valuation shifts its paths instead. Beyond the second the training paths
-// miss where the value is, so the fit takes shifted steps, and is repeated from where those lead.
-constexpr double kSteep = 1.5;
-constexpr double kTooSteep = 2.5;
-constexpr int kMostPasses = 5;
-constexpr double kSettled =
-    0.03;  // the change of Y in a pass that ends them, in deviations of the terminal value
-
-constexpr double kRare = 0.002;  // the share of paths that a payoff must reach, or they are tilted toward it
-
-/// Bending makes a step of the valuation nearly twice as dear.
-constexpr double kLeftByBending = 0.55;
+/// The change of Y in a pass that ends them, in deviations of the terminal value.
+constexpr double kSettled = 0.03;
 
 /// The share of Y's variance that an optional term must explain: about a hundredth of its deviation.
 constexpr double kLeastGain = 1.5e-4;
-constexpr double kPathBytes = 40;  // that the recursion holds for each path
+
+// Shares of the memory: of what is free, that a fit may take; and of what its functions leave, for the points.
+constexpr double kUsableMemory = 0.8;
+constexpr double kPointMemory = 0.7;
+constexpr double kFewestPoints = 4096;  // below which the points are made again in stretches
 
 Level make_level(const Problem& problem, const FitSettings& settings) {
   const ForwardEquation& equation = problem.equation.forward;
   const ForwardSettings& forward = settings.forward;
   // Hedges cut the sampling error to about a tenth of the result's deviation, and this is a fifth of that.
-  const double accuracy = 0.02 / std::sqrt(static_cast<double>(std::max<std::size_t>(forward.paths, 1000)));
+  constexpr double kAccuracy = 0.02;
+  constexpr std::size_t kFewestPaths = 1000;
+  const double accuracy = kAccuracy / std::sqrt(static_cast<double>(std::max(forward.paths, kFewestPaths)));
   const std::vector<double> truncations = forward.truncations.empty()
                                               ? choose_truncations(equation, forward.small_jumps, accuracy)
                                               : forward.truncations;
@@ -51,28 +45,13 @@ Level make_level(const Problem& problem, const FitSettings& settings) {
   return level;
 }
 
-/// The fit's error enters y0 squared, so its paths need only grow like the root of the valuation's. The
-/// paper's schemes regress Z and Γ on noisy weights, and take all that they can get.
-double wanted_paths(const Problem& problem, const FitSettings& settings, double size) {
-  const auto paths = static_cast<double>(settings.forward.paths);
-  const bool local = settings.basis.kind == BasisChoice::Kind::local;
-  // In one dimension the hedges leave so little noise that only an exercise rule needs many paths.
-  const bool vector = problem.dimension() > 1;
-  const double share =
-      local ? 0.5 : (problem.equation.obstacle ? 0.125 : (vector ? 0.08 : 0.025)) * (vector ? 2 : 1);
-  const double enough =
-      std::max({share * std::min(paths, 1500 * std::sqrt(paths)), 6144.0, 1500 * share * size});
-  return std::min(paths, settings.scheme == Scheme::multistep ? enough : 0x1p24) * settings.effort *
-         std::exp2(settings.richness);
-}
-
 double first_value(const Model& model) {
   const std::vector<double> x0 = model.problem->start().x;
   const Rows rows(x0.size() + 1, 1);
   for (std::size_t i = 0; i < x0.size(); ++i) rows[1 + i][0] = x0[i];
   Evaluator evaluator(model, 1);
   evaluator.visit(0, rows.from(1), 1);
-  evaluator.value(Slice::kValue, rows[0]);
+  evaluator.value(kValue, rows[0]);
   return rows[0][0];
 }
 
@@ -83,27 +62,10 @@ Fit::Fit(const ProblemPtr& problem, const FitSettings& settings, const Control& 
   require(std::abs(settings.richness) <= kMostRichness, "richness must be at most ", kMostRichness,
           " in size, got ", settings.richness);
   const bool local = settings.basis.kind == BasisChoice::Kind::local;
-  require(settings.forward.order == 1 || settings.scheme == Scheme::multistep,
-          "order=2 needs the default scheme, but scheme=\"",
-          settings.scheme == Scheme::implicit_euler ? "implicit" : "explicit",
-          "\" is the paper's step of order 1; leave one of them out");
-  require(settings.forward.order == 1 || !local,
-          "order=2 reads Z and gamma from the slopes of the fitted function, which basis=Local lacks; use "
-          "order=1 or "
-          "another basis");
-  const BackwardEquation& equation = problem->equation;
-  const char* special =
-      equation.forward.domain
-          ? "a domain"
-          : (problem->interrupted()
-                 ? "events"
-                 : (equation.integrand.empty() ? nullptr : "an integrand, or rho with vector sizes,"));
-  require(special == nullptr || (settings.scheme == Scheme::multistep && !local), "a problem with ",
-          special != nullptr ? special : "",
-          " needs the default scheme and a basis other than Local; leave scheme and basis out");
+  Plan plan(*problem, {settings.scheme, settings.forward.order, local}, Survey());
   require(settings.memory > 0, "memory must be a positive number of bytes, got ", settings.memory);
   const std::size_t paths = settings.forward.paths;
-  const double memory = std::min(settings.memory, 0.8 * available_memory());
+  const double memory = std::min(settings.memory, kUsableMemory * available_memory());
   constexpr double kLeastSlice = 256;  // bytes
   if (const auto steps = static_cast<double>(settings.forward.steps); steps * kLeastSlice > memory) {
     throw MemoryError(text(settings.forward.steps, " steps would take over ",
@@ -111,100 +73,101 @@ Fit::Fit(const ProblemPtr& problem, const FitSettings& settings, const Control& 
                            "; raise memory, or use fewer steps"));
   }
   Level level = make_level(*problem, settings);
-  // Weights of Z and Γ are noisy, which calls for a coarser basis.
-  const double noise = settings.scheme == Scheme::multistep ? 1 : 8;
+  const auto wanted_paths = [&, plan](double size) {
+    return plan.training_paths(static_cast<double>(paths), size) * settings.effort * std::exp2(settings.richness);
+  };
   const auto times = static_cast<double>(level.grid.size());
-  const double storable = memory / (times * (32 + (24 * problem->dimension())));  // roughly
-  const double clean = std::max(std::min(wanted_paths(*problem, settings, 0), storable) / noise,
-                                std::min(wanted_paths(*problem, settings, 0), 2500.0));
+  const auto step_bytes = static_cast<double>(sizeof(double) * problem->dimension());
+  const double storable = kPointMemory * memory / (times * step_bytes);  // roughly
+  constexpr double kCoarsestBasis = 2500;  // the points that it is sized for, however noisy they are
+  const double clean = std::max(std::min(wanted_paths(0), storable) / plan.response_noise,
+                                std::min(wanted_paths(0), kCoarsestBasis));
   Regressors regressors =
       settings.basis.kind == BasisChoice::Kind::automatic
           ? automatic_basis(*problem, level, static_cast<std::size_t>(clean), settings.richness,
-                            settings.scheme == Scheme::multistep, seed_, control)
+                            plan.kink_knots, seed_, control)
           : given_basis(*problem, settings.basis, paths);
   const double size = regressors.specification.size(false);
   const double whole = regressors.specification.size(true);
   require_paths(size, paths);
-  auto model = std::make_shared<Model>(problem, std::move(level), settings.scheme,
-                                       std::move(regressors.features), std::move(regressors.specification));
-  model->local = local;
-  model->set_shifted(false);
+  auto model = std::make_shared<Model>(problem, std::move(plan), std::move(level), std::move(regressors.features),
+                                       std::move(regressors.specification));
   model->richness = settings.richness;
 
-  const double wanted =
-      std::max(wanted_paths(*problem, settings, local || whole == size ? size : 0), 4 * whole);
-  // What is left after the fitted functions and their tables goes mostly to the paths.
-  model->paths = static_cast<std::size_t>(std::min(wanted, std::max(storable, 4096.0)));
+  // Points for each function: the least for one that may be chosen, and under a lack of memory for each kind.
+  constexpr double kForOptional = 4;
+  constexpr std::pair kForShort{40.0, 10.0};
+  const double wanted = std::max(wanted_paths(local || whole == size ? size : 0), kForOptional * whole);
+  model->paths = static_cast<std::size_t>(std::min(wanted, std::max(storable, kFewestPoints)));
+  constexpr std::pair kCoefficientBytes{128.0, 32.0};  // for the space, and for each function
   const double functions =
-      Hedges::bytes(*model) + (times * whole * (128 + (32.0 * static_cast<double>(model->functions()))));
-  room_ = 0.7 * (memory - functions);
-  const auto step_bytes = static_cast<double>(TrainingPaths::bytes(*model));
-  const double fewest = std::min(wanted, std::max({4096.0, 40 * size, 10 * whole}));
-  const double count =
-      std::floor(std::clamp(room_ / ((times * step_bytes) + kPathBytes + 1), fewest, wanted));
-  if (room_ < count * (step_bytes + kPathBytes)) {
+      Hedges::bytes(*model) + (times * whole * (kCoefficientBytes.first + (kCoefficientBytes.second * static_cast<double>(model->functions()))));
+  room_ = kPointMemory * (memory - functions);
+  const double own_bytes = Recursion::bytes(*model);
+  const double fewest = std::min(wanted, std::max({kFewestPoints, kForShort.first * size, kForShort.second * whole}));
+  const double count = std::floor(std::clamp(room_ / ((times * step_bytes) + own_bytes + 1), fewest, wanted));
+  if (room_ < count * (step_bytes + own_bytes)) {
     throw MemoryError(text("memory = ", format_bytes(memory), " is too little for ", times - 1,
                            " steps, which need ",
-                           format_bytes(functions + (count * (step_bytes + kPathBytes) / 0.7)),
+                           format_bytes(functions + (count * (step_bytes + own_bytes) / kPointMemory)),
                            "; raise memory, or use fewer steps or a smaller basis"));
   }
   model->paths = static_cast<std::size_t>(count);
+  held_steps_ = static_cast<std::size_t>(std::clamp(((room_ / count) - own_bytes) / step_bytes, 1.0, times));
   // Features are numbered as the problem's structure gives them, unless directions were found from the paths.
-  if (settings.like && settings.like->problem == problem &&
-      settings.like->features.count() == model->features.count())
-    like_ = settings.like;
+  if (settings.terms_from && settings.terms_from->problem == problem &&
+      settings.terms_from->features.count() == model->features.count())
+    terms_from_ = settings.terms_from;
   model_ = std::move(model);
-}
-
-std::size_t Fit::held_steps(const Model& model) const {
-  const double held = ((room_ / static_cast<double>(model.paths)) - kPathBytes) /
-                      static_cast<double>(TrainingPaths::bytes(model));
-  return static_cast<std::size_t>(std::clamp(held, 1.0, static_cast<double>(model.slices.size())));
 }
 
 double Fit::work() const {
   const std::size_t times = model_->slices.size();
-  double steps = Recursion::kWork * static_cast<double>(times);
-  for (std::size_t end = times; end > 0; end -= std::min(end, held_steps(*model_))) {
-    steps += static_cast<double>(TrainingPaths::burn_in(*model_) + std::min(end, times - 1));
-  }
+  double steps = (Recursion::kWork * static_cast<double>(times)) + static_cast<double>(times - 1);
+  for (std::size_t end = times; end > 0; end -= std::min(end, held_steps_))
+    steps += static_cast<double>(TrainingPoints::burn_in(*model_) + end - 1);
   return steps * static_cast<double>(model_->paths);
 }
 
-double Fit::cost() const { return passes_ * fit_cost(*model_, like_ == nullptr); }
+double Fit::cost() const { return passes_ * fit_cost(*model_, terms_from_ == nullptr); }
 
-Fit::Pass Fit::run_pass(bool shifted, const Hedges* policy, const Control& control) const {
+Fit::Pass Fit::run_pass(const Hedges* fitted, bool surveys, const Control& control) const {
+  constexpr double kSumMemory = 1.0 / 7;  // of the points', for the regression's partial sums
   auto model = std::make_shared<Model>(*model_);
-  model->set_shifted(shifted);
   auto hedges = std::make_shared<Hedges>(model);
-  TrainingPaths training(*hedges, policy, seed_, held_steps(*model), control);
-  Recursion recursion(*model, *hedges, training, like_.get(), least_gain_, room_ / 7, control);
-  const auto given_up = [&] { return recursion.steepness() > kTooSteep; };
+  TrainingPoints points(*model, fitted, seed_, held_steps_, control);
+  Recursion recursion(*model, *hedges, points, terms_from_.get(), least_gain_, kSumMemory * room_, control);
+  Surveyor surveyor(*hedges, points);
   with_team(control, [&] {
-    for (std::size_t k = model->steps() + 1; k-- > 0 && !given_up();) recursion.fit(k);
+    for (std::size_t k = model->steps() + 1; k-- > 0 && !surveyor.overturns_plan();) {
+      recursion.fit(k);
+      if (surveys) surveyor.probe(k);
+    }
   });
-  if (given_up()) return {nullptr, nullptr, recursion.steepness(), recursion.terminal_variance()};
-  model->description = describe_terms(*model);
-  model->bends = recursion.left_by_bending() < kLeftByBending;
-  if (recursion.paying() < kRare) model->tilt = find_tilt(*model, seed_, control);
-  model->bends = model->bends && model->tilt.empty();
-  return {model, hedges, recursion.steepness(), recursion.terminal_variance()};
+  if (!surveyor.overturns_plan()) model->description = describe_terms(*model);
+  return {surveyor.overturns_plan() ? nullptr : hedges,
+          surveys ? surveyor.conclude(recursion.paying(), control) : Survey(), recursion.terminal_variance()};
 }
 
-HedgesPtr Fit::run(const Control& control) {
-  Pass pass = run_pass(false, nullptr, control);
-  if (pass.hedges) {
-    if (!(pass.steepness > kSteep)) return pass.hedges;
-    pass.model->set_shifted(true);
-    return Hedges::complete(pass.model);
+/// Under a policy the fit is repeated from the points to which the last one leads.
+HedgesPtr Fit::run(const Control& control, const Survey* survey) {
+  if (survey != nullptr) {
+    model_ = model_->under(*survey);
+  } else {
+    const Pass first = run_pass(nullptr, true, control);
+    const Plan::Record assumed = model_->plan.record();
+    model_ = model_->under(first.survey);
+    if (first.hedges && model_->plan.record() == assumed) return first.hedges;
+    if (first.hedges) return Hedges::complete(first.hedges->model->under(first.survey));
   }
-  const double settled = kSettled * std::sqrt(pass.terminal_variance);
+  HedgesPtr hedges;
   double earlier = std::numeric_limits<double>::infinity();
   for (passes_ = 1;; ++passes_) {
-    pass = run_pass(true, pass.hedges.get(), control);
-    const double value = first_value(*pass.model);
-    if (std::abs(value - std::exchange(earlier, value)) <= settled || passes_ == kMostPasses)
-      return pass.hedges;
+    const Pass pass = run_pass(hedges.get(), false, control);
+    hedges = pass.hedges;
+    if (passes_ == model_->plan.most_passes) return hedges;
+    const double value = first_value(*hedges->model);
+    if (std::abs(value - std::exchange(earlier, value)) <= kSettled * std::sqrt(pass.terminal_variance)) return hedges;
   }
 }
 

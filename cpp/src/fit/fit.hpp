@@ -19,7 +19,7 @@ struct FitSettings {
   double effort = 1;      // scales the paths of the fit, and with them an automatic basis
   int richness = 0;       // each unit doubles the paths, and gives an automatic basis more knots and terms
   /// An earlier fit of the problem at this richness or a higher one, whose choice of terms is taken over.
-  ModelPtr like{};
+  ModelPtr terms_from{};
 };
 
 /// Sizes a fit, and refuses one that cannot be done, before any work.
@@ -30,29 +30,28 @@ class Fit {
   /// The path steps that `run` will report.
   [[nodiscard]] double work() const;
   [[nodiscard]] const Model& model() const { return *model_; }
-  /// The backward regression.
-  HedgesPtr run(const Control& control);
+  /// The backward regression. `survey` is that of the problem's first fit, or null if this is it.
+  HedgesPtr run(const Control& control, const Survey* survey = nullptr);
 
   /// A rough guess at the nanoseconds of one core that it takes. Until it has run, that is for one pass.
   [[nodiscard]] double cost() const;
 
  private:
   struct Pass {
-    std::shared_ptr<Model> model;
     HedgesPtr hedges;  // null if the pass was given up
-    double steepness;
+    Survey survey;
     double terminal_variance;
   };
 
-  [[nodiscard]] std::size_t held_steps(const Model& model) const;
-  /// One backward pass, on paths that take the shift of `policy` unless that is null.
-  Pass run_pass(bool shifted, const Hedges* policy, const Control& control) const;
+  /// One backward pass, from points that follow the policy of `fitted` unless that is null.
+  Pass run_pass(const Hedges* fitted, bool surveys, const Control& control) const;
 
   std::uint64_t seed_;
   double least_gain_;
-  ModelPtr like_;
+  ModelPtr terms_from_;
   std::shared_ptr<const Model> model_;  // with no slice fitted
-  double passes_ = 1;
+  std::size_t held_steps_ = 0;  // whose points fit in memory
+  int passes_ = 1;
   double room_ = 0;  // bytes for the paths
 };
 

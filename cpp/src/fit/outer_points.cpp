@@ -12,7 +12,7 @@ namespace levyfbsde::detail {
 namespace {
 
 constexpr double kWider = 1.6;  // takes the extreme of some thousands of normal draws to that of 10^8
-constexpr double kMargin = 2.5;
+constexpr double kMargin = 2.5;  // as far again as the steps from those points go, the functions must be defined
 constexpr std::size_t kRangeSample = 256;
 
 bool defined_at(const Problem& problem, double t, double x) {
@@ -52,7 +52,7 @@ double beyond(double centre, double edge, double bound, double times) {
 
 }  // namespace
 
-void spread_outward(const Problem& problem, double t, std::span<double> states) {
+void spread_outward(const Problem& problem, double t, std::span<double> states, std::size_t period) {
   const Scale scale = FeatureSample(states.data(), std::min(states.size(), kRangeSample)).scale();
   // Jumps alone may keep the state on a lattice, off which an intensity has no meaning.
   if (scale.inverse == 0 || (problem.equation.forward.intensity && problem.diffusion[0].empty())) return;
@@ -69,7 +69,7 @@ void spread_outward(const Problem& problem, double t, std::span<double> states) 
   };
   const double low = reach(least, bounds.lower);
   const double high = reach(greatest, bounds.upper);
-  const std::size_t count = states.size() / 4;
+  const std::size_t count = states.size() / period;
   const Rows points(2, count);
   double share = 0;
   for (std::size_t p = 0; p < count; ++p) {
@@ -81,9 +81,9 @@ void spread_outward(const Problem& problem, double t, std::span<double> states) 
   if (problem.dynamics.watched()) {
     fill(points[0], count, t);
     Outside outside(problem, count);
-    for (const int p : outside.find(points.from(), count)) points[1][p] = states[(4 * p) + 3];
+    for (const int p : outside.find(points.from(), count)) points[1][p] = states[(period * (p + 1)) - 1];
   }
-  for (std::size_t p = 0; p < count; ++p) states[(4 * p) + 3] = points[1][p];
+  for (std::size_t p = 0; p < count; ++p) states[(period * (p + 1)) - 1] = points[1][p];
 }
 
 }  // namespace levyfbsde::detail

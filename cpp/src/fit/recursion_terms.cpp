@@ -23,45 +23,46 @@ bool chooses_terms(std::size_t taken, std::size_t steps) {
 
 bool Recursion::tracks_missed(std::size_t k) const {
   const auto steps = static_cast<double>(model_.steps());
-  return spaces_.optional() && like_ == nullptr && k < model_.steps() &&
+  return spaces_.optional() && terms_from_ == nullptr && k < model_.steps() &&
          static_cast<double>(k) > (1 - kChoices.back()) * steps;
 }
 
-/// Where the paths give only points, the residuals of the fresh steps from those add up along them as well.
-void Recursion::add_missed(std::size_t k) {
-  const auto function = model_.problem->discounts() ? Slice::kMean : Slice::kValue;
-  run(model_.paths, {Moments(1, 1, 0)}, [&](Worker& worker, Tile tile, std::span<Moments> /*sums*/) {
-    double* missed = row(kMissed, tile);
-    worker.backward.evaluator.visit(k, worker.x.data(), tile.n);
-    worker.backward.evaluator.value(function, worker.responses[0]);
-    combine(missed, tile.n, {{1, missed}, {1, row(kArrival, tile)}, {-1, worker.responses[0]}});
+/// Makes `missed_` the residuals from time k on, of the paths that go on. It holds them with that time's Y.
+void Recursion::take_off_fitted(std::size_t k) {
+  run([&](Worker& worker, Tile tile) {
+    double* missed = missed_ + tile.first;
+    double* value = worker.spare[0];
+    worker.reader.evaluator.visit(k, worker.x.data(), tile.n);
+    worker.reader.evaluator.value(kValue, value);
+    combine(missed, tile.n, {{1, missed}, {-1, value}});
+    if (model_.exercise[k]) combine(missed, tile.n, {{1, missed, worker.reader.stop(k, value, tile.n).alive}});
   });
 }
 
 bool Recursion::chooses(std::size_t k) const {
-  return spaces_.optional() && like_ == nullptr && chooses_terms(model_.steps() - k, model_.steps());
+  return spaces_.optional() && terms_from_ == nullptr && chooses_terms(model_.steps() - k, model_.steps());
 }
 
 /// The choice sees what the paths realised, in which a missing term has had time to show. If it adds one, the
-/// regression gets what has been missed of it, unless that was summed over steps which the paths did not
-/// take.
+/// regression gets what has been missed of it, unless that was summed over points which are no paths.
 void Recursion::choose_terms(std::size_t k) {
   constexpr std::size_t kPathsForColumn = 16;
+  constexpr std::size_t kFewestPaths = 4096;
   const auto space = spaces_.make_whole(k, variance_);
-  const std::size_t wanted = std::max<std::size_t>(4096, kPathsForColumn * space->columns());
+  const std::size_t wanted = std::max(kFewestPaths, kPathsForColumn * space->columns());
   const std::size_t paths = std::min(model_.paths, ceil_div(wanted, tiling_.strip) * tiling_.strip);
   const Rows target(1, paths);
-  combine(target[0], paths, {{1, own_[kArrival]}, {1, own_[kMissed]}});
+  combine(target[0], paths, {{1, responses_[kMean]}, {1, missed_}});
   const auto count = static_cast<double>(paths);
   combine(target[0], paths, {{1, target[0]}}, -arithmetic().sum(target[0], paths) / count);
   std::vector<Moments> halves = run(
       paths, {space->moments(1), space->moments(1)}, [&](Worker& worker, Tile tile, std::span<Moments> sums) {
-        Evaluator& evaluator = worker.backward.evaluator;
+        Evaluator& evaluator = worker.reader.evaluator;
         const std::size_t half = padded(tile.n / 2);
         for (std::size_t i = 0; i < 2 && i * half < tile.n; ++i) {
           const std::size_t n = i == 0 ? std::min(half, tile.n) : tile.n - half;
           const double* response = target[0] + tile.first + (i * half);
-          training_.states(tile.first + (i * half), worker.x);
+          points_.states(tile.first + (i * half), worker.x);
           evaluator.visit(k, worker.x.data(), n);
           space->accumulate(evaluator.features(), &response, true, n, sums[i], evaluator.workspace);
         }
@@ -70,9 +71,9 @@ void Recursion::choose_terms(std::size_t k) {
       select_terms(*space, {std::move(halves[0]), std::move(halves[1])}, noise_,
                    arithmetic().dot(target[0], target[0], paths), count, least_gain_);
   if (!spaces_.keep(*space, kept)) return;
-  if (!TrainingPaths::points_only(model_))
-    combine(own_[kArrival], model_.paths, {{1, own_[kArrival]}, {1, own_[kMissed]}});
-  fill(own_[kMissed], model_.paths, 0);
+  if (points_.are_paths())
+    combine(responses_[kMean], model_.paths, {{1, responses_[kMean]}, {1, missed_}});
+  fill(missed_, model_.paths, 0);
 }
 
 }  // namespace levyfbsde::detail

@@ -22,16 +22,17 @@ bool has_bounded_terminal(const Problem& problem) {
 
 }  // namespace
 
-SliceSpaces::SliceSpaces(Model& model, const TrainingPaths& training, std::size_t width)
+SliceSpaces::SliceSpaces(const Model& model, const TrainingPoints& points, std::size_t width)
     : evaluator(model, std::max(width, model.basis.sample(model.paths))),
       model_(model),
-      training_(training),
+      points_(points),
+ subsets_(model),
       size_(model.basis.sample(model.paths)),
       prober_(model, kMostProbes),
       x_(model.problem->dimension(), size_),
       chosen_(model.basis.forms->size(), true),
       optional_(std::ranges::any_of(*model.basis.forms, &TermForm::optional)),
-      confined_(model.shifted && model.features.count() > 1 && has_bounded_terminal(*model.problem)) {}
+      confined_(model.plan.flat_tails && model.features.count() > 1 && has_bounded_terminal(*model.problem)) {}
 
 std::vector<double> SliceSpaces::probe(std::size_t k, const std::vector<int>& members) {
   const Rows rows(x_.size() + 1, kMostProbes);
@@ -52,9 +53,9 @@ std::vector<double> SliceSpaces::probe(std::size_t k, const std::vector<int>& me
   return values;
 }
 
-SpaceSample SliceSpaces::take_sample(std::size_t k, double variance) {
+SpaceSample SliceSpaces::take_sample(std::size_t k, const Features* features, double variance) {
   std::vector<const double*> x;
-  training_.states(0, x);
+  points_.states(0, x);
   for (std::size_t i = 0; i < x.size(); ++i) {
     const std::span row(x_[i], size_);
     std::copy_n(x[i], size_, x_[i]);
@@ -64,7 +65,7 @@ SpaceSample SliceSpaces::take_sample(std::size_t k, double variance) {
     row.front() = low;
     row.back() = high;
   }
-  evaluator.visit(k, x_.from(), size_);
+  evaluator.visit(k, features, x_.from(), size_);
   // The later Y shows where the knots are needed: itself along a lone feature, and else in its terms.
   const auto later = [this, k](const TermForm& form) -> FeatureSample::Probe {
     return [this, k, &form](const std::vector<int>& members, const std::vector<double>& values) {
@@ -72,20 +73,20 @@ SpaceSample SliceSpaces::take_sample(std::size_t k, double variance) {
       if (k == model_.steps()) return std::vector<double>();
       const Slice& slice = model_.slices[k + 1];
       std::vector<double> profile = dynamic_cast<const SmoothSpace&>(*slice.space)
-                                        .profile(slice.functions[Slice::kValue], form, values);
+                                        .profile(slice.functions[kValue], form, values);
       profile.resize(values.size());
       return profile;
     };
   };
   // The sample's variance is taken to grow like the time that its paths have run, their burn-in included.
   const Times& grid = model_.level.grid;
-  const double age = grid[k] + (grid[TrainingPaths::burn_in(model_)] / 2) + model_.step(0);
+  const double age = grid[k] + (grid[TrainingPoints::burn_in(model_)] / 2) + model_.step(0);
   const double resolution = std::sqrt(model_.step(std::min(k, model_.steps() - 1)) / age);
   return {evaluator.features(), size_, model_.paths, later, 2 * std::sqrt(variance), resolution, confined_};
 }
 
 std::shared_ptr<const SmoothSpace> SliceSpaces::make_whole(std::size_t k, double variance) {
-  return model_.basis.make_smooth(take_sample(k, variance), std::vector<bool>(chosen_.size(), true));
+  return model_.basis.make_smooth(take_sample(k, nullptr, variance), std::vector<bool>(chosen_.size(), true));
 }
 
 bool SliceSpaces::keep(const SmoothSpace& whole, const std::vector<bool>& kept) {
@@ -98,14 +99,14 @@ bool SliceSpaces::keep(const SmoothSpace& whole, const std::vector<bool>& kept) 
   return added;
 }
 
-void SliceSpaces::imitate(const Model& like, std::size_t k) {
+void SliceSpaces::take_terms(const Model& other, std::size_t k) {
   const std::vector<TermForm>& forms = *model_.basis.forms;
-  const Times& grid = like.level.grid;
+  const Times& grid = other.level.grid;
   const double t = model_.level.grid[k];
   for (std::size_t i = 0; i < forms.size(); ++i) chosen_[i] = !forms[i].optional;
   // The other fit gave a term that it added late all that had been missed of it.
   for (const std::size_t time : {nearest(grid, t), nearest(grid, t - (grid.back() / 3))}) {
-    const auto* space = dynamic_cast<const SmoothSpace*>(like.slices[time].space.get());
+    const auto* space = dynamic_cast<const SmoothSpace*>(other.slices[time].space.get());
     for (const SplineTerm& term :
          space != nullptr ? std::span(space->terms()) : std::span<const SplineTerm>()) {
       const auto same = std::ranges::find_if(forms, [&](const TermForm& form) {
@@ -116,45 +117,41 @@ void SliceSpaces::imitate(const Model& like, std::size_t k) {
   }
 }
 
-void SliceSpaces::make(std::size_t k, double variance) {
-  Slice& slice = model_.slices[k];
+Slice SliceSpaces::make(std::size_t k, double variance) {
+  Slice slice;
   std::vector<const TermForm*> terms;
   for (std::size_t i = 0; i < chosen_.size(); ++i) {
     if (chosen_[i]) terms.push_back(&(*model_.basis.forms)[i]);
   }
-  model_.narrow(k, terms);
-  slice.space = model_.basis.make(take_sample(k, variance), chosen_);
-  model_.narrow(k);
-  if (x_.size() > 1) return;
+  slice.space = model_.basis.make(take_sample(k, subsets_.of(terms).get(), variance), chosen_);
+  slice.features = subsets_.of(*slice.space);
+  if (x_.size() > 1) return slice;
   std::vector<const double*> x;
-  training_.states(0, x);
-  // The tables of a direct model follow regressions on weights, which are too noisy at the edge.
-  const auto [low, high] = extremes(x[0], model_.direct() ? size_ : model_.paths);
+  points_.states(0, x);
+  // Regressions on weights are too noisy at the edge for a table to follow them there.
+  const auto [low, high] = extremes(x[0], model_.functions() > kZ ? size_ : model_.paths);
   // A few points set the scale, and sorting them is serial work.
   std::vector<double> values(x_[0], x_[0] + std::min(size_, kMostProbes));
   values.insert(values.end(), {low, high});
   const Scale scale = FeatureSample(values.data(), values.size()).scale();
   slice.state = {scale.centre, scale.inverse, (low - scale.centre) * scale.inverse,
                  (high - scale.centre) * scale.inverse};
+  return slice;
 }
 
 /// By the comparison theorem Y stays above a constant that the terminal condition is above, and at which the
 /// driver, with z and Γ zero, is not negative. The least terminal value and 0 are tried, on the sample.
-void SliceSpaces::find_floor(std::size_t k, const double* values) {
+double SliceSpaces::find_floor(std::size_t k, double least) {
   const Problem& problem = *model_.problem;
-  double& floor = model_.slices[k].floor;
   if (k == model_.steps()) {
-    floor = *std::min_element(values, values + model_.paths);
     const FunctionPtr& boundary = problem.equation.boundary;
     const Graph* graph = boundary ? boundary->graph() : nullptr;
     const std::optional<double> exit =
         !boundary ? 0 : (graph != nullptr ? graph->number(graph->outputs[0]) : std::nullopt);
-    if (problem.equation.forward.domain)
-      floor = std::min(floor, exit.value_or(-std::numeric_limits<double>::infinity()));
-    return;
+    return problem.equation.forward.domain ? std::min(least, exit.value_or(-std::numeric_limits<double>::infinity())) : least;
   }
-  floor = model_.slices[k + 1].floor;
-  if (!problem.equation.driver) return;
+  double floor = model_.slices[k + 1].floor;
+  if (!problem.equation.driver) return floor;
   const Rows rows(3, size_);
   std::vector<const double*> arguments(evaluator.inputs(), evaluator.inputs() + 1 + problem.dimension());
   arguments.push_back(rows[0]);
@@ -162,9 +159,10 @@ void SliceSpaces::find_floor(std::size_t k, const double* values) {
   while (std::isfinite(floor)) {
     fill(rows[0], size_, floor);
     problem.equation.driver->evaluate(arguments.data(), rows.from(2), size_);
-    if (std::all_of(rows[2], rows[2] + size_, [](double f) { return f >= 0; })) return;
+    if (std::all_of(rows[2], rows[2] + size_, [](double f) { return f >= 0; })) break;
     floor = floor > 0 ? 0 : -std::numeric_limits<double>::infinity();
   }
+  return floor;
 }
 
 }  // namespace levyfbsde::detail

@@ -1,4 +1,4 @@
-// What each slice takes from a sample of the training paths: its space, the range of its state, and its
+// What each slice takes from a sample of the training points: its space, the range of its state, and its
 // floor.
 #pragma once
 
@@ -6,7 +6,7 @@
 #include <memory>
 #include <vector>
 
-#include "fit/training_paths.hpp"
+#include "fit/training_points.hpp"
 
 namespace levyfbsde::detail {
 
@@ -14,7 +14,7 @@ namespace levyfbsde::detail {
 class SliceSpaces {
  public:
   /// `evaluator` gets room for at least `width` points.
-  SliceSpaces(Model& model, const TrainingPaths& training, std::size_t width);
+  SliceSpaces(const Model& model, const TrainingPoints& points, std::size_t width);
 
   /// Whether there are terms to choose among.
   [[nodiscard]] bool optional() const { return optional_; }
@@ -23,20 +23,21 @@ class SliceSpaces {
   /// Chooses some of its terms. Returns whether one of them is new.
   bool keep(const SmoothSpace& whole, const std::vector<bool>& kept);
   /// Chooses the terms that another fit of the problem has from time k to some way before it.
-  void imitate(const Model& like, std::size_t k);
-  /// Sets the space of slice k, with the chosen terms, and its range.
-  void make(std::size_t k, double variance);
-  /// After `make`, sets the slice's floor. `values` are the terminal ones at the horizon.
-  void find_floor(std::size_t k, const double* values);
+  void take_terms(const Model& other, std::size_t k);
+  /// Slice k, with the space of the chosen terms and its range.
+  Slice make(std::size_t k, double variance);
+  /// After `make`, the slice's floor. `least` is the least response.
+  double find_floor(std::size_t k, double least);
 
   Evaluator evaluator;
 
  private:
-  SpaceSample take_sample(std::size_t k, double variance);
+  SpaceSample take_sample(std::size_t k, const Features* features, double variance);
   std::vector<double> probe(std::size_t k, const std::vector<int>& members);
 
-  Model& model_;
-  const TrainingPaths& training_;
+  const Model& model_;
+  const TrainingPoints& points_;
+  FeatureSubsets subsets_;
   std::size_t size_;  // of the sample
   Evaluator prober_;
   Rows x_;                    // the sample

@@ -100,9 +100,7 @@ bool vanishes_with_y(const Model& model) {
 std::vector<double> find_tilt(const Model& model, std::uint64_t seed, const Control& control) {
   constexpr int kRounds = 4;
   const Problem& problem = *model.problem;
-  if (model.direct() || !problem.linear() || !problem.discounts() || problem.measures() > 0 ||
-      problem.equation.forward.domain || !vanishes_with_y(model))
-    return {};
+  if (!vanishes_with_y(model)) return {};
   // The first paths spread over some ten deviations, in every direction.
   const Rows wide = draw_ends(model, std::vector<double>(problem.brownians()), 9, seed, control);
   double effective = 0;

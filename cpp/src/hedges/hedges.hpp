@@ -2,9 +2,11 @@
 #pragma once
 
 #include <cstddef>
+#include <cstdint>
 #include <memory>
 #include <vector>
 
+#include "hedges/hedge.hpp"
 #include "hedges/scalar_hedge.hpp"
 #include "model/evaluator.hpp"
 #include "runtime/lazy.hpp"
@@ -17,16 +19,18 @@ namespace levyfbsde::detail {
 ///     Σ s v^l, compensated      a hedge for each power and measure, or for each component of a vector size
 ///     Stepper::shocks           the gradient; where there are shocks, they are hedged in place of ΔB
 ///     Σ ρ, compensated          Γ
-///                               E[Y_(k+1) | X_k], or in a centred model Y_k
+///                               the plan's function: E[Y_(k+1) | X_k], or Y_k
 ///                               for an integrand, the multiple of e that stands for ρ(e)
 ///
-/// A scalar model has one power, which sums the small jumps alone, and its hedge is a ScalarHedge.
+/// Under a ScalarHedge there is one power, which sums the small jumps alone.
 struct IncrementLayout {
   explicit IncrementLayout(const Model& model);
 
   [[nodiscard]] std::size_t first_power(std::size_t measure) const { return starts[measure]; }
   [[nodiscard]] std::size_t first_shock() const { return starts.back(); }
   [[nodiscard]] std::size_t first_gamma() const { return first_shock() + shocks; }
+  /// The row of the driver's argument i, among the entries of Z and then of Γ.
+  [[nodiscard]] std::size_t argument(std::size_t i) const { return i < brownians ? i : first_gamma() + i - brownians; }
   [[nodiscard]] std::size_t mean() const { return first_gamma() + gammas; }
   [[nodiscard]] std::size_t functions() const { return mean() + 1 + slopes; }
 
@@ -46,6 +50,13 @@ struct SlopeTable {
   double peak = 0;  // the driver's largest size at the nodes
 };
 
+/// How much of a layout is evaluated.
+enum class Detail : std::uint8_t {
+  driver,  // what the driver reads
+  hedges,  // all, and the plan's function only as well as a table has it
+  exact
+};
+
 /// The coefficients of the increments, as functions of the state, that follow from a model.
 struct Hedges {
   explicit Hedges(ModelPtr model);
@@ -55,20 +66,22 @@ struct Hedges {
   /// In one dimension, tabulates the layout's functions of slice k. The evaluator has room for `table_width`
   /// points.
   void tabulate(std::size_t k, Evaluator& evaluator);
-  /// The same for a scalar model's hedge. Calls go from the last slice to the first.
-  void tabulate_hedge(std::size_t k, Evaluator& evaluator);
-  /// Of all those tables.
+  /// The same for `scalar[k]`, once the later ones are set. Null if the plan has no such hedge.
+  [[nodiscard]] std::shared_ptr<const ScalarHedge> tabulate_hedge(std::size_t k, Evaluator& evaluator) const;
+  /// Of all those tables, and the nanoseconds that their grid of sizes takes.
   static double bytes(const Model& model);
+  static double cost(const Model& model);
   [[nodiscard]] std::size_t table_width() const { return cells + 1; }
-  /// A regressed function is E[Y times its increment] / Δt, times this.
-  [[nodiscard]] double weight(std::size_t row) const;
-  /// Sets the layout's functions at the points that the evaluator visits. The mean is exact only if asked
-  /// for.
-  void evaluate(std::size_t k, Evaluator& evaluator, double* const* rows, std::size_t n,
-                bool exact_mean) const;
+
+  [[nodiscard]] std::unique_ptr<Hedge> make(const Modes& modes, std::size_t width) const;
+  /// Sets the layout's functions at the points that the evaluator visits.
+  void evaluate(std::size_t k, Evaluator& evaluator, double* const* rows, std::size_t n, Detail detail) const;
+  /// Whether a row of Z or Γ is E[hedge times that row's increment] / Δt, as far as the valuation can tell.
+  [[nodiscard]] bool implies(std::size_t row) const { return row < layout.hedges || implies_gamma_; }
+  /// Adds the terms of that mean, given the layout's functions.
+  void add_implied(std::size_t row, const double* const* functions, std::vector<Term>& terms) const;
 
   ModelPtr model;
-  std::size_t function;  // of each slice, from which the others are derived
   IncrementLayout layout;
   std::vector<JumpRule> rules;
   int cells;
@@ -78,7 +91,9 @@ struct Hedges {
   Lazy<std::vector<SlopeTable>> slopes;  // filled by `slope_tables`
 
  private:
-  void derive(Evaluator& evaluator, double* const* rows, bool strict) const;
+  void derive(Evaluator& evaluator, double* const* rows, bool strict, bool jumps) const;
+
+  bool implies_gamma_;
 };
 
 using HedgesPtr = std::shared_ptr<const Hedges>;

@@ -21,10 +21,11 @@ void add_round(double* row, double factor, const double* increment, const Round&
 
 }  // namespace
 
-Increments::Increments(const Hedges& hedges, const Level& noise, std::size_t width, bool weights)
+Increments::Increments(const Hedges& hedges, Ensemble& ensemble, std::size_t level, Increments* finest, std::size_t width, bool weights)
     : hedges_(hedges),
       layout_(hedges.layout),
       problem_(*hedges.model->problem),
+      stepper_(&ensemble.stepper(level)),
       width_(width),
       weights_(weights ? layout_.gammas : 0),
       rows_(layout_.mean(), width),
@@ -33,18 +34,21 @@ Increments::Increments(const Hedges& hedges, const Level& noise, std::size_t wid
       extras_(problem_.equation.forward.has_general_jumps() ? layout_.measures : 0, width),
       paths_(layout_.measures + 2, width),
       waiting_(layout_.measures) {
+  const Level& noise = (finest != nullptr ? finest->hedges_ : hedges).model->level;
   std::size_t spare = 2;
   for (std::size_t j = 0; j < layout_.measures; ++j) {
     thins_ = thins_ || hedges.model->level.measures[j].truncation < noise.measures[j].truncation;
     spare = std::max(spare, hedges.rules[j].vectors.size());
   }
   spare_ = Rows(spare, width);
-}
-
-void Increments::attach(Ensemble& ensemble, std::size_t level, bool listens) {
-  stepper_ = &ensemble.stepper(level);
   follower_.owner = this;
-  if (listens) ensemble.listen(*this);
+  // A study compares the paper's schemes with the default one.
+  if (finest != nullptr && !thins_ && exposures_.size() == 0 &&
+      finest->hedges_.model->plan.record() == hedges.model->plan.record()) {
+    finest->coarser_.push_back(this);
+  } else {
+    ensemble.listen(*this);
+  }
   if (exposures_.size() > 0) ensemble.stepper(level).followers.push_back(&follower_);
 }
 
@@ -90,7 +94,7 @@ void Increments::take(std::size_t channel, const Jumps& jumps, bool thins) {
     return;
   }
   const double* clock =
-      exposures_.size() > 0 && hedges_.model->scalar() ? stepper_->integrated_intensity(0) : nullptr;
+      exposures_.size() > 0 && !hedges_.size_grid.sizes.empty() ? stepper_->integrated_intensity(0) : nullptr;
   for (std::size_t i = 0; i < jumps.count; ++i) {
     const int j = measures[jumps.source[i]];
     const int p = jumps.path[i];
@@ -144,7 +148,7 @@ void Increments::add_waiting(std::size_t measure) {
     for (std::size_t i = 0; i < count; ++i) row[paths[i]] += values[i];
   }
   if (layout_.powers == 0) return;
-  if (hedges_.model->scalar()) return sort_by_size(count);
+  if (!hedges_.size_grid.sizes.empty()) return sort_by_size(count);
   const double inverse = 1 / hedges_.rules[measure].scale;
   double* const* rows = rows_.from(layout_.first_power(measure));
   // A row that is not wanted goes to a spare one, which keeps this loop free of branches.
@@ -228,6 +232,7 @@ void Increments::finish() {
     double* row = rows_[layout_.first_shock() + i];
     combine(row, n_, {{1, row}, {1, stepper_->shocks(i)}});
   }
+  for (Increments* coarser : coarser_) coarser->absorb(*this);
 }
 
 }  // namespace levyfbsde::detail

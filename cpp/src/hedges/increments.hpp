@@ -12,19 +12,19 @@ namespace levyfbsde::detail {
 /// Adds up the noise of one step of the regular grid into the martingale increments of a layout.
 class Increments final : public Listener {
  public:
-  /// `noise` is the level that the noise is drawn for. Without `weights`, the rows of Γ are left out.
-  Increments(const Hedges& hedges, const Level& noise, std::size_t width, bool weights);
+  /// Of one of the ensemble's levels. `finest` has those of the first, unless this is it. Without `weights`, the
+  /// rows of Γ are left out.
+  Increments(const Hedges& hedges, Ensemble& ensemble, std::size_t level, Increments* finest, std::size_t width,
+             bool weights);
 
-  /// To one of the ensemble's levels. Unless it `listens`, it must `absorb`. It may not move after this.
-  void attach(Ensemble& ensemble, std::size_t level, bool listens);
   void begin(double step, std::size_t n);
   void on_jumps(std::size_t channel, const Jumps& jumps) override;
   void on_round(std::size_t channel, const Round& round) override;
-  /// Adds a finished step of a finer grid, of the same layout and truncation.
-  void absorb(const Increments& finer);
+  /// The finest level finishes first.
   void finish();
 
   double* operator[](std::size_t row) const { return rows_[row]; }
+  [[nodiscard]] double* const* rows() const { return rows_.from(); }
   [[nodiscard]] StepIncrements view() const {
     return {rows_.from(), large_, exposures_.size() > 0 ? exposures_[0] : nullptr};
   }
@@ -41,6 +41,7 @@ class Increments final : public Listener {
   /// For each row that counts a measure's jumps, calls back with the row and its mean for a unit of time.
   template <class Visit>
   void for_means(std::size_t measure, const Visit& visit) const;
+  void absorb(const Increments& finer);
   void take(std::size_t channel, const Jumps& jumps, bool thins);
   void add_stand_ins(int measure, const double* const*& increment, const Round& round);
   void add_waiting(std::size_t measure);
@@ -50,7 +51,8 @@ class Increments final : public Listener {
   const Hedges& hedges_;
   const IncrementLayout& layout_;
   const Problem& problem_;
-  const Stepper* stepper_ = nullptr;
+  const Stepper* stepper_;
+  std::vector<Increments*> coarser_;  // of the same truncation, which are sums of these
   Follower follower_;
   std::size_t width_;
   std::size_t weights_;  // the rows of Γ
@@ -63,7 +65,7 @@ class Increments final : public Listener {
   Rows exposures_;  // under an intensity, ∫ λ dt for each measure
   // Jumps wait until there are enough of them to evaluate ρ at speed.
   Rows sizes_;
-  Rows extras_;  // the mark of a vector size, or a scalar model's exposure up to the jump
+  Rows extras_;  // the mark of a vector size, or for a SizeGrid the exposure up to the jump
   BasicRows<int> paths_;
   Rows spare_;
   std::vector<std::size_t> waiting_;

@@ -117,7 +117,7 @@ void ScalarHedge::find_inside(const Model& model, Evaluator& evaluator, const st
 ScalarHedge::ScalarHedge(const Model& model, std::size_t k, const std::vector<JumpRule>& rules,
                          const SizeGrid& grid, Table table, Evaluator& evaluator)
     : table_(std::move(table)), shocked_(model.level.shocks) {
-  enum Row : std::uint8_t { kValue = kPassed, kSlope, kBend, kWidth, kA, kH, kAlong, kTimes, kRows };
+  enum Row : std::uint8_t { kFitted = kPassed, kSlope, kCurvature, kWidth, kA, kH, kAlong, kTimes, kRows };
   const Problem& problem = *model.problem;
   const std::vector<double> x = table_.nodes(problem.dynamics.bounds[0]);
   const std::size_t n = nodes_ = x.size();
@@ -126,7 +126,7 @@ ScalarHedge::ScalarHedge(const Model& model, std::size_t k, const std::vector<Ju
   std::ranges::copy(x, rows[kState]);
   evaluator.visit(k, rows.from(kState), n);
   evaluator.load_coefficients(false);
-  std::copy_n(evaluator.differentiate(Slice::kMean, rows[kValue])[0], n, rows[kSlope]);
+  std::copy_n(evaluator.differentiate(kMean, rows[kFitted])[0], n, rows[kSlope]);
   fill(rows[kTimes], n, 1);
   if (!problem.diffusion[0].empty())
     combine(rows[kA], n, {evaluator.times(problem.diffusion[0][0], rows[kTimes])});
@@ -149,15 +149,15 @@ ScalarHedge::ScalarHedge(const Model& model, std::size_t k, const std::vector<Ju
       intensity->evaluate(evaluator.inputs(), rows.from(kTimes), n);
     combine(rows[kTimes], n, {{step, rows[kTimes]}});
     find_inside(model, evaluator, x);
-    evaluator.land(Slice::kMean, rows[kValue], rules);
+    evaluator.land(kMean, rows[kFitted], rules);
     tabulate_jumps(grid, evaluator, moves, rows[kTimes]);
     std::ranges::copy(rates_, rows[kRate]);
     // After the large jumps none of them is ahead.
-    combine(rows[kBend], n, {{1, rows[kRate], rows[kTimes]}});
-    differentiate(x, rows[kBend], rows[kWidth], rows[kAlong]);
+    combine(rows[kCurvature], n, {{1, rows[kRate], rows[kTimes]}});
+    differentiate(x, rows[kCurvature], rows[kWidth], rows[kAlong]);
     combine(rows[kSlope], n, {{1, rows[kSlope]}, {-1, rows[kAlong]}});
   }
-  differentiate(x, rows[kSlope], rows[kWidth], rows[kBend]);
+  differentiate(x, rows[kSlope], rows[kWidth], rows[kCurvature]);
   const bool varies = sizes_ > 0 && problem.equation.forward.intensity;
   for (const auto& [loading, first, second, rate] :
        {std::array{+kA, +kOfBrownian, +kOfBrownianSquare, +kRateOfBrownian},
@@ -167,7 +167,7 @@ ScalarHedge::ScalarHedge(const Model& model, std::size_t k, const std::vector<Ju
     if (model.level.order == 2 && !shocked_) {
       differentiate(x, rows[first], rows[kWidth], rows[kAlong]);
     } else {
-      combine(rows[kAlong], n, {{1, rows[loading], rows[kBend]}});
+      combine(rows[kAlong], n, {{1, rows[loading], rows[kCurvature]}});
     }
     combine(rows[second], n, {{0.5, rows[loading], rows[kAlong]}});
     combine(rows[kOfProduct], n, {{1, rows[kOfProduct]}, {0.5, rows[kA + kH - loading], rows[kAlong]}});

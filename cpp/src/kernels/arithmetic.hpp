@@ -33,8 +33,6 @@ struct ArithmeticKernels {
                        std::size_t columns, bool lower, double* out, std::size_t stride, std::size_t n);
   /// Where a step from `before` to after = before (1 + r) has crossed 0, sets it to before / (1 - r).
   void (*keep_sign)(double* after, const double* before, std::size_t n);
-  void (*narrow)(float* out, const double* in, std::size_t n);
-  void (*widen)(double* out, const float* in, std::size_t n);
 
   static const ArithmeticKernels baseline, avx2, avx512;
 };

@@ -167,14 +167,6 @@ void add_products(const double* const* left, std::size_t rows, const double* con
   }
 }
 
-void narrow(float* out, const double* in, std::size_t n) {
-  for (std::size_t i = 0; i < n; ++i) out[i] = static_cast<float>(in[i]);
-}
-
-void widen(double* out, const float* in, std::size_t n) {
-  for (std::size_t i = 0; i < n; ++i) out[i] = in[i];
-}
-
 }  // namespace
 }  // namespace LEVYFBSDE_ISA
 
@@ -184,7 +176,6 @@ const ArithmeticKernels ArithmeticKernels::LEVYFBSDE_ISA = {
     LEVYFBSDE_ISA::all_finite, LEVYFBSDE_ISA::dot,
     LEVYFBSDE_ISA::sum,        LEVYFBSDE_ISA::largest_size,
     LEVYFBSDE_ISA::extremes,   LEVYFBSDE_ISA::add_products,
-    LEVYFBSDE_ISA::keep_sign,  LEVYFBSDE_ISA::narrow,
-    LEVYFBSDE_ISA::widen};
+    LEVYFBSDE_ISA::keep_sign};
 
 }  // namespace levyfbsde::detail

@@ -27,14 +27,14 @@ Evaluator::Evaluator(const Model& model, std::size_t width)
       own_(2, width),
       feature_rows_(model.features.plain ? 0 : model.features.count(), width) {}
 
-void Evaluator::visit(std::size_t k, const double* const* x, std::size_t n) {
+void Evaluator::visit(std::size_t k, const Features* features, const double* const* x, std::size_t n) {
   k_ = k;
   n_ = n;
   const int d = problem_.dimension();
   fill(own_[0], n, model_.level.grid[k]);
   inputs_[0] = own_[0];
   std::copy_n(x, d, inputs_.begin() + 1);
-  used_ = model_.slices[k].features ? model_.slices[k].features.get() : &model_.features;
+  used_ = features != nullptr ? features : &model_.features;
   if (used_->plain) return features_.assign(x, x + d);
   evaluate_checked(*used_->function, inputs(), feature_rows_.from(), n, model_.level.grid[k], d);
   features_.assign(feature_rows_.from(), feature_rows_.from(feature_rows_.size()));
@@ -56,7 +56,7 @@ void Evaluator::solution(double* out) {
   if (k_ == model_.steps()) {
     terminal(out);
   } else {
-    value(Slice::kValue, out);
+    value(kValue, out);
   }
   if (!model_.exercise[k_]) return;
   double* reward = own_[1];
@@ -77,7 +77,7 @@ void Evaluator::solution_before(std::size_t k, const double* const* x, std::size
   if (model_.exercise_before[k]) evaluate_obstacle(problem_, rows.from(), reward, n);
   apply_events(model_.due(k), problem_.dynamics.bounds, rows.from(), rows.from(1 + d), n);
   // The functions are read at x0 in place of a point outside, where they need not be defined.
-  const std::span<const int> places = model_.looks(k) ? outside.find(rows.from(), n) : std::span<const int>();
+  const std::span<const int> places = model_.monitored(k) ? outside.find(rows.from(), n) : std::span<const int>();
   const double* values = places.empty() ? nullptr : outside.boundary(rows.from(), places);
   for (const int p : places) {
     for (int i = 0; i < d; ++i) rows[1 + i][p] = problem_.equation.forward.x0[i];

@@ -28,7 +28,11 @@ class Evaluator {
   Evaluator(const Model& model, std::size_t width);
 
   /// Moves to the points x at time t_k. They must stay in place until the next call.
-  void visit(std::size_t k, const double* const* x, std::size_t n);
+  void visit(std::size_t k, const double* const* x, std::size_t n) {
+    visit(k, model_.slices[k].features.get(), x, n);
+  }
+  /// The same with other features than the slice's, or all if they are null.
+  void visit(std::size_t k, const Features* features, const double* const* x, std::size_t n);
   [[nodiscard]] const double* const* features() const { return features_.data(); }
   /// t, and then x.
   [[nodiscard]] const double* const* inputs() const { return inputs_.data(); }

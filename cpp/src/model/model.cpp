@@ -20,13 +20,15 @@ TermForms read_forms(int features, bool first_version, Reader& reader) {
 
 }  // namespace
 
-Model::Model(ProblemPtr problem, Level level, Scheme scheme, Features features, SpaceSpecification basis)
+Model::Model(ProblemPtr problem, Plan plan, Level level, Features features, SpaceSpecification basis)
     : problem(std::move(problem)),
+      plan(std::move(plan)),
       level(std::move(level)),
-      scheme(scheme),
       features(std::move(features)),
       basis(std::move(basis)),
       slices(this->level.grid.size()) {
+  this->level.order = this->plan.options.order;
+  this->level.shocks = this->plan.shocks;
   const BackwardEquation& equation = this->problem->equation;
   exercise.assign(slices.size(), equation.obstacle && equation.exercise.empty());
   for (const double t : equation.exercise) exercise[nearest(this->level.grid, t)] = true;
@@ -41,43 +43,42 @@ Model::Model(ProblemPtr problem, Level level, Scheme scheme, Features features, 
   for (const double t : this->problem->breaks) breaks[nearest(this->level.grid, t)] = true;
 }
 
-bool Model::looks(std::size_t k) const {
+bool Model::monitored(std::size_t k) const {
   return problem->dynamics.watched() || std::ranges::count(due(k), nullptr, &Schedule::Occurrence::event) > 0;
 }
 
-// A shift, or thinning by the state that a trial step reaches, would give the shocks a mean. A scalar hedge
-// has Milstein's terms without them, and needs them only for the steps near a bound.
-void Model::set_shifted(bool value) {
-  shifted = value;
-  const Dynamics& dynamics = problem->dynamics;
-  const bool varies = !std::ranges::all_of(dynamics.blocks, &Block::constant) || dynamics.bounded();
-  level.shocks = level.order == 2 && varies && !shifted && !dynamics.equation.intensity &&
-                 (!scalar() || (dynamics.bounded() && problem->measures() == 0 && !dynamics.proportional[0]));
+std::shared_ptr<Model> Model::under(const Survey& survey) const {
+  auto model = std::make_shared<Model>(*this);
+  model->plan = Plan(*problem, plan.options, survey);
+  model->level.shocks = model->plan.shocks;
+  return model;
 }
 
-void Model::narrow(std::size_t k, const std::vector<const TermForm*>& terms) {
-  if (features.plain || basis.monomials->size() > 1 || local) return;
-  std::vector<bool> used(features.count());
+std::shared_ptr<const Features> FeatureSubsets::of(const std::vector<const TermForm*>& terms) {
+  const Features& all = model_.features;
+  if (all.plain || model_.basis.monomials->size() > 1 || model_.basis.forms->empty()) return nullptr;
+  std::vector<bool> used(all.count());
   for (const TermForm* form : terms) {
     for (const std::vector<int>& axis : form->axes) {
       for (const int f : axis) used[f] = true;
     }
   }
-  std::shared_ptr<const Features>& known = narrowed_[used];
-  if (!known) known = std::make_shared<Features>(features.only(*problem, used));
-  slices[k].features = known;
+  std::shared_ptr<const Features>& known = known_[used];
+  if (!known) known = std::make_shared<Features>(all.only(*model_.problem, used));
+  return known;
 }
 
-void Model::narrow(std::size_t k) {
-  const auto* space = dynamic_cast<const SmoothSpace*>(slices[k].space.get());
-  if (space == nullptr) return;
+std::shared_ptr<const Features> FeatureSubsets::of(const Space& space) {
+  const auto* smooth = dynamic_cast<const SmoothSpace*>(&space);
+  if (smooth == nullptr) return nullptr;
   std::vector<const TermForm*> terms;
-  for (const SplineTerm& term : space->terms()) terms.push_back(&term.form());
-  narrow(k, terms);
+  for (const SplineTerm& term : smooth->terms()) terms.push_back(&term.form());
+  return of(terms);
 }
 
 // Saved solutions hold this record. A change to it needs a new format version, and this reader must stay.
 std::vector<double> Model::write() const {
+  const Plan::Record chosen = plan.record();
   Writer writer;
   writer.number(-kRecordVersion);
   writer.list(level.grid);
@@ -86,17 +87,17 @@ std::vector<double> Model::write() const {
     writer.number(measure.truncation);
     writer.number(measure.gaussian);
   }
-  writer.number(scheme);
+  writer.number(chosen.options.scheme);
   features.write(writer);
   basis.monomials->write(writer);
   writer.number(basis.forms->size());
   for (const TermForm& form : *basis.forms) form.write(writer);
-  writer.number(local);
+  writer.number(chosen.options.local);
   writer.number(paths);
   writer.number(level.order - 1);
-  writer.number(shifted);
-  writer.list(tilt);
-  writer.number(bends);
+  writer.number(chosen.steered);
+  writer.list(chosen.tilt);
+  writer.number(chosen.quadratic);
   writer.number(richness + kMostRichness);
   writer.list(std::vector<unsigned char>(description.begin(), description.end()));
   for (const Slice& slice : slices) {
@@ -109,7 +110,7 @@ std::vector<double> Model::write() const {
   return std::move(writer.record);
 }
 
-std::shared_ptr<Model> Model::read(ProblemPtr problem, const FunctionPtr& features,
+std::shared_ptr<Model> Model::read(const ProblemPtr& problem, const FunctionPtr& features,
                                    std::span<const double> record) {
   const ForwardEquation& forward = problem->equation.forward;
   Reader reader(record);
@@ -128,26 +129,30 @@ std::shared_ptr<Model> Model::read(ProblemPtr problem, const FunctionPtr& featur
   }
   level.measures = truncate_measures(forward, truncations, SmallJumps::drop);
   for (int j = 0; j < forward.measures(); ++j) level.measures[j].gaussian = gaussian[j];
-  const auto scheme = static_cast<Scheme>(reader.whole(2));
+  Plan::Record chosen;
+  chosen.options.scheme = static_cast<Scheme>(reader.whole(2));
   Reader::expect(!features || features->inputs() == 1 + forward.dimension());
   Features read_features = Features::read(*problem, features, reader);
   SpaceSpecification basis;
   basis.monomials = std::make_shared<Monomials>(read_features.count(), reader);
   basis.forms = read_forms(read_features.count(), first_version, reader);
-  auto model = std::make_shared<Model>(std::move(problem), std::move(level), scheme, std::move(read_features),
-                                       std::move(basis));
-  model->local = reader.whole(1) != 0;
-  model->paths = reader.whole(std::size_t{1} << 31U);
+  chosen.options.local = reader.whole(1) != 0;
+  const std::size_t paths = reader.whole(std::size_t{1} << 31U);
   if (!first_version) {
-    model->level.order = 1 + reader.whole(1);
-    model->set_shifted(reader.whole(1) != 0);
-    model->tilt = reader.reals();
-    model->bends = reader.whole(1) != 0;
+    chosen.options.order = 1 + reader.whole(1);
+    chosen.steered = reader.whole(1) != 0;
+    chosen.tilt = reader.reals();
+    chosen.quadratic = reader.whole(1) != 0;
+    Reader::expect(chosen.tilt.empty() || std::ssize(chosen.tilt) == forward.brownians);
+  }
+  auto model = std::make_shared<Model>(problem, Plan(*problem, chosen), std::move(level),
+                                       std::move(read_features), std::move(basis));
+  model->paths = paths;
+  if (!first_version) {
     model->richness = reader.whole(std::size_t{2} * kMostRichness) - kMostRichness;
-    Reader::expect((model->tilt.empty() || std::ssize(model->tilt) == forward.brownians) &&
-                   !(model->centred() && model->direct()));
     for (const int letter : reader.wholes(127)) model->description += static_cast<char>(letter);
   }
+  FeatureSubsets subsets(*model);
   for (Slice& slice : model->slices) {
     slice.space = model->basis.read(reader);
     while (slice.functions.size() < model->functions()) {
@@ -155,10 +160,11 @@ std::shared_ptr<Model> Model::read(ProblemPtr problem, const FunctionPtr& featur
     }
     slice.state = {reader.real(), reader.real(), reader.real(), reader.real()};
     slice.floor = reader.any();
-    if (!first_version) slice.span = std::abs(reader.any());
+    if (first_version) continue;
+    slice.span = std::abs(reader.any());
+    slice.features = subsets.of(*slice.space);
   }
   Reader::expect(reader.done());
-  for (std::size_t k = 0; !first_version && k < model->slices.size(); ++k) model->narrow(k);
   return model;
 }
 

@@ -37,16 +37,16 @@ std::optional<std::string> diagnose_basis(const Hedges& hedges, const Estimate& 
   // Without noise every path has the same residual, which is that of the time steps.
   if (misfit.square.noise <= 1e-9 * std::abs(misfit.square.value)) return std::nullopt;
   // A Y that does not vary leaves nothing but rounding, which says nothing of the basis.
-  const double rounding = 1e-12 * estimate.values[0] * estimate.values[0];
+  const double rounding = 1e-12 * estimate.means[0] * estimate.means[0];
   const bool linear = hedges.model->problem->linear();
-  const double error = std::sqrt(std::max(estimate.covariance[0], 0.0));
+  const double error = std::sqrt(std::max(estimate.covariances[0], 0.0));
   double proven = 0;  // the part of `bias` that chance cannot explain
   if (const double spread = std::max(misfit.spread, misfit.final_spread); !linear && spread > rounding) {
     // The bias is of second order in the fit's error, and a basis that misses all of Y can cost its whole
     // deviation.
-    const double lift = std::max(std::abs(estimate.lift) - (3 * error), 0.0);
+    const double correction = std::max(std::abs(estimate.correction) - (3 * error), 0.0);
     proven = std::max(misfit.bias.value - (2 * misfit.bias.noise),
-                      lift * lift / std::max(std::sqrt(spread), lift));
+                      correction * correction / std::max(std::sqrt(spread), correction));
     bias = proven;
     if (misfit.square.least() > rounding) {
       bias = std::max(bias, misfit.square.value / std::sqrt(misfit.spread));
@@ -83,11 +83,10 @@ Diagnostics diagnose(const Hedges& hedges, const Estimate& estimate, std::size_t
         "the driver is so steep in z or gamma (its slopes' mean square adds up to ", std::setprecision(3),
         estimate.weight_variance,
         ") that y0 depends on states which few paths reach, and the standard error may be "
-        "too small; ",
-        model.direct() ? "use the default scheme and basis, which send the paths there" : "use more paths"));
+        "too small; use more paths, with the default scheme and basis"));
   }
-  // With one step the only regression is at x0, and a tilted valuation reads none.
-  if (model.steps() < 2 || !model.tilt.empty() || problem.start().outside) return diagnostics;
+  // With one step the only regression is at x0.
+  if (model.steps() < 2 || problem.start().outside) return diagnostics;
   if (auto warning = diagnose_basis(hedges, estimate, paths, seed, control, diagnostics))
     diagnostics.warnings.push_back(
         *warning + "; give the basis features= that Y depends on, or use a richer basis or more paths");

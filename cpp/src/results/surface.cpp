@@ -24,12 +24,12 @@ Surface::Worker::Worker(const Model& model, std::size_t rows, std::size_t width)
       late(rows + 1, width),
       shares(1, width) {}
 
-Surface::Surface(ModelPtr model, double lift, Quantity quantity, bool projected)
-    : model_(std::move(model)), lift_(lift), quantity_(quantity), projected_(projected) {
+Surface::Surface(ModelPtr model, double correction, Quantity quantity, bool projected)
+    : model_(std::move(model)), correction_(correction), quantity_(quantity), projected_(projected) {
   const Problem& problem = *model_->problem;
   require(quantity != Quantity::exercise || problem.equation.obstacle,
           "the problem has no obstacle, so it is never exercised");
-  if (quantity != Quantity::gamma || model_->direct() || problem.gammas() == 0) return;
+  if (quantity != Quantity::gamma || model_->slices[0].holds_z() || problem.gammas() == 0) return;
   const int nodes = problem.measures() <= 4 ? 12 : 5;
   rules_ = make_rules(problem, model_->level, problem.equation.integrand.empty() ? nodes : 1, 0, nodes);
 }
@@ -42,7 +42,7 @@ std::size_t Surface::rows() const {
 
 void Surface::solution(std::size_t k, Evaluator& evaluator, double* out, double* spare, std::size_t n) const {
   if (!projected_ || k < model_->steps()) return evaluator.solution(out);
-  evaluator.value(Slice::kValue, out);
+  evaluator.value(kValue, out);
   if (!model_->exercise[k]) return;
   evaluator.obstacle(spare);
   for (std::size_t p = 0; p < n; ++p) out[p] = std::max(out[p], spare[p]);
@@ -52,25 +52,23 @@ void Surface::at_node(std::size_t k, Evaluator& evaluator, double* const* out, s
   double* spare = out[rows()];
   if (quantity_ == Quantity::y || quantity_ == Quantity::exercise) {
     if (k == model_->steps()) return solution(k, evaluator, out[0], spare, n);
-    evaluator.value(Slice::kValue, out[0]);
-    if (k == 0) combine(out[0], n, {{1, out[0]}}, lift_);
-  } else if (model_->direct()) {
-    const std::size_t first =
-        Slice::kZ +
-        (quantity_ == Quantity::z ? 0 : model_->problem->brownians() + model_->regressed_hedges());
+    evaluator.value(kValue, out[0]);
+    if (k == 0) combine(out[0], n, {{1, out[0]}}, correction_);
+  } else if (model_->slices[k].holds_z()) {
+    const std::size_t first = quantity_ == Quantity::z ? kZ : model_->functions() - rows();
     for (std::size_t i = 0; i < rows(); ++i) evaluator.value(first + i, out[i]);
   } else if (rows() > 0) {
     evaluator.load_coefficients(true);
-    if (quantity_ == Quantity::z) return evaluator.diffuse(Slice::kValue, spare, out);
-    evaluator.value(Slice::kValue, spare);
-    evaluator.jump(Slice::kValue, spare, rules_, {.gamma = out});
+    if (quantity_ == Quantity::z) return evaluator.diffuse(kValue, spare, out);
+    evaluator.value(kValue, spare);
+    evaluator.jump(kValue, spare, rules_, {.gamma = out});
   }
 }
 
 void Surface::between_nodes(std::size_t k, Worker& worker, std::size_t n) const {
   const bool values = quantity_ == Quantity::y || quantity_ == Quantity::exercise;
   // Regressions on weights have nothing at the horizon.
-  const std::size_t last = model_->steps() - (model_->direct() && !values ? 1 : 0);
+  const std::size_t last = model_->steps() - (model_->slices[k].holds_z() && !values ? 1 : 0);
   const double* share = worker.shares[0];
   worker.evaluator.visit(std::min(k, last), worker.inputs.from(1), n);
   at_node(std::min(k, last), worker.evaluator, worker.early.from(), n);
@@ -111,7 +109,7 @@ void Surface::apply_obstacle(std::size_t k, Worker& worker, std::size_t n) const
 std::vector<std::pair<int, double>> Surface::take_out_stopped(std::size_t k, Worker& worker,
                                                               std::size_t n) const {
   const Problem& problem = *model_->problem;
-  if (!model_->looks(k)) return {};
+  if (!model_->monitored(k)) return {};
   Outside& outside = worker.evaluator.outside;
   std::vector<int> places;
   for (const int p : outside.find(worker.inputs.from(), n)) {

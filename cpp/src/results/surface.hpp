@@ -28,9 +28,9 @@ class Surface {
     Rows shares;  // of the step that has passed
   };
 
-  /// `lift` is added to the fitted Y at time 0. With `projected`, Y at the horizon is the terminal
+  /// `correction` is added to the fitted Y at time 0. With `projected`, Y at the horizon is the terminal
   /// function's fitted projection, for a model that was saved without that function.
-  Surface(ModelPtr model, double lift, Quantity quantity, bool projected = false);
+  Surface(ModelPtr model, double correction, Quantity quantity, bool projected = false);
 
   /// The values that each point gets.
   [[nodiscard]] std::size_t rows() const;
@@ -52,7 +52,7 @@ class Surface {
   void apply_obstacle(std::size_t k, Worker& worker, std::size_t n) const;
 
   ModelPtr model_;
-  double lift_;
+  double correction_;
   Quantity quantity_;
   bool projected_;
   std::vector<JumpRule> rules_;

@@ -4,7 +4,6 @@
 #include <array>
 #include <cmath>
 #include <limits>
-#include <numeric>
 #include <utility>
 
 #include "kernels/row_math.hpp"
@@ -23,60 +22,36 @@ constexpr const char* kUnsuitable =
     "upper_bound needs a driver that is affine in y and reads neither z nor gamma, since only then is Y the "
     "largest of the rules' means, but this one ";
 
-/// The logarithm of the discount along a tile of paths.
-class LogDiscount {
- public:
-  LogDiscount(const Model& model, std::size_t n) : model_(model), n_(n), rows_(kRows, n) {}
-
-  /// The paths have reached x at time k. `y` is of the size of their Y.
-  void reach(std::size_t k, const double* const* x, const double* y) {
-    if (!model_.problem->equation.driver) return;
-    std::copy_n(rows_[kSlope], n_, rows_[kEarlier]);
-    find_slope(k, x, y);
-    if (k == 0) return;
-    const double step = model_.step(k - 1);
-    const double later = model_.level.order == 2 ? step / 2 : 0;
-    combine(rows_[kSum], n_, {{1, rows_[kSum]}, {step - later, rows_[kEarlier]}, {later, rows_[kSlope]}});
-  }
-
-  double operator[](std::size_t p) const { return rows_[kSum][p]; }
-
- private:
-  enum Row : std::uint8_t { kSum, kSlope, kEarlier, kTime, kY, kControls, kAtZero, kValue, kRows };
-
-  /// From y = 0 and one more point. The others, with other Z and Γ, must lie on that line.
-  void find_slope(std::size_t k, const double* const* x, const double* y) {
-    constexpr std::array kMultiples{0.0, 1.0, 0.37, -1.7, 1e3};
-    constexpr double kRounding = 1e-9;
-    const Function& driver = *model_.problem->equation.driver;
-    const int d = model_.problem->dimension();
-    std::vector<const double*> in(driver.inputs(), rows_[kControls]);
-    in[0] = rows_[kTime];
-    std::copy_n(x, d, in.begin() + 1);
-    in[1 + d] = rows_[kY];
-    fill(rows_[kTime], n_, model_.level.grid[k]);
-    const double size =
-        std::transform_reduce(y, y + n_, 0.0, std::plus(), [](double v) { return std::abs(v); });
-    for (const double multiple : kMultiples) {
-      const double at = multiple * (size > 0 ? size / static_cast<double>(n_) : 1);
-      fill(rows_[kY], n_, at);
-      fill(rows_[kControls], n_, multiple == 1 ? 0 : at);
-      double* f = rows_[multiple == 0 ? kAtZero : kValue];
-      require(driver.attempt(in.data(), &f, n_), kUnsuitable, "cannot be read at y = ", at);
-      for (std::size_t p = 0; multiple != 0 && p < n_; ++p) {
-        const double change = f[p] - rows_[kAtZero][p];
-        if (multiple == 1) rows_[kSlope][p] = change / at;
-        const double allowed = kRounding * (std::abs(f[p]) + std::abs(rows_[kAtZero][p]));
-        require(std::abs(change - (rows_[kSlope][p] * at)) <= allowed, kUnsuitable,
-                "is not so at t = ", model_.level.grid[k]);
-      }
+/// An untraced driver shows that only in its values. They are taken at y = 0 and one more point, and at others,
+/// with other Z and Γ, that must lie on that line. `y` is of the size of the paths' Y.
+void require_affine(const Model& model, std::size_t k, const double* const* x, const double* y, std::size_t n) {
+  enum Row : std::uint8_t { kTime, kY, kControls, kAtZero, kSlope, kDriver, kRows };
+  constexpr std::array kMultiples{0.0, 1.0, 0.37, -1.7, 1e3};  // of both signs, near and far
+  constexpr double kRounding = 1e-9;
+  const FunctionPtr& driver = model.problem->equation.driver;
+  if (!driver) return;
+  const int d = model.problem->dimension();
+  const Rows rows(kRows, n);
+  std::vector<const double*> in(driver->inputs(), rows[kControls]);
+  in[0] = rows[kTime];
+  std::copy_n(x, d, in.begin() + 1);
+  in[1 + d] = rows[kY];
+  fill(rows[kTime], n, model.level.grid[k]);
+  const double size = std::sqrt(arithmetic().dot(y, y, n) / static_cast<double>(n));
+  for (const double multiple : kMultiples) {
+    const double at = multiple * (size > 0 ? size : 1);
+    fill(rows[kY], n, at);
+    fill(rows[kControls], n, multiple == 1 ? 0 : at);
+    double* f = rows[multiple == 0 ? kAtZero : kDriver];
+    require(driver->attempt(in.data(), &f, n), kUnsuitable, "cannot be read at y = ", at);
+    for (std::size_t p = 0; multiple != 0 && p < n; ++p) {
+      const double change = f[p] - rows[kAtZero][p];
+      if (multiple == 1) rows[kSlope][p] = change / at;
+      const double allowed = kRounding * (std::abs(f[p]) + std::abs(rows[kAtZero][p]));
+      require(std::abs(change - (rows[kSlope][p] * at)) <= allowed, kUnsuitable, "is not so at t = ", model.level.grid[k]);
     }
   }
-
-  const Model& model_;
-  std::size_t n_;
-  Rows rows_;
-};
+}
 
 }  // namespace
 
@@ -127,36 +102,35 @@ std::vector<double> DualityGap::going_on(std::size_t k, const double* const* x,
 void DualityGap::sample_tile(Tile tile, double* gaps, const Control& control) const {
   const Problem& problem = *model_.problem;
   const std::size_t n = tile.n;
-  Ensemble outer(problem.dynamics, {&model_.level}, problem.tiling.limited_to(1));
+  const Tiling tiling = problem.tiling.limited_to(1);
+  Ensemble outer(problem.dynamics, {&model_.level}, tiling);
+  BackwardStep step(*hedges_, model_.plan.valuation, outer, 0, nullptr, tiling.tile);
   outer.start({seed_, Purpose::paths}, tile);
-  BackwardStep backward(*hedges_, n);
-  LogDiscount discount(model_, n);
-  const Rows rows(2, n);
-  double* value = rows[0];
-  double* reward = rows[1];
+  const PathEnds& ends = step.ends();
+  const Rows discount(1, n);  // the product of the scheme's weights
+  fill(discount[0], n, 1);
   std::vector<double> forgone(n);  // the sum over the earlier times at which the rule stopped
   std::fill_n(gaps, n, -std::numeric_limits<double>::infinity());
-  PathEnds ends(model_, n);
-  ends.start(outer.stepper(0), n);
-  for (std::size_t k = 0; k < model_.steps(); outer.advance(k), ends.follow(k++)) {
-    backward.visit(k, ends.states(), n, true);
-    if (!model_.centred()) backward.apply_driver(BackwardStep::Slopes::in_y);
-    std::copy_n(model_.centred() ? backward.mean() : backward.y(), n, value);
-    discount.reach(k, ends.states(), value);
-    if (k == 0 || !model_.exercise[k]) continue;
-    backward.stop(value);
-    backward.evaluator.obstacle(reward);
+  std::optional departure(step.depart(0, n, true));
+  for (std::size_t k = 1; departure; ++k) {
+    require_affine(model_, k - 1, ends.states(), departure->value, n);
+    outer.advance(k - 1);
+    BackwardStep::Arrival arrival = step.arrive(std::move(*departure));
+    combine(discount[0], n, {{1, discount[0], arrival.weight}});
+    const std::optional<Decision> decision = arrival.decision;
+    departure = step.go_on(std::move(arrival));
+    if (!decision) continue;
     // No rule gains by stopping for what Y never falls below, so those times are left out.
     std::vector<std::size_t> listed;
     for (std::size_t p = 0; p < n; ++p) {
-      if (ends.runs(p) && reward[p] > model_.slices[k].floor) listed.push_back(p);
+      if (ends.runs(p) && decision->reward[p] > model_.slices[k].floor) listed.push_back(p);
     }
     const std::vector<double> values =
         going_on(k, ends.states(), listed, seed_ + (tile.first * model_.steps()) + k, control);
     for (std::size_t i = 0; i < listed.size(); ++i) {
       const std::size_t p = listed[i];
-      const double gain = std::exp(discount[p]) * (reward[p] - values[i]);
-      const bool stops = backward.alive()[p] == 0;
+      const double gain = discount[0][p] * (decision->reward[p] - values[i]);
+      const bool stops = decision->alive[p] == 0;
       gaps[p] = std::max(gaps[p], forgone[p] + (stops ? 0 : gain));
       if (stops) forgone[p] -= gain;
     }

@@ -3,7 +3,7 @@
 #include <algorithm>
 #include <numeric>
 
-#include "backward/restart.hpp"
+#include "backward/policy_paths.hpp"
 #include "functions/graph.hpp"
 
 namespace levyfbsde::detail {
@@ -20,38 +20,22 @@ std::vector<const Level*> levels_of(const std::vector<const Hedges*>& hedged_mod
 
 FreshPaths::FreshPaths(const std::vector<const Hedges*>& hedged_models, const Tiling& tiling)
     : ensemble(hedged_models[0]->model->problem->dynamics, levels_of(hedged_models), tiling),
-      spare(std::max<std::size_t>(3, hedged_models.size()), tiling.tile),
+      spare(hedged_models.size(), tiling.tile),
       finest_(*hedged_models[0]->model) {
-  corrections.reserve(hedged_models.size());
   for (const Hedges* hedges : hedged_models) {
-    const Model& model = *hedges->model;
-    follows_.push_back(!corrections.empty() && !model.problem->equation.forward.intensity &&
-                       model.level.shocks == finest_.level.shocks && model.direct() == finest_.direct() &&
-                       model.local == finest_.local &&
-                       std::ranges::equal(model.level.measures, finest_.level.measures, {},
-                                          &TruncatedMeasure::truncation, &TruncatedMeasure::truncation));
-    corrections.emplace_back(*hedges, finest_.level, tiling.tile);
-    corrections.back().increments.attach(ensemble, corrections.size() - 1, !follows_.back());
+    corrections.emplace_back(*hedges, ensemble, corrections.size(), corrections.empty() ? nullptr : &corrections.front(), tiling.tile);
   }
 }
 
 void FreshPaths::start(std::size_t k, std::size_t n) {
-  for (std::size_t i = 0; i < corrections.size(); ++i) {
-    corrections[i].start(k, ensemble.stepper(i), n);
-    ensemble.shift(i, corrections[i].shift.rows());
-  }
+  for (Correction& correction : corrections) correction.start(k, n);
 }
 
 void FreshPaths::step(std::size_t k) {
   ensemble.advance(k);
-  corrections[0].increments.finish();
-  for (std::size_t i = 1; i < corrections.size(); ++i) {
-    if (follows_[i]) corrections[i].increments.absorb(corrections[0].increments);
-    if ((k + 1) % ensemble.ratio(i) != 0) continue;
-    corrections[i].increments.finish();
-    corrections[i].step();
+  for (std::size_t i = 0; i < corrections.size(); ++i) {
+    if ((k + 1) % ensemble.ratio(i) == 0) corrections[i].step();
   }
-  corrections[0].step();
 }
 
 bool FreshPaths::counts(std::size_t path) const {
@@ -86,10 +70,10 @@ std::size_t FreshPaths::pack(StreamKey key, Tile tile, std::size_t k) {
   for (std::size_t i = 0, next = 0; i < corrections.size(); ++i) {
     for (double* row : ensemble.stepper(i).carried()) std::copy_n(&kept[n * next++], n, row);
     for (int j = 0; j < finest_.problem->dimension(); ++j) {
-      const double* held = corrections[i].ends.states()[j];
+      const double* held = corrections[i].states()[j];
       for (std::size_t p = 0; p < n; ++p) ensemble.x(i)[j][p] = held[order[p]];
     }
-    corrections[i].pack(order, n, ensemble.stepper(i));
+    corrections[i].pack(order, n);
   }
   return n;
 }

@@ -2,6 +2,7 @@
 #pragma once
 
 #include <cstddef>
+#include <deque>
 #include <vector>
 
 #include "forward/steps/ensemble.hpp"
@@ -20,8 +21,8 @@ class FreshPaths {
   void run_in_any_order(StreamKey key, Tile tile);
 
   Ensemble ensemble;
-  std::vector<Correction> corrections;
-  Rows spare;  // one for each model, and at least three
+  std::deque<Correction> corrections;
+  Rows spare;  // one for each model
 
  private:
   void start(std::size_t k, std::size_t n);
@@ -31,7 +32,6 @@ class FreshPaths {
   std::size_t pack(StreamKey key, Tile tile, std::size_t k);
 
   const Model& finest_;
-  std::vector<bool> follows_;  // whether a correction's increments are sums of the first one's
 };
 
 }  // namespace levyfbsde::detail

@@ -2,46 +2,45 @@
 
 #include <algorithm>
 
-#include "backward/backward_step.hpp"
+#include "backward/slice_reader.hpp"
+#include "kernels/row_math.hpp"
 
 namespace levyfbsde::detail {
 
 Origin::Origin(const Hedges& hedges) {
   const Model& model = *hedges.model;
   const IncrementLayout& layout = hedges.layout;
-  const Rows x(model.problem->dimension(), 1);
   const Start start = model.problem->start();
-  for (std::size_t i = 0; i < x.size(); ++i) x[i][0] = start.x[i];
-  BackwardStep backward(hedges, 1);
-  backward.visit(0, x.from(), 1, true);
-  if (!model.centred()) backward.apply_driver(BackwardStep::Slopes::in_y);
-  fitted.push_back(model.centred() ? backward.mean()[0] : backward.y()[0]);
-  base = fitted;
-  for (std::size_t i = 0; i < layout.brownians; ++i) {
-    fitted.push_back(backward[i][0]);
-    base.push_back(layout.hedges > 0 ? fitted.back() : 0);
-  }
-  for (std::size_t j = 0; j < layout.gammas; ++j) {
-    fitted.push_back(backward[layout.first_gamma() + j][0]);
-    double hedged = 0;
-    for (std::size_t l = 0; l < layout.powers && !model.centred(); ++l)
-      hedged += hedges.rules[j].overlaps[l] * backward[layout.first_power(j) + l][0];
-    base.push_back(model.centred() || model.scalar() ? fitted.back() : hedged);
-  }
-  backward.evaluator.value(Slice::kValue, backward.y());
-  surface = backward.y()[0];
+  const Rows rows(start.x.size() + 1, 1);
+  double* out = rows[start.x.size()];
+  for (std::size_t i = 0; i < start.x.size(); ++i) rows[i][0] = start.x[i];
+  SliceReader reader(hedges, model.plan.valuation, 1);
+  Evaluator& evaluator = reader.evaluator;
   if (start.outside) {
-    std::ranges::fill(base, 0);
-    backward.evaluator.outside.put_boundary(backward.evaluator.inputs(), base.data(), 1);
+    base.resize(1 + layout.brownians + layout.gammas);
+    evaluator.visit(0, rows.from(), 1);
+    evaluator.outside.put_boundary(evaluator.inputs(), base.data(), 1);
     fitted = base;
     surface = base[0];
     return;
   }
+  const SliceValues values = reader.visit(0, rows.from(), 1, Detail::exact);
+  const Flow early = reader.flow_early(0, reader.driver.linearise(values.at, Slopes::in_y), values.at.y);
+  base = fitted = {reader.going_on(values, early)[0]};
+  for (std::size_t i = 0; i < layout.brownians + layout.gammas; ++i) {
+    std::vector<Term> implied;
+    hedges.add_implied(layout.argument(i), values.functions, implied);
+    combine(out, 1, implied);
+    base.push_back(out[0]);
+    fitted.push_back(values.functions[layout.argument(i)][0]);
+  }
+  evaluator.value(kValue, out);
+  surface = out[0];
   for (const bool before : {false, true}) {
     if (!(before ? model.exercise_before : model.exercise)[0]) continue;
-    for (std::size_t i = 0; before && i < x.size(); ++i) x[i][0] = model.problem->equation.forward.x0[i];
-    backward.evaluator.obstacle(backward.y());
-    reward = std::max(reward, backward.y()[0]);
+    for (std::size_t i = 0; before && i < start.x.size(); ++i) rows[i][0] = model.problem->equation.forward.x0[i];
+    evaluator.obstacle(out);
+    reward = std::max(reward, out[0]);
   }
 }
 

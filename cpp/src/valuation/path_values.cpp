@@ -6,16 +6,12 @@
 #include <functional>
 
 #include "kernels/row_math.hpp"
-#include "levyfbsde/errors.hpp"
 #include "runtime/require.hpp"
 #include "valuation/fresh_paths.hpp"
+#include "valuation/valuation.hpp"
 
 namespace levyfbsde::detail {
 namespace {
-
-[[noreturn]] void refuse_overflow() {
-  throw NumericalError("the estimate of y0 overflowed; scale the terminal function down");
-}
 
 /// Writes two rows for each model, at `row(i)`.
 template <class Row>
@@ -43,7 +39,7 @@ class DifferenceWorker {
     const std::size_t n = tile.n;
     const std::size_t problems = fresh_.size();
     const std::size_t quantities = run_.weights.size() / run_.places.size() / problems;
-    Differences::Sample found{{quantities, combined_.size()}, {}};
+    Differences::Sample found{{quantities, combined_.size(), true}, {}};
     for (std::size_t p = 0; p < problems; ++p) {
       value_tile(fresh_[p], run_.problems[p][0]->model->steps(), seed, tile,
                  [&](std::size_t i) { return values_[(2 * p * models_) + i]; });

@@ -3,9 +3,9 @@
 
 #include <cstddef>
 #include <cstdint>
-#include <span>
 #include <vector>
 
+#include "forward/verbs/sample_moments.hpp"
 #include "hedges/hedges.hpp"
 #include "runtime/parallel.hpp"
 
@@ -13,9 +13,7 @@ namespace levyfbsde::detail {
 
 /// What fresh paths say of the solution at time 0.
 struct Estimate {
-  std::vector<double> values;      // for each model, Y_0 if the path goes on
-  std::vector<double> covariance;  // of those values, row by row
-  /// By quantity (Y, each entry of Z, each of Γ) and then model. Those of Z and Γ are free of the fit's
+  /// By quantity (Y if the path goes on, each entry of Z, each of Γ) and then model. Those of Z and Γ are free of the fit's
   /// error, but noisy.
   std::vector<double> means;
   std::vector<double> covariances;  // of each quantity's means, row by row
@@ -23,11 +21,13 @@ struct Estimate {
   // The rest is of the first model.
   double kurtosis = 0;  // of the samples of Y
   double reward = 0;    // for stopping at once, or -infinity
-  double lift = 0;      // from the fitted function at (0, x0) to values[0]
+  double correction = 0;  // from the fitted function at (0, x0) to the first mean
   std::vector<double> z;
   std::vector<double> gamma;
   double weight_variance = 0;  // about the logarithm of the weights' second moment
 };
+
+[[noreturn]] void refuse_overflow();
 
 /// Values one or more models on the same fresh paths. The first has the finest grid and the highest
 /// truncations.
@@ -35,23 +35,19 @@ struct Estimate {
 /// Each model's hedges get the coefficient that leaves the least variance on these paths. At 0 that is the
 /// plain average, so hedges never hurt.
 ///
-/// Paths come in groups, and each group gives a few sums that depend on its number alone. So groups may be
-/// run in any order and anywhere, and the bits stay the same as long as their sums are added in order.
+/// Paths come in groups, and each group gives moments that depend on its number alone. So groups may be
+/// run in any order and anywhere, and the bits stay the same as long as those are added in order.
 class Valuation {
  public:
   Valuation(std::vector<HedgesPtr> hedged_models, std::uint64_t seed);
 
   /// The paths in a group.
   [[nodiscard]] std::size_t group() const { return tiling_.tile * tiles_in_group_; }
-  /// The sums that a group gives.
-  [[nodiscard]] std::size_t width() const;
-  /// The sums of each group in turn, for the paths from `first`, which begins a group, up to `last`.
-  [[nodiscard]] std::vector<double> sums(std::size_t first, std::size_t last, const Control& control) const;
-  /// Adds the sums of groups to `total`, in order.
-  void add(std::span<const double> sums, std::span<double> total) const;
-  /// Adds the sums of those paths to `total`, with no more memory for more paths.
-  void run(std::size_t first, std::size_t last, std::span<double> total, const Control& control) const;
-  [[nodiscard]] Estimate estimate(std::span<const double> total) const;
+  /// Those of each group in turn, for the paths from `first`, which begins a group, up to `last`.
+  [[nodiscard]] std::vector<SampleMoments> moments(std::size_t first, std::size_t last, const Control& control) const;
+  /// Of the first so many paths, with no more memory for more of them.
+  [[nodiscard]] SampleMoments run(std::size_t paths, const Control& control) const;
+  [[nodiscard]] Estimate estimate(const SampleMoments& total) const;
 
  private:
   std::vector<HedgesPtr> hedged_models_;

@@ -62,9 +62,9 @@ def gross_step_bias(solution: Solution, fitter: Fitter) -> list[str]:
     def value(models: list[Fitted], paths: float) -> tuple[Floats, Floats]:
         few = int(np.clip(paths, _FEW_PATHS, _ENOUGH_PATHS))
         estimate = Valuation(models, few, settings.seed).estimate(fitter.threads, None)
-        return np.maximum(estimate.values, estimate.reward), np.reshape(
-            estimate.covariance, (len(models), -1)
-        )
+        count = len(models)
+        covariance = np.reshape(estimate.covariances, (-1, count, count))[0]
+        return np.maximum(estimate.means[:count], estimate.reward), covariance
 
     try:
         # One step more keeps the two grids from sharing a period of the coefficients.

@@ -1,6 +1,5 @@
 """The means of a function of the state, on one level or on coupled ones, here or on an executor."""
 
-import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -57,38 +56,9 @@ class Sizes(NamedTuple):
 Refinement = tuple[int, Sequence[float]]  # the parts of each step, and the truncations or none
 
 
-class Moments(NamedTuple):
-    """By output and level. `products` sums those of the deviations, and `kurtosis` is of the first level."""
-
-    paths: int
-    means: Floats
-    products: Floats
-    kurtosis: Floats
-
-    @classmethod
-    def of(cls, paths: int, means: Floats, products: Floats, fourths: Floats) -> "Moments":
-        with np.errstate(all="ignore"):
-            kurtosis = paths * fourths / products[:, 0, 0] / products[:, 0, 0]
-        return cls(paths, means, products, np.where(np.isfinite(kurtosis), kurtosis, 0))
-
-    def joined(self, other: "Moments") -> "Moments":
-        """The kurtosis leaves out the gap between the two means, which is small beside a path's spread."""
-        paths, gap = self.paths + other.paths, other.means - self.means
-        between = self.paths * other.paths / paths * gap[:, :, None] * gap[:, None, :]
-        products = self.products + other.products + between
-        whole = np.maximum(products[:, 0, 0], np.finfo(float).tiny)
-        parts = (one.kurtosis * (one.products[:, 0, 0] / whole) ** 2 / one.paths for one in (self, other))
-        return Moments(paths, self.means + other.paths / paths * gap, products, paths * np.add(*parts))
-
-    @property
-    def covariances(self) -> Floats:
-        """Of the means."""
-        return self.products / (self.paths * (self.paths - 1.0))
-
-
-class MomentsJob(Job[Moments]):
-    def add(self, total: Moments | None, results: list[Moments]) -> Moments:
-        return functools.reduce(Moments.joined, results if total is None else [total, *results])
+class MomentsJob(Job[_core.Moments]):
+    def add(self, total: _core.Moments | None, results: list[_core.Moments]) -> _core.Moments:
+        return _core.Moments(results if total is None else [total, *results])
 
 
 class Averaging(MomentsJob):
@@ -119,11 +89,8 @@ class Averaging(MomentsJob):
         work = min(max(self.cost * self.paths / _FEWEST_UNITS, _LEAST_UNIT_WORK), _MOST_UNIT_WORK)
         self.unit = self.core.strip * max(int(work / self.cost / self.core.strip), _FEWEST_STRIPS)
 
-    def results(self, first: int, last: int, threads: int, progress: Report) -> list[Moments]:
-        return [
-            Moments.of(end - start, *self.core.moments(start, end, threads, progress))
-            for start, end in ranges(first, last, self.unit)
-        ]
+    def results(self, first: int, last: int, threads: int, progress: Report) -> list[_core.Moments]:
+        return [self.core.moments(*span, threads, progress) for span in ranges(first, last, self.unit)]
 
 
 def observed_states(observation: Observation, sizes: Sizes) -> Floats:

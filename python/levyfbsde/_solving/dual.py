@@ -21,5 +21,5 @@ def upper_bound(fitted: Fitted, paths: int, seed: int, threads: int, progress: b
     with Progress(progress, "upper_bound", paths * gap.work + fresh * (len(fitted.model.grid) - 1)) as report:
         gaps = gap.samples(paths, threads, report)
         estimate = Valuation([fitted], fresh, seed).estimate(threads, report)
-    variance = estimate.covariance[0] + float(np.var(gaps, ddof=1)) / paths
-    return Estimate(*_core.answer(estimate.values[0] + math.fsum(gaps) / paths, variance, estimate.reward))
+    variance = estimate.covariances[0] + float(np.var(gaps, ddof=1)) / paths
+    return Estimate(*_core.answer(estimate.means[0] + math.fsum(gaps) / paths, variance, estimate.reward))

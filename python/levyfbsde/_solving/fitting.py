@@ -60,9 +60,9 @@ class Fitted:
         """For an executor's tasks, which no other release reads."""
         return _unpack, (pickle.dumps((self.problem, self.features, self.model.write())),)
 
-    def evaluate(self, quantity: Quantity, lift: float, t: Floats, x: Floats, threads: int) -> Floats:
-        """A row for each entry of the quantity. `lift` is added to Y at time 0."""
-        return self.model.evaluate(QUANTITIES.index(quantity), lift, False, t, x, threads)
+    def evaluate(self, quantity: Quantity, correction: float, t: Floats, x: Floats, threads: int) -> Floats:
+        """A row for each entry of the quantity. `correction` is added to Y at time 0."""
+        return self.model.evaluate(QUANTITIES.index(quantity), correction, False, t, x, threads)
 
 
 @functools.lru_cache(maxsize=8)
@@ -72,7 +72,8 @@ def _unpack(packed: bytes) -> Fitted:
 
 
 class Fitter:
-    """Fits one problem, with one scheme and basis, at whatever sizes."""
+    """Fits one problem, with one scheme and basis, at whatever sizes. The survey of its first fit settles
+    the method for all later ones."""
 
     def __init__(
         self,
@@ -94,6 +95,11 @@ class Fitter:
         self.memory = positive("memory", memory)
         self.small_jumps, self.grid, self.threads = small_jumps, grid, threads
         self.order = weak_order(order)
+        self.survey: _core.Survey | None = None
+
+    @property
+    def scalar(self) -> bool:
+        return self.core.scalar(_SCHEMES.index(self.scheme), self.basis[0])
 
     def plan(
         self,
@@ -105,11 +111,11 @@ class Fitter:
         nodes: tuple[float, ...] = (),
         effort: float = 1.0,
         richness: int = 0,
-        like: Fitted | None = None,
+        terms_from: Fitted | None = None,
     ) -> _core.Fit:
         """A fit that is sized for a valuation on `paths`. `nodes` join the grid, and then each step is cut
         into `parts`. `effort` scales its paths. Each unit of `richness` doubles them, and gives an automatic
-        basis more knots, degrees and terms. It takes over the choice of terms that `like` made, which saves
+        basis more knots, degrees and terms. It takes over the choice of terms that `terms_from` made, which saves
         most of the work of a small fit in several dimensions."""
         sde = self.spec.forward
         forward = forward_settings(
@@ -128,9 +134,11 @@ class Fitter:
             effort,
             richness,
             self.threads,
-            None if like is None else like.model,
+            None if terms_from is None else terms_from.model,
         )
 
     def run(self, plan: _core.Fit, progress: Any) -> Fitted:
         untraced = self.features if self.features is not None and self.features.graph is None else None
-        return Fitted(self.problem, untraced, plan.run(self.threads, progress))
+        model = plan.run(self.threads, progress, self.survey)
+        self.survey = model.survey
+        return Fitted(self.problem, untraced, model)

@@ -104,7 +104,7 @@ class Solution(Result):
     paths: int
     error: ErrorBudget | None
     _fitted: Fitted = field(repr=False)
-    _lift: float
+    _correction: float
     _settings: Settings
     z0_error: Any = None
     gamma0_error: Any = None
@@ -292,7 +292,7 @@ class Solution(Result):
         times, states, workers = t.reshape(-1), x.reshape(len(x), -1), threads or arguments.threads(None)
         for first in range(0, max(t.size, 1), _CHUNK):
             part = slice(first, first + _CHUNK)
-            rows = self._fitted.evaluate(quantity, self._lift, times[part], states[:, part], workers)
+            rows = self._fitted.evaluate(quantity, self._correction, times[part], states[:, part], workers)
             if first == 0:
                 values = np.empty((len(rows), t.size))
             values[:, part] = rows
@@ -332,15 +332,15 @@ def _changes(sde: ForwardSpec, t: Floats, x: Floats) -> Iterator[Callable[[Float
 
 
 class Internals(NamedTuple):
-    """What a solution holds beyond its public fields. `lift` is added to the fitted Y at time 0."""
+    """What a solution holds beyond its public fields. `correction` is added to the fitted Y at time 0."""
 
     fitted: Fitted
-    lift: float
+    correction: float
     settings: Settings
 
 
 def internals(solution: Solution) -> Internals:
-    return Internals(solution._fitted, solution._lift, solution._settings)  # noqa: SLF001
+    return Internals(solution._fitted, solution._correction, solution._settings)  # noqa: SLF001
 
 
 class Answer(NamedTuple):
@@ -356,7 +356,7 @@ class Answer(NamedTuple):
 
 def sampled_answer(estimate: _core.Estimate) -> Answer:
     """Of the first model, as it is."""
-    y0, standard_error = _core.answer(estimate.values[0], estimate.covariance[0], estimate.reward)
+    y0, standard_error = _core.answer(estimate.means[0], estimate.covariances[0], estimate.reward)
     return Answer(y0, standard_error, np.array(estimate.z + estimate.gamma))
 
 
@@ -373,7 +373,7 @@ def make_solution(
         gamma = gamma.copy() if gamma.size else np.zeros(max(shape.measures, 1))
         return z.copy() if shape.vector else float(z[0]), gamma if shape.listed else float(gamma[0])
 
-    going_on = answer.y0 if answer.y0 > estimate.reward else min(estimate.values[0], answer.y0)
-    lift = estimate.lift + (going_on - estimate.values[0])
+    going_on = answer.y0 if answer.y0 > estimate.reward else min(estimate.means[0], answer.y0)
+    correction = estimate.correction + (going_on - estimate.means[0])
     numbers = (answer.y0, *split(answer.controls), answer.standard_error, steps, paths, answer.error)
-    return Solution(*numbers, fitted, lift, settings, *split(answer.control_errors))
+    return Solution(*numbers, fitted, correction, settings, *split(answer.control_errors))

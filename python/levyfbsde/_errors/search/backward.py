@@ -24,9 +24,9 @@ from .samples import Group, Level, Request, Sample
 _PILOT_SCALE, _FRUGAL_SCALE = 4096, 1024
 _MOST_RICHNESS = 4
 # Of the finest grid: on fewer than a quarter of them, a steep driver's drift is cut short.
-_SHIFTED_STEPS = 64
+_STEERED_STEPS = 64
 # Of the extrapolation: each grid's control has a loss of its own, which passes for a bias of the steps.
-_SHIFTED_HIDDEN = 1.0
+_STEERED_HIDDEN = 1.0
 # A misfit that a few paths show may be chance, so one above this share of the pilot's noise is measured
 # again, as for a valuation on so many paths.
 _MATERIAL, _CONFIRMING_PATHS = 1 / 10, 2**18
@@ -38,7 +38,7 @@ class FittedLevels:
     def __init__(self, fits: Fits) -> None:
         self.fits, self.hierarchy = fits, fits.hierarchy
         # A scalar state's fits are cheap, and its hedges are as good as they get on few training paths.
-        self._scalar = self.hierarchy.sde.shape.d == 1 and fits.fitter.scheme == "multistep"
+        self._scalar = fits.fitter.scalar
 
     @property
     def limits(self) -> Limits:
@@ -82,11 +82,11 @@ class BackwardSampler(FittedLevels):
         self._estimates: dict[Level, _core.Estimate] = {}  # the latest in which a level came first
         self._variances: dict[Level, float] = {}  # of one path, in the latest sample
         self._reviewed: dict[Level, _Reviewed] = {}
-        self._shifted = False
+        self._steered = False
 
     def design(self, level: Level) -> Design:
         design = super().design(level)
-        return dataclasses.replace(design, hidden=_SHIFTED_HIDDEN) if self._shifted else design
+        return dataclasses.replace(design, hidden=_STEERED_HIDDEN) if self._steered else design
 
     def path_cost(self, level: Level) -> float:
         return self.fits.path_cost(level)
@@ -119,18 +119,18 @@ class BackwardSampler(FittedLevels):
         warnings, regression, curvature = fitted.model.diagnose(
             estimate, level.scale, settings.seed, self._threads
         )
-        if regression > _MATERIAL * np.sqrt(abs(estimate.covariance[0])):
+        if regression > _MATERIAL * np.sqrt(abs(estimate.covariances[0])):
             _, regression, _ = fitted.model.diagnose(
                 estimate, _CONFIRMING_PATHS, settings.seed ^ 1, self._threads
             )
         if design.rates and np.all(design.rates.slowest > AT_A_STEP):
             # Two fits can share an error in Z. It adds to a path's variance, whose rest falls like 1 / N.
             fine, coarse = (self._variances[grid] for grid in design.grids[:2])
-            lasting = fine - (coarse - fine) / (design.ratio - 1)
-            regression = max(regression, curvature * min(lasting, fine))
-        if design.rates and fitted.model.shifted:
-            self.hierarchy.require_steps(_SHIFTED_STEPS)
-            self._shifted = True
+            irreducible = fine - (coarse - fine) / (design.ratio - 1)
+            regression = max(regression, curvature * min(irreducible, fine))
+        if design.rates and fitted.model.steered:
+            self.hierarchy.require_steps(_STEERED_STEPS)
+            self._steered = True
         if design.rates and self._reviewed:
             self.hierarchy.resolve(level, 0)
         elif design.rates:

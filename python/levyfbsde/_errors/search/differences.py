@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ... import _core
-from ..._simulation.means import Moments, MomentsJob
+from ..._simulation.means import MomentsJob
 from ..._solving.fitting import Fitted
 from ..._support.arguments import Floats
 from ..._support.executors import Rounds, ranges
@@ -89,30 +89,22 @@ class _Differences(MomentsJob):
         self.paths, self.steps = paths, len(fitted) * (len(fitted[0][0].model.grid) - 1)
         self.cost = sum(model.cost for models in self._models for model in models)
 
-    def results(self, first: int, last: int, threads: int, progress: Report) -> list[Moments]:
+    def results(self, first: int, last: int, threads: int, progress: Report) -> list[_core.Moments]:
         return [self._moments(*span, threads, progress) for span in ranges(first, last, self.unit)]
 
-    def _moments(self, first: int, last: int, threads: int, report: Report) -> Moments:
+    def _moments(self, first: int, last: int, threads: int, report: Report) -> _core.Moments:
         run = functools.partial(_core.differences, self._models, self._places, self._weights)
         moments, values = run([None] * len(self._rewards), self._seed + first, last - first, threads, report)
         stopped = [r if r >= value else None for r, value in zip(self._rewards, values, strict=True)]
         if any(reward is not None for reward in stopped):
             moments, _ = run(stopped, self._seed + first, last - first, threads, None)
-        return Moments.of(last - first, *moments)
+        return moments
 
 
-def _hedged(sample: Moments, group: Group) -> Sample:
-    """Each level's hedges get the coefficient that leaves the least variance."""
-    own, hedges = np.arange(0, 2 * len(group), 2), np.arange(1, 2 * len(group), 2)
-    joint, variances = sample.covariances[:, own, hedges], sample.covariances[:, hedges, hedges]
-    varies = variances > 1e-12 * sample.covariances[:, own, own]
-    weights = np.zeros((len(sample.means), len(group), 2 * len(group)))
-    weights[:, own // 2, own] = 1
-    weights[:, own // 2, hedges] = -np.divide(joint, variances, out=np.zeros_like(joint), where=varies)
-    covariances = np.einsum("qia,qab,qjb->qij", weights, sample.covariances, weights)
-    return Sample(
-        group, np.einsum("qia,qa->qi", weights, sample.means), covariances, sample.paths, sample.kurtosis
-    )
+def _prepared(fits_at: Callable[[float], Fits], offset: float, levels: Group, report: Report) -> float:
+    """Fits a bumped problem by the method of the one at the centre, and gives the work."""
+    fits_at(offset).fitter.survey = fits_at(0).fitter.survey
+    return fits_at(offset).prepare(levels, report)
 
 
 class Bump(NamedTuple):
@@ -130,8 +122,8 @@ def first_bump(fits_at: Callable[[float], Fits], value: float, report: Report) -
 
     @functools.cache
     def values(offset: float) -> Floats:
+        _prepared(fits_at, offset, (level,), report)
         fits = fits_at(offset)
-        fits.prepare((level,), report)
         return _path_values(fits[level], fits.seed, fits.fitter.threads, report)
 
     def least(weights: dict[float, float]) -> float:
@@ -146,8 +138,8 @@ def first_bump(fits_at: Callable[[float], Fits], value: float, report: Report) -
             change = max(least({offset: 1}) for offset in (min(far), max(far)))
             # At a kink the second difference doubles when the bump halves. This is then the slope's error.
             kink = size * least({k: near.get(k, 0) - far.get(k, 0) for k in near | far})
-            bend = max(change / max(map(abs, far)), size * least(near))
-            kinked = kink > _SLIGHT_KINK * bend and kink * size > 1e-12 * abs(values(0)[0, 0])
+            slope = max(change / max(map(abs, far)), size * least(near))
+            kinked = kink > _SLIGHT_KINK * slope and kink * size > 1e-12 * abs(values(0)[0, 0])
             # A start that stops at once for some bumps only has a kink between them, which noise may hide.
             kinked |= len({bool(np.ptp(values(offset)[0])) for offset in near | far}) > 1
             excess = change / max(_MOST_CHANGE * spread, 1e-3 * abs(values(0)[0, 0]), 1e-300)
@@ -194,13 +186,13 @@ class DifferenceSampler(FittedLevels):
 
     def prepare(self, design: Design, report: Report) -> float:
         models = _models(design.levels)
-        work = sum(self._fits_at(offset).prepare(models, report) for offset in self._offsets(*design.levels))
+        work = sum(_prepared(self._fits_at, offset, models, report) for offset in self._offsets(*design.levels))
         self._ready.update(design.levels)
         return work
 
     def sample(self, requests: list[Request], rounds: Rounds) -> list[Sample]:
         totals = rounds.run([self._job(*one) for one in requests], self.fits.fitter.threads)
-        return [_hedged(total, one.group) for one, total in zip(requests, totals, strict=True)]
+        return [Sample.of_moments(one.group, total.with_controls()) for one, total in zip(requests, totals, strict=True)]
 
     def _job(self, group: Group, paths: int, seed: int) -> _Differences:
         # The noise depends on which levels share it, so every problem is valued on the same ones.

@@ -76,24 +76,25 @@ class Fits:
         return self._costs(level).fit_at(level, self.hierarchy.truncations.jumps(level.depth))
 
     def prepare(self, levels: Group, report: Report) -> float:
-        """Fits those that are new, and returns the work. The first is the finest. The first of each richness
-        chooses its terms, and the others take them over."""
+        """Fits those that are new, and returns the work. The first is the finest, and settles the method. The
+        first of each richness chooses its terms, and the others take them over."""
         new = [level for level in levels if level not in self._fitted]
         leaders = {level.richness: level for level in reversed(levels)}
-        work = self._run({level: None for level in new if level in leaders.values()}, report)
+        work = self._run(dict.fromkeys(new[:1]), report) if self.fitter.survey is None else {}
+        work |= self._run({one: None for one in new if one in leaders.values() and one not in work}, report)
         work |= self._run({one: self[leaders[one.richness]] for one in new if one not in work}, report)
         if (finest := levels[0]) in work:
             jumps = self.hierarchy.truncations.jumps(finest.depth)
             self._known = KnownCosts(finest, jumps, self.path_cost(finest), work[finest])
         return sum(work.values())
 
-    def _run(self, likes: dict[Level, Fitted | None], report: Report) -> dict[Level, float]:
+    def _run(self, sources: dict[Level, Fitted | None], report: Report) -> dict[Level, float]:
         """Gives the work of each. A small fit is mostly serial, so such fits run side by side."""
         plans, threads = {}, self.fitter.threads or _core.default_threads()
-        for level, like in likes.items():
+        for level, terms_from in sources.items():
             if report is not None:
                 report(0)  # planning a fit is slow in many dimensions, and cannot be stopped
-            plans[level] = self._plan(level, like)
+            plans[level] = self._plan(level, terms_from)
         if self._traced and min(threads, len(plans)) > 1 and max(p.cost for p in plans.values()) < _SMALL_FIT:
             alone = copy.copy(self.fitter)
             alone.threads = max(threads // len(plans), 1)
@@ -107,7 +108,7 @@ class Fits:
                 self._fitted[level] = self.fitter.run(plan, report)
         return {level: plan.cost for level, plan in plans.items()}
 
-    def _plan(self, level: Level, like: Fitted | None = None) -> _core.Fit:
+    def _plan(self, level: Level, terms_from: Fitted | None = None) -> _core.Fit:
         fitter = (
             self.fitter if self.basis is None or level.richness == 0 else _enriched(self.fitter, self.basis)
         )
@@ -120,7 +121,7 @@ class Fits:
             parts=level.parts,
             nodes=self._nodes,
             richness=level.richness,
-            like=like,
+            terms_from=terms_from,
         )
         for factor in (1, 8, 64):
             try:

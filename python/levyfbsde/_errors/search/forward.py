@@ -93,7 +93,7 @@ class ForwardSampler:
     def sample(self, requests: list[Request], rounds: Rounds) -> list[Sample]:
         totals = rounds.run([self._averaging(*one) for one in requests], self._threads)
         return [
-            Sample(one.group, moments.means, moments.covariances, one.paths, moments.kurtosis)
+            Sample.of_moments(one.group, moments)
             for one, moments in zip(requests, totals, strict=True)
         ]
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ... import _core
 from ..._support.arguments import Floats
 
 _ROUNDING = 1e-13  # of a mean, as a share of its size
@@ -62,6 +63,10 @@ class Sample(Means):
 
     paths: int
     kurtosis: float | Floats = 0.0  # on the first level, of the quantities that must meet the tolerance
+
+    @classmethod
+    def of_moments(cls, group: Group, moments: _core.Moments) -> "Sample":
+        return cls(group, moments.means, moments.covariances, moments.paths, moments.kurtosis)
 
     def within(self, levels: Group) -> "Sample":
         kept = [i for i, level in enumerate(self.levels) if level in levels]

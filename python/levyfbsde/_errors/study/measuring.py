@@ -169,12 +169,12 @@ class Backward(Forward):
 
         def against_reference(model: Fitted) -> tuple[float, float]:
             estimate, signs = value(models[0], model), np.array([1, -1])
-            variance = signs @ np.reshape(estimate.covariance, (2, 2)) @ signs
-            return abs(signs @ np.maximum(estimate.values, estimate.reward)), np.sqrt(max(variance, 0))
+            variance = signs @ np.reshape(estimate.covariances[:4], (2, 2)) @ signs
+            return abs(signs @ np.maximum(estimate.means[:2], estimate.reward)), np.sqrt(max(variance, 0))
 
         def against(truth: float, model: Fitted) -> tuple[float, float]:
             estimate = value(model)
-            y0, standard_error = _core.answer(estimate.values[0], estimate.covariance[0], estimate.reward)
+            y0, standard_error = _core.answer(estimate.means[0], estimate.covariances[0], estimate.reward)
             return abs(y0 - truth), standard_error
 
         if self.exact is None:

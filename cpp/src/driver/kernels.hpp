@@ -5,15 +5,16 @@
 
 namespace levyfbsde::detail {
 
-struct BackwardKernels {
+struct DriverKernels {
   /// With r = step * slope: growth = exp(r), span = step (exp(r) - 1) / r, and y = mean + span * source.
   /// Returns whether every y is finite.
   bool (*exponential_step)(double step, const double* mean, const double* source, const double* slope,
                            double* y, double* span, double* growth, std::size_t n);
+  void (*exponential)(double* values, std::size_t n);
   /// Where reward >= y and reward > floor, sets y to the reward and `alive` to 0; elsewhere `alive` to 1.
   void (*stop)(const double* reward, double floor, double* y, double* alive, std::size_t n);
 
-  static const BackwardKernels baseline, avx2, avx512;
+  static const DriverKernels baseline, avx2, avx512;
 };
 
 }  // namespace levyfbsde::detail

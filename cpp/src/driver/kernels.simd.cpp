@@ -1,4 +1,4 @@
-#include "backward/kernels.hpp"
+#include "driver/kernels.hpp"
 
 #include "kernels/simd.hpp"
 
@@ -6,16 +6,25 @@ namespace levyfbsde::detail {
 namespace LEVYFBSDE_ISA {
 namespace {
 
+constexpr double kMostExponent = 700;  // whose exponential is still finite
+constexpr double kSeriesRate = 0.03;   // up to it, six terms give (exp(r) - 1) / r to 1e-13
+
+Real exp_clamped(Real x) {
+  return exp_bounded(xsimd::min(xsimd::max(x, Real(-kMostExponent)), Real(kMostExponent)));
+}
+
+void exponential(double* values, std::size_t n) {
+  for (std::size_t i = 0; i < n; i += kWidth) store(values + i, exp_clamped(load(values + i)));
+}
+
 bool exponential_step(double step, const double* mean, const double* source, const double* slope, double* y,
                       double* span, double* growth, std::size_t n) {
   Real probe(0.0);
   for (std::size_t i = 0; i < n; i += kWidth) {
     const Real rate = step * load(slope + i);
     Real share = horner(rate, 1.0, 1.0 / 2, 1.0 / 6, 1.0 / 24, 1.0 / 120, 1.0 / 720);
-    if (const Mask large = xsimd::abs(rate) > 0.03; xsimd::any(large)) {
-      const Real exponential = exp_bounded(xsimd::min(xsimd::max(rate, Real(-700.0)), Real(700.0)));
-      share = xsimd::select(large, (exponential - 1.0) / rate, share);
-    }
+    if (const Mask large = xsimd::abs(rate) > kSeriesRate; xsimd::any(large))
+      share = xsimd::select(large, (exp_clamped(rate) - 1.0) / rate, share);
     const Real value = xsimd::fma(step * share, load(source + i), load(mean + i));
     store(y + i, value);
     store(span + i, step * share);
@@ -37,6 +46,6 @@ void stop(const double* reward, double floor, double* y, double* alive, std::siz
 }  // namespace
 }  // namespace LEVYFBSDE_ISA
 
-const BackwardKernels BackwardKernels::LEVYFBSDE_ISA = {LEVYFBSDE_ISA::exponential_step, LEVYFBSDE_ISA::stop};
+const DriverKernels DriverKernels::LEVYFBSDE_ISA = {LEVYFBSDE_ISA::exponential_step, LEVYFBSDE_ISA::exponential, LEVYFBSDE_ISA::stop};
 
 }  // namespace levyfbsde::detail

@@ -1,0 +1,64 @@
+// The fitted functions of one grid time on a tile of states, and the driver's flow from them.
+#pragma once
+
+#include <cstddef>
+#include <memory>
+
+#include "backward/policy.hpp"
+#include "driver/integrator.hpp"
+
+namespace levyfbsde::detail {
+
+/// It lasts until the next visit of the SliceReader that gave it.
+struct SliceValues {
+  std::size_t k;                   // the step that starts here
+  std::size_t slice;               // that was read
+  DriverArguments at;              // whose y is the plan's function
+  const double* const* functions;  // as an IncrementLayout orders them
+};
+
+/// Where the obstacle applies.
+struct Decision {
+  const double* reward;
+  const double* alive;  // 0 where the path stops, else 1
+};
+
+/// The share of step k's driver that is read at its end.
+double late_share(const Model& model, const Modes& modes, std::size_t k);
+
+/// Each stage takes what the one before it gives: SliceValues, a Tangent, a Flow.
+class SliceReader {
+ public:
+  SliceReader(const Hedges& hedges, const Modes& modes, std::size_t width);
+
+  /// The states must stay in place as long as the driver is read at them.
+  SliceValues visit(std::size_t k, const double* const* x, std::size_t n, Detail detail);
+  /// With the functions of slice k + 1, which stand in for those that are yet to be fitted.
+  SliceValues visit_later(std::size_t k, const double* const* x, std::size_t n);
+
+  /// Φ from the values `from`, for the early and the late share of step k.
+  Flow flow_early(std::size_t k, const Tangent& tangent, const double* from);
+  Flow flow_late(std::size_t k, const Tangent& tangent, const double* from);
+  /// Y if the path goes on, given the early flow from the plan's function.
+  [[nodiscard]] const double* going_on(const SliceValues& values, const Flow& early) const;
+  /// Applies the obstacle to y, where the evaluator stands in slice k.
+  Decision stop(std::size_t k, double* y, std::size_t n);
+
+  Evaluator evaluator;
+  Driver driver;
+  const std::unique_ptr<Integrator> integrator;
+  const std::unique_ptr<Policy> policy;
+
+ private:
+  enum Own : std::uint8_t { kTime, kReward, kAlive, kOwnRows };
+
+  SliceValues read(std::size_t k, std::size_t slice, const double* const* x, std::size_t n, Detail detail);
+
+  const Hedges& hedges_;
+  const Model& model_;
+  Modes modes_;
+  Rows rows_;
+  Rows own_;
+};
+
+}  // namespace levyfbsde::detail

@@ -1,0 +1,69 @@
+#include "fit/survey.hpp"
+
+#include <algorithm>
+#include <utility>
+
+#include "backward/backward_step.hpp"
+#include "backward/policy_paths.hpp"
+#include "fit/tilt.hpp"
+#include "forward/verbs/sample_moments.hpp"
+#include "kernels/row_math.hpp"
+
+namespace levyfbsde::detail {
+
+Surveyor::Surveyor(const Hedges& hedges, const TrainingPoints& points)
+    : hedges_(hedges),
+      model_(*hedges.model),
+      points_(points),
+      tiling_(model_.problem->tiling.limited_to(1)),
+      n_(std::min(model_.paths, tiling_.strip)) {}
+
+double Surveyor::mean_square_slope(std::size_t k) const {
+  SliceReader reader(hedges_, model_.plan.valuation, n_);
+  const Tangent tangent = reader.driver.linearise(reader.visit(k, x_.data(), n_, Detail::hedges).at, Slopes::all);
+  double sum = 0;
+  for (std::size_t i = 0; i < hedges_.layout.brownians; ++i) sum += arithmetic().dot(tangent.slopes[i], tangent.slopes[i], n_);
+  return sum / static_cast<double>(n_);
+}
+
+/// Takes the same step under both hedges.
+double Surveyor::quadratic_variance(std::size_t k) const {
+  const Problem& problem = *model_.problem;
+  const auto variance = [&](const Plan& plan) {
+    Ensemble ensemble(problem.dynamics, {&model_.level}, tiling_);
+    BackwardStep step(hedges_, plan.valuation, ensemble, 0, nullptr, tiling_.tile);
+    restart(ensemble, points_.key(), model_.steps() + k, {0, n_}, x_.data(), problem.dimension());
+    BackwardStep::Departure departure = step.depart(k, n_, true);
+    ensemble.advance(k);
+    return sample_variance(step.arrive(std::move(departure)).residual, n_);
+  };
+  const double linear = variance(model_.plan);
+  return linear > 0 ? variance(Plan(problem, model_.plan.options, {.quadratic_variance = 0})) / linear : 1;
+}
+
+void Surveyor::probe(std::size_t k) {
+  constexpr std::size_t kSlopeProbes = 16;  // over the horizon: a sum needs more of them than a median
+  constexpr std::size_t kHedgeProbes = 8;
+  const std::size_t steps = model_.steps();
+  if (k == steps) return;
+  points_.states(0, x_);
+  const Times& grid = model_.level.grid;
+  if (const std::size_t stride = ceil_div(steps, kSlopeProbes); k % stride == 0 && model_.plan.heeds_steepness())
+    steepness_ += (grid[std::min(k + stride, steps)] - grid[k]) * mean_square_slope(k);
+  // A quadratic hedge reads points off the paths, where a given feature may not be defined.
+  if (k % ceil_div(steps, kHedgeProbes) == 0 && model_.plan.heeds_quadratic_variance() && model_.features.defined_everywhere)
+    quadratic_variances_.push_back(quadratic_variance(k));
+}
+
+bool Surveyor::overturns_plan() const {
+  return Plan(*model_.problem, model_.plan.options, {steepness_}).most_passes > 1;
+}
+
+Survey Surveyor::conclude(double paying, const Control& control) const {
+  std::vector<double> shares = quadratic_variances_;
+  std::ranges::sort(shares);
+  return {steepness_, shares.empty() ? 1 : shares[shares.size() / 2],
+          model_.plan.heeds_tilt(paying) ? find_tilt(model_, points_.key().seed, control) : std::vector<double>()};
+}
+
+}  // namespace levyfbsde::detail

@@ -1,0 +1,36 @@
+// Measures what the plan needs to know of the paths, during a problem's first fit.
+#pragma once
+
+#include <cstddef>
+#include <vector>
+
+#include "fit/training_points.hpp"
+
+namespace levyfbsde::detail {
+
+class Surveyor {
+ public:
+  Surveyor(const Hedges& hedges, const TrainingPoints& points);
+
+  /// Slice k has just been fitted. It reads one strip of its points, at a few of the times.
+  void probe(std::size_t k);
+  /// Whether what it has found so far calls for another way to fit.
+  [[nodiscard]] bool overturns_plan() const;
+  /// `paying` is the share of the paths on which the terminal function is not 0.
+  [[nodiscard]] Survey conclude(double paying, const Control& control) const;
+
+ private:
+  [[nodiscard]] double mean_square_slope(std::size_t k) const;
+  [[nodiscard]] double quadratic_variance(std::size_t k) const;
+
+  const Hedges& hedges_;
+  const Model& model_;
+  const TrainingPoints& points_;
+  Tiling tiling_;
+  std::size_t n_;
+  std::vector<const double*> x_;
+  double steepness_ = 0;
+  std::vector<double> quadratic_variances_;
+};
+
+}  // namespace levyfbsde::detail

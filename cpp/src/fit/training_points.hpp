@@ -1,0 +1,50 @@
+// The points from which the fit takes its steps, stored or made again.
+#pragma once
+
+#include <cstddef>
+#include <cstdint>
+#include <vector>
+
+#include "hedges/hedges.hpp"
+#include "runtime/parallel.hpp"
+
+namespace levyfbsde::detail {
+
+/// The states of paths at each time, for a pass from the horizon back to 0. If they do not fit in memory, a
+/// stretch of steps is held at a time, and the paths are made again from their streams for each.
+///
+/// Each regression takes a step of its own from them. So they may reach further than paths do, none need have
+/// left the domain, and the step may follow a policy that was fitted after they were drawn.
+class TrainingPoints {
+ public:
+  /// Unless `fitted` is null, most paths follow the policy of that earlier fit.
+  TrainingPoints(const Model& model, const Hedges* fitted, std::uint64_t seed, std::size_t held_steps,
+                 const Control& control);
+
+  /// The steps that paths take before time 0, to spread their starting points.
+  static std::size_t burn_in(const Model& model);
+
+  [[nodiscard]] StreamKey key() const { return {seed_, Purpose::fitting}; }
+  /// Whether each point follows from the one before it by the equation's own step.
+  [[nodiscard]] bool are_paths() const { return !spreads_ && fitted_ == nullptr && !model_.problem->equation.forward.domain; }
+  /// Makes time k readable. Calls go from the last time to the first, one for each.
+  void turn_to(std::size_t k);
+  /// Points `x` at the states from `first` on.
+  void states(std::size_t first, std::vector<const double*>& x) const;
+
+ private:
+  void simulate();
+
+  const Model& model_;
+  const Hedges* fitted_;
+  const Control& control_;
+  std::uint64_t seed_;
+  std::size_t held_;
+  bool spreads_;       // beyond the paths
+  std::size_t begin_;  // the first time that is held
+  std::size_t end_;
+  std::size_t k_ = 0;
+  Rows states_;
+};
+
+}  // namespace levyfbsde::detail

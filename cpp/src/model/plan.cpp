@@ -1,0 +1,203 @@
+#include "model/plan.hpp"
+
+#include <algorithm>
+#include <cmath>
+#include <utility>
+
+#include "runtime/require.hpp"
+
+namespace levyfbsde::detail {
+namespace {
+
+// Beyond the first steepness, weights are so noisy that the valuation gives its paths the driver's slope as a
+// drift instead. Beyond the second the training paths miss where the value is, so the fit takes it too.
+constexpr double kSteep = 1.5;
+constexpr double kTooSteep = 2.5;
+constexpr int kMostPasses = 5;  // of such a fit; policy iteration settles in two or three
+
+constexpr double kRare = 0.002;  // the share of paths that a payoff must reach, or they are tilted toward it
+/// A quadratic hedge makes a step of the valuation nearly twice as dear.
+constexpr double kLeftByQuadratic = 0.55;
+constexpr double kQuadraticGradients = 2.5;
+
+constexpr int kFewMeasures = 4;  // with more, each gets two hedges and not three
+/// A slope at time 0 needs points around x0. Paths spread enough for that in a fifth of the horizon.
+constexpr double kBurnIn = 0.2;
+constexpr std::size_t kOuterPeriod = 4;
+constexpr double kScalarKnots = 3;  // its points reach further, and its hedges leave less noise
+constexpr double kWeightNoise = 8;         // of regressions on weights, which calls for a coarser basis
+constexpr double kUnmeasuredNoise = 1e-3;  // the share that is assumed for those, and at the horizon
+
+void require_suitable(const Problem& problem, const Options& options) {
+  require(options.order == 1 || options.scheme == Scheme::multistep,
+          "order=2 needs the default scheme, but scheme=\"",
+          options.scheme == Scheme::implicit_euler ? "implicit" : "explicit",
+          "\" is the paper's step of order 1; leave one of them out");
+  require(options.order == 1 || !options.local,
+          "order=2 reads Z and gamma from the slopes of the fitted function, which basis=Local lacks; use "
+          "order=1 or another basis");
+  const auto refuse = [&](bool present, const char* feature) {
+    require(!present || (options.scheme == Scheme::multistep && !options.local), "a problem with ", feature,
+            " needs the default scheme and a basis other than Local; leave scheme and basis out");
+  };
+  refuse(problem.equation.forward.domain != nullptr, "a domain");
+  refuse(!problem.equation.forward.events.empty(), "events");
+  refuse(!problem.equation.integrand.empty(), "an integrand, or rho with vector sizes,");
+}
+
+/// The paper's schemes regress Z and Γ on weights. So does a local basis, whose slopes say little.
+bool weighted(const Options& options) { return options.scheme != Scheme::multistep || options.local; }
+
+/// A drift, or thinning by the state that a trial step reaches, would give the shocks a mean. A scalar hedge
+/// has Milstein's terms without them, and needs them only for the steps near a bound.
+bool needs_shocks(const Problem& problem, bool scalar) {
+  const Dynamics& dynamics = problem.dynamics;
+  const bool varies = !std::ranges::all_of(dynamics.blocks, &Block::constant) || dynamics.bounded();
+  return varies && !dynamics.equation.intensity &&
+         (!scalar || (dynamics.bounded() && problem.measures() == 0 && !dynamics.proportional[0]));
+}
+
+}  // namespace
+
+bool is_scalar(const Problem& problem, const Options& options) {
+  return !weighted(options) && problem.dimension() == 1 && problem.brownians() == 1 &&
+         problem.equation.forward.size_components() <= 1 &&
+         (problem.terms.empty() || !problem.terms[0].sampler);
+}
+
+Plan::Plan(const Problem& problem, const Options& given, Survey found)
+    : options(given),
+      survey(std::move(found)),
+      scalar(is_scalar(problem, options)),
+      problem_(&problem) {
+  require_suitable(problem, options);
+  const BackwardEquation& equation = problem.equation;
+  const bool steep = heeds_steepness() && survey.steepness > kSteep;
+  const bool centred =
+      options.order == 2 || steep || (!weighted(options) && (equation.forward.intensity || !equation.integrand.empty()));
+  const HedgeKind hedge = options.scheme != Scheme::multistep
+                              ? HedgeKind::none
+                              : (scalar ? HedgeKind::scalar : HedgeKind::linear);
+  const PolicyKind policy = steep ? PolicyKind::driver_slope : PolicyKind::none;
+  training = {options.scheme, options.order, centred, true, PolicyKind::none, hedge};
+  valuation = {options.scheme, options.order, centred, false, policy, hedge};
+  if (steep && survey.steepness > kTooSteep) {
+    // Such a fit values a control that is fixed during each step, which is of order 1.
+    training.policy = policy;
+    training.order = 1;
+    most_passes = kMostPasses;
+    flat_tails = true;  // or the drift would climb a slope that no path has tested
+  }
+  if (heeds_tilt(0) && std::ssize(survey.tilt) == problem.brownians()) {
+    valuation.policy = PolicyKind::tilt;
+    valuation.hedge = HedgeKind::none;
+  } else if (heeds_quadratic_variance() && survey.quadratic_variance < kLeftByQuadratic) {
+    valuation.hedge = HedgeKind::quadratic;
+    gradients = kQuadraticGradients;
+  }
+
+  function = centred ? kValue : kMean;
+  shocks = options.order == 2 && !steep && needs_shocks(problem, scalar);
+  if (weighted(options)) {
+    powers = options.scheme == Scheme::multistep && problem.terms.empty() && problem.measures() > 0 ? 1 : 0;
+    regressed = problem.brownians() + (powers * problem.measures()) + problem.gammas();
+  } else {
+    powers = scalar ? 1 : (problem.measures() <= kFewMeasures ? 3 : 2);
+    burn_in = kBurnIn;
+  }
+  outer_period = scalar ? kOuterPeriod : 0;
+  kink_knots = scalar ? kScalarKnots : 0;
+  response_noise = options.scheme == Scheme::multistep ? 1 : kWeightNoise;
+}
+
+Plan::Plan(const Problem& problem, const Record& record)
+    : Plan(problem, record.options, {record.steered ? kTooSteep : 0, record.quadratic ? 0.0 : 1, record.tilt}) {
+}
+
+Plan::Record Plan::record() const {
+  return {options, valuation.policy == PolicyKind::driver_slope,
+          valuation.policy == PolicyKind::tilt ? survey.tilt : std::vector<double>(),
+          valuation.hedge == HedgeKind::quadratic};
+}
+
+bool Plan::heeds_steepness() const { return !weighted(options) && problem_->reads_z(); }
+
+bool Plan::heeds_quadratic_variance() const {
+  return problem_->dimension() > 1 && !weighted(options) && !problem_->interrupted() &&
+         training.policy == PolicyKind::none;
+}
+
+/// A likelihood ratio would magnify a fit's errors, so a tilted valuation takes the fitted functions to be 0.
+/// That leaves no bias only if Y is the payoff discounted.
+bool Plan::heeds_tilt(double paying) const {
+  return paying < kRare && !weighted(options) && problem_->linear() && problem_->discounts() &&
+         problem_->measures() == 0 && !problem_->equation.forward.domain;
+}
+
+/// The fit's error enters y0 squared, so its paths need only grow like the root of the valuation's. The
+/// paper's schemes regress Z and Γ on noisy weights, and take all that they can get.
+double Plan::training_paths(double paths, double size) const {
+  constexpr double kMostPaths = 0x1p24;
+  constexpr double kFewestPaths = 6144;  // on fewer, the serial part of a fit takes most of its time
+  constexpr double kGrowth = 1500;       // paths for each function, and for each root of the valuation's
+  // Shares of the valuation's paths. A scalar hedge leaves so little noise that only an exercise rule needs
+  // many.
+  constexpr double kLocal = 0.5;
+  constexpr std::pair kScalar{0.025, 0.125};
+  constexpr std::pair kVector{0.16, 0.25};
+  if (options.scheme != Scheme::multistep) return std::min(paths, kMostPaths);
+  const auto [plain, exercised] = scalar ? kScalar : kVector;
+  const double share = options.local ? kLocal : (problem_->equation.obstacle ? exercised : plain);
+  return std::min(
+      paths, std::max({share * std::min(paths, kGrowth * std::sqrt(paths)), kFewestPaths, kGrowth * share * size}));
+}
+
+/// A table pays for each node only once. Elsewhere there is a node for each power, and Γ is what the hedges
+/// imply. A centred valuation does not correct the quadrature of Γ, which then needs more.
+QuadratureSize Plan::quadrature(int richness) const {
+  constexpr int kTabulatedNodes = 8;
+  const int finer = std::max(1, 2 + richness);
+  const int more = valuation.centred && problem_->reads_gamma() && problem_->equation.integrand.empty() ? finer : 0;
+  const int hedged = std::max(static_cast<int>(powers), 1);
+  if (problem_->dimension() > 1) return {hedged + more, 1 + finer};
+  return {powers > 0 ? kTabulatedNodes + (2 * more) : hedged + more, kTabulatedNodes + (4 * finer)};
+}
+
+/// A table's error should stay below the fit's noise. A centred valuation does not correct that of Z.
+int Plan::table_cells(std::size_t paths) const {
+  constexpr int kFewestCells = 64;
+  constexpr std::pair<std::size_t, std::size_t> kCentred{4096, 30'000};  // paths at which the cells double
+  constexpr std::pair<std::size_t, std::size_t> kUncentred{8192, 100'000};
+  const auto [few, many] = valuation.centred ? kCentred : kUncentred;
+  return (kFewestCells * (paths > many ? 4 : (paths > few ? 2 : 1))) - 1;
+}
+
+/// The driver's slope in z is a drift, and a step cannot carry one that moves the state much farther than its
+/// noise does. A fit whose paths do not take that drift follows it for two deviations over the whole horizon,
+/// so that it cannot amplify the fit's errors without bound. A scalar fit's errors are smoothed away, so it
+/// goes further on fine grids, which resolve the corners where Z is large.
+double Plan::drift_bound(const Modes& modes, const Times& grid, std::size_t k) const {
+  constexpr double kInOneStep = 2;      // squared deviations
+  constexpr double kOverHorizon = 4;    // the same
+  constexpr double kCoarseSteps = 32;   // beyond which a scalar fit goes further
+  constexpr double kMostFurther = 16;
+  if (modes.training && modes.policy == PolicyKind::none && modes.scheme == Scheme::multistep) {
+    const auto steps = static_cast<double>(grid.size() - 1);
+    return (scalar ? std::clamp(steps / kCoarseSteps, 1.0, kMostFurther) : 1) * kOverHorizon / grid.back();
+  }
+  const double directions = modes.policy == PolicyKind::driver_slope ? std::sqrt(problem_->brownians()) : 1;
+  return kInOneStep * directions / (grid[k + 1] - grid[k]);
+}
+
+/// Fine steps no longer smooth a fit's noise away before it enters the next hedges. Where the fit cannot bias
+/// y0, the priors then stay as strong as on a coarser grid.
+double Plan::assumed_noise(double measured, std::size_t steps) const {
+  constexpr double kLeast = 1e-8;  // keeps the priors above the rounding of the normal equations
+  constexpr double kCoarseSteps = 16;
+  constexpr double kMostStronger = 32;
+  if (weighted(options) || !std::isfinite(measured)) return kUnmeasuredNoise;
+  const double stronger = std::clamp(static_cast<double>(steps) / kCoarseSteps, 1.0, kMostStronger);
+  return std::clamp(measured, kLeast, 1.0) * (problem_->linear() && !scalar ? stronger : 1);
+}
+
+}  // namespace levyfbsde::detail
