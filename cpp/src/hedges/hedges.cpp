@@ -22,8 +22,15 @@ JumpRules find_rules(const Model& model, int nodes, int side) {
   if (!model.plan.scalar || found.rules.empty()) return found;
   const bool weighted = problem.equation.integrand.empty();
   const TruncatedMeasure& cut = model.level.measures[0];
+  const Rows point(4, 1);  // t, x, the size, and its move
+  point[1][0] = problem.equation.forward.x0[0];
+  const auto move = [&](double size) {
+    point[2][0] = size;
+    const bool mapped = !problem.terms.empty() && !problem.jump[0].empty();
+    return mapped && problem.terms[0].change->attempt(point.from(), point.from(3), 1) ? point[3][0] : size;
+  };
   found.size_grid = SizeGrid(cut, weighted && problem.gammas() > 0 ? problem.weights[0].get() : nullptr,
-                             problem.equation.forward.horizon, model.level.order, found.rules[0]);
+                             problem.equation.forward.horizon, model.level.order, move, found.rules[0]);
   if (!weighted) add_integrand_nodes(found.rules[0], problem.equation.forward.levy[0], cut, side);
   return found;
 }

@@ -94,6 +94,7 @@ void add_integrand_nodes(JumpRule& rule, const Measure& measure, const Truncated
   for (int column = 0; column < cut.stand_ins(); ++column) {
     for (const double factor : {kStandInSize, -kStandInSize}) {
       const std::vector<double>& root = cut.root[column];
+      rule.infinitesimal.push_back(rule.nodes());
       for (std::size_t c = 0; c < root.size(); ++c)
         (rule.vectors.empty() ? rule.sizes : rule.vectors[c]).push_back(factor * root[c]);
       rule.masses.push_back(1 / (2 * factor * factor));

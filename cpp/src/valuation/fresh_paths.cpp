@@ -57,6 +57,8 @@ std::size_t FreshPaths::pack(StreamKey key, Tile tile, std::size_t k) {
   std::size_t n = 0;
   for (std::size_t p = 0; p < tile.n; ++p) n += static_cast<std::size_t>(counts(p));
   if (n == 0) return 0;
+  // Kernels write whole vectors, so the paths that are left behind must begin a new one.
+  n = padded(n);
   if (static_cast<double>(n) > kWorthPacking * static_cast<double>(tile.n)) return tile.n;
   std::vector<int> order = iota(static_cast<int>(tile.n));
   std::ranges::stable_partition(order, [&](int p) { return counts(p); });
