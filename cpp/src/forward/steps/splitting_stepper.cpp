@@ -38,27 +38,27 @@ SplittingStepper::SplittingStepper(const Dynamics& dynamics, const Level& level,
   for (std::size_t c = 0; c < channels.size(); ++c) {
     const Block& block = dynamics.blocks[c];
     const BlockScheme& scheme = discretisation.blocks[c];
-    Plan& plan = plans_.emplace_back();
-    plan.channel = c;
-    plan.block = &block;
-    plan.scheme = &scheme;
-    plan.rows = block.components;
-    while (std::ssize(plan.rows) < scheme.states) plan.rows.push_back(rows++);
-    plan.adapted = channels[c].adapted && dynamics.follows_jumps(level.adapted);
+    BlockState& own = plans_.emplace_back();
+    own.channel = c;
+    own.block = &block;
+    own.scheme = &scheme;
+    own.rows = block.components;
+    while (std::ssize(own.rows) < scheme.states) own.rows.push_back(rows++);
+    own.adapted = channels[c].adapted && dynamics.follows_jumps(level.adapted);
     for (int i = 0; level.shocks && i < block.dimension(); ++i)
-      shocks_[block.components[i]] = plan.rows[scheme.first_shock + i];
+      shocks_[block.components[i]] = own.rows[scheme.first_shock + i];
     for (int clock = scheme.first_clock; const int j : block.measures) {
-      plan.cuts.push_back(level.measures[j].truncation);
-      plan.thins = plan.thins || level.measures[j].truncation < noise.measures[j].truncation;
-      if (!plan.adapted && !scheme.additive) queued += level.measures[j].series->rate();
-      if (scheme.intensities) clocks_[j] = plan.rows[clock++];
+      own.cuts.push_back(level.measures[j].truncation);
+      own.thins = own.thins || level.measures[j].truncation < noise.measures[j].truncation;
+      if (!own.adapted && !scheme.additive) queued += level.measures[j].series->rate();
+      if (scheme.intensities) clocks_[j] = own.rows[clock++];
     }
-    plan.merges = level.steps() < noise.steps() || scheme.intensities ||
-                  (channels[c].adapted && (plan.thins || !plan.adapted));
-    if (plan.merges) plan.pending = Rows(1 + scheme.brownians + (2 * sides_), width);
-    if (scheme.intensities) plan.owed = Rows(block.measures.size(), width);
-    if (!plan.adapted && scheme.additive && !block.measures.empty())
-      plan.late = Rows(block.components.size(), width);
+    own.merges = level.steps() < noise.steps() || scheme.intensities ||
+                 (channels[c].adapted && (own.thins || !own.adapted));
+    if (own.merges) own.pending = Rows(1 + scheme.brownians + (2 * sides_), width);
+    if (scheme.intensities) own.owed = Rows(block.measures.size(), width);
+    if (!own.adapted && scheme.additive && !block.measures.empty())
+      own.late = Rows(block.components.size(), width);
     states = std::max<std::size_t>(states, scheme.states);
     brownians = std::max<std::size_t>(brownians, scheme.brownians);
     by_source_.resize(std::max(by_source_.size(), block.measures.size()));
@@ -84,7 +84,8 @@ void SplittingStepper::start(std::size_t n) {
 
 std::vector<double*> SplittingStepper::carried() const {
   std::vector<double*> rows(x_.begin() + dynamics_.equation.dimension(), x_.end());
-  for (const Plan& plan : plans_) rows.insert(rows.end(), plan.owed.from(), plan.owed.from(plan.owed.size()));
+  for (const BlockState& own : plans_)
+    rows.insert(rows.end(), own.owed.from(), own.owed.from(own.owed.size()));
   return rows;
 }
 
@@ -97,22 +98,22 @@ void SplittingStepper::begin() {
 }
 
 void SplittingStepper::on_round(std::size_t channel, const Round& round) {
-  Plan& plan = plans_[channel];
-  if (plan.merges) return merge(plan, round);
+  BlockState& own = plans_[channel];
+  if (own.merges) return merge(own, round);
   if (round.path == nullptr) {
     fill(times_[0], round.n, round.start);
   } else {
     combine(times_[0], round.n, {{-1, round.left}}, round.end);
   }
   const Substep substep =
-      running(plan, {round.n, round.path, times_[0], round.increments, round.exponentials});
-  if (!plan.adapted) return split_step(plan, substep);
-  flow(plan, substep);
-  commit(plan, substep.n, substep.paths);
-  land(plan, kept(plan, round.jumps, &round));
+      running(own, {round.n, round.path, times_[0], round.increments, round.exponentials});
+  if (!own.adapted) return split_step(own, substep);
+  flow(own, substep);
+  commit(own, substep.n, substep.paths);
+  land(own, kept(own, round.jumps, &round));
 }
 
-Substep SplittingStepper::running(const Plan& plan, const Substep& substep) {
+Substep SplittingStepper::running(const BlockState& own, const Substep& substep) {
   if (!stopping_ || stopping_->all_run(substep.n, substep.paths)) return substep;
   int* places = listed_[0];
   int* paths = listed_[1];
@@ -122,7 +123,7 @@ Substep SplittingStepper::running(const Plan& plan, const Substep& substep) {
     paths[count] = static_cast<int>(substep.path(p));
     count += static_cast<std::size_t>(stopping_->runs(paths[count]));
   }
-  const std::size_t increments = 1 + plan.scheme->brownians;
+  const std::size_t increments = 1 + own.scheme->brownians;
   gather_row(noise_[0], substep.time, places, count);
   for (std::size_t c = 0; c < increments + sides_; ++c)
     gather_row(noise_[1 + c], c < increments ? substep.increments[c] : substep.exponentials[c - increments],
@@ -130,11 +131,11 @@ Substep SplittingStepper::running(const Plan& plan, const Substep& substep) {
   return {count, paths, noise_[0], noise_.from(1), noise_.from(1 + increments)};
 }
 
-Substep SplittingStepper::merged(const Plan& plan, std::size_t n, const int* paths, const double* ends) {
-  const std::size_t increments = 1 + plan.scheme->brownians;
-  for (std::size_t c = 0; c < plan.pending.size(); ++c) {
-    if (paths != nullptr) gather_row(noise_[1 + c], plan.pending[c], paths, n);
-    if (paths == nullptr) std::copy_n(plan.pending[c], n, noise_[1 + c]);
+Substep SplittingStepper::merged(const BlockState& own, std::size_t n, const int* paths, const double* ends) {
+  const std::size_t increments = 1 + own.scheme->brownians;
+  for (std::size_t c = 0; c < own.pending.size(); ++c) {
+    if (paths != nullptr) gather_row(noise_[1 + c], own.pending[c], paths, n);
+    if (paths == nullptr) std::copy_n(own.pending[c], n, noise_[1 + c]);
   }
   const double* lengths = noise_[1];
   for (std::size_t p = 0; p < n; ++p) noise_[0][p] = std::max(0.0, ends[p] - lengths[p]);
@@ -146,33 +147,33 @@ Substep SplittingStepper::merged(const Plan& plan, std::size_t n, const int* pat
   return {n, paths, noise_[0], noise_.from(1), noise_.from(1 + increments)};
 }
 
-void SplittingStepper::follow_minima(Plan& plan, const Round& round) {
-  const std::size_t first = 1 + plan.scheme->brownians;
+void SplittingStepper::follow_minima(BlockState& own, const Round& round) {
+  const std::size_t first = 1 + own.scheme->brownians;
   fill(times_[0], round.n, step_start);
   const Substep substep =
-      running(plan, {round.n, round.path, times_[0], round.increments, round.exponentials});
+      running(own, {round.n, round.path, times_[0], round.increments, round.exponentials});
   if (substep.n == 0) return;
-  const std::size_t d = plan.block->components.size();
-  const double* const* x = states(plan, substep.n, substep.paths, d);
+  const std::size_t d = own.block->components.size();
+  const double* const* x = states(own, substep.n, substep.paths, d);
   inputs_.assign({substep.time, substep.increments[0]});
   inputs_.insert(inputs_.end(), x, x + d);
   inputs_.insert(inputs_.end(), substep.increments + 1, substep.increments + 1 + passage_->brownians);
   inputs_.insert(inputs_.end(), substep.exponentials, substep.exponentials + sides_);
   for (std::size_t c = 0; c < 2 * sides_; ++c) {
-    const double* all = plan.pending[first + c];
+    const double* all = own.pending[first + c];
     inputs_.push_back(substep.paths != nullptr ? gather_row(minima_[c], all, substep.paths, substep.n) : all);
   }
   passage_->minima->evaluate(inputs_.data(), results_.from(), substep.n);
   for (std::size_t c = 0; c < 2 * sides_; ++c) {
-    if (substep.paths != nullptr) scatter_row(plan.pending[first + c], results_[c], substep.paths, substep.n);
-    if (substep.paths == nullptr) std::copy_n(results_[c], substep.n, plan.pending[first + c]);
+    if (substep.paths != nullptr) scatter_row(own.pending[first + c], results_[c], substep.paths, substep.n);
+    if (substep.paths == nullptr) std::copy_n(results_[c], substep.n, own.pending[first + c]);
   }
 }
 
-void SplittingStepper::merge(Plan& plan, const Round& round) {
-  if (sides_ > 0) follow_minima(plan, round);
-  for (int c = 0; c <= plan.scheme->brownians; ++c) {
-    double* pending = plan.pending[c];
+void SplittingStepper::merge(BlockState& own, const Round& round) {
+  if (sides_ > 0) follow_minima(own, round);
+  for (int c = 0; c <= own.scheme->brownians; ++c) {
+    double* pending = own.pending[c];
     const double* increment = round.increments[c];
     if (round.path == nullptr) {
       combine(pending, round.n, {{1, pending}, {1, increment}});
@@ -181,84 +182,83 @@ void SplittingStepper::merge(Plan& plan, const Round& round) {
     }
   }
   if (round.jumps.count == 0) return;
-  Jumps jumps = kept(plan, round.jumps, &round);
-  if (!plan.adapted) return queue(plan, jumps);
-  flow(plan, merged(plan, jumps.count, jumps.path, jumps.time));
-  if (plan.scheme->intensities) jumps = accepted(plan, jumps);
-  commit(plan, jumps.count, jumps.path);
-  for (std::size_t c = 0; c < plan.pending.size(); ++c) {
-    for (std::size_t j = 0; j < jumps.count; ++j) plan.pending[c][jumps.path[j]] = 0;
+  Jumps jumps = kept(own, round.jumps, &round);
+  if (!own.adapted) return queue(own, jumps);
+  flow(own, merged(own, jumps.count, jumps.path, jumps.time));
+  if (own.scheme->intensities) jumps = accepted(own, jumps);
+  commit(own, jumps.count, jumps.path);
+  for (std::size_t c = 0; c < own.pending.size(); ++c) {
+    for (std::size_t j = 0; j < jumps.count; ++j) own.pending[c][jumps.path[j]] = 0;
   }
-  land(plan, of_running(jumps));
+  land(own, of_running(jumps));
 }
 
 void SplittingStepper::finish_step(std::size_t block) {
-  Plan& plan = plans_[block];
-  if (plan.merges) {
+  BlockState& own = plans_[block];
+  if (own.merges) {
     fill(times_[1], n_, step_end);
-    const Substep substep = running(plan, merged(plan, n_, nullptr, times_[1]));
-    if (plan.adapted) {
-      flow(plan, substep);
-      commit(plan, substep.n, substep.paths);
+    const Substep substep = running(own, merged(own, n_, nullptr, times_[1]));
+    if (own.adapted) {
+      flow(own, substep);
+      commit(own, substep.n, substep.paths);
     } else {
-      split_step(plan, substep);
+      split_step(own, substep);
     }
-    for (std::size_t c = 0; c < plan.pending.size(); ++c) fill(plan.pending[c], n_, 0);
+    for (std::size_t c = 0; c < own.pending.size(); ++c) fill(own.pending[c], n_, 0);
   }
   arrive(step_start, step_end);
 }
 
-void SplittingStepper::split_step(Plan& plan, const Substep& substep) {
+void SplittingStepper::split_step(BlockState& own, const Substep& substep) {
   const auto land_queued = [&](JumpQueue& half) {
     for (const Jumps& jumps : half.by_rank(width_)) {
       checkpoint();
-      land(plan, jumps);
+      land(own, jumps);
     }
   };
-  land_queued(plan.halves[0]);
-  flow(plan, substep);
-  commit(plan, substep.n, substep.paths);
-  for (std::size_t p = 0; observer && !plan.block->measures.empty() && p < substep.n; ++p)
+  land_queued(own.halves[0]);
+  flow(own, substep);
+  commit(own, substep.n, substep.paths);
+  for (std::size_t p = 0; observer && !own.block->measures.empty() && p < substep.n; ++p)
     observer(substep.path(p), step_end, x_.data(), substep.path(p));
-  land_queued(plan.halves[1]);
-  for (std::size_t i = 0; i < plan.late.size(); ++i) {
-    combine(x_[plan.rows[i]], n_, {{1, x_[plan.rows[i]]}, {1, plan.late[i]}});
-    fill(plan.late[i], n_, 0);
+  land_queued(own.halves[1]);
+  for (std::size_t i = 0; i < own.late.size(); ++i) {
+    combine(x_[own.rows[i]], n_, {{1, x_[own.rows[i]]}, {1, own.late[i]}});
+    fill(own.late[i], n_, 0);
   }
 }
 
-const double* const* SplittingStepper::states(const Plan& plan, std::size_t n, const int* paths,
+const double* const* SplittingStepper::states(const BlockState& own, std::size_t n, const int* paths,
                                               std::size_t count) {
   views_.resize(count);
   for (std::size_t i = 0; i < count; ++i)
-    views_[i] =
-        paths != nullptr ? gather_row(gathered_[1 + i], x_[plan.rows[i]], paths, n) : x_[plan.rows[i]];
+    views_[i] = paths != nullptr ? gather_row(gathered_[1 + i], x_[own.rows[i]], paths, n) : x_[own.rows[i]];
   return views_.data();
 }
 
-void SplittingStepper::flow(const Plan& plan, const Substep& substep) {
+void SplittingStepper::flow(const BlockState& own, const Substep& substep) {
   const std::size_t n = substep.n;
   if (n == 0) return;
-  const double* const* from = states(plan, n, substep.paths, plan.rows.size());
+  const double* const* from = states(own, n, substep.paths, own.rows.size());
   inputs_.assign({substep.time, substep.increments[0]});
-  inputs_.insert(inputs_.end(), from, from + plan.rows.size());
-  inputs_.insert(inputs_.end(), substep.increments + 1, substep.increments + 1 + plan.scheme->brownians);
-  inputs_.resize(plan.scheme->flow->inputs(), substep.time);
-  plan.scheme->flow->evaluate(inputs_.data(), next_.data(), n);
-  for (int i = 0; i < plan.block->dimension(); ++i) {
+  inputs_.insert(inputs_.end(), from, from + own.rows.size());
+  inputs_.insert(inputs_.end(), substep.increments + 1, substep.increments + 1 + own.scheme->brownians);
+  inputs_.resize(own.scheme->flow->inputs(), substep.time);
+  own.scheme->flow->evaluate(inputs_.data(), next_.data(), n);
+  for (int i = 0; i < own.block->dimension(); ++i) {
     if (const std::size_t p = first_not_finite(next_[i], n); p < n)
-      report(dynamics_, *plan.block, substep.time[p], from, p, substep.path(p));
-    if (order_ == 1 && plan.block->keeps_sign(i)) arithmetic().keep_sign(next_[i], from[i], n);
+      report(dynamics_, *own.block, substep.time[p], from, p, substep.path(p));
+    if (order_ == 1 && own.block->keeps_sign(i)) arithmetic().keep_sign(next_[i], from[i], n);
   }
-  if (passage_ != nullptr) stopping_->cross(substep, from, next_.data(), plan.scheme->first_shock);
+  if (passage_ != nullptr) stopping_->cross(substep, from, next_.data(), own.scheme->first_shock);
 }
 
-void SplittingStepper::commit(const Plan& plan, std::size_t n, const int* paths) {
-  for (std::size_t i = 0; i < plan.rows.size(); ++i) {
+void SplittingStepper::commit(const BlockState& own, std::size_t n, const int* paths) {
+  for (std::size_t i = 0; i < own.rows.size(); ++i) {
     if (paths == nullptr) {
-      std::swap(x_[plan.rows[i]], next_[i]);
+      std::swap(x_[own.rows[i]], next_[i]);
     } else {
-      scatter_row(x_[plan.rows[i]], next_[i], paths, n);
+      scatter_row(x_[own.rows[i]], next_[i], paths, n);
     }
   }
 }

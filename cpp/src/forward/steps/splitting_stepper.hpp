@@ -42,7 +42,7 @@ class SplittingStepper final : public Stepper {
   [[nodiscard]] std::vector<double*> carried() const override;
 
  private:
-  struct Plan {
+  struct BlockState {
     std::size_t channel = 0;
     const Block* block = nullptr;
     const BlockScheme* scheme = nullptr;
@@ -51,37 +51,37 @@ class SplittingStepper final : public Stepper {
     bool thins = false;
     bool adapted = false;
     bool merges = false;
-    /// If the block merges: the time and the Brownian increments since each path's last node, and then the
-    /// sums and the least sums of Passage::minima.
+    /// If it merges: the time and the Brownian increments since each last node, and Passage::minima's sums.
     Rows pending;
     Rows owed;                        // by measure: the chances of a jump that a bound was too low to give
     Rows late;                        // the sum of the second half's jumps, if they are additive
     std::array<JumpQueue, 2> halves;  // else the jumps of each half
   };
+  using Plan = BlockState;  // as splitting_jumps.cpp names it
 
   [[nodiscard]] bool runs(std::size_t path) const { return !stopping_ || stopping_->runs(path); }
   [[nodiscard]] double middle() const { return (step_start + step_end) / 2; }
   /// Without the paths that have stopped.
-  Substep running(const Plan& plan, const Substep& substep);
+  Substep running(const BlockState& own, const Substep& substep);
   /// From the last node of each path up to `ends`.
-  Substep merged(const Plan& plan, std::size_t n, const int* paths, const double* ends);
-  void merge(Plan& plan, const Round& round);
-  void follow_minima(Plan& plan, const Round& round);
-  void split_step(Plan& plan, const Substep& substep);
+  Substep merged(const BlockState& own, std::size_t n, const int* paths, const double* ends);
+  void merge(BlockState& own, const Round& round);
+  void follow_minima(BlockState& own, const Round& round);
+  void split_step(BlockState& own, const Substep& substep);
   /// The rows of x, or copies of the listed paths.
-  const double* const* states(const Plan& plan, std::size_t n, const int* paths, std::size_t count);
+  const double* const* states(const BlockState& own, std::size_t n, const int* paths, std::size_t count);
   /// Sets `next_`, and stops the paths that leave the domain on the way.
-  void flow(const Plan& plan, const Substep& substep);
-  void commit(const Plan& plan, std::size_t n, const int* paths);
+  void flow(const BlockState& own, const Substep& substep);
+  void commit(const BlockState& own, std::size_t n, const int* paths);
 
   /// Those that the level keeps, with their times.
-  Jumps kept(const Plan& plan, const Jumps& jumps, const Round* round);
+  Jumps kept(const BlockState& own, const Jumps& jumps, const Round* round);
   Jumps of_running(const Jumps& jumps);
-  Jumps accepted(Plan& plan, const Jumps& candidates);
-  void queue(Plan& plan, const Jumps& jumps);
-  void land(const Plan& plan, const Jumps& jumps);
-  void land_source(const Plan& plan, const JumpMap& map, const Jumps& jumps);
-  void keep_within_bounds(const Plan& plan, const JumpMap& map, const Jumps& jumps);
+  Jumps accepted(BlockState& own, const Jumps& candidates);
+  void queue(BlockState& own, const Jumps& jumps);
+  void land(const BlockState& own, const Jumps& jumps);
+  void land_source(const BlockState& own, const JumpMap& map, const Jumps& jumps);
+  void keep_within_bounds(const BlockState& own, const JumpMap& map, const Jumps& jumps);
   void arrive(double start, double end);
 
   const Dynamics& dynamics_;
@@ -90,7 +90,7 @@ class SplittingStepper final : public Stepper {
   std::size_t sides_ = 0;  // of the domain, if each needs an exponential for its bridge
   const Passage* passage_ = nullptr;
   std::unique_ptr<Stopping> stopping_;
-  std::vector<Plan> plans_;
+  std::vector<BlockState> plans_;
   std::vector<int> clocks_;  // by measure, the row of ∫ λ dt
   std::vector<int> shocks_;  // by component
   std::size_t n_ = 0;
