@@ -11,7 +11,7 @@ from .._solving.solution import ErrorBudget, Settings, Solution, internals
 
 def describe_answer(solution: Solution) -> dict[str, Any]:
     """All of a solution but its problem and its fitted functions."""
-    _, lift, settings = internals(solution)
+    _, correction, settings = internals(solution)
     return {
         "settings": dataclasses.asdict(settings),
         "y0": solution.y0,
@@ -21,7 +21,7 @@ def describe_answer(solution: Solution) -> dict[str, Any]:
         "steps": solution.steps,
         "paths": solution.paths,
         "error": None if solution.error is None else dataclasses.asdict(solution.error),
-        "lift": lift,
+        "lift": correction,
         "z0_error": np.asarray(solution.z0_error).tolist(),
         "gamma0_error": np.asarray(solution.gamma0_error).tolist(),
     }

@@ -1,7 +1,7 @@
 """Turns users' NumPy-style functions into coefficients that the core evaluates."""
 
-from . import arrays, lookups, reductions, ufuncs  # noqa: F401  (they fill the tables that symbols dispatch on)
 from .coefficients import Coefficient
 from .reading import elementwise
+from .rules import arrays, lookups, reductions, ufuncs  # noqa: F401  (they register themselves)
 
 __all__ = ["Coefficient", "elementwise"]

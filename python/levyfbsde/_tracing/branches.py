@@ -1,4 +1,4 @@
-"""Traces a function that branches on its arguments: one call for each way through it, and then a join."""
+"""Traces a function that branches on its arguments: one call for each branch, and then a join."""
 
 import math
 from collections.abc import Callable
@@ -18,19 +18,17 @@ UNDEFINED = (ArithmeticError, AssertionError, LookupError, ValueError, BadType)
 Choices = tuple[bool, ...]
 
 
-class _Way:
+class _Branch:
     """Answers the conditions of one call: by `choices` as far as they go, and then with True.
 
-    A condition that the earlier answers settle is no fork, so n thresholds on t make n + 1 ways and not 2^n.
+    A condition that the earlier answers settle is no fork, so n thresholds on t make n + 1 branches, not 2^n.
     """
 
     def __init__(self, recorder: Recorder, choices: Choices) -> None:
         self.recorder, self.choices = recorder, list(choices)
         self.forks: list[int] = []  # their conditions
         self._answers: dict[int, bool] = {}
-        self._ranges: dict[
-            int, tuple[float, float, bool]
-        ] = {}  # lowest, highest, and whether NaN is possible
+        self._ranges: dict[int, tuple[float, float, bool]] = {}  # lowest, highest, and whether it may be NaN
         self._tests = 0
 
     def __call__(self, condition: int) -> bool:
@@ -71,17 +69,17 @@ def follow(recorder: Recorder, call: Callable[[], Nodes]) -> Nodes:
     pending: list[Choices] = [()]
     while pending:
         given = pending.pop()
-        way = recorder.decide = _Way(recorder, given)
+        branch = recorder.decide = _Branch(recorder, given)
         try:
             result = call()
         except UNDEFINED as error:
-            if not way.forks or isinstance(error, BadShape | BadData):
+            if not branch.forks or isinstance(error, BadShape | BadData):
                 raise
             result, failure = None, error
-        choices = tuple(way.choices)
+        choices = tuple(branch.choices)
         results[choices] = result
         for depth in range(len(given), len(choices)):
-            conditions[choices[:depth]] = way.forks[depth]
+            conditions[choices[:depth]] = branch.forks[depth]
             pending.append((*choices[:depth], False))
         if recorder.refusal is not None or len(conditions) >= MOST_BRANCHES:
             recorder.refuse(TOO_MANY)

@@ -105,12 +105,10 @@ class Recorder:
         self._blocks: list[Nodes] = []
         self._starts: list[int] = []
         self._numbers = np.zeros(64)  # of the constants
-        self._wild = np.zeros(64, bool)  # whether each node may fail to be finite, for the blocks examined
+        self._nonfinite = np.zeros(64, bool)  # whether each node may be so, for the blocks examined
         self._examined = 0
         self._tables: dict[bytes, int] = {}
-        self._known: dict[
-            tuple[Any, ...], int
-        ] = {}  # the start of each block, so that a repeat is the same nodes
+        self._known: dict[tuple[Any, ...], int] = {}  # the start of each block, which a repeat reuses
         # Node 0 is the number 0, so NumPy's own zero filling (diag, tril) is right for arrays of nodes.
         self.constant(np.zeros(()))
         # The first path has inputs 0, 1, ...; the others have numbers that no graph accepts.
@@ -156,19 +154,19 @@ class Recorder:
         """Or infinite, for some finite inputs. Where it cannot, no operations are spent on the case."""
         for start, block in zip(self._starts[self._examined :], self._blocks[self._examined :], strict=True):
             own, code = slice(start, start + len(block)), block[0, 0]
-            wild = self._wild[block[:, 1 : 1 + _ARITY[code]]].any(axis=1) | ~np.isfinite(self._numbers[own])
+            operands = block[:, 1 : 1 + _ARITY[code]]
+            nonfinite = self._nonfinite[operands].any(axis=1) | ~np.isfinite(self._numbers[own])
             right = self._numbers[block[:, 2]]  # 0 unless it is a constant
             if code in _TABLES:
-                wild |= not np.isfinite(
-                    np.frombuffer(list(self._tables)[int(self._numbers[block[0, 3]])])
-                ).all()
+                table = list(self._tables)[int(self._numbers[block[0, 3]])]
+                nonfinite |= not np.isfinite(np.frombuffer(table)).all()
             elif code in (CODES["divide"], CODES["fmod"]):
-                wild |= right == 0
+                nonfinite |= right == 0
             elif code == CODES["power"]:
-                wild |= (right <= 0) | (right % 1 != 0)
-            self._wild[own] = wild | (code in _PARTIAL_CODES)
+                nonfinite |= (right <= 0) | (right % 1 != 0)
+            self._nonfinite[own] = nonfinite | (code in _PARTIAL_CODES)
         self._examined = len(self._blocks)
-        return np.asarray(self._wild[nodes])
+        return np.asarray(self._nonfinite[nodes])
 
     def replay(self, graph: Graph, inputs: Nodes) -> Nodes:
         """The outputs of a finished graph at `inputs`, whose first axis runs over its inputs."""
@@ -233,7 +231,8 @@ class Recorder:
             self._starts.append(start)
             self._count = end
             if end > self._numbers.size:
-                self._numbers, self._wild = (np.pad(array, (0, end)) for array in (self._numbers, self._wild))
+                self._numbers = np.pad(self._numbers, (0, end))
+                self._nonfinite = np.pad(self._nonfinite, (0, end))
             if values is not None:
                 self._numbers[start:end] = values.ravel()
         return np.arange(start, end, dtype=np.int32).reshape(extent.shape)

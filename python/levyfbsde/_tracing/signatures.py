@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from .._support.arguments import Floats
 from .graphs import Nodes, Recorder
-from .symbol import Symbol, lift
+from .symbol import Symbol, as_symbol
 
 Extent: TypeAlias = tuple[int, ...]
 ANY = -1  # an axis whose length the coefficient chooses
@@ -53,7 +53,7 @@ class Reader:
         if not isinstance(result, list | tuple) or not result:
             if self.recorder is None or result is None:
                 return self._numbers(result)
-            return lift(self.recorder, result).nodes
+            return as_symbol(self.recorder, result).nodes
         entries = [self._gather(entry) for entry in result]
         mixed = any(map(self._has_paths, entries))
         if mixed:

@@ -14,8 +14,8 @@ from typing import Any
 
 import numpy as np
 
-from . import lookups
-from .symbol import Symbol, common_dtype, lift, recorder_of
+from .rules import lookups
+from .symbol import Symbol, as_symbol, common_dtype, recorder_of
 
 _LIBRARIES = {"levyfbsde", "numpy", "scipy", "pandas", *sys.stdlib_module_names}
 
@@ -59,7 +59,7 @@ def _extreme(builtin: Callable[..., Any], operation: str) -> Callable[..., Any]:
             or any(isinstance(v, list | tuple) for v in values)
         ):
             return builtin(values, **options)
-        symbols = [lift(recorder, value) for value in values]
+        symbols = [as_symbol(recorder, value) for value in values]
         nodes = functools.reduce(functools.partial(recorder.extreme, operation), (s.nodes for s in symbols))
         return Symbol(recorder, nodes, common_dtype(symbols))
 
@@ -70,7 +70,7 @@ def _converting(function: Callable[..., Any]) -> Callable[..., Any]:
     def substitute(data: Any, *args: Any, **options: Any) -> Any:
         if args or options or (recorder := recorder_of(data)) is None:
             return _indexed(function(data, *args, **options))
-        symbol = lift(recorder, data)
+        symbol = as_symbol(recorder, data)
         return symbol.copy() if function is np.array else symbol
 
     return substitute
@@ -79,7 +79,7 @@ def _converting(function: Callable[..., Any]) -> Callable[..., Any]:
 def _on_lists(function: Callable[..., Any]) -> Callable[..., Any]:
     def substitute(a: Any, *args: Any, **options: Any) -> Any:
         recorder = recorder_of(a)
-        return function(a if recorder is None else lift(recorder, a), *args, **options)
+        return function(a if recorder is None else as_symbol(recorder, a), *args, **options)
 
     return substitute
 

@@ -15,7 +15,7 @@ FLOAT, INT, BOOL = np.dtype(np.float64), np.dtype(np.int64), np.dtype(np.bool_)
 
 NEEDS_NUMBERS = "it, or a library that it calls, needs actual numbers"
 
-# Filled by ufuncs.py and arrays.py. Ufuncs go by name, so that SciPy's need no import.
+# Filled by the modules of rules/. Ufuncs go by name, so that SciPy's need no import.
 UFUNCS: dict[np.dtype[Any], dict[str, Callable[..., "Symbol"]]] = {FLOAT: {}, INT: {}, BOOL: {}}
 UFUNC_METHODS: dict[str, Callable[..., "Symbol"]] = {}
 FUNCTIONS: dict[Callable[..., Any], Callable[..., Any]] = {}
@@ -38,7 +38,7 @@ class Symbol(NDArrayOperatorsMixin):
     def __init__(self, recorder: Recorder, nodes: Nodes, dtype: np.dtype[Any] = FLOAT) -> None:
         self.recorder, self.nodes, self.dtype = recorder, np.asarray(nodes), dtype
 
-    def like(self, nodes: Nodes, dtype: np.dtype[Any] | None = None) -> "Symbol":
+    def with_nodes(self, nodes: Nodes, dtype: np.dtype[Any] | None = None) -> "Symbol":
         return Symbol(self.recorder, nodes, self.dtype if dtype is None else dtype)
 
     def __repr__(self) -> str:
@@ -58,19 +58,19 @@ class Symbol(NDArrayOperatorsMixin):
 
     @property
     def T(self) -> "Symbol":
-        return self.like(self.nodes.T)
+        return self.with_nodes(self.nodes.T)
 
     def __len__(self) -> int:
         return len(self.nodes)
 
     def __iter__(self) -> Iterator["Symbol"]:
-        return map(self.like, self.nodes)
+        return map(self.with_nodes, self.nodes)
 
     def __getitem__(self, index: Any) -> "Symbol":
-        return self.like(self.nodes[self._fixed(index)])
+        return self.with_nodes(self.nodes[self._fixed(index)])
 
     def __setitem__(self, index: Any, value: Any) -> None:
-        self.nodes[self._fixed(index)] = lift(self.recorder, value).astype(self.dtype).nodes
+        self.nodes[self._fixed(index)] = as_symbol(self.recorder, value).astype(self.dtype).nodes
 
     def _fixed(self, index: Any) -> Any:
         if any(isinstance(part, Symbol) for part in (index if isinstance(index, tuple) else (index,))):
@@ -78,29 +78,29 @@ class Symbol(NDArrayOperatorsMixin):
         return index
 
     def reshape(self, *shape: Any) -> "Symbol":
-        return self.like(self.nodes.reshape(*shape))
+        return self.with_nodes(self.nodes.reshape(*shape))
 
     def transpose(self, *axes: Any) -> "Symbol":
-        return self.like(self.nodes.transpose(*axes))
+        return self.with_nodes(self.nodes.transpose(*axes))
 
     def flatten(self) -> "Symbol":
-        return self.like(self.nodes.flatten())
+        return self.with_nodes(self.nodes.flatten())
 
     def astype(self, dtype: DTypeLike, *, copy: bool = True) -> "Symbol":
         target = INT if np.dtype(dtype) == np.int32 else np.dtype(dtype)
         if target == self.dtype:
-            return self.like(self.nodes.copy()) if copy else self
+            return self.with_nodes(self.nodes.copy()) if copy else self
         if target not in UFUNCS:
             self.recorder.refuse(f"it converts to {target}")
         if target == BOOL:
             return primitive("not_equal", self, 0.0).as_dtype(BOOL)
         if target == INT and self.dtype.kind == "f":
             return primitive("trunc", self).as_dtype(INT)
-        return self.like(self.nodes.copy(), target)
+        return self.with_nodes(self.nodes.copy(), target)
 
     def as_dtype(self, dtype: np.dtype[Any]) -> "Symbol":
         """The same nodes, whose values are known to fit `dtype`."""
-        return self.like(self.nodes, dtype)
+        return self.with_nodes(self.nodes, dtype)
 
     def __getattr__(self, name: str) -> Any:
         if name == "clip":  # NumPy 2.0's function needs both bounds
@@ -131,7 +131,7 @@ class Symbol(NDArrayOperatorsMixin):
         return float(int(self))
 
     def __copy__(self, _memo: Any = None) -> "Symbol":
-        return self.like(self.nodes.copy())
+        return self.with_nodes(self.nodes.copy())
 
     __deepcopy__ = __copy__
 
@@ -154,7 +154,7 @@ class Symbol(NDArrayOperatorsMixin):
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
         recorder = self.recorder
         (out, *_) = options.pop("out", (None,))
-        operands = [lift(recorder, value) for value in inputs]
+        operands = [as_symbol(recorder, value) for value in inputs]
         if ufunc in FUNCTIONS and method == "__call__":
             result = FUNCTIONS[ufunc](recorder, *operands, **options)
         elif method in UFUNC_METHODS:
@@ -172,23 +172,22 @@ class Symbol(NDArrayOperatorsMixin):
         return out
 
 
-def lift(recorder: Recorder, value: Any) -> Symbol:
+def as_symbol(recorder: Recorder, value: Any) -> Symbol:
     """A symbol for a symbol, a number, an array, or a sequence of them."""
     if isinstance(value, Symbol):
         if value.recorder is not recorder:
             recorder.refuse("it keeps values from an earlier call")
         return value
     if isinstance(value, np.ndarray) and value.dtype.kind == "O":
-        value = value.tolist()
-        return lift(recorder, value)
+        return as_symbol(recorder, value.tolist())
     if isinstance(value, list | tuple) and not all(isinstance(entry, int | float) for entry in value):
-        entries = [lift(recorder, entry) for entry in value]
+        entries = [as_symbol(recorder, entry) for entry in value]
         return Symbol(recorder, np.stack([entry.nodes for entry in entries]), common_dtype(entries))
     array = np.asarray(value)
     if array.dtype.kind == "O" and all(isinstance(entry, int | float) for entry in array.flat):
         array = array.astype(FLOAT)  # integers beyond 64 bits, or a pandas column of objects
     elif recorder_of(array) is not None:  # a pandas column of symbols
-        return lift(recorder, array)
+        return as_symbol(recorder, array)
     if array.dtype.kind not in "biuf" or isinstance(value, np.matrix | np.ma.MaskedArray):
         recorder.refuse(f"it computes with {type(value).__name__} values of dtype {array.dtype}")
     return Symbol(recorder, recorder.constant(array), array.dtype)
@@ -210,9 +209,8 @@ def common_dtype(symbols: list[Symbol]) -> np.dtype[Any]:
 def primitive(operation: str, first: Symbol, *others: Any) -> Symbol:
     """One operation of the tape."""
     recorder = first.recorder
-    return Symbol(
-        recorder, recorder.apply(operation, first.nodes, *(lift(recorder, x).nodes for x in others))
-    )
+    operands = (as_symbol(recorder, other).nodes for other in others)
+    return Symbol(recorder, recorder.apply(operation, first.nodes, *operands))
 
 
 def _elementwise(ufunc: np.ufunc, operands: list[Symbol]) -> Symbol:
@@ -222,7 +220,7 @@ def _elementwise(ufunc: np.ufunc, operands: list[Symbol]) -> Symbol:
         operands[0].recorder.refuse(f"it calls {ufunc.__name__}{kinds}")
     result = rule(*operands)
     # A ufunc's result never shares memory with an operand.
-    return result.like(result.nodes.copy(), dtype)
+    return result.with_nodes(result.nodes.copy(), dtype)
 
 
 @functools.lru_cache(maxsize=1024)

@@ -12,8 +12,8 @@ from .. import _core
 from .._support.arguments import Floats, choice, positive, read_only, real
 from .._support.values import Stored
 from .graphs import Pieces, Recorder
-from .lookups import look_up
-from .symbol import lift, recorder_of
+from .rules.lookups import look_up
+from .symbol import as_symbol, recorder_of
 from .tabulation import tabulate
 
 _KINDS = ("linear", "cubic", "step")
@@ -79,7 +79,7 @@ class Table(Stored):
             wanted = "a surface takes two arguments" if self._count == 2 else "a curve takes one argument"
             raise TypeError(f"{wanted}, got {len(arguments)}")
         if (recorder := recorder_of(arguments)) is not None:
-            return look_up(self._pieces, *(lift(recorder, argument) for argument in arguments))
+            return look_up(self._pieces, *(as_symbol(recorder, argument) for argument in arguments))
         points = np.stack(np.broadcast_arrays(*(_numbers("a table's argument", a) for a in arguments)))
         return self._function(points.reshape(self._count, -1)).reshape(points.shape[1:])[()]
 

@@ -16,12 +16,12 @@ _ROUNDING = 256 * np.finfo(np.float64).eps  # of a fourth difference, as a share
 
 # On a grid that is 16 times finer, a fourth difference across a kink keeps a 16th of its size, to within a
 # factor of 3. Anything smoother keeps a 256th or less.
-_ZOOM = 16
+_REFINEMENT = 16
 _KEPT_BY_KINK = 1 / 64
 _REACH = 4  # the cells that a fourth difference spans
 
 
-class _Corner(NamedTuple):
+class _Breakpoint(NamedTuple):
     """The last point of one smooth stretch and the first of the next, which at a kink are the same."""
 
     before: float
@@ -60,20 +60,24 @@ def tabulate(
     f = _Sampler(function, tol)
     scan = np.linspace(lower, upper, _CELLS + 1)
     f.tol = max(tol, _ROUNDING * float(abs(f(scan)).max()))
-    corners = [_Corner(lower, lower), *sorted(set(_corners(f, scan, math.inf))), _Corner(upper, upper)]
+    breakpoints = [
+        _Breakpoint(lower, lower),
+        *sorted(set(_breakpoints(f, scan, math.inf))),
+        _Breakpoint(upper, upper),
+    ]
     seen = np.array(sorted(f.seen))
     knots, cubics = [], [np.array([[f.at(lower), 0, 0, 0]])]
-    for (_, first), (last, _) in itertools.pairwise(corners):
+    for (_, first), (last, _) in itertools.pairwise(breakpoints):
         if first < last:
             x, rows = _spline(f, first, last, seen[slice(*np.searchsorted(seen, [first, last]))])
             knots.append(x[:-1])
             cubics.append(rows)
     cubics.append(np.array([[f.at(upper), 0, 0, 0]]))
-    return np.concatenate([*knots, [upper]]), np.vstack(cubics), any(a < b for a, b in corners)
+    return np.concatenate([*knots, [upper]]), np.vstack(cubics), any(a < b for a, b in breakpoints)
 
 
-def _corners(f: _Sampler, x: Floats, coarser: float) -> Iterator[_Corner]:
-    """Those among evenly spaced points. `coarser` is the largest fourth difference before the last zoom."""
+def _breakpoints(f: _Sampler, x: Floats, coarser: float) -> Iterator[_Breakpoint]:
+    """Those among evenly spaced points. `coarser` is the largest fourth difference on the last grid."""
     y = f(x)
     roughness = abs(np.diff(y, _REACH))
     rough = np.flatnonzero(roughness > f.tol)
@@ -81,21 +85,23 @@ def _corners(f: _Sampler, x: Floats, coarser: float) -> Iterator[_Corner]:
         yield from _kink(x, y, int(roughness.argmax()))
     for run in np.split(rough, np.flatnonzero(np.diff(rough) > _REACH) + 1) if rough.size else ():
         first, last, worst = run[0], run[-1] + _REACH, float(roughness[run].max())
-        finest = x[1] - x[0] < 4 * _ZOOM * np.spacing(abs(x[[first, last]]).max())
+        finest = x[1] - x[0] < 4 * _REFINEMENT * np.spacing(abs(x[[first, last]]).max())
         if finest or last - first < 2 * _REACH:
             changes = np.diff(y[first : last + 1])
             i = first + int(abs(changes - np.median(changes)).argmax())
-            step = _halve(f, float(x[i]), float(x[i + 1]))
+            step = _bisect(f, float(x[i]), float(x[i + 1]))
             jump = f.at(step.after) - f.at(step.before)
             changes[i - first] -= jump
             if abs(jump) > f.tol / 4 and (finest or abs(np.diff(changes, _REACH - 1)).max() <= f.tol):
                 yield step
                 continue
         if not finest:
-            yield from _corners(f, np.linspace(x[first], x[last], _ZOOM * (last - first) + 1), worst)
+            yield from _breakpoints(
+                f, np.linspace(x[first], x[last], _REFINEMENT * (last - first) + 1), worst
+            )
 
 
-def _halve(f: _Sampler, before: float, after: float) -> _Corner:
+def _bisect(f: _Sampler, before: float, after: float) -> _Breakpoint:
     """Follows the half with the larger change down to neighbouring doubles, or nearly to them about 0."""
     for _ in range(64):
         middle = before + (after - before) / 2
@@ -103,10 +109,10 @@ def _halve(f: _Sampler, before: float, after: float) -> _Corner:
             after = middle
         else:
             before = middle
-    return _Corner(before, after)
+    return _Breakpoint(before, after)
 
 
-def _kink(x: Floats, y: Floats, i: int) -> Iterator[_Corner]:
+def _kink(x: Floats, y: Floats, i: int) -> Iterator[_Breakpoint]:
     """Where the lines on either side of the cells from i on meet."""
     if i == 0 or i + _REACH + 1 >= x.size:
         return
@@ -115,7 +121,7 @@ def _kink(x: Floats, y: Floats, i: int) -> Iterator[_Corner]:
     if left != right:
         place = float(x[a] + (y[b] - y[a] - right * (x[b] - x[a])) / (left - right))
         if x[a] < place < x[b]:
-            yield _Corner(place, place)
+            yield _Breakpoint(place, place)
 
 
 def _spline(f: _Sampler, first: float, last: float, seen: Floats) -> tuple[Floats, Floats]:

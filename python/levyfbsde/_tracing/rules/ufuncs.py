@@ -7,14 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from .symbol import BOOL, FLOAT, INT, UFUNCS, Symbol, primitive
+from ..symbol import BOOL, FLOAT, INT, UFUNCS, Symbol, primitive
 
 Rule = Callable[..., Any]
 
 _PRIMITIVES = """add subtract multiply divide negative absolute sign sqrt cbrt exp expm1 log log1p power sin
     cos tan arcsin arccos arctan arctan2 sinh cosh tanh arcsinh arccosh arctanh erf erfc floor ceil rint trunc
-    log2 log10 ndtri fmod hypot copysign minimum maximum less
-    less_equal equal not_equal"""
+    log2 log10 ndtri fmod hypot copysign minimum maximum less less_equal equal not_equal"""
 
 
 def _remainder(a: Any, b: Any) -> Any:

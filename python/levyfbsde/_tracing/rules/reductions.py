@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 from numpy.lib.array_utils import normalize_axis_tuple
 
+from ..graphs import CrossesPaths, Recorder
+from ..symbol import BOOL, FLOAT, FUNCTIONS, INT, UFUNC_METHODS, Symbol, as_symbol, common_dtype, primitive
 from .arrays import Rule, implements
-from .graphs import CrossesPaths, Recorder
-from .symbol import BOOL, FLOAT, FUNCTIONS, INT, UFUNC_METHODS, Symbol, common_dtype, lift, primitive
 
 
 def _axes(a: Symbol, axis: Any) -> tuple[int, ...]:
@@ -29,7 +29,7 @@ def _terms(ufunc: np.ufunc, a: Symbol, axes: tuple[int, ...]) -> Any:
     elif ufunc in (np.add, np.multiply) and a.dtype == BOOL:
         a = a.astype(INT)
     nodes = np.moveaxis(a.nodes, axes, range(len(axes)))
-    return a.like(nodes.reshape(math.prod(nodes.shape[: len(axes)]), *nodes.shape[len(axes) :]).copy())
+    return a.with_nodes(nodes.reshape(math.prod(nodes.shape[: len(axes)]), *nodes.shape[len(axes) :]).copy())
 
 
 def _reduce(ufunc: np.ufunc, a: Symbol, axis: Any = 0, *, dtype: Any = None, keepdims: bool = False) -> Any:
@@ -38,7 +38,7 @@ def _reduce(ufunc: np.ufunc, a: Symbol, axis: Any = 0, *, dtype: Any = None, kee
     if len(terms):
         result = functools.reduce(ufunc, terms)
     else:
-        result = lift(a.recorder, ufunc.reduce(np.empty(terms.shape, terms.dtype)))
+        result = as_symbol(a.recorder, ufunc.reduce(np.empty(terms.shape, terms.dtype)))
     return np.expand_dims(result, axes) if keepdims else result
 
 
@@ -53,7 +53,7 @@ def _outer(ufunc: np.ufunc, a: Any, b: Any) -> Any:
 
 
 def _along(method: Rule, ufunc: np.ufunc) -> Rule:
-    return lambda recorder, a, axis=None, **options: method(ufunc, lift(recorder, a), axis, **options)
+    return lambda recorder, a, axis=None, **options: method(ufunc, as_symbol(recorder, a), axis, **options)
 
 
 UFUNC_METHODS.update(reduce=_reduce, accumulate=_accumulate, outer=_outer)
@@ -80,7 +80,7 @@ def _mean(_: Recorder, a: Any, axis: Any = None, *, keepdims: bool = False) -> A
 def _average(recorder: Recorder, a: Any, axis: Any = None, weights: Any = None) -> Any:
     if weights is None:
         return np.mean(a, axis)
-    a, weights = lift(recorder, a), lift(recorder, weights).astype(FLOAT)
+    a, weights = as_symbol(recorder, a), as_symbol(recorder, weights).astype(FLOAT)
     if weights.shape != a.shape:
         weights = np.swapaxes(weights.reshape(-1, *[1] * (a.ndim - 1)), 0, axis)
     return np.sum(a * weights, axis) / np.sum(weights, axis)
@@ -163,14 +163,14 @@ def _sum_of_products(factors: list[Symbol]) -> Symbol:
     total: Symbol = functools.reduce(
         functools.partial(primitive, "maximum" if dtype == BOOL else "add"), products
     )
-    return total.like(total.nodes.copy(), dtype)
+    return total.with_nodes(total.nodes.copy(), dtype)
 
 
 @implements(np.einsum)
 def _einsum(recorder: Recorder, subscripts: str, *arrays: Any, optimize: Any = False) -> Symbol:
     if not isinstance(subscripts, str):
         raise TypeError
-    operands = [lift(recorder, array) for array in arrays]
+    operands = [as_symbol(recorder, array) for array in arrays]
     left, arrow, right = subscripts.replace(" ", "").partition("->")
     terms = left.split(",")
     # Spell each ellipsis with unused letters, aligned at the right as broadcasting aligns axes.
@@ -188,7 +188,9 @@ def _einsum(recorder: Recorder, subscripts: str, *arrays: Any, optimize: Any = F
         aligned.append(np.expand_dims(nodes, [i for i, c in enumerate(order) if c not in term]))
     full = np.broadcast_arrays(*aligned)
     flat = (-1, *full[0].shape[len(summed) :])
-    return _sum_of_products([a.like(nodes.reshape(flat)) for a, nodes in zip(operands, full, strict=True)])
+    return _sum_of_products(
+        [a.with_nodes(nodes.reshape(flat)) for a, nodes in zip(operands, full, strict=True)]
+    )
 
 
 @implements(np.matmul)
@@ -199,7 +201,7 @@ def _matmul(recorder: Recorder, a: Symbol, b: Symbol) -> Any:
 
 @implements(np.tensordot)
 def _tensordot(recorder: Recorder, a: Any, b: Any, axes: Any = 2) -> Any:
-    a, b = lift(recorder, a), lift(recorder, b)
+    a, b = as_symbol(recorder, a), as_symbol(recorder, b)
     mine, theirs = axes if np.iterable(axes) else (range(-axes, 0), range(axes))
     first, second = list(string.ascii_lowercase[: a.ndim]), list(string.ascii_uppercase[: b.ndim])
     for i, j in zip(np.atleast_1d(mine), np.atleast_1d(theirs), strict=True):
@@ -210,19 +212,19 @@ def _tensordot(recorder: Recorder, a: Any, b: Any, axes: Any = 2) -> Any:
 
 @implements(np.dot)
 def _dot(recorder: Recorder, a: Any, b: Any) -> Any:
-    a, b = lift(recorder, a), lift(recorder, b)
+    a, b = as_symbol(recorder, a), as_symbol(recorder, b)
     return _tensordot(recorder, a, b, (-1, max(b.ndim - 2, 0))) if a.ndim and b.ndim else a * b
 
 
 @implements(np.inner)
 def _inner(recorder: Recorder, a: Any, b: Any) -> Any:
-    a, b = lift(recorder, a), lift(recorder, b)
+    a, b = as_symbol(recorder, a), as_symbol(recorder, b)
     return _tensordot(recorder, a, b, (-1, -1)) if a.ndim and b.ndim else a * b
 
 
 @implements(np.outer)
 def _outer_product(recorder: Recorder, a: Any, b: Any) -> Any:
-    return _outer(np.multiply, lift(recorder, a).ravel(), lift(recorder, b).ravel())
+    return _outer(np.multiply, as_symbol(recorder, a).ravel(), as_symbol(recorder, b).ravel())
 
 
 @implements(np.trace)

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from .._support.arguments import Floats
+from ..._support.arguments import Floats
+from ..graphs import BadData, Pieces, Recorder
+from ..symbol import BOOL, FLOAT, INT, Symbol, as_symbol
 from .arrays import implements
-from .graphs import BadData, Pieces, Recorder
-from .symbol import BOOL, FLOAT, INT, Symbol, lift
 
 
 def look_up(pieces: Pieces, *arguments: Symbol) -> Symbol:
@@ -45,7 +45,7 @@ def _sorted(recorder: Recorder, name: str, data: Any) -> Floats:
 def _interp(
     recorder: Recorder, x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None, period: Any = None
 ) -> Symbol:
-    x, values = lift(recorder, x).astype(FLOAT), _constant(recorder, fp)
+    x, values = as_symbol(recorder, x).astype(FLOAT), _constant(recorder, fp)
     if period is not None:
         period, left, right = abs(period), None, None
         x, knots = x % period, _constant(recorder, xp) % period
@@ -68,13 +68,13 @@ def _interp(
 @implements(np.searchsorted)
 def _searchsorted(recorder: Recorder, a: Any, v: Any, side: Any = "left", sorter: Any = None) -> Symbol:
     data = _sorted(recorder, "np.searchsorted's a", a if sorter is None else np.asarray(a)[sorter])
-    x = lift(recorder, v).astype(FLOAT)
+    x = as_symbol(recorder, v).astype(FLOAT)
     knots = np.unique(np.append(data[np.isfinite(data)], [] if np.isfinite(data).any() else [0]))
     if side == "left":
         knots = np.nextafter(knots, np.inf)
     count = _steps(x, knots, np.searchsorted(data, [np.finfo(FLOAT).min, *knots], side))
     if recorder.may_be_nan(x.nodes).any():
-        return lift(recorder, np.where(x == x, count, data.size)).as_dtype(INT)
+        return as_symbol(recorder, np.where(x == x, count, data.size)).as_dtype(INT)
     return count.as_dtype(INT)
 
 
@@ -126,7 +126,7 @@ def subscript(recorder: Recorder, a: Any, index: tuple[Any, ...]) -> Any:
     position = index[first]
     if len(places) > 1:
         position = sum(
-            take(np.arange(data.shape[i]) * math.prod(data.shape[i + 1 : end]), lift(recorder, index[i]))
+            take(np.arange(data.shape[i]) * math.prod(data.shape[i + 1 : end]), as_symbol(recorder, index[i]))
             for i in places
         )
     return take(data.reshape(*data.shape[:first], -1, *data.shape[end:]), position, first)

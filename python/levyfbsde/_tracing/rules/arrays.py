@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from .graphs import Recorder
-from .symbol import FLOAT, FUNCTIONS, Symbol, common_dtype, lift, primitive
+from ..graphs import Recorder
+from ..symbol import FLOAT, FUNCTIONS, Symbol, as_symbol, common_dtype, primitive
 
 Rule = Callable[..., Any]
 
@@ -25,8 +25,8 @@ def implements(*functions: Callable[..., Any]) -> Callable[[Rule], Rule]:
 
 def _rearranging(function: Rule) -> Rule:
     def rule(recorder: Recorder, a: Any, *args: Any, **options: Any) -> Symbol:
-        symbol = lift(recorder, a)
-        return symbol.like(function(symbol.nodes, *args, **options))
+        symbol = as_symbol(recorder, a)
+        return symbol.with_nodes(function(symbol.nodes, *args, **options))
 
     return rule
 
@@ -35,10 +35,9 @@ def _joining(function: Rule) -> Rule:
     def rule(recorder: Recorder, arrays: Any, *args: Any, **options: Any) -> Symbol:
         if options.keys() - {"axis"}:
             raise TypeError
-        parts = [lift(recorder, array) for array in arrays]
-        return Symbol(
-            recorder, function([part.nodes for part in parts], *args, **options), common_dtype(parts)
-        )
+        parts = [as_symbol(recorder, array) for array in arrays]
+        nodes = function([part.nodes for part in parts], *args, **options)
+        return Symbol(recorder, nodes, common_dtype(parts))
 
     return rule
 
@@ -51,11 +50,9 @@ def _filling(value: float) -> Rule:
     return lambda recorder, a, dtype=None, shape=None: _full_like(recorder, a, value, dtype, shape=shape)
 
 
-for (
-    _name
-) in """reshape ravel transpose swapaxes moveaxis squeeze expand_dims broadcast_to atleast_1d atleast_2d
-    roll flip flipud tile repeat take delete copy diag diagflat diagonal tril triu real""".split():  # noqa: SIM905
-    FUNCTIONS[getattr(np, _name)] = _rearranging(getattr(np, _name))
+_REARRANGING = """reshape ravel transpose swapaxes moveaxis squeeze expand_dims broadcast_to atleast_1d
+    atleast_2d roll flip flipud tile repeat take delete copy diag diagflat diagonal tril triu real"""
+FUNCTIONS |= {getattr(np, name): _rearranging(getattr(np, name)) for name in _REARRANGING.split()}
 FUNCTIONS |= {f: _joining(f) for f in (np.stack, np.vstack, np.hstack, np.column_stack, np.concatenate)}
 FUNCTIONS |= {f: _measuring(f) for f in (np.shape, np.ndim, np.size)}
 FUNCTIONS |= {np.zeros_like: _filling(0), np.empty_like: _filling(0), np.ones_like: _filling(1)}
@@ -65,21 +62,21 @@ FUNCTIONS |= {np.zeros_like: _filling(0), np.empty_like: _filling(0), np.ones_li
 def _full_like(
     recorder: Recorder, a: Any, fill_value: Any, dtype: Any = None, *, shape: Any = None
 ) -> Symbol:
-    value = lift(recorder, fill_value).astype(a.dtype if dtype is None else dtype)
-    return value.like(np.full(a.shape if shape is None else shape, value.nodes))
+    value = as_symbol(recorder, fill_value).astype(a.dtype if dtype is None else dtype)
+    return value.with_nodes(np.full(a.shape if shape is None else shape, value.nodes))
 
 
 @implements(np.broadcast_arrays)
 def _broadcast_arrays(recorder: Recorder, *args: Any) -> tuple[Symbol, ...]:
-    symbols = [lift(recorder, value) for value in args]
+    symbols = [as_symbol(recorder, value) for value in args]
     shape = np.broadcast_shapes(*(symbol.shape for symbol in symbols))
-    return tuple(symbol.like(np.broadcast_to(symbol.nodes, shape)) for symbol in symbols)
+    return tuple(symbol.with_nodes(np.broadcast_to(symbol.nodes, shape)) for symbol in symbols)
 
 
 @implements(np.where)
 def _where(recorder: Recorder, condition: Any, x: Any, y: Any) -> Symbol:
-    choices = [lift(recorder, x), lift(recorder, y)]
-    return primitive("select", lift(recorder, condition), *choices).as_dtype(common_dtype(choices))
+    choices = [as_symbol(recorder, x), as_symbol(recorder, y)]
+    return primitive("select", as_symbol(recorder, condition), *choices).as_dtype(common_dtype(choices))
 
 
 @implements(np.select)
@@ -92,7 +89,7 @@ def _select(recorder: Recorder, condlist: Any, choicelist: Any, default: Any = 0
 
 @implements(np.piecewise)
 def _piecewise(recorder: Recorder, x: Any, condlist: Any, funclist: Any) -> Any:
-    x = lift(recorder, x)
+    x = as_symbol(recorder, x)
     conditions = condlist if isinstance(condlist, list | tuple) else [condlist]
     pieces = [piece(x.copy()) if callable(piece) else piece for piece in funclist]
     default = pieces.pop() if len(pieces) > len(conditions) else 0
@@ -104,7 +101,7 @@ def _piecewise(recorder: Recorder, x: Any, condlist: Any, funclist: Any) -> Any:
 def _clip(
     recorder: Recorder, a: Any, a_min: Any = None, a_max: Any = None, *, min: Any = None, max: Any = None
 ) -> Any:
-    result = lift(recorder, a).copy()
+    result = as_symbol(recorder, a).copy()
     for bound, limit in ((a_min, np.maximum), (min, np.maximum), (a_max, np.minimum), (max, np.minimum)):
         if bound is not None:
             result = limit(result, bound)
@@ -118,7 +115,7 @@ def _isclose(_: Recorder, a: Any, b: Any, rtol: Any = 1e-5, atol: Any = 1e-8) ->
 
 @implements(np.polyval)
 def _polyval(recorder: Recorder, p: Any, x: Any) -> Any:
-    x = lift(recorder, x)
+    x = as_symbol(recorder, x)
     result = np.zeros_like(x)
     for coefficient in p:
         result = result * x + coefficient
