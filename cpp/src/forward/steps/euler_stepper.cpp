@@ -19,19 +19,19 @@ double cancel(double a, double b) { return std::abs(a + b) < 1e-13 * std::abs(b)
 
 }  // namespace
 
-EulerStepper::Plan EulerStepper::make_plan(const Block& block, const Level& level) {
-  Plan plan;
-  plan.block = &block;
-  plan.rows.resize(block.components.size());
-  plan.first_jump = 1 + static_cast<int>(block.brownians.size());
+EulerStepper::BlockStep EulerStepper::make_step(const Block& block, const Level& level) {
+  BlockStep step;
+  step.block = &block;
+  step.rows.resize(block.components.size());
+  step.first_jump = 1 + static_cast<int>(block.brownians.size());
   std::vector<int> small_columns;
   for (const int j : block.measures) {
-    small_columns.push_back(level.measures[j].gaussian ? plan.first_jump++ : -1);
-    plan.cuts.push_back(level.measures[j].truncation);
+    small_columns.push_back(level.measures[j].gaussian ? step.first_jump++ : -1);
+    step.cuts.push_back(level.measures[j].truncation);
   }
   const auto add = [&](const Entry& entry, int column, double scale) {
     const Contribution term{scale * entry.value, scale * entry.offset, column, entry.source};
-    auto& row = plan.rows[entry.row];
+    auto& row = step.rows[entry.row];
     const auto same = column > 0 ? row.end() : std::ranges::find(row, entry.source, &Contribution::source);
     if (same == row.end()) return row.push_back(term);
     same->factor = cancel(same->factor, term.factor);
@@ -46,12 +46,12 @@ EulerStepper::Plan EulerStepper::make_plan(const Block& block, const Level& leve
   for (const Entry& entry : block.jump) {
     if (measure(entry).gaussian) add(entry, small_columns[entry.column], measure(entry).root[0][0]);
   }
-  plan.loadings.resize(block.components.size() * block.measures.size());
+  step.loadings.resize(block.components.size() * block.measures.size());
   for (const Entry& entry : block.jump) {
-    add(entry, plan.first_jump + entry.column, 1);
-    plan.loadings[(entry.row * block.measures.size()) + entry.column] = plan.rows[entry.row].back();
+    add(entry, step.first_jump + entry.column, 1);
+    step.loadings[(entry.row * block.measures.size()) + entry.column] = step.rows[entry.row].back();
   }
-  return plan;
+  return step;
 }
 
 EulerStepper::EulerStepper(const Dynamics& dynamics, const Level& level, const Level& noise,
@@ -63,23 +63,23 @@ EulerStepper::EulerStepper(const Dynamics& dynamics, const Level& level, const L
   std::size_t longest = 0;
   for (std::size_t c = 0; c < channels.size(); ++c) {
     const Block& block = dynamics.factored[c];
-    Plan& plan = plans_.emplace_back(make_plan(block, level));
-    plan.thins = std::ranges::any_of(
+    BlockStep& step = blocks_.emplace_back(make_step(block, level));
+    step.thins = std::ranges::any_of(
         block.measures, [&](int j) { return level.measures[j].truncation < noise.measures[j].truncation; });
-    plan.rises.assign(block.components.size(), true);
+    step.rises.assign(block.components.size(), true);
     for (const Entry& entry : block.jump) {
-      plan.rises[entry.row] = plan.rises[entry.row] && block.keeps_sign(entry.row) && entry.value > 0 &&
+      step.rises[entry.row] = step.rises[entry.row] && block.keeps_sign(entry.row) && entry.value > 0 &&
                               block.functions.size() == 1 &&
                               block.functions[0]->graph()->outputs[entry.source] == 1 + entry.row &&
                               is_subordinator(dynamics.equation.levy[block.measures[entry.column]]);
     }
-    plan.adapted = channels[c].adapted && level.adapted;
-    plan.merges = level.steps() < noise.steps() || (channels[c].adapted && (plan.thins || !level.adapted));
-    if (plan.merges) plan.pending = Rows(plan.first_jump + block.measures.size(), width);
+    step.adapted = channels[c].adapted && level.adapted;
+    step.merges = level.steps() < noise.steps() || (channels[c].adapted && (step.thins || !level.adapted));
+    if (step.merges) step.pending = Rows(step.first_jump + block.measures.size(), width);
     components = std::max(components, block.components.size());
-    for (const auto& row : plan.rows) longest = std::max(longest, row.size());
+    for (const auto& row : step.rows) longest = std::max(longest, row.size());
     sources = std::max(sources, block.names.size());
-    columns = std::max(columns, plan.first_jump + block.measures.size());
+    columns = std::max(columns, step.first_jump + block.measures.size());
   }
   const std::size_t d = dynamics.equation.dimension();
   states_ = Rows(d + components, width);
@@ -99,54 +99,54 @@ void EulerStepper::start(std::size_t n) {
 }
 
 void EulerStepper::on_jumps(std::size_t channel, const Jumps& jumps) {
-  const Plan& plan = plans_[channel];
-  double* const* sums = plan.merges ? plan.pending.from(plan.first_jump) : own_columns_.from();
+  const BlockStep& step = blocks_[channel];
+  double* const* sums = step.merges ? step.pending.from(step.first_jump) : own_columns_.from();
   for (std::size_t j = 0; j < jumps.count; ++j) {
-    if (plan.thins && jumps.level[j] > plan.cuts[jumps.source[j]]) continue;
+    if (step.thins && jumps.level[j] > step.cuts[jumps.source[j]]) continue;
     sums[jumps.source[j]][jumps.path[j]] += jumps.size[j];
   }
 }
 
 void EulerStepper::on_round(std::size_t channel, const Round& round) {
-  Plan& plan = plans_[channel];
-  if (plan.merges) return merge(plan, round);
-  std::copy_n(round.increments, plan.first_jump, columns_.begin());
-  if (plan.adapted) return take_round(plan, round);
-  const std::size_t measures = plan.cuts.size();
-  std::copy_n(own_columns_.from(), measures, columns_.begin() + plan.first_jump);
-  evaluate(plan, round.n, nullptr, &round, columns_.size());
-  if (observer) observe(plan, round);
-  commit(plan, round.n, nullptr);
+  BlockStep& step = blocks_[channel];
+  if (step.merges) return merge(step, round);
+  std::copy_n(round.increments, step.first_jump, columns_.begin());
+  if (step.adapted) return take_round(step, round);
+  const std::size_t measures = step.cuts.size();
+  std::copy_n(own_columns_.from(), measures, columns_.begin() + step.first_jump);
+  evaluate(step, round.n, nullptr, &round, columns_.size());
+  if (observer) observe(step, round);
+  commit(step, round.n, nullptr);
   for (std::size_t j = 0; j < measures; ++j) fill(own_columns_[j], round.n, 0);
 }
 
 /// A round of the level's own jump-adapted grid. The paths that jump make up the next round, so their new
 /// states stay in `gathered_`, and reach `x_` at the end of that round.
-void EulerStepper::take_round(const Plan& plan, const Round& round) {
-  evaluate(plan, round.n, round.path, &round, plan.first_jump);
-  land_jumps(plan, round);
-  if (observer) observe(plan, round);
-  commit(plan, round.n, round.path);
+void EulerStepper::take_round(const BlockStep& step, const Round& round) {
+  evaluate(step, round.n, round.path, &round, step.first_jump);
+  land_jumps(step, round);
+  if (observer) observe(step, round);
+  commit(step, round.n, round.path);
 }
 
-void EulerStepper::observe(const Plan& plan, const Round& round) {
+void EulerStepper::observe(const BlockStep& step, const Round& round) {
   for (std::size_t j = 0; j < round.jumps.count; ++j) {
     const double t = round.end - round.left_after[j];
     observer(round.jumps.path[j], t, next_.data(), round.jumping[j]);
     observer(round.jumps.path[j], t, gathered_.from(), j);
   }
-  if (plan.adapted || plan.cuts.empty()) return;
-  for (std::size_t i = 0; i < plan.rows.size(); ++i) add_up(plan, i, plan.first_jump, gathered_[i], round.n);
+  if (step.adapted || step.cuts.empty()) return;
+  for (std::size_t i = 0; i < step.rows.size(); ++i) add_up(step, i, step.first_jump, gathered_[i], round.n);
   for (std::size_t p = 0; p < round.n; ++p) observer(p, round.end, gathered_.from(), p);
 }
 
-void EulerStepper::land_jumps(const Plan& plan, const Round& round) {
-  const std::size_t measures = plan.cuts.size();
+void EulerStepper::land_jumps(const BlockStep& step, const Round& round) {
+  const std::size_t measures = step.cuts.size();
   const std::size_t count = round.jumps.count;
   const int* places = round.jumping;
   const double* sizes = round.jumps.size;
-  for (std::size_t i = 0; i < plan.rows.size(); ++i) {
-    const Contribution* loadings = &plan.loadings[i * measures];
+  for (std::size_t i = 0; i < step.rows.size(); ++i) {
+    const Contribution* loadings = &step.loadings[i * measures];
     const double* before = next_[i];
     double* after = gathered_[i];
     if (measures == 1 && loadings->source >= 0) {
@@ -166,9 +166,9 @@ void EulerStepper::land_jumps(const Plan& plan, const Round& round) {
   }
 }
 
-void EulerStepper::merge(Plan& plan, const Round& round) {
-  for (int c = 0; c < plan.first_jump; ++c) {
-    double* pending = plan.pending[c];
+void EulerStepper::merge(BlockStep& step, const Round& round) {
+  for (int c = 0; c < step.first_jump; ++c) {
+    double* pending = step.pending[c];
     const double* increment = round.increments[c];
     if (round.path == nullptr) {
       combine(pending, round.n, {{1, pending}, {1, increment}});
@@ -180,34 +180,34 @@ void EulerStepper::merge(Plan& plan, const Round& round) {
   int* paths = chosen_[0];
   std::size_t count = 0;
   for (std::size_t j = 0; j < jumps.count; ++j) {
-    if (plan.thins && jumps.level[j] > plan.cuts[jumps.source[j]]) continue;
-    plan.pending[plan.first_jump + jumps.source[j]][jumps.path[j]] += jumps.size[j];
+    if (step.thins && jumps.level[j] > step.cuts[jumps.source[j]]) continue;
+    step.pending[step.first_jump + jumps.source[j]][jumps.path[j]] += jumps.size[j];
     times_[kEnd][count] = round.end - round.left_after[j];
     paths[count++] = jumps.path[j];
   }
-  if (!plan.adapted || count == 0) return;
-  for (std::size_t c = 0; c < plan.pending.size(); ++c) {
+  if (!step.adapted || count == 0) return;
+  for (std::size_t c = 0; c < step.pending.size(); ++c) {
     double* column = own_columns_[columns_.size() + c];
-    double* pending = plan.pending[c];
+    double* pending = step.pending[c];
     for (std::size_t i = 0; i < count; ++i) column[i] = std::exchange(pending[paths[i]], 0);
     columns_[c] = column;
   }
-  for (std::size_t i = 0; i < plan.rows.size(); ++i) {
-    const double* x = x_[plan.block->components[i]];
+  for (std::size_t i = 0; i < step.rows.size(); ++i) {
+    const double* x = x_[step.block->components[i]];
     for (std::size_t p = 0; p < count; ++p) gathered_[i][p] = x[paths[p]];
   }
-  evaluate(plan, count, paths, nullptr, columns_.size());
-  commit(plan, count, paths);
+  evaluate(step, count, paths, nullptr, columns_.size());
+  commit(step, count, paths);
 }
 
 void EulerStepper::finish_step(std::size_t block) {
-  const Plan& plan = plans_[block];
-  if (!plan.merges) return;
+  const BlockStep& step = blocks_[block];
+  if (!step.merges) return;
   fill(times_[kEnd], n_, step_end);
-  std::copy_n(plan.pending.from(), plan.pending.size(), columns_.begin());
-  evaluate(plan, n_, nullptr, nullptr, columns_.size());
-  commit(plan, n_, nullptr);
-  for (std::size_t c = 0; c < plan.pending.size(); ++c) fill(plan.pending[c], n_, 0);
+  std::copy_n(step.pending.from(), step.pending.size(), columns_.begin());
+  evaluate(step, n_, nullptr, nullptr, columns_.size());
+  commit(step, n_, nullptr);
+  for (std::size_t c = 0; c < step.pending.size(); ++c) fill(step.pending[c], n_, 0);
 }
 
 /// The time at which each substep starts. Merged substeps have no round.
@@ -223,11 +223,11 @@ double* EulerStepper::time_row(std::size_t n, const Round* round) {
   return t;
 }
 
-bool EulerStepper::add_up(const Plan& plan, std::size_t row, std::size_t columns, double* out,
+bool EulerStepper::add_up(const BlockStep& step, std::size_t row, std::size_t columns, double* out,
                           std::size_t n) {
   Term* term = terms_.data();
   *term++ = {1, inputs_[1 + row]};
-  for (const auto& [factor, offset, column, source] : plan.rows[row]) {
+  for (const auto& [factor, offset, column, source] : step.rows[row]) {
     if (std::cmp_greater_equal(column, columns)) break;
     *term++ = {factor, columns_[column], source < 0 ? nullptr : sources_[source], offset};
   }
@@ -236,27 +236,27 @@ bool EulerStepper::add_up(const Plan& plan, std::size_t row, std::size_t columns
 
 /// One Euler substep into `next_`, with the first `columns` increments in `columns_`. It starts from `x_`, or
 /// from `gathered_` if paths are listed.
-void EulerStepper::evaluate(const Plan& plan, std::size_t n, const int* paths, const Round* round,
+void EulerStepper::evaluate(const BlockStep& step, std::size_t n, const int* paths, const Round* round,
                             std::size_t columns) {
-  const Block& block = *plan.block;
+  const Block& block = *step.block;
   const std::size_t d = block.components.size();
   inputs_[0] = block.reads_time ? time_row(n, round) : times_[kStart];
   for (std::size_t i = 0; i < d; ++i)
     inputs_[1 + i] = paths != nullptr ? gathered_[i] : x_[block.components[i]];
   block.evaluate(inputs_.data(), sources_.from(), n);
   for (std::size_t i = 0; i < d; ++i) {
-    if (!add_up(plan, i, columns, next_[i], n)) {
+    if (!add_up(step, i, columns, next_[i], n)) {
       const std::size_t p = first_not_finite(next_[i], n);
       report(dynamics_, block, time_row(n, round)[p], inputs_.data() + 1, p, paths != nullptr ? paths[p] : p);
     }
-    if (block.keeps_sign(static_cast<int>(i)) && (plan.rises[i] || std::cmp_equal(columns, plan.first_jump)))
+    if (block.keeps_sign(static_cast<int>(i)) && (step.rises[i] || std::cmp_equal(columns, step.first_jump)))
       arithmetic().keep_sign(next_[i], inputs_[1 + i], n);
   }
 }
 
-void EulerStepper::commit(const Plan& plan, std::size_t n, const int* paths) {
-  for (std::size_t i = 0; i < plan.rows.size(); ++i) {
-    double*& x = x_[plan.block->components[i]];
+void EulerStepper::commit(const BlockStep& step, std::size_t n, const int* paths) {
+  for (std::size_t i = 0; i < step.rows.size(); ++i) {
+    double*& x = x_[step.block->components[i]];
     if (paths == nullptr) {
       std::swap(x, next_[i]);
       continue;

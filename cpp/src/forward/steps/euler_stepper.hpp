@@ -32,7 +32,8 @@ class EulerStepper final : public Stepper {
     int source = -1;
   };
 
-  struct Plan {
+  /// The sums that step one block.
+  struct BlockStep {
     const Block* block = nullptr;
     std::vector<std::vector<Contribution>> rows;  // the jumps come last
     std::vector<Contribution> loadings;  // of the jumps again, zeros included: by component, then by measure
@@ -45,18 +46,19 @@ class EulerStepper final : public Stepper {
     Rows pending;  // the columns since each path's last node, if the block merges
   };
 
-  static Plan make_plan(const Block& block, const Level& level);
-  void merge(Plan& plan, const Round& round);
-  void take_round(const Plan& plan, const Round& round);
-  void observe(const Plan& plan, const Round& round);
-  void land_jumps(const Plan& plan, const Round& round);
-  void evaluate(const Plan& plan, std::size_t n, const int* paths, const Round* round, std::size_t columns);
-  void commit(const Plan& plan, std::size_t n, const int* paths);
-  bool add_up(const Plan& plan, std::size_t row, std::size_t columns, double* out, std::size_t n);
+  static BlockStep make_step(const Block& block, const Level& level);
+  void merge(BlockStep& step, const Round& round);
+  void take_round(const BlockStep& step, const Round& round);
+  void observe(const BlockStep& step, const Round& round);
+  void land_jumps(const BlockStep& step, const Round& round);
+  void evaluate(const BlockStep& step, std::size_t n, const int* paths, const Round* round,
+                std::size_t columns);
+  void commit(const BlockStep& step, std::size_t n, const int* paths);
+  bool add_up(const BlockStep& step, std::size_t row, std::size_t columns, double* out, std::size_t n);
   double* time_row(std::size_t n, const Round* round);
 
   const Dynamics& dynamics_;
-  std::vector<Plan> plans_;
+  std::vector<BlockStep> blocks_;
   std::size_t n_ = 0;
   Rows states_;
   std::vector<double*> next_;
