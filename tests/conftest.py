@@ -1,10 +1,14 @@
 import faulthandler
+import itertools
 import signal
 import sys
+import time
+import types
 
 import pytest
 from hypothesis import settings
 
+from clocks import Clock
 from levyfbsde._support import executors
 
 # The same examples on every run and every machine, however loaded it is.
@@ -25,5 +29,14 @@ def hang_guard():
 
 @pytest.fixture(autouse=True)
 def send_small_rounds(monkeypatch):
-    """The tests' searches are so short that they would else give an executor nothing to do."""
-    monkeypatch.setattr(executors, "_SLOWEST_TRIP", 1e-5)
+    """The tests' searches are so short that they would give an executor nothing to do. So by the clock that
+    decides this, each round takes days."""
+    readings = itertools.count(step=1e6)
+    monkeypatch.setattr(executors, "time", types.SimpleNamespace(perf_counter=lambda: next(readings)))
+
+
+@pytest.fixture
+def clock(monkeypatch):
+    """What `max_seconds` and the progress bar read."""
+    monkeypatch.setattr(time, "monotonic", Clock())
+    return time.monotonic

@@ -8,9 +8,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import levyfbsde as lf
-from levyfbsde import _core
-from levyfbsde._problems.equations import backward_spec
-from levyfbsde._solving.fitting import compiled
 
 
 def untraced(function):
@@ -24,7 +21,10 @@ def process(drift, traced=True, T=1):
 
 
 def breaks(forward, **more):
-    return _core.breaks(compiled(backward_spec(lf.FBSDE(forward, 1, **more))))
+    """The times that are added to a grid of one step."""
+    with warnings.catch_warnings(action="ignore", category=lf.AccuracyWarning):
+        solution = lf.solve(lf.FBSDE(forward, 1, **more), steps=1, paths=100, rng=1)
+        return solution.simulate(1, rng=1).t[1:-1].tolist()
 
 
 @pytest.mark.parametrize("traced", [True, False])
@@ -37,7 +37,7 @@ def breaks(forward, **more):
         (lambda t, x: t % 0.4, [0.4, 0.8]),
         (lambda t, x: 1.0 * (t % 0.4 < 0.1), [0.1, 0.4, 0.5, 0.8, 0.9]),
         (lambda t, x: np.sign(np.cos(2 * np.pi * t)), [0.25, 0.75]),
-        (lambda t, x: 1.0 * (t > 0), [0]),
+        (lambda t, x: 1.0 * (t > 0), []),
         (lambda t, x: np.exp(9 * t) * abs(t - 0.3) + (x > 0.5), []),
         (lambda t, x: np.sin(300 * t), []),
     ],
@@ -51,7 +51,7 @@ def test_steps_are_found_and_nothing_else(drift, expected, traced):
 def test_no_window_of_a_trace_is_too_narrow(centre, exponent):
     width = 10**exponent
     for inside in (lambda t: abs(t - centre) < width, lambda t: (t - centre) ** 2 <= width**2):
-        found = breaks(process(lambda t, x, inside=inside: 1.0 * inside(t)))
+        found = lf.trajectories(process(lambda t, x, inside=inside: 1.0 * inside(t)), 1, 1)[0].t[1:-1]
         np.testing.assert_allclose(found, [centre - width, centre + width], rtol=0, atol=1e-15)
 
 
@@ -61,7 +61,7 @@ def test_the_driver_and_an_obstacle_that_always_applies():
         "obstacle": lambda t, x: 1.0 * ((t >= 0.4) & (t <= 0.6)),
     }
     assert breaks(process(0), **more) == [0.2, 0.4, 0.6]
-    assert breaks(process(0), exercise=[0.5], **more) == [0.2]
+    assert breaks(process(0), exercise=[0.5], **more) == [0.2, 0.5]
 
 
 @pytest.mark.parametrize(
@@ -90,5 +90,6 @@ def test_many_knots_on_a_smooth_curve_are_no_breaks():
 
 
 def test_steps_without_number_end_the_search():
-    assert len(breaks(process(lambda t, x: np.floor(365 * t), T=30))) == 365 * 30 - 1
+    (path,) = lf.trajectories(process(lambda t, x: np.floor(365 * t), T=30), 1, 1)
+    assert path.t.size == 365 * 30 + 1
     assert len(breaks(process(lambda t, x: np.floor(1e9 * t)))) == 0

@@ -1,5 +1,8 @@
 """The warning that Euler steps are unstable."""
 
+import contextlib
+import warnings
+
 import numpy as np
 import pytest
 from hypothesis import assume, given, settings
@@ -8,16 +11,16 @@ from hypothesis import strategies as st
 import cases
 import levyfbsde as lf
 import problems
-from levyfbsde import _core
-from levyfbsde._problems.equations import forward_spec
-from levyfbsde._simulation.settings import forward_equation, forward_settings
 
 
 def instability(sde, steps, grid="jump-adapted", order=1):
-    spec = forward_spec(sde)
-    return _core.instability(
-        forward_equation(spec), forward_settings(spec, steps, 1000, None, "auto", grid, 0, order)
-    )
+    """The warning, or None. It comes before the paths, which may then overflow."""
+    with (
+        warnings.catch_warnings(record=True, action="always") as caught,
+        contextlib.suppress(lf.NumericalError),
+    ):
+        lf.simulate(sde, steps, 2, save_at=sde.T, grid=grid, order=order, rng=0)
+    return next((str(one.message) for one in caught if "unstable" in str(one.message)), None)
 
 
 def noisy(drift, x0=0.0, T=1, **more):

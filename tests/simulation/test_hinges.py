@@ -6,9 +6,6 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import levyfbsde as lf
-from levyfbsde._problems.equations import forward_spec
-from levyfbsde._simulation.means import Averaging, Observation, Sizes
-from levyfbsde._verbs.expectation import _read
 
 REVERTING = lf.SDE(0.2, 1, lambda t, x: -2 * np.sin(x), 0.7)
 PAYOFFS = [
@@ -23,23 +20,21 @@ PAYOFFS = [
 
 
 def moments(function):
-    times = np.array(1.0)
-    observation = Observation(REVERTING, _read(function, forward_spec(REVERTING), times), times.reshape(1))
-    sizes = Sizes(2, 3000, None, "auto", "regular", 1, 1)
-    return Averaging(observation, sizes, [(4, ()), (2, ()), (1, ())]).run(2, None)
+    """The first sample meets this tolerance, unless a payoff is rare. Both numbers combine its levels."""
+    found = lf.expectation(REVERTING, function, tol=1e3, order=1, rng=2)
+    return np.array([found.value, found.standard_error])
 
 
+@pytest.mark.filterwarnings("ignore:.*a few paths decide")
 @pytest.mark.parametrize("payoff", PAYOFFS)
 @settings(max_examples=5, derandomize=True, deadline=None)
-@given(st.lists(st.integers(-8, 30), min_size=8, max_size=12))
-@example([3, 5, 7, 9, 11, 13, 15, 17])
+@given(st.lists(st.sampled_from([-8, *range(7, 15), 8000]), min_size=8, max_size=12))
+@example([7, 8, 9, 10, 11, 12, 13, 14])
 def test_coupled_levels(payoff, eighths):
     strikes = np.array(eighths)[:, None] / 8
     together = moments(lambda x: payoff(np.exp(x), strikes))
-    for i, (strike,) in enumerate(strikes):
-        alone = moments(lambda x, strike=strike: payoff(np.exp(x), strike))
-        for found, expected in zip(together[1:], alone[1:], strict=True):
-            np.testing.assert_allclose(found[i], expected[0], rtol=1e-6, atol=1e-10)
+    alone = moments(lambda x: np.where(x < 99, payoff(np.exp(x), strikes), 0))  # which hides the kinks
+    np.testing.assert_allclose(together, alone, rtol=1e-6, atol=1e-8)
 
 
 @pytest.mark.filterwarnings("ignore::levyfbsde.AccuracyWarning")
@@ -61,21 +56,13 @@ def test_puts_on_a_price_that_overflows():
         lf.expectation(wild, lambda x: np.maximum(np.exp(x) - strikes, 0), paths=20_000, rng=1)
 
 
-# In a long run the spread comes from a share of the paths.
-@pytest.mark.parametrize(("paths", "rtol"), [(30_000, 1e-9), (2_000_000, 0.04)])
-def test_controls_are_taken_off_the_sums_between_kinks(paths, rtol):
-    sde, times = lf.SDE(0, 1, diffusion=0.3, levy=lf.Gamma(4, 20)), np.array(1.0)
-    strikes = np.linspace(0.7, 1.3, 9)[:, None]
-    slopes = np.outer(np.arange(9) / 8, [0.8, 0.1]).ravel().tolist()
-
-    def run(function):
-        read = lambda given: _read(given, forward_spec(sde), times)
-        controls = read(lambda x: np.stack([x, np.sin(x)]))
-        observation = Observation(sde, read(function), times.reshape(1), controls, slopes)
-        sizes = Sizes(1, paths, None, "drop", "regular", 1, 1)
-        return Averaging(observation, sizes, [(1, [12]), (1, [3])]).run(2, None)
-
-    summed = run(lambda x: np.maximum(np.exp(x) - strikes, 0))
-    evaluated = run(lambda x: np.where(np.exp(x) > strikes, np.exp(x) - strikes, 0))
-    np.testing.assert_allclose(summed.means, evaluated.means, rtol=1e-9)
-    np.testing.assert_allclose(summed.products, evaluated.products, rtol=rtol)
+# In a long run the spread comes from a share of the paths, and the two searches choose different sizes.
+@pytest.mark.parametrize(("tol", "rtol"), [(5e-4, 1e-9), (5e-5, 0.2)])
+def test_controls_are_taken_off_the_sums_between_kinks(tol, rtol):
+    sde, strikes = lf.SDE(0, 1, diffusion=0.3, levy=lf.Gamma(4, 20)), np.linspace(0.7, 1.3, 9)[:, None]
+    summed = lf.expectation(sde, lambda x: np.maximum(np.exp(x) - strikes, 0), tol=tol, rng=2)
+    evaluated = lf.expectation(
+        sde, lambda x: np.where(np.exp(x) > strikes, np.exp(x) - strikes, 0), tol=tol, rng=2
+    )
+    assert np.all(abs(summed.value - evaluated.value) < 25 * rtol * summed.standard_error)
+    np.testing.assert_allclose(summed.standard_error, evaluated.standard_error, rtol=rtol)

@@ -2,10 +2,8 @@
 
 import os
 import pickle
-import signal
 import subprocess
 import sys
-import threading
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +13,7 @@ from hypothesis import strategies as st
 
 import levyfbsde as lf
 import problems
+from clocks import interrupt
 from levyfbsde import _core
 from levyfbsde._problems.equations import forward_spec
 from levyfbsde._simulation.settings import forward_equation, forward_settings
@@ -239,8 +238,4 @@ def test_a_state_that_overflows_is_an_error():
 
 
 def test_ten_billion_steps_need_no_grid_in_memory_and_can_be_stopped():
-    timer = threading.Timer(0.3, signal.raise_signal, [signal.SIGINT])
-    timer.start()
-    with pytest.raises(KeyboardInterrupt):
-        lf.simulate(WAVE, steps=10**10, paths=1, save_at=[1])
-    timer.join()
+    interrupt(lambda: lf.simulate(WAVE, steps=10**10, paths=1, save_at=[1]))

@@ -159,8 +159,11 @@ def test_what_an_error_bar_cannot_show_is_reported():
         lf.expectation(BROWNIAN, lambda x: x > 7, rtol=0.1, rng=1)
     with pytest.warns(lf.AccuracyWarning, match="for value, a few paths decide"):
         lf.expectation(lf.Stable(1.5).process(1), abs, paths=200_000, rng=1)
-    with pytest.warns(lf.AccuracyWarning, match=r"value\[1\] is within .* max_seconds=0.2 ran out"):
-        lf.expectation(REVERTING, lambda x: [x, 9 * x], tol=1e-7, max_seconds=0.2, rng=1)
+
+
+def test_time_that_runs_out_names_the_worst_value(clock):
+    with pytest.warns(lf.AccuracyWarning, match=r"value\[1\] is within .* max_seconds=2 ran out"):
+        lf.expectation(clock.timed(REVERTING), lambda x: [x, 9 * x], tol=1e-7, max_seconds=2, rng=1)
 
 
 def test_a_constant_is_exact_and_silent():

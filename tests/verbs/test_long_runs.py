@@ -7,6 +7,7 @@ import signal
 import subprocess
 import sys
 import threading
+import time
 import traceback
 import warnings
 from concurrent.futures import ThreadPoolExecutor
@@ -17,8 +18,8 @@ from threadpoolctl import threadpool_limits
 
 import levyfbsde as lf
 import problems
+from clocks import interrupt
 from levyfbsde import _core
-from levyfbsde._support import progress as progress_module
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::levyfbsde.AccuracyWarning"),
@@ -93,36 +94,27 @@ def test_a_bar_that_is_asked_for_runs_to_its_end_and_changes_no_bit(verb, capsys
 
 
 @each_verb
-def test_a_bar_appears_unasked_only_on_a_terminal_and_after_a_while(verb, monkeypatch):
-    pause = threading.Event()
-    problem = with_drift(lambda: pause.wait(0.06) or pause.set())  # until the core polls
+def test_a_bar_appears_unasked_only_on_a_terminal_and_after_a_while(verb, monkeypatch, clock):
+    def shown(stream, seconds, progress=None):
+        clock.tick, readings = seconds, set()
 
-    def shown(stream, patience, progress=None):
-        pause.clear()
+        def wait_for_a_report():
+            """The core reports at most 20 times a second, by a clock that a test cannot replace."""
+            if clock.now not in readings and len(readings) < 3:
+                readings.add(clock.now)
+                time.sleep(0.06)
+
         monkeypatch.setattr(sys, "stderr", stream)
-        monkeypatch.setattr(progress_module, "_PATIENCE", patience)
-        run(verb, problem, progress=progress, threads=1)
+        run(verb, with_drift(wait_for_a_report), progress=progress, threads=1)
         return verb in stream.getvalue()
 
-    assert shown(Terminal(), 0)
-    assert not shown(Terminal(), 1000)
-    assert not shown(Terminal(), 0, progress=False)
-    assert not shown(io.StringIO(), 0)
+    assert shown(Terminal(), 60)
+    assert not shown(Terminal(), 1e-6)
+    assert not shown(Terminal(), 60, progress=False)
+    assert not shown(io.StringIO(), 60)
 
 
 # Ctrl-C
-
-
-def interrupt(action):
-    earlier = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
-    timer = threading.Timer(0.2, os.kill, (os.getpid(), signal.SIGINT))
-    try:
-        timer.start()
-        with pytest.raises(KeyboardInterrupt):
-            action()
-    finally:
-        timer.cancel()
-        signal.signal(signal.SIGINT, earlier)
 
 
 @each_verb

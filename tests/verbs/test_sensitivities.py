@@ -186,9 +186,10 @@ def test_the_result_is_immutable_and_the_same_anywhere():
         found.first["spot"] = None
 
 
-def test_time_that_runs_out_is_reported_by_name():
-    with pytest.warns(lf.AccuracyWarning, match="max_seconds=0.4 ran out") as caught:
-        found = lf.sensitivities(call, {"volatility": 0.2}, tol=1e-7, max_seconds=0.4, rng=1)
+def test_time_that_runs_out_is_reported_by_name(clock):
+    build = lambda volatility: clock.timed(call(volatility=volatility))
+    with pytest.warns(lf.AccuracyWarning, match="max_seconds=4 ran out") as caught:
+        found = lf.sensitivities(build, {"volatility": 0.2}, tol=1e-7, max_seconds=4, rng=1)
     assert "first derivative in volatility" in str(caught[-1].message)
     holds(found.first["volatility"], greeks()["volatility"], 2)
 

@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import time
 
 import numpy as np
 import pytest
@@ -245,11 +244,12 @@ class MadeUp:
 
 
 def search(sampler, goal, seed=1):
-    trial, ending = Search(sampler, goal, seed, None, time.monotonic()).run()
+    trial, ending = Search(sampler, goal, seed, None, 0.0).run()
     return trial.assessment.value[0], trial.assessment.error.total[0], ending
 
 
 @pytest.mark.parametrize(("rate", "expected"), [(2, SMOOTH), (1, Rates(1, 2)), (0.5, ROUGH)])
+@pytest.mark.usefixtures("clock")
 def test_the_tolerance_holds_and_is_not_bought_with_width(rate, expected):
     values, errors, endings = zip(
         *(search(MadeUp(rate, expected), Goal(rtol=3e-3), seed) for seed in range(20)), strict=True
@@ -261,6 +261,7 @@ def test_the_tolerance_holds_and_is_not_bought_with_width(rate, expected):
     assert np.median(errors) < 5 * np.sqrt(np.mean(misses**2))
 
 
+@pytest.mark.usefixtures("clock")
 def test_without_a_tolerance_the_work_is_fixed():
     sampler = MadeUp(2, SMOOTH)
     assert search(sampler, Goal())[2] is Ending.SPENT

@@ -1,7 +1,6 @@
 """`solve(tol=...)` against true values. The benchmark counts the coverage over many seeds."""
 
 import pickle
-import warnings
 
 import numpy as np
 import pytest
@@ -54,9 +53,10 @@ def test_a_state_that_only_the_adapted_grid_keeps_positive():
         )
 
 
-def test_max_seconds_gives_the_best_answer_so_far_with_its_budget():
-    with pytest.warns(lf.AccuracyWarning, match="max_seconds=0.3"):
-        solution = lf.solve(problems.wave(), tol=1e-7, max_seconds=0.3, rng=1)
+def test_max_seconds_gives_the_best_answer_so_far_with_its_budget(clock):
+    with pytest.warns(lf.AccuracyWarning, match="max_seconds=3"):
+        solution = lf.solve(clock.timed(problems.wave()), tol=1e-7, max_seconds=3, rng=1)
+    assert 2 < clock() < 4
     assert 1e-7 < solution.error.total < 0.02
     assert abs(solution.y0 - problems.WAVE.y0) < 2 * solution.error.total
 
@@ -144,8 +144,8 @@ def test_a_given_basis_is_compared_with_a_richer_one():
     make, price = problems.BERMUDAN["black-scholes"]
     solution = lf.solve(make(), tol=1, basis=lf.Polynomial(4), rng=1)
     assert 0 < solution.error.regression < 1
-    with warnings.catch_warnings(action="ignore", category=lf.AccuracyWarning):
-        poor = lf.solve(make(), tol=0.01, max_seconds=0.5, basis=lf.Polynomial(3), rng=1)
+    with pytest.warns(lf.AccuracyWarning, match="not reached"):
+        poor = lf.solve(make(), tol=0.01, basis=lf.Polynomial(3), rng=1)
     assert 0.05 < price - poor.y0 < poor.error.total < 2 * poor.error.regression
 
 

@@ -1,11 +1,9 @@
 """Levels and references, the Study, and bad input."""
 
-import _thread
 import dataclasses
 import pickle
 import subprocess
 import sys
-import threading
 
 import matplotlib as mpl
 import numpy as np
@@ -14,6 +12,7 @@ from matplotlib.figure import Figure
 
 import levyfbsde as lf
 import problems
+from clocks import interrupt
 
 mpl.use("Agg")
 
@@ -131,6 +130,7 @@ def test_memory_does_not_grow_with_the_reference():
     script = """
 import resource, sys
 import levyfbsde as lf
+from clocks import interrupt
 problem = lf.FBSDE(lf.SDE(x0=0, T=1, diffusion=1), terminal=lambda x: x**2)
 for steps in (32, 2**15):
     lf.convergence(problem, [4], None, 512, reference_steps=steps, rng=1, threads=1)
@@ -146,15 +146,7 @@ def test_the_progress_bar(capsys):
 
 
 def test_an_interrupt_stops_a_run_that_would_take_hours():
-    timer = threading.Timer(0.2, _thread.interrupt_main)
-
-    def run():
-        timer.start()
-        lf.convergence(FORWARD, [1024], 8, 10**9, rng=1)
-
-    with pytest.raises(KeyboardInterrupt):
-        run()
-    timer.join()
+    interrupt(lambda: lf.convergence(FORWARD, [1024], 8, 10**9, rng=1))
 
 
 HEAVY = lf.LevyDensity(lambda e: e**-4.0, support=(1, np.inf))
