@@ -32,10 +32,12 @@ target_include_directories(levyfbsde PUBLIC $<BUILD_INTERFACE:${PROJECT_SOURCE_D
 target_include_directories(levyfbsde SYSTEM PRIVATE ${LEVYFBSDE_EIGEN_INCLUDE})
 target_link_libraries(levyfbsde PRIVATE Threads::Threads)
 if(LEVYFBSDE_HAS_OPENMP)
-  target_link_libraries(levyfbsde PRIVATE OpenMP::OpenMP_CXX)
-  # Only the runtime has parallel regions, and under OpenMP Clang refuses lambdas that capture a structured binding.
-  list(FILTER sources EXCLUDE REGEX "/runtime(/[^/]*|\\.cpp)$")
-  set_source_files_properties(${sources} PROPERTIES COMPILE_OPTIONS $<$<CXX_COMPILER_ID:Clang>:-fno-openmp>)
+  # Only the runtime has parallel regions, and only it gets OpenMP's flags: under them Clang and AppleClang refuse
+  # lambdas that capture a structured binding.
+  target_link_libraries(levyfbsde PRIVATE $<LINK_ONLY:OpenMP::OpenMP_CXX>)
+  list(FILTER sources INCLUDE REGEX "/runtime(/[^/]*|\\.cpp)$")
+  set_source_files_properties(${sources} PROPERTIES COMPILE_FLAGS "${OpenMP_CXX_FLAGS}"
+                                                    INCLUDE_DIRECTORIES "${OpenMP_CXX_INCLUDE_DIRS}")
 endif()
 levyfbsde_add_kernels(levyfbsde)
 
@@ -48,11 +50,13 @@ endif()
 
 if(LEVYFBSDE_TESTS)
   file(GLOB tests CONFIGURE_DEPENDS cpp/tests/*.cpp)
+  list(FILTER tests EXCLUDE REGEX "/runtime\\.cpp$")  # apart, so that turning OpenMP off compiles little again
   levyfbsde_join(tests)
-  add_executable(levyfbsde_tests ${tests})
+  add_executable(levyfbsde_tests ${tests} cpp/tests/runtime.cpp)
   levyfbsde_configure(levyfbsde_tests)
   target_link_libraries(levyfbsde_tests PRIVATE levyfbsde::levyfbsde)
-  target_compile_definitions(levyfbsde_tests PRIVATE LEVYFBSDE_EXPECT_OPENMP=$<BOOL:${LEVYFBSDE_HAS_OPENMP}>)
+  set_source_files_properties(cpp/tests/runtime.cpp PROPERTIES
+                              COMPILE_DEFINITIONS LEVYFBSDE_EXPECT_OPENMP=$<BOOL:${LEVYFBSDE_HAS_OPENMP}>)
   enable_testing()
   add_test(NAME levyfbsde_tests COMMAND levyfbsde_tests)
 endif()
