@@ -1,4 +1,4 @@
-"""What a step of order 2 costs beside an Euler step, and a general jump beside the paper's."""
+"""What a step of order 2 costs beside an Euler step, and general steps and jumps beside the paper's."""
 
 import dataclasses
 from collections.abc import Iterator
@@ -11,7 +11,7 @@ from examples import cases, problems
 import levyfbsde as lf
 
 from ..measuring import best, memory
-from ..rows import Row, costs, peak
+from ..rows import Row, costs, faster, peak
 from ..workload import STEPS, Workload
 
 
@@ -58,6 +58,20 @@ def _jump_maps(work: Workload) -> Iterator[Row]:
         yield costs(f"`wave` with the jump {name}", time, "h(x) e", paper, most)
 
 
+def _steppers(work: Workload) -> Iterator[Row]:
+    """An event that changes nothing sends the same equation through the general steps."""
+    wave = problems.wave().forward
+    for what, sde, changes in (
+        ("Plain Euler steps of `wave`, on one thread", wave, {}),
+        ("The same on the regular grid", wave, {"grid": "regular"}),
+        ("The same for 10 coupled components", _ring(10), {"truncation": None, "paths": work.paths() // 10}),
+    ):
+        general = dataclasses.replace(sde, events=[([sde.T], lambda t, x: x)])
+        jobs = [work.simulate(one, threads=1, **changes) for one in (sde, general)]
+        ours, theirs = best(*jobs, rounds=work.rounds(7))
+        yield faster(what, ours, "the general steps", theirs)
+
+
 def _stopping(work: Workload) -> Row:
     sdes = [
         dataclasses.replace(problems.wave().forward, domain=lambda t, x, end=end: end - t)
@@ -72,6 +86,7 @@ def _stopping(work: Workload) -> Row:
 def measure(work: Workload) -> Iterator[Row]:
     yield from _second_order(work)
     yield from _jump_maps(work)
+    yield from _steppers(work)
     yield _stopping(work)
     steps = work.paths(20_000_000)
     long_path = work.simulate(lf.SDE(0, 1, diffusion=1), steps=steps, paths=1, truncation=None, save_at=1)
