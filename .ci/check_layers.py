@@ -9,7 +9,9 @@ from pathlib import Path
 CPP = Path(__file__).parents[1] / "cpp"
 MOST_UNITS = 14  # in a folder, so that its listing can be read at a glance; a header and its source are one
 MOST_MODE_READERS = 6  # all other variation lives in the objects that these files choose
-MODE = re.compile(r"\b(modes_?|training|valuation)\.(scheme|order|centred|training|policy|hedge)\b|plan\.scalar")
+MODE = re.compile(
+    r"\b(modes_?|training|valuation)\.(scheme|order|centred|training|policy|hedge)\b|plan\.scalar"
+)
 
 # As in docs/architecture.md. Every folder may include the public headers, which include none of these.
 LAYERS = [

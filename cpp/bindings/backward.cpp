@@ -91,7 +91,8 @@ void bind_model(py::module_& module) {
              return std::tuple(warnings, regression, curvature);
            })
       .def_property_readonly("basis", [](const ModelHandle& self) { return self.model->description; })
-      .def_property_readonly("steered", [](const ModelHandle& self) { return self.model->plan.record().steered; })
+      .def_property_readonly("steered",
+                             [](const ModelHandle& self) { return self.model->plan.record().steered; })
       .def_property_readonly("survey", [](const ModelHandle& self) { return self.model->plan.survey; })
       .def_property_readonly("order", [](const ModelHandle& self) { return self.model->level.order; })
       .def_property_readonly("cost", [](const ModelHandle& self) { return detail::path_cost(*self.model); })
@@ -135,10 +136,12 @@ void bind_backward(py::module_& module) {
   py::register_local_exception<detail::TooFewPaths>(module, "TooFewPaths", PyExc_ValueError);
   py::class_<ProblemHandle>(module, "Problem")
       .def(py::init(&make_problem))
-      .def("scalar", [](const ProblemHandle& self, int scheme, int kind) {
-        const bool local = static_cast<detail::BasisChoice::Kind>(kind) == detail::BasisChoice::Kind::local;
-        return detail::is_scalar(*self.problem, {static_cast<Scheme>(scheme), 1, local});
-      })
+      .def("scalar",
+           [](const ProblemHandle& self, int scheme, int kind) {
+             const bool local =
+                 static_cast<detail::BasisChoice::Kind>(kind) == detail::BasisChoice::Kind::local;
+             return detail::is_scalar(*self.problem, {static_cast<Scheme>(scheme), 1, local});
+           })
       .def_property_readonly("linear", [](const ProblemHandle& self) { return self.problem->linear(); });
   bind_model(module);
   py::class_<Fit>(module, "Fit")

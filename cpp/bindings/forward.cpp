@@ -7,9 +7,9 @@ namespace levyfbsde::bindings {
 namespace {
 
 using detail::Expectation;
-using detail::SampleMoments;
 using detail::ForwardEquation;
 using detail::ForwardSettings;
+using detail::SampleMoments;
 using detail::Simulation;
 
 using Maybe = std::optional<FunctionHandle>;
@@ -111,7 +111,7 @@ Expectation make_expectation(const ForwardEquation& equation, const FunctionHand
 }
 
 SampleMoments sample_moments(const Expectation& self, std::size_t first, std::size_t last, int threads,
-                         py::handle progress) {
+                             py::handle progress) {
   const detail::Control control = make_control(threads, progress);
   return without_gil([&] { return self.moments(first, last, control); });
 }
@@ -127,23 +127,33 @@ void bind_moments(py::module_& module) {
         return total;
       }))
       .def("with_controls", &SampleMoments::with_controls)
-      .def_property_readonly("paths", [](const SampleMoments& self) { return static_cast<std::size_t>(self.paths); })
-      .def_property_readonly("means", [](const SampleMoments& self) { return to_array(self.means).reshape({self.outputs, self.levels()}); })
-      .def_property_readonly("covariances", [](const SampleMoments& self) {
-        Numbers values = self.products;
-        for (double& value : values) value /= self.paths * (self.paths - 1);
-        return to_array(std::move(values)).reshape({self.outputs, self.levels(), self.levels()});
-      })
-      .def_property_readonly("kurtosis", [](const SampleMoments& self) {
-        Numbers values(self.outputs);
-        for (std::size_t q = 0; q < values.size(); ++q) values[q] = self.kurtosis(q);
-        return to_array(std::move(values));
-      })
+      .def_property_readonly("paths",
+                             [](const SampleMoments& self) { return static_cast<std::size_t>(self.paths); })
+      .def_property_readonly("means",
+                             [](const SampleMoments& self) {
+                               return to_array(self.means).reshape({self.outputs, self.levels()});
+                             })
+      .def_property_readonly(
+          "covariances",
+          [](const SampleMoments& self) {
+            Numbers values = self.products;
+            for (double& value : values) value /= self.paths * (self.paths - 1);
+            return to_array(std::move(values)).reshape({self.outputs, self.levels(), self.levels()});
+          })
+      .def_property_readonly("kurtosis",
+                             [](const SampleMoments& self) {
+                               Numbers values(self.outputs);
+                               for (std::size_t q = 0; q < values.size(); ++q) values[q] = self.kurtosis(q);
+                               return to_array(std::move(values));
+                             })
       .def(py::pickle(
-          [](const SampleMoments& m) { return State{m.paths, m.outputs, m.controlled, m.means, m.products, m.thirds, m.fourths}; },
+          [](const SampleMoments& m) {
+            return State{m.paths, m.outputs, m.controlled, m.means, m.products, m.thirds, m.fourths};
+          },
           [](State state) {
             SampleMoments m;
-            std::tie(m.paths, m.outputs, m.controlled, m.means, m.products, m.thirds, m.fourths) = std::move(state);
+            std::tie(m.paths, m.outputs, m.controlled, m.means, m.products, m.thirds, m.fourths) =
+                std::move(state);
             return m;
           }));
 }

@@ -279,7 +279,9 @@ class Fit:
         terms_from: Model | None,
         /,
     ) -> None: ...
-    def run(self, threads: int, progress: Callable[[float], None] | None, survey: Survey | None, /) -> Model: ...
+    def run(
+        self, threads: int, progress: Callable[[float], None] | None, survey: Survey | None, /
+    ) -> Model: ...
 
 class Valuation:
     group: int

@@ -44,7 +44,8 @@ Tangent BackwardStep::linearise(const SliceValues& values, bool anew) {
   Driver& driver = reader_.driver;
   if (reader_.policy->drift_in_driver() != nullptr) return driver.linearise(values.at, Slopes::all);
   if (arguments_.empty()) return driver.linearise(values.at, Slopes::in_y);
-  if (anew || !model_.problem->equation.driver->wants_wide_tiles()) return driver.linearise(values.at, Slopes::all);
+  if (anew || !model_.problem->equation.driver->wants_wide_tiles())
+    return driver.linearise(values.at, Slopes::all);
   if (const std::vector<SlopeTable>& tables = slope_tables(hedges_); !tables.empty())
     return driver.linearise_roughly(values.at, &tables[values.k]);
   if (values.k % ceil_div(model_.steps(), kRenewals) == 0 || stiff(growth_, n_))
@@ -61,7 +62,8 @@ BackwardStep::Departure BackwardStep::leave(std::size_t k, Findings found, bool 
   }
   const SliceValues& values = *found.values;
   hedge_->open(hedge_start(values), reader_.evaluator);
-  if (!found.tangent && (flows_ || model_.problem->equation.forward.domain)) found.tangent = linearise(values, anew);
+  if (!found.tangent && (flows_ || model_.problem->equation.forward.domain))
+    found.tangent = linearise(values, anew);
   if (found.tangent) reader_.policy->choose(*found.tangent);
   if (!found.early) {
     found.early = flows_ && found.tangent ? reader_.flow_early(k, *found.tangent, values.at.y)
@@ -201,7 +203,8 @@ BackwardStep::Arrival BackwardStep::arrive(Departure departure, Interval range) 
   std::optional<Flow> late;
   if (share > 0) {
     if (continuous) end.tangent = linearise(*end.values, false);
-    late = reader_.flow_late(k, continuous ? *end.tangent : linearise_at_end(*start.values, end.value), end.value);
+    late = reader_.flow_late(k, continuous ? *end.tangent : linearise_at_end(*start.values, end.value),
+                             end.value);
     combine(own_[kWeight], n_, {{1, weight, late->growth}});
     weight = own_[kWeight];
     constexpr double kRounding = 1e-10;
@@ -215,8 +218,10 @@ BackwardStep::Arrival BackwardStep::arrive(Departure departure, Interval range) 
   if (flows_) reader_.integrator->add_remainder(*start.tangent, model_.step(k), target, residual);
   const bool innovates = departure.token.first_ && !modes_.centred;
   if (innovates) combine(own_[kInnovation], n_, {{1, target}, {-1, expected}});
-  return {residual, own_[kHedge], weight, weight_variance, innovates ? own_[kInnovation] : nullptr,
-          end.value, late, decision, increments_.rows(), start.values->functions, {k + 1, false, end}};
+  return {
+      residual,           own_[kHedge], weight,   weight_variance,    innovates ? own_[kInnovation] : nullptr,
+      end.value,          late,         decision, increments_.rows(), start.values->functions,
+      {k + 1, false, end}};
 }
 
 // NOLINTEND(bugprone-unchecked-optional-access)

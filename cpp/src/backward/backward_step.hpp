@@ -18,13 +18,13 @@ namespace levyfbsde::detail {
 ///
 ///     A = Φ_late(V_(k+1)),    r = Φ_early(b) - V + c (A - b - H),    ω = Φ_early' + f_z ΔB + f_Γ ΔM
 ///
-/// Here b is the plan's function, H the hedge, and Φ the driver's flow. If b is the mean of A, c is ω, which also
-/// corrects Z and Γ. If b is V itself, c is Φ_early'. The error e of V is then, to first order,
+/// Here b is the plan's function, H the hedge, and Φ the driver's flow. If b is the mean of A, c is ω, which
+/// also corrects Z and Γ. If b is V itself, c is Φ_early'. The error e of V is then, to first order,
 ///
 ///     e_k = E_k[r + ω Φ_late' e_(k+1)].
 ///
-/// A fit has no b yet, and takes the later one. It applies Φ_early after its regression, unless a policy needs
-/// that along the step.
+/// A fit has no b yet, and takes the later one. It applies Φ_early after its regression, unless a policy
+/// needs that along the step.
 ///
 /// Each call uses up what the one before it gave, so there is only one order in which to make them.
 class BackwardStep {
@@ -76,8 +76,8 @@ class BackwardStep {
   };
 
   /// `finest` follows the ensemble's first level, unless this does. It arrives first.
-  BackwardStep(const Hedges& hedges, const Modes& modes, Ensemble& ensemble, std::size_t level, BackwardStep* finest,
-               std::size_t width);
+  BackwardStep(const Hedges& hedges, const Modes& modes, Ensemble& ensemble, std::size_t level,
+               BackwardStep* finest, std::size_t width);
 
   /// From the level's present states, at time k. If it is the `first`, V is exact and not a table's.
   [[nodiscard]] Departure depart(std::size_t k, std::size_t n, bool first);
@@ -90,7 +90,17 @@ class BackwardStep {
 
  private:
   enum Own : std::uint8_t {
-    kLater, kExpected, kHedge, kFactor, kWeight, kResidual, kInnovation, kTime, kOnes, kSpare, kOwnRows
+    kLater,
+    kExpected,
+    kHedge,
+    kFactor,
+    kWeight,
+    kResidual,
+    kInnovation,
+    kTime,
+    kOnes,
+    kSpare,
+    kOwnRows
   };
 
   /// An entry of Z or Γ that the driver reads, and that no policy accounts for.

@@ -83,7 +83,8 @@ void PathEnds::follow(std::size_t k) {
 
 void PathEnds::add_driver(const Tangent& start, double taken, const double* const* drift) {
   for (std::size_t j = 0; j < exits_.size(); ++j)
-    exits_[j] = follow_one(*model_.problem, start, ended_[j], (shares_[j] - taken) * model_.step(k_), exits_[j], drift);
+    exits_[j] = follow_one(*model_.problem, start, ended_[j], (shares_[j] - taken) * model_.step(k_),
+                           exits_[j], drift);
 }
 
 void PathEnds::stop_before_events(double* value) {

@@ -28,7 +28,8 @@ class SlopePolicy final : public Policy {
 /// A constant drift toward a rare payoff: importance sampling. Its ratio would magnify the fit's errors.
 class TiltPolicy final : public Policy {
  public:
-  TiltPolicy(const std::vector<double>& tilt, std::size_t width) : tilt_(tilt), rows_(tilt.size() + 1, width) {
+  TiltPolicy(const std::vector<double>& tilt, std::size_t width)
+      : tilt_(tilt), rows_(tilt.size() + 1, width) {
     for (std::size_t i = 0; i < tilt.size(); ++i) fill(rows_[i], width, tilt[i]);
   }
 
@@ -40,7 +41,8 @@ class TiltPolicy final : public Policy {
     for (std::size_t i = 0; i < tilt_.size(); ++i)
       combine(ratio, n, {{1, ratio}, {-tilt_[i], brownian[i]}}, -tilt_[i] * tilt_[i] * step / 2);
     kernels<DriverKernels>().exponential(ratio, n);
-    for (std::size_t i = 0; i < tilt_.size(); ++i) combine(brownian[i], n, {{1, ratio, brownian[i], tilt_[i] * step}});
+    for (std::size_t i = 0; i < tilt_.size(); ++i)
+      combine(brownian[i], n, {{1, ratio, brownian[i], tilt_[i] * step}});
     return ratio;
   }
 
@@ -52,7 +54,8 @@ class TiltPolicy final : public Policy {
 }  // namespace
 
 std::unique_ptr<Policy> make_policy(const Model& model, const Modes& modes, std::size_t width) {
-  if (modes.policy == PolicyKind::driver_slope) return std::make_unique<SlopePolicy>(model.problem->brownians(), width);
+  if (modes.policy == PolicyKind::driver_slope)
+    return std::make_unique<SlopePolicy>(model.problem->brownians(), width);
   if (modes.policy == PolicyKind::tilt) return std::make_unique<TiltPolicy>(model.plan.survey.tilt, width);
   return std::make_unique<Policy>();
 }

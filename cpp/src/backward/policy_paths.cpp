@@ -8,7 +8,8 @@
 
 namespace levyfbsde::detail {
 
-void restart(Ensemble& ensemble, StreamKey key, std::uint64_t turn, Tile tile, const double* const* x, int d) {
+void restart(Ensemble& ensemble, StreamKey key, std::uint64_t turn, Tile tile, const double* const* x,
+             int d) {
   constexpr std::uint64_t kApart = 0xd1342543de82ef95ULL;  // keeps clear of the seeds that users choose
   ensemble.start({key.seed + ((turn + 1) * kApart), key.purpose}, tile);
   for (int i = 0; i < d; ++i) std::copy_n(x[i], tile.n, ensemble.x()[i]);
@@ -23,9 +24,11 @@ PolicyPaths::PolicyPaths(const Model& model, const Hedges* fitted, std::size_t p
       ensemble_(problem_.dynamics, {&model.level}, tiling),
       drift_(problem_.brownians() + 1, tiling.tile),
       running_(problem_.equation.forward.domain ? problem_.dimension() : 0, tiling.tile) {
-  if (fitted != nullptr && reader_.emplace(*fitted, fitted->model->plan.valuation, tiling.tile).policy->drift() == nullptr)
+  if (fitted != nullptr &&
+      reader_.emplace(*fitted, fitted->model->plan.valuation, tiling.tile).policy->drift() == nullptr)
     reader_.reset();
-  for (std::size_t p = 0; p < tiling.tile; ++p) drift_[problem_.brownians()][p] = period > 0 && p % period == 1 ? 0 : 1;
+  for (std::size_t p = 0; p < tiling.tile; ++p)
+    drift_[problem_.brownians()][p] = period > 0 && p % period == 1 ? 0 : 1;
 }
 
 void PolicyPaths::start(Tile tile) {

@@ -18,7 +18,8 @@ void restart(Ensemble& ensemble, StreamKey key, std::uint64_t turn, Tile tile, c
 class PolicyPaths {
  public:
   /// `fitted` has the policy, unless it is null. Of every `period` paths one takes no drift; 0 is for none.
-  PolicyPaths(const Model& model, const Hedges* fitted, std::size_t period, StreamKey key, const Tiling& tiling);
+  PolicyPaths(const Model& model, const Hedges* fitted, std::size_t period, StreamKey key,
+              const Tiling& tiling);
 
   void start(Tile tile);
   void advance(std::size_t k, bool with_policy);

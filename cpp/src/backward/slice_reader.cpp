@@ -8,7 +8,8 @@ namespace levyfbsde::detail {
 namespace {
 
 std::unique_ptr<Integrator> make_integrator(const Problem& problem, Scheme scheme, std::size_t width) {
-  if (!problem.equation.driver || scheme == Scheme::multistep) return std::make_unique<Integrator>(problem, width);
+  if (!problem.equation.driver || scheme == Scheme::multistep)
+    return std::make_unique<Integrator>(problem, width);
   if (scheme == Scheme::implicit_euler) return std::make_unique<ImplicitEuler>(problem, width);
   return std::make_unique<ExplicitEuler>(problem, width);
 }
@@ -26,7 +27,8 @@ SliceReader::SliceReader(const Hedges& hedges, const Modes& modes, std::size_t w
       rows_(hedges.layout.functions(), width),
       own_(kOwnRows, width) {}
 
-SliceValues SliceReader::read(std::size_t k, std::size_t slice, const double* const* x, std::size_t n, Detail detail) {
+SliceValues SliceReader::read(std::size_t k, std::size_t slice, const double* const* x, std::size_t n,
+                              Detail detail) {
   const IncrementLayout& layout = hedges_.layout;
   evaluator.visit(slice, x, n);
   if (policy->reads_fit()) hedges_.evaluate(slice, evaluator, rows_.from(), n, detail);
@@ -53,11 +55,13 @@ double late_share(const Model& model, const Modes& modes, std::size_t k) {
 }
 
 Flow SliceReader::flow_early(std::size_t k, const Tangent& tangent, const double* from) {
-  return integrator->follow(tangent, (1 - late_share(model_, modes_, k)) * model_.step(k), from, policy->drift_in_driver());
+  return integrator->follow(tangent, (1 - late_share(model_, modes_, k)) * model_.step(k), from,
+                            policy->drift_in_driver());
 }
 
 Flow SliceReader::flow_late(std::size_t k, const Tangent& tangent, const double* from) {
-  return integrator->follow(tangent, late_share(model_, modes_, k) * model_.step(k), from, policy->drift_in_driver());
+  return integrator->follow(tangent, late_share(model_, modes_, k) * model_.step(k), from,
+                            policy->drift_in_driver());
 }
 
 const double* SliceReader::going_on(const SliceValues& values, const Flow& early) const {

@@ -29,7 +29,8 @@ std::vector<SlopeTable> tabulate_slopes(const Hedges& hedges) {
     combine(growth, nodes.size(), {{model.step(k), tangent->slope_in_y}}, 1);
     if (stiff(growth, nodes.size())) return {};
     std::vector slopes{tangent->slope_in_y};
-    slopes.insert(slopes.end(), tangent->slopes, tangent->slopes + model.problem->driver_slopes->outputs() - 2);
+    slopes.insert(slopes.end(), tangent->slopes,
+                  tangent->slopes + model.problem->driver_slopes->outputs() - 2);
     table.set(slopes.data(), slopes.size(), 0);
     tables[k] = {std::move(table), arithmetic().largest_size(tangent->value, nodes.size())};
   }

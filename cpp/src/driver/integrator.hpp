@@ -22,8 +22,8 @@ class Integrator {
   Integrator& operator=(const Integrator&) = delete;
   virtual ~Integrator() = default;
 
-  /// Follows the tangent exactly: Φ(y) = y + f (exp(time f_y) - 1) / f_y, from the values `from`. A `drift` of
-  /// the Brownian motions takes its product with Z off f.
+  /// Follows the tangent exactly: Φ(y) = y + f (exp(time f_y) - 1) / f_y, from the values `from`. A `drift`
+  /// of the Brownian motions takes its product with Z off f.
   virtual Flow follow(const Tangent& tangent, double time, const double* from, const double* const* drift);
 
   /// Whether the driver reads the later Y, so that Φ at the mean is only a part of the scheme.

@@ -46,6 +46,7 @@ void stop(const double* reward, double floor, double* y, double* alive, std::siz
 }  // namespace
 }  // namespace LEVYFBSDE_ISA
 
-const DriverKernels DriverKernels::LEVYFBSDE_ISA = {LEVYFBSDE_ISA::exponential_step, LEVYFBSDE_ISA::exponential, LEVYFBSDE_ISA::stop};
+const DriverKernels DriverKernels::LEVYFBSDE_ISA = {LEVYFBSDE_ISA::exponential_step,
+                                                    LEVYFBSDE_ISA::exponential, LEVYFBSDE_ISA::stop};
 
 }  // namespace levyfbsde::detail

@@ -20,7 +20,8 @@ constexpr double kSettled = 0.03;
 /// The share of Y's variance that an optional term must explain: about a hundredth of its deviation.
 constexpr double kLeastGain = 1.5e-4;
 
-// Shares of the memory: of what is free, that a fit may take; and of what its functions leave, for the points.
+// Shares of the memory: of what is free, that a fit may take; and of what its functions leave, for the
+// points.
 constexpr double kUsableMemory = 0.8;
 constexpr double kPointMemory = 0.7;
 constexpr double kFewestPoints = 4096;  // below which the points are made again in stretches
@@ -74,7 +75,8 @@ Fit::Fit(const ProblemPtr& problem, const FitSettings& settings, const Control& 
   }
   Level level = make_level(*problem, settings);
   const auto wanted_paths = [&, plan](double size) {
-    return plan.training_paths(static_cast<double>(paths), size) * settings.effort * std::exp2(settings.richness);
+    return plan.training_paths(static_cast<double>(paths), size) * settings.effort *
+           std::exp2(settings.richness);
   };
   const auto times = static_cast<double>(level.grid.size());
   const auto step_bytes = static_cast<double>(sizeof(double) * problem->dimension());
@@ -82,16 +84,15 @@ Fit::Fit(const ProblemPtr& problem, const FitSettings& settings, const Control& 
   constexpr double kCoarsestBasis = 2500;  // the points that it is sized for, however noisy they are
   const double clean = std::max(std::min(wanted_paths(0), storable) / plan.response_noise,
                                 std::min(wanted_paths(0), kCoarsestBasis));
-  Regressors regressors =
-      settings.basis.kind == BasisChoice::Kind::automatic
-          ? automatic_basis(*problem, level, static_cast<std::size_t>(clean), settings.richness,
-                            plan.kink_knots, seed_, control)
-          : given_basis(*problem, settings.basis, paths);
+  Regressors regressors = settings.basis.kind == BasisChoice::Kind::automatic
+                              ? automatic_basis(*problem, level, static_cast<std::size_t>(clean),
+                                                settings.richness, plan.kink_knots, seed_, control)
+                              : given_basis(*problem, settings.basis, paths);
   const double size = regressors.specification.size(false);
   const double whole = regressors.specification.size(true);
   require_paths(size, paths);
-  auto model = std::make_shared<Model>(problem, std::move(plan), std::move(level), std::move(regressors.features),
-                                       std::move(regressors.specification));
+  auto model = std::make_shared<Model>(problem, std::move(plan), std::move(level),
+                                       std::move(regressors.features), std::move(regressors.specification));
   model->richness = settings.richness;
 
   // Points for each function: the least for one that may be chosen, and under a lack of memory for each kind.
@@ -101,10 +102,13 @@ Fit::Fit(const ProblemPtr& problem, const FitSettings& settings, const Control& 
   model->paths = static_cast<std::size_t>(std::min(wanted, std::max(storable, kFewestPoints)));
   constexpr std::pair kCoefficientBytes{128.0, 32.0};  // for the space, and for each function
   const double functions =
-      Hedges::bytes(*model) + (times * whole * (kCoefficientBytes.first + (kCoefficientBytes.second * static_cast<double>(model->functions()))));
+      Hedges::bytes(*model) +
+      (times * whole *
+       (kCoefficientBytes.first + (kCoefficientBytes.second * static_cast<double>(model->functions()))));
   room_ = kPointMemory * (memory - functions);
   const double own_bytes = Recursion::bytes(*model);
-  const double fewest = std::min(wanted, std::max({kFewestPoints, kForShort.first * size, kForShort.second * whole}));
+  const double fewest =
+      std::min(wanted, std::max({kFewestPoints, kForShort.first * size, kForShort.second * whole}));
   const double count = std::floor(std::clamp(room_ / ((times * step_bytes) + own_bytes + 1), fewest, wanted));
   if (room_ < count * (step_bytes + own_bytes)) {
     throw MemoryError(text("memory = ", format_bytes(memory), " is too little for ", times - 1,
@@ -167,7 +171,8 @@ HedgesPtr Fit::run(const Control& control, const Survey* survey) {
     hedges = pass.hedges;
     if (passes_ == model_->plan.most_passes) return hedges;
     const double value = first_value(*hedges->model);
-    if (std::abs(value - std::exchange(earlier, value)) <= kSettled * std::sqrt(pass.terminal_variance)) return hedges;
+    if (std::abs(value - std::exchange(earlier, value)) <= kSettled * std::sqrt(pass.terminal_variance))
+      return hedges;
   }
 }
 

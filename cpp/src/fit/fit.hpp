@@ -50,7 +50,7 @@ class Fit {
   double least_gain_;
   ModelPtr terms_from_;
   std::shared_ptr<const Model> model_;  // with no slice fitted
-  std::size_t held_steps_ = 0;  // whose points fit in memory
+  std::size_t held_steps_ = 0;          // whose points fit in memory
   int passes_ = 1;
   double room_ = 0;  // bytes for the paths
 };

@@ -12,7 +12,8 @@ namespace levyfbsde::detail {
 namespace {
 
 constexpr double kWider = 1.6;  // takes the extreme of some thousands of normal draws to that of 10^8
-constexpr double kMargin = 2.5;  // as far again as the steps from those points go, the functions must be defined
+constexpr double kMargin =
+    2.5;  // as far again as the steps from those points go, the functions must be defined
 constexpr std::size_t kRangeSample = 256;
 
 bool defined_at(const Problem& problem, double t, double x) {

@@ -17,8 +17,8 @@ Recursion::Worker::Worker(const Hedges& hedges, const Tiling& tiling)
       reader(hedges, hedges.model->plan.training, tiling.tile),
       spare(2, tiling.tile) {}
 
-Recursion::Recursion(Model& model, Hedges& hedges, TrainingPoints& points, const Model* terms_from, double least_gain,
-                     double memory, const Control& control)
+Recursion::Recursion(Model& model, Hedges& hedges, TrainingPoints& points, const Model* terms_from,
+                     double least_gain, double memory, const Control& control)
     : model_(model),
       terms_from_(terms_from),
       hedges_(hedges),
@@ -56,7 +56,8 @@ std::vector<Moments> Recursion::run(std::size_t paths, const std::vector<Moments
       const Tile tile = tiling_.at(index, 0, paths);
       points_.states(tile.first, worker.x);
       worker.responses.clear();
-      for (std::size_t i = 0; i < responses_.size(); ++i) worker.responses.push_back(responses_[i] + tile.first);
+      for (std::size_t i = 0; i < responses_.size(); ++i)
+        worker.responses.push_back(responses_[i] + tile.first);
       pass(worker, tile, partial_[group]);
       checkpoint();
     }
@@ -69,7 +70,8 @@ std::vector<Moments> Recursion::run(std::size_t paths, const std::vector<Moments
 }
 
 void Recursion::run(const std::function<void(Worker&, Tile)>& pass) {
-  run(model_.paths, {Moments(1, 1, 0)}, [&](Worker& worker, Tile tile, std::span<Moments> /*sums*/) { pass(worker, tile); });
+  run(model_.paths, {Moments(1, 1, 0)},
+      [&](Worker& worker, Tile tile, std::span<Moments> /*sums*/) { pass(worker, tile); });
 }
 
 bool Recursion::predicts(std::size_t k) const {
@@ -109,7 +111,8 @@ const double* Recursion::take_step(std::size_t k, Worker& worker, Tile tile) {
   // What the early half of the driver would add, if it were as the late one.
   if (const auto& late = arrival.late; late && predicts(k))
     combine(worker.responses[kValue], n, {{1, late->growth, late->y}, {-1, late->growth, arrival.later}});
-  weigh(hedges_, arrival.residual, arrival.increments, arrival.functions, model_.step(k), worker.responses.data() + kZ, n);
+  weigh(hedges_, arrival.residual, arrival.increments, arrival.functions, model_.step(k),
+        worker.responses.data() + kZ, n);
   return change;
 }
 
@@ -179,7 +182,8 @@ void Recursion::discount(std::size_t k) {
   std::vector<const double*> x;
   points_.states(0, x);
   const Rows zero(1, 1);
-  const Tangent tangent = reader.driver.linearise(reader.visit(k, x.data(), 1, Detail::driver).at, Slopes::in_y);
+  const Tangent tangent =
+      reader.driver.linearise(reader.visit(k, x.data(), 1, Detail::driver).at, Slopes::in_y);
   const Flow flow = reader.flow_early(k, tangent, zero[0]);
   const double growth = flow.growth[0];
   Coefficients& value = model_.slices[k].functions[kValue];
@@ -203,7 +207,8 @@ void Recursion::regress_driver(std::size_t k, Moments moments) {
     const Flow flow = reader.flow_early(k, reader.driver.linearise(values.at, Slopes::in_y), mean);
     double* change = worker.spare[0];
     combine(change, tile.n, {{1, flow.y}, {-1, mean}});
-    slice.space->accumulate(reader.evaluator.features(), &change, false, tile.n, sums[0], reader.evaluator.workspace);
+    slice.space->accumulate(reader.evaluator.features(), &change, false, tile.n, sums[0],
+                            reader.evaluator.workspace);
     if (double* missed = missed_ + tile.first; tracks_missed(k))
       combine(missed, tile.n, {{1, flow.y}, {1, flow.growth, missed}, {-1, flow.growth, mean}});
   };

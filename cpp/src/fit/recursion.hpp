@@ -14,8 +14,8 @@ namespace levyfbsde::detail {
 /// Fits one slice after another, from the horizon to 0: it takes a fresh step from each point, regresses the
 /// scheme's response, and then regresses what the driver adds to that mean.
 ///
-/// The response holds the later fitted Y, so a fit's noise is smoothed by a step of the state and then gone. The
-/// hedges get the coefficient that leaves the least variance, so they cannot add to the noise.
+/// The response holds the later fitted Y, so a fit's noise is smoothed by a step of the state and then gone.
+/// The hedges get the coefficient that leaves the least variance, so they cannot add to the noise.
 ///
 /// The model and its hedges change only between passes over the points, while no worker reads them.
 class Recursion {
@@ -28,7 +28,9 @@ class Recursion {
   Recursion(Model& model, Hedges& hedges, TrainingPoints& points, const Model* terms_from, double least_gain,
             double memory, const Control& control);
   /// That it holds for each point.
-  static double bytes(const Model& model) { return static_cast<double>(sizeof(double) * (2 + model.functions())); }
+  static double bytes(const Model& model) {
+    return static_cast<double>(sizeof(double) * (2 + model.functions()));
+  }
 
   void fit(std::size_t k);
 
@@ -88,7 +90,7 @@ class Recursion {
   double* missed_;       // the residuals since terms were last added; only the choice of terms reads them
   double variance_ = 0;  // of the responses
   double noise_ = 0;     // the share of it that is left given X_k
-  double span_ = 0;  // the widest of their ranges so far
+  double span_ = 0;      // the widest of their ranges so far
   Interval range_;       // of the later time's responses
   double paying_ = 1;
   double terminal_variance_ = 0;

@@ -35,7 +35,8 @@ void Recursion::take_off_fitted(std::size_t k) {
     worker.reader.evaluator.visit(k, worker.x.data(), tile.n);
     worker.reader.evaluator.value(kValue, value);
     combine(missed, tile.n, {{1, missed}, {-1, value}});
-    if (model_.exercise[k]) combine(missed, tile.n, {{1, missed, worker.reader.stop(k, value, tile.n).alive}});
+    if (model_.exercise[k])
+      combine(missed, tile.n, {{1, missed, worker.reader.stop(k, value, tile.n).alive}});
   });
 }
 
@@ -71,8 +72,7 @@ void Recursion::choose_terms(std::size_t k) {
       select_terms(*space, {std::move(halves[0]), std::move(halves[1])}, noise_,
                    arithmetic().dot(target[0], target[0], paths), count, least_gain_);
   if (!spaces_.keep(*space, kept)) return;
-  if (points_.are_paths())
-    combine(responses_[kMean], model_.paths, {{1, responses_[kMean]}, {1, missed_}});
+  if (points_.are_paths()) combine(responses_[kMean], model_.paths, {{1, responses_[kMean]}, {1, missed_}});
   fill(missed_, model_.paths, 0);
 }
 

@@ -26,13 +26,14 @@ SliceSpaces::SliceSpaces(const Model& model, const TrainingPoints& points, std::
     : evaluator(model, std::max(width, model.basis.sample(model.paths))),
       model_(model),
       points_(points),
- subsets_(model),
+      subsets_(model),
       size_(model.basis.sample(model.paths)),
       prober_(model, kMostProbes),
       x_(model.problem->dimension(), size_),
       chosen_(model.basis.forms->size(), true),
       optional_(std::ranges::any_of(*model.basis.forms, &TermForm::optional)),
-      confined_(model.plan.flat_tails && model.features.count() > 1 && has_bounded_terminal(*model.problem)) {}
+      confined_(model.plan.flat_tails && model.features.count() > 1 && has_bounded_terminal(*model.problem)) {
+}
 
 std::vector<double> SliceSpaces::probe(std::size_t k, const std::vector<int>& members) {
   const Rows rows(x_.size() + 1, kMostProbes);
@@ -72,8 +73,8 @@ SpaceSample SliceSpaces::take_sample(std::size_t k, const Features* features, do
       if (model_.features.count() == 1) return probe(k, members);
       if (k == model_.steps()) return std::vector<double>();
       const Slice& slice = model_.slices[k + 1];
-      std::vector<double> profile = dynamic_cast<const SmoothSpace&>(*slice.space)
-                                        .profile(slice.functions[kValue], form, values);
+      std::vector<double> profile =
+          dynamic_cast<const SmoothSpace&>(*slice.space).profile(slice.functions[kValue], form, values);
       profile.resize(values.size());
       return profile;
     };
@@ -148,7 +149,9 @@ double SliceSpaces::find_floor(std::size_t k, double least) {
     const Graph* graph = boundary ? boundary->graph() : nullptr;
     const std::optional<double> exit =
         !boundary ? 0 : (graph != nullptr ? graph->number(graph->outputs[0]) : std::nullopt);
-    return problem.equation.forward.domain ? std::min(least, exit.value_or(-std::numeric_limits<double>::infinity())) : least;
+    return problem.equation.forward.domain
+               ? std::min(least, exit.value_or(-std::numeric_limits<double>::infinity()))
+               : least;
   }
   double floor = model_.slices[k + 1].floor;
   if (!problem.equation.driver) return floor;

@@ -20,9 +20,11 @@ Surveyor::Surveyor(const Hedges& hedges, const TrainingPoints& points)
 
 double Surveyor::mean_square_slope(std::size_t k) const {
   SliceReader reader(hedges_, model_.plan.valuation, n_);
-  const Tangent tangent = reader.driver.linearise(reader.visit(k, x_.data(), n_, Detail::hedges).at, Slopes::all);
+  const Tangent tangent =
+      reader.driver.linearise(reader.visit(k, x_.data(), n_, Detail::hedges).at, Slopes::all);
   double sum = 0;
-  for (std::size_t i = 0; i < hedges_.layout.brownians; ++i) sum += arithmetic().dot(tangent.slopes[i], tangent.slopes[i], n_);
+  for (std::size_t i = 0; i < hedges_.layout.brownians; ++i)
+    sum += arithmetic().dot(tangent.slopes[i], tangent.slopes[i], n_);
   return sum / static_cast<double>(n_);
 }
 
@@ -48,10 +50,12 @@ void Surveyor::probe(std::size_t k) {
   if (k == steps) return;
   points_.states(0, x_);
   const Times& grid = model_.level.grid;
-  if (const std::size_t stride = ceil_div(steps, kSlopeProbes); k % stride == 0 && model_.plan.heeds_steepness())
+  if (const std::size_t stride = ceil_div(steps, kSlopeProbes);
+      k % stride == 0 && model_.plan.heeds_steepness())
     steepness_ += (grid[std::min(k + stride, steps)] - grid[k]) * mean_square_slope(k);
   // A quadratic hedge reads points off the paths, where a given feature may not be defined.
-  if (k % ceil_div(steps, kHedgeProbes) == 0 && model_.plan.heeds_quadratic_variance() && model_.features.defined_everywhere)
+  if (k % ceil_div(steps, kHedgeProbes) == 0 && model_.plan.heeds_quadratic_variance() &&
+      model_.features.defined_everywhere)
     quadratic_variances_.push_back(quadratic_variance(k));
 }
 
@@ -63,7 +67,8 @@ Survey Surveyor::conclude(double paying, const Control& control) const {
   std::vector<double> shares = quadratic_variances_;
   std::ranges::sort(shares);
   return {steepness_, shares.empty() ? 1 : shares[shares.size() / 2],
-          model_.plan.heeds_tilt(paying) ? find_tilt(model_, points_.key().seed, control) : std::vector<double>()};
+          model_.plan.heeds_tilt(paying) ? find_tilt(model_, points_.key().seed, control)
+                                         : std::vector<double>()};
 }
 
 }  // namespace levyfbsde::detail

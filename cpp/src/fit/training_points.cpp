@@ -33,11 +33,12 @@ void spread_starts(PolicyPaths& paths, Tile tile, const std::vector<double>& x0,
 
 std::size_t TrainingPoints::burn_in(const Model& model) {
   const Times& grid = model.level.grid;
-  return model.plan.burn_in > 0 ? std::max<std::size_t>(1, nearest(grid, model.plan.burn_in * grid.back())) : 0;
+  return model.plan.burn_in > 0 ? std::max<std::size_t>(1, nearest(grid, model.plan.burn_in * grid.back()))
+                                : 0;
 }
 
-TrainingPoints::TrainingPoints(const Model& model, const Hedges* fitted, std::uint64_t seed, std::size_t held_steps,
-                               const Control& control)
+TrainingPoints::TrainingPoints(const Model& model, const Hedges* fitted, std::uint64_t seed,
+                               std::size_t held_steps, const Control& control)
     : model_(model),
       fitted_(fitted),
       control_(control),
@@ -58,7 +59,8 @@ void TrainingPoints::turn_to(std::size_t k) {
   simulate();
   if (!spreads_) return;
   parallel_for(control_, end_ - begin_, [&](std::size_t i, int /*worker*/) {
-    spread_outward(*model_.problem, model_.level.grid[begin_ + i], {states_[i], model_.paths}, model_.plan.outer_period);
+    spread_outward(*model_.problem, model_.level.grid[begin_ + i], {states_[i], model_.paths},
+                   model_.plan.outer_period);
   });
 }
 

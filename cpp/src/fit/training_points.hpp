@@ -26,7 +26,9 @@ class TrainingPoints {
 
   [[nodiscard]] StreamKey key() const { return {seed_, Purpose::fitting}; }
   /// Whether each point follows from the one before it by the equation's own step.
-  [[nodiscard]] bool are_paths() const { return !spreads_ && fitted_ == nullptr && !model_.problem->equation.forward.domain; }
+  [[nodiscard]] bool are_paths() const {
+    return !spreads_ && fitted_ == nullptr && !model_.problem->equation.forward.domain;
+  }
   /// Makes time k readable. Calls go from the last time to the first, one for each.
   void turn_to(std::size_t k);
   /// Points `x` at the states from `first` on.

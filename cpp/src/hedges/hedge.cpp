@@ -15,12 +15,13 @@ class LinearHedge : public Hedge {
   explicit LinearHedge(const Hedges& hedges) : layout_(hedges.layout) {}
 
   void close(const HedgeStart& start, const StepIncrements& noise, double* out) override {
-    inner(out, start.functions, noise.rows, layout_.shocks > 0 ? layout_.brownians : 0, layout_.hedges, start.n);
+    inner(out, start.functions, noise.rows, layout_.shocks > 0 ? layout_.brownians : 0, layout_.hedges,
+          start.n);
   }
 
  protected:
-  double* inner(double* out, const double* const* a, const double* const* b, std::size_t first, std::size_t last,
-                std::size_t n) {
+  double* inner(double* out, const double* const* a, const double* const* b, std::size_t first,
+                std::size_t last, std::size_t n) {
     terms_.clear();
     for (std::size_t i = first; i < last; ++i) terms_.push_back({1, a[i], b[i]});
     combine(out, n, terms_);
@@ -118,7 +119,9 @@ class TabulatedHedge final : public Hedge {
 
 }  // namespace
 
-std::unique_ptr<Hedge> make_linear_hedge(const Hedges& hedges) { return std::make_unique<LinearHedge>(hedges); }
+std::unique_ptr<Hedge> make_linear_hedge(const Hedges& hedges) {
+  return std::make_unique<LinearHedge>(hedges);
+}
 
 std::unique_ptr<Hedge> make_quadratic_hedge(const Hedges& hedges, std::size_t width) {
   return std::make_unique<QuadraticHedge>(hedges, width);

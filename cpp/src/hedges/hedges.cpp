@@ -149,7 +149,8 @@ void Hedges::evaluate(std::size_t k, Evaluator& evaluator, double* const* rows, 
                       Detail detail) const {
   const Problem& problem = *model->problem;
   if (detail != Detail::driver || problem.reads_z() || problem.reads_gamma()) {
-    if (tables.empty()) return derive(evaluator, rows, true, detail != Detail::driver || problem.reads_gamma());
+    if (tables.empty())
+      return derive(evaluator, rows, true, detail != Detail::driver || problem.reads_gamma());
     tables[k].look_up(evaluator.inputs()[1], rows, n);
   }
   if (detail != Detail::hedges) evaluator.value(model->plan.function, rows[layout.mean()]);

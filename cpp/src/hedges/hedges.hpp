@@ -30,7 +30,9 @@ struct IncrementLayout {
   [[nodiscard]] std::size_t first_shock() const { return starts.back(); }
   [[nodiscard]] std::size_t first_gamma() const { return first_shock() + shocks; }
   /// The row of the driver's argument i, among the entries of Z and then of Γ.
-  [[nodiscard]] std::size_t argument(std::size_t i) const { return i < brownians ? i : first_gamma() + i - brownians; }
+  [[nodiscard]] std::size_t argument(std::size_t i) const {
+    return i < brownians ? i : first_gamma() + i - brownians;
+  }
   [[nodiscard]] std::size_t mean() const { return first_gamma() + gammas; }
   [[nodiscard]] std::size_t functions() const { return mean() + 1 + slopes; }
 

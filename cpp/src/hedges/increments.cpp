@@ -21,7 +21,8 @@ void add_round(double* row, double factor, const double* increment, const Round&
 
 }  // namespace
 
-Increments::Increments(const Hedges& hedges, Ensemble& ensemble, std::size_t level, Increments* finest, std::size_t width, bool weights)
+Increments::Increments(const Hedges& hedges, Ensemble& ensemble, std::size_t level, Increments* finest,
+                       std::size_t width, bool weights)
     : hedges_(hedges),
       layout_(hedges.layout),
       problem_(*hedges.model->problem),

@@ -12,10 +12,10 @@ namespace levyfbsde::detail {
 /// Adds up the noise of one step of the regular grid into the martingale increments of a layout.
 class Increments final : public Listener {
  public:
-  /// Of one of the ensemble's levels. `finest` has those of the first, unless this is it. Without `weights`, the
-  /// rows of Γ are left out.
-  Increments(const Hedges& hedges, Ensemble& ensemble, std::size_t level, Increments* finest, std::size_t width,
-             bool weights);
+  /// Of one of the ensemble's levels. `finest` has those of the first, unless this is it. Without `weights`,
+  /// the rows of Γ are left out.
+  Increments(const Hedges& hedges, Ensemble& ensemble, std::size_t level, Increments* finest,
+             std::size_t width, bool weights);
 
   void begin(double step, std::size_t n);
   void on_jumps(std::size_t channel, const Jumps& jumps) override;

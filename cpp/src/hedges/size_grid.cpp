@@ -16,7 +16,8 @@ constexpr std::size_t kSizeNodes = 40;
 constexpr std::array kSmallShare{0.1, 0.03};
 constexpr double kMostLarge = 32;     // jumps on a path
 constexpr double kOuterShare = 1e-7;  // of the variance, that lies beyond the last node of a side
-constexpr double kTinySize = 1e-4;    // of the scale, at which a slope is taken; below it D / e loses its digits
+constexpr double kTinySize =
+    1e-4;  // of the scale, at which a slope is taken; below it D / e loses its digits
 constexpr double kNearlyLinear = 0.25;  // the change of a move's slope among the small jumps, as a share
 
 /// A size, and its mass under ν.
@@ -120,8 +121,10 @@ class Sawtooth final : public PiecewiseFunction {
   const SizeGrid& grid_;
 };
 
-/// ∫ ρ D ν. If D is `smooth`, D / e is a cubic through the four nearest nodes. Otherwise D is as it is hedged.
-std::vector<double> gamma_weights(const SizeGrid& grid, const Truncated& series, const Function& rho, bool smooth) {
+/// ∫ ρ D ν. If D is `smooth`, D / e is a cubic through the four nearest nodes. Otherwise D is as it is
+/// hedged.
+std::vector<double> gamma_weights(const SizeGrid& grid, const Truncated& series, const Function& rho,
+                                  bool smooth) {
   const std::vector<double>& nodes = grid.sizes;
   const Quadrature rule = series.quadrature(Part::kept, &rho);
   const std::vector<double> values = evaluate_at(rho, rule.sizes);
@@ -151,22 +154,24 @@ std::vector<double> gamma_weights(const SizeGrid& grid, const Truncated& series,
 
 }  // namespace
 
-SizeGrid::SizeGrid(const TruncatedMeasure& measure, const Function* rho, double horizon, int order, const std::function<double(double)>& move,
-                   JumpRule& rule) {
+SizeGrid::SizeGrid(const TruncatedMeasure& measure, const Function* rho, double horizon, int order,
+                   const std::function<double(double)>& move, JumpRule& rule) {
   const Truncated& series = *measure.series;
   const std::vector<Mass> all = masses_of(series.quadrature(Part::kept, nullptr));
   threshold = choose_threshold(all, rule.variance, kSmallShare.at(order - 1), horizon);
   const double tiny = kTinySize * rule.scale * (all.empty() || all.back().size > 0 ? 1 : -1);
   const bool linear = std::ranges::all_of(all, [&, slope = move(tiny) / tiny](const Mass& mass) {
     const double size = std::abs(mass.size);
-    return size > threshold || size < std::abs(tiny) || std::abs((move(mass.size) / mass.size) - slope) <= kNearlyLinear * std::abs(slope);
+    return size > threshold || size < std::abs(tiny) ||
+           std::abs((move(mass.size) / mass.size) - slope) <= kNearlyLinear * std::abs(slope);
   });
   if (!linear) threshold = std::max(choose_threshold(all, rule.variance, 0, horizon), 2 * std::abs(tiny));
   sizes = choose_sizes(all, threshold, rule.variance, rule.scale);
   // A root or a cap shows on a logarithmic scale.
   for (double size = 2 * threshold; !linear && all.size() > kSizeNodes && size < rule.scale; size *= 2) {
     for (const double node : {size, -size}) {
-      if (std::ranges::any_of(all, [&](const Mass& mass) { return mass.size / node > 1; })) sizes.push_back(node);
+      if (std::ranges::any_of(all, [&](const Mass& mass) { return mass.size / node > 1; }))
+        sizes.push_back(node);
     }
   }
   std::erase_if(sizes, [&](double size) { return std::abs(size) < 2 * std::abs(tiny); });

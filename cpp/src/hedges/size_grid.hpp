@@ -17,10 +17,11 @@ namespace levyfbsde::detail {
 /// integral over the large jumps. The small ones hold little of the variance, and are only summed.
 struct SizeGrid {
   SizeGrid() = default;
-  /// Makes `rule`, which has one power, that of the small jumps, with these nodes and their weights in Γ. `move` is
-  /// what a jump of a size does to a typical state. If that is far from linear, nearly all jumps count as large.
+  /// Makes `rule`, which has one power, that of the small jumps, with these nodes and their weights in Γ.
+  /// `move` is what a jump of a size does to a typical state. If that is far from linear, nearly all jumps
+  /// count as large.
   SizeGrid(const TruncatedMeasure& measure, const Function* rho, double horizon, int order,
- const std::function<double(double)>& move, JumpRule& rule);
+           const std::function<double(double)>& move, JumpRule& rule);
 
   /// For each size, the node before it and the share of the way to the next.
   void place(const double* given, std::size_t n, std::int32_t* nodes, double* shares) const;

@@ -77,7 +77,8 @@ void Evaluator::solution_before(std::size_t k, const double* const* x, std::size
   if (model_.exercise_before[k]) evaluate_obstacle(problem_, rows.from(), reward, n);
   apply_events(model_.due(k), problem_.dynamics.bounds, rows.from(), rows.from(1 + d), n);
   // The functions are read at x0 in place of a point outside, where they need not be defined.
-  const std::span<const int> places = model_.monitored(k) ? outside.find(rows.from(), n) : std::span<const int>();
+  const std::span<const int> places =
+      model_.monitored(k) ? outside.find(rows.from(), n) : std::span<const int>();
   const double* values = places.empty() ? nullptr : outside.boundary(rows.from(), places);
   for (const int p : places) {
     for (int i = 0; i < d; ++i) rows[1 + i][p] = problem_.equation.forward.x0[i];

@@ -88,7 +88,8 @@ void Evaluator::land(std::size_t function, const double* value, const std::vecto
         space.evaluate_part(coefficients, features(), changed[j], own[0], n_, workspace);
         at_rest_[j] = own[0];
       }
-      if (problem_.dynamics.watched() && std::ranges::count(rules[j].infinitesimal, q) == 0) leave_domain(j, moves, value, at_rest_[j], out);
+      if (problem_.dynamics.watched() && std::ranges::count(rules[j].infinitesimal, q) == 0)
+        leave_domain(j, moves, value, at_rest_[j], out);
       // A node can lie where no path goes and a feature is not defined.
       for (std::size_t p = first_not_finite(out, n_); p < n_; ++p)
         out[p] = std::isfinite(out[p]) ? out[p] : at_rest_[j][p];

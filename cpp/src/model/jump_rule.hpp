@@ -24,8 +24,8 @@ struct JumpRule {
 
   std::vector<std::vector<double>> vectors;  // by component, in place of `sizes`
   std::vector<double> masses;                // of the last nodes, on which an integrand is summed
-  /// The nodes that stand for a derivative of the function. Their weights are huge, and like the Brownian motion
-  /// that they serve they cannot jump out of a domain.
+  /// The nodes that stand for a derivative of the function. Their weights are huge, and like the Brownian
+  /// motion that they serve they cannot jump out of a domain.
   std::vector<std::size_t> infinitesimal;
   double scale = 1;
   std::vector<double> sizes;                // Gauss's nodes in v under e² ν; as many as were asked for

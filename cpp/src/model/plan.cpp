@@ -24,7 +24,7 @@ constexpr int kFewMeasures = 4;  // with more, each gets two hedges and not thre
 /// A slope at time 0 needs points around x0. Paths spread enough for that in a fifth of the horizon.
 constexpr double kBurnIn = 0.2;
 constexpr std::size_t kOuterPeriod = 4;
-constexpr double kScalarKnots = 3;  // its points reach further, and its hedges leave less noise
+constexpr double kScalarKnots = 3;         // its points reach further, and its hedges leave less noise
 constexpr double kWeightNoise = 8;         // of regressions on weights, which calls for a coarser basis
 constexpr double kUnmeasuredNoise = 1e-3;  // the share that is assumed for those, and at the horizon
 
@@ -66,15 +66,12 @@ bool is_scalar(const Problem& problem, const Options& options) {
 }
 
 Plan::Plan(const Problem& problem, const Options& given, Survey found)
-    : options(given),
-      survey(std::move(found)),
-      scalar(is_scalar(problem, options)),
-      problem_(&problem) {
+    : options(given), survey(std::move(found)), scalar(is_scalar(problem, options)), problem_(&problem) {
   require_suitable(problem, options);
   const BackwardEquation& equation = problem.equation;
   const bool steep = heeds_steepness() && survey.steepness > kSteep;
-  const bool centred =
-      options.order == 2 || steep || (!weighted(options) && (equation.forward.intensity || !equation.integrand.empty()));
+  const bool centred = options.order == 2 || steep ||
+                       (!weighted(options) && (equation.forward.intensity || !equation.integrand.empty()));
   const HedgeKind hedge = options.scheme != Scheme::multistep
                               ? HedgeKind::none
                               : (scalar ? HedgeKind::scalar : HedgeKind::linear);
@@ -111,8 +108,8 @@ Plan::Plan(const Problem& problem, const Options& given, Survey found)
 }
 
 Plan::Plan(const Problem& problem, const Record& record)
-    : Plan(problem, record.options, {record.steered ? kTooSteep : 0, record.quadratic ? 0.0 : 1, record.tilt}) {
-}
+    : Plan(problem, record.options,
+           {record.steered ? kTooSteep : 0, record.quadratic ? 0.0 : 1, record.tilt}) {}
 
 Plan::Record Plan::record() const {
   return {options, valuation.policy == PolicyKind::driver_slope,
@@ -148,8 +145,8 @@ double Plan::training_paths(double paths, double size) const {
   if (options.scheme != Scheme::multistep) return std::min(paths, kMostPaths);
   const auto [plain, exercised] = scalar ? kScalar : kVector;
   const double share = options.local ? kLocal : (problem_->equation.obstacle ? exercised : plain);
-  return std::min(
-      paths, std::max({share * std::min(paths, kGrowth * std::sqrt(paths)), kFewestPaths, kGrowth * share * size}));
+  return std::min(paths, std::max({share * std::min(paths, kGrowth * std::sqrt(paths)), kFewestPaths,
+                                   kGrowth * share * size}));
 }
 
 /// A table pays for each node only once. Elsewhere there is a node for each power, and Γ is what the hedges
@@ -157,7 +154,8 @@ double Plan::training_paths(double paths, double size) const {
 QuadratureSize Plan::quadrature(int richness) const {
   constexpr int kTabulatedNodes = 8;
   const int finer = std::max(1, 2 + richness);
-  const int more = valuation.centred && problem_->reads_gamma() && problem_->equation.integrand.empty() ? finer : 0;
+  const int more =
+      valuation.centred && problem_->reads_gamma() && problem_->equation.integrand.empty() ? finer : 0;
   const int hedged = std::max(static_cast<int>(powers), 1);
   if (problem_->dimension() > 1) return {hedged + more, 1 + finer};
   return {powers > 0 ? kTabulatedNodes + (2 * more) : hedged + more, kTabulatedNodes + (4 * finer)};
@@ -177,9 +175,9 @@ int Plan::table_cells(std::size_t paths) const {
 /// so that it cannot amplify the fit's errors without bound. A scalar fit's errors are smoothed away, so it
 /// goes further on fine grids, which resolve the corners where Z is large.
 double Plan::drift_bound(const Modes& modes, const Times& grid, std::size_t k) const {
-  constexpr double kInOneStep = 2;      // squared deviations
-  constexpr double kOverHorizon = 4;    // the same
-  constexpr double kCoarseSteps = 32;   // beyond which a scalar fit goes further
+  constexpr double kInOneStep = 2;     // squared deviations
+  constexpr double kOverHorizon = 4;   // the same
+  constexpr double kCoarseSteps = 32;  // beyond which a scalar fit goes further
   constexpr double kMostFurther = 16;
   if (modes.training && modes.policy == PolicyKind::none && modes.scheme == Scheme::multistep) {
     const auto steps = static_cast<double>(grid.size() - 1);

@@ -10,8 +10,8 @@
 namespace levyfbsde::detail {
 namespace {
 
-[[noreturn]] void report_stiff(const char* what, const Problem& problem, const Tangent& tangent, std::size_t p,
-                               double step) {
+[[noreturn]] void report_stiff(const char* what, const Problem& problem, const Tangent& tangent,
+                               std::size_t p, double step) {
   throw NumericalError(text(what, " at t = ", tangent.at.t[p],
                             ", x = ", describe(tangent.at.x, problem.dimension(), p),
                             ", where the driver's slope in y is ", tangent.slope_in_y[p], " and the step is ",
@@ -37,8 +37,8 @@ Flow ImplicitEuler::follow(const Tangent& tangent, double time, const double* fr
     combine(residual, n, {{1, from}, {time, f.value}, {-1, y}});
     bool settled = true;
     for (std::size_t p = 0; p < n; ++p) {
-      const bool open =
-          std::abs(residual[p]) > kSettled * (std::abs(from[p]) + std::abs(y[p]) + std::abs(time * f.value[p]));
+      const bool open = std::abs(residual[p]) >
+                        kSettled * (std::abs(from[p]) + std::abs(y[p]) + std::abs(time * f.value[p]));
       if (std::abs(time * f.slope_in_y[p]) >= 1 || (open && round == kMostRounds))
         report_stiff(kFailure, problem_, f, p, time);
       growth[p] = 1 / (1 - (time * f.slope_in_y[p]));
@@ -55,7 +55,8 @@ Flow ImplicitEuler::follow(const Tangent& tangent, double time, const double* fr
 Flow ExplicitEuler::follow(const Tangent& tangent, double time, const double* from,
                            const double* const* /*drift*/) {
   const std::size_t n = tangent.at.n;
-  for (std::size_t i = 0; i < states_.size(); ++i) std::copy_n(i == 0 ? tangent.at.t : tangent.at.x[i - 1], n, states_[i]);
+  for (std::size_t i = 0; i < states_.size(); ++i)
+    std::copy_n(i == 0 ? tangent.at.t : tangent.at.x[i - 1], n, states_[i]);
   const bool finite = combine(rows_[kY], n, {{1, from}, {time, tangent.value}});
   fill(rows_[kSpan], n, time);
   combine(rows_[kGrowth], n, {{time, tangent.slope_in_y}}, 1);
@@ -66,7 +67,8 @@ Flow ExplicitEuler::follow(const Tangent& tangent, double time, const double* fr
   return flow();
 }
 
-void ExplicitEuler::add_remainder(const Tangent& tangent, double time, const double* later, double* residual) {
+void ExplicitEuler::add_remainder(const Tangent& tangent, double time, const double* later,
+                                  double* residual) {
   DriverArguments at = tangent.at;
   at.t = states_[0];
   at.x = states_.from(1);

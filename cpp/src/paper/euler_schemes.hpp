@@ -11,7 +11,8 @@ namespace levyfbsde::detail {
 /// iteration would not contract.
 class ImplicitEuler final : public Integrator {
  public:
-  ImplicitEuler(const Problem& problem, std::size_t width) : Integrator(problem, width), driver_(problem, width) {}
+  ImplicitEuler(const Problem& problem, std::size_t width)
+      : Integrator(problem, width), driver_(problem, width) {}
 
   Flow follow(const Tangent& tangent, double time, const double* from, const double* const* drift) override;
 
@@ -19,8 +20,8 @@ class ImplicitEuler final : public Integrator {
   Driver driver_;
 };
 
-/// Y_k = c + Δt E[f(t_k, X_k, Y_(k+1), Z_k, Γ_k) | X_k]. The flow reads f at c, and the remainder is what f has
-/// beyond its tangent there.
+/// Y_k = c + Δt E[f(t_k, X_k, Y_(k+1), Z_k, Γ_k) | X_k]. The flow reads f at c, and the remainder is what f
+/// has beyond its tangent there.
 class ExplicitEuler final : public Integrator {
  public:
   ExplicitEuler(const Problem& problem, std::size_t width)

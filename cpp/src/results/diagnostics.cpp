@@ -79,11 +79,11 @@ Diagnostics diagnose(const Hedges& hedges, const Estimate& estimate, std::size_t
   Diagnostics diagnostics;
   diagnostics.warnings = forward_warnings(problem.dynamics, model.level, paths);
   if (estimate.weight_variance > std::log(static_cast<double>(paths)) / 2) {
-    diagnostics.warnings.push_back(text(
-        "the driver is so steep in z or gamma (its slopes' mean square adds up to ", std::setprecision(3),
-        estimate.weight_variance,
-        ") that y0 depends on states which few paths reach, and the standard error may be "
-        "too small; use more paths, with the default scheme and basis"));
+    diagnostics.warnings.push_back(
+        text("the driver is so steep in z or gamma (its slopes' mean square adds up to ",
+             std::setprecision(3), estimate.weight_variance,
+             ") that y0 depends on states which few paths reach, and the standard error may be "
+             "too small; use more paths, with the default scheme and basis"));
   }
   // With one step the only regression is at x0.
   if (model.steps() < 2 || problem.start().outside) return diagnostics;

@@ -22,7 +22,8 @@ SampleMean average(double* row, std::size_t n) {
 
 /// What the basis misses of the terminal function is ∫ (error of Z) dB, mostly over a last short stretch. The
 /// valuation corrects only the driver's tangent, so this is what an error of that size does beyond it.
-void find_bias(const Model& model, SliceReader& reader, const double* const* x, double* terminal, double* bias, std::size_t n) {
+void find_bias(const Model& model, SliceReader& reader, const double* const* x, double* terminal,
+               double* bias, std::size_t n) {
   const double stretch = model.level.grid.back() / 8;
   const Rows error(1, n);
   reader.evaluator.visit(model.steps(), x, n);
@@ -30,15 +31,18 @@ void find_bias(const Model& model, SliceReader& reader, const double* const* x, 
   if (model.problem->linear() || !model.problem->equation.driver) return;
   reader.evaluator.value(kValue, error[0]);
   combine(error[0], n, {{1 / std::sqrt(stretch), terminal}, {-1 / std::sqrt(stretch), error[0]}});
-  reader.driver.second_difference_in_z(reader.visit(model.steps() - 1, x, n, Detail::driver).at, error[0], bias);
+  reader.driver.second_difference_in_z(reader.visit(model.steps() - 1, x, n, Detail::driver).at, error[0],
+                                       bias);
   combine(bias, n, {{stretch, bias}});
 }
 
 /// Sets |Z|², and the driver's mean change when Z moves either way by its own size.
-void find_curvature(const Model& model, SliceReader& reader, const double* const* x, double* square, double* change, std::size_t n) {
+void find_curvature(const Model& model, SliceReader& reader, const double* const* x, double* square,
+                    double* change, std::size_t n) {
   const Rows size(1, n);
   const DriverArguments at = reader.visit(model.steps() - 1, x, n, Detail::driver).at;
-  for (int i = 0; i < model.problem->brownians(); ++i) combine(square, n, {{1, square}, {1, at.z[i], at.z[i]}});
+  for (int i = 0; i < model.problem->brownians(); ++i)
+    combine(square, n, {{1, square}, {1, at.z[i], at.z[i]}});
   for (std::size_t p = 0; p < n; ++p) size[0][p] = std::sqrt(square[p]);
   reader.driver.second_difference_in_z(at, size[0], change);
 }
@@ -92,8 +96,8 @@ Misfit measure_misfit(const Hedges& hedges, std::size_t pairs, std::uint64_t see
     reader.evaluator.visit(model.steps(), points.x(), tile.n);
     reader.evaluator.terminal(ends[0] + tile.first);
   });
-  // A fit under a policy is of order 1, so its level is off by the bias of its steps, which is no fault of the
-  // basis.
+  // A fit under a policy is of order 1, so its level is off by the bias of its steps, which is no fault of
+  // the basis.
   for (std::size_t i = 0; drifts && i < 2; ++i) average(halves[i], n);
   combine(halves[0], n, {{1, halves[0], halves[1]}});
   const SampleMean square = average(halves[0], n);

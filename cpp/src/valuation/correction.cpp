@@ -7,9 +7,11 @@
 
 namespace levyfbsde::detail {
 
-Correction::Correction(const Hedges& hedges, Ensemble& ensemble, std::size_t level, Correction* finest, std::size_t width)
+Correction::Correction(const Hedges& hedges, Ensemble& ensemble, std::size_t level, Correction* finest,
+                       std::size_t width)
     : layout_(hedges.layout),
-      step_(hedges, hedges.model->plan.valuation, ensemble, level, finest != nullptr ? &finest->step_ : nullptr, width),
+      step_(hedges, hedges.model->plan.valuation, ensemble, level,
+            finest != nullptr ? &finest->step_ : nullptr, width),
       own_(kOwnRows, width),
       first_weights_(layout_.brownians + layout_.gammas, width) {}
 

@@ -9,12 +9,13 @@
 
 namespace levyfbsde::detail {
 
-/// Follows a tile of fresh paths forward, and adds up the scheme's residuals with their weights. That is by how
-/// much a model's first Y is off: one step of Newton's method on the whole recursion.
+/// Follows a tile of fresh paths forward, and adds up the scheme's residuals with their weights. That is by
+/// how much a model's first Y is off: one step of Newton's method on the whole recursion.
 class Correction {
  public:
   /// As for a BackwardStep.
-  Correction(const Hedges& hedges, Ensemble& ensemble, std::size_t level, Correction* finest, std::size_t width);
+  Correction(const Hedges& hedges, Ensemble& ensemble, std::size_t level, Correction* finest,
+             std::size_t width);
 
   /// The level's paths are at time k, which becomes the first time. None of them chooses to stop there.
   void start(std::size_t k, std::size_t n);
@@ -42,7 +43,17 @@ class Correction {
   [[nodiscard]] double weight_variance() const { return weight_variance_; }
 
  private:
-  enum Own : std::uint8_t { kFirstValue, kFirstFactor, kFirstHedge, kResidualSum, kSamples, kHedgeSum, kWeight, kSpare, kOwnRows };
+  enum Own : std::uint8_t {
+    kFirstValue,
+    kFirstFactor,
+    kFirstHedge,
+    kResidualSum,
+    kSamples,
+    kHedgeSum,
+    kWeight,
+    kSpare,
+    kOwnRows
+  };
 
   void hold_back(const BackwardStep::Arrival& arrival);
 

@@ -22,9 +22,10 @@ constexpr const char* kUnsuitable =
     "upper_bound needs a driver that is affine in y and reads neither z nor gamma, since only then is Y the "
     "largest of the rules' means, but this one ";
 
-/// An untraced driver shows that only in its values. They are taken at y = 0 and one more point, and at others,
-/// with other Z and Γ, that must lie on that line. `y` is of the size of the paths' Y.
-void require_affine(const Model& model, std::size_t k, const double* const* x, const double* y, std::size_t n) {
+/// An untraced driver shows that only in its values. They are taken at y = 0 and one more point, and at
+/// others, with other Z and Γ, that must lie on that line. `y` is of the size of the paths' Y.
+void require_affine(const Model& model, std::size_t k, const double* const* x, const double* y,
+                    std::size_t n) {
   enum Row : std::uint8_t { kTime, kY, kControls, kAtZero, kSlope, kDriver, kRows };
   constexpr std::array kMultiples{0.0, 1.0, 0.37, -1.7, 1e3};  // of both signs, near and far
   constexpr double kRounding = 1e-9;
@@ -48,7 +49,8 @@ void require_affine(const Model& model, std::size_t k, const double* const* x, c
       const double change = f[p] - rows[kAtZero][p];
       if (multiple == 1) rows[kSlope][p] = change / at;
       const double allowed = kRounding * (std::abs(f[p]) + std::abs(rows[kAtZero][p]));
-      require(std::abs(change - (rows[kSlope][p] * at)) <= allowed, kUnsuitable, "is not so at t = ", model.level.grid[k]);
+      require(std::abs(change - (rows[kSlope][p] * at)) <= allowed, kUnsuitable,
+              "is not so at t = ", model.level.grid[k]);
     }
   }
 }

@@ -23,7 +23,8 @@ FreshPaths::FreshPaths(const std::vector<const Hedges*>& hedged_models, const Ti
       spare(hedged_models.size(), tiling.tile),
       finest_(*hedged_models[0]->model) {
   for (const Hedges* hedges : hedged_models) {
-    corrections.emplace_back(*hedges, ensemble, corrections.size(), corrections.empty() ? nullptr : &corrections.front(), tiling.tile);
+    corrections.emplace_back(*hedges, ensemble, corrections.size(),
+                             corrections.empty() ? nullptr : &corrections.front(), tiling.tile);
   }
 }
 

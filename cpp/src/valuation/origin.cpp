@@ -38,7 +38,8 @@ Origin::Origin(const Hedges& hedges) {
   surface = out[0];
   for (const bool before : {false, true}) {
     if (!(before ? model.exercise_before : model.exercise)[0]) continue;
-    for (std::size_t i = 0; before && i < start.x.size(); ++i) rows[i][0] = model.problem->equation.forward.x0[i];
+    for (std::size_t i = 0; before && i < start.x.size(); ++i)
+      rows[i][0] = model.problem->equation.forward.x0[i];
     evaluator.obstacle(out);
     reward = std::max(reward, out[0]);
   }

@@ -12,14 +12,15 @@
 namespace levyfbsde::detail {
 namespace {
 
-/// The outputs are the errors of Y, with the hedges as controls; those of Z and Γ times the first step; and the
-/// weights' variance.
+/// The outputs are the errors of Y, with the hedges as controls; those of Z and Γ times the first step; and
+/// the weights' variance.
 SampleMoments measure_tile(const FreshPaths& paths, std::size_t n) {
   const std::deque<Correction>& corrections = paths.corrections;
   const std::size_t arguments = corrections[0].first_weights().size();
   SampleMoments moments(2 + arguments, 2 * corrections.size(), true);
   std::vector<double*> rows;
-  for (const Correction& correction : corrections) rows.insert(rows.end(), {correction.samples(), correction.hedge_sum()});
+  for (const Correction& correction : corrections)
+    rows.insert(rows.end(), {correction.samples(), correction.hedge_sum()});
   for (std::size_t q = 0; q <= arguments; ++q) {
     for (std::size_t m = 0; q > 0 && m < corrections.size(); ++m) {
       combine(paths.spare[m], n, {{1, corrections[m].residual_sum(), corrections[m].first_weights()[q - 1]}});
@@ -56,7 +57,8 @@ Valuation::Valuation(std::vector<HedgesPtr> hedged_models, std::uint64_t seed)
   tiles_in_group_ = ceil_div(group, tiling_.tile);
 }
 
-std::vector<SampleMoments> Valuation::moments(std::size_t first, std::size_t last, const Control& control) const {
+std::vector<SampleMoments> Valuation::moments(std::size_t first, std::size_t last,
+                                              const Control& control) const {
   require(first < last && first % group() == 0, "a range of paths must begin a group of ", group(), ", got ",
           first);
   const std::size_t tiles = tiling_.count(last - first);
@@ -101,13 +103,16 @@ Estimate Valuation::estimate(const SampleMoments& total) const {
     for (std::size_t i = 0; i < models; ++i) {
       result.fitted.push_back(origins[i].fitted[q]);
       result.means.push_back(origins[i].base[q] + (moments.mean(q, i) / unit(i)));
-      for (std::size_t j = 0; j < models; ++j) result.covariances.push_back(moments.covariance(q, i, j) / (unit(i) * unit(j)));
+      for (std::size_t j = 0; j < models; ++j)
+        result.covariances.push_back(moments.covariance(q, i, j) / (unit(i) * unit(j)));
     }
     if (q == 0) continue;
     const double fitted = origins[0].fitted[q];
     // Without hedges the fresh paths are far noisier than the regression.
     (q <= layout.brownians ? result.z : result.gamma)
-        .push_back(layout.hedges == 0 ? fitted : shrink(fitted, result.means[q * models], result.covariances[q * models * models]));
+        .push_back(layout.hedges == 0
+                       ? fitted
+                       : shrink(fitted, result.means[q * models], result.covariances[q * models * models]));
   }
   result.kurtosis = moments.kurtosis(0);
   result.weight_variance = moments.mean(quantities, 0);

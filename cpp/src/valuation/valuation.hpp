@@ -13,14 +13,14 @@ namespace levyfbsde::detail {
 
 /// What fresh paths say of the solution at time 0.
 struct Estimate {
-  /// By quantity (Y if the path goes on, each entry of Z, each of Γ) and then model. Those of Z and Γ are free of the fit's
-  /// error, but noisy.
+  /// By quantity (Y if the path goes on, each entry of Z, each of Γ) and then model. Those of Z and Γ are
+  /// free of the fit's error, but noisy.
   std::vector<double> means;
   std::vector<double> covariances;  // of each quantity's means, row by row
   std::vector<double> fitted;       // what the fits alone give for them
   // The rest is of the first model.
-  double kurtosis = 0;  // of the samples of Y
-  double reward = 0;    // for stopping at once, or -infinity
+  double kurtosis = 0;    // of the samples of Y
+  double reward = 0;      // for stopping at once, or -infinity
   double correction = 0;  // from the fitted function at (0, x0) to the first mean
   std::vector<double> z;
   std::vector<double> gamma;
@@ -44,7 +44,8 @@ class Valuation {
   /// The paths in a group.
   [[nodiscard]] std::size_t group() const { return tiling_.tile * tiles_in_group_; }
   /// Those of each group in turn, for the paths from `first`, which begins a group, up to `last`.
-  [[nodiscard]] std::vector<SampleMoments> moments(std::size_t first, std::size_t last, const Control& control) const;
+  [[nodiscard]] std::vector<SampleMoments> moments(std::size_t first, std::size_t last,
+                                                   const Control& control) const;
   /// Of the first so many paths, with no more memory for more of them.
   [[nodiscard]] SampleMoments run(std::size_t paths, const Control& control) const;
   [[nodiscard]] Estimate estimate(const SampleMoments& total) const;

@@ -14,7 +14,8 @@ namespace {
 
 constexpr std::size_t kDegree = 4;
 
-/// The sums of x^a y^b for a + b <= 4, where x is an output's first level and y its control, less some origin.
+/// The sums of x^a y^b for a + b <= 4, where x is an output's first level and y its control, less some
+/// origin.
 struct PowerTable {
   /// Their origin is the mean.
   PowerTable(const SampleMoments& of, std::size_t output) : most(of.controlled ? kDegree : 0) {
@@ -107,14 +108,16 @@ std::optional<std::size_t> SampleMoments::measure(std::size_t output, std::span<
     set(output, l, values[0], sums.data());
     if (rows.size() == 1) break;
     combine(values, n, {{1, values}}, -means[(output * rows.size()) + l]);
-    for (std::size_t j = 0; j <= l; ++j) set_product(output, l, j, rows[j] != nullptr ? arithmetic().dot(values, rows[j], n) : 0);
+    for (std::size_t j = 0; j <= l; ++j)
+      set_product(output, l, j, rows[j] != nullptr ? arithmetic().dot(values, rows[j], n) : 0);
   }
   if (!controlled || rows[1] == nullptr) return std::nullopt;
   PowerTable table(*this, output);
   const Rows squares(3, n);  // x², x y and y²
   for (std::size_t b = 0; b < 3; ++b) combine(squares[b], n, {{1, rows[b / 2], rows[(b + 1) / 2]}});
   for (std::size_t b = 1; b <= 3; ++b) table.sums[3 - b][b] = arithmetic().dot(squares[b - 1], rows[1], n);
-  for (std::size_t b = 1; b <= 4; ++b) table.sums[4 - b][b] = arithmetic().dot(squares[b / 2], squares[(b + 1) / 2], n);
+  for (std::size_t b = 1; b <= 4; ++b)
+    table.sums[4 - b][b] = arithmetic().dot(squares[b / 2], squares[(b + 1) / 2], n);
   table.store(*this, output, false);
   return std::nullopt;
 }
@@ -154,7 +157,8 @@ void SampleMoments::add(const SampleMoments& other) {
 }
 
 SampleMoments SampleMoments::with_controls() const {
-  constexpr double kRounding = 1e-12;  // of a level's variance: a control that varies less could only fit that
+  constexpr double kRounding =
+      1e-12;  // of a level's variance: a control that varies less could only fit that
   // What is left by a nearly perfect control may be heavy-tailed, but decides nothing.
   constexpr double kLeftOfLevel = 1e-6;
   constexpr double kLeftOfControl = 1e-8;
@@ -169,12 +173,15 @@ SampleMoments SampleMoments::with_controls() const {
       slopes[i] = varies ? -product(q, 2 * i, (2 * i) + 1) / spread : 0;
       result.means[(q * count) + i] = mean(q, 2 * i) + (slopes[i] * mean(q, (2 * i) + 1));
       for (std::size_t j = 0; j <= i; ++j) {
-        const auto with = [&](std::size_t row) { return product(q, row, 2 * j) + (slopes[j] * product(q, row, (2 * j) + 1)); };
+        const auto with = [&](std::size_t row) {
+          return product(q, row, 2 * j) + (slopes[j] * product(q, row, (2 * j) + 1));
+        };
         result.set_product(q, i, j, with(2 * i) + (slopes[i] * with((2 * i) + 1)));
       }
     }
     const double square = product(q, 0, 0) + (paths * mean(q, 0) * mean(q, 0));
-    if (!(result.product(q, 0, 0) > std::max(kLeftOfLevel * square, kLeftOfControl * product(q, 1, 1)))) continue;
+    if (!(result.product(q, 0, 0) > std::max(kLeftOfLevel * square, kLeftOfControl * product(q, 1, 1))))
+      continue;
     const PowerTable table(*this, q);
     result.thirds[q] = table.power(3, slopes[0]);
     result.fourths[q] = table.power(4, slopes[0]);

@@ -15,8 +15,8 @@ struct SampleMoments {
   bool controlled = false;  // whether each level is followed by a control variate, whose mean is 0
   std::vector<double> means;
   std::vector<double> products;  // for each pair of levels, the sum of the products of the deviations
-  /// Of the first level, the sums of those powers of the deviations. With controls there is one for each power of
-  /// its control's in them, from 0 up.
+  /// Of the first level, the sums of those powers of the deviations. With controls there is one for each
+  /// power of its control's in them, from 0 up.
   std::vector<double> thirds;
   std::vector<double> fourths;
 
@@ -24,7 +24,9 @@ struct SampleMoments {
   SampleMoments(std::size_t outputs, std::size_t levels, bool controlled = false);
 
   [[nodiscard]] std::size_t levels() const { return means.size() / outputs; }
-  [[nodiscard]] double mean(std::size_t output, std::size_t level) const { return means[(output * levels()) + level]; }
+  [[nodiscard]] double mean(std::size_t output, std::size_t level) const {
+    return means[(output * levels()) + level];
+  }
   [[nodiscard]] double product(std::size_t output, std::size_t i, std::size_t j) const {
     return products[(((output * levels()) + i) * levels()) + j];
   }

@@ -186,13 +186,18 @@ class DifferenceSampler(FittedLevels):
 
     def prepare(self, design: Design, report: Report) -> float:
         models = _models(design.levels)
-        work = sum(_prepared(self._fits_at, offset, models, report) for offset in self._offsets(*design.levels))
+        work = sum(
+            _prepared(self._fits_at, offset, models, report) for offset in self._offsets(*design.levels)
+        )
         self._ready.update(design.levels)
         return work
 
     def sample(self, requests: list[Request], rounds: Rounds) -> list[Sample]:
         totals = rounds.run([self._job(*one) for one in requests], self.fits.fitter.threads)
-        return [Sample.of_moments(one.group, total.with_controls()) for one, total in zip(requests, totals, strict=True)]
+        return [
+            Sample.of_moments(one.group, total.with_controls())
+            for one, total in zip(requests, totals, strict=True)
+        ]
 
     def _job(self, group: Group, paths: int, seed: int) -> _Differences:
         # The noise depends on which levels share it, so every problem is valued on the same ones.

@@ -92,10 +92,7 @@ class ForwardSampler:
 
     def sample(self, requests: list[Request], rounds: Rounds) -> list[Sample]:
         totals = rounds.run([self._averaging(*one) for one in requests], self._threads)
-        return [
-            Sample.of_moments(one.group, moments)
-            for one, moments in zip(requests, totals, strict=True)
-        ]
+        return [Sample.of_moments(one.group, moments) for one, moments in zip(requests, totals, strict=True)]
 
     def review(self, design: Design) -> Review:
         if design.rates:
