@@ -115,7 +115,7 @@ class Fitter:
     ) -> _core.Fit:
         """A fit that is sized for a valuation on `paths`. `nodes` join the grid, and then each step is cut
         into `parts`. `effort` scales its paths. Each unit of `richness` doubles them, and gives an automatic
-        basis more knots, degrees and terms. It takes over the choice of terms that `terms_from` made, which saves
+        basis more knots, degrees and terms. It takes over the terms that `terms_from` chose, which saves
         most of the work of a small fit in several dimensions."""
         sde = self.spec.forward
         forward = forward_settings(
