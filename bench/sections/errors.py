@@ -57,7 +57,7 @@ def _rule(work: Workload) -> Iterator[Row]:
         solution = lf.solve(case.problem, tol=tol, rng=seed, **OPTIONS)
         larger = fitter.run(fitter.plan(solution.steps, work.paths(), None, 50 + seed, richness=1), None)
         valuation = Valuation([internals(solution)[0], larger], work.paths(), 100 + seed)
-        own, other = valuation.estimate(THREADS, None).values
+        own, other = valuation.estimate(THREADS, None).means[:2]
         for found, reference in zip(losses.values(), (other, case.y0), strict=True):
             found.append(reference - own)
     what = f"What the rule for `heston_american` loses, at `tol={tol:g}`"

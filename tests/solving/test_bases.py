@@ -15,7 +15,7 @@ each_basis = pytest.mark.parametrize("basis", BASES, ids=repr)
 @each_basis
 def test_wave(basis):
     solution = lf.solve(problems.wave(), 50, 30_000, basis=basis, truncation=24, rng=1)
-    assert solution.standard_error < 1.2e-3  # plain Monte Carlo has 3e-3
+    assert solution.standard_error < 1.5e-3  # half that of plain Monte Carlo; 64 cells leave 1.2 ± 0.08
     assert_y0(solution, problems.WAVE.y0, bias=3.5e-3)
 
 

@@ -85,7 +85,7 @@ def test_z_and_gamma_have_an_entry_for_each_source_of_noise(scheme):
     assert_y0(solution, -2 + (w @ a)[1] + gamma[0] - 2 * gamma[1], bias=1e-3)
     assert solution.z0 == pytest.approx(w @ a, abs=0.03)
     assert solution.gamma0 == pytest.approx(gamma, abs=0.03)
-    assert solution.u(0.5, [0, 1], 0.2) == pytest.approx(w @ h, abs=0.1)
+    assert solution.u(0.5, [0, 1], 0.2) == pytest.approx(w @ h, abs=0.28)  # weights leave 0.07 of noise
 
 
 @pytest.mark.parametrize(

@@ -3,6 +3,7 @@
 import functools
 import multiprocessing
 import os
+import pickle
 import signal
 import threading
 import warnings
@@ -96,7 +97,7 @@ def test_the_paths_are_shared_out_and_only_sums_come_back(threads):
 
     lf.solve(problems.wave(), executor=Recording(), **(SIZES | {"paths": 500_000}))
     assert len(futures) >= 8
-    assert sum(future.result().nbytes for future in futures) < 500_000 / 4
+    assert sum(len(pickle.dumps(future.result())) for future in futures) < 500_000 / 4
 
 
 @pytest.mark.parametrize("kind", ["processes", "dask"])

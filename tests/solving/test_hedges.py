@@ -137,5 +137,5 @@ def test_a_richer_basis_hedges_better_where_the_noise_varies_between_states():
     """Knots much closer than a step's deviation would fit noise at high variances."""
     fitter = Fitter(cases.heston_american().problem, "multistep", None, 2**30, "auto", "regular", 2, 2)
     models = [fitter.run(fitter.plan(64, 4096, None, 1, richness=richness), None) for richness in (-1, 2)]
-    poor, _, _, rich = Valuation(models, 10_000, 2).estimate(2, None).covariance
+    poor, _, _, rich = Valuation(models, 10_000, 2).estimate(2, None).covariances[:4]
     assert rich < poor

@@ -193,7 +193,7 @@ def test_a_rich_basis_does_not_feed_a_steep_driver_its_own_noise():
     fitter = Fitter(case.problem, "multistep", None, 2**30, "auto", "regular", threads=0, order=2)
     fitted = fitter.run(fitter.plan(32, 4096, None, 1, richness=2), None)
     estimate = Valuation([fitted], 4096, 2).estimate(0, None)
-    assert 0 < case.y0 - estimate.values[0] < 0.8  # so few steps lose about 0.5
+    assert 0 < case.y0 - estimate.means[0] < 0.8  # so few steps lose about 0.5
 
 
 def test_the_curvature_that_turns_a_path_s_variance_into_a_bias():
