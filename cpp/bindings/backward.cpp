@@ -1,54 +1,67 @@
-#include "backward.hpp"
+// Problems and their models, and all that takes a model: valuations, bounds and studies.
+#include <algorithm>
+#include <optional>
+#include <tuple>
 
 #include "bindings.hpp"
 #include "fit/cost.hpp"
 #include "fit/fit.hpp"
+#include "hedges/hedges.hpp"
 #include "results/diagnostics.hpp"
 #include "results/surface.hpp"
+#include "runtime/lazy.hpp"
+#include "study/study.hpp"
+#include "valuation/dual.hpp"
+#include "valuation/path_values.hpp"
 
 namespace levyfbsde::bindings {
 namespace {
 
+using detail::DualityGap;
 using detail::Estimate;
 using detail::Fit;
-using detail::FitSettings;
+using detail::FunctionPtr;
+using detail::Problem;
+using detail::ProblemPtr;
+using detail::Study;
 using detail::Valuation;
-using Optional = std::optional<FunctionHandle>;
 
-detail::FunctionPtr unwrap(const Optional& handle) { return handle ? handle->function : nullptr; }
+/// What Python holds as `_core.Model`. A model that was read gets its hedges on first use, since it may lack
+/// the functions for them.
+struct ModelHandle {
+  detail::ModelPtr model;
+  detail::HedgesPtr hedges;
+  std::shared_ptr<detail::Lazy<detail::HedgesPtr>> completed =
+      std::make_shared<detail::Lazy<detail::HedgesPtr>>();
 
-ProblemHandle make_problem(const detail::ForwardEquation& forward, const FunctionHandle& terminal,
-                           const Optional& driver, const std::vector<FunctionHandle>& rho,
-                           const Optional& obstacle, std::vector<double> exercise, const Optional& boundary,
-                           const std::vector<FunctionHandle>& integrand) {
-  detail::BackwardEquation equation{forward, terminal.function, unwrap(driver),
-                                    {},      unwrap(obstacle),  std::move(exercise)};
-  for (const FunctionHandle& weight : rho) equation.rho.push_back(weight.function);
-  equation.boundary = unwrap(boundary);
-  for (const FunctionHandle& function : integrand) equation.integrand.push_back(function.function);
-  return {std::make_shared<detail::Problem>(std::move(equation))};
+  [[nodiscard]] detail::HedgesPtr ready() const {
+    return hedges ? hedges : completed->get([this] { return detail::Hedges::complete(model); });
+  }
+};
+
+ProblemPtr make_problem(const detail::ForwardEquation& forward, const FunctionPtr& terminal,
+                        const FunctionPtr& driver, const std::vector<FunctionPtr>& rho,
+                        const FunctionPtr& obstacle, const detail::Times& exercise,
+                        const FunctionPtr& boundary, const std::vector<FunctionPtr>& integrand) {
+  return std::make_shared<Problem>(
+      detail::BackwardEquation{forward, terminal, driver, rho, obstacle, exercise, boundary, integrand});
 }
 
-Fit make_fit(const ProblemHandle& problem, const detail::ForwardSettings& forward, int scheme, int kind,
-             int degree, int pieces, const Optional& features, double memory, std::size_t parts,
+Fit make_fit(const ProblemPtr& problem, const detail::ForwardSettings& forward, int scheme, int kind,
+             int degree, int pieces, const FunctionPtr& features, double memory, std::size_t parts,
              const std::vector<double>& nodes, double effort, int richness, int threads,
              const std::optional<ModelHandle>& terms_from) {
-  const FitSettings settings{forward,
-                             static_cast<Scheme>(scheme),
-                             {static_cast<detail::BasisChoice::Kind>(kind), degree, pieces, unwrap(features)},
-                             memory,
-                             parts,
-                             nodes,
-                             effort,
-                             richness,
-                             terms_from ? terms_from->model : nullptr};
-  const detail::Control control = make_control(threads, Py_None);
-  return without_gil([&] { return Fit(problem.problem, settings, control); });
+  const detail::BasisChoice basis{static_cast<detail::BasisChoice::Kind>(kind), degree, pieces, features};
+  const detail::ModelPtr terms = terms_from ? terms_from->model : nullptr;
+  const detail::FitSettings settings{
+      forward, static_cast<Scheme>(scheme), basis, memory, parts, nodes, effort, richness, terms};
+  return with_control(threads, py::none(),
+                      [&](const auto& control) { return Fit(problem, settings, control); });
 }
 
 ModelHandle run_fit(Fit& self, int threads, py::handle progress, const detail::Survey* survey) {
-  const detail::Control control = make_control(threads, progress);
-  detail::HedgesPtr hedges = without_gil([&] { return self.run(control, survey); });
+  const auto hedges =
+      with_control(threads, progress, [&](const auto& control) { return self.run(control, survey); });
   return {hedges->model, hedges};
 }
 
@@ -58,38 +71,64 @@ Array evaluate(const ModelHandle& self, int quantity, double correction, bool pr
                   "x must have a point for each time");
   const detail::Surface surface(self.model, correction, static_cast<detail::Quantity>(quantity), projected);
   Array out({surface.rows(), static_cast<std::size_t>(t.size())});
-  const detail::Control control = make_control(threads, Py_None);
-  without_gil([&, data = out.mutable_data()] { surface.evaluate(view(t), x.data(), data, control); });
+  with_control(threads, py::none(), &detail::Surface::evaluate, surface, view(t), x.data(),
+               out.mutable_data());
   return out;
 }
 
-template <class Member>
-auto of_measures(Member member) {
-  return [member](const ModelHandle& self) {
-    py::list values;
-    for (const detail::TruncatedMeasure& measure : self.model->level.measures) values.append(measure.*member);
-    return values;
-  };
+py::tuple diagnose_model(const ModelHandle& self, const Estimate& estimate, std::size_t paths,
+                         std::uint64_t seed, int threads) {
+  const auto [warnings, regression, curvature] = with_control(threads, py::none(), [&](const auto& control) {
+    return detail::diagnose(*self.ready(), estimate, paths, seed, control);
+  });
+  return py::make_tuple(warnings, regression, curvature);
+}
+
+/// For each level, the five strong errors and the weak one with their standard errors in turn, and then the
+/// size of X. With `exact` the reference has no model.
+Array run_study(const Study& self, const std::vector<ModelHandle>& models, const FunctionPtr& exact,
+                int threads, py::handle progress) {
+  return to_array(with_control(threads, progress, [&](const detail::Control& control) {
+    std::vector<detail::SolutionFunctions> candidates;
+    if (exact) candidates.emplace_back(models.at(0).model, exact);
+    for (const ModelHandle& model : models) candidates.emplace_back(model.model);
+    std::vector<double> numbers;
+    for (const auto& [x, y, z, gamma, total, size, weak] : self.run(candidates, control)) {
+      for (const auto& [value, error] : {x, y, z, gamma, total, weak})
+        numbers.insert(numbers.end(), {value, error});
+      numbers.push_back(size);
+    }
+    return numbers;
+  }));
+}
+
+Array value_paths(const ModelHandle& model, std::uint64_t seed, std::size_t paths, int threads,
+                  py::handle progress) {
+  return to_array(with_control(threads, progress, detail::path_values, *model.ready(), seed, paths));
+}
+
+py::tuple differences(const std::vector<std::vector<ModelHandle>>& problems, std::vector<std::size_t> places,
+                      std::vector<double> weights, std::vector<std::optional<double>> stopped,
+                      std::uint64_t seed, std::size_t paths, int threads, py::handle progress) {
+  detail::Differences run{{}, std::move(places), std::move(weights), std::move(stopped)};
+  for (const auto& models : problems) {
+    auto& hedges = run.problems.emplace_back(models.size());  // which the handles keep alive
+    std::ranges::transform(models, hedges.begin(), [](const auto& one) { return one.ready().get(); });
+  }
+  auto found = with_control(threads, progress, &detail::Differences::sample, run, seed, paths);
+  return py::make_tuple(std::move(found.moments), to_array(std::move(found.values)));
 }
 
 void bind_model(py::module_& module) {
   const py::class_<detail::Survey> opaque(module, "Survey");
   py::class_<ModelHandle>(module, "Model")
       .def_static("read",
-                  [](const ProblemHandle& problem, const Optional& features, const Array& record) {
-                    return ModelHandle{detail::Model::read(problem.problem, unwrap(features), view(record)),
-                                       nullptr};
+                  [](const ProblemPtr& problem, const FunctionPtr& features, const Array& record) {
+                    return ModelHandle{detail::Model::read(problem, features, view(record)), nullptr};
                   })
       .def("write", [](const ModelHandle& self) { return to_array(self.model->write()); })
       .def("evaluate", &evaluate)
-      .def("diagnose",
-           [](const ModelHandle& self, const Estimate& estimate, std::size_t paths, std::uint64_t seed,
-              int threads) {
-             const detail::Control control = make_control(threads, Py_None);
-             auto [warnings, regression, curvature] =
-                 without_gil([&] { return detail::diagnose(*self.ready(), estimate, paths, seed, control); });
-             return std::tuple(warnings, regression, curvature);
-           })
+      .def("diagnose", &diagnose_model)
       .def_property_readonly("basis", [](const ModelHandle& self) { return self.model->description; })
       .def_property_readonly("steered",
                              [](const ModelHandle& self) { return self.model->plan.record().steered; })
@@ -97,8 +136,8 @@ void bind_model(py::module_& module) {
       .def_property_readonly("order", [](const ModelHandle& self) { return self.model->level.order; })
       .def_property_readonly("cost", [](const ModelHandle& self) { return detail::path_cost(*self.model); })
       .def_property_readonly("grid", [](const ModelHandle& self) { return to_array(self.model->level.grid); })
-      .def_property_readonly("truncations", of_measures(&detail::TruncatedMeasure::truncation))
-      .def_property_readonly("gaussian", of_measures(&detail::TruncatedMeasure::gaussian));
+      .def_property_readonly("truncations",
+                             [](const ModelHandle& self) { return truncations_of(self.model->level); });
 }
 
 void bind_valuation(py::module_& module) {
@@ -120,29 +159,38 @@ void bind_valuation(py::module_& module) {
       .def_property_readonly("group", &Valuation::group)
       .def("moments",
            [](const Valuation& self, std::size_t first, std::size_t last, int threads, py::handle progress) {
-             const detail::Control control = make_control(threads, progress);
-             return without_gil([&] { return self.moments(first, last, control); });
+             return with_control(threads, progress, &Valuation::moments, self, first, last);
            })
       .def("estimate", &Valuation::estimate);
   module.def("answer", [](double value, double variance, double reward) {
     const auto [y0, standard_error] = detail::answer(value, variance, reward);
     return std::pair(y0, standard_error);
   });
+  py::class_<DualityGap>(module, "DualityGap")
+      .def(py::init(
+          [](const ModelHandle& model, std::uint64_t seed) { return DualityGap(model.ready(), seed); }))
+      .def_property_readonly("work", &DualityGap::work)
+      .def("samples", [](const DualityGap& self, std::size_t paths, int threads, py::handle progress) {
+        return to_array(with_control(threads, progress, &DualityGap::samples, self, paths));
+      });
+  module.def("path_values", &value_paths);
+  module.def("differences", &differences);
 }
 
 }  // namespace
 
 void bind_backward(py::module_& module) {
   py::register_local_exception<detail::TooFewPaths>(module, "TooFewPaths", PyExc_ValueError);
-  py::class_<ProblemHandle>(module, "Problem")
+  py::classh<Problem>(module, "Problem")
       .def(py::init(&make_problem))
       .def("scalar",
-           [](const ProblemHandle& self, int scheme, int kind) {
+           [](const Problem& self, int scheme, int kind) {
              const bool local =
                  static_cast<detail::BasisChoice::Kind>(kind) == detail::BasisChoice::Kind::local;
-             return detail::is_scalar(*self.problem, {static_cast<Scheme>(scheme), 1, local});
+             return detail::is_scalar(self, {static_cast<Scheme>(scheme), 1, local});
            })
-      .def_property_readonly("linear", [](const ProblemHandle& self) { return self.problem->linear(); });
+      .def_property_readonly("linear", &Problem::linear);
+  module.def("breaks", [](const Problem& problem) { return problem.breaks; });
   bind_model(module);
   py::class_<Fit>(module, "Fit")
       .def(py::init(&make_fit))
@@ -152,6 +200,13 @@ void bind_backward(py::module_& module) {
       .def_property_readonly("paths", [](const Fit& self) { return self.model().paths; })
       .def("run", &run_fit);
   bind_valuation(module);
+  py::class_<Study>(module, "Study")
+      .def(py::init([](const detail::ForwardEquation& equation, const detail::ForwardSettings& settings,
+                       const std::vector<detail::Resolution>& levels, const detail::Times& nodes, double p) {
+        return without_gil([&] { return Study(equation, settings, levels, nodes, p); });
+      }))
+      .def_property_readonly("work", &Study::work)
+      .def("run", &run_study);
 }
 
 }  // namespace levyfbsde::bindings

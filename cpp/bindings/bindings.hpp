@@ -5,6 +5,7 @@
 #include <pybind11/pybind11.h>
 #include <pybind11/stl.h>
 
+#include <functional>
 #include <memory>
 #include <span>
 #include <string>
@@ -34,6 +35,13 @@ detail::FunctionPtr make_callback(std::string name, std::vector<bool> reads, int
 /// `progress` must outlive the run.
 detail::Control make_control(int threads, py::handle progress);
 
+/// Calls work(arguments..., control) without the GIL.
+template <class Work, class... Arguments>
+auto with_control(int threads, py::handle progress, const Work& work, const Arguments&... arguments) {
+  const detail::Control control = make_control(threads, progress);
+  return without_gil([&] { return std::invoke(work, arguments..., control); });
+}
+
 template <class T, int kFlags>
 std::span<const T> view(const py::array_t<T, kFlags>& array) {
   return {array.data(), static_cast<std::size_t>(array.size())};
@@ -48,11 +56,22 @@ py::array_t<T> to_array(std::vector<T> values) {
   return py::array_t<T>(static_cast<py::ssize_t>(held->size()), held->data(), owner);
 }
 
-void bind_runtime(py::module_& module);
 void bind_functions(py::module_& module);
 void bind_measures(py::module_& module);
 void bind_forward(py::module_& module);
 void bind_backward(py::module_& module);
-void bind_study(py::module_& module);
 
 }  // namespace levyfbsde::bindings
+
+/// A parameter of this type takes a `_core.Function`, or None for null.
+template <>
+class pybind11::detail::type_caster<levyfbsde::detail::FunctionPtr> {
+  PYBIND11_TYPE_CASTER(levyfbsde::detail::FunctionPtr, const_name("Function | None"));
+
+  bool load(handle source, bool /*convert*/) {
+    using levyfbsde::bindings::FunctionHandle;
+    if (!isinstance<FunctionHandle>(source)) return source.is_none();
+    value = source.cast<const FunctionHandle&>().function;
+    return true;
+  }
+};

@@ -1,6 +1,7 @@
 #include "bindings.hpp"
 #include "forward/verbs/expectation.hpp"
 #include "forward/verbs/simulation.hpp"
+#include "forward/verbs/stability.hpp"
 #include "runtime/require.hpp"
 
 namespace levyfbsde::bindings {
@@ -9,36 +10,24 @@ namespace {
 using detail::Expectation;
 using detail::ForwardEquation;
 using detail::ForwardSettings;
+using detail::FunctionPtr;
 using detail::SampleMoments;
 using detail::Simulation;
 
-using Maybe = std::optional<FunctionHandle>;
-
-ForwardEquation make_equation(std::vector<double> x0, double horizon, const FunctionHandle& drift,
-                              const FunctionHandle& diffusion, const FunctionHandle& jump,
-                              std::vector<Measure> levy, int brownians, bool diagonal_diffusion,
-                              bool diagonal_jump, std::vector<double> lower, std::vector<double> upper,
-                              const Maybe& domain, std::vector<double> monitor,
-                              const std::vector<std::pair<std::vector<double>, FunctionHandle>>& events,
-                              const std::vector<FunctionHandle>& changes, const Maybe& intensity,
+ForwardEquation make_equation(const std::vector<double>& x0, double horizon, const FunctionPtr& drift,
+                              const FunctionPtr& diffusion, const FunctionPtr& jump,
+                              const std::vector<Measure>& levy, int brownians, bool diagonal_diffusion,
+                              bool diagonal_jump, const std::vector<double>& lower,
+                              const std::vector<double>& upper, const FunctionPtr& domain,
+                              const detail::Times& monitor,
+                              const std::vector<std::pair<detail::Times, FunctionPtr>>& events,
+                              const std::vector<FunctionPtr>& changes, const FunctionPtr& intensity,
                               bool compensated) {
-  ForwardEquation equation{std::move(x0),
-                           horizon,
-                           drift.function,
-                           diffusion.function,
-                           changes.empty() ? jump.function : nullptr,
-                           std::move(levy),
-                           brownians,
-                           diagonal_diffusion,
-                           diagonal_jump,
-                           std::move(lower),
-                           std::move(upper)};
-  if (domain) equation.domain = domain->function;
-  equation.monitor = std::move(monitor);
-  for (const auto& [times, event] : events) equation.events.push_back({times, event.function});
-  for (const FunctionHandle& change : changes) equation.changes.push_back(change.function);
-  if (intensity) equation.intensity = intensity->function;
-  equation.compensated = compensated;
+  ForwardEquation equation{
+      x0,    horizon, drift,  diffusion, jump, levy,    brownians, diagonal_diffusion, diagonal_jump,
+      lower, upper,   domain, monitor,   {},   changes, intensity, compensated};
+  for (const auto& [times, event] : events) equation.events.push_back({times, event});
+  if (!changes.empty()) equation.jump = nullptr;
   equation.validate();
   return equation;
 }
@@ -70,50 +59,39 @@ Array write(const Simulation& self, std::size_t first, std::size_t last, int thr
   detail::require(!exit_times || std::cmp_equal(exit_times->size(), last - first),
                   "exit_times must have an entry for each path");
   double* exits = exit_times ? exit_times->mutable_data() : unwanted.data();
-  const detail::Control control = make_control(threads, progress);
-  without_gil([&, data = out.mutable_data()] { self.write(first, last, data, exits, control); });
+  with_control(threads, progress, &Simulation::write, self, first, last, out.mutable_data(), exits);
   return out;
 }
 
 Array write_floor(const Simulation& self, int threads) {
   self.require_room(self.paths());
   Array out = make_output(self, self.paths());
-  const detail::Control control = make_control(threads, py::none());
-  without_gil([&, data = out.mutable_data()] { self.write_floor(data, control); });
+  with_control(threads, py::none(), &Simulation::write_floor, self, out.mutable_data());
   return out;
 }
 
 py::tuple trajectories(const Simulation& self, int threads, py::handle progress) {
-  const detail::Control control = make_control(threads, progress);
-  auto [offsets, t, x, x_before, exit_times] = without_gil([&] { return self.trajectories(control); });
+  auto [offsets, t, x, x_before, exit_times] =
+      with_control(threads, progress, &Simulation::trajectories, self);
   return py::make_tuple(to_array(std::move(offsets)), to_array(std::move(t)), to_array(std::move(x)),
                         to_array(std::move(x_before)), to_array(std::move(exit_times)));
 }
 
-std::vector<double> truncations(const detail::Level& level) {
-  std::vector<double> result;
-  for (const detail::TruncatedMeasure& measure : level.measures) result.push_back(measure.truncation);
-  return result;
-}
-
-Expectation make_expectation(const ForwardEquation& equation, const FunctionHandle& function,
+Expectation make_expectation(const ForwardEquation& equation, const FunctionPtr& function,
                              const detail::Times& at, const ForwardSettings& settings,
                              const std::vector<std::pair<std::size_t, std::vector<double>>>& levels,
-                             const detail::Times& nodes, const std::optional<FunctionHandle>& controls,
+                             const detail::Times& nodes, const FunctionPtr& controls,
                              const std::vector<double>& slopes) {
   std::vector<detail::Refinement> refinements;
   refinements.reserve(levels.size());
   for (const auto& [parts, cuts] : levels) refinements.push_back({parts, cuts});
-  return without_gil([&] {
-    return Expectation(equation, function.function, at, settings, refinements, nodes,
-                       {controls ? controls->function : nullptr, slopes});
-  });
+  return without_gil(
+      [&] { return Expectation(equation, function, at, settings, refinements, nodes, {controls, slopes}); });
 }
 
 SampleMoments sample_moments(const Expectation& self, std::size_t first, std::size_t last, int threads,
                              py::handle progress) {
-  const detail::Control control = make_control(threads, progress);
-  return without_gil([&] { return self.moments(first, last, control); });
+  return with_control(threads, progress, &Expectation::moments, self, first, last);
 }
 
 /// Its arrays are by output, and then by level. Pickles go only to an executor's workers and back.
@@ -166,7 +144,7 @@ void bind_expectation(py::module_& module) {
       .def_property_readonly("cost", &Expectation::cost)
       .def_property_readonly("steps", [](const Expectation& self) { return self.levels()[0].steps(); })
       .def_property_readonly("truncations",
-                             [](const Expectation& self) { return truncations(self.levels()[0]); })
+                             [](const Expectation& self) { return truncations_of(self.levels()[0]); })
       .def_property_readonly("exact",
                              [](const Expectation& self) {
                                return std::ranges::all_of(self.levels()[0].measures,
@@ -210,9 +188,16 @@ void bind_forward(py::module_& module) {
       .def_property_readonly("times", [](const Simulation& self) { return to_array(self.times()); })
       .def_property_readonly("steps", &Simulation::steps)
       .def_property_readonly("strip", &Simulation::strip)
-      .def_property_readonly("truncations", [](const Simulation& self) { return truncations(self.level()); })
+      .def_property_readonly("truncations",
+                             [](const Simulation& self) { return truncations_of(self.level()); })
       .def_property_readonly(
           "warnings", [](const Simulation& self) { return without_gil([&] { return self.warnings(); }); });
+  module.def("instability", [](const ForwardEquation& equation, const ForwardSettings& settings) {
+    return without_gil([&] {
+      const Simulation simulation(equation, settings, detail::Times{equation.horizon});
+      return instability(detail::Dynamics(equation), simulation.level(), settings.paths);
+    });
+  });
 }
 
 }  // namespace levyfbsde::bindings

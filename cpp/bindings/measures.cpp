@@ -1,7 +1,6 @@
 #include <pybind11/complex.h>
 
 #include <algorithm>
-#include <map>
 #include <optional>
 #include <string>
 
@@ -16,16 +15,6 @@ namespace {
 
 using detail::Complex;
 using Complexes = py::array_t<Complex, py::array::c_style | py::array::forcecast>;
-
-Series series_named(const std::string& name) {
-  static const std::map<std::string, Series> names{{"inverse", Series::inverse},
-                                                   {"rejection", Series::rejection},
-                                                   {"thinning", Series::thinning},
-                                                   {"bondesson", Series::bondesson},
-                                                   {"rosinski", Series::rosinski}};
-  detail::require(names.contains(name), "there is no series called ", name);
-  return names.at(name);
-}
 
 /// Runs `work` on this thread without the GIL, in such a way that Ctrl-C stops it.
 template <class Work>
@@ -68,9 +57,7 @@ Array invert_exp1(const Array& y) {
 
 py::tuple sample(const Measure& measure, double horizon, double truncation, std::size_t paths,
                  std::uint64_t seed) {
-  const detail::Control control = make_control(0, py::none());
-  Jumps jumps =
-      without_gil([&] { return detail::sample(measure, horizon, truncation, paths, seed, control); });
+  Jumps jumps = with_control(0, py::none(), detail::sample, measure, horizon, truncation, paths, seed);
   return py::make_tuple(to_array(std::move(jumps.times)), to_array(std::move(jumps.sizes)),
                         to_array(std::move(jumps.offsets)));
 }
@@ -97,28 +84,20 @@ py::tuple draw(const detail::Truncated& series, std::size_t calls, std::size_t k
   return py::make_tuple(to_array(std::move(sizes)), to_array(std::move(levels)));
 }
 
-struct TruncatedHandle {
-  std::shared_ptr<const detail::Truncated> series;
-};
-
 void bind_truncated(py::module_& module) {
-  py::class_<TruncatedHandle>(module, "Truncated")
+  using detail::Truncated;
+  py::classh<Truncated>(module, "Truncated")
       .def(py::init([](const Measure& measure, double n) {
-        return TruncatedHandle{interruptible([&] { return detail::truncate(measure, n); })};
+        return interruptible([&] { return detail::truncate(measure, n); });
       }))
-      .def_property_readonly("rate", [](const TruncatedHandle& self) { return self.series->rate(); })
-      .def_property_readonly("compensator",
-                             [](const TruncatedHandle& self) { return self.series->compensator(); })
-      .def("draw",
-           [](const TruncatedHandle& self, std::size_t calls, std::size_t kept_calls, bool with_levels,
-              std::uint64_t seed) { return draw(*self.series, calls, kept_calls, with_levels, seed); })
-      .def("quadrature", [](const TruncatedHandle& self, bool kept, const FunctionHandle* rho) {
-        const detail::Function* function = rho == nullptr ? nullptr : rho->function.get();
-        detail::require(function == nullptr || (function->inputs() == 1 && function->outputs() == 1),
+      .def_property_readonly("rate", &Truncated::rate)
+      .def_property_readonly("compensator", &Truncated::compensator)
+      .def("draw", &draw)
+      .def("quadrature", [](const Truncated& self, bool kept, const detail::FunctionPtr& rho) {
+        detail::require(!rho || (rho->inputs() == 1 && rho->outputs() == 1),
                         "rho must have one input and one output");
-        auto rule = interruptible([&] {
-          return self.series->quadrature(kept ? detail::Part::kept : detail::Part::discarded, function);
-        });
+        const auto part = kept ? detail::Part::kept : detail::Part::discarded;
+        auto rule = interruptible([&] { return self.quadrature(part, rho.get()); });
         return py::make_tuple(to_array(std::move(rule.sizes)), to_array(std::move(rule.weights)));
       });
 }
@@ -177,79 +156,51 @@ void bind_sizes(py::module_& module, py::class_<Measure>& measure) {
       });
 }
 
-void bind_constructors(py::class_<Measure>& measure) {
-  using Name = const std::string&;
-  measure
-      .def_static("gamma",
-                  [](double shape, double rate, Name series) -> Measure {
-                    return Gamma({.shape = shape, .rate = rate, .series = series_named(series)});
-                  })
-      .def_static("tempered_stable",
-                  [](double alpha, double delta, double rate, Name series) -> Measure {
-                    return TemperedStable(
-                        {.alpha = alpha, .delta = delta, .rate = rate, .series = series_named(series)});
-                  })
-      .def_static(
-          "variance_gamma",
-          [](double sigma, double nu, double theta, Name series) -> Measure {
-            return VarianceGamma({.sigma = sigma, .nu = nu, .theta = theta, .series = series_named(series)});
-          })
-      .def_static("cgmy",
-                  [](double C, double G, double M, double Y, Name series) -> Measure {
-                    return CGMY({.C = C, .G = G, .M = M, .Y = Y, .series = series_named(series)});
-                  })
-      .def_static("inverse_gaussian",
-                  [](double mean, double shape) -> Measure {
-                    return InverseGaussian({.mean = mean, .shape = shape});
-                  })
-      .def_static("nig",
-                  [](double alpha, double beta, double delta) -> Measure {
-                    return NIG({.alpha = alpha, .beta = beta, .delta = delta});
-                  })
-      .def_static("merton",
-                  [](double intensity, double mean, double std) -> Measure {
-                    return Merton({.intensity = intensity, .mean = mean, .std = std});
-                  })
-      .def_static("levy_density",
-                  [](const FunctionHandle& density, double lo, double hi) {
-                    return interruptible(
-                        [&]() -> Measure { return LevyDensity(*density.function, {.lo = lo, .hi = hi}); });
-                  })
-      .def_static("shot_noise",
-                  [](const FunctionHandle& H) {
-                    return interruptible([&]() -> Measure { return ShotNoise(H.function); });
-                  })
-      .def_static("stable",
-                  [](double alpha, double beta, double scale) -> Measure {
-                    return Stable({.alpha = alpha, .beta = beta, .scale = scale});
-                  })
-      .def_static("kou", [](double intensity, double p_up, double rate_up, double rate_down) -> Measure {
-        return Kou({.intensity = intensity, .p_up = p_up, .rate_up = rate_up, .rate_down = rate_down});
-      });
+/// `numbers` are the family's parameters in their order. One that has a single series ignores the choice.
+Measure named_measure(const std::string& family, const std::vector<double>& numbers, int choice) {
+  const auto series = static_cast<Series>(choice);
+  const auto at = [&](std::size_t i) { return numbers.at(i); };
+  if (family == "gamma") return Gamma({at(0), at(1), series});
+  if (family == "tempered_stable") return TemperedStable({at(0), at(1), at(2), series});
+  if (family == "variance_gamma") return VarianceGamma({at(0), at(1), at(2), series});
+  if (family == "cgmy") return CGMY({at(0), at(1), at(2), at(3), series});
+  if (family == "inverse_gaussian") return InverseGaussian({at(0), at(1)});
+  if (family == "nig") return NIG({at(0), at(1), at(2)});
+  if (family == "merton") return Merton({at(0), at(1), at(2)});
+  if (family == "kou") return Kou({at(0), at(1), at(2), at(3)});
+  detail::require(family == "stable", "there is no family called ", family);
+  return Stable({at(0), at(1), at(2)});
+}
+
+Measure levy_density(const FunctionHandle& density, double lo, double hi) {
+  return interruptible([&]() -> Measure { return LevyDensity(*density.function, {.lo = lo, .hi = hi}); });
+}
+
+Measure shot_noise(const FunctionHandle& H) {
+  return interruptible([&]() -> Measure { return ShotNoise(H.function); });
+}
+
+/// A query of a measure as a method that Ctrl-C stops.
+template <class... Arguments, class Query>
+auto slow_query(Query query) {
+  return [query](const Measure& self, Arguments... arguments) {
+    return interruptible([&] { return std::invoke(query, self, arguments...); });
+  };
 }
 
 }  // namespace
 
 void bind_measures(py::module_& module) {
   py::class_<Measure> measure(module, "Measure");
-  bind_constructors(measure);
   bind_sizes(module, measure);
-  measure
-      .def("moment",
-           [](const Measure& self, double p) { return interruptible([&] { return self.moment(p); }); })
-      .def("kept", [](const Measure& self, double n,
-                      double p) { return interruptible([&] { return self.kept(n, p); }); })
-      .def("discarded", [](const Measure& self, double n,
-                           double p) { return interruptible([&] { return self.discarded(n, p); }); })
-      .def("truncation_for",
-           [](const Measure& self, double tol, double p) {
-             return interruptible([&] { return self.truncation_for(tol, p); });
-           })
-      .def("default_truncation",
-           [](const Measure& self, double horizon, double accuracy, bool gaussian) {
-             return interruptible(
-                 [&] { return detail::default_truncation(self, horizon, accuracy, gaussian); });
-           })
+  measure.def_static("named", &named_measure)
+      .def_static("levy_density", &levy_density)
+      .def_static("shot_noise", &shot_noise)
+      .def("moment", slow_query<double>(&Measure::moment))
+      .def("kept", slow_query<double, double>(&Measure::kept))
+      .def("discarded", slow_query<double, double>(&Measure::discarded))
+      .def("truncation_for", slow_query<double, double>(&Measure::truncation_for))
+      .def("default_truncation", slow_query<double, double, bool>(&detail::default_truncation))
       .def("exponent", &exponent)
       .def("sample", &sample)
       .def("plus", [](const Measure& self, const Measure& other) { return self + other; })

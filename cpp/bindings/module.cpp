@@ -1,11 +1,51 @@
+// The extension module, and what it says about the machine.
 #include "bindings.hpp"
+#include "kernels/dispatch.hpp"
+#include "levyfbsde/errors.hpp"
+#include "runtime/limits.hpp"
 
-PYBIND11_MODULE(_core, module, pybind11::mod_gil_not_used()) {
-  using namespace levyfbsde::bindings;
-  bind_runtime(module);
+namespace levyfbsde::bindings {
+
+detail::Control make_control(int threads, py::handle progress) {
+  // Fixed now, so that a change of OpenMP's setting during the run cannot outgrow per-thread buffers.
+  return {.threads = detail::thread_count({.threads = threads, .poll = {}}), .poll = [progress](double work) {
+            const Gil gil;
+            if (PyErr_CheckSignals() != 0) throw py::error_already_set();
+            if (!progress.is_none()) call_python(progress, py::make_tuple(work));
+          }};
+}
+
+PYBIND11_MODULE(_core, module, py::mod_gil_not_used()) {
+  const auto& numerical =
+      py::register_exception<NumericalError>(module, "NumericalError", PyExc_ArithmeticError);
+  numerical.attr("__module__") = "levyfbsde";
+  numerical.attr("__doc__") = "A run went non-finite or did not converge.";
+  py::register_local_exception_translator([](std::exception_ptr error) {
+    try {
+      std::rethrow_exception(std::move(error));
+    } catch (const MemoryError& e) {
+      py::set_error(PyExc_MemoryError, e.what());
+    }
+  });
+  module.def("active_isa", [] { return detail::isa_name(detail::active_isa()); });
+  module.def("supported_isas", &detail::supported_isas);
+  module.def("has_openmp", &detail::has_openmp);
+  module.def("default_threads", [] { return detail::thread_count({}); });
+  module.def("require_memory", &detail::require_memory);
+  module.attr("version") = LEVYFBSDE_VERSION;
+#ifdef __clang__
+  module.attr("compiler") = "Clang " __clang_version__;
+#elif defined(__GNUC__)
+  module.attr("compiler") = "GCC " __VERSION__;
+#elif defined(_MSC_VER)
+  module.attr("compiler") = "MSVC " + std::to_string(_MSC_VER);
+#else
+  module.attr("compiler") = "unknown";
+#endif
   bind_functions(module);
   bind_measures(module);
   bind_forward(module);
   bind_backward(module);
-  bind_study(module);
 }
+
+}  // namespace levyfbsde::bindings

@@ -1,9 +1,11 @@
 from collections.abc import Callable, Sequence
+from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
+_Report: TypeAlias = Callable[[float], None] | None  # is told the work that has been done
 
 # The machine
 
@@ -17,7 +19,6 @@ def active_isa() -> str: ...
 def supported_isas() -> list[str]: ...
 def has_openmp() -> bool: ...
 def default_threads() -> int: ...
-def available_memory() -> float: ...
 def require_memory(size: float, what: str, remedy: str, /) -> None: ...
 
 # Users' functions
@@ -57,23 +58,7 @@ class Measure:
     has_gaussian_limit: bool
     is_subordinator: bool
     @staticmethod
-    def gamma(shape: float, rate: float, series: str, /) -> Measure: ...
-    @staticmethod
-    def tempered_stable(alpha: float, delta: float, rate: float, series: str, /) -> Measure: ...
-    @staticmethod
-    def variance_gamma(sigma: float, nu: float, theta: float, series: str, /) -> Measure: ...
-    @staticmethod
-    def cgmy(C: float, G: float, M: float, Y: float, series: str, /) -> Measure: ...
-    @staticmethod
-    def nig(alpha: float, beta: float, delta: float, /) -> Measure: ...
-    @staticmethod
-    def inverse_gaussian(mean: float, shape: float, /) -> Measure: ...
-    @staticmethod
-    def merton(intensity: float, mean: float, std: float, /) -> Measure: ...
-    @staticmethod
-    def kou(intensity: float, p_up: float, rate_up: float, rate_down: float, /) -> Measure: ...
-    @staticmethod
-    def stable(alpha: float, beta: float, scale: float, /) -> Measure: ...
+    def named(family: str, numbers: Sequence[float], series: int, /) -> Measure: ...
     @staticmethod
     def compound_poisson(intensity: float, law: QuantileTable, /) -> Measure: ...
     @staticmethod
@@ -165,17 +150,11 @@ class Simulation:
     ) -> None: ...
     def require_room(self, paths: int, /) -> None: ...
     def write(
-        self,
-        first: int,
-        last: int,
-        threads: int,
-        progress: Callable[[float], None] | None,
-        exit_times: Floats | None = None,
-        /,
+        self, first: int, last: int, threads: int, progress: _Report, exit_times: Floats | None = None, /
     ) -> Floats: ...
     def write_floor(self, threads: int, /) -> Floats: ...
     def trajectories(
-        self, threads: int, progress: Callable[[float], None] | None, /
+        self, threads: int, progress: _Report, /
     ) -> tuple[NDArray[np.int64], Floats, Floats, Floats, Floats]: ...
 
 class Moments:
@@ -205,9 +184,7 @@ class Expectation:
         slopes: Sequence[float],
         /,
     ) -> None: ...
-    def moments(
-        self, first: int, last: int, threads: int, progress: Callable[[float], None] | None, /
-    ) -> Moments: ...
+    def moments(self, first: int, last: int, threads: int, progress: _Report, /) -> Moments: ...
 
 class Problem:
     linear: bool
@@ -245,7 +222,6 @@ class Model:
     cost: float
     grid: Floats
     truncations: list[float]
-    gaussian: list[bool]
     @staticmethod
     def read(problem: Problem, features: Function | None, record: Floats, /) -> Model: ...
     def write(self) -> Floats: ...
@@ -279,16 +255,12 @@ class Fit:
         terms_from: Model | None,
         /,
     ) -> None: ...
-    def run(
-        self, threads: int, progress: Callable[[float], None] | None, survey: Survey | None, /
-    ) -> Model: ...
+    def run(self, threads: int, progress: _Report, survey: Survey | None, /) -> Model: ...
 
 class Valuation:
     group: int
     def __init__(self, models: Sequence[Model], seed: int, /) -> None: ...
-    def moments(
-        self, first: int, last: int, threads: int, progress: Callable[[float], None] | None, /
-    ) -> list[Moments]: ...
+    def moments(self, first: int, last: int, threads: int, progress: _Report, /) -> list[Moments]: ...
     def estimate(self, total: Moments, /) -> Estimate: ...
 
 class Study:
@@ -296,24 +268,14 @@ class Study:
     def __init__(
         self,
         equation: ForwardEquation,
-        steps: int,
-        extra: Sequence[float],
-        levels: Sequence[tuple[int, float, bool]],
-        paths: int,
+        settings: ForwardSettings,
+        levels: Sequence[tuple[int, float]],
+        nodes: Sequence[float],
         p: float,
-        small_jumps: int,
-        seed: int,
-        order: int,
-        observed: Function | None,
         /,
     ) -> None: ...
     def run(
-        self,
-        models: Sequence[Model],
-        exact: Function | None,
-        threads: int,
-        progress: Callable[[float], None] | None,
-        /,
+        self, models: Sequence[Model], exact: Function | None, threads: int, progress: _Report, /
     ) -> Floats: ...
 
 def answer(value: float, variance: float, reward: float, /) -> tuple[float, float]: ...
@@ -321,11 +283,9 @@ def answer(value: float, variance: float, reward: float, /) -> tuple[float, floa
 class DualityGap:
     work: float
     def __init__(self, model: Model, seed: int, /) -> None: ...
-    def samples(self, paths: int, threads: int, progress: Callable[[float], None] | None, /) -> Floats: ...
+    def samples(self, paths: int, threads: int, progress: _Report, /) -> Floats: ...
 
-def path_values(
-    model: Model, seed: int, paths: int, threads: int, progress: Callable[[float], None] | None, /
-) -> Floats: ...
+def path_values(model: Model, seed: int, paths: int, threads: int, progress: _Report, /) -> Floats: ...
 def differences(
     problems: Sequence[Sequence[Model]],
     places: Sequence[int],
@@ -334,7 +294,7 @@ def differences(
     seed: int,
     paths: int,
     threads: int,
-    progress: Callable[[float], None] | None,
+    progress: _Report,
     /,
 ) -> tuple[Moments, Floats]: ...
 def breaks(problem: Problem, /) -> list[float]: ...

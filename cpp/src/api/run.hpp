@@ -48,11 +48,4 @@ class Meter {
   double done_ = 0;
 };
 
-inline std::vector<double> truncations_of(const std::vector<TruncatedMeasure>& measures) {
-  std::vector<double> truncations;
-  truncations.reserve(measures.size());
-  for (const TruncatedMeasure& measure : measures) truncations.push_back(measure.truncation);
-  return truncations;
-}
-
 }  // namespace levyfbsde::detail

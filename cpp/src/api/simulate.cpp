@@ -17,7 +17,7 @@ struct ForwardVerbs {
     simulation.require_room(options.paths);
     Paths paths;
     paths.t = simulation.times();
-    paths.truncation = truncations_of(simulation.measures());
+    paths.truncation = truncations_of(simulation.level());
     paths.warnings = simulation.warnings();
     paths.dimension_ = equation.dimension();
     paths.times_ = paths.t.size();

@@ -93,7 +93,7 @@ struct Verbs {
     solution.standard_error = result.standard_error;
     solution.z0 = as_value<Value>(estimate.z, problem->brownians());
     solution.gamma0 = as_value<Value>(estimate.gamma, problem->measures());
-    solution.truncation = truncations_of(hedges->model->level.measures);
+    solution.truncation = truncations_of(hedges->model->level);
     solution.warnings = diagnose(*hedges, estimate, options.paths, options.seed, meter.control).warnings;
     solution.surfaces_ = std::make_shared<Surfaces>(hedges->model, estimate.correction);
     meter.finish();

@@ -9,14 +9,12 @@
 
 namespace levyfbsde::detail {
 
-SolutionFunctions::SolutionFunctions(ModelPtr given)
-    : model(std::move(given)),
-      surfaces{Surface(model, 0, Quantity::y), Surface(model, 0, Quantity::z),
-               Surface(model, 0, Quantity::gamma)} {}
-
 SolutionFunctions::SolutionFunctions(ModelPtr given, FunctionPtr known)
-    : SolutionFunctions(std::move(given)) {
-  exact = std::move(known);
+    : model(std::move(given)),
+      exact(std::move(known)),
+      surfaces{Surface(model, 0, Quantity::y), Surface(model, 0, Quantity::z),
+               Surface(model, 0, Quantity::gamma)} {
+  if (!exact) return;
   const Problem& problem = *model->problem;
   require(exact->inputs() == 1 + problem.dimension() &&
               exact->outputs() == 1 + problem.brownians() + problem.measures(),

@@ -11,10 +11,9 @@ namespace levyfbsde::detail {
 
 /// A solution as functions of (t, x): fitted, or known.
 struct SolutionFunctions {
-  explicit SolutionFunctions(ModelPtr model);
-  /// `exact` gives y, z and Γ end to end. `model` is any fit of the problem, and serves only at the horizon,
-  /// where Y is the terminal condition and a formula is often singular.
-  SolutionFunctions(ModelPtr model, FunctionPtr exact);
+  /// `known` gives y, z and Γ end to end. With it `given` is any fit of the problem, and serves only at the
+  /// horizon, where Y is the terminal condition and a formula is often singular.
+  explicit SolutionFunctions(ModelPtr given, FunctionPtr known = nullptr);
 
   ModelPtr model;
   FunctionPtr exact;

@@ -2,39 +2,27 @@
 #pragma once
 
 #include <cstddef>
-#include <cstdint>
+#include <utility>
 #include <vector>
 
-#include "forward/analysis/dynamics.hpp"
-#include "forward/level.hpp"
+#include "forward/verbs/simulation.hpp"
 #include "runtime/parallel.hpp"
 #include "study/error_sums.hpp"
 #include "study/solution_reader.hpp"
 
 namespace levyfbsde::detail {
 
-struct Resolution {
-  std::size_t parts = 1;  // into which each step of the study's common grid is cut
-  double truncation = 0;  // of every measure
-  bool adapted = true;
-};
-
-struct StudySettings {
-  std::size_t steps = 0;  // of the common grid, which has the `extra` times and the coefficients' breaks too
-  Times extra;
-  std::vector<Resolution> levels;  // the reference comes first
-  std::size_t paths = 0;
-  double p = 2;
-  SmallJumps small_jumps = SmallJumps::drop;
-  std::uint64_t seed = 0;
-  int order = 1;
-  FunctionPtr observed;  // of x at the horizon, for the weak errors; null for x itself
-};
+/// The parts into which a level cuts each step of the study's common grid, and its truncation of every
+/// measure.
+using Resolution = std::pair<std::size_t, double>;
 
 class Study {
  public:
-  /// Refuses levels that cannot be coupled, before any work.
-  Study(const ForwardEquation& equation, const StudySettings& settings);
+  /// The first level is the reference, which is always jump-adapted. The common grid has the steps of the
+  /// settings, `nodes` and the coefficients' breaks. Levels that cannot be coupled are refused before any
+  /// work.
+  Study(const ForwardEquation& equation, const ForwardSettings& settings,
+        const std::vector<Resolution>& levels, Times nodes, double p);
 
   /// The path steps that `run` will report.
   [[nodiscard]] double work() const;
@@ -45,8 +33,11 @@ class Study {
                                         const Control& control) const;
 
  private:
+  class Comparison;
+
   Dynamics dynamics_;
-  StudySettings settings_;
+  ForwardSettings settings_;
+  double p_;
   std::vector<Level> levels_;
 };
 

@@ -1,27 +1,30 @@
 """The named Lévy measures."""
 
 import dataclasses
-from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 from .. import _core
 from .._support.arguments import choice, real
 from .measure import Measure
 
+_SERIES = ("inverse", "rejection", "thinning", "bondesson", "rosinski")  # in the core's order
 _GAMMA_SERIES = ("inverse", "rejection", "thinning", "bondesson")
 _STABLE_SERIES = ("inverse", "rosinski", "rejection", "thinning")
 
 
 class _Family(Measure):
-    def _build(self, make: Callable[..., _core.Measure], series: tuple[str, ...] = ()) -> None:
+    _family: ClassVar[str]  # the core's name for it
+    _choices: ClassVar[tuple[str, ...]] = ("inverse",)  # of `series`
+
+    def __post_init__(self) -> None:
         """Checks the types of the parameters. The core checks their ranges."""
         values = self._arguments()
-        chosen = values.pop("series", None)
+        series = values.pop("series", None)
         numbers = {name: real(name, value) for name, value in values.items()}
-        if chosen is not None or series:
-            choice("series", chosen, series or ["inverse"])
-        self._set(**numbers, _handle=make(*numbers.values(), *([chosen] if series else [])))
+        chosen = series is not None or len(self._choices) > 1
+        index = _SERIES.index(choice("series", series, self._choices)) if chosen else 0
+        self._set(**numbers, _handle=_core.Measure.named(self._family, list(numbers.values()), index))
 
 
 @dataclass(frozen=True)
@@ -32,15 +35,12 @@ class Gamma(_Family):
     exp(-2 n / shape), except under thinning, where it falls like 1 / n².
     """
 
-    __module__ = "levyfbsde"
-
     shape: float
     rate: float
     _: KW_ONLY
     series: str = "inverse"
 
-    def __post_init__(self) -> None:
-        self._build(_core.Measure.gamma, _GAMMA_SERIES)
+    _family, _choices = "gamma", _GAMMA_SERIES
 
 
 @dataclass(frozen=True)
@@ -54,16 +54,13 @@ class TemperedStable(_Family):
     n passes delta rate^alpha / alpha, so they do not suit a small alpha.
     """
 
-    __module__ = "levyfbsde"
-
     alpha: float
     delta: float
     rate: float
     _: KW_ONLY
     series: str = "inverse"
 
-    def __post_init__(self) -> None:
-        self._build(_core.Measure.tempered_stable, _STABLE_SERIES)
+    _family, _choices = "tempered_stable", _STABLE_SERIES
 
 
 @dataclass(frozen=True)
@@ -73,16 +70,13 @@ class VarianceGamma(_Family):
     This is Madan, Carr and Chang's parametrisation. Each side is a `Gamma`, and takes its `series`.
     """
 
-    __module__ = "levyfbsde"
-
     sigma: float
     nu: float
     theta: float
     _: KW_ONLY
     series: str = "inverse"
 
-    def __post_init__(self) -> None:
-        self._build(_core.Measure.variance_gamma, _GAMMA_SERIES)
+    _family, _choices = "variance_gamma", _GAMMA_SERIES
 
 
 @dataclass(frozen=True)
@@ -93,8 +87,6 @@ class CGMY(_Family):
     gives Bondesson's series.
     """
 
-    __module__ = "levyfbsde"
-
     C: float
     G: float
     M: float
@@ -102,15 +94,12 @@ class CGMY(_Family):
     _: KW_ONLY
     series: str = "inverse"
 
-    def __post_init__(self) -> None:
-        self._build(_core.Measure.cgmy, _STABLE_SERIES)
+    _family, _choices = "cgmy", _STABLE_SERIES
 
 
 @dataclass(frozen=True)
 class NIG(_Family):
     """Normal inverse Gaussian: delta alpha exp(beta e) K1(alpha |e|) / (π |e|), for |beta| < alpha."""
-
-    __module__ = "levyfbsde"
 
     alpha: float
     beta: float
@@ -118,34 +107,28 @@ class NIG(_Family):
     _: KW_ONLY
     series: str = "inverse"
 
-    def __post_init__(self) -> None:
-        self._build(_core.Measure.nig)
+    _family = "nig"
 
 
 @dataclass(frozen=True)
 class InverseGaussian(_Family):
     """The subordinator that at time 1 is inverse Gaussian, with this mean and the variance mean³ / shape."""
 
-    __module__ = "levyfbsde"
-
     mean: float = dataclasses.field()  # a bare annotation would take the inherited attribute as its default
     shape: float
     _: KW_ONLY
     series: str = "inverse"
 
-    def __post_init__(self) -> None:
-        self._build(_core.Measure.inverse_gaussian)
+    _family = "inverse_gaussian"
 
 
 @dataclass(frozen=True)
-class Merton(_Family):
+class Merton(Measure):
     """`intensity` normal jumps per unit time. Nothing is discarded.
 
     The parameter `mean` is that of one jump. As on every measure, the attribute `mean` is E L_1, which is
     `intensity` times as much; the parameter reads back as `jump_mean`.
     """
-
-    __module__ = "levyfbsde"
 
     intensity: float
     jump_mean: float
@@ -154,7 +137,7 @@ class Merton(_Family):
     def __init__(self, intensity: float, mean: float, std: float) -> None:
         intensity, mean, std = real("intensity", intensity), real("mean", mean), real("std", std)
         self._set(intensity=intensity, jump_mean=mean, std=std)
-        self._set(_handle=_core.Measure.merton(intensity, mean, std))
+        self._set(_handle=_core.Measure.named("merton", [intensity, mean, std], 0))
 
     def _arguments(self) -> dict[str, Any]:
         return {"intensity": self.intensity, "mean": self.jump_mean, "std": self.std}
@@ -167,15 +150,12 @@ class Merton(_Family):
 class Kou(_Family):
     """`intensity` jumps per unit time: exponential, upward with probability `p_up`. Nothing is discarded."""
 
-    __module__ = "levyfbsde"
-
     intensity: float
     p_up: float
     rate_up: float
     rate_down: float
 
-    def __post_init__(self) -> None:
-        self._build(_core.Measure.kou)
+    _family = "kou"
 
 
 @dataclass(frozen=True)
@@ -187,11 +167,8 @@ class Stable(_Family):
     `mean` is 0. There is no variance, so `solve` refuses it: `CGMY` has the same small jumps.
     """
 
-    __module__ = "levyfbsde"
-
     alpha: float
     beta: float = 0
     scale: float = 1
 
-    def __post_init__(self) -> None:
-        self._build(_core.Measure.stable)
+    _family = "stable"

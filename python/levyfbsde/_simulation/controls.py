@@ -16,7 +16,8 @@ _WAVES = 4  # harmonics, which follow the kink of a call to about a twentieth of
 _FREQUENCY = 0.6  # of the first, for each standard deviation: a period then spans all but the far tails
 _PATHS_FOR_INPUT = 16  # with fewer, the direction is mostly noise
 _FEWEST_CARRYING = 64  # paths, that must carry an output's variance: a fit to fewer hides how rare it is
-_RIDGE = 1e-8
+_RIDGE = 1e-8  # keeps collinear regressors solvable
+_LEAST_LINEAR = 1e-3  # of the deviation: a linear fit that explains less gives no direction
 _WORTHWHILE = 1 / 2  # of the variance, that the controls may leave: they can double the cost of a path
 
 
@@ -78,7 +79,7 @@ def with_controls(observation: Observation, states: Floats, values: Floats, spre
         return observation
     # The direction is that of the linear fit to the output which varies most.
     weights = _least_squares(_centred(states), values[[spreads.argmax()]])[:, 0]
-    if not (deviation := np.einsum("i,ip", weights, states).std()) > 1e-3 * spreads.max():
+    if not (deviation := np.einsum("i,ip", weights, states).std()) > _LEAST_LINEAR * spreads.max():
         return observation
     weights *= _FREQUENCY / deviation
     harmonics = np.arange(1.0, _WAVES + 1)
@@ -94,9 +95,8 @@ def with_controls(observation: Observation, states: Floats, values: Floats, spre
 
     design = _centred(controls(states))
     slopes = _least_squares(design, values)
-    left = spreads**2 - np.einsum(
-        "iq,ij,jq->q", slopes, np.einsum("ip,jp->ij", design, design), slopes
-    ) / len(design[0])
+    gram = np.einsum("ip,jp->ij", design, design)
+    left = spreads**2 - np.einsum("iq,ij,jq->q", slopes, gram, slopes) / len(design[0])
     if left.max() > _WORTHWHILE * spreads.max() ** 2:
         return observation
     squares = values / np.where(spreads > 0, spreads, 1)[:, None]

@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .. import _core
-from .._errors.assumptions.bound import error_bound, norm_order
-from .._errors.study.levels import Design, discarded, make_design
+from .._errors.assumptions.bound import discarded, error_bound, norm_order
+from .._errors.study.levels import Design, make_design
 from .._errors.study.limits import find_limits
 from .._errors.study.measuring import Backward, Coupling, Forward
 from .._errors.study.result import Study
@@ -92,11 +92,8 @@ def convergence(
         raise TypeError(f"problem must be an SDE or an FBSDE, got {problem!r}{remedy}")
     backward = isinstance(problem, FBSDE)
     sde = forward_spec(problem.forward if isinstance(problem, FBSDE) else problem)
-    for name, value, default in (
-        ("exact", exact, None),
-        ("scheme", scheme, "multistep"),
-        ("basis", basis, None),
-    ):
+    options = ("exact", exact, None), ("scheme", scheme, "multistep"), ("basis", basis, None)
+    for name, value, default in options:
         if not backward and value != default:
             raise ValueError(
                 f"{name}={value!r} is for a backward equation, but problem is an SDE: "
@@ -105,7 +102,7 @@ def convergence(
     p, paths, seed = norm_order(p), count("paths", paths, least=2), arguments.seed(rng)
     order = weak_order(order)
     choice("small_jumps", small_jumps, SMALL_JUMPS)
-    adapted = choice("grid", grid, GRIDS) == "jump-adapted"
+    choice("grid", grid, GRIDS)
     bar, workers, measures = Progress(progress, "convergence"), arguments.threads(threads), sde.measures
     levy = measures or None
     error_bound(levy, 1, 1, p)  # refuses an infinite moment
@@ -117,7 +114,7 @@ def convergence(
     )
     bound = np.array([error_bound(levy, *level, p) for level in design.levels])
 
-    coupling = Coupling(sde, design, [], paths, p, small_jumps, adapted, seed, workers, order)
+    coupling = Coupling(sde, design, [], paths, p, small_jumps, grid, seed, workers, order)
     if isinstance(problem, FBSDE):
         fitter = Fitter(problem, scheme, basis, memory, small_jumps, grid, workers, order)
         dates = backward_spec(problem).exercise

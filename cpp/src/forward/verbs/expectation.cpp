@@ -123,12 +123,6 @@ class Expectation::Worker {
     }
   }
 
-  static std::vector<const Level*> addresses(const std::vector<Level>& levels) {
-    std::vector<const Level*> result(levels.size());
-    std::ranges::transform(levels, result.begin(), [](const Level& level) { return &level; });
-    return result;
-  }
-
   void simulate(Tile tile) {
     const std::size_t times = run_.reads_.size();
     ensemble_.start(run_.key_, tile);

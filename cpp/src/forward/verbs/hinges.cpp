@@ -23,6 +23,7 @@ constexpr std::size_t kFewestHinges = 8;  // fewer are evaluated sooner than a p
 // own.
 constexpr std::size_t kCellSums = 8;
 constexpr std::size_t kPowers = 5;
+constexpr double kKnotRounding = 1e-14;  // of the largest knot: what a few operations leave in it
 
 /// The last node through which alone the outputs read the inputs, and the nodes after it, falling.
 std::pair<int, std::vector<int>> common_argument(const Graph& graph) {
@@ -81,7 +82,7 @@ void add_powers(Line f, const double* sums, std::array<double, 4>& powers) {
 /// 0 unless the knots are evenly spaced, to rounding.
 double even_spacing(std::span<const double> knots) {
   const double spacing = (knots.back() - knots.front()) / static_cast<double>(knots.size() - 1);
-  const double rounding = 1e-14 * std::max(-knots.front(), knots.back());
+  const double rounding = kKnotRounding * std::max(-knots.front(), knots.back());
   for (std::size_t i = 0; i < knots.size(); ++i) {
     if (!(std::abs(knots.front() + (static_cast<double>(i) * spacing) - knots[i]) <= rounding)) return 0;
   }

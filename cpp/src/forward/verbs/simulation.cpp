@@ -98,6 +98,18 @@ std::vector<std::string> forward_warnings(const Dynamics& dynamics, const Level&
   return warnings;
 }
 
+std::vector<double> truncations_of(const Level& level) {
+  std::vector<double> result(level.measures.size());
+  std::ranges::transform(level.measures, result.begin(), &TruncatedMeasure::truncation);
+  return result;
+}
+
+std::vector<const Level*> addresses(const std::vector<Level>& levels) {
+  std::vector<const Level*> result(levels.size());
+  std::ranges::transform(levels, result.begin(), [](const Level& level) { return &level; });
+  return result;
+}
+
 Simulation::Simulation(const ForwardEquation& equation, const ForwardSettings& settings,
                        const std::optional<Times>& save_at, std::span<const double> start)
     : dynamics_(starting_from(equation, start, settings.paths)),

@@ -35,6 +35,10 @@ std::vector<TruncatedMeasure> choose_measures(const Dynamics& dynamics, const Fo
 /// What may make a run of `paths` on that level wrong, whatever is computed from it.
 std::vector<std::string> forward_warnings(const Dynamics& dynamics, const Level& level, std::size_t paths);
 
+std::vector<double> truncations_of(const Level& level);
+/// The levels, as an `Ensemble` takes them.
+std::vector<const Level*> addresses(const std::vector<Level>& levels);
+
 /// Each path's nodes, one path after another.
 struct Trajectories {
   std::vector<std::int64_t> offsets;
@@ -66,7 +70,6 @@ class Simulation {
   [[nodiscard]] const Times& times() const { return times_; }
   [[nodiscard]] const Level& level() const { return level_; }
   [[nodiscard]] std::size_t steps() const { return grid_.steps(); }
-  [[nodiscard]] const std::vector<TruncatedMeasure>& measures() const { return level_.measures; }
   [[nodiscard]] int dimension() const { return dynamics_.equation.dimension(); }
   [[nodiscard]] bool stops() const { return dynamics_.clearance != nullptr; }
   [[nodiscard]] std::size_t paths() const { return paths_; }
@@ -86,8 +89,7 @@ class Simulation {
   TimeGrid grid_;
   Level level_;  // for choosing the scheme; of very many steps it holds only some
   Times times_;
-  std::vector<std::pair<std::size_t, std::size_t>>
-      saves_;  // a grid place and its output place, in time order
+  std::vector<std::pair<std::size_t, std::size_t>> saves_;  // places on the grid and in the output, by time
 };
 
 }  // namespace levyfbsde::detail

@@ -16,6 +16,15 @@ def norm_order(p: Any) -> float:
     return order
 
 
+def discarded(measures: Sequence[Measure], truncation: float | None, p: float) -> float:
+    """σ^p(n)^(1/p) + σ²(n)^(1/2), the truncation's part of the bound."""
+    if truncation is None:
+        return 0.0
+    return float(
+        sum(sum(measure.discarded(truncation, p=q) for measure in measures) ** (1 / q) for q in (p, 2))
+    )
+
+
 def error_bound(
     levy: Measure | Sequence[Measure] | None, steps: int, truncation: float | None, p: float = 2
 ) -> float:
@@ -36,5 +45,5 @@ def error_bound(
         if not math.isfinite(measure.moment(p)):
             remedy = "lower p, or temper the measure's tails" if p > 2 else "temper the measure's tails"
             raise ValueError(f"p={p:g} needs a finite ∫|e|^p ν(de), but for {measure!r} it is not: {remedy}")
-    lost = sum(sum(measure.discarded(n, p=q) for measure in measures) ** (1 / q) for q in (p, 2))
-    return float(steps**-0.5 + lost + sum(measure.kept(n, p=1) for measure in measures) / steps)
+    kept = sum(measure.kept(n, p=1) for measure in measures)
+    return float(steps**-0.5 + discarded(measures, n, p) + kept / steps)

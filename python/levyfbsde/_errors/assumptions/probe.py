@@ -11,6 +11,10 @@ from ..._tracing.coefficients import Callback, Coefficient, evaluate_rows
 from ..._tracing.graphs import CODES
 
 _OVERFLOWING = [CODES[name] for name in ("exp", "expm1", "sinh", "cosh", "power")]
+_ROUNDING = 1e-13  # relative, after some hundreds of operations
+_UNDERFLOW = 1e-150  # a norm loses the squares of smaller values
+_GROWTH = 1.05  # a record must beat the last by more than a finer search of the same peak would
+_UNBOUNDED = 1e30  # no model means such a value, and overflow may end the records soon after
 
 
 class Violation(Exception):
@@ -51,9 +55,9 @@ class Probe:
 
     def rounding(self, points: Floats, values: Floats) -> Floats:
         """A generous bound on the rounding in `values`, in the Euclidean norm."""
-        error = 1e-13 * abs(values) + 1e-150
+        error = _ROUNDING * abs(values) + _UNDERFLOW
         if not self._replicates:  # a callback may cancel terms as large as 1 or as its arguments
-            error += 1e-13 * abs(points).max(axis=0, initial=1)
+            error += _ROUNDING * abs(points).max(axis=0, initial=1)
         for twin in self._replicates:
             error += abs(twin(self._flat(points)).reshape(values.shape) - values)
         return norm(error)
@@ -109,4 +113,4 @@ def norm(values: Floats) -> Floats:
 def keeps_growing(peaks: Floats) -> bool:
     """Whether the largest values on ever wider ranges have no bound: the last three each set a record."""
     records = np.maximum.accumulate(peaks)
-    return bool(records[-1] > 1e30 or (records[-3:] > 1.05 * records[-4:-1]).all())
+    return bool(records[-1] > _UNBOUNDED or (records[-3:] > _GROWTH * records[-4:-1]).all())

@@ -16,6 +16,11 @@ _RADII = 4.0 ** np.arange(-2, 11)
 _NEAR = 8
 _ZOOM = np.linspace(-1, 1, 33)  # four of its cells make the next window, which is 8 times narrower
 _CANDIDATES = 3  # places to zoom in on in each window, since a harmless kink may be the most conspicuous
+# Differences that shrink like a lower power of the width show a fault. Each has a margin for the measurement.
+_CONTINUOUS = 0.05  # a step has 0
+_HOLDER = 0.4  # the place of a cusp within its cell moves a measured exponent of 1/2 by up to 0.08
+_LIPSCHITZ = 0.95
+_DIFFERENTIABLE = 1.25  # of second differences, where a kink has 1
 
 
 def windows_for(probe: Probe) -> Floats:
@@ -125,7 +130,7 @@ def _zoom(probe: Probe, line: Line, windows: Floats, values: Floats) -> _Zoom:
 def _require_continuity(probe: Probe, line: Line, zoom: _Zoom, limit: float, wanted: str) -> None:
     if rough := zoom.roughest(1, limit):
         place, exponent = rough
-        if exponent < 0.05:
+        if exponent < _CONTINUOUS:
             raise Violation(f"is discontinuous in {line.moved} at {probe.describe(place)}")
         raise Violation(
             f"is not {wanted} in {line.moved} at {probe.describe(place)}: there it changes like the distance "
@@ -169,8 +174,8 @@ def regularity(probe: Probe, x0: Floats, T: float) -> Regularity:
         values = probe.values(points)
         slope = _steepest(probe, line, windows, points, values)
         zoom = _zoom(probe, line, windows[:_NEAR], values[:, :_NEAR])
-        _require_continuity(probe, line, zoom, 0.95, "Lipschitz")
-        if kink is None and (rough := zoom.roughest(2, 1.25)):
+        _require_continuity(probe, line, zoom, _LIPSCHITZ, "Lipschitz")
+        if kink is None and (rough := zoom.roughest(2, _DIFFERENTIABLE)):
             kink = rough[0]
         if line.moved in probe.rows:
             slopes[line.moved] = max(slope, slopes.get(line.moved, 0))
@@ -179,8 +184,7 @@ def regularity(probe: Probe, x0: Floats, T: float) -> Regularity:
         for line in _time_lines(probe, x0, T):
             values = probe.values(points := line.at(times))
             probe.require_defined(points, values)
-            # The place of a cusp within its cell moves a measured exponent of 1/2 by up to 0.08.
-            _require_continuity(probe, line, _zoom(probe, line, times, values), 0.4, "½-Hölder")
+            _require_continuity(probe, line, _zoom(probe, line, times, values), _HOLDER, "½-Hölder")
     elif not slopes:
         point = _start(probe, x0, T)[0][:, np.newaxis]
         probe.require_defined(point, probe.values(point))

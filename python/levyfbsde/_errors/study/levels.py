@@ -9,6 +9,7 @@ import numpy as np
 
 from ..._measures.measure import Measure
 from ..._support.arguments import count, positive
+from ..assumptions.bound import discarded
 
 # At order 1/2, a reference with this many times the steps takes 6% off the finest level's error.
 _REFINEMENT = 8
@@ -20,15 +21,15 @@ _MULTIPLES = (2, 3, 4, 6, 8, 12, 16, 24, 32)
 _Number = TypeVar("_Number", int, float)
 
 
-class Level(NamedTuple):
+class Resolution(NamedTuple):
     steps: int
     truncation: float | None  # None without jumps
 
 
 @dataclass(frozen=True)
 class Design:
-    levels: tuple[Level, ...]
-    reference: Level
+    levels: tuple[Resolution, ...]
+    reference: Resolution
 
     @property
     def common(self) -> int:
@@ -46,15 +47,6 @@ class Design:
     @property
     def shares_truncation(self) -> bool:
         return all(level.truncation == self.reference.truncation for level in self.levels)
-
-
-def discarded(measures: Sequence[Measure], truncation: float | None, p: float) -> float:
-    """σ^p(n)^(1/p) + σ²(n)^(1/2), the truncation's part of the bound."""
-    if truncation is None:
-        return 0.0
-    return float(
-        sum(sum(measure.discarded(truncation, p=q) for measure in measures) ** (1 / q) for q in (p, 2))
-    )
 
 
 def _entries(name: str, given: Any, read: Callable[[str, Any], _Number]) -> tuple[list[_Number], bool]:
@@ -127,8 +119,8 @@ def make_design(
     both = exact or not (steps_vary or cuts_vary)
     fine = _reference_steps(counts, reference[0], steps_vary or both)
     if not measures:
-        return Design(tuple(Level(n, None) for n in counts), Level(fine, None))
+        return Design(tuple(Resolution(n, None) for n in counts), Resolution(fine, None))
     high = _reference_truncation(measures, max(cuts), reference[1], cuts_vary or both, p)
     size = max(len(counts), len(cuts))
-    levels = map(Level, counts * (size // len(counts)), cuts * (size // len(cuts)))
-    return Design(tuple(levels), Level(fine, high))
+    levels = map(Resolution, counts * (size // len(counts)), cuts * (size // len(cuts)))
+    return Design(tuple(levels), Resolution(fine, high))

@@ -4,13 +4,16 @@ import math
 from collections.abc import Iterator, Sequence
 
 from ..._measures.measure import Measure
-from .levels import Design, Level, discarded
+from ..assumptions.bound import discarded
+from .levels import Design, Resolution
 from .measuring import KEYS, Measurement
 
 # Independent errors add in squares, so one of half the size changes the other by an eighth.
 _MATERIAL = 0.5
 # The relative standard error of a p-th moment is about k^(-1/2) when k paths carry it.
 _FEWEST_PATHS = 10
+_COARSER = 1.3  # a ratio of bounds just below the √2 of half the steps: closer levels show no rate
+_SLOWEST = 0.4  # an error that falls like a lower power of the bound has stalled; the theory's is 1
 
 ADVICE = {
     "rounding": "the level agrees with the reference to rounding, so its error counts as 0",
@@ -24,7 +27,7 @@ ADVICE = {
 }
 
 
-def _refined(measures: Sequence[Measure], design: Design, level: Level, p: float) -> float:
+def _refined(measures: Sequence[Measure], design: Design, level: Resolution, p: float) -> float:
     """The terms of the bound that the study varies. What all share with the reference cancels."""
     steps = 0.0 if design.shares_steps else level.steps**-0.5
     return float(steps + (0.0 if design.shares_truncation else discarded(measures, level.truncation, p)))
@@ -48,11 +51,12 @@ def find_limits(
             yield "sampling"
 
     def stalls(i: int) -> bool:
-        coarser = [j for j, size in enumerate(sizes) if size > 1.3 * sizes[i]]
+        coarser = [j for j, size in enumerate(sizes) if size > _COARSER * sizes[i]]
         if not coarser:
             return False
         j = min(coarser, key=sizes.__getitem__)
-        return bool(errors[i] - 2 * spreads[i] > (errors[j] + 2 * spreads[j]) * (sizes[i] / sizes[j]) ** 0.4)
+        fall = (sizes[i] / sizes[j]) ** _SLOWEST
+        return bool(errors[i] - 2 * spreads[i] > (errors[j] + 2 * spreads[j]) * fall)
 
     def limits(i: int) -> tuple[str, ...]:
         if errors[i] == 0 and design.levels[i] != design.reference:

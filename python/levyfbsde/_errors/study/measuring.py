@@ -8,19 +8,20 @@ import numpy as np
 
 from ... import _core
 from ..._problems.spec import ForwardSpec
-from ..._simulation.settings import SMALL_JUMPS, forward_equation
+from ..._simulation.settings import forward_equation, forward_settings
 from ..._solving.fitting import Fitted, Fitter
 from ..._solving.valuation import Valuation
 from ..._support.arguments import Floats
 from ..._support.progress import Report
 from ..._tracing import Coefficient
-from .levels import Design, Level
+from .levels import Design, Resolution
 
 KEYS = ("x", "y", "z", "gamma", "total")  # in the core's order
 
 # The reference is fitted on at most this many times the finest level's steps. A fit's bias has order 1, and
 # more steps would leave memory for fewer paths.
 _FIT_REFINEMENT = 4
+_NEARLY_ALL = 0.9  # of the paths asked for: a basis chosen for them all still suits so many
 
 
 class Measurement(NamedTuple):
@@ -44,23 +45,34 @@ class Coupling:
     paths: int
     p: float
     small_jumps: str
-    adapted: bool
+    grid: str
     seed: int
     threads: int
     order: int
 
-    def study(self, levels: Sequence[Level], observed: Coefficient | None = None) -> _core.Study:
-        """The first level is the reference. The weak error is that of `observed`, by default of X."""
-        common = self.design.common
-        rows = [
-            (level.steps // common, level.truncation or 0.0, self.adapted or i == 0)
-            for i, level in enumerate(levels)
-        ]
-        equation, small_jumps = forward_equation(self.sde), SMALL_JUMPS.index(self.small_jumps)
-        handle = None if observed is None else observed.handle
-        return _core.Study(
-            equation, common, self.nodes, rows, self.paths, self.p, small_jumps, self.seed, self.order, handle
+    def study(self, levels: Sequence[Resolution]) -> _core.Study:
+        """The first level is the reference."""
+        sde, steps = self.sde, self.design.common
+        settings = forward_settings(
+            sde, steps, self.paths, None, self.small_jumps, self.grid, self.seed, self.order
         )
+        rows = [(level.steps // steps, level.truncation or 0.0) for level in levels]
+        return _core.Study(forward_equation(sde), settings, rows, self.nodes, self.p)
+
+    def fit(self, fitter: Fitter, level: Resolution, seed: int) -> _core.Fit:
+        """Plans a level's regression, on all the paths that memory holds."""
+        sizes = (self.design.common, self.paths, level.truncation, seed, level.steps // self.design.common)
+        plan = fitter.plan(*sizes)
+        # `solve` fits on a part of its paths, as the fit's error enters y0 squared. Here it enters in full.
+        if (usual := plan.paths) < self.paths:
+            plan = fitter.plan(*sizes, effort=self.paths / usual)
+        if plan.paths < _NEARLY_ALL * self.paths:  # memory is short, and the basis must suit those that fit
+            plan = fitter.plan(*sizes, effort=plan.paths / usual)
+        return plan
+
+    def replicates(self, fitter: Fitter, levels: Sequence[Resolution]) -> list[_core.Fit]:
+        """All levels, and all again on other paths. Replicates lie √2 times the regression's noise apart."""
+        return [self.fit(fitter, level, seed) for seed in (self.seed, self.seed ^ 1) for level in levels]
 
     def run(
         self, study: _core.Study, models: Sequence[Fitted], exact: Coefficient | None, report: Report
@@ -90,49 +102,23 @@ class Forward:
         return self.coupling.run(self.study, [], None, report)
 
 
-class _Fit:
-    """A level's regression, on all the paths that memory holds."""
-
-    def __init__(self, coupling: Coupling, fitter: Fitter, level: Level, seed: int) -> None:
-        common = coupling.design.common
-        sizes = (common, coupling.paths, level.truncation, seed, level.steps // common)
-        self.fitter, self.plan = fitter, fitter.plan(*sizes)
-        # `solve` fits on a part of its paths, as the fit's error enters y0 squared. Here it enters in full.
-        if (usual := self.plan.paths) < coupling.paths:
-            self.plan = fitter.plan(*sizes, effort=coupling.paths / usual)
-        if (
-            self.plan.paths < 0.9 * coupling.paths
-        ):  # memory is short, and the basis must suit the paths that fit
-            self.plan = fitter.plan(*sizes, effort=self.plan.paths / usual)
-        self.work = self.plan.work
-
-    def run(self, report: Report) -> Fitted:
-        return self.fitter.run(self.plan, report)
-
-
-def _replicates(coupling: Coupling, fitter: Fitter, levels: Sequence[Level]) -> list[_Fit]:
-    """All levels, and all again on other paths. Replicates lie √2 times the regression's noise apart."""
-    seeds = (coupling.seed, coupling.seed ^ 1)
-    return [_Fit(coupling, fitter, level, seed) for seed in seeds for level in levels]
-
-
 class _Reference:
     """The reference's own fit, where there is no exact solution."""
 
     def __init__(self, coupling: Coupling, fitter: Fitter) -> None:
-        self.coupling, design = replace(coupling, adapted=True), coupling.design
+        self.coupling, self.fitter, design = replace(coupling, grid="jump-adapted"), fitter, coupling.design
         # The noise of the multistep scheme hardly depends on its steps, so a coarser pair of fits shows it.
         probe = design.reference._replace(steps=design.finest)
-        self.study, self.fits = self.coupling.study([probe, probe]), _replicates(coupling, fitter, [probe])
+        self.study, self.fits = self.coupling.study([probe, probe]), coupling.replicates(fitter, [probe])
         if (steps := min(design.reference.steps, _FIT_REFINEMENT * design.finest)) > design.finest:
-            self.fits.insert(0, _Fit(coupling, fitter, probe._replace(steps=steps), coupling.seed))
+            self.fits.insert(0, coupling.fit(fitter, probe._replace(steps=steps), coupling.seed))
         self.work = self.study.work + sum(fit.work for fit in self.fits)
 
     def run(self, report: Report) -> tuple[Fitted, float]:
         """The fit, and its noise in the norm of "total"."""
-        models = [fit.run(report) for fit in self.fits]
+        models = [self.fitter.run(fit, report) for fit in self.fits]
         distances = self.coupling.run(self.study, models[-2:], None, report).errors
-        fewer = self.fits[-1].plan.paths / self.fits[0].plan.paths
+        fewer = self.fits[-1].paths / self.fits[0].paths
         return models[0], float(distances[-1, 0] * np.sqrt(fewer / 2))
 
 
@@ -141,17 +127,17 @@ class Backward(Forward):
 
     def __init__(self, coupling: Coupling, fitter: Fitter, truth: Coefficient | Fitter) -> None:
         super().__init__(coupling)
-        self.fits = _replicates(coupling, fitter, coupling.design.levels)
+        self.fitter, self.fits = fitter, coupling.replicates(fitter, coupling.design.levels)
         self.exact = truth if isinstance(truth, Coefficient) else None
         self.reference = _Reference(coupling, truth) if isinstance(truth, Fitter) else None
         self.work += sum(fit.work for fit in self.fits) + (self.reference.work if self.reference else 0)
         self.work += coupling.paths * sum(
-            (self.reference.fits[0] if self.reference else fit).plan.steps
+            (self.reference.fits[0] if self.reference else fit).steps
             for fit in self.fits[: len(coupling.design.levels)]
         )
 
     def run(self, report: Report) -> Measurement:
-        models, reference_noise = [fit.run(report) for fit in self.fits], 0.0
+        models, reference_noise = [self.fitter.run(fit, report) for fit in self.fits], 0.0
         if self.reference is not None:
             model, reference_noise = self.reference.run(report)
             models.insert(0, model)

@@ -34,8 +34,6 @@ class Study(Result):
     X): "regression", "reference", "sampling", "rounding" or "floor". The table says what to do about each.
     """
 
-    __module__ = "levyfbsde"
-
     steps: NDArray[np.int64]
     truncation: Floats | None
     bound: Floats
