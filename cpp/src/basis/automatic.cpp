@@ -20,14 +20,11 @@ constexpr double kMostFunctions = 500;  // at richness 0; the work of choosing g
 // By which a unit of richness multiplies the intervals, and the most functions.
 constexpr double kFiner = 1.25;
 constexpr double kLarger = 1.6;
-constexpr double kMostGrowth = 4;
-
-/// Whether some components may move others.
-bool shears(const Problem& problem) {
-  return std::ranges::any_of(problem.dynamics.blocks, [](const Block& block) {
-    return block.components.size() > 1 && !block.constant();
-  });
-}
+constexpr double kMostGrowth = 4;        // of the intervals, for a function of high curvature
+constexpr std::size_t kFewPaths = 2000;  // fewer cannot fit knots beyond the usual number
+constexpr int kMostIntervals = 96;       // each point is compared with every knot
+constexpr int kMostDegree = 8;           // higher powers of a bounded feature are nearly collinear
+constexpr std::size_t kFewMembers = 3;   // so few can each afford a fine term of their own
 
 /// The features of an automatic basis, as their places in a list.
 class FeatureFinder {
@@ -108,10 +105,15 @@ class FeatureFinder {
     return sum;
   }
 
-  /// The combination that the drift will have turned into this one by the horizon, linear in t between a few
-  /// times. Few components need none, since one term holds them all.
+  /// Whether some components may move others, and are too many for one term to hold them all.
+  [[nodiscard]] bool drift_turns() const {
+    const auto couples = [](const Block& block) { return block.components.size() > 1 && !block.constant(); };
+    return components.size() > 2 && std::ranges::any_of(problem_.dynamics.blocks, couples);
+  }
+
+  /// The combination that the drift will have made this one by the horizon, linear in t between a few times.
   std::optional<int> follow_drift(const std::vector<double>& weights) {
-    if (components.size() <= 2 || !shears(problem_)) return std::nullopt;
+    if (!drift_turns()) return std::nullopt;
     const auto carried = directions().carried_back(weights);
     if (carried.empty()) return std::nullopt;
     Graph& g = graph();
@@ -128,8 +130,10 @@ class FeatureFinder {
   }
 
   /// Whether a direction holds more of the gradients than it would by chance if they were isotropic.
-  [[nodiscard]] bool stands_out(const Direction& direction) const {
-    return direction.share > std::min(0.6, 2.5 / static_cast<double>(components.size()));
+  [[nodiscard]] bool stands_out(const ActiveDirection& direction) const {
+    constexpr double kTimesChance = 2.5;  // by chance it holds 1 / components
+    constexpr double kMajority = 0.6;     // which is enough among few components
+    return direction.share > std::min(kMajority, kTimesChance / static_cast<double>(components.size()));
   }
 
   void add_index(const Index& index) {
@@ -143,7 +147,7 @@ class FeatureFinder {
       return;
     }
     std::optional<int> followed;
-    if (components.size() > 2 && shears(problem_)) {
+    if (drift_turns()) {
       Graph one = graph();
       one.outputs = {index.node};
       const auto found = directions().steepest(compile("features", std::move(one)), 1);
@@ -173,24 +177,22 @@ class FeatureFinder {
 
   void add_untraced(const FunctionPtr& function, Features::Untraced flag) {
     constexpr std::size_t kMostDirections = 3;
+    constexpr double kWholeShare = 0.999;  // short of 1 by the error of the power iteration
     if (!function || function->graph() != nullptr) return;
     if (const auto pairs = directions().coupled_pairs(*function)) {
-      Pattern pattern{{{}, {}}, std::vector<double>(pairs->size(), 1), "two components"};
-      for (const auto& [i, j] : *pairs) {
-        pattern.axes[0].push_back(1 + i);
-        pattern.axes[1].push_back(1 + j);
-      }
+      Pattern pattern{{{}, {}}, {}, "two components"};
+      for (const auto& [i, j] : *pairs) pattern.add({1 + i, 1 + j});
       return add_pattern(std::move(pattern));
     }
-    const std::vector<Direction> found = directions().steepest(function, kMostDirections);
-    double told = 0;
-    for (const Direction& direction : found) told += direction.share;
-    const bool complete = told > 0.999 && found.size() < components.size();
-    for (const Direction& direction : found) {
+    const std::vector<ActiveDirection> found = directions().steepest(function, kMostDirections);
+    double explained = 0;
+    for (const ActiveDirection& direction : found) explained += direction.share;
+    const bool complete = explained > kWholeShare && found.size() < components.size();
+    for (const ActiveDirection& direction : found) {
       if (!complete && !stands_out(direction)) break;
-      leading.push_back(follow_drift(direction.weights).value_or(-1));
-      if (leading.back() < 0)
-        leading.back() = feature(combination(direction.weights), "a steepest direction");
+      const std::optional<int> followed = follow_drift(direction.weights);
+      leading.push_back(followed ? *followed
+                                 : feature(combination(direction.weights), "a steepest direction"));
     }
     // A function that has only steps would hide Z.
     if (!found.empty() && !complete) untraced_ |= flag;
@@ -214,13 +216,12 @@ class TermLister {
       : found_(found),
         steep_(steep),
         richness_(richness),
-        finer_(std::pow(kFiner, richness)),
         // The error of a cubic spline falls like intervals^-4 and its noise grows like (intervals /
         // paths)^(1/2); a kink asks for more than that balance would give.
         intervals_(1.9 * std::pow(static_cast<double>(paths), 0.2)),
         room_(std::min(static_cast<double>(paths) / kPathsForFunction,
                        kMostFunctions * std::pow(kLarger, richness))),
-        growth_(paths >= 2000 ? kMostGrowth : 1) {}
+        growth_(paths >= kFewPaths ? kMostGrowth : 1) {}
 
   /// `kinks` multiplies the intervals of the first term.
   std::vector<TermForm> list(double kinks) {
@@ -230,7 +231,7 @@ class TermLister {
     std::vector<Pattern> patterns = found_.patterns;
     patterns.resize(std::min(patterns.size(), kMostShared));
     const Pattern singles{{components}, std::vector<double>(components.size(), 1), "a component"};
-    if (components.size() > 3) patterns.push_back(singles);
+    if (components.size() > kFewMembers) patterns.push_back(singles);
     for (const Pattern& pattern : patterns) add_shared(pattern);
     // Behind an index of many components, a term for each seldom repays the work of trying it.
     if (few || found_.leading.empty() || richness_ > 0) {
@@ -241,11 +242,7 @@ class TermLister {
       if (!found_.leading.empty()) add_product(found_.leading[0], components, intervals_ / 4);
       Pattern pairs{{{}, {}}, {}, "two components"};
       for (std::size_t i = 0; i < components.size(); ++i) {
-        for (std::size_t j = 0; j < i; ++j) {
-          pairs.axes[0].push_back(components[j]);
-          pairs.axes[1].push_back(components[i]);
-          pairs.weights.push_back(1);
-        }
+        for (std::size_t j = 0; j < i; ++j) pairs.add({components[j], components[i]});
       }
       add_separate(pairs);
     }
@@ -257,7 +254,7 @@ class TermLister {
 
  private:
   [[nodiscard]] int pieces(double intervals) const {
-    return std::clamp(static_cast<int>(intervals * finer_), 1, 96);
+    return std::clamp(static_cast<int>(intervals * std::pow(kFiner, richness_)), 1, kMostIntervals);
   }
 
   /// Of a polynomial in so many features, where `base` suits one.
@@ -265,7 +262,7 @@ class TermLister {
     int result = std::max(1, (count <= 2 ? base + 1 - static_cast<int>(count) : (count <= 4 ? 2 : 1)) +
                                  (count <= 2 ? richness_ : richness_ / 2));
     while (Monomials::count(static_cast<int>(count), result) > TermView::kMostMonomials) --result;
-    return count == 0 ? 0 : std::min(result, 8);
+    return count == 0 ? 0 : std::min(result, kMostDegree);
   }
 
   [[nodiscard]] TermForm spline(int feature, double intervals) const {
@@ -345,11 +342,10 @@ class TermLister {
   void add_separate(const Pattern& pattern) {
     const std::size_t members = pattern.weights.size();
     const bool plain = pattern.axes.size() == 1;
-    const bool few = members <= 3;
+    const bool few = members <= kFewMembers;
     std::vector<TermForm> forms;
     for (std::size_t member = 0; member < members; ++member) {
-      std::vector<int> features;
-      for (const std::vector<int>& axis : pattern.axes) features.push_back(axis[member]);
+      const auto features = transformed(pattern.axes, [&](const auto& axis) { return axis[member]; });
       TermForm& form = forms.emplace_back(features, degree(features.size() - 1, few ? 4 : 3));
       form.name = "a function of " + (few && plain ? found_.names[features[0]] : pattern.name);
       form.intervals = pieces(few ? intervals_ / (plain ? 2 : 3) : (plain ? 3 : 1.7));
@@ -362,7 +358,6 @@ class TermLister {
   const FeatureFinder& found_;
   bool steep_;
   int richness_;
-  double finer_;
   double intervals_;
   double room_;  // in functions
   double growth_;
@@ -378,15 +373,14 @@ Regressors automatic_basis(const Problem& problem, const Level& level, std::size
   // One step smooths a kink over a width of order steps^(-1/2). Ripples from a wider mesh would pass for
   // reasons to stop.
   constexpr double kUsualSteps = 50;
-  constexpr double kMostKnots = 2.5;       // times the usual number
-  constexpr std::size_t kFewPaths = 2000;  // that cannot fit more
+  constexpr double kMostKnots = 2.5;  // times the usual number
   const double steps = static_cast<double>(level.steps()) * (problem.equation.obstacle ? 2 : 1) / kUsualSteps;
   const double wanted = kink_knots > 0 ? kink_knots : std::clamp(std::sqrt(steps), 1.0, kMostKnots);
   const double kinks = paths >= kFewPaths ? wanted : 1;
   auto forms = std::make_shared<std::vector<TermForm>>(
       TermLister(found, paths, richness, problem.superlinear).list(kinks));
   for (TermForm& form : *forms) form.levels_off = problem.superlinear;
-  auto monomials = std::make_shared<Monomials>(features.count(), std::vector<Monomials::Group>());
+  auto monomials = std::make_shared<Monomials>(features.count(), 0);
   return {std::move(features), {std::move(monomials), std::move(forms)}};
 }
 

@@ -13,12 +13,6 @@ constexpr double kMostLocal = 1e6;
 
 std::string whole(double size) { return size < 1e15 ? text(static_cast<std::int64_t>(size)) : text(size); }
 
-Graph state_itself(int d) {
-  Graph graph(1 + d);
-  graph.outputs = iota(d, 1);
-  return graph;
-}
-
 }  // namespace
 
 void require_paths(double size, std::size_t paths) {
@@ -50,7 +44,8 @@ Regressors given_basis(const Problem& problem, const BasisChoice& choice, std::s
   require(degree <= 32, "degree must be at most 32, got ", degree, "; a spline resolves more detail");
   require_paths(size, paths);
   const bool untraced = given && given->graph() == nullptr;
-  Graph expressions = untraced ? Graph(1 + d) : (given ? *given->graph() : state_itself(d));
+  Graph expressions = given && !untraced ? *given->graph() : Graph(1 + d);
+  if (!given) expressions.outputs = iota(d, 1);
   auto forms = std::make_shared<std::vector<TermForm>>();
   for (int f = 0; choice.kind == Kind::spline && f < count; ++f) {
     TermForm& form = forms->emplace_back(std::vector{f}, 0);
@@ -58,9 +53,9 @@ Regressors given_basis(const Problem& problem, const BasisChoice& choice, std::s
     form.intervals = choice.pieces;
     form.name = "a spline of a feature";
   }
-  return {{problem, std::move(expressions), untraced ? Features::kGiven : 0, given},
-          {std::make_shared<Monomials>(count, std::vector<Monomials::Group>{{iota(count), degree}}), forms,
-           choice.kind == Kind::local ? choice.pieces : 0}};
+  return {
+      {problem, std::move(expressions), untraced ? Features::kGiven : 0, given},
+      {std::make_shared<Monomials>(count, degree), forms, choice.kind == Kind::local ? choice.pieces : 0}};
 }
 
 std::string describe_terms(const Model& model) {

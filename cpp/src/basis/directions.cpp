@@ -11,6 +11,11 @@
 namespace levyfbsde::detail {
 namespace {
 
+constexpr std::size_t kPaths = 512;        // enough for a direction, at little cost beside a fit
+constexpr double kNegligibleShare = 1e-4;  // of the gradients' mean square
+constexpr int kPowerIterations = 12;       // a direction that stands out needs few
+constexpr double kParallel = 0.9995;       // the cosine of two degrees
+
 double dot(const std::vector<double>& a, const std::vector<double>& b) {
   return std::inner_product(a.begin(), a.end(), b.begin(), 0.0);
 }
@@ -26,13 +31,13 @@ double normalise(std::vector<double>& weights) {
 }  // namespace
 
 Directions::Directions(const Problem& problem, const Level& level, std::uint64_t seed, const Control& control)
-    : problem_(problem), n_(512), inputs_(1 + problem.dimension(), n_) {
-  fill(inputs_[0], n_, level.grid.back());
-  const Tiling tiling = problem.tiling.limited_to(n_);
+    : problem_(problem), inputs_(1 + problem.dimension(), kPaths) {
+  fill(inputs_[0], kPaths, level.grid.back());
+  const Tiling tiling = problem.tiling.limited_to(kPaths);
   PerWorker<Ensemble> ensembles(control);
-  parallel_for(control, tiling.count(n_), [&](std::size_t index, int worker) {
+  parallel_for(control, tiling.count(kPaths), [&](std::size_t index, int worker) {
     Ensemble& ensemble = ensembles.get(worker, problem.dynamics, std::vector{&level}, tiling);
-    const Tile tile = tiling.at(index, 0, n_);
+    const Tile tile = tiling.at(index, 0, kPaths);
     ensemble.start({seed, Purpose::fitting}, tile);
     for (std::size_t k = 0; k < level.steps(); ++k) ensemble.advance(k);
     for (int i = 0; i < problem.dimension(); ++i)
@@ -40,32 +45,33 @@ Directions::Directions(const Problem& problem, const Level& level, std::uint64_t
   });
 }
 
-std::vector<Direction> Directions::steepest(const FunctionPtr& function, std::size_t count) const {
+std::vector<ActiveDirection> Directions::steepest(const FunctionPtr& function, std::size_t count) const {
   const int d = problem_.dimension();
-  const Rows rows(2 + d, n_);
+  const Rows rows(2 + d, kPaths);
   with_gradient(function, function->inputs() - d)
-      ->evaluate(inputs_.from(1 + d - function->inputs()), rows.from(), n_);
+      ->evaluate(inputs_.from(1 + d - function->inputs()), rows.from(), kPaths);
   double* along = rows[1 + d];
   std::vector<double> squares(d);
-  std::vector<Direction> found;
+  std::vector<ActiveDirection> found;
   for (double total = 0; found.size() < count;) {
-    for (int i = 0; i < d; ++i) squares[i] = arithmetic().dot(rows[1 + i], rows[1 + i], n_);
+    for (int i = 0; i < d; ++i) squares[i] = arithmetic().dot(rows[1 + i], rows[1 + i], kPaths);
     const double rest = std::accumulate(squares.begin(), squares.end(), 0.0);
     total = std::max(total, rest);
-    if (!(rest > 1e-4 * total)) break;
+    if (!(rest > kNegligibleShare * total)) break;
     // Power iteration on the gradients' second moments, from the component that matters most.
-    Direction direction{std::vector<double>(d), 0};
+    ActiveDirection direction{std::vector<double>(d), 0};
     direction.weights[std::ranges::max_element(squares) - squares.begin()] = 1;
     std::vector<Term> terms(d);
     for (int round = 0;; ++round) {
       for (int i = 0; i < d; ++i) terms[i] = {direction.weights[i], rows[1 + i]};
-      combine(along, n_, terms);
-      if (round == 12) break;
-      for (int i = 0; i < d; ++i) direction.weights[i] = arithmetic().dot(rows[1 + i], along, n_);
+      combine(along, kPaths, terms);
+      if (round == kPowerIterations) break;
+      for (int i = 0; i < d; ++i) direction.weights[i] = arithmetic().dot(rows[1 + i], along, kPaths);
       direction.share = normalise(direction.weights) / total;
       if (!(direction.share > 0)) return found;
     }
-    for (int i = 0; i < d; ++i) combine(rows[1 + i], n_, {{1, rows[1 + i]}, {-direction.weights[i], along}});
+    for (int i = 0; i < d; ++i)
+      combine(rows[1 + i], kPaths, {{1, rows[1 + i]}, {-direction.weights[i], along}});
     found.push_back(std::move(direction));
   }
   return found;
@@ -116,16 +122,15 @@ std::optional<std::vector<std::pair<int, int>>> Directions::coupled_pairs(const 
 }
 
 std::vector<Spread> Directions::spreads(const Function& function) const {
-  const Rows rows(function.outputs(), n_);
-  function.evaluate(inputs_.from(), rows.from(), n_);
-  const auto count = static_cast<double>(n_);
+  const Rows rows(function.outputs(), kPaths);
+  function.evaluate(inputs_.from(), rows.from(), kPaths);
   std::vector<Spread> result;
   for (std::size_t j = 0; j < rows.size(); ++j) {
     const double first = rows[j][0];
-    combine(rows[j], n_, {{1, rows[j]}}, -first);  // leaves a constant exactly 0
-    const double mean = arithmetic().sum(rows[j], n_) / count;
+    combine(rows[j], kPaths, {{1, rows[j]}}, -first);  // leaves a constant exactly 0
+    const double mean = arithmetic().sum(rows[j], kPaths) / kPaths;
     result.push_back(
-        {first + mean, std::sqrt((arithmetic().dot(rows[j], rows[j], n_) / count) - (mean * mean))});
+        {first + mean, std::sqrt((arithmetic().dot(rows[j], rows[j], kPaths) / kPaths) - (mean * mean))});
   }
   return result;
 }
@@ -158,7 +163,7 @@ std::vector<std::vector<double>> Directions::carried_back(std::vector<double> we
       left -= step;
     }
     found.push_back(weights);
-    turns = turns || std::abs(dot(weights, found[0])) < 0.9995;
+    turns = turns || std::abs(dot(weights, found[0])) < kParallel;
   }
   return turns ? found : std::vector<std::vector<double>>();
 }

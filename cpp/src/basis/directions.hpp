@@ -13,7 +13,7 @@
 
 namespace levyfbsde::detail {
 
-struct Direction {
+struct ActiveDirection {
   std::vector<double> weights;  // of unit length, or none
   double share = 0;             // of the gradients' mean square that lies along it
 };
@@ -29,7 +29,7 @@ class Directions {
 
   /// The `count` directions along which a function of (t, x) or of x, with one output, changes most at the
   /// horizon; fewer if they tell all about it.
-  [[nodiscard]] std::vector<Direction> steepest(const FunctionPtr& function, std::size_t count) const;
+  [[nodiscard]] std::vector<ActiveDirection> steepest(const FunctionPtr& function, std::size_t count) const;
   /// The pairs of components that such a function couples, or nothing if there are too many to be a sum of
   /// terms in a few components.
   [[nodiscard]] std::optional<std::vector<std::pair<int, int>>> coupled_pairs(const Function& function) const;
@@ -41,7 +41,6 @@ class Directions {
 
  private:
   const Problem& problem_;
-  std::size_t n_;
   Rows inputs_;  // t and x at the horizon
 };
 

@@ -14,10 +14,9 @@ bool rounds(Op op) { return op == Op::floor || op == Op::ceil || op == Op::rint 
 
 std::vector<int> steps_of(const Graph& graph) {
   const std::vector<int> uses = graph.uses(graph.outputs);
-  std::vector<int> found;
-  for (int i = 0; i < graph.size(); ++i) {
-    if (uses[i] > 0 && (compares(graph[i].op) || rounds(graph[i].op))) found.push_back(i);
-  }
+  std::vector<int> found = iota(graph.size());
+  std::erase_if(found,
+                [&](int i) { return uses[i] == 0 || !(compares(graph[i].op) || rounds(graph[i].op)); });
   return found;
 }
 
@@ -28,14 +27,13 @@ int margin(Graph& graph, Op op, int a, int b) {
 
 /// A node on operands of which some were mollified. Masks then lie between 0 and 1.
 int blend(Graph& graph, const Node& node, const std::vector<int>& soft) {
-  const auto operand = [&](int j) { return j < node.arity() ? soft[node.operand(j)] : 0; };
-  const int a = operand(0);
-  const bool mask = node.arity() > 0 && a != node.a;
+  if (soft[node.a] == node.a) return graph.copy(node, soft);
+  const int a = soft[node.a];
   const bool truth = (node.op == Op::equal || node.op == Op::not_equal) && graph.number(node.b) == 0.0;
-  if (mask && truth) return node.op == Op::equal ? graph.add(Op::subtract, graph.constant(1), a) : a;
-  if (!mask || node.op != Op::select) return graph.add(node.op, a, operand(1), operand(2));
-  const int otherwise = graph.add(Op::finite, operand(2));
-  const int gain = graph.add(Op::subtract, graph.add(Op::finite, operand(1)), otherwise);
+  if (truth) return node.op == Op::equal ? graph.add(Op::subtract, graph.constant(1), a) : a;
+  if (node.op != Op::select) return graph.copy(node, soft);
+  const int otherwise = graph.add(Op::finite, soft[node.c]);
+  const int gain = graph.add(Op::subtract, graph.add(Op::finite, soft[node.b]), otherwise);
   return graph.add(Op::add, otherwise, graph.add(Op::multiply, a, gain));
 }
 

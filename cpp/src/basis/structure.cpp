@@ -1,18 +1,183 @@
 #include "basis/structure.hpp"
 
 #include <algorithm>
+#include <bit>
 #include <cmath>
+#include <cstdint>
+#include <iterator>
+#include <map>
+#include <set>
 #include <tuple>
 #include <utility>
-
-#include "basis/analysis.hpp"
 
 namespace levyfbsde::detail {
 namespace {
 
 constexpr std::size_t kMostIndices = 4;
-constexpr int kDriver =
-    2;  // as the source of a pattern; the payoffs are 0 and 1, and the coefficients negative
+/// As the source of a pattern. The payoffs are 0 and 1, and the coefficients negative.
+constexpr int kDriver = 2;
+
+/// A problem's functions in one graph, of (t, x, y, z, gamma).
+class Analysis {
+ public:
+  /// So few terms of a sum or maximum may be indices of their own, and an atom reads so few components.
+  static constexpr std::size_t kFew = 3;
+
+  explicit Analysis(const Problem& problem)
+      : graph(2 + problem.dimension() + problem.brownians() + problem.measures()), d_(problem.dimension()) {}
+
+  /// The nodes of a traced function, whose first input is input `first` here.
+  std::vector<int> add(const Function& function, int first) {
+    std::vector<int> roots =
+        graph.splice(*function.graph(), iota(function.inputs(), first), function.graph()->outputs);
+    while (std::ssize(facts_) < graph.size()) facts_.push_back(examine(static_cast<int>(facts_.size())));
+    return roots;
+  }
+
+  /// The indices: the nodes at which the components come together on the way to `root`.
+  [[nodiscard]] std::set<int> indices(int root) const {
+    std::set<int> found;
+    std::set<int> pending{root};
+    while (!pending.empty()) {
+      const int i = *pending.rbegin();
+      pending.erase(i);
+      if (facts_[i].support.empty()) continue;
+      std::vector<int> below;
+      for (int j = 0; j < graph[i].arity(); ++j) below.push_back(graph[i].operand(j));
+      // The last links of a long chain may read no new component, as in a ring.
+      const Op op = graph[i].op;
+      const bool link = op == Op::add || op == Op::subtract || op == Op::maximum || op == Op::minimum;
+      const auto small = [&](int j) { return reach(j) <= kFew; };
+      const bool gathers =
+          !facts_[i].backward && (std::ranges::none_of(below, [&](int j) { return reach(j) == reach(i); }) ||
+                                  (link && reach(below[0]) > 0 && reach(below[1]) > 0 &&
+                                   std::ranges::count_if(terms(i), small) > std::ptrdiff_t{kFew}));
+      if (gathers) below = terms(i);
+      const bool joins_indices =
+          below.size() <= kFew && std::ranges::any_of(below, [&](int j) { return reach(j) > 1; });
+      if (gathers && !joins_indices) {
+        found.insert(i);
+      } else {
+        pending.insert(below.begin(), below.end());
+      }
+    }
+    return found;
+  }
+
+  /// What a chain of sums, products, maxima or minima that ends at `root` combines.
+  [[nodiscard]] std::vector<int> terms(int root) const {
+    const auto kind = [&](int i) { return graph[i].op == Op::subtract ? Op::add : graph[i].op; };
+    std::vector<int> result;
+    std::set<int> pending{root};
+    while (!pending.empty()) {
+      const int i = *pending.rbegin();
+      pending.erase(i);
+      const Node& node = graph[i];
+      const bool scales =
+          kind(root) == Op::add && (node.op == Op::multiply || node.op == Op::divide) && reach(node.b) == 0;
+      if (reach(i) > 1 && (kind(i) == kind(root) || scales)) {
+        for (int j = 0; j < node.arity(); ++j) pending.insert(node.operand(j));
+      } else if (reach(i) > 0) {
+        result.push_back(i);
+      }
+    }
+    return result;
+  }
+
+  /// The atoms: the largest nonlinear expressions in a few components on the way to `root`, sums apart, with
+  /// their weights in those sums. `additive` tells whether `root` is just their sum, plus something linear.
+  [[nodiscard]] std::map<int, double> atoms(int root, bool& additive) const {
+    std::map<int, double> found;
+    std::map<int, double> pending{{root, 1}};
+    additive = true;
+    while (!pending.empty()) {
+      const auto [i, weight] = *pending.rbegin();
+      pending.erase(i);
+      if (reach(i) == 0 || linear(i)) continue;
+      const Node& node = graph[i];
+      const auto factor =
+          node.op == Op::multiply || node.op == Op::divide ? graph.number(node.b) : std::nullopt;
+      if (factor) {
+        pending[node.a] += node.op == Op::multiply ? weight * *factor : weight / *factor;
+      } else if ((node.op == Op::add || node.op == Op::subtract) &&
+                 (facts_[i].backward || reach(i) > 1 || reach(node.a) == 0 || reach(node.b) == 0)) {
+        pending[node.a] += weight;
+        pending[node.b] += node.op == Op::add ? weight : -weight;
+      } else if (reach(i) <= kFew && !facts_[i].backward) {
+        found[i] = weight;
+      } else {
+        additive = false;
+        for (int j = 0; j < node.arity(); ++j) pending.try_emplace(node.operand(j), 1);
+      }
+    }
+    return found;
+  }
+
+  /// The components that a node reads, in an order that is the same for nodes of the same shape.
+  [[nodiscard]] std::vector<int> components(int node) const {
+    std::vector<int> found;
+    std::set<int> seen;
+    for (std::vector pending{node}; !pending.empty() && found.size() < reach(node);) {
+      const int i = pending.back();
+      pending.pop_back();
+      if (!seen.insert(i).second) continue;
+      if (i <= d_) found.push_back(i - 1);
+      const std::vector<int> operands = ordered_operands(i);
+      pending.insert(pending.end(), operands.rbegin(), operands.rend());
+    }
+    return found;
+  }
+
+  [[nodiscard]] bool linear(int node) const { return facts_[node].linear; }
+  [[nodiscard]] std::size_t reach(int node) const { return facts_[node].support.size(); }
+  /// The same for expressions that differ only in their constants and in which components they read.
+  [[nodiscard]] std::uint64_t shape(int node) const { return facts_[node].shape; }
+
+  Graph graph;
+
+ private:
+  struct Facts {
+    std::vector<int> support;  // the components that it reads
+    bool backward = false;     // whether it reads y, z or gamma
+    bool linear = true;        // in x, with constant weights
+    std::uint64_t shape = 0;
+  };
+
+  [[nodiscard]] Facts examine(int i) const {
+    const bool state = i > 0 && i <= d_;
+    if (i < graph.inputs()) return {state ? std::vector{i - 1} : std::vector<int>{}, i > d_, state, 1};
+    const Node& node = graph[i];
+    Facts facts;
+    facts.linear = node.op == Op::constant || node.op == Op::add || node.op == Op::subtract ||
+                   ((node.op == Op::multiply || node.op == Op::divide) && graph.number(node.b));
+    const bool keeps_shape = facts.linear;
+    for (int j = 0; j < node.arity(); ++j) {
+      const Facts& operand = facts_[node.operand(j)];
+      std::vector<int> merged;
+      std::ranges::set_union(facts.support, operand.support, std::back_inserter(merged));
+      facts = {std::move(merged), facts.backward || operand.backward, facts.linear && operand.linear};
+    }
+    const std::vector<int> operands = ordered_operands(i);
+    facts.shape = static_cast<std::uint64_t>(node.op);
+    for (const int j : operands)
+      facts.shape = (std::rotl(facts.shape, 23) ^ shape(j)) * 0x9e3779b97f4a7c15ULL;
+    if (keeps_shape && operands.size() == 1) facts.shape = shape(operands[0]);
+    return facts;
+  }
+
+  /// Those that read the state. Where their order does not matter, it is that of their shapes.
+  [[nodiscard]] std::vector<int> ordered_operands(int node) const {
+    std::vector<int> found{graph[node].a, graph[node].b, graph[node].c};
+    found.resize(graph[node].arity());
+    std::erase_if(found, [&](int j) { return reach(j) == 0; });
+    if (graph[node].op == Op::add || graph[node].op == Op::multiply)
+      std::ranges::stable_sort(found, {}, [&](int j) { return shape(j); });
+    return found;
+  }
+
+  int d_;
+  std::vector<Facts> facts_;
+};
 
 /// Sorts expressions into patterns by their shapes. Arguments that have been seen are not taken again.
 class Patterns {
@@ -54,9 +219,7 @@ class Patterns {
     if (!std::isnormal(weight) || !seen_.insert({nodes.begin(), nodes.end()}).second) return;
     const auto [place, fresh] = places_.try_emplace({source, shape, nodes.size()}, found.size());
     if (fresh) found.push_back({std::vector<std::vector<int>>(nodes.size()), {}, name});
-    Pattern& pattern = found[place->second];
-    for (std::size_t a = 0; a < nodes.size(); ++a) pattern.axes[a].push_back(nodes[a]);
-    pattern.weights.push_back(weight);
+    found[place->second].add(nodes, weight);
   }
 
   const Analysis& analysis_;
@@ -89,11 +252,10 @@ void transplant(const Analysis& analysis, Structure& structure) {
       for (int& node : axis) places.push_back(&node);
     }
   }
-  std::vector<int> nodes(places.size());
-  std::ranges::transform(places, nodes.begin(), [](const int* place) { return *place; });
   std::vector<int> arguments = iota(structure.graph.inputs());
   arguments.resize(analysis.graph.inputs());
-  nodes = structure.graph.splice(analysis.graph, arguments, nodes);
+  const auto nodes = structure.graph.splice(analysis.graph, arguments,
+                                            transformed(places, [](const int* place) { return *place; }));
   for (std::size_t i = 0; i < nodes.size(); ++i) *places[i] = nodes[i];
 }
 

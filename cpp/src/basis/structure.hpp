@@ -23,6 +23,11 @@ struct Pattern {
   std::vector<std::vector<int>> axes;  // nodes, by argument and then expression
   std::vector<double> weights;
   std::string name;  // of its arguments
+
+  void add(const std::vector<int>& arguments, double weight = 1) {
+    for (std::size_t a = 0; a < axes.size(); ++a) axes[a].push_back(arguments[a]);
+    weights.push_back(weight);
+  }
 };
 
 struct Structure {

@@ -5,7 +5,7 @@
 
 #include "fit/recursion.hpp"
 #include "kernels/row_math.hpp"
-#include "regression/selection.hpp"
+#include "regression/smooth.hpp"
 
 namespace levyfbsde::detail {
 namespace {

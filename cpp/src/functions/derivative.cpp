@@ -22,8 +22,7 @@ class Differentiator {
   std::vector<int> gradient(const std::vector<int>& roots, const std::vector<int>& weights, int first,
                             int last) {
     std::vector<int> adjoints(g_.size(), zero_);
-    for (std::size_t i = 0; i < roots.size(); ++i)
-      adjoints[roots[i]] = g_.add(Op::add, adjoints[roots[i]], weights[i]);
+    for (std::size_t i = 0; i < roots.size(); ++i) adjoints[roots[i]] = plus(adjoints[roots[i]], weights[i]);
     for (int i = static_cast<int>(adjoints.size()) - 1; i >= g_.inputs(); --i) {
       const Node node = g_[i];
       for (int j = 0; adjoints[i] != zero_ && j < node.arity(); ++j) {
@@ -32,9 +31,7 @@ class Differentiator {
         total = g_.add(Op::add, total, g_.add(Op::gate, adjoints[i], partial(node, i, j)));
       }
     }
-    std::vector<int> result;
-    for (int i = first; i < last; ++i) result.push_back(g_.add(Op::finite, adjoints[i]));
-    return result;
+    return transformed(iota(last - first, first), [&](int i) { return g_.add(Op::finite, adjoints[i]); });
   }
 
   /// `tangents` has a node for each of the first inputs.
@@ -53,10 +50,7 @@ class Differentiator {
             plus(tangents[i], chooses ? g_.add(Op::gate, slope, change) : g_.add(Op::gate, change, slope));
       }
     }
-    std::vector<int> result;
-    result.reserve(roots.size());
-    for (const int root : roots) result.push_back(g_.add(Op::finite, tangents[root]));
-    return result;
+    return transformed(roots, [&](int root) { return g_.add(Op::finite, tangents[root]); });
   }
 
  private:
@@ -139,22 +133,19 @@ class Differenced final : public Function {
         weighted_(weighted) {}
 
   void evaluate(const double* const* in, double* const* out, std::size_t n) const override {
-    differentiate(in, out, n, [&](const double* const* points, double* const* values) {
-      base_->evaluate(points, values, n);
-      return true;
-    });
+    differentiate(in, out, n, [&](auto... rows) { return base_->evaluate(rows..., n), true; });
   }
 
   [[nodiscard]] bool attempt(const double* const* in, double* const* out, std::size_t n) const override {
-    return differentiate(in, out, n, [&](const double* const* points, double* const* values) {
-      return base_->attempt(points, values, n);
-    });
+    return differentiate(in, out, n, [&](auto... rows) { return base_->attempt(rows..., n); });
   }
 
   [[nodiscard]] bool wants_wide_tiles() const override { return base_->wants_wide_tiles(); }
 
  private:
-  static constexpr std::size_t kBlock = 128;  // divides the width of every strip
+  static constexpr std::size_t kBlock = 128;     // divides the width of every strip
+  static constexpr double kRelativeStep = 1e-7;  // near the root of the rounding error
+  static constexpr double kLeastSize = 1e-4;     // that a block of zeros is taken to have
 
   /// Stops at the first call that returns false.
   template <class Call>
@@ -176,9 +167,9 @@ class Differenced final : public Function {
         const std::size_t end = std::min(n, begin + kBlock);
         double typical = 0;
         for (std::size_t p = begin; p < end; ++p) typical += std::abs(in[i][p]);
-        typical = std::max(typical / static_cast<double>(end - begin), 1e-4);
+        typical = std::max(typical / static_cast<double>(end - begin), kLeastSize);
         for (std::size_t p = begin; p < end; ++p)
-          moved[p] = in[i][p] + (1e-7 * (std::abs(in[i][p]) + typical));
+          moved[p] = in[i][p] + (kRelativeStep * (std::abs(in[i][p]) + typical));
       }
       arguments[i] = moved;
       if (!call(arguments.data(), rows.from(count))) return false;

@@ -1,7 +1,8 @@
-// Derivatives of users' functions.
+// How users' functions change with their inputs: derivatives, and values after finite moves.
 #pragma once
 
 #include <optional>
+#include <vector>
 
 #include "levyfbsde/detail/function.hpp"
 
@@ -19,5 +20,16 @@ FunctionPtr pullback(const FunctionPtr& function, int first);
 
 /// Takes the graph's inputs and then a direction. Gives each output's derivative along it.
 Graph pushforward(const Graph& source);
+
+/// A function's values after each of several moves, where a move adds an amount to each of a few inputs.
+struct Moved {
+  /// Takes the original inputs, and then the amounts of all moves in turn.
+  FunctionPtr function;
+  /// For each move, the original outputs that it changes. The new outputs are those, move after move.
+  std::vector<std::vector<int>> changed;
+};
+
+/// In a traced function a sum is updated by the change in its terms, so a move costs only what it touches.
+Moved after_moves(const FunctionPtr& function, const std::vector<std::vector<int>>& moves);
 
 }  // namespace levyfbsde::detail

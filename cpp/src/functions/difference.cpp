@@ -1,7 +1,7 @@
-#include "functions/difference.hpp"
-
+// A function at shifted arguments, without evaluating all of it again.
 #include <utility>
 
+#include "functions/derivative.hpp"
 #include "functions/tape.hpp"
 #include "kernels/row_math.hpp"
 #include "runtime/parallel.hpp"
@@ -39,8 +39,7 @@ class EvaluatedAgain final : public Function {
   Moves moves_;
 };
 
-/// The outputs of `source` after a move, given all nodes before it. `changes` starts with the inputs'
-/// changes.
+/// The outputs of `source` after a move, given all nodes before it. `changes` starts with the inputs' own.
 std::vector<int> propagate(Graph& graph, const Graph& source, const std::vector<int>& before,
                            std::vector<int> changes) {
   constexpr int kUnmade = -1;  // a partial sum is made only if something reads it
@@ -66,10 +65,7 @@ std::vector<int> propagate(Graph& graph, const Graph& source, const std::vector<
       changes[i] = graph.add(Op::subtract, made[i], before[i]);
     }
   }
-  std::vector<int> outputs;
-  outputs.reserve(source.outputs.size());
-  for (const int output : source.outputs) outputs.push_back(after(output));
-  return outputs;
+  return transformed(source.outputs, after);
 }
 
 }  // namespace
@@ -77,13 +73,11 @@ std::vector<int> propagate(Graph& graph, const Graph& source, const std::vector<
 Moved after_moves(const FunctionPtr& function, const Moves& moves) {
   int amounts = 0;
   for (const std::vector<int>& move : moves) amounts += static_cast<int>(move.size());
-  Moved result;
   const Graph* source = function->graph();
-  if (source == nullptr) {
-    result.changed.assign(moves.size(), iota(function->outputs()));
-    result.function = std::make_shared<EvaluatedAgain>(function, moves, amounts);
-    return result;
-  }
+  if (source == nullptr)
+    return {std::make_shared<EvaluatedAgain>(function, moves, amounts),
+            Moves(moves.size(), iota(function->outputs()))};
+  Moved result;
   Graph graph(source->inputs() + amounts);
   const std::vector<int> before = graph.splice(*source, iota(source->inputs()), iota(source->size()));
   int amount = source->inputs();

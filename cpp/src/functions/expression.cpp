@@ -59,37 +59,26 @@ std::pair<int, double> radicand(const Graph& graph, int node) {
   return {node, factor};
 }
 
-class FactorSearch {
- public:
-  FactorSearch(Composer& composer, int input) : composer_(composer), known_{{input, 1.0}} {}
-
-  std::optional<Expression> quotient(int node) {
-    if (const auto found = known_.find(node); found != known_.end()) return found->second;
-    return known_[node] = search(node);
-  }
-
- private:
-  std::optional<Expression> search(int index) {
-    const Node node = composer_.graph[index];
-    const Expression a(&composer_, node.a);
-    const Expression b(&composer_, node.b);
-    if (node.op == Op::constant && node.value == 0) return 0.0;
-    if (node.op == Op::multiply || node.op == Op::divide) {
-      if (const auto right = node.op == Op::multiply ? quotient(node.b) : std::nullopt) return a * *right;
-      if (const auto left = quotient(node.a)) return node.op == Op::multiply ? *left * b : *left / b;
-    }
-    if (node.op == Op::add || node.op == Op::subtract || node.op == Op::select) {
-      const auto second = quotient(node.b);
-      const auto other = second ? quotient(node.op == Op::select ? node.c : node.a) : std::nullopt;
-      if (other && node.op == Op::select) return where(a, *second, *other);
-      if (other) return node.op == Op::add ? *other + *second : *other - *second;
-    }
-    return std::nullopt;
-  }
-
-  Composer& composer_;
-  std::map<int, std::optional<Expression>> known_;
-};
+/// The node over the input, if that is a factor. `known` starts with the input's own quotient.
+std::optional<Expression> quotient(Composer* composer, int index,
+                                   std::map<int, std::optional<Expression>>& known) {
+  if (const auto [place, fresh] = known.try_emplace(index); !fresh) return place->second;
+  std::optional<Expression>& result = known[index];
+  const auto of = [&](int operand) { return quotient(composer, operand, known); };
+  const Node node = composer->graph[index];
+  const Expression a(composer, node.a);
+  const Expression b(composer, node.b);
+  if (node.op == Op::constant && node.value == 0) return result = 0.0;
+  if (const auto right = node.op == Op::multiply ? of(node.b) : std::nullopt) return result = a * *right;
+  if (const auto left = node.op == Op::multiply || node.op == Op::divide ? of(node.a) : std::nullopt)
+    return result = node.op == Op::multiply ? *left * b : *left / b;
+  if (node.op != Op::add && node.op != Op::subtract && node.op != Op::select) return std::nullopt;
+  const auto second = of(node.b);
+  const auto other = second ? of(node.op == Op::select ? node.c : node.a) : std::nullopt;
+  if (!second || !other) return std::nullopt;
+  if (node.op == Op::select) return result = where(a, *second, *other);
+  return result = node.op == Op::add ? *other + *second : *other - *second;
+}
 
 }  // namespace
 
@@ -144,15 +133,9 @@ Expression apply(Op op, const Expression& a, const Expression& b, const Expressi
 std::optional<Expression> divide_out(const Expression& a, const Expression& input) {
   if (a.offset != 0) return std::nullopt;
   if (a.constant()) return a;
-  const auto quotient = FactorSearch(*a.composer, input.node).quotient(a.node);
-  return quotient ? std::optional(*quotient * a.scale) : std::nullopt;
-}
-
-Expressions Composer::inputs(int count, int first) {
-  Expressions result;
-  result.reserve(count);
-  for (int i = 0; i < count; ++i) result.push_back(input(first + i));
-  return result;
+  std::map<int, std::optional<Expression>> known{{input.node, 1.0}};
+  const auto found = quotient(a.composer, a.node, known);
+  return found ? std::optional(*found * a.scale) : std::nullopt;
 }
 
 int Composer::node(const Expression& expression) {
@@ -165,9 +148,8 @@ int Composer::node(const Expression& expression) {
 // Only the outermost sums and products are rearranged. Under any other operation, such as a root or a
 // comparison, rounding can matter, so the expression stays as the user wrote it.
 Expressions Composer::call(const Graph& function, const Expressions& arguments, std::span<const int> wanted) {
-  std::vector<int> roots;
-  for (const int output : wanted) roots.push_back(function.outputs[output]);
-  if (wanted.empty()) roots = function.outputs;
+  const std::vector<int> roots =
+      wanted.empty() ? function.outputs : transformed(wanted, [&](int j) { return function.outputs[j]; });
   enum Form : std::uint8_t { kFree = 1, kWritten = 2 };
   std::vector<std::uint8_t> forms(function.size());
   for (const int root : roots) forms[root] = kFree;
@@ -205,30 +187,18 @@ Expressions Composer::call(const Graph& function, const Expressions& arguments, 
       free[i] = source.op == Op::finite ? apply(Op::finite, a) : as_written();
     }
   }
-  Expressions results;
-  results.reserve(roots.size());
-  for (const int root : roots) results.push_back(free[root]);
-  return results;
+  return transformed(roots, [&](int root) { return free[root]; });
 }
 
 Expressions Composer::call(const FunctionPtr& function, const Expressions& arguments) {
   if (const Graph* traced = function->graph()) return call(*traced, arguments);
-  std::vector<int> nodes;
-  for (int i = 0; i < function->inputs(); ++i) nodes.push_back(node(arguments[i]));
+  std::vector<int> nodes = transformed(iota(function->inputs()), [&](int i) { return node(arguments[i]); });
   const auto [place, fresh] = known_calls_.try_emplace({function.get(), nodes}, calls_.size());
   if (fresh) {
     calls_.push_back({function, std::move(nodes), {}});
     for (int j = 0; j < function->outputs(); ++j) calls_.back().results.push_back(graph.external());
   }
-  Expressions results;
-  for (const int result : calls_[place->second].results) results.emplace_back(this, result);
-  return results;
-}
-
-FunctionPtr Composer::compile(std::string name, const Expressions& outputs, int uniform) {
-  graph.outputs.clear();
-  for (const Expression& output : outputs) graph.outputs.push_back(node(output));
-  return compile_staged(std::move(name), graph, calls_, uniform);
+  return transformed(calls_[place->second].results, [&](int result) { return Expression(this, result); });
 }
 
 }  // namespace levyfbsde::detail

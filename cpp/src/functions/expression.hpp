@@ -9,7 +9,7 @@
 #include <vector>
 
 #include "functions/graph.hpp"
-#include "functions/staged.hpp"
+#include "levyfbsde/detail/function.hpp"
 
 namespace levyfbsde::detail {
 
@@ -52,6 +52,13 @@ inline Expression where(const Expression& condition, const Expression& a, const 
 /// a / input, if that input is a factor of every term of a.
 std::optional<Expression> divide_out(const Expression& a, const Expression& input);
 
+/// A function applied to nodes of a graph. Its results are external nodes of that graph.
+struct ExternalCall {
+  FunctionPtr function;
+  std::vector<int> arguments;
+  std::vector<int> results;
+};
+
 /// Holds the expressions of one new function.
 class Composer {
  public:
@@ -61,7 +68,9 @@ class Composer {
   ~Composer() = default;
 
   Expression input(int i) { return {this, i}; }
-  Expressions inputs(int count, int first = 0);
+  Expressions inputs(int count, int first = 0) {
+    return transformed(iota(count, first), [&](int i) { return input(i); });
+  }
   /// The node that holds an expression's value.
   int node(const Expression& expression);
 
@@ -70,7 +79,8 @@ class Composer {
   /// A traced function is written in, and any other is called when the result runs.
   Expressions call(const FunctionPtr& function, const Expressions& arguments);
 
-  /// The first `uniform` inputs must then be the same at all points of a call.
+  /// Tapes, and between them the calls that the outputs need (staged.cpp). The first `uniform` inputs must
+  /// then be the same at all points of a call.
   FunctionPtr compile(std::string name, const Expressions& outputs, int uniform = 0);
 
   Graph graph;

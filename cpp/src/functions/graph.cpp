@@ -5,7 +5,6 @@
 #include <bit>
 #include <cmath>
 #include <cstdint>
-#include <iterator>
 #include <map>
 #include <numeric>
 #include <utility>
@@ -34,6 +33,12 @@ std::vector<Node> checked_nodes(int inputs, std::span<const int> codes, std::spa
     for (int j = 0; j < node.arity(); ++j) require_earlier(node.operand(j), i);
   }
   return nodes;
+}
+
+/// Only a power of two has, and not one near the end of the range.
+bool has_exact_reciprocal(double value) {
+  int exponent = 0;
+  return std::abs(std::frexp(value, &exponent)) == 0.5 && std::abs(exponent) < 999;
 }
 
 }  // namespace
@@ -74,24 +79,22 @@ Graph Graph::parse(int inputs, std::span<const int> codes, std::span<const doubl
   Graph graph(inputs);
   std::vector<int> copies;
   copies.reserve(nodes.size());
+  const auto zero = [&](int node) { return graph.number(copies[node]) == 0.0; };
   for (const Node& node : nodes) {
-    const auto operand = [&](int j) { return j < node.arity() ? copies[node.operand(j)] : 0; };
-    const int a = operand(0);
-    const int b = operand(1);
-    if (node.arity() == 0) {
-      copies.push_back(node.op == Op::input ? node.a : graph.constant(node.value));
+    if (node.op == Op::input) {
+      copies.push_back(node.a);
     } else if (reads_table(node.op)) {
       require(node.value >= 0 && node.value < static_cast<double>(tables.size()),
               "a tape reads a table that it lacks");
       PiecewisePtr& table = read[node.value];
       if (!table) table = Piecewise::read(tables.subspan(static_cast<std::size_t>(node.value)));
-      copies.push_back(graph.add(*table, a, b));
-    } else if (const int factor = graph.number(a) == 0.0 ? b : a;
-               node.op == Op::multiply && decides[copies.size()] && factor >= inputs &&
-               (graph.number(a) == 0.0 || graph.number(b) == 0.0)) {
-      copies.push_back(graph.add(Op::subtract, factor, factor));  // 0 times NaN stays NaN for what tests it
+      copies.push_back(graph.add(*table, copies[node.a], copies[node.b]));
+    } else if (node.op == Op::multiply && decides[copies.size()] && (zero(node.a) || zero(node.b))) {
+      const int factor = copies[zero(node.a) ? node.b : node.a];
+      // 0 times NaN stays NaN for what tests it.
+      copies.push_back(factor >= inputs ? graph.add(Op::subtract, factor, factor) : graph.copy(node, copies));
     } else {
-      copies.push_back(graph.add(node.op, a, b, operand(2)));
+      copies.push_back(graph.copy(node, copies));
     }
   }
   for (const int output : outputs) {
@@ -136,14 +139,6 @@ int Graph::intern(const Node& node) {
   return entry->second;
 }
 
-int Graph::constant(double value) { return intern({.value = value}); }
-
-int Graph::external() { return intern({.op = Op::input, .a = size()}); }
-
-std::optional<double> Graph::number(int node) const {
-  return nodes_[node].op == Op::constant ? std::optional(nodes_[node].value) : std::nullopt;
-}
-
 const Piecewise& Graph::table(const Node& node) const { return Piecewise::at(nodes_[node.c].value); }
 
 /// The constant for a table. Equal tables are one, so that two coefficients can share a reading.
@@ -160,12 +155,9 @@ int Graph::add(const Piecewise& table, int a, int b) {
 int Graph::add(Op op, int a, int b, int c) {
   if (reads_table(op)) c = keep(Piecewise::at(nodes_[c].value));
   Node node{.op = op, .a = a, .b = b, .c = c};
-  std::array<double, 3> numbers{};
-  int known = 0;
-  for (; known < node.arity() && nodes_[node.operand(known)].op == Op::constant; ++known) {
-    numbers[known] = nodes_[node.operand(known)].value;
-  }
-  if (known == node.arity()) return constant(apply(op, numbers[0], numbers[1], numbers[2]));
+  const auto value = [&](int j) { return j < node.arity() ? number(node.operand(j)) : 0.0; };
+  if (const auto x = value(0), y = value(1), z = value(2); x && y && z)
+    return constant(apply(op, *x, *y, *z));
   // A sum or product has its constant last, and otherwise its earlier operand first.
   if ((op == Op::add || op == Op::multiply) && (number(a) || (!number(b) && a > b)))
     std::swap(node.a, node.b);
@@ -173,41 +165,24 @@ int Graph::add(Op op, int a, int b, int c) {
   return simpler ? *simpler : intern(node);
 }
 
+int Graph::copy(const Node& node, std::span<const int> copies) {
+  const auto operand = [&](int j) { return j < node.arity() ? copies[node.operand(j)] : 0; };
+  return node.op == Op::constant ? constant(node.value) : add(node.op, operand(0), operand(1), operand(2));
+}
+
 std::optional<int> Graph::simplify(Op op, int a, int b, int c) {
   const auto left = number(a);
   const auto right = number(b);
-  switch (op) {
-    case Op::add:
-      if (right == 0.0) return a;
-      break;
-    case Op::subtract:
-      if (right) return add(Op::add, a, constant(-*right));
-      break;
-    case Op::multiply:
-      if (right == 0.0) return b;
-      if (right == 1.0) return a;
-      break;
-    case Op::divide:  // only a power of two has an exact reciprocal
-      if (int exponent = 0;
-          right && std::abs(std::frexp(*right, &exponent)) == 0.5 && std::abs(exponent) < 999) {
-        return add(Op::multiply, a, constant(1 / *right));
-      }
-      break;
-    case Op::negative:
-      return add(Op::multiply, a, constant(-1));
-    case Op::power:
-      if (right) return expand_power(a, *right);
-      break;
-    case Op::select:
-      if (left) return *left != 0 ? b : c;
-      if (b == c) return b;
-      break;
-    case Op::gate:
-      if (left || (right && std::isfinite(*right))) return add(Op::multiply, a, b);
-      break;
-    default:
-      break;
-  }
+  if (op == Op::add && right == 0.0) return a;
+  if (op == Op::subtract && right) return add(Op::add, a, constant(-*right));
+  if (op == Op::multiply && right == 0.0) return b;
+  if (op == Op::multiply && right == 1.0) return a;
+  if (op == Op::divide && right && has_exact_reciprocal(*right))
+    return add(Op::multiply, a, constant(1 / *right));
+  if (op == Op::negative) return add(Op::multiply, a, constant(-1));
+  if (op == Op::power && right) return expand_power(a, *right);
+  if (op == Op::select && (left || b == c)) return left == 0.0 ? c : b;
+  if (op == Op::gate && (left || (right && std::isfinite(*right)))) return add(Op::multiply, a, b);
   return std::nullopt;
 }
 
@@ -254,16 +229,9 @@ std::vector<int> Graph::splice(const Graph& other, std::span<const int> argument
   std::vector<int> copies(arguments.begin(), arguments.end());
   copies.resize(other.size());
   for (int i = other.inputs(); i < other.size(); ++i) {
-    if (needed[i] == 0) continue;
-    const Node& node = other[i];
-    const auto operand = [&](int j) { return j < node.arity() ? copies[node.operand(j)] : 0; };
-    copies[i] =
-        node.op == Op::constant ? constant(node.value) : add(node.op, operand(0), operand(1), operand(2));
+    if (needed[i] > 0) copies[i] = copy(other[i], copies);
   }
-  std::vector<int> result;
-  result.reserve(roots.size());
-  for (const int root : roots) result.push_back(copies[root]);
-  return result;
+  return transformed(roots, [&](int root) { return copies[root]; });
 }
 
 }  // namespace levyfbsde::detail

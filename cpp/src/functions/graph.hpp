@@ -44,12 +44,14 @@ class Graph {
   };
   [[nodiscard]] Listing list() const;
 
-  int constant(double value);
+  int constant(double value) { return intern({.value = value}); }
   /// A value that the graph does not compute: its node is an input beyond `inputs()`.
-  int external();
+  int external() { return intern({.op = Op::input, .a = size()}); }
   int add(Op op, int a, int b = 0, int c = 0);
   /// The table at (a, b).
   int add(const Piecewise& table, int a, int b);
+  /// A constant or an operation of another graph, whose nodes have these `copies` here.
+  int copy(const Node& node, std::span<const int> copies);
   /// Copies the nodes `roots` of `other`, with `arguments` for its inputs, and returns the copies.
   std::vector<int> splice(const Graph& other, std::span<const int> arguments, std::span<const int> roots);
 
@@ -57,7 +59,9 @@ class Graph {
   [[nodiscard]] int size() const { return static_cast<int>(nodes_.size()); }
   [[nodiscard]] std::span<const Node> nodes() const { return nodes_; }
   const Node& operator[](int node) const { return nodes_[node]; }
-  [[nodiscard]] std::optional<double> number(int node) const;
+  [[nodiscard]] std::optional<double> number(int node) const {
+    return nodes_[node].op == Op::constant ? std::optional(nodes_[node].value) : std::nullopt;
+  }
   /// That of a node which reads one.
   [[nodiscard]] const Piecewise& table(const Node& node) const;
   /// How often each node is used in computing `roots`; 0 for the nodes that are not needed.
@@ -91,5 +95,14 @@ std::vector<bool> tested(std::span<const Node> nodes);
 
 /// first, first + 1, ..., `count` in all.
 std::vector<int> iota(int count, int first = 0);
+
+/// f of each item, in their order.
+template <class Items, class F>
+auto transformed(const Items& items, const F& f) {
+  std::vector<decltype(f(*items.begin()))> results;
+  results.reserve(items.size());
+  for (const auto& item : items) results.push_back(f(item));
+  return results;
+}
 
 }  // namespace levyfbsde::detail

@@ -30,8 +30,8 @@ Numbers spline_slopes(const Numbers& h, const Numbers& chord) {
   const std::size_t last = h.size();
   if (last == 1) return {chord[0], chord[0]};
   if (last == 2) {
-    const double bend = (chord[1] - chord[0]) / (h[0] + h[1]);
-    return {chord[0] - (bend * h[0]), chord[0] + (bend * h[0]), chord[1] + (bend * h[1])};
+    const double quadratic = (chord[1] - chord[0]) / (h[0] + h[1]);
+    return {chord[0] - (quadratic * h[0]), chord[0] + (quadratic * h[0]), chord[1] + (quadratic * h[1])};
   }
   // A tridiagonal system: the second derivative is continuous, and so is the third next to either end.
   Numbers below(last + 1);
@@ -110,9 +110,8 @@ PiecewisePtr interpolate(std::span<const double> rows, std::span<const double> c
   }
   Axis a(rows, surface ? order : 1);
   Axis b(columns, order);
-  std::vector<Numbers> curves;
-  for (std::size_t i = 0; i < height; ++i)
-    curves.push_back(curve_through(b, values.subspan(i * width, width)));
+  std::vector<Numbers> curves(height);
+  for (std::size_t i = 0; i < height; ++i) curves[i] = curve_through(b, values.subspan(i * width, width));
   // A surface interpolates each coefficient of its rows in turn.
   const std::size_t count = curves[0].size();
   Numbers coefficients(a.cells() * a.order() * count);

@@ -86,7 +86,7 @@ Interval enclose_node(const Node& node, Interval a, Interval b, Interval c) {
     case Op::sqrt: case Op::log: case Op::log2: case Op::log10: return monotone(positive_part);
     case Op::ndtri: return monotone({std::min(positive_part.lower, 1.0), std::min(positive_part.upper, 1.0)});
     case Op::interpolate: case Op::lookup: return enclose_table(Piecewise::at(c.lower), a, b);
-    case Op::add: case Op::minimum: case Op::maximum: case Op::negative: case Op::sign: case Op::cbrt: case Op::exp:
+    case Op::add: case Op::minimum: case Op::maximum: case Op::sign: case Op::cbrt: case Op::exp:
     case Op::expm1: case Op::log1p: case Op::arctan: case Op::sinh: case Op::tanh: case Op::arcsinh: case Op::erf:
     case Op::erfc: case Op::floor: case Op::ceil: case Op::rint: case Op::trunc: return monotone(a);
     case Op::sin: return oscillating(a, monotone(a), std::numbers::pi / 2);
@@ -134,20 +134,18 @@ Graph simplify_within(const Graph& graph, std::span<const Interval> inputs) {
   std::vector<int> copies = iota(graph.size());
   for (int i = graph.inputs(); i < graph.size(); ++i) {
     const Node& node = graph[i];
-    const auto operand = [&](int j) { return j < node.arity() ? copies[node.operand(j)] : 0; };
     const bool chooses = node.op == Op::maximum || node.op == Op::minimum;
     const bool above = chooses && ranges[node.a].lower >= ranges[node.b].upper;
     const bool below = chooses && ranges[node.a].upper <= ranges[node.b].lower;
     if (above || below) {
-      copies[i] = operand(above == (node.op == Op::maximum) ? 0 : 1);
+      copies[i] = copies[above == (node.op == Op::maximum) ? node.a : node.b];
     } else if (node.op == Op::absolute && ranges[node.a].lower >= 0) {
-      copies[i] = operand(0);
+      copies[i] = copies[node.a];
     } else {
-      copies[i] = node.op == Op::constant ? result.constant(node.value)
-                                          : result.add(node.op, operand(0), operand(1), operand(2));
+      copies[i] = result.copy(node, copies);
     }
   }
-  for (const int output : graph.outputs) result.outputs.push_back(copies[output]);
+  result.outputs = transformed(graph.outputs, [&](int output) { return copies[output]; });
   return result;
 }
 

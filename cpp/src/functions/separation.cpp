@@ -25,7 +25,7 @@ unsigned Separation::reads(int node) {
   return reads_[node];
 }
 
-std::optional<Separation::Products> Separation::of(const Expression& value) {
+std::optional<Separation::Sum> Separation::of(const Expression& value) {
   const int root = composer_.node(value);
   // In the order of the nodes, so that a long sum needs no deep recursion.
   const std::vector<int> uses = composer_.graph.uses(std::array{root});
@@ -37,44 +37,41 @@ std::optional<Separation::Products> Separation::of(const Expression& value) {
 
 bool Separation::has_moving_kink(const Expression& value) {
   const int root = composer_.node(value);
-  const std::vector<int> uses = composer_.graph.uses(std::array{root});
-  for (int node = composer_.graph.inputs(); node <= root; ++node) {
-    if (uses[node] > 0 && reads(node) == (kOuter | kInner) && !is_smooth(composer_.graph[node].op))
-      return true;
+  const Graph& graph = composer_.graph;
+  const std::vector<int> uses = graph.uses(std::array{root});
+  for (int node = graph.inputs(); node <= root; ++node) {
+    if (uses[node] > 0 && reads(node) == (kOuter | kInner) && !is_smooth(graph[node].op)) return true;
   }
   return false;
 }
 
-const std::optional<Separation::Products>& Separation::expand(int node) {
+const std::optional<Separation::Sum>& Separation::expand(int node) {
   if (!known_.contains(node)) known_.emplace(node, expand_anew(node));
   return known_.at(node);
 }
 
-std::optional<Separation::Products> Separation::expand_anew(int index) {
+std::optional<Separation::Sum> Separation::expand_anew(int index) {
   const Node node = composer_.graph[index];
   const Expression whole(&composer_, index);
-  if ((reads(index) & kInner) == 0) return Products{{whole, 1}};
+  if ((reads(index) & kInner) == 0) return Sum{{whole, 1}};
   const bool sums = node.op == Op::add || node.op == Op::subtract;
   const bool multiplies = node.op == Op::multiply || node.op == Op::divide;
-  if (reads(index) == kInner && !sums && node.op != Op::negative && !(multiplies && reads(node.b) == 0))
-    return Products{{1, whole}};
+  if (reads(index) == kInner && !sums && !(multiplies && reads(node.b) == 0)) return Sum{{1, whole}};
   if (node.op == Op::exp || node.op == Op::expm1 || node.op == Op::sin || node.op == Op::cos)
     return addition_theorem(node.op, node.a);
-  if (!sums && !multiplies && node.op != Op::negative) return std::nullopt;
+  if (!sums && !multiplies) return std::nullopt;
 
-  std::optional<Products> left = expand(node.a);
+  std::optional<Sum> left = expand(node.a);
   if (!left) return left;
-  if (node.op == Op::negative || node.op == Op::divide) {
-    const Expression divisor = node.op == Op::negative ? Expression(-1) : Expression(&composer_, node.b);
-    const unsigned flags = node.op == Op::negative ? 0 : reads(node.b);
-    if (flags == (kOuter | kInner)) return std::nullopt;
-    for (Product& product : *left) {
-      Expression& factor = flags == kInner ? product.inner : product.outer;
-      factor = factor / divisor;
+  if (node.op == Op::divide) {
+    if (reads(node.b) == (kOuter | kInner)) return std::nullopt;
+    for (Summand& product : *left) {
+      Expression& factor = reads(node.b) == kInner ? product.inner : product.outer;
+      factor = factor / Expression(&composer_, node.b);
     }
     return left;
   }
-  const std::optional<Products>& right = expand(node.b);
+  const std::optional<Sum>& right = expand(node.b);
   if (!right) return right;
   if (sums) {
     for (const auto& [outer, inner] : *right) left->push_back({node.op == Op::add ? outer : -outer, inner});
@@ -82,15 +79,15 @@ std::optional<Separation::Products> Separation::expand_anew(int index) {
   }
   if (left->size() > 1 && right->size() > 1 && left->size() * right->size() > kMostProducts)
     return std::nullopt;
-  Products products;
-  for (const Product& a : *left) {
-    for (const Product& b : *right) products.push_back({a.outer * b.outer, a.inner * b.inner});
+  Sum products;
+  for (const Summand& a : *left) {
+    for (const Summand& b : *right) products.push_back({a.outer * b.outer, a.inner * b.inner});
   }
   return products;
 }
 
-std::optional<Separation::Products> Separation::addition_theorem(Op op, int argument) {
-  const std::optional<Products>& terms = expand(argument);
+std::optional<Separation::Sum> Separation::addition_theorem(Op op, int argument) {
+  const std::optional<Sum>& terms = expand(argument);
   if (!terms) return terms;
   Expression a;
   Expression b;
@@ -98,10 +95,10 @@ std::optional<Separation::Products> Separation::addition_theorem(Op op, int argu
     if (!outer.constant() && !inner.constant()) return std::nullopt;
     (inner.constant() ? a : b) += outer * inner;
   }
-  if (op == Op::exp) return Products{{apply(op, a), apply(op, b)}};
-  if (op == Op::expm1) return Products{{apply(Op::exp, a), apply(op, b)}, {apply(op, a), 1}};
+  if (op == Op::exp) return Sum{{apply(op, a), apply(op, b)}};
+  if (op == Op::expm1) return Sum{{apply(Op::exp, a), apply(op, b)}, {apply(op, a), 1}};
   const Expression slope = op == Op::sin ? apply(Op::cos, a) : -apply(Op::sin, a);
-  return Products{{apply(op, a), apply(Op::cos, b)}, {slope, apply(Op::sin, b)}};
+  return Sum{{apply(op, a), apply(Op::cos, b)}, {slope, apply(Op::sin, b)}};
 }
 
 }  // namespace levyfbsde::detail

@@ -1,9 +1,10 @@
-#include "functions/staged.hpp"
-
+// Compiles expressions in which some values come from functions that were not traced.
 #include <algorithm>
 #include <map>
+#include <set>
 #include <utility>
 
+#include "functions/expression.hpp"
 #include "functions/tape.hpp"
 #include "runtime/per_thread.hpp"
 #include "runtime/rows.hpp"
@@ -84,13 +85,10 @@ class Stager {
   }
 
   void add_call(const ExternalCall& call) {
-    std::vector<int> missing;
-    std::ranges::copy_if(call.arguments, std::back_inserter(missing),
-                         [&](int node) { return slots_[node] < 0; });
-    const std::vector<int> fresh = iota(static_cast<int>(missing.size()), count);
-    if (!missing.empty()) add_tape(missing, fresh);
-    count += static_cast<int>(missing.size());
-    for (std::size_t i = 0; i < missing.size(); ++i) slots_[missing[i]] = fresh[i];
+    std::vector<int> missing = call.arguments;
+    std::erase_if(missing, [&](int node) { return slots_[node] >= 0; });
+    if (!missing.empty()) add_tape(missing, iota(static_cast<int>(missing.size()), count));
+    for (const int node : missing) slots_[node] = count++;
     ExternalCall stage{call.function, {}, {}};
     for (const int node : call.arguments) stage.arguments.push_back(slots_[node]);
     for (const int node : call.results) stage.results.push_back(slots_[node] = count++);
@@ -112,11 +110,7 @@ class Stager {
     }
     Graph part(static_cast<int>(arguments.size()));
     for (int i = 0; i < graph_.size(); ++i) {
-      if (!needed[i] || slots_[i] >= 0) continue;
-      const Node& node = graph_[i];
-      const auto operand = [&](int j) { return j < node.arity() ? copies[node.operand(j)] : 0; };
-      copies[i] = node.op == Op::constant ? part.constant(node.value)
-                                          : part.add(node.op, operand(0), operand(1), operand(2));
+      if (needed[i] && slots_[i] < 0) copies[i] = part.copy(graph_[i], copies);
     }
     for (const int root : roots) part.outputs.push_back(copies[root]);
     stages.push_back({compile("stage", std::move(part)), std::move(arguments), std::move(results)});
@@ -132,34 +126,31 @@ class Stager {
 
 }  // namespace
 
-FunctionPtr compile_staged(std::string name, const Graph& graph, const std::vector<ExternalCall>& calls,
-                           int uniform) {
+FunctionPtr Composer::compile(std::string name, const Expressions& outputs, int uniform) {
+  graph.outputs = transformed(outputs, [&](const Expression& output) { return node(output); });
   std::map<int, const ExternalCall*> makers;
-  for (const ExternalCall& call : calls) {
+  for (const ExternalCall& call : calls_) {
     for (const int node : call.results) makers[node] = &call;
   }
   std::vector<bool> needed(graph.size());
-  std::vector<bool> live(calls.size());
+  std::set<const ExternalCall*> live;  // in the order of the calls
   for (const int node : graph.outputs) needed[node] = true;
   for (int i = graph.size() - 1; i >= graph.inputs(); --i) {
     if (!needed[i]) continue;
     for (int j = 0; j < graph[i].arity(); ++j) needed[graph[i].operand(j)] = true;
-    if (graph[i].op != Op::input || live[makers[i] - calls.data()]) continue;
-    live[makers[i] - calls.data()] = true;
+    if (graph[i].op != Op::input || !live.insert(makers[i]).second) continue;
     for (const int node : makers[i]->arguments) needed[node] = true;
   }
-  if (std::ranges::find(live, true) == live.end()) {
+  if (live.empty()) {
     Graph whole(graph.inputs());
     whole.outputs = whole.splice(graph, iota(graph.inputs()), graph.outputs);
-    return compile(std::move(name), std::move(whole), uniform);
+    return detail::compile(std::move(name), std::move(whole), uniform);
   }
   Stager stager(graph);
-  for (std::size_t c = 0; c < calls.size(); ++c) {
-    if (live[c]) stager.add_call(calls[c]);
-  }
-  const auto outputs = static_cast<int>(graph.outputs.size());
-  stager.add_tape(graph.outputs, iota(outputs, graph.inputs()));
-  return std::make_shared<Staged>(std::move(name), graph.inputs(), outputs, std::move(stager.stages),
+  for (const ExternalCall* call : live) stager.add_call(*call);
+  const auto count = static_cast<int>(graph.outputs.size());
+  stager.add_tape(graph.outputs, iota(count, graph.inputs()));
+  return std::make_shared<Staged>(std::move(name), graph.inputs(), count, std::move(stager.stages),
                                   stager.count);
 }
 

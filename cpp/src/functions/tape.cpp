@@ -19,7 +19,7 @@ using Place = Operand::Place;
 constexpr int kNone = -1;
 
 /// An instruction whose operands and results are still nodes.
-struct Step {
+struct Fused {
   Op op;
   std::array<int, 3> operands{kNone, kNone, kNone};
   double k = 0;
@@ -43,13 +43,13 @@ class Fuser {
     for (const int node : skipped) uses_[node] = 0;
   }
 
-  std::vector<Step> steps() {
-    std::vector<Step> result;
+  std::vector<Fused> steps() {
+    std::vector<Fused> result;
     std::map<int, std::size_t> angles;
     for (int i = graph_.size() - 1; i >= graph_.inputs(); --i) {
       const Node& node = graph_[i];
       if (uses_[i] == 0 || node.op == Op::constant) continue;
-      Step step = fuse(node);
+      Fused step = fuse(node);
       step.results[0] = i;
       if (node.op == Op::sin || node.op == Op::cos) {
         if (const auto [entry, first] = angles.try_emplace(node.a, result.size()); !first) {
@@ -60,7 +60,7 @@ class Fuser {
       }
       result.push_back(step);
     }
-    std::erase_if(result, [](const Step& step) { return step.results[0] == kNone; });
+    std::erase_if(result, [](const Fused& step) { return step.results[0] == kNone; });
     std::ranges::reverse(result);
     return result;
   }
@@ -72,7 +72,7 @@ class Fuser {
   [[nodiscard]] bool is_scaling(int node) const { return absorbable(node) && graph_.number(graph_[node].b); }
 
   /// sign * term + rest
-  Step sum(double sign, int term, int rest) {
+  Fused sum(double sign, int term, int rest) {
     const Node& product = graph_[term];
     const auto offset = graph_.number(rest);
     if (is_scaling(term)) {
@@ -87,10 +87,10 @@ class Fuser {
     return {.op = Op::scaled_add, .operands = {term, rest, kNone}, .k = sign};
   }
 
-  Step fuse(const Node& node) {
+  Fused fuse(const Node& node) {
     if (node.op == Op::add) return absorbable(node.b) ? sum(1, node.b, node.a) : sum(1, node.a, node.b);
     if (node.op == Op::subtract) return sum(-1, node.b, node.a);
-    Step step{.op = node.op};
+    Fused step{.op = node.op};
     for (int j = 0; j < node.arity(); ++j) step.operands[j] = node.operand(j);
     return step;
   }
@@ -101,10 +101,10 @@ class Fuser {
 
 /// Orders the steps so that each output is finished before the next is begun. Few values are then alive at
 /// once, however many components there are.
-std::vector<Step> depth_first(const std::vector<Step>& steps, const Graph& graph) {
-  std::vector<const Step*> makers(graph.size());
+std::vector<Fused> depth_first(const std::vector<Fused>& steps, const Graph& graph) {
+  std::vector<const Fused*> makers(graph.size());
   std::vector<int> depths(graph.size());
-  for (const Step& step : steps) {
+  for (const Fused& step : steps) {
     for (const int node : step.results) {
       if (node == kNone) continue;
       makers[node] = &step;
@@ -112,10 +112,10 @@ std::vector<Step> depth_first(const std::vector<Step>& steps, const Graph& graph
         depths[node] = std::max(depths[node], operand != kNone ? depths[operand] + 1 : 0);
     }
   }
-  std::vector<Step> ordered;
+  std::vector<Fused> ordered;
   std::vector<int> open(graph.outputs.rbegin(), graph.outputs.rend());
   while (!open.empty()) {
-    const Step* step = makers[open.back()];
+    const Fused* step = makers[open.back()];
     const std::size_t waiting = open.size();
     if (step != nullptr) {
       std::ranges::copy_if(step->operands, std::back_inserter(open),
@@ -150,13 +150,10 @@ class Tape final : public Function {
       Rows scratch;
       std::size_t rows = 0;
     };
-    auto& [scratch, rows] = per_thread<Temporaries>();
-    if (rows < temporaries_) {
-      scratch = Rows(1, temporaries_ * kTapeChunk);
-      rows = temporaries_;
-    }
+    auto& held = per_thread<Temporaries>();
+    if (held.rows < temporaries_) held = {Rows(1, temporaries_ * kTapeChunk), temporaries_};
     const double* constants = uniform_.empty() ? constants_.data() : with_uniform(in);
-    kernels<TapeKernels>().run(code_.data(), code_.size(), {in, out, scratch[0], constants}, n);
+    kernels<TapeKernels>().run(code_.data(), code_.size(), {in, out, held.scratch[0], constants}, n);
   }
 
   [[nodiscard]] bool reads(int input) const override { return uses_[input] > 0; }
@@ -192,17 +189,17 @@ class Tape final : public Function {
   }
 
   /// Gives each value a row, and reuses a row as soon as its value is dead.
-  void assemble(const std::vector<Step>& steps) {
+  void assemble(const std::vector<Fused>& steps) {
     std::vector<Operand> homes(graph_.size());
     std::vector<int> readers(graph_.size());
     for (int i = outputs() - 1; i >= 0; --i) homes[graph_.outputs[i]] = {Place::output, i};
     for (int i = 0; i < inputs(); ++i) homes[i] = {Place::input, i};
-    for (const Step& step : steps) {
+    for (const Fused& step : steps) {
       for (const int node : step.operands) {
         if (node != kNone) ++readers[node];
       }
     }
-    for (const int node : graph_.outputs) readers[node] += graph_[node].op == Op::constant ? 0 : 1;
+    for (const int node : graph_.outputs) ++readers[node];
     for (int i = 0; i < graph_.size(); ++i) {
       if (graph_[i].op != Op::constant && !std::ranges::binary_search(uniform_, i)) continue;
       homes[i] = {Place::constant, static_cast<int>(constant_nodes_.size())};
@@ -227,26 +224,19 @@ class Tape final : public Function {
       return homes[node];
     };
     const std::vector<bool> decides = tested(graph_.nodes());
-    for (const Step& step : steps) {
+    for (const Fused& step : steps) {
       const std::array operands{read(step.operands[0]), read(step.operands[1]), read(step.operands[2])};
       code_.push_back({step.op, write(step.results[0]), write(step.results[1]), operands[0], operands[1],
                        operands[2], step.k, step.l});
       if (reads_table(step.op)) code_.back().table = &graph_.table(graph_[step.results[0]]);
-      code_.back().tested = is_approximated(step.op) && std::ranges::any_of(step.results, [&](int node) {
-                              return node != kNone && decides[node];
-                            });
+      for (const int node : step.results)
+        code_.back().tested |= node != kNone && decides[node] && is_approximated(step.op);
     }
-    for (int i = 0; i < outputs(); ++i) copy_out(graph_.outputs[i], homes[graph_.outputs[i]], i);
-  }
-
-  /// An output that is a constant, an input or a repeat has no instruction of its own yet.
-  void copy_out(int node, Operand home, int output) {
-    if (home.place == Place::output && home.index == output) return;
-    const Operand result{Place::output, output};
-    if (graph_[node].op == Op::constant) {
-      code_.push_back({Op::constant, result, {}, {}, {}, {}, graph_[node].value, 0});
-    } else {
-      code_.push_back({Op::affine, result, {}, home, {}, {}, 1, -0.0});
+    // An output that is a constant, an input or a repeat has no instruction of its own yet.
+    for (int i = 0; i < outputs(); ++i) {
+      const Operand home = homes[graph_.outputs[i]];
+      if (home.place != Place::output || home.index != i)
+        code_.push_back({Op::affine, {Place::output, i}, {}, home, {}, {}, 1, -0.0});
     }
   }
 

@@ -72,6 +72,16 @@ void evaluate_order(const Piecewise& table, Column a, Column b, double* out, std
   }
 }
 
+/// The coefficients along one axis, at the origin of a cell of the other.
+std::vector<double> section(const Piecewise& table, int axis, std::size_t other) {
+  std::vector<double> curve;
+  for (std::size_t cell = 0; cell < table.axis(axis).cells(); ++cell) {
+    for (int p = 0; p < table.axis(axis).order(); ++p)
+      curve.push_back(axis == 0 ? *table.polynomial(cell, p, other) : table.polynomial(other, 0, cell)[p]);
+  }
+  return curve;
+}
+
 /// By how much a curve's value and slope change at a knot; 0 where rounding explains it.
 std::pair<double, double> changes_at(const Axis& axis, const std::vector<double>& curve, std::size_t knot) {
   constexpr double kRounding = 1e-12;
@@ -100,11 +110,11 @@ bool follows_curve(const Axis& axis, const std::vector<double>& kinks, std::size
   constexpr double kInLine = 0.05;        // a sine with 16 knots to a period passes
   const auto knots = axis.knots();
   if (knots.size() <= kFewKnots || knot < 2 || knot + 2 >= knots.size()) return false;
-  const auto bend = [&](std::size_t k) { return kinks[k] / (knots[k + 1] - knots[k - 1]); };
-  const double left = bend(knot - 1);
-  const double right = bend(knot + 1);
-  return std::abs(left - (2 * bend(knot)) + right) <=
-         kInLine * (std::abs(left) + (2 * std::abs(bend(knot))) + std::abs(right));
+  const auto curvature = [&](std::size_t k) { return kinks[k] / (knots[k + 1] - knots[k - 1]); };
+  const double left = curvature(knot - 1);
+  const double right = curvature(knot + 1);
+  return std::abs(left - (2 * curvature(knot)) + right) <=
+         kInLine * (std::abs(left) + (2 * std::abs(curvature(knot))) + std::abs(right));
 }
 
 }  // namespace
@@ -237,35 +247,25 @@ const PiecewisePtr& Piecewise::derivative(int axis) const {
   });
 }
 
-std::vector<double> Piecewise::section(int axis, std::size_t other_cell) const {
-  std::vector<double> curve;
-  for (std::size_t cell = 0; cell < axes_[axis].cells(); ++cell) {
-    for (int power = 0; power < axes_[axis].order(); ++power)
-      curve.push_back(axis == 0 ? *polynomial(cell, power, other_cell)
-                                : polynomial(other_cell, 0, cell)[power]);
-  }
-  return curve;
-}
-
 const Piecewise::Corners& Piecewise::corners(int axis) const {
   return corners_[axis].get([&] {
     const auto knots = axes_[axis].knots();
     std::vector<bool> steps(knots.size());
-    std::vector<bool> bends(knots.size());
+    std::vector<bool> sharp(knots.size());
     std::vector<double> kinks(knots.size());
     for (std::size_t other = 0; other < axes_[1 - axis].cells(); ++other) {
-      const std::vector<double> curve = section(axis, other);
+      const std::vector<double> curve = section(*this, axis, other);
       for (std::size_t k = 0; k < knots.size(); ++k) {
         const auto [step, kink] = changes_at(axes_[axis], curve, k);
         steps[k] = steps[k] || step != 0;
         kinks[k] = kink;
       }
       for (std::size_t k = 0; k < knots.size(); ++k)
-        bends[k] = bends[k] || (kinks[k] != 0 && !follows_curve(axes_[axis], kinks, k));
+        sharp[k] = sharp[k] || (kinks[k] != 0 && !follows_curve(axes_[axis], kinks, k));
     }
     Corners found;
     for (std::size_t k = 0; k < knots.size(); ++k) {
-      if (steps[k] || bends[k]) (steps[k] ? found.steps : found.kinks).push_back(knots[k]);
+      if (steps[k] || sharp[k]) (steps[k] ? found.steps : found.kinks).push_back(knots[k]);
     }
     return found;
   });

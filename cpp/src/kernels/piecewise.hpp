@@ -82,9 +82,6 @@ class Piecewise : public std::enable_shared_from_this<Piecewise> {
   [[nodiscard]] const Corners& corners(int axis) const;
 
  private:
-  /// The coefficients along one axis, at the origin of a cell of the other.
-  [[nodiscard]] std::vector<double> section(int axis, std::size_t other_cell) const;
-
   std::array<Axis, 2> axes_;
   std::vector<double> coefficients_;
   std::array<Lazy<PiecewisePtr>, 2> derivatives_;

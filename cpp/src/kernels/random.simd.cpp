@@ -3,7 +3,6 @@
 #include <utility>
 
 #include "kernels/simd.hpp"
-#include "kernels/ziggurat.hpp"
 
 namespace levyfbsde::detail {
 namespace LEVYFBSDE_ISA {
@@ -60,8 +59,8 @@ class Generator {
 /// The top 52 bits as a number in [1, 2).
 LEVYFBSDE_INLINE Real mantissa(Bits word) { return real((word >> 12) | bits(Real(1.0))); }
 
-constexpr double kToUnit =
-    1 - 0x1p-53;  // leaves the midpoint of one of 2^52 cells of (0, 1), so never 0 or 1
+/// Leaves the midpoint of one of 2^52 cells of (0, 1), so never 0 or 1.
+constexpr double kToUnit = 1 - 0x1p-53;
 
 template <class Convert>
 LEVYFBSDE_INLINE void generate(RandomState& state, double* out, std::size_t n, Convert convert) {

@@ -24,7 +24,6 @@ namespace levyfbsde::detail::LEVYFBSDE_ISA {
 using Real = xsimd::batch<double>;
 using Mask = xsimd::batch_bool<double>;
 using Bits = xsimd::batch<std::uint64_t>;
-using Index = xsimd::batch<std::int64_t>;
 inline constexpr std::size_t kWidth = Real::size;
 inline constexpr double kInfinity = std::numeric_limits<double>::infinity();
 
@@ -33,44 +32,24 @@ LEVYFBSDE_INLINE void store(double* to, Real value) { value.store_unaligned(to);
 LEVYFBSDE_INLINE Bits bits(Real x) { return xsimd::bitwise_cast<std::uint64_t>(x); }
 LEVYFBSDE_INLINE Real real(Bits x) { return xsimd::bitwise_cast<double>(x); }
 
-// Those of <bit> are inline functions, which instruction sets would share.
-LEVYFBSDE_INLINE unsigned count_bits(unsigned x) {
+// The number of bits that are set, and the place of the lowest. Those of <bit> are inline functions, which
+// instruction sets would share.
 #ifdef __GNUC__
-  return __builtin_popcount(x);
+LEVYFBSDE_INLINE unsigned count_bits(unsigned x) { return __builtin_popcount(x); }
+LEVYFBSDE_INLINE unsigned lowest_bit(unsigned x) { return __builtin_ctz(x); }
 #else
-  unsigned count = 0;
-  for (; x != 0; x &= x - 1) ++count;
-  return count;
+inline unsigned count_bits(unsigned x) { return x == 0 ? 0 : 1 + count_bits(x & (x - 1)); }
+inline unsigned lowest_bit(unsigned x) { return count_bits(~x & (x - 1)); }
 #endif
-}
-
-/// The place of the lowest bit that is set.
-LEVYFBSDE_INLINE unsigned lowest_bit(unsigned x) {
-#ifdef __GNUC__
-  return __builtin_ctz(x);
-#else
-  return count_bits(~x & (x - 1));
-#endif
-}
-
-/// 0, 1, 2, ...
-LEVYFBSDE_INLINE Real lane_numbers() {
-  static constexpr double kNumbers[] = {0, 1, 2, 3, 4, 5, 6, 7};
-  return load(kNumbers);
-}
 
 /// True in the first `count` lanes.
 LEVYFBSDE_INLINE Mask first_lanes(std::size_t count) {
-  return lane_numbers() < Real(static_cast<double>(count));
+  static constexpr double kLanes[] = {0, 1, 2, 3, 4, 5, 6, 7};
+  return load(kLanes) < Real(static_cast<double>(count));
 }
 
 /// Adding this to |x| < 2^51 rounds x to a whole number, and leaves that number in the low bits.
 inline constexpr double kRound = 0x1.8p52;
-
-/// A whole number held as a double, as an index.
-LEVYFBSDE_INLINE Index to_index(Real whole) {
-  return xsimd::bitwise_cast<std::int64_t>(bits(whole + kRound) - bits(Real(kRound)));
-}
 
 /// c0 + c1 x + c2 x^2 + ...
 template <class... Rest>

@@ -164,7 +164,6 @@ class Chunk {
     const Real l(code.l);
     // clang-format off
     switch (code.op) {
-      case Op::constant: return each(code, [=](Real, Real, Real) { return k; });
       case Op::affine: return each(code, [=](Real a, Real, Real) { return (k * a) + l; });
       case Op::scaled_add: return each(code, [=](Real a, Real b, Real) { return (k * a) + b; });
       case Op::multiply_add: return each(code, [](Real a, Real b, Real c) { return (a * b) + c; });
@@ -304,8 +303,7 @@ class Chunk {
   const TapeMemory& memory_;
   std::size_t first_;
   std::size_t n_;
-  std::size_t
-      stride_;  // short rows lie close together, or they would all compete for a few sets of the cache
+  std::size_t stride_;  // short rows lie close together, or they would compete for a few sets of the cache
 };
 
 void run(const Instruction* code, std::size_t length, const TapeMemory& memory, std::size_t n) {

@@ -1,15 +1,18 @@
-#include "kernels/ziggurat.hpp"
-
+// The layers of the ziggurats, and draws from what they leave out.
 #include <algorithm>
 #include <array>
 #include <bit>
 #include <cmath>
 #include <limits>
 #include <numbers>
-#include <utility>
+#include <numeric>
+
+#include "kernels/random.hpp"
 
 namespace levyfbsde::detail {
 namespace {
+
+constexpr std::size_t kLayers = 256;
 
 std::uint64_t next(std::uint64_t* s) {
   const std::uint64_t result = std::rotl(s[0] + s[3], 23) + s[0];
@@ -27,7 +30,7 @@ double unit(std::uint64_t word) {
   return (static_cast<double>(static_cast<std::int64_t>(word >> 12U)) + 0.5) * 0x1p-52;
 }
 
-// A law on x > 0 gives its density, scaled to 1 at 0, and the integral of that density beyond x. `bend`
+// A law on x > 0 gives its density, scaled to 1 at 0, and the integral of that density beyond x. `curvature`
 // bounds |density''| / density(left) on [left, right].
 
 struct HalfNormal {
@@ -35,7 +38,9 @@ struct HalfNormal {
   static double beyond(double x) {
     return std::sqrt(std::numbers::pi / 2) * std::erfc(x / std::numbers::sqrt2);
   }
-  static double bend(double left, double right) { return std::max(1 - (left * left), (right * right) - 1); }
+  static double curvature(double left, double right) {
+    return std::max(1 - (left * left), (right * right) - 1);
+  }
   /// Marsaglia's method (1964).
   static double tail(double start, std::uint64_t* state) {
     while (true) {
@@ -48,7 +53,7 @@ struct HalfNormal {
 struct Exponential {
   static double density(double x) { return std::exp(-x); }
   static double beyond(double x) { return std::exp(-x); }
-  static double bend(double /*left*/, double /*right*/) { return 1; }
+  static double curvature(double /*left*/, double /*right*/) { return 1; }
   static double tail(double start, std::uint64_t* state) { return start - std::log(unit(next(state))); }
 };
 
@@ -98,7 +103,7 @@ class Ziggurat {
       if (left > 0) layers_[i] = left;
       shares_[i] = Law::beyond(left) - (i > 0 ? Law::beyond(right) + (bottom * width) : 0);
       wedges_[i] = {left, width, bottom, top - bottom,
-                    top * Law::bend(left, right) * width * width / (8 * (top - bottom))};
+                    top * Law::curvature(left, right) * width * width / (8 * (top - bottom))};
       right = left;
       bottom = top;
     }
@@ -123,12 +128,11 @@ class Ziggurat {
 
   /// Turns the masses in `shares_` into Walker's alias table.
   void pair_up() {
-    double total = 0;
-    for (const double mass : shares_) total += mass;
+    const double total = std::accumulate(shares_.begin(), shares_.end(), 0.0);
     std::array<double, kLayers> unplaced{};
     for (std::size_t i = 0; i < kLayers; ++i) unplaced[i] = shares_[i] * kLayers / total;
     std::array<std::uint8_t, kLayers> open{};
-    for (std::size_t i = 0; i < kLayers; ++i) open[i] = static_cast<std::uint8_t>(i);
+    std::iota(open.begin(), open.end(), std::uint8_t{0});
     for (auto first = open.begin(); first != open.end(); ++first) {
       const auto [least, most] =
           std::minmax_element(first, open.end(), [&](int a, int b) { return unplaced[a] < unplaced[b]; });

@@ -3,7 +3,7 @@
 
 #include <cstdint>
 
-#include "functions/difference.hpp"
+#include "functions/derivative.hpp"
 #include "functions/graph.hpp"
 #include "model/problem.hpp"
 #include "runtime/record.hpp"

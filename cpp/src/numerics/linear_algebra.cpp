@@ -38,4 +38,16 @@ std::vector<double> tridiagonal_eigenvalues(const std::vector<double>& diagonal,
   return {solver.eigenvalues().begin(), solver.eigenvalues().end()};
 }
 
+std::vector<std::complex<double>> hessenberg_eigenvalues(const double* columns, std::size_t size,
+                                                         std::size_t stride) {
+  if (size == 1) return {*columns};
+  const auto n = static_cast<Eigen::Index>(size);
+  const Eigen::EigenSolver<Eigen::MatrixXd> solver(
+      Eigen::MatrixXd::Map(columns, static_cast<Eigen::Index>(stride), n).topRows(n), false);
+  if (solver.info() != Eigen::Success) return {};
+  std::vector<std::complex<double>> values(solver.eigenvalues().begin(), solver.eigenvalues().end());
+  std::erase_if(values, [](std::complex<double> value) { return value.imag() < 0; });
+  return values;
+}
+
 }  // namespace levyfbsde::detail

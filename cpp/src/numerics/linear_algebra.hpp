@@ -1,6 +1,7 @@
-// Small dense problems. Only algebra.cpp sees Eigen.
+// Small dense problems. Only linear_algebra.cpp sees Eigen.
 #pragma once
 
+#include <complex>
 #include <cstddef>
 #include <vector>
 
@@ -14,5 +15,10 @@ void solve_normal_equations(std::vector<double>& system, std::size_t size);
 /// The eigenvalues of a symmetric tridiagonal matrix, rising.
 std::vector<double> tridiagonal_eigenvalues(const std::vector<double>& diagonal,
                                             const std::vector<double>& beside);
+
+/// Those of an upper Hessenberg matrix whose columns begin `stride` apart. Of a conjugate pair it gives one,
+/// and it gives none if the iteration fails.
+std::vector<std::complex<double>> hessenberg_eigenvalues(const double* columns, std::size_t size,
+                                                         std::size_t stride);
 
 }  // namespace levyfbsde::detail

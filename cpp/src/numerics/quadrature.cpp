@@ -40,11 +40,8 @@ Rule lobatto() {
   return rule;
 }
 
-bool exceeds(const Values& error, const Values& allowed) {
-  for (std::size_t c = 0; c < error.size(); ++c) {
-    if (error[c] > allowed[c]) return true;
-  }
-  return false;
+bool within(const Values& error, const Values& allowed) {
+  return std::ranges::equal(error, allowed, std::not_fn(std::greater()));
 }
 
 }  // namespace
@@ -123,7 +120,7 @@ std::vector<Panel> refine(std::vector<Panel> panels, const Integrand& f, const T
     }
     std::erase_if(panels, [&](const Panel& panel) {
       const double middle = panel.at(0);
-      if (!exceeds(panel.error, allowed) || panel.half() < (1e-15 * std::abs(middle)) + 1e-100) return false;
+      if (within(panel.error, allowed) || panel.half() < (1e-15 * std::abs(middle)) + 1e-100) return false;
       fresh.push_back({.lo = panel.lo, .hi = middle});
       fresh.push_back({.lo = middle, .hi = panel.hi});
       return true;
@@ -145,7 +142,7 @@ std::vector<Panel> coalesce(const std::vector<Panel>& panels, const Integrand& f
       for (std::size_t c = 0; c < change.size(); ++c) {
         change[c] = std::abs(both.sum[c] - joined.back().sum[c] - next.sum[c]);
       }
-      if (!exceeds(change, allowed) && !exceeds(both.error, allowed)) {
+      if (within(change, allowed) && within(both.error, allowed)) {
         joined.back() = both;
         continue;
       }

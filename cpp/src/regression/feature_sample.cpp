@@ -9,8 +9,8 @@ namespace levyfbsde::detail {
 namespace {
 
 constexpr int kCandidates = 5;  // for each interval
-constexpr double kFewest =
-    20;  // points in an interval, and beyond an end knot, so that no single one decides
+/// Points in an interval, and beyond an end knot, so that no single one decides.
+constexpr double kFewest = 20;
 
 /// Close to the normal distribution function, and easy to invert.
 double probability(double score) { return 1 / (1 + std::exp(-score * (1.6 + (0.07 * score * score)))); }
@@ -24,7 +24,7 @@ double score_of(double tail) {
 
 /// For each gap between the points, ∫ √|y''| over it in units of y's spread: the density of an even-error
 /// mesh.
-std::vector<double> bending(const std::vector<double>& w, const std::vector<double>& y, double spread) {
+std::vector<double> mesh_density(const std::vector<double>& w, const std::vector<double>& y, double spread) {
   const std::size_t gaps = w.size() - 1;
   std::vector<double> mass(gaps);
   if (y.empty()) return mass;
@@ -68,13 +68,13 @@ std::vector<std::pair<double, int>> bucket_sort(std::span<const double> values) 
 FeatureSample::FeatureSample(const double* values, std::size_t n) : sorted_(bucket_sort({values, n})) {
   scale_.centre = at(0.5).first;
   const double rounding = std::max(1e-12 * std::abs(scale_.centre), 1e-280);
-  const double range = greatest() - least();
+  const double range = at(1).first - at(0).first;
   if (range <= rounding) return;
   // The central 90% of a normal law span 3.3 deviations. Rare jumps may leave that part with no spread at
   // all.
   scale_.inverse = 3.3 / std::max(at(0.95).first - at(0.05).first, range / 30);
-  scale_.low = (least() - (range / 4) - scale_.centre) * scale_.inverse;
-  scale_.high = (greatest() + (range / 4) - scale_.centre) * scale_.inverse;
+  scale_.low = (at(0).first - (range / 4) - scale_.centre) * scale_.inverse;
+  scale_.high = (at(1).first + (range / 4) - scale_.centre) * scale_.inverse;
 }
 
 const std::pair<double, int>& FeatureSample::at(double probability) const {
@@ -106,12 +106,13 @@ std::vector<double> FeatureSample::knots(int intervals, double growth, std::size
   if (w.size() < 2) return {scale_.low, scale_.high};
 
   const std::vector<double> probed = probe(members, values);
-  std::vector<double> mass = bending(w, probed, spread);
-  const double bend = std::accumulate(mass.begin(), mass.end(), 0.0);
+  std::vector<double> mass = mesh_density(w, probed, spread);
+  const double curvature = std::accumulate(mass.begin(), mass.end(), 0.0);
   // sin 2x over four units of x has 4.
-  intervals = static_cast<int>(intervals * (probed.empty() ? growth : std::clamp(bend / 5, 1.0, growth)));
+  intervals =
+      static_cast<int>(intervals * (probed.empty() ? growth : std::clamp(curvature / 5, 1.0, growth)));
   for (std::size_t i = 0; i < mass.size(); ++i) mass[i] *= std::exp(-scores[i] * scores[i] / 6);
-  // A nearly straight function draws few knots to what little bend it has.
+  // A nearly straight function draws few knots to what little curvature it has.
   const double even = 1.5 * std::max(std::accumulate(mass.begin(), mass.end(), 0.0), 0.2);
   for (std::size_t i = 0; i < mass.size(); ++i)
     mass[i] += even * std::min(scores[i + 1] - scores[i], 0.5) / (2 * reach);

@@ -13,7 +13,7 @@ namespace levyfbsde::detail {
 /// A sample of one feature, from which its scale and its knots are chosen. Quantiles stand heavy tails.
 class FeatureSample {
  public:
-  /// Gives the function that is about to be fitted, or one like it, at the listed members of the sample,
+  /// Gives the function that is about to be fitted, or a similar one, at the listed members of the sample,
   /// which have these values. It gives nothing if it knows no such function.
   using Probe =
       std::function<std::vector<double>(const std::vector<int>& members, const std::vector<double>& values)>;
@@ -23,15 +23,13 @@ class FeatureSample {
   [[nodiscard]] const Scale& scale() const { return scale_; }
 
   /// Knots in the units of the scale, for about `intervals` intervals on `paths` points; none if the feature
-  /// does not vary. They are evenly spaced in normal score, and closer where `probe` bends, as measured
-  /// against its range or `spread`. One that bends much, or is unknown, gets up to `growth` times as many.
+  /// does not vary. They are evenly spaced in normal score, and closer where `probe` curves, as measured
+  /// against its range or `spread`. One that curves much, or is unknown, gets up to `growth` times as many.
   /// Inner knots are at least `resolution` apart.
   [[nodiscard]] std::vector<double> knots(int intervals, double growth, std::size_t paths, const Probe& probe,
                                           double spread, double resolution) const;
 
  private:
-  [[nodiscard]] double least() const { return sorted_.front().first; }
-  [[nodiscard]] double greatest() const { return sorted_.back().first; }
   [[nodiscard]] const std::pair<double, int>& at(double probability) const;
 
   std::vector<std::pair<double, int>> sorted_;  // values, with their places in the sample

@@ -183,27 +183,24 @@ void add_term(const TermView& term, double weight, const int* cell, const double
   (gradient != nullptr ? with_gradient : without)(term, weight, cell, offset, u, value, gradient, n);
 }
 
-/// One block of points. The rows of `scratch` are the monomials, the features held to their box, and the
-/// excess.
-class PolynomialBlock {
- public:
-  PolynomialBlock(const PolynomialView& view, const double* coefficients, double* scratch)
-      : view_(view),
-        coefficients_(coefficients),
-        monomials_(scratch),
-        inside_(scratch + (kBlock * view.size)),
-        excess_(inside_ + (kBlock * view.features)) {}
+/// One block of points, in rows of kBlock values.
+struct PolynomialBlock {
+  PolynomialView view;
+  const double* coefficients;
+  double* monomials;
+  double* inside = monomials + (kBlock * view.size);  // the features, held to their box
+  double* excess = inside + (kBlock * view.features);
 
   /// Returns whether some point lies outside the box.
   LEVYFBSDE_INLINE bool standardise(const double* const* u, std::size_t i) const {
     Mask outside(false);
-    for (std::size_t f = 0; f < view_.features; ++f) {
-      const Scale& scale = view_.scales[f];
+    for (std::size_t f = 0; f < view.features; ++f) {
+      const Scale& scale = view.scales[f];
       for (std::size_t lane = 0; lane < kBlock; lane += kWidth) {
         const Real w = (load(u[f] + i + lane) - scale.centre) * scale.inverse;
         const Real held = xsimd::min(xsimd::max(w, Real(scale.low)), Real(scale.high));
-        store(inside_ + (f * kBlock) + lane, held);
-        store(excess_ + (f * kBlock) + lane, w - held);
+        store(inside + (f * kBlock) + lane, held);
+        store(excess + (f * kBlock) + lane, w - held);
         outside = outside || ~(w == held);
       }
     }
@@ -212,49 +209,42 @@ class PolynomialBlock {
 
   LEVYFBSDE_INLINE void multiply(Real (&sums)[kVectors]) const {
     for (std::size_t v = 0; v < kVectors; ++v) {
-      store(monomials_ + (v * kWidth), 1.0);
-      sums[v] = coefficients_[0];
+      store(monomials + (v * kWidth), 1.0);
+      sums[v] = coefficients[0];
     }
-    for (std::size_t m = 1; m < view_.size; ++m) {
-      const double* parent = monomials_ + (view_.products[m].parent * kBlock);
-      const double* factor = inside_ + (view_.products[m].feature * kBlock);
-      const Real coefficient(coefficients_[m]);
+    for (std::size_t m = 1; m < view.size; ++m) {
+      const double* parent = monomials + (view.products[m].parent * kBlock);
+      const double* factor = inside + (view.products[m].feature * kBlock);
+      const Real coefficient(coefficients[m]);
       for (std::size_t v = 0; v < kVectors; ++v) {
         const Real monomial = load(parent + (v * kWidth)) * load(factor + (v * kWidth));
-        store(monomials_ + (m * kBlock) + (v * kWidth), monomial);
+        store(monomials + (m * kBlock) + (v * kWidth), monomial);
         sums[v] = xsimd::fma(coefficient, monomial, sums[v]);
       }
     }
   }
 
   LEVYFBSDE_INLINE void differentiate(Real (&sums)[kVectors], double* const* gradient, std::size_t i) const {
-    const Slope* slope = view_.slopes;
-    for (std::size_t f = 0; f < view_.features; ++f) {
+    const Slope* slope = view.slopes;
+    for (std::size_t f = 0; f < view.features; ++f) {
       Real partial[kVectors] = {};
-      for (const Slope* end = slope + view_.slope_counts[f]; slope != end; ++slope) {
-        const Real k(slope->factor * coefficients_[slope->source]);
-        const double* monomial = monomials_ + (slope->target * kBlock);
+      for (const Slope* end = slope + view.slope_counts[f]; slope != end; ++slope) {
+        const Real k(slope->factor * coefficients[slope->source]);
+        const double* monomial = monomials + (slope->target * kBlock);
         for (std::size_t v = 0; v < kVectors; ++v)
           partial[v] = xsimd::fma(k, load(monomial + (v * kWidth)), partial[v]);
       }
       for (std::size_t v = 0; v < kVectors; ++v) {
-        sums[v] = xsimd::fma(partial[v], load(excess_ + (f * kBlock) + (v * kWidth)), sums[v]);
-        if (gradient != nullptr) store(gradient[f] + i + (v * kWidth), partial[v] * view_.scales[f].inverse);
+        sums[v] = xsimd::fma(partial[v], load(excess + (f * kBlock) + (v * kWidth)), sums[v]);
+        if (gradient != nullptr) store(gradient[f] + i + (v * kWidth), partial[v] * view.scales[f].inverse);
       }
     }
   }
-
- private:
-  PolynomialView view_;
-  const double* coefficients_;
-  double* monomials_;
-  double* inside_;
-  double* excess_;
 };
 
 void polynomial(const PolynomialView& view, const double* coefficients, const double* const* u, double* value,
                 double* const* gradient, double* scratch, std::size_t n) {
-  const PolynomialBlock block(view, coefficients, scratch);
+  const PolynomialBlock block{view, coefficients, scratch};
   for (std::size_t i = 0; i < n; i += kBlock) {
     Real sums[kVectors];
     const bool outside = block.standardise(u, i);
@@ -266,28 +256,16 @@ void polynomial(const PolynomialView& view, const double* coefficients, const do
 
 void add_cubic_moments(const double* const* left, std::size_t count, const double* factor, const int* cell,
                        const double* t, double* out, std::size_t width, std::size_t stride, std::size_t n) {
-#ifdef __GNUC__
-  using Four [[gnu::vector_size(32)]] = double;
   for (std::size_t p = 0; p < n; ++p) {
+    const double weight = factor != nullptr ? factor[p] : 1;
     const double square = t[p] * t[p];
-    const Four powers = Four{1, t[p], square, square * t[p]} * (factor != nullptr ? factor[p] : 1);
+    const double powers[4] = {weight, t[p] * weight, square * weight, square * t[p] * weight};
     double* sums = out + (cell[p] * stride);
     for (std::size_t i = 0; i < count; ++i, sums += width) {
-      Four sum;
-      __builtin_memcpy(&sum, sums, sizeof(sum));
-      sum += left[i][p] * powers;
-      __builtin_memcpy(sums, &sum, sizeof(sum));
+      const double value = left[i][p];  // read once, so that the four sums become one vector operation
+      for (std::size_t power = 0; power < 4; ++power) sums[power] += value * powers[power];
     }
   }
-#else
-  for (std::size_t p = 0; p < n; ++p) {
-    double* sums = out + (cell[p] * stride);
-    for (std::size_t i = 0; i < count; ++i, sums += width) {
-      double term = left[i][p] * (factor != nullptr ? factor[p] : 1);
-      for (std::size_t power = 0; power < 4; ++power, term *= t[p]) sums[power] += term;
-    }
-  }
-#endif
 }
 
 }  // namespace

@@ -5,12 +5,6 @@
 #include <set>
 
 namespace levyfbsde::detail {
-namespace {
-
-/// A monomial's features in rising order, with repeats.
-using Factors = std::vector<int>;
-
-}  // namespace
 
 double Monomials::count(int features, int degree) {
   double size = 1;
@@ -20,22 +14,10 @@ double Monomials::count(int features, int degree) {
   return size;
 }
 
-Monomials::Monomials(int features, const std::vector<Group>& groups) {
-  std::map<Factors, int> known{{{}, 0}};
-  for (const Group& group : groups) {
-    const std::set<int> members(group.features.begin(), group.features.end());
-    std::vector<Factors> layer{{}};
-    for (int degree = 1; degree <= group.degree; ++degree) {
-      std::vector<Factors> next;
-      for (const Factors& parent : layer) {
-        for (auto f = members.lower_bound(parent.empty() ? 0 : parent.back()); f != members.end(); ++f) {
-          next.emplace_back(parent).push_back(*f);
-          if (known.try_emplace(next.back(), static_cast<int>(size())).second)
-            products_.push_back({known[parent], *f});
-        }
-      }
-      layer = std::move(next);
-    }
+Monomials::Monomials(int features, int degree) {
+  // Each one below the highest degree is multiplied by its last feature and by all later ones.
+  for (int parent = 0; degree > 0 && parent < count(features, degree - 1); ++parent) {
+    for (int f = products_[parent].feature; f < features; ++f) products_.push_back({parent, f});
   }
   find_slopes(features);
 }
@@ -58,6 +40,7 @@ void Monomials::write(Writer& writer) const {
 
 void Monomials::find_slopes(int features) {
   constexpr std::size_t kHighestDegree = 64;
+  using Factors = std::vector<int>;  // a monomial's features in rising order, with repeats
   std::vector<Factors> factors(size());
   std::map<Factors, int> known{{{}, 0}};
   for (std::size_t i = 1; i < size(); ++i) {
@@ -65,7 +48,6 @@ void Monomials::find_slopes(int features) {
     factors[i].push_back(products_[i].feature);
     Reader::expect(factors[i].size() <= kHighestDegree && std::ranges::is_sorted(factors[i]));
     known[factors[i]] = static_cast<int>(i);
-    linear_ = linear_ && factors[i].size() == 1;
   }
   std::vector<std::vector<Slope>> by_feature(features);
   for (std::size_t i = 1; i < size(); ++i) {

@@ -1,9 +1,9 @@
-#include "regression/selection.hpp"
-
+// Chooses among the terms of a space by their gain on held-out points.
 #include <algorithm>
 #include <cmath>
 
 #include "kernels/row_math.hpp"
+#include "regression/smooth.hpp"
 
 namespace levyfbsde::detail {
 namespace {

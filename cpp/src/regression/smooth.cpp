@@ -136,14 +136,14 @@ double* const* SmoothSpace::design(const double* const* u, std::size_t n, Worksp
   for (const SplineTerm& term : terms_) spare = std::max(spare, term.spare_rows());
   double* const* rows = workspace.rows(columns_ + spare);
   double* const* w = rows + columns_;
+  const bool boxed = !monomials_->linear();
   double* kept = rows[0];
   fill(kept, n, 1);
   for (std::size_t f = 0; f < scales_.size(); ++f) {
     const auto [centre, inverse, low, high] = scales_[f];
     double* row = w[f];
     combine(row, n, {{inverse, u[f]}}, -centre * inverse);
-    for (std::size_t p = 0; !monomials_->linear() && p < n; ++p)
-      kept[p] = row[p] < low || row[p] > high ? 0 : kept[p];
+    for (std::size_t p = 0; boxed && p < n; ++p) kept[p] = row[p] < low || row[p] > high ? 0 : kept[p];
   }
   for (std::size_t m = 1; m < monomials_->size(); ++m) {
     combine(rows[m], n, {{1, rows[(*monomials_)[m].parent], w[(*monomials_)[m].feature]}});
@@ -153,8 +153,7 @@ double* const* SmoothSpace::design(const double* const* u, std::size_t n, Worksp
     const std::span own(rows + first, term.columns());
     for (double* row : own) fill(row, n, 0);
     term.add_design(u, own.data(), w, workspace.cells(), n);
-    for (std::size_t j = 0; !monomials_->linear() && j < own.size(); ++j)
-      combine(own[j], n, {{1, own[j], kept}});
+    for (std::size_t j = 0; boxed && j < own.size(); ++j) combine(own[j], n, {{1, own[j], kept}});
     first += own.size();
   }
   return rows;
@@ -197,16 +196,8 @@ std::vector<Coefficients> SmoothSpace::solve(const Moments& moments, std::size_t
                                              ResponseNoise noise) const {
   std::vector<double> system = equations(moments, count, noise.share);
   solve_normal_equations(system, columns_);
-  if (banded() && terms_[0].form().axes.size() == 1 && noise.variance > 0) {
-    // The first column is the constant, which such a space leaves to its spline.
-    Band gram(columns_ - 1);
-    for (std::size_t i = 0; i < gram.size(); ++i) {
-      for (std::size_t j = 0; j < 4 && j <= i; ++j) gram[i][j] = system[((i + 1) * columns_) + 1 + i - j];
-    }
-    std::vector<double*> fits;
-    for (std::size_t r = 0; r < count; ++r) fits.push_back(system.data() + ((columns_ + r) * columns_) + 1);
-    smooth_by_likelihood(gram, terms_[0].roughness(), noise.variance, fits);
-  }
+  if (banded() && terms_[0].form().axes.size() == 1 && noise.variance > 0)
+    terms_[0].smooth(system, count, noise.variance);
   std::vector<Coefficients> functions;
   for (std::size_t r = 0; r < count; ++r) {
     const double* weights = system.data() + ((columns_ + r) * columns_);

@@ -1,6 +1,7 @@
-// The space of a polynomial plus spline terms.
+// The space of a polynomial plus spline terms, and the choice among its terms.
 #pragma once
 
+#include <array>
 #include <cstddef>
 #include <span>
 #include <utility>
@@ -59,5 +60,13 @@ class SmoothSpace final : public Space {
   /// For each term and member that reads a feature: that feature, the term and the member, in rising order.
   std::vector<std::array<int, 3>> readers_;
 };
+
+/// Whether to keep each term. In their order, each optional one is fitted to one half of the points, together
+/// with those kept so far, and tried on the other half, both ways round. It stays if that lowers the sum of
+/// squares by more than chance would, and by `share` of the whole.
+///
+/// `halves` hold one response, whose squares about its mean add up to `squares` over `points` points.
+std::vector<bool> select_terms(const SmoothSpace& space, const std::array<Moments, 2>& halves, double noise,
+                               double squares, double points, double share);
 
 }  // namespace levyfbsde::detail

@@ -1,12 +1,18 @@
-#include "regression/smoothing.hpp"
-
+// Smooths a fitted spline as far as its data allow.
 #include <algorithm>
+#include <array>
 #include <cmath>
 #include <limits>
 #include <numeric>
+#include <vector>
+
+#include "regression/spline_term.hpp"
 
 namespace levyfbsde::detail {
 namespace {
+
+/// The lower part of a symmetric matrix with seven diagonals. Entry j of row i is in column i - j.
+using Band = std::vector<std::array<double, 4>>;
 
 std::vector<double> band_product(const Band& band, const double* x) {
   std::vector<double> product(band.size());
@@ -64,12 +70,25 @@ class Penalised {
 
 }  // namespace
 
-void smooth_by_likelihood(const Band& gram, const Band& roughness, double variance,
-                          std::span<double* const> fits) {
+void SplineTerm::smooth(std::vector<double>& system, std::size_t count, double variance) const {
   // In powers of 10 from where the penalty first shows. Further on, rounding would swamp the data.
   constexpr int kWeakest = -2;
   constexpr int kStrongest = 9;
-  const std::size_t size = gram.size();
+  const std::size_t size = columns();
+  // The system's first row and column are the constant's, which such a space leaves to its spline.
+  const auto row = [&](std::size_t i) { return system.data() + ((i + 1) * (size + 1)) + 1; };
+  Band gram(size);
+  for (std::size_t i = 0; i < size; ++i) {
+    for (std::size_t j = 0; j < 4 && j <= i; ++j) gram[i][j] = row(i)[i - j];
+  }
+  Band roughness(size);  // which vanishes in three directions
+  for (std::size_t k = 1; k < knots_.size(); ++k) {
+    const auto& [first, c] = cells_[k + (form_->levels_off ? 1 : 0)];
+    for (std::size_t i = 0; i < 4; ++i) {
+      for (std::size_t j = 0; j <= i; ++j)
+        roughness[first + i][i - j] += (knots_[k] - knots_[k - 1]) * c[i][3] * c[j][3];
+    }
+  }
   double unit = std::numeric_limits<double>::infinity();
   for (std::size_t i = 0; i < size; ++i) unit = std::min(unit, gram[i][0] / roughness[i][0]);
   // A constant is not rough, but its rounding would be.
@@ -78,26 +97,27 @@ void smooth_by_likelihood(const Band& gram, const Band& roughness, double varian
     for (double& weight : weights) weight -= fit[size / 2];
     return weights;
   };
-  const std::vector<double> first = centred(fits[0]);
+  const std::vector<double> first = centred(row(size));
   double best = -std::numeric_limits<double>::infinity();
   double chosen = 0;
   for (int power = kWeakest; power <= kStrongest; ++power) {
     const double weight = unit * std::pow(10, power);
-    const Penalised system(gram, roughness, weight);
-    std::vector<double> x = system.correction(first.data());
+    const Penalised penalised(gram, roughness, weight);
+    std::vector<double> x = penalised.correction(first.data());
     double squares = quadratic_form(gram, x);
     for (std::size_t i = 0; i < size; ++i) x[i] = first[i] - x[i];
     squares += weight * quadratic_form(roughness, x);
     const double likelihood =
-        (static_cast<double>(size - 3) * std::log(weight)) - system.log_determinant - (squares / variance);
+        (static_cast<double>(size - 3) * std::log(weight)) - penalised.log_determinant - (squares / variance);
     if (!(likelihood > best)) break;
     best = likelihood;
     chosen = power > kWeakest ? weight : 0;
   }
   if (chosen == 0) return;
-  const Penalised system(gram, roughness, chosen);
-  for (double* fit : fits) {
-    const std::vector<double> correction = system.correction(centred(fit).data());
+  const Penalised penalised(gram, roughness, chosen);
+  for (std::size_t r = 0; r < count; ++r) {
+    double* fit = row(size + r);
+    const std::vector<double> correction = penalised.correction(centred(fit).data());
     for (std::size_t i = 0; i < size; ++i) fit[i] -= correction[i];
   }
 }

@@ -54,9 +54,8 @@ std::shared_ptr<const SmoothSpace> SpaceSpecification::make_smooth(const SpaceSa
                                                                    const std::vector<bool>& chosen) const {
   std::map<std::vector<int>, FeatureSample> known;
   const auto sorted = [&](const std::vector<int>& features) -> const FeatureSample& {
-    const auto found = known.find(features);
-    return (found != known.end() ? found : known.emplace(features, pooled_sample(sample, features)).first)
-        ->second;
+    if (!known.contains(features)) known.emplace(features, pooled_sample(sample, features));
+    return known.at(features);
   };
   std::vector<Scale> scales;
   for (int f = 0; monomials->size() > 1 && f < monomials->features(); ++f)

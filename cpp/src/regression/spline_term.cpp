@@ -15,7 +15,7 @@ using Cubic = std::array<double, 4>;
 // A Gaussian prior decides what the data leave open. These are its precisions, where the response has
 // variance 1; each is divided by 4 for each degree of a monomial, since a bounded feature is mostly below
 // 1/2.
-constexpr double kBendPrior = 10;
+constexpr double kCurvaturePrior = 10;
 constexpr double kChangePrior = 16;
 constexpr double kSizePrior = 1;
 // The points of several features leave corners nearly empty, and the noise there is often far above its mean.
@@ -50,13 +50,6 @@ std::array<Cubic, 4> b_splines(const std::vector<double>& knots, int interval) {
 
 double value_at(const Cubic& c, double t) { return c[0] + (t * (c[1] + (t * (c[2] + (t * c[3]))))); }
 
-std::vector<std::vector<int>> one_each(const std::vector<int>& features) {
-  std::vector<std::vector<int>> axes;
-  axes.reserve(features.size());
-  for (const int feature : features) axes.push_back({feature});
-  return axes;
-}
-
 }  // namespace
 
 TermForm::TermForm(std::vector<std::vector<int>> axes, std::vector<double> weights, int degree)
@@ -64,11 +57,11 @@ TermForm::TermForm(std::vector<std::vector<int>> axes, std::vector<double> weigh
   const int others = static_cast<int>(this->axes.size()) - 1;
   Reader::expect(others >= 0 && std::cmp_less_equal(others, TermView::kMostOthers) &&
                  Monomials::count(others, degree) <= TermView::kMostMonomials);
-  monomials = std::make_shared<Monomials>(others, std::vector<Monomials::Group>{{iota(others), degree}});
+  monomials = std::make_shared<Monomials>(others, degree);
 }
 
 TermForm::TermForm(const std::vector<int>& features, int degree)
-    : TermForm(one_each(features), {1}, degree) {}
+    : TermForm(transformed(features, [](int feature) { return std::vector{feature}; }), {1}, degree) {}
 
 TermForm TermForm::read(int features, Reader& reader) {
   std::vector<double> weights = reader.reals();
@@ -229,14 +222,14 @@ void SplineTerm::penalise(double noise, double* corner, std::size_t stride) cons
     for (std::size_t k = 1; k < knots_.size(); ++k) {
       const auto& [first, c] = cells_[k + (form_->levels_off ? 1 : 0)];
       const double h = knots_[k] - knots_[k - 1];
-      // A few intervals are far wider than the scale on which a function may bend.
+      // A few intervals are far wider than the scale on which a function may curve.
       const double width = knots_.size() > 4 ? h : std::min(h, 1.0);
       for (std::size_t i = 0; i < 4; ++i) {
         for (std::size_t j = 0; j <= i; ++j) {
           const double mean = (4 * c[i][2] * c[j][2]) +
                               (6 * h * ((c[i][2] * c[j][3]) + (c[i][3] * c[j][2]))) +
                               (12 * h * h * c[i][3] * c[j][3]);
-          add(first + i, first + j, kBendPrior * std::pow(width, 4) * mean);
+          add(first + i, first + j, kCurvaturePrior * std::pow(width, 4) * mean);
         }
       }
     }
@@ -247,18 +240,6 @@ void SplineTerm::penalise(double noise, double* corner, std::size_t stride) cons
       add(i, i - 1, -kChangePrior);
     }
   }
-}
-
-Band SplineTerm::roughness() const {
-  Band band(columns());
-  for (std::size_t k = 1; k < knots_.size(); ++k) {
-    const auto& [first, c] = cells_[k + (form_->levels_off ? 1 : 0)];
-    for (std::size_t i = 0; i < 4; ++i) {
-      for (std::size_t j = 0; j <= i; ++j)
-        band[first + i][i - j] += (knots_[k] - knots_[k - 1]) * c[i][3] * c[j][3];
-    }
-  }
-  return band;
 }
 
 void SplineTerm::expand(const double* weights, Coefficients& function) const {

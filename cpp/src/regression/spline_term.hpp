@@ -8,7 +8,6 @@
 #include <vector>
 
 #include "regression/monomials.hpp"
-#include "regression/smoothing.hpp"
 #include "regression/space.hpp"
 
 namespace levyfbsde::detail {
@@ -34,7 +33,7 @@ struct TermForm {
   // The rest guides the fit, and is not saved.
   std::string name;
   int intervals = 1;
-  double growth = 1;      // by which a function that bends much may multiply the intervals
+  double growth = 1;      // by which a function of high curvature may multiply the intervals
   bool optional = false;  // whether it must earn its place on held-out paths
 };
 
@@ -77,8 +76,10 @@ class SplineTerm {
 
   /// Adds the prior's precision to a Gram matrix whose rows are `stride` apart, from this term's `corner` on.
   void penalise(double noise, double* corner, std::size_t stride) const;
-  /// The integral of the squared third derivative, for a term without other arguments.
-  [[nodiscard]] Band roughness() const;
+  /// For a lone spline, after its normal equations were solved for `count` responses (smoothing.cpp).
+  /// Penalises the squared third derivative, by the multiple of greatest marginal likelihood for the first
+  /// response, whose noise has that `variance`.
+  void smooth(std::vector<double>& system, std::size_t count, double variance) const;
   /// Appends the cubics of a combination of its basis functions.
   void expand(const double* weights, Coefficients& function) const;
 

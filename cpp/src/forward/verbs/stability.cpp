@@ -12,7 +12,7 @@
 #include "forward/steps/ensemble.hpp"
 #include "functions/graph.hpp"
 #include "levyfbsde/errors.hpp"
-#include "numerics/eigenvalues.hpp"
+#include "numerics/linear_algebra.hpp"
 #include "runtime/require.hpp"
 
 namespace levyfbsde::detail {
