@@ -132,6 +132,8 @@ void bind_model(py::module_& module) {
       .def_property_readonly("basis", [](const ModelHandle& self) { return self.model->description; })
       .def_property_readonly("steered",
                              [](const ModelHandle& self) { return self.model->plan.record().steered; })
+      .def_property_readonly("tilted",
+                             [](const ModelHandle& self) { return !self.model->plan.record().tilt.empty(); })
       .def_property_readonly("survey", [](const ModelHandle& self) { return self.model->plan.survey; })
       .def_property_readonly("order", [](const ModelHandle& self) { return self.model->level.order; })
       .def_property_readonly("cost", [](const ModelHandle& self) { return detail::path_cost(*self.model); })

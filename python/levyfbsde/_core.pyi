@@ -217,6 +217,7 @@ class Survey: ...
 class Model:
     basis: str
     steered: bool
+    tilted: bool
     survey: Survey
     order: int
     cost: float

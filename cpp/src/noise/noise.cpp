@@ -58,11 +58,6 @@ void Noise::start(StreamKey key, Tile tile) {
   n_ = tile.n;
   for (std::size_t s = 0; width(s) > 0; ++s)
     strips_[s].stream = Stream(key.seed, key.purpose, (tile.first / tiling_.strip) + s);
-  resume();
-}
-
-// Waits have no memory, so they may be drawn anew.
-void Noise::resume() {
   std::fill_n(dropped_.begin(), n_, 0);
   running_.clear();
   drops_ = newly_dropped_ = false;

@@ -69,8 +69,6 @@ class Noise {
   void start(StreamKey key, Tile tile);
   /// The path has no jump after the current round, and no part in later steps.
   void drop(std::size_t path) { dropped_[path] = 1, drops_ = newly_dropped_ = true; }
-  /// Takes all paths in again.
-  void resume();
   /// Tells the listeners what happens on one channel between two times.
   void advance(std::size_t channel, double start, double end, std::span<Listener* const> listeners);
 

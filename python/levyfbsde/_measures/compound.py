@@ -26,8 +26,6 @@ class CompoundPoisson(Measure):
     Sizes with no mean need `compensated=False`, and `solve` needs a variance.
     """
 
-    __module__ = "levyfbsde"
-
     intensity: float
     sizes: Any
 
@@ -147,8 +145,6 @@ class Subordinated(Measure):
 
     As on every measure, the attribute `mean` is E L_1. The parameter reads back as `theta`.
     """
-
-    __module__ = "levyfbsde"
 
     clock: Measure
     theta: Any

@@ -68,8 +68,6 @@ class LevyDensity(Measure):
     steps and gaps, and must have a second moment. `mean` is ∫ e ν(de), or 0 for jumps of infinite variation.
     """
 
-    __module__ = "levyfbsde"
-
     density: Callable[[Any], Any]
     support: tuple[float, float] = (-math.inf, math.inf)
 
@@ -97,8 +95,6 @@ class ShotNoise(Measure):
     come from quadrature over r and the marks: good to about 1e-9 with one mark, 1e-5 with two, and 1e-4 with
     more. `mean` is ∫ e ν(de), or 0 for jumps of infinite variation.
     """
-
-    __module__ = "levyfbsde"
 
     H: Callable[..., Any]
     marks: int = 1

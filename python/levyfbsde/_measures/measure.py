@@ -38,7 +38,6 @@ class Measure(Stored):
     and otherwise estimates. The `u` of `exponent` and sampled sizes have their components first.
     """
 
-    __module__ = "levyfbsde"
     __array_ufunc__ = None  # so that np.float64(2) * measure comes to __rmul__
     __dataclass_fields__: ClassVar[dict[str, Any]]
     _components: int | None = None  # of a size, if it is a vector

@@ -81,8 +81,6 @@ class SDE(_Problem):
     measure. With `compensated=False` jumps are added as they are, so `drift` holds between them.
     """
 
-    __module__ = "levyfbsde"
-
     x0: Any
     T: float
     drift: Any = 0
@@ -199,8 +197,6 @@ class FBSDE(_Problem):
 
     With an `obstacle`, Y is kept at or above it at the times listed in `exercise`; by default, at all times.
     """
-
-    __module__ = "levyfbsde"
 
     forward: SDE
     terminal: Any

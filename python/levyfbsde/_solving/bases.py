@@ -40,8 +40,6 @@ class Polynomial(_Basis):
     `features(x)` gives a list of values to regress on in place of x.
     """
 
-    __module__ = "levyfbsde"
-
     degree: int
     _: KW_ONLY
     features: Callable[[Any], Any] | None = None
@@ -58,8 +56,6 @@ class Spline(_Basis):
     `features(x)` gives a list of values to regress on in place of x.
     """
 
-    __module__ = "levyfbsde"
-
     intervals: int
     _: KW_ONLY
     features: Callable[[Any], Any] | None = None
@@ -75,8 +71,6 @@ class Local(_Basis):
     Choose it for a rough solution of up to three features. `features(x)` gives a list of values to regress on
     in place of x.
     """
-
-    __module__ = "levyfbsde"
 
     cells: int
     degree: int = 1

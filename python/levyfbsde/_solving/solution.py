@@ -94,8 +94,6 @@ class Solution(Result):
     fitted where paths go, and are extrapolations elsewhere.
     """
 
-    __module__ = "levyfbsde"
-
     y0: float
     z0: Any
     gamma0: Any

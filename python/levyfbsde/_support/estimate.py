@@ -16,8 +16,6 @@ class Estimate(Result):
     error, with all biases, and otherwise it is None.
     """
 
-    __module__ = "levyfbsde"
-
     value: Any
     standard_error: Any
     error: Any = None

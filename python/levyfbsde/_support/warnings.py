@@ -8,13 +8,9 @@ from types import FrameType
 class PerformanceWarning(UserWarning):
     """The answer is right, but a change to the input would give it sooner."""
 
-    __module__ = "levyfbsde"
-
 
 class AccuracyWarning(UserWarning):
     """The answer may be further from the truth than its error bar says."""
-
-    __module__ = "levyfbsde"
 
 
 def warn(message: str, category: type[Warning]) -> None:

@@ -31,8 +31,6 @@ class Table(Stored):
     time, which is called with two arguments.
     """
 
-    __module__ = "levyfbsde"
-
     x: Any
     values: Any
     kind: str = "linear"

@@ -142,15 +142,6 @@ void Ensemble::start(StreamKey key, Tile tile, const double* states, std::size_t
     for (int i = 0; states != nullptr && i < dynamics_.equation.dimension(); ++i)
       std::copy_n(states + (i * stride), tile.n, stepper->x()[i]);
   }
-  begin();
-}
-
-void Ensemble::rewind() {
-  if (dynamics_.equation.domain) noise_.resume();
-  begin();
-}
-
-void Ensemble::begin() {
   stops_.assign(dynamics_.equation.domain ? n_ : 0, 0);
   for (const auto& stepper : steppers_) stepper->begin();
 }

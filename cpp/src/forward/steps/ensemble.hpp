@@ -32,8 +32,6 @@ class Ensemble {
 
   /// Starts every level at x0, or at states[component * stride + path], with what happens at time 0.
   void start(StreamKey key, Tile tile, const double* states = nullptr, std::size_t stride = 0);
-  /// Takes the present states as those before time 0, so that stopped paths run again.
-  void rewind();
   /// Takes step k of the finest grid, and then `finish`es it.
   void advance(std::size_t k) { draw(k), finish(k); }
   void draw(std::size_t k);
@@ -50,8 +48,6 @@ class Ensemble {
   }
 
  private:
-  void begin();
-
   const Dynamics& dynamics_;
   std::size_t width_;
   std::vector<const Level*> levels_;

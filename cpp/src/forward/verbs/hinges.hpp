@@ -7,12 +7,22 @@
 #include <span>
 #include <vector>
 
-#include "forward/verbs/control_variates.hpp"
 #include "forward/verbs/sample_moments.hpp"
 #include "kernels/piecewise.hpp"
 #include "levyfbsde/detail/function.hpp"
 
 namespace levyfbsde::detail {
+
+/// Functions of the same inputs, whose mean is 0. Each output has a multiple of each taken off.
+struct ControlVariates {
+  FunctionPtr function;
+  std::vector<double> slopes;  // by output, and then by control
+
+  [[nodiscard]] std::size_t count() const { return function ? function->outputs() : 0; }
+  [[nodiscard]] std::span<const double> of(std::size_t output) const {
+    return std::span(slopes).subspan(output * count(), count());
+  }
+};
 
 struct Line {
   double slope = 0;
