@@ -256,16 +256,28 @@ void polynomial(const PolynomialView& view, const double* coefficients, const do
 
 void add_cubic_moments(const double* const* left, std::size_t count, const double* factor, const int* cell,
                        const double* t, double* out, std::size_t width, std::size_t stride, std::size_t n) {
+#ifdef __GNUC__
+  using Four [[gnu::vector_size(32)]] = double;
   for (std::size_t p = 0; p < n; ++p) {
-    const double weight = factor != nullptr ? factor[p] : 1;
     const double square = t[p] * t[p];
-    const double powers[4] = {weight, t[p] * weight, square * weight, square * t[p] * weight};
+    const Four powers = Four{1, t[p], square, square * t[p]} * (factor != nullptr ? factor[p] : 1);
     double* sums = out + (cell[p] * stride);
     for (std::size_t i = 0; i < count; ++i, sums += width) {
-      const double value = left[i][p];  // read once, so that the four sums become one vector operation
-      for (std::size_t power = 0; power < 4; ++power) sums[power] += value * powers[power];
+      Four sum;
+      __builtin_memcpy(&sum, sums, sizeof(sum));
+      sum += left[i][p] * powers;
+      __builtin_memcpy(sums, &sum, sizeof(sum));
     }
   }
+#else
+  for (std::size_t p = 0; p < n; ++p) {
+    double* sums = out + (cell[p] * stride);
+    for (std::size_t i = 0; i < count; ++i, sums += width) {
+      double term = left[i][p] * (factor != nullptr ? factor[p] : 1);
+      for (std::size_t power = 0; power < 4; ++power, term *= t[p]) sums[power] += term;
+    }
+  }
+#endif
 }
 
 }  // namespace
