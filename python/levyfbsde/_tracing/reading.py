@@ -29,14 +29,19 @@ _JUST_BEFORE = 1 - 1e-12  # times that close are the same to a grid
 Function = Callable[..., Any]
 
 
-def elementwise(name: str, function: Any, arguments: Iterable[str], samples: Floats) -> Coefficient:
+def elementwise(
+    name: str, function: Any, arguments: Iterable[str], samples: Floats, *, quiet: bool = False
+) -> Coefficient:
     """A function of plain numbers with one value. `samples` has a row of valid values for each argument."""
     signature = Signature(name, tuple(map(Argument, arguments)), Array())
-    return read(signature, function, [np.asarray(samples, np.float64)])
+    return read(signature, function, [np.asarray(samples, np.float64)], quiet=quiet)
 
 
-def read(signature: Signature, given: Any, samples: Iterable[Floats]) -> Coefficient:
-    """`samples` holds sets of points to try the function on; the first that it accepts is used."""
+def read(signature: Signature, given: Any, samples: Iterable[Floats], *, quiet: bool = False) -> Coefficient:
+    """`samples` holds sets of points to try the function on; the first that it accepts is used.
+
+    With `quiet` a callback gives no warning, which suits a function that is called only to fill a table.
+    """
     if not callable(given):
         return _constant(signature, given)
     if isinstance(given, Coefficient) and given.signature == signature:
@@ -46,7 +51,7 @@ def read(signature: Signature, given: Any, samples: Iterable[Floats]) -> Coeffic
         coefficient, reason = _read(signature, given, samples)
     except BadData as error:
         raise ValueError(f"in {signature}, {error}") from None
-    if reason is not None:
+    if reason is not None and not quiet:
         message = f"{signature} cannot be traced, because {reason}. It runs in Python, which is slower"
         warn(message, PerformanceWarning)
     return coefficient
