@@ -4,14 +4,19 @@ import functools
 import multiprocessing
 import os
 import pickle
+import re
 import signal
 import threading
 import warnings
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from pathlib import Path
 
 import distributed
 import numpy as np
 import pytest
+from dask import bag, delayed
+from dask.base import tokenize
+from scipy import special, stats
 from threadpoolctl import threadpool_limits
 
 import levyfbsde as lf
@@ -134,6 +139,61 @@ def test_a_sweep_of_whole_solves_gives_the_same_solutions(executor):
     solve = functools.partial(lf.solve, steps=4, paths=5000, rng=1, threads=1)
     for remote, local in zip(mapper.map(solve, sweep), map(solve, sweep), strict=True):
         assert (bits(remote), remote.z(0.5, 4.6)) == (bits(local), local.z(0.5, 4.6))
+
+
+def calls():
+    """The lambdas share one variable, so only their traces tell them apart."""
+    sde = lf.SDE(100, 1, diffusion=20)
+    return [lf.FBSDE(sde, lambda s: np.maximum(s - strike, 0)) for strike in (90, 100, 110)]  # noqa: B023
+
+
+SUBMISSIONS = {
+    "map": lambda client, f, items: client.gather(client.map(f, items)),
+    "submit": lambda client, f, items: client.gather([client.submit(f, item) for item in items]),
+    "scatter": lambda client, f, items: client.gather(client.map(f, client.scatter(items))),
+    "executor": lambda client, f, items: list(client.get_executor().map(f, items)),
+    "delayed": lambda client, f, items: client.compute([delayed(f, pure=True)(i) for i in items], sync=True),
+    "delayed data": lambda client, f, items: client.compute(
+        [delayed(f)(delayed(item, pure=True)) for item in items], sync=True
+    ),
+    "bag": lambda client, f, items: client.compute(bag.from_sequence(items).map(f), sync=True),
+}
+
+
+@pytest.mark.parametrize("way", SUBMISSIONS)
+def test_dask_gives_each_problem_its_own_answer(dask, way):
+    solve = functools.partial(lf.solve, steps=2, paths=20_000, rng=1, threads=1)
+    for solution, gap in zip(SUBMISSIONS[way](dask, solve, calls()), (10, 0, -10), strict=True):
+        bachelier = gap * stats.norm.cdf(gap / 20) + 20 * stats.norm.pdf(gap / 20)
+        assert solution.y0 == pytest.approx(bachelier, abs=4 * solution.standard_error + 1e-3)
+
+
+def test_dask_names_an_object_by_what_it_computes():
+    solutions = [lf.solve(problem, steps=2, paths=500, rng=1) for problem in calls()]
+    families = [
+        calls(),
+        solutions,
+        [lf.SDE(0, 1, lambda t, x: -a * x) for a in (1, 2, 3)],  # noqa: B023
+        [-lf.LevyDensity(lambda e: np.exp(-a * e), (0, np.inf)) for a in (1, 2, 3)],  # noqa: B023
+        [lf.ShotNoise(lambda r: np.exp(-a * r), marks=0) for a in (1, 2, 3)],  # noqa: B023
+    ]
+    for family in families:
+        assert len({tokenize(one) for one in family}) == 3
+    assert [tokenize(one) for one in calls()] == [tokenize(one) for one in calls()]
+
+
+def test_a_problem_that_does_not_pickle_has_a_name_of_its_own():
+    lock = threading.Lock()
+    one, other = (with_callback(lambda t, x, y, z, g: special.j1(y) * lock.locked()) for _ in range(2))
+    assert tokenize(one) != tokenize(other)
+
+
+def test_the_manuals_sweep_runs_on_dask(dask, capsys):
+    page = (Path(__file__).parents[2] / "docs" / "scaling.md").read_text(encoding="utf-8")
+    first, *blocks = re.findall(r"(?s)```python\n(.*?)```", page)
+    sweep = next(block for block in blocks if "executor.map" in block)
+    exec(first + sweep, {"ThreadPoolExecutor": lambda workers: dask.get_executor()})
+    assert len({line.partition(":")[2] for line in capsys.readouterr().out.splitlines()}) == 3
 
 
 def test_a_whole_solve_takes_one_thread_on_a_dask_worker(dask):
