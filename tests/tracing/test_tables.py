@@ -102,6 +102,16 @@ def test_constants_on_either_side(weights, text):
     np.testing.assert_allclose(coefficient(0, [1.5, 0.7]), expected)
 
 
+@pytest.mark.parametrize("base", ["w", "w[:, None]"])
+@pytest.mark.parametrize("exponent", ["t", "x[0]", "(t > 0.5)", "(3 * t).astype(int)"])
+def test_a_constant_array_to_a_power(base, exponent):
+    names = {"w": np.array([0.5, 2.0])}
+    coefficient = drift(eval(f"lambda t, x: {base} ** {exponent}", names), [1, 1])
+    expected = eval(f"w ** {exponent}", names | {"t": np.float64(0.7), "x": [1.5, 0]})
+    assert coefficient.graph is not None
+    np.testing.assert_allclose(coefficient(0.7, [1.5, 0]), expected)
+
+
 def test_a_data_frame_is_a_matrix():
     frame = pd.DataFrame([[1.0, 2.0], [3.0, 4.0]])
     assert drift(lambda t, x: frame @ x + x @ frame, [1, 1])(0, [1, 0]).tolist() == [2, 5]

@@ -66,6 +66,9 @@ def test_ufunc(name):
     arguments = points(ufunc.nin)
     if name == "logaddexp":  # where the sum is near 1, its logarithm has only absolute accuracy
         assert_same(traced(ufunc, 2)(arguments)[0], ufunc, arguments, 1e-14, atol=1e-15)
+    elif name == "logit":  # SciPy 1.13's loses digits near 1/2
+        reference = lambda p: np.where(p > 0.25, np.log1p((2 * p - 1) / (1 - p)), ufunc(p))
+        assert_same(traced(ufunc, 1)(arguments)[0], reference, arguments, 5e-13)
     else:
         assert_same(traced(ufunc, ufunc.nin)(arguments)[0], ufunc, arguments, 5e-13)
 

@@ -29,6 +29,10 @@ class _Indexed(np.ndarray[Any, Any]):
             return lookups.subscript(symbols[0].recorder, self, parts)
         return super().__getitem__(index)
 
+    def __pow__(self, other: Any, modulo: None = None, /) -> Any:
+        """NumPy before 2.3 would ask an integer exponent for its value."""
+        return np.power(self, other) if isinstance(other, Symbol) else super().__pow__(other)
+
     def take(self, *args: Any, **options: Any) -> Any:
         return _take(np.asarray(self), *args, **options)
 

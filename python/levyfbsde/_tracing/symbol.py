@@ -119,7 +119,13 @@ class Symbol(NDArrayOperatorsMixin):
         indexes = "it indexes or converts with computed integers, where a Table would trace"
         self.recorder.refuse(indexes if self.dtype == INT else NEEDS_NUMBERS)
 
-    __index__ = __complex__ = __round__ = _refuse_numbers
+    __complex__ = __round__ = _refuse_numbers
+
+    def __index__(self) -> NoReturn:
+        """NumPy before 2.3 tries this on the exponent of `w ** t`, and goes on after an array's TypeError."""
+        if self.ndim or self.dtype != INT:
+            raise TypeError("only integer scalar arrays can be converted to a scalar index")
+        self._refuse_numbers()
 
     def __int__(self) -> int:
         """A condition is 0 or 1 on each branch."""
