@@ -12,6 +12,7 @@ from scipy import special
 
 import levyfbsde as lf
 from levyfbsde import _core
+from levyfbsde._problems.equations import backward_spec
 from levyfbsde._tracing import elementwise
 
 GRID_TIMES = [k / 10 for k in range(11)] + [1 / 3, 1 / 12, 7 / 12]
@@ -91,6 +92,40 @@ def test_other_instruction_sets(isa):
 def test_a_step_on_a_grid_time():
     sde = lf.SDE(0, 1, drift=lambda t, x: np.where(10 * t - 3 >= 0, 1.0, 0.0))
     assert lf.simulate(sde, steps=10, paths=1).x[0, -1] == pytest.approx(0.7, abs=1e-14)
+
+
+def terminal(text, x0):
+    function = eval(f"lambda x: {text}", {"np": np, "w": np.full(len(x0), 1 / len(x0))})
+    return function, backward_spec(lf.FBSDE(lf.SDE(x0, 1), function)).terminal
+
+
+@pytest.mark.parametrize("d", [3, 7, 8, 9, 23, 49, 128, 129, 300])
+@pytest.mark.parametrize("total", ["np.sum(w * x)", "np.mean(x)", "np.sum(w[:, None] * x, axis=0)"])
+def test_sums_tie_as_numpys_do(total, d):
+    """Each point's own total is the threshold, so every last bit decides."""
+    points = np.hstack([np.full((d, 1), 100.0), np.random.default_rng(d).lognormal(0, 3, (d, 2))])
+    function, _ = terminal(total, points[:, 0])
+    totals = function(points) if "axis" in total else map(function, points.T.copy())
+    for point, value in zip(points.T, totals, strict=True):
+        assert terminal(f"{total} == {float(value)!r}", points[:, 0])[1](point) == 1
+
+
+@pytest.mark.parametrize("d", [6, 9, 14, 49])
+@pytest.mark.parametrize(
+    "text",
+    [
+        "np.sum(w * x) > 100",
+        "w @ x > 100",
+        "x[0] * (x @ w >= 100)",
+        "1.0 if np.einsum('i,i', w, x) < 100 else 2.0",
+        "np.linalg.norm(np.sqrt(w) * x) > 100",
+    ],
+)
+def test_a_tie_at_the_start_does_not_prevent_a_trace(text, d):
+    function, traced = terminal(text, [100] * d)
+    assert traced.graph is not None
+    for level in (99.999, 100.001):
+        assert traced(np.full(d, level)) == function(np.full(d, level))
 
 
 def test_the_normal_quantile_in_both_tails():

@@ -304,3 +304,9 @@ def test_the_users_own_exception_passes_through():
 def test_dead_nodes_are_pruned():
     graph = drift(lambda t, x: (np.exp(t), np.sin(x))[1]).graph
     assert len(graph.nodes) == 2
+
+
+@pytest.mark.parametrize("x0", [0, [0, 0]])
+def test_a_mean_field_term_is_called_by_its_name(x0):
+    with pytest.raises(ValueError, match=r"Mean-field terms.*are not supported"):
+        lf.FBSDE(lf.SDE(x0, 1), 0, lambda t, x, y, z, gamma: y - np.mean(y))

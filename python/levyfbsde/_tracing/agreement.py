@@ -13,7 +13,12 @@ from .samples import NEAR
 
 _STEPS = "sign floor ceil rint trunc less less_equal equal not_equal lookup"
 _EXACT = f"input constant negative absolute copysign minimum maximum select {_STEPS}"
-_IS_STEP, _IS_EXACT = (np.isin(list(CODES), names.split()) for names in (_STEPS, _EXACT))  # by code
+# These round alike on every machine. Additions do too, but the order of those in a matrix product varies.
+_PORTABLE = f"subtract multiply divide sqrt {_EXACT}"
+_IS_STEP, _IS_EXACT, _IS_PORTABLE = (np.isin(list(CODES), n.split()) for n in (_STEPS, _EXACT, _PORTABLE))
+
+_JITTER = 1e-13  # relative: some hundreds of units in the last place
+_TRIALS = 8  # of a random jitter, any one of which may happen to cancel
 
 
 class Unrepeatable(Exception):
@@ -32,31 +37,37 @@ def reproduces(traced: Traced, points: Floats, expected: Floats) -> bool:
         # An entry of a long matrix product may cancel, and then rounds as its neighbours do.
         neighbours = np.max(abs(expected), axis=0, initial=0, where=np.isfinite(expected))
         wrong = np.isfinite(expected) & ~(error <= 1e-12 * abs(expected) + 1e-14 * neighbours + 1e-300)
-        if wrong.any():
-            # Cancellation magnifies rounding: see how far rounding can reach.
-            for seed in range(8):
+        # Cancellation magnifies rounding: see how far rounding can reach.
+        for seed in range(_TRIALS):
+            if wrong.any():
                 moved = jittered(traced.graph, seed).compile(traced.name)(points)
                 wrong &= ~(error <= abs(moved - actual))
-                if not wrong.any():
-                    break
+        # The first point is the start, whose round numbers may tie, as in `w @ x > 100`. NumPy's answer then
+        # depends on its BLAS or its instruction set. At a random point a tie has a chance, and must agree.
+        for seed, size in itertools.product(range(_TRIALS // 2), (_JITTER, -_JITTER)):
+            if wrong.any() and not wrong[:, 1:].any():
+                moved = jittered(traced.graph, seed, size, cross_steps=True).compile(traced.name)(points)
+                wrong &= ~(error <= 2 * abs(moved - actual))
     return not wrong.any()
 
 
-def jittered(graph: Graph, seed: int) -> Graph:
-    """The graph with every rounded result off by some hundreds of units in the last place.
+def jittered(graph: Graph, seed: int, size: float = _JITTER, *, cross_steps: bool = False) -> Graph:
+    """The graph with every rounded result off by a normal relative error of this `size`.
 
-    Steps read their operands as they were, so that none is crossed: a whole step is no rounding.
+    Steps read their operands as they were, since a whole step is no rounding. With `cross_steps` they read
+    the moved ones, and only those results move whose last bits depend on the machine.
     """
     count, codes = len(graph.nodes), graph.nodes[:, 0]
     # Four rows for each node: itself, itself on jittered operands, a factor, and the product.
     first = 4 * np.arange(count, dtype=np.int32)
     nodes, values = np.zeros((count, 4, 4), np.int32), np.zeros((count, 4))
     own, moved = graph.renumbered(first), graph.renumbered(first + 3)
-    nodes[:, 0], nodes[:, 1] = own, np.where(_IS_STEP[codes, np.newaxis], own, moved)
+    nodes[:, 0], nodes[:, 1] = own, np.where(_IS_STEP[codes, np.newaxis] & (not cross_steps), own, moved)
     nodes[:, 2, 0], nodes[:, 3, 0] = CODES["constant"], CODES["multiply"]
     nodes[:, 3, 1], nodes[:, 3, 2] = first + 1, first + 2
-    noise = 1e-13 * np.random.default_rng(seed).standard_normal(count)
-    values[:, :2], values[:, 2] = graph.values[:count, np.newaxis], 1 + noise * ~_IS_EXACT[codes]
+    noise = size * np.random.default_rng(seed).standard_normal(count)
+    noise[(_IS_PORTABLE if cross_steps else _IS_EXACT)[codes]] = 0
+    values[:, :2], values[:, 2] = graph.values[:count, np.newaxis], 1 + noise
     for i in np.flatnonzero(codes == CODES["fmod"]):  # a remainder moves as its dividend does
         nodes[i, 1] = CODES["subtract"], moved[i, 1], own[i, 1], 0
         nodes[i, 3] = CODES["add"], first[i], first[i] + 1, 0

@@ -46,7 +46,8 @@ def explain(
         return ValueError(
             f"{signature} gives a value on one path that depends on the other paths, which lie along the "
             "last axis of each argument. Reduce over components with axis=0, as in np.sum(x, axis=0), take a "
-            "component as x[i], compare with np.maximum(a, b), and give np.vectorize otypes=[float]"
+            "component as x[i], compare with np.maximum(a, b), and give np.vectorize otypes=[float]. "
+            "Mean-field terms, such as the mean of x or y over the paths, are not supported"
         )
     if isinstance(error, Unrepeatable):
         return ValueError(

@@ -1,4 +1,4 @@
-"""Reductions, sorting and matrix products on symbols. Sums and the like are chains from left to right."""
+"""Reductions, sorting and matrix products on symbols. Reductions round in NumPy's order."""
 
 import functools
 import itertools
@@ -13,6 +13,9 @@ from numpy.lib.array_utils import normalize_axis_tuple
 from ..graphs import CrossesPaths, Recorder
 from ..symbol import BOOL, FLOAT, FUNCTIONS, INT, UFUNC_METHODS, Symbol, as_symbol, common_dtype, primitive
 from .arrays import Rule, implements
+
+# NumPy's pairwise sum keeps so many partial sums, over blocks of up to so many terms.
+_LANES, _BLOCK = 8, 128
 
 
 def _axes(a: Symbol, axis: Any) -> tuple[int, ...]:
@@ -32,13 +35,29 @@ def _terms(ufunc: np.ufunc, a: Symbol, axes: tuple[int, ...]) -> Any:
     return a.with_nodes(nodes.reshape(math.prod(nodes.shape[: len(axes)]), *nodes.shape[len(axes) :]).copy())
 
 
+def _pairwise_sum(terms: Any) -> Any:
+    """As NumPy adds along the last axis. Along any other it goes from left to right."""
+    count = len(terms)
+    if count > _BLOCK:
+        half = count // (2 * _LANES) * _LANES
+        return _pairwise_sum(terms[:half]) + _pairwise_sum(terms[half:])
+    if whole := count - count % _LANES:
+        sums = functools.reduce(np.add, terms[:whole].reshape(-1, _LANES, *terms.shape[1:]))
+        while len(sums) > 1:
+            sums = sums[::2] + sums[1::2]
+        terms = np.concatenate([sums, terms[whole:]])
+    return functools.reduce(np.add, terms)
+
+
 def _reduce(ufunc: np.ufunc, a: Symbol, axis: Any = 0, *, dtype: Any = None, keepdims: bool = False) -> Any:
     axes = _axes(a, axis)
     terms = _terms(ufunc, a if dtype is None else a.astype(dtype), axes)
-    if len(terms):
-        result = functools.reduce(ufunc, terms)
-    else:
+    if not len(terms):
         result = as_symbol(a.recorder, ufunc.reduce(np.empty(terms.shape, terms.dtype)))
+    elif ufunc is np.add and a.ndim - 1 in axes:
+        result = _pairwise_sum(terms)
+    else:
+        result = functools.reduce(ufunc, terms)
     return np.expand_dims(result, axes) if keepdims else result
 
 
