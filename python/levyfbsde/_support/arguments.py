@@ -19,9 +19,25 @@ Rng: TypeAlias = (
 _LARGEST_COUNT = 2**53  # beyond it a double no longer holds every whole number
 
 
+def has_masked_entries(value: Any) -> bool:
+    """Whether a conversion to an ordinary array would uncover some."""
+    if isinstance(value, list | tuple):
+        return any(has_masked_entries(entry) for entry in value if not isinstance(entry, float))
+    return isinstance(value, np.ndarray) and type(value) is not np.ndarray and np.ma.is_masked(value)
+
+
+def require_unmasked(name: str, value: Any) -> None:
+    if has_masked_entries(value):
+        raise ValueError(
+            f"{name} has masked entries: drop them with .compressed(), or give "
+            "them a value with .filled(value)"
+        )
+
+
 def real(name: str, value: Any) -> float:
     """A finite real number."""
     if isinstance(value, np.ndarray) and value.ndim == 0:
+        require_unmasked(name, value)
         value = value.item()
     if isinstance(value, bool | np.bool_) or not isinstance(value, numbers.Real):
         raise TypeError(f"{name} must be a real number, got {value!r}")
@@ -61,6 +77,7 @@ def choice(name: str, value: Any, choices: Collection[str]) -> str:
 
 def floats(name: str, value: Any) -> Floats:
     """A new array of finite numbers."""
+    require_unmasked(name, value)
     try:
         array = np.asarray(value)
     except ValueError:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .. import _core
-from .._support.arguments import Floats, choice, positive, read_only, real
+from .._support.arguments import Floats, choice, positive, read_only, real, require_unmasked
 from .._support.values import Stored
 from .graphs import Pieces, Recorder
 from .rules.lookups import look_up
@@ -97,6 +97,7 @@ class Table(Stored):
 
 
 def _numbers(name: str, given: Any) -> Floats:
+    require_unmasked(name, given)
     try:
         array = np.asarray(given)
         if array.dtype.kind in "biufO" and given is not None:

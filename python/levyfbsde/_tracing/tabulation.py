@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._support.arguments import Floats
+from .._support.arguments import Floats, has_masked_entries
 
 _CELLS = 16384  # of the first scan: over 40 years, one a day
 _MOST_VALUES = 1_000_000  # a few seconds of calls
@@ -41,6 +41,7 @@ class _Sampler:
                     "its values to Table(x, values)"
                 )
             value = self._function(x)
+            value = math.nan if has_masked_entries(value) else value
             value = value.item() if isinstance(value, np.ndarray | np.generic) and value.size == 1 else value
             if not isinstance(value, numbers.Real):
                 raise TypeError(f"function must give a real number, but gave {value!r} at {x!r}")

@@ -52,9 +52,9 @@ def sensitivities(
     """The derivatives of y0 in the parameters of `build`, which gives an `FBSDE`, at the values `at`.
 
     The result has the `Estimate`s `.y0`, `.first[name]` for each key of `at`, and `.second[name]` for each
-    name in `second`. A parameter that is an array gets a derivative in each entry. Each `error` bounds the
-    whole error, and meets `tol` or `rtol`; with neither, each parameter gets the work of a bare `solve`.
-    `max_seconds` bounds the whole call.
+    name in `second`. An array, a list or a pandas object gets a derivative in each entry, and reaches `build`
+    as a copy of its own type. Each `error` bounds the whole error, and meets `tol` or `rtol`; with neither,
+    each parameter gets the work of a bare `solve`. `max_seconds` bounds the whole call.
 
     The derivatives are differences between problems that share their random numbers, with bumps that the
     search chooses. The other options are those of `solve`.
@@ -64,7 +64,7 @@ def sensitivities(
     goal, values = Goal.of(tol, rtol, max_seconds), _parameters(build, at)
     assert goal is not None
     twice, workers, seed = _names(second, values), arguments.threads(threads), arguments.seed(rng)
-    problem = _built(build, at)
+    problem = _built(build, at, values)
     sde = backward_spec(problem).forward
     order = (1 if isinstance(basis, Local) else 2) if order is None else order
     stepping = Stepping(order, default_grid(sde) if grid is None else grid, small_jumps, truncation)
@@ -76,7 +76,7 @@ def sensitivities(
         value = values[name].copy()
         value[index] += offset
         with np.errstate(all="ignore"):
-            return fitter_of(_built(build, {**at, name: value if value.ndim else float(value)}))
+            return fitter_of(_built(build, at, values | {name: value}))
 
     fitter = fitter_of(problem)
     centre = Fits(fitter, basis, Hierarchy(sde, stepping, fixed_times(fitter), rates_of(fitter)), seed)
@@ -183,8 +183,17 @@ def _names(second: Any, known: Mapping[str, Any]) -> list[str]:
     return names
 
 
-def _built(build: Callable[..., FBSDE], parameters: Mapping[str, Any]) -> FBSDE:
-    problem: Any = build(**parameters)
+def _same_type(given: Any, values: Floats) -> Any:
+    """A copy of `values` in the type of container that was given, with its labels if it has any."""
+    if not values.ndim:
+        return float(values)
+    if isinstance(given, list | tuple):
+        return getattr(given, "_make", type(given))(map(_same_type, given, values))
+    return given * 0 + values if hasattr(given, "__array__") else values.copy()
+
+
+def _built(build: Callable[..., FBSDE], at: Mapping[str, Any], values: Mapping[str, Floats]) -> FBSDE:
+    problem: Any = build(**{name: _same_type(at[name], value) for name, value in values.items()})
     if not isinstance(problem, FBSDE):
         raise TypeError(f"build must return an FBSDE, such as FBSDE(sde, terminal=...), got {problem!r}")
     return problem

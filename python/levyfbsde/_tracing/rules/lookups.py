@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._support.arguments import Floats
+from ..._support.arguments import Floats, has_masked_entries
 from ..graphs import BadData, Pieces, Recorder
 from ..symbol import BOOL, FLOAT, INT, Symbol, as_symbol
 from .arrays import implements
@@ -24,6 +24,8 @@ def _steps(x: Symbol, knots: Any, values: Any) -> Symbol:
 def _constant(recorder: Recorder, data: Any) -> Floats:
     if isinstance(data, Symbol) or (array := np.asarray(data)).dtype.kind not in "biuf":
         recorder.refuse("it looks values up in data that are not constant real numbers")
+    if has_masked_entries(data):
+        recorder.refuse("it looks values up in data with masked entries")
     return array.astype(FLOAT)
 
 
