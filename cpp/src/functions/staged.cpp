@@ -1,5 +1,6 @@
 // Compiles expressions in which some values come from functions that were not traced.
 #include <algorithm>
+#include <iterator>
 #include <map>
 #include <set>
 #include <utility>

@@ -1,5 +1,6 @@
 #include "numerics/special_functions.hpp"
 
+#include <algorithm>
 #include <array>
 #include <cmath>
 #include <numbers>

@@ -1,6 +1,7 @@
 #include "forward/analysis/support.hpp"
 
 #include <algorithm>
+#include <array>
 #include <cmath>
 
 #include "kernels/row_math.hpp"
