@@ -41,7 +41,9 @@ std::vector<std::string> groups(const std::string& membership) {
   std::vector<std::string> result{""};
   std::ifstream in(membership);
   for (std::string line; std::getline(in, line);) {
-    for (std::string path = line.substr(line.rfind(':') + 1); path.size() > 1 && path[0] == '/';
+    // A line is "number:controllers:path", and the path may hold colons too.
+    const std::size_t start = line.find(':', line.find(':') + 1) + 1;
+    for (std::string path = line.substr(start); path.size() > 1 && path[0] == '/';
          path.resize(path.rfind('/'))) {
       result.push_back(path);
     }
@@ -53,15 +55,16 @@ std::vector<std::string> groups(const std::string& membership) {
 
 ContainerLimits container_limits(const std::string& root, const std::string& membership) {
   ContainerLimits limits;
-  const auto bound_memory = [&](const std::string& folder, const char* limit, const char* held) {
-    if (const auto bytes = read_number(folder + limit)) {
-      limits.memory =
-          std::min(limits.memory, *bytes - read_number(folder + "/memory.stat", held).value_or(0));
-    }
+  // The system reclaims cached files, but neither anonymous memory nor shared memory, which includes tmpfs.
+  const auto bound_memory = [&](const std::string& folder, const char* limit, const char* anonymous,
+                                const char* shared) {
+    const auto held = [&](const char* key) { return read_number(folder + "/memory.stat", key).value_or(0); };
+    if (const auto bytes = read_number(folder + limit))
+      limits.memory = std::min(limits.memory, *bytes - held(anonymous) - held(shared));
   };
   for (const std::string& group : groups(membership)) {
-    bound_memory(root + group, "/memory.max", "anon");                                  // version 2
-    bound_memory(text(root, "/memory", group), "/memory.limit_in_bytes", "total_rss");  // version 1
+    bound_memory(root + group, "/memory.max", "anon", "shmem");  // version 2 of control groups, and then 1
+    bound_memory(text(root, "/memory", group), "/memory.limit_in_bytes", "total_rss", "total_shmem");
     double quota = 0;
     double period = 0;
     if (!(std::ifstream(root + group + "/cpu.max") >> quota >> period)) {
