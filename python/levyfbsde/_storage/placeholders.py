@@ -81,10 +81,10 @@ class Incomplete(Fitted):
         )
         return cls(problem, features, for_z, for_gamma)
 
-    def evaluate(self, quantity: Quantity, lift: float, t: Floats, x: Floats, threads: int) -> Floats:
+    def evaluate(self, quantity: Quantity, correction: float, t: Floats, x: Floats, threads: int) -> Floats:
         model = self.for_gamma if quantity == "gamma" else self.model
         projected = is_left_out(self.spec.terminal)
-        return model.evaluate(QUANTITIES.index(quantity), lift, projected, t, x, threads)
+        return model.evaluate(QUANTITIES.index(quantity), correction, projected, t, x, threads)
 
 
 def read_fitted(problem: FBSDE, features: Coefficient | None, record: Floats) -> Fitted:
