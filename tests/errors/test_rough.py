@@ -1,0 +1,48 @@
+"""A few rough problems of each kind. `python -m bench.sections.rough` runs thousands."""
+
+import itertools
+
+import numpy as np
+import pytest
+
+import rough
+
+# Those that the library gets right as a whole. A name from `rough.KINDS` adds one.
+KINDS = [
+    "square_root",
+]
+FEW = 3
+
+
+@pytest.mark.parametrize("number", [number for kind in KINDS for number in rough.numbers(kind, FEW)])
+def test_the_stated_error_holds(number):
+    outcome = rough.attempt(number)
+    # Twice a bound at 95% is about four standard errors.
+    assert outcome.refused or outcome.miss <= 2, outcome.description
+
+
+@pytest.mark.parametrize("kind", rough.KINDS)
+def test_a_problem_follows_from_its_number_and_has_a_sharp_answer(kind):
+    (number,) = rough.numbers(kind, 1)
+    first, again = rough.problem(number), rough.problem(number)
+    assert (first.kind, first.tol, first.model.known) == (kind, again.tol, again.model.known)
+    assert np.isfinite(first.model.known.value)
+    assert first.model.known.unsure < first.tol / 4
+
+
+def test_a_kind_meets_every_combination_of_traits():
+    met = {rough.problem(number).traits for number in rough.numbers("side_written_twice", 16)}
+    assert met == {some for count in range(5) for some in itertools.combinations(rough.TRAITS, count)}
+
+
+@pytest.mark.parametrize(
+    ("answer", "within", "silently_wrong"),
+    [((0.5, 1), True, False), ((1.5, 1), False, False), ((3, 1), False, True), ((1, 0), False, True)],
+)
+def test_an_answer_is_judged_by_its_stated_error(monkeypatch, answer, within, silently_wrong):
+    def given(problem):
+        return problem.model.known.value + answer[0] * problem.tol, answer[1] * problem.tol
+
+    monkeypatch.setattr(rough.Problem, "answer", given)
+    outcome = rough.attempt(0)
+    assert (outcome.within, outcome.silently_wrong, outcome.raised) == (within, silently_wrong, False)
