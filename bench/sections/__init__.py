@@ -11,6 +11,7 @@ TITLES = {
     "tables": "Market data",
     "series": "Series",
     "coverage": "How often the stated error holds",
+    "rough": "Rough problems",
     "errors": "Bounds, checks and time limits",
     "dimensions": "Many dimensions",
     "structure": "Hard problems in several dimensions",
