@@ -7,18 +7,19 @@ from numpy.typing import NDArray
 
 from .. import _core
 from .._problems.equations import backward_spec
-from .._simulation.means import Averaging, Observation, Sizes, observed_states
-from .._simulation.settings import forward_equation, forward_settings
+from .._simulation.means import Averaging, Observation, Sizes, stopped_states
 from .._solving.fitting import Fitted, Fitter
 from .._solving.solution import Solution, internals
 from .._solving.valuation import Valuation
 from .._support.arguments import Floats
 from .search.regularity import forward_rates, rates_of
+from .search.unseen import unseen_outputs, unseen_payoff
 
 _GROSS = 0.1  # of the spread of the terminal value
 _RATIO = 4  # of the steps of the grids that are compared
 _EFFORT = 1 / 16  # of their fits
 _FEW_PATHS, _ENOUGH_PATHS = 256, 2048  # the latter give an unhedged mean within a fifth of a gross bias
+_ONE_PATH = 0.5  # of its size, below which a standard error times the paths cannot hold one
 _CERTAIN = 3.0  # standard errors
 
 
@@ -26,12 +27,8 @@ def _states(solution: Solution, share: float, paths: int) -> Floats:
     """At that share of the horizon, with the components first."""
     fitted, _, how = internals(solution)
     sde, grid = fitted.spec.forward, fitted.model.grid
-    settings = forward_settings(
-        sde, solution.steps, paths, fitted.model.truncations, how.small_jumps, how.grid, 0, how.order
-    )
-    return _core.Simulation(forward_equation(sde), settings, np.array([share * grid[-1]])).write(
-        0, paths, 1, None
-    )[:, 0]
+    sizes = Sizes(solution.steps, paths, fitted.model.truncations, how.small_jumps, how.grid, 0, how.order)
+    return stopped_states(sde, sizes, np.array([share * grid[-1]]))[0][:, 0]
 
 
 def _spread(solution: Solution, paths: int) -> float:
@@ -114,63 +111,18 @@ def _too_few_steps(steps: int, name: str, bias: float, offer_order: bool) -> str
     )
 
 
-def _differs_further_out(function: _core.Function, states: Floats) -> NDArray[np.bool_]:
-    """For each output, whether it is constant on most of the states, but not on them spread ten times as
-    wide."""
-    with np.errstate(all="ignore"):
-        near, far = (
-            function(states),
-            function(states + 9 * (states - np.median(states, axis=1, keepdims=True))),
-        )
-        constant = np.ptp(np.quantile(near, [0.1, 0.9], axis=1), axis=0) == 0
-        return np.asarray(constant & np.any(np.abs(far - near) > 0, axis=1))
+def unreached_outputs(observation: Observation, sizes: Sizes, noise: Floats) -> NDArray[np.bool_]:
+    """Those whose standard error is less than one path would add that went where none has."""
+    return np.asarray(sizes.paths * noise < _ONE_PATH * unseen_outputs(observation, sizes))
 
 
-def unseen_outputs(
-    observation: Observation, sizes: Sizes, values: Floats, noise: Floats
-) -> NDArray[np.bool_]:
-    """A payoff that no path reaches leaves no noise, which must not pass for certainty."""
-    if not (silent := noise <= 1e-9 * abs(values)).any():
-        return silent
-    states = observed_states(observation, sizes._replace(paths=64))
-    return silent & _differs_further_out(observation.function.handle, states)
-
-
-def _unseen_boundary(solution: Solution) -> list[str]:
-    """Where all of y0 comes from the paths that leave, it tells how many did."""
-    problem = backward_spec(solution.problem)
-    ends, domain = _states(solution, 1, 64), problem.forward.domain
-    points, staying = (
-        np.vstack([np.full(ends.shape[1], problem.forward.T), ends]),
-        problem.terminal.handle(ends),
-    )
-    with np.errstate(all="ignore"):
-        gap = np.median(abs(staying - (0 if problem.boundary is None else problem.boundary.handle(points))))
-        inside = domain is not None and np.all(domain.handle(points) > 0)
-    noisy, flat = np.ptp(ends, axis=1).any(), np.ptp(staying) == 0
-    unmoved = solution.paths * abs(solution.y0 - staying[0, 0]) < _CERTAIN * gap
-    silent = solution.paths * solution.standard_error < 1e-6 * gap
-    if not (inside and noisy and flat and (unmoved or silent)):
-        return []
-    return [
-        f"hardly any of {solution.paths} paths left the domain, so the error bar says little of those that "
-        "can; use more paths, or shift the drift toward the boundary"
-    ]
-
-
-def unseen_payoff(solution: Solution) -> list[str]:
+def unreached_payoff(solution: Solution) -> list[str]:
     """The same for y0, as a warning."""
-    problem = backward_spec(solution.problem)
-    if problem.forward.domain is not None and (warnings := _unseen_boundary(solution)):
-        return warnings
-    # Where y0 is 0, z0 shows the size of what was rounded.
-    if solution.standard_error > 1e-9 * max(abs(solution.y0), np.max(np.abs(solution.z0), initial=0)):
+    fitted, _, settings = internals(solution)
+    if solution.paths * solution.standard_error >= _ONE_PATH * unseen_payoff(fitted, settings):
         return []
-    ends, terminal = _states(solution, 1, 64), problem.terminal.handle
-    if not _differs_further_out(terminal, ends)[0]:
-        return []
-    return [
-        f"terminal was {np.median(terminal(ends)):g} on every path, and differs only where none of "
-        f"{solution.paths} went, so the error bar says nothing of those states; use more paths, or shift "
-        "the drift toward them"
-    ]
+    if fitted.spec.forward.domain is not None:
+        what = f"hardly any of {solution.paths} paths left the domain, or hardly any ended otherwise than the rest"
+    else:
+        what = f"terminal was the same on every path, and differs only where none of {solution.paths} went"
+    return [f"{what}, so the error bar says nothing of those states; use more paths, or tol= in place of the sizes"]

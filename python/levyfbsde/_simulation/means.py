@@ -93,9 +93,13 @@ class Averaging(MomentsJob):
         return [self.core.moments(*span, threads, progress) for span in ranges(first, last, self.unit)]
 
 
+def stopped_states(sde: ForwardSpec, sizes: Sizes, times: Floats) -> tuple[Floats, Floats]:
+    """By component, time and path; and each path's exit time."""
+    settings, exits = forward_settings(sde, *sizes), np.full(sizes.paths, np.inf)
+    simulation = _core.Simulation(forward_equation(sde), settings, times)
+    return simulation.write(0, settings.paths, 1, None, None if sde.domain is None else exits), exits
+
+
 def observed_states(observation: Observation, sizes: Sizes) -> Floats:
     """What the function would be given on so many paths, as rows."""
-    sde = observation.spec
-    settings = forward_settings(sde, *sizes)
-    simulation = _core.Simulation(forward_equation(sde), settings, observation.times)
-    return simulation.write(0, settings.paths, 1, None).reshape(-1, settings.paths)
+    return stopped_states(observation.spec, sizes, observation.times)[0].reshape(-1, sizes.paths)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._errors.checks import gross_forward_bias, unseen_outputs
+from .._errors.checks import gross_forward_bias, unreached_outputs
 from .._errors.search.error_model import FEW_PATHS, few_paths_decide
 from .._errors.search.forward import ForwardSampler
 from .._errors.search.hierarchy import Stepping, default_grid
@@ -99,7 +99,7 @@ def _run(
     values, noise = moments.means[:, 0].copy(), np.sqrt(moments.covariances[:, 0, 0])
     warnings = averaging.core.warnings or gross_forward_bias(observation, sizes, noise, threads)
     unsure = few_paths_decide(values, noise, sizes.paths, moments.kurtosis, observation.heavy_tails)
-    unsure |= unseen_outputs(observation, sizes, values, noise)
+    unsure |= unreached_outputs(observation, sizes, noise)
     return [values, noise], warnings + _few_paths(observation, unsure)
 
 
@@ -116,8 +116,7 @@ def _search(
     sampler.add_controls(goal, seed)
     trial, ending = Search(sampler, goal, seed, report, start, executor).run()
     found, level = trial.assessment, trial.design.grids[0]
-    error, sizes = found.error.total, sampler.sizes(level)
-    unsure = trial.unsure | unseen_outputs(observation, sizes, found.value, found.standard_error)
+    error, unsure = found.error.total, trial.unsure
     if goal.tol is not None and not unsure[trial.worst]:
         # A value far smaller than the others is within tol, but its own few paths cannot say by how much.
         error, unsure = np.where(unsure, np.maximum(error, goal.tol), error), np.zeros_like(unsure)

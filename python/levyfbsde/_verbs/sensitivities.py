@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from .._errors.checks import unseen_payoff
 from .._errors.search.backward import BackwardSampler
 from .._errors.search.differences import DifferenceSampler, first_bump
 from .._errors.search.fits import Fits, fixed_times
@@ -79,7 +78,7 @@ def sensitivities(
             return fitter_of(_built(build, at, values | {name: value}))
 
     fitter = fitter_of(problem)
-    centre = Fits(fitter, basis, Hierarchy(sde, stepping, fixed_times(fitter), rates_of(fitter)), seed)
+    centre = Fits(fitter, basis, Hierarchy(sde, stepping, fixed_times(fitter), rates_of(fitter), fitter.spec), seed)
     entries = [(name, index) for name, value in values.items() for index in np.ndindex(value.shape)]
     results = {name: np.zeros((3, 2, *value.shape)) for name, value in values.items()}
 
@@ -103,7 +102,7 @@ def sensitivities(
             found, more = _derivatives(parameter, centre, *share(len(entries) - done), executor, report)
             results[name][:, : found.shape[1], *index] = found
             warnings += more
-    for message in dict.fromkeys(warnings + unseen_payoff(solution)):
+    for message in dict.fromkeys(warnings):
         warn(message, AccuracyWarning)
 
     def estimate(name: str, k: int) -> Estimate:
@@ -146,7 +145,7 @@ def _derivatives(
         ]
     if hierarchy.rates is None and (rates := rates_of(bumped(bump.size * max(bump.stencil.first, key=abs)))):
         # The steps have no bias at this value alone, as where a rate of reversion is 0.
-        hierarchy = Hierarchy(hierarchy.sde, hierarchy.stepping, fixed_times(centre.fitter), rates)
+        hierarchy = Hierarchy(hierarchy.sde, hierarchy.stepping, fixed_times(centre.fitter), rates, centre.fitter.spec)
         centre = Fits(centre.fitter, centre.basis, hierarchy, centre.seed)
         fits_at.cache_clear()
     sampler = DifferenceSampler(fits_at, bump, parameter.second)

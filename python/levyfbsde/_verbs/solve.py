@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .. import _core
-from .._errors.checks import gross_step_bias, unseen_payoff
+from .._errors.checks import gross_step_bias, unreached_payoff
 from .._errors.search.backward import BackwardSampler
 from .._errors.search.error_model import FEW_PATHS, few_paths_decide
 from .._errors.search.fits import Fits, fixed_times
@@ -80,7 +80,7 @@ def solve(
 
     def sampler(fitter: Fitter, settings: Settings) -> BackwardSampler:
         stepping = Stepping(fitter.order, settings.grid, small_jumps, truncation)
-        hierarchy = Hierarchy(spec.forward, stepping, fixed_times(fitter), rates_of(fitter))
+        hierarchy = Hierarchy(spec.forward, stepping, fixed_times(fitter), rates_of(fitter), spec)
         return BackwardSampler(Fits(fitter, basis, hierarchy, seed), settings)
 
     default = "jump-adapted" if goal is None else default_grid(spec.forward)
@@ -106,8 +106,8 @@ def solve(
             diagnostics, *_ = fitted.model.diagnose(estimate, paths, settings.seed, fitter.threads)
             if few_paths_decide(solution.y0, solution.standard_error, paths, estimate.kurtosis):
                 diagnostics.append(FEW_PATHS)
-            diagnostics = diagnostics or gross_step_bias(solution, fitter)
-    for message in diagnostics + unseen_payoff(solution):
+            diagnostics = (diagnostics or gross_step_bias(solution, fitter)) + unreached_payoff(solution)
+    for message in diagnostics:
         warn(message, AccuracyWarning)
     return solution
 

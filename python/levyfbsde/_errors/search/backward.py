@@ -18,8 +18,9 @@ from .fits import Fits
 from .loop import Ending, Goal, Review, Search, warnings_of
 from .planning import Limits
 from .regularity import AT_A_STEP
-from .resolution import resolving_steps
+from .resolution import driver_steps
 from .samples import Group, Level, Request, Sample
+from .unseen import unseen_payoff
 
 _PILOT_SCALE, _FRUGAL_SCALE = 4096, 1024
 _MOST_RICHNESS = 4
@@ -135,10 +136,11 @@ class BackwardSampler(FittedLevels):
             self.hierarchy.resolve(level, 0)
         elif design.rates:
             solution = make_solution(fitted, estimate, sampled_answer(estimate), 1, 1, settings)
-            self.hierarchy.resolve(level, resolving_steps(solution))
+            self.hierarchy.resolve(level, driver_steps(solution))
         self._reviewed[level] = _Reviewed(estimate, warnings)
         first = np.arange(1 + len(estimate.z) + len(estimate.gamma)) == 0
-        return Review(np.where(first, regression, 0), np.where(first, estimate.reward, -np.inf))
+        unseen = first * unseen_payoff(fitted, settings)
+        return Review(first * regression, np.where(first, estimate.reward, -np.inf), unseen=unseen)
 
     def solve(self, goal: Goal, start: float, report: Report, executor: Any) -> tuple[Solution, list[str]]:
         """The solution, and the texts of its warnings."""

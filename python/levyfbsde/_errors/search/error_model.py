@@ -256,9 +256,11 @@ def assess(
     design: Design,
     least_regression: float | Floats = 0.0,
     least_value: float | Floats = -np.inf,
+    unseen: float | Floats = 0.0,
 ) -> Assessment:
     """`least_regression` is a bias that is known by other means. `least_value` is a reward that may be taken
-    in place of the levels' value, which is then that of going on."""
+    in place of the levels' value, which is then that of going on. `unseen` is what the states that no path
+    reached may add."""
     finest = design.grids[0]
     found = _exact(means, finest) if design.rates is None else _extrapolate(means, design, design.rates)
     probes = [design.truncation, design.regression, design.difference]
@@ -273,7 +275,8 @@ def assess(
     biases = _beyond(means, weights, 1) + doubts * (doubts / (joint + statistical + np.finfo(float).tiny))
     certain = _certain(means, weights)
     biases[1], certain[1] = np.maximum(biases[1], least_regression), np.maximum(certain[1], least_regression)
-    error, lasting = Parts(*found.error[:2], *biases), Parts(*found.lasting[:2], *np.minimum(certain, biases))
+    error = Parts(np.hypot(statistical, unseen), found.error.time, *biases)
+    lasting = Parts(*found.lasting[:2], *np.minimum(certain, biases))
 
     # The finest grid decides whether to stop. The error is then by how much going on could still be better.
     stops = np.minimum(found.value, means.of(means.row(finest))) <= least_value

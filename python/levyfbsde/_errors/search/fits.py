@@ -47,7 +47,8 @@ class Fits:
 
     def __init__(self, fitter: Fitter, basis: bases.Basis | None, hierarchy: Hierarchy, seed: int) -> None:
         self.fitter, self.basis, self.hierarchy, self.seed = fitter, basis, hierarchy, seed
-        self._nodes = Intervals(fitter.spec.forward.T, fixed_times(fitter)).nodes
+        T = fitter.spec.forward.T
+        self._nodes = Intervals(T, [*fixed_times(fitter), *(hierarchy.added * T)]).nodes
         self._fitted: dict[Level, Fitted] = {}
         self._known: KnownCosts | None = None
         spec = fitter.spec

@@ -14,8 +14,8 @@ from .hierarchy import Hierarchy, Stepping
 from .loop import Goal, Review
 from .planning import Limits
 from .regularity import forward_rates
-from .resolution import forward_resolving_steps
 from .samples import Group, Level, Request, Sample
+from .unseen import unseen_outputs
 
 _PILOT_PATHS = 4096
 _CONTROLLED_PATHS = 32 * _PILOT_PATHS  # a run with fewer is over before controls have paid for themselves
@@ -26,16 +26,12 @@ class ForwardSampler:
         self._observation, self._threads = observation, threads
         sde = observation.spec
         times = [*observation.times.tolist(), *forward_equation(sde).breaks]
-        self.hierarchy = Hierarchy(
-            sde, stepping, times, forward_rates(sde, stepping.order), forward_only=True
-        )
+        self.hierarchy = Hierarchy(sde, stepping, times, forward_rates(sde, stepping.order), None)
         self.controlled = observation.function.handle.outputs
         self.path_cost = functools.cache(self._path_cost)
         self._exact = False  # whether the increments have their exact law, so that one level is all there is
         if self.hierarchy.rates is None and stepping.truncation is None:
             self._exact = Averaging(observation, self._sizes(1, 0), nodes=self._nodes).core.exact
-        if self.hierarchy.rates is not None:
-            self.hierarchy.resolve(Level(1), forward_resolving_steps(sde))
 
     @property
     def _nodes(self) -> tuple[float, ...]:
@@ -97,7 +93,8 @@ class ForwardSampler:
     def review(self, design: Design) -> Review:
         if design.rates:
             self.hierarchy.resolve(design.grids[0], 0)
-        return Review(heavy_tails=self._observation.heavy_tails)
+        unseen = unseen_outputs(self._observation, self.sizes(design.grids[0]))
+        return Review(heavy_tails=self._observation.heavy_tails, unseen=unseen)
 
     def recover(self, level: Level, error: ArithmeticError) -> Level:
         return self.hierarchy.recover(level, error)

@@ -8,12 +8,14 @@ import numpy as np
 
 from ... import _core
 from ..._measures.measure import core_measure
-from ..._problems.spec import ForwardSpec
+from ..._problems.spec import BackwardSpec, ForwardSpec
+from ..._simulation.means import Sizes, stopped_states
 from ..._simulation.settings import Grid, forward_equation, forward_settings, truncations
+from ..._support.arguments import Floats
 from .error_model import Design, Rates, nested
 from .planning import Limits
 from .regularity import forward_rates, is_watched
-from .resolution import Intervals
+from .resolution import Intervals, exit_nodes, reverting_steps, time_nodes
 from .samples import Level
 from .truncations import Truncations
 
@@ -45,7 +47,8 @@ def _is_one_sided(measure: _core.Measure) -> bool:
 
 
 class Hierarchy:
-    """Every grid holds `times`. `rates` are those expected of the time bias, or None if there is none."""
+    """Every grid holds `times`. `rates` are those expected of the time bias, or None if there is none.
+    `problem` is None for a forward verb."""
 
     def __init__(
         self,
@@ -53,26 +56,43 @@ class Hierarchy:
         stepping: Stepping,
         times: Sequence[float],
         rates: Rates | None,
-        *,
-        forward_only: bool = False,
+        problem: BackwardSpec | None,
     ) -> None:
         self.sde, self.stepping, self.rates = sde, stepping, rates
         self._settings(1, stepping.truncation)  # refuses bad options
         self._equation = forward_equation(sde)
         measures, small = [core_measure(measure) for measure in sde.measures], stepping.small_jumps
-        if small == "auto" and forward_only and all(map(_is_one_sided, measures)):
+        if small == "auto" and problem is None and all(map(_is_one_sided, measures)):
             small = "drop"  # which the core may choose, to keep the paths monotone
         gaussian = [small == "gaussian" or (small == "auto" and m.has_gaussian_limit) for m in measures]
         default = functools.cache(lambda m, replaced: m.default_truncation(sde.T, _FIRST_ACCURACY, replaced))
         start = truncations(sde, stepping.truncation) or list(map(default, measures, gaussian))
         self.truncations = Truncations(sde, start, gaussian, fixed=stepping.truncation is not None)
-        self.intervals = Intervals(sde.T, times)
+        # Where the problem needs more nodes than those, as shares of the horizon.
+        self.added = np.array(self._needed_nodes(Intervals(sde.T, times), problem) if rates else []) / sde.T
+        self.intervals = Intervals(sde.T, [*times, *(self.added * sde.T)])
         self._grids = 4 if rates else 1  # the parts of the finest grid in one of the coarsest
         most = max(self._grids, _MOST_STEPS // self.intervals.count)
         self.limits = Limits(self._grids, most, self.truncations.most_depth, depth_gain=self.truncations.gain)
         self._resolving = 0.0
         if rates:
             self.require_steps(max(_FEWEST_STEPS, 4 * self._stable_steps(), 4 * self._jump_nodes(0)))
+        if rates and any(map(sde.drift.handle.reads, range(1, 1 + sde.shape.d))):
+            for function in (sde.domain if is_watched(sde) else None, sde.intensity):
+                self.resolve(Level(1), 0 if function is None else reverting_steps(function, sde, self._simulate))
+
+    def _needed_nodes(self, intervals: Intervals, problem: BackwardSpec | None) -> list[float]:
+        sde, watched = self.sde, is_watched(self.sde)
+        functions = [*sde.coefficients, *sde.changes, sde.intensity, sde.domain if watched else None]
+        if problem is not None:
+            functions += [problem.driver, *problem.integrand, problem.boundary if watched else None]
+            functions += [problem.obstacle] * (problem.exercise is None)
+        nodes = time_nodes([one for one in functions if one is not None], sde, intervals)
+        return nodes + (exit_nodes(sde, self._simulate) if watched else [])
+
+    def _simulate(self, sde: ForwardSpec, steps: int, times: Floats, paths: int) -> tuple[Floats, Floats]:
+        order, grid, small_jumps, _ = self.stepping
+        return stopped_states(sde, Sizes(steps, paths, self.truncations.at(0), small_jumps, grid, 0, order), times)
 
     def _settings(self, steps: int, truncation: Any) -> _core.ForwardSettings:
         order, grid, small_jumps, _ = self.stepping
@@ -120,7 +140,7 @@ class Hierarchy:
         return Design(grids, self.rates, self.truncations.probe(grids[-1]), intervals=self.intervals.count)
 
     def resolve(self, level: Level, steps: float) -> None:
-        """The coarsest grid needs so many steps to follow the coefficients."""
+        """The coarsest grid needs so many steps to follow the problem."""
         self._resolving = max(self._resolving, steps)
         self.require_steps(4 * max(self._resolving, self._jump_nodes(level.depth)))
 
@@ -137,9 +157,8 @@ class Hierarchy:
         steps, found = self.steps(level), []
         if self.rates and 4 * self._resolving > steps:
             found.append(
-                f"a coefficient changes so fast in t, or the driver in y, that {steps} steps cannot follow "
-                "it, and the stated error may be too small; smooth it, shorten the horizon, or allow more "
-                "time"
+                f"the state or the driver reverts so fast that {steps} steps cannot follow it, and the stated "
+                "error may be too small; shorten the horizon, or allow more time"
             )
         if self.rates and level.parts < self.limits.least_parts and self._jump_nodes(level.depth) > steps:
             found.append(

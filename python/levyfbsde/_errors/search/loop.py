@@ -6,7 +6,7 @@ import itertools
 import math
 import time
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, NoReturn, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,6 +17,7 @@ from ..._support.progress import Report
 from .error_model import FEW_PATHS, PROBE_QUANTILE, Assessment, Design, assess, few_paths_decide
 from .planning import Costs, Limits, Measured, decide
 from .samples import Group, Level, Pool, Request, Sample
+from .unseen import MISSED
 
 SMALL_WORK = 1.6e9  # that a search with no tolerance does: about twice the standard Numba solve of `wave`
 _NEGLIGIBLE = 1e-7  # of the value: the error at which such a search ends early
@@ -27,6 +28,9 @@ _PILOT_SHARE = 1 / 4  # of the work that is allowed
 _FIRST_PATHS = 4096  # of a level, which give its variance within a few percent
 _FEWEST_PATHS = 512  # where paths are so dear that those would take too long
 _LOOK_AHEAD = 8  # times the work so far, over which the best sharing of paths is judged
+_GRACE = 0.45  # seconds beyond max_seconds, or a fifth of them if that is more, in which the pilot may end
+_RUNAWAY = 10  # times the error of an earlier level
+_MOST_GROWTH = 8  # of the paths in a round, where they have seen nothing yet
 _LAST_SHARE = 1 / 20  # of the work or time allowed, that is not worth another round
 
 
@@ -36,6 +40,7 @@ class Review(NamedTuple):
     least_regression: float | Floats = 0.0
     least_value: float | Floats = -np.inf
     heavy_tails: bool = False  # whether a path may have no variance
+    unseen: float | Floats = 0.0  # by how much a flat payoff differs where no path has been
 
 
 class Sampler(Protocol):
@@ -148,6 +153,8 @@ class Search:
         self._spent = 0.0
         self._pace = 1e-9  # seconds for a unit of work
         self._seconds = goal.seconds * goal.share
+        self._longest = goal.seconds + max(_GRACE, goal.seconds / 5)
+        self._pilot_seconds = 0.0
         self._allowed = min(goal.work, self._seconds / self._pace)
 
     def run(self) -> tuple[Trial, Ending]:
@@ -162,7 +169,9 @@ class Search:
         design, review = self._open(self._first_level())
         while True:
             level, pool = design.grids[0], Pool(self._samples, design.levels)
-            found = assess(pool.means, design, review.least_regression, review.least_value)
+            paths = sum(one.paths for one in self._samples if one.levels[0] == level)
+            unseen = np.broadcast_to(MISSED * review.unseen / paths, len(pool.means.values))
+            found = assess(pool.means, design, review.least_regression, review.least_value, unseen)
             self._trials[level] = trial = self._trial(design, pool, found, review)
             total, allowed = found.error.total, goal.allowed(found.value)
             worst, trusted = trial.worst, level.parts >= sampler.limits.least_parts
@@ -177,6 +186,11 @@ class Search:
                 if goal.tol is None and self._spent > _ZERO_WORK:
                     return Ending.ZERO
                 allowed = goal.allowed(abs(found.value) + total)
+            if trusted and unseen[worst] > total[worst] / 2:
+                # Nothing is known yet of how the levels differ, or where paths would do most good.
+                growth = min(2 * unseen[worst] / max(allowed[worst], unseen[worst] / _MOST_GROWTH), _MOST_GROWTH)
+                self._sample({design.levels: int(max(min((growth - 1) * paths, left / 2 / self._group_cost(design.levels)), _FEWEST_PATHS))})
+                continue
             groups, contrasts = self._groups(design), found.contrasts[:, worst]
             measured = self._measured(pool, design, found, worst, groups)
             overdraft = _OVERDRAFT * SMALL_WORK if goal.work < math.inf and not trusted else 0.0
@@ -201,7 +215,19 @@ class Search:
         good, trusted, cheapest = self._sampler.first_levels()
         if self._costs(good).start <= _PILOT_SHARE * min(self._allowed, SMALL_WORK):
             return good
-        return trusted if self._costs(trusted).start <= _PILOT_SHARE * self._allowed else cheapest
+        if self._costs(trusted).start <= _PILOT_SHARE * self._allowed:
+            return trusted
+        self._pilot_seconds = self._costs(cheapest).start * self._pace
+        if self._pilot_seconds > _MOST_GROWTH * self._longest:  # neither threads nor a rough guess explain that
+            self._refuse()
+        return cheapest
+
+    def _refuse(self) -> NoReturn:
+        cost = f"about {self._pilot_seconds:.2g} seconds of one core" if self._pilot_seconds > self._longest else "longer"
+        raise ValueError(
+            f"max_seconds={self._goal.seconds:g} is too little for any answer, since the smallest pilot takes {cost}; "
+            "raise it, or give steps and paths"
+        )
 
     def _trial(self, design: Design, pool: Pool, found: Assessment, review: Review) -> Trial:
         finest = [sample for sample in self._samples if sample.levels[0] == design.grids[0]]
@@ -252,15 +278,18 @@ class Search:
     def _tick(self, work: float) -> None:
         if self._report is not None:
             self._report(work)
-        if self._trials and time.monotonic() > self._start + self._seconds:  # there must be an answer
+        passed = time.monotonic() - self._start
+        if self._trials and passed > self._seconds:
             raise _OutOfTime
+        if passed > self._longest:
+            self._refuse()
 
     def _work_left(self) -> float:
         seconds = self._start + self._seconds - time.monotonic()
         work = self._goal.work - self._spent
         if seconds < _LAST_SHARE * self._seconds or work < _LAST_SHARE * self._goal.work:
             return 0.0
-        return min(work, seconds / self._pace)
+        return min(work, seconds / self._pace) if self._pace > 0 else work  # a clock may not have ticked yet
 
     def _group_cost(self, group: Group) -> float:
         return sum(map(self._sampler.path_cost, group))
@@ -333,12 +362,12 @@ class Search:
         *earlier, last = self._trials.values()
         best, i = last, last.worst
         for trial in [] if ending is Ending.MET else earlier:
-            gap = max(
-                abs(trial.assessment.value[i] - last.assessment.value[i]),
-                last.assessment.lasting.regression[i],
-            )
+            own, gap = trial.assessment.error.total[i], abs(trial.assessment.value[i] - last.assessment.value[i])
+            wide = last.assessment.error.total[i]
+            # A fit that has run away says nothing of the earlier ones.
+            agrees = max(gap, last.assessment.lasting.regression[i]) < own or (gap < wide and wide > _RUNAWAY * own)
             resolved = trial.design.grids[0].parts >= self._sampler.limits.least_parts
-            if resolved and gap < trial.assessment.error.total[i] < best.assessment.error.total[i]:
+            if resolved and agrees and own < best.assessment.error.total[i]:
                 best = trial
         return best
 
@@ -347,10 +376,15 @@ def warnings_of(goal: Goal, trial: Trial, ending: Ending, name: str) -> list[str
     """Their texts. `name` is that of the trial's worst quantity."""
     error, unsure = trial.assessment.error.total[trial.worst], [FEW_PATHS] * bool(trial.unsure.any())
     reasons = {
-        Ending.SPENT: f"max_seconds={goal.seconds:g} ran out",
+        Ending.SPENT: f"{'its share of ' * (goal.share < 1)}max_seconds={goal.seconds:g} ran out",
         Ending.BIASED: "its biases cannot be lowered further",
         Ending.ZERO: "it cannot be told from 0; give tol too",
     }
     if ending is Ending.MET or not str(goal):
         return unsure
-    return [*unsure, f"{goal} was not reached: {name} is within {error:.2g}, because {reasons[ending]}"]
+    if error <= goal.allowed(trial.assessment.value)[trial.worst]:
+        doubt = f"{name} seems within {error:.2g}, but finer grids could not confirm it"
+        return [*unsure, f"{goal} was not reached for certain: {doubt}, because {reasons[ending]}"]
+    parts = {part: values[trial.worst] for part, values in trial.assessment.error._asdict().items()}
+    largest = f"the largest part of that is the {max(parts, key=parts.__getitem__)} error"
+    return [*unsure, f"{goal} was not reached: {name} is within {error:.2g}, because {reasons[ending]}; {largest}"]

@@ -93,6 +93,7 @@ def rates_of(fitter: Fitter) -> Rates | None:
         return Rates(AT_A_STEP, 1)  # waiting for the next grid time costs 1 / N, whatever the order
     forward, discounts = forward_rates(sde, order), only_discounts(problem)
     exact = problem.driver is None or (discounts and fitter.scheme == "multistep" and not is_watched(sde))
+    exact &= not (is_watched(sde) and problem.boundary is not None and problem.boundary.handle.reads(0))
     if forward is None and exact:
         return None
     steps = sde.domain is not None or applies(problem.terminal, _STEPS, first_input=0)

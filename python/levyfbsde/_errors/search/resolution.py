@@ -1,14 +1,18 @@
 """What a time grid must resolve before its bias can be extrapolated.
 
-Nested grids can agree and all be wrong: none may see a ripple of a coefficient in t, and a stiff driver
-saturates on each. So the coefficients are looked at directly, at a few states that paths reach.
+Nested grids can agree and all be wrong: none may see a pulse or a season in t, exits that are over within their
+first step, or a state that reverts many times within a step. So the problem's time scales are measured apart
+from the levels: on a fine scan of its functions, and on a few paths at far finer, unrelated times.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import TypeAlias
 
 import numpy as np
 
+from ... import _core
 from ..._problems.equations import backward_spec
 from ..._problems.spec import ForwardSpec
 from ..._solving.solution import Solution
@@ -16,11 +20,26 @@ from ..._support.arguments import Floats
 from ..._tracing import Coefficient
 from ..._tracing.samples import around
 
-_CELLS = 4096  # in which a coefficient is read over the horizon
-_STATES = 3
+# Gives the states of so many paths at those times, on a grid that also has so many steps, and the exit times.
+Simulate: TypeAlias = Callable[[ForwardSpec, int, Floats, int], tuple[Floats, Floats]]
+
 _SAME_TIME = 1e-12  # as a share of the horizon
-_ABRUPT = 4  # times the change in a neighbouring cell, which marks a break
-_FOLLOWED = 0.25  # of a coefficient's variation, that straight pieces may miss
+_STATES = 3  # at which a function is read
+
+_CELLS = 2**14  # of a scan; a smooth pulse shows for some widths beyond its own
+_SCAN_VALUES = 2**22  # at most, for a function with many entries
+_FEWEST_CELLS = 16  # in an interval, that can show anything
+_STALLED = 0.7  # of a chord's error, left by halving it: a smooth function leaves 1/4, and a step about 1/2
+_NEGLIGIBLE = 1e-5  # of a function's mean size
+
+_FEW_PATHS = 8  # one vector of them costs as much as one path
+_FINE_STEPS = (1021, 16381)  # primes; the second only if the first is too few
+_LONGEST_LAG = 1 / 16  # of the horizon, that so few paths can judge
+_REVERTED = 1.5  # the growth of a mean square change as its lag doubles, which is 2 for a random walk
+
+_EXIT_PATHS = 64
+_EARLY = 1 / 16  # of the horizon, by which most paths have left
+_MOST_HALVINGS = 24  # of the horizon, toward time 0
 
 
 class Intervals:
@@ -42,32 +61,86 @@ class Intervals:
         return 1 << max(0, math.ceil(math.log2(max(steps * self._longest, 1)) - 1e-9))
 
 
-def resolving_steps(solution: Solution) -> float:
-    """Over the horizon, on the coarsest grid."""
+def time_nodes(functions: Sequence[Coefficient], sde: ForwardSpec, intervals: Intervals) -> list[float]:
+    """Halve the intervals wherever chords would not yet converge to one of the functions of t."""
+    starts, ends = np.array([0, *intervals.nodes]), np.array([*intervals.nodes, sde.T])
+    nodes: set[float] = set()
+    for function in functions:
+        entries = function.handle.inputs + function.handle.outputs
+        cells = 1 << int(math.log2(max(min(_CELLS, _SCAN_VALUES / entries) / starts.size, 1)))
+        if not function.handle.reads(0) or cells < _FEWEST_CELLS:
+            continue
+        shares = np.linspace(0, 1, cells + 1)
+        inside = np.clip(shares, 1e-9, 1 - 1e-9)  # a function may step at an interval's end
+        times = starts[:, None] + (ends - starts)[:, None] * inside
+        states = next(around(function.signature, *sde.region))[:, :_STATES]
+        points = np.repeat(states, times.size, axis=1)
+        points[0] = np.tile(times.ravel(), _STATES)
+        split = _cells_to_split(_evaluate(function, points).reshape(_STATES, *times.shape), ends - starts)
+        for marked in split:
+            interval, cell = np.nonzero(marked)
+            nodes.update((starts[interval] + (ends - starts)[interval] * (cell + 0.5) / marked.shape[1]).tolist())
+    return sorted(nodes)
+
+
+def _cells_to_split(values: Floats, lengths: Floats) -> list[Floats]:
+    """For each number of halvings, which cells of each interval. `values` are by state, interval and time."""
+    sizes = np.abs(values).mean(axis=2) @ lengths
+    values = values / np.where(sizes > 0, sizes, 1)[:, None, None] * lengths[:, None] / values.shape[2]
+    width, finer, split = 4, None, []
+    while width < values.shape[2]:
+        cells = values[..., :-1].reshape(*values.shape[:2], -1, width)
+        first, last = cells[..., :1], values[..., width::width, None]
+        errors = np.abs(cells - first - (last - first) * (np.arange(width) / width)).sum(axis=(0, 3))
+        marked = np.zeros(errors.shape, bool)
+        if finer is not None:
+            halves = finer[:, ::2] + finer[:, 1::2]
+            marked = (halves > np.maximum(_STALLED * errors, _NEGLIGIBLE)) | split[-1][:, ::2] | split[-1][:, 1::2]
+        width, finer = 2 * width, errors
+        split.append(marked)
+    return split
+
+
+def exit_nodes(sde: ForwardSpec, simulate: Simulate) -> list[float]:
+    """Halve the horizon down to the time of the exits, if most of them are early."""
+    halvings = sde.T * 0.5 ** np.arange(1, _MOST_HALVINGS + 1)
+    _, exits = simulate(sde, round(1 / _EARLY), np.append(halvings, 1.5 * halvings), _EXIT_PATHS)
+    early, late = np.quantile(np.minimum(exits, sde.T), [1 / 4, 3 / 4])
+    return halvings[halvings > early / 4].tolist() if 0 < late < _EARLY * sde.T else []
+
+
+def reverting_steps(function: Coefficient, sde: ForwardSpec, simulate: Simulate) -> float:
+    """Over the horizon, so many that the function of (t, x) changes like a random walk within each."""
+    free = replace(sde, domain=None, monitor=None)
+    for steps in _FINE_STEPS:
+        times = np.linspace(0, sde.T, steps + 1)
+        try:
+            states, _ = simulate(free, steps, times, _FEW_PATHS)
+        except _core.NumericalError:  # the equation may hold only within the domain
+            states, _ = simulate(sde, steps, times, _FEW_PATHS)
+        points = np.vstack([np.repeat(times, _FEW_PATHS), states.reshape(len(states), -1)])
+        values = _evaluate(function, points).reshape(-1, _FEW_PATHS)
+        lags = 2 ** np.arange(int(math.log2(_LONGEST_LAG * steps)) + 1)
+        squares = np.array([np.mean((values[lag:] - values[:-lag]) ** 2) for lag in lags])
+        reverted = lags[:-1][squares[1:] < _REVERTED * squares[:-1]]
+        if reverted.size == 0 or reverted[0] > 1:
+            break
+    return steps / int(reverted[0]) if reverted.size else 0.0
+
+
+def driver_steps(solution: Solution) -> float:
+    """Over the horizon, so many that the driver's slope in y does not saturate within each."""
     problem = backward_spec(solution.problem)
-    sde, driver = problem.forward, problem.driver
-    early = problem.obstacle if problem.exercise is None else None
-    timed = [one for one in (*sde.coefficients, driver, early) if one is not None and one.handle.reads(0)]
-    if driver is None and not timed:
+    if problem.driver is None:
         return 0.0
-    points = _points(solution)
-    steps = [_straight_pieces(coefficient, points[:, -_STATES:], sde.T) for coefficient in timed]
-    return max([*steps, 0.0 if driver is None else sde.T * _steepness(driver, points, 1 + sde.shape.d)])
-
-
-def forward_resolving_steps(sde: ForwardSpec) -> float:
-    """The same without a backward equation. The states lie around x0."""
-    timed = [one for one in sde.functions if one.handle.reads(0) and one.handle.inputs == 1 + sde.shape.d]
-    points = next(around(sde.drift.signature, *sde.region))[:, :_STATES]
-    return max((_straight_pieces(coefficient, points, sde.T) for coefficient in timed), default=0.0)
-
-
-def _points(solution: Solution) -> Floats:
-    """Rows of t, x, y, z and Γ. The last few points are on different paths, half way to the horizon."""
     paths = solution.simulate(_STATES, rng=0, threads=1, progress=False)
     columns = np.array([0, -2, paths.t.size // 2])
     arrays = np.broadcast_to(paths.t, paths.y.shape), paths.x, paths.y, paths.z, paths.gamma
-    return np.vstack([np.swapaxes(a[..., columns], -1, -2).reshape(-1, 3 * _STATES) for a in arrays])
+    points = np.vstack([np.swapaxes(a[..., columns], -1, -2).reshape(-1, 3 * _STATES) for a in arrays])
+    moved, y = points.copy(), 1 + problem.forward.shape.d
+    moved[y] += 1e-4 * (np.abs(points[y]).max() or 1)
+    slopes = (_evaluate(problem.driver, moved) - _evaluate(problem.driver, points)) / (moved[y] - points[y])
+    return problem.forward.T * float(np.quantile(np.abs(slopes), 0.8))
 
 
 def _evaluate(coefficient: Coefficient, points: Floats) -> Floats:
@@ -78,28 +151,3 @@ def _evaluate(coefficient: Coefficient, points: Floats) -> Floats:
     with np.errstate(all="ignore"):
         values = np.concatenate([np.einsum("i,ij", weights / weights.sum(), handle(part)) for part in parts])
     return np.where(np.isfinite(values), values, 0.0)
-
-
-def _steepness(driver: Coefficient, points: Floats, y: int) -> float:
-    moved = points.copy()
-    moved[y] += 1e-4 * (np.abs(points[y]).max() or 1)
-    slopes = (_evaluate(driver, moved) - _evaluate(driver, points)) / (moved[y] - points[y])
-    return float(np.quantile(np.abs(slopes), 0.8))
-
-
-def _straight_pieces(coefficient: Coefficient, states: Floats, T: float) -> float:
-    """How many follow most of what it does in t between its breaks."""
-    times, points = np.linspace(0, T, _CELLS + 1), np.repeat(states, _CELLS + 1, axis=1)
-    points[0] = np.tile(times, _STATES)
-    values = _evaluate(coefficient, points).reshape(_STATES, -1)
-    changes, floor = np.diff(values), 1e-9 * np.abs(values).max(axis=1)
-    beside = np.pad(np.abs(changes), ((0, 0), (1, 1)), mode="reflect")
-    abrupt = np.abs(changes) > _ABRUPT * np.minimum(beside[:, :-2], beside[:, 2:]) + floor[:, None]
-    smooth = np.cumsum(np.pad(np.where(abrupt, 0, changes), ((0, 0), (1, 0))), axis=1)
-    variation = np.abs(smooth - smooth.mean(axis=1, keepdims=True)).mean(axis=1) + floor
-    for steps in 2 ** np.arange(11):
-        nodes = slice(None, None, _CELLS // steps)
-        lines = [np.interp(times, times[nodes], row[nodes]) for row in smooth]
-        if np.abs(lines - smooth).mean(axis=1).sum() <= _FOLLOWED * variation.sum():
-            break
-    return float(steps)

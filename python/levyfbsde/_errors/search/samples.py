@@ -178,7 +178,7 @@ class Pool:
         gains = portions[:, None, None] * np.array([self._of_path[group][quantity] for group in costs])
 
         def noise(information: Floats) -> Floats:
-            variances = np.einsum("ri,...ij,rj->...r", contrasts, np.linalg.inv(information), contrasts)
+            variances = np.einsum("ri,...ij,rj->...r", contrasts, _inverse(information), contrasts)
             total: Floats = np.sqrt(np.maximum(variances, 0).sum(axis=-1))
             return total
 
