@@ -125,4 +125,6 @@ def unreached_payoff(solution: Solution) -> list[str]:
         what = f"hardly any of {solution.paths} paths left the domain, or hardly any ended otherwise than the rest"
     else:
         what = f"terminal was the same on every path, and differs only where none of {solution.paths} went"
-    return [f"{what}, so the error bar says nothing of those states; use more paths, or tol= in place of the sizes"]
+    return [
+        f"{what}, so the error bar says nothing of those states; use more paths, or tol= in place of the sizes"
+    ]

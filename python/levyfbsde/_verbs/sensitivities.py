@@ -78,7 +78,9 @@ def sensitivities(
             return fitter_of(_built(build, at, values | {name: value}))
 
     fitter = fitter_of(problem)
-    centre = Fits(fitter, basis, Hierarchy(sde, stepping, fixed_times(fitter), rates_of(fitter), fitter.spec), seed)
+    centre = Fits(
+        fitter, basis, Hierarchy(sde, stepping, fixed_times(fitter), rates_of(fitter), fitter.spec), seed
+    )
     entries = [(name, index) for name, value in values.items() for index in np.ndindex(value.shape)]
     results = {name: np.zeros((3, 2, *value.shape)) for name, value in values.items()}
 
@@ -145,7 +147,9 @@ def _derivatives(
         ]
     if hierarchy.rates is None and (rates := rates_of(bumped(bump.size * max(bump.stencil.first, key=abs)))):
         # The steps have no bias at this value alone, as where a rate of reversion is 0.
-        hierarchy = Hierarchy(hierarchy.sde, hierarchy.stepping, fixed_times(centre.fitter), rates, centre.fitter.spec)
+        hierarchy = Hierarchy(
+            hierarchy.sde, hierarchy.stepping, fixed_times(centre.fitter), rates, centre.fitter.spec
+        )
         centre = Fits(centre.fitter, centre.basis, hierarchy, centre.seed)
         fits_at.cache_clear()
     sampler = DifferenceSampler(fits_at, bump, parameter.second)

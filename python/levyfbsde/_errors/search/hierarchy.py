@@ -79,7 +79,9 @@ class Hierarchy:
             self.require_steps(max(_FEWEST_STEPS, 4 * self._stable_steps(), 4 * self._jump_nodes(0)))
         if rates and any(map(sde.drift.handle.reads, range(1, 1 + sde.shape.d))):
             for function in (sde.domain if is_watched(sde) else None, sde.intensity):
-                self.resolve(Level(1), 0 if function is None else reverting_steps(function, sde, self._simulate))
+                self.resolve(
+                    Level(1), 0 if function is None else reverting_steps(function, sde, self._simulate)
+                )
 
     def _needed_nodes(self, intervals: Intervals, problem: BackwardSpec | None) -> list[float]:
         sde, watched = self.sde, is_watched(self.sde)
@@ -92,7 +94,9 @@ class Hierarchy:
 
     def _simulate(self, sde: ForwardSpec, steps: int, times: Floats, paths: int) -> tuple[Floats, Floats]:
         order, grid, small_jumps, _ = self.stepping
-        return stopped_states(sde, Sizes(steps, paths, self.truncations.at(0), small_jumps, grid, 0, order), times)
+        return stopped_states(
+            sde, Sizes(steps, paths, self.truncations.at(0), small_jumps, grid, 0, order), times
+        )
 
     def _settings(self, steps: int, truncation: Any) -> _core.ForwardSettings:
         order, grid, small_jumps, _ = self.stepping

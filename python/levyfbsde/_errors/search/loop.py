@@ -188,8 +188,19 @@ class Search:
                 allowed = goal.allowed(abs(found.value) + total)
             if trusted and unseen[worst] > total[worst] / 2:
                 # Nothing is known yet of how the levels differ, or where paths would do most good.
-                growth = min(2 * unseen[worst] / max(allowed[worst], unseen[worst] / _MOST_GROWTH), _MOST_GROWTH)
-                self._sample({design.levels: int(max(min((growth - 1) * paths, left / 2 / self._group_cost(design.levels)), _FEWEST_PATHS))})
+                growth = min(
+                    2 * unseen[worst] / max(allowed[worst], unseen[worst] / _MOST_GROWTH), _MOST_GROWTH
+                )
+                self._sample(
+                    {
+                        design.levels: int(
+                            max(
+                                min((growth - 1) * paths, left / 2 / self._group_cost(design.levels)),
+                                _FEWEST_PATHS,
+                            )
+                        )
+                    }
+                )
                 continue
             groups, contrasts = self._groups(design), found.contrasts[:, worst]
             measured = self._measured(pool, design, found, worst, groups)
@@ -218,12 +229,18 @@ class Search:
         if self._costs(trusted).start <= _PILOT_SHARE * self._allowed:
             return trusted
         self._pilot_seconds = self._costs(cheapest).start * self._pace
-        if self._pilot_seconds > _MOST_GROWTH * self._longest:  # neither threads nor a rough guess explain that
+        if (
+            self._pilot_seconds > _MOST_GROWTH * self._longest
+        ):  # neither threads nor a rough guess explain that
             self._refuse()
         return cheapest
 
     def _refuse(self) -> NoReturn:
-        cost = f"about {self._pilot_seconds:.2g} seconds of one core" if self._pilot_seconds > self._longest else "longer"
+        cost = (
+            f"about {self._pilot_seconds:.2g} seconds of one core"
+            if self._pilot_seconds > self._longest
+            else "longer"
+        )
         raise ValueError(
             f"max_seconds={self._goal.seconds:g} is too little for any answer, since the smallest pilot takes {cost}; "
             "raise it, or give steps and paths"
@@ -362,10 +379,15 @@ class Search:
         *earlier, last = self._trials.values()
         best, i = last, last.worst
         for trial in [] if ending is Ending.MET else earlier:
-            own, gap = trial.assessment.error.total[i], abs(trial.assessment.value[i] - last.assessment.value[i])
+            own, gap = (
+                trial.assessment.error.total[i],
+                abs(trial.assessment.value[i] - last.assessment.value[i]),
+            )
             wide = last.assessment.error.total[i]
             # A fit that has run away says nothing of the earlier ones.
-            agrees = max(gap, last.assessment.lasting.regression[i]) < own or (gap < wide and wide > _RUNAWAY * own)
+            agrees = max(gap, last.assessment.lasting.regression[i]) < own or (
+                gap < wide and wide > _RUNAWAY * own
+            )
             resolved = trial.design.grids[0].parts >= self._sampler.limits.least_parts
             if resolved and agrees and own < best.assessment.error.total[i]:
                 best = trial
@@ -387,4 +409,7 @@ def warnings_of(goal: Goal, trial: Trial, ending: Ending, name: str) -> list[str
         return [*unsure, f"{goal} was not reached for certain: {doubt}, because {reasons[ending]}"]
     parts = {part: values[trial.worst] for part, values in trial.assessment.error._asdict().items()}
     largest = f"the largest part of that is the {max(parts, key=parts.__getitem__)} error"
-    return [*unsure, f"{goal} was not reached: {name} is within {error:.2g}, because {reasons[ending]}; {largest}"]
+    return [
+        *unsure,
+        f"{goal} was not reached: {name} is within {error:.2g}, because {reasons[ending]}; {largest}",
+    ]

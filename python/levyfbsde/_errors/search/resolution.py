@@ -79,7 +79,9 @@ def time_nodes(functions: Sequence[Coefficient], sde: ForwardSpec, intervals: In
         split = _cells_to_split(_evaluate(function, points).reshape(_STATES, *times.shape), ends - starts)
         for marked in split:
             interval, cell = np.nonzero(marked)
-            nodes.update((starts[interval] + (ends - starts)[interval] * (cell + 0.5) / marked.shape[1]).tolist())
+            nodes.update(
+                (starts[interval] + (ends - starts)[interval] * (cell + 0.5) / marked.shape[1]).tolist()
+            )
     return sorted(nodes)
 
 
@@ -95,7 +97,9 @@ def _cells_to_split(values: Floats, lengths: Floats) -> list[Floats]:
         marked = np.zeros(errors.shape, bool)
         if finer is not None:
             halves = finer[:, ::2] + finer[:, 1::2]
-            marked = (halves > np.maximum(_STALLED * errors, _NEGLIGIBLE)) | split[-1][:, ::2] | split[-1][:, 1::2]
+            marked = (
+                (halves > np.maximum(_STALLED * errors, _NEGLIGIBLE)) | split[-1][:, ::2] | split[-1][:, 1::2]
+            )
         width, finer = 2 * width, errors
         split.append(marked)
     return split

@@ -28,7 +28,9 @@ def _usual(values: Floats) -> Floats:
     return np.where(low == high, low, np.nan)
 
 
-def _further_out(function: Callable[[Floats], Floats], usual: Floats, states: Floats, sde: ForwardSpec) -> Floats:
+def _further_out(
+    function: Callable[[Floats], Floats], usual: Floats, states: Floats, sde: ForwardSpec
+) -> Floats:
     """For each output, its mean distance from `usual` where that first shows, as the states spread."""
     centre = np.median(states, axis=1, keepdims=True)
     offsets = states - centre
@@ -63,7 +65,7 @@ def unseen_payoff(fitted: Fitted, how: Settings) -> float:
     """The same for the terminal function and the boundary. Tilted paths have gone where those differ."""
     problem, model = fitted.spec, fitted.model
     sde = problem.forward
-    if getattr(model, "tilted", False):
+    if model.tilted:
         return 0.0
     sizes = Sizes(1, _PATHS, model.truncations, how.small_jumps, how.grid, 0, how.order)
     paths, exits = stopped_states(sde, sizes, model.grid[1:])
