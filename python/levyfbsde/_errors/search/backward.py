@@ -120,7 +120,8 @@ class BackwardSampler(FittedLevels):
         warnings, regression, curvature = fitted.model.diagnose(
             estimate, level.scale, settings.seed, self._threads
         )
-        if regression > _MATERIAL * np.sqrt(abs(estimate.covariances[0])):
+        trusted = level.parts >= self.limits.least_parts
+        if trusted and regression > _MATERIAL * np.sqrt(abs(estimate.covariances[0])):
             _, regression, _ = fitted.model.diagnose(
                 estimate, _CONFIRMING_PATHS, settings.seed ^ 1, self._threads
             )

@@ -204,7 +204,15 @@ def decide(
 
     options = [forecast(level, _CAUTION) for level in _other_levels(measured, limits, tol)] or [forecast(now)]
     least_bias = min(one.bias for one in options)
-    options = [one for one in options if one.start < _FIT_RISK * work_left] or [forecast(now)]
+    options = [one for one in options if one.start < _FIT_RISK * work_left]
+    if not options:  # no trusted grid is within reach, but finer ones come closer than more paths would
+        finer = (
+            now._replace(parts=now.parts << k)
+            for k in range(1, (limits.least_parts // now.parts).bit_length())
+        )
+        if reached := [level for level in finer if _CAUTION * costs(level).start < _FIT_RISK * work_left]:
+            return Plan(reached[-1], 0.0, work_left)
+        options = [forecast(now)]
     closest = min(options, key=lambda one: one.error_after(work_left))
     error = max(tol, _UNREACHABLE * least_bias if least_bias * _UNREACHABLE > tol else 0)
     best = min(options, key=lambda one: one.work_for(error))
