@@ -216,7 +216,7 @@ BackwardStep::Arrival BackwardStep::arrive(Departure departure, Interval range) 
   double* residual = own_[kResidual];
   combine(residual, n_, {{1, residual}, {1, own_[kFactor], target}});
   if (flows_) reader_.integrator->add_remainder(*start.tangent, model_.step(k), target, residual);
-  const bool innovates = departure.token.first_ && !modes_.centred;
+  const bool innovates = departure.token.first_ && (!modes_.centred || model_.plan.exact_steps);
   if (innovates) combine(own_[kInnovation], n_, {{1, target}, {-1, expected}});
   return {
       residual,           own_[kHedge], weight,   weight_variance,    innovates ? own_[kInnovation] : nullptr,

@@ -66,7 +66,7 @@ class BackwardStep {
     const double* hedge;       // Φ_early' H
     const double* weight;      // ω Φ_late'
     double weight_variance;    // Σ (f_z ΔB + f_Γ ΔM)² over the paths
-    const double* innovation;  // A - b - H, in a first step where c is ω; else null
+    const double* innovation;  // A - b - H, in a first step that samples Z and Γ; else null
     const double* later;       // V_(k+1)
     std::optional<Flow> late;
     std::optional<Decision> decision;  // at time k + 1

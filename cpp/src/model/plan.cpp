@@ -94,6 +94,8 @@ Plan::Plan(const Problem& problem, const Options& given, Survey found)
   }
 
   function = centred ? kValue : kMean;
+  exact_steps = options.scheme == Scheme::multistep && problem.discounts() && problem.dynamics.constant();
+  hedged_function = scalar ? kMean : function;
   shocks = options.order == 2 && !steep && needs_shocks(problem, scalar);
   if (weighted(options)) {
     powers = options.scheme == Scheme::multistep && problem.terms.empty() && problem.measures() > 0 ? 1 : 0;

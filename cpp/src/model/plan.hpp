@@ -99,9 +99,12 @@ class Plan {
   Modes training{};
   Modes valuation{};
 
-  std::size_t function = kMean;  // from which Z and Γ are derived, and at which the driver is read
-  std::size_t regressed = 0;     // the functions from kZ on
-  std::size_t powers = 0;        // of each measure's sizes, that are hedged
+  std::size_t function = kMean;         // from which Z and Γ are derived, and at which the driver is read
+  std::size_t hedged_function = kMean;  // whose changes the hedge follows
+  std::size_t regressed = 0;            // the functions from kZ on
+  std::size_t powers = 0;               // of each measure's sizes, that are hedged
+  /// Whether the steps have no bias, so that the first one tells Z and Γ at time 0 exactly.
+  bool exact_steps = false;
   bool shocks = false;           // as in Level
   int most_passes = 1;           // each from the points to which the last one's policy leads
   double burn_in = 0;            // the share of the horizon for which paths run before time 0

@@ -18,6 +18,7 @@ struct Origin {
 
   std::vector<double> fitted;  // Y, Z and Γ
   std::vector<double> base;    // what the samples of each are added to
+  double growth = 1;           // of Z and Γ, from the mean after the first step
   double surface;              // the fitted function Y
   double reward = -std::numeric_limits<double>::infinity();
 };
@@ -41,13 +42,14 @@ Origin::Origin(const Hedges& hedges) {
   }
   const SliceValues values = reader.visit(0, rows.from(), 1, Detail::exact);
   const Flow early = reader.flow_early(0, reader.driver.linearise(values.at, Slopes::in_y), values.at.y);
+  if (model.plan.exact_steps) growth = early.growth[0];
   base = fitted = {reader.going_on(values, early)[0]};
   for (std::size_t i = 0; i < layout.brownians + layout.gammas; ++i) {
     std::vector<Term> implied;
     hedges.add_implied(layout.argument(i), values.functions, implied);
     combine(out, 1, implied);
-    base.push_back(out[0]);
-    fitted.push_back(values.functions[layout.argument(i)][0]);
+    base.push_back(out[0] * (model.plan.function == model.plan.hedged_function ? growth : 1));
+    fitted.push_back(values.functions[layout.argument(i)][0] * (model.plan.function == kMean ? growth : 1));
   }
   evaluator.value(kValue, out);
   surface = out[0];
@@ -147,7 +149,9 @@ Estimate Valuation::estimate(const SampleMoments& total) const {
   for (const HedgesPtr& hedges : hedged_models_) origins.emplace_back(*hedges);
   Estimate result;
   for (std::size_t q = 0; q < quantities; ++q) {
-    const auto unit = [&](std::size_t i) { return q == 0 ? 1 : hedged_models_[i]->model->step(0); };
+    const auto unit = [&](std::size_t i) {
+      return q == 0 ? 1 : hedged_models_[i]->model->step(0) / origins[i].growth;
+    };
     for (std::size_t i = 0; i < models; ++i) {
       result.fitted.push_back(origins[i].fitted[q]);
       result.means.push_back(origins[i].base[q] + (moments.mean(q, i) / unit(i)));
