@@ -1,3 +1,5 @@
+#include <tuple>
+
 #include "bindings.hpp"
 #include "forward/verbs/expectation.hpp"
 #include "forward/verbs/simulation.hpp"

@@ -74,7 +74,7 @@ def test_a_truncation_that_drops_much_variance_is_reported():
         lf.solve(problems.wave(), 5, 1000, truncation=1, rng=1)
 
 
-@pytest.mark.parametrize("sizes", [{"tol": 0.01}, {"steps": 5, "paths": 1000}])
+@pytest.mark.parametrize("sizes", [{}, {"steps": 5, "paths": 1000}])
 def test_a_payoff_that_no_path_reaches_is_reported(sizes):
     with pytest.warns(lf.AccuracyWarning, match="terminal was 0 on every path"):
         lf.solve(lf.FBSDE(BROWNIAN, lambda x: np.maximum(abs(x) - 6, 0)), rng=1, **sizes)  # no tilt suits

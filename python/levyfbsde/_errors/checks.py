@@ -119,12 +119,11 @@ def unreached_outputs(observation: Observation, sizes: Sizes, noise: Floats) -> 
 def unreached_payoff(solution: Solution) -> list[str]:
     """The same for y0, as a warning."""
     fitted, _, settings = internals(solution)
-    if solution.paths * solution.standard_error >= _ONE_PATH * unseen_payoff(fitted, settings):
+    size, usual = unseen_payoff(fitted, settings)
+    if solution.paths * solution.standard_error >= _ONE_PATH * size:
         return []
     if fitted.spec.forward.domain is not None:
-        what = f"hardly any of {solution.paths} paths left the domain, or hardly any ended otherwise than the rest"
+        what = f"all or hardly any of {solution.paths} paths left the domain, and each got {usual:g}"
     else:
-        what = f"terminal was the same on every path, and differs only where none of {solution.paths} went"
-    return [
-        f"{what}, so the error bar says nothing of those states; use more paths, or tol= in place of the sizes"
-    ]
+        what = f"terminal was {usual:g} on every path, and differs only where none of {solution.paths} went"
+    return [f"{what}, so the standard error says nothing of the other states; give tol=, or use more paths"]

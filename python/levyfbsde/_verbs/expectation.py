@@ -117,6 +117,10 @@ def _search(
     trial, ending = Search(sampler, goal, seed, report, start, executor).run()
     found, level = trial.assessment, trial.design.grids[0]
     error, unsure = found.error.total, trial.unsure
+    if goal.tol is None:  # which holds what no path has reached
+        unsure = unsure | unreached_outputs(
+            observation, sampler.sizes(level)._replace(paths=trial.paths), found.standard_error
+        )
     if goal.tol is not None and not unsure[trial.worst]:
         # A value far smaller than the others is within tol, but its own few paths cannot say by how much.
         error, unsure = np.where(unsure, np.maximum(error, goal.tol), error), np.zeros_like(unsure)

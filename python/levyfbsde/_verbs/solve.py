@@ -106,7 +106,9 @@ def solve(
             diagnostics, *_ = fitted.model.diagnose(estimate, paths, settings.seed, fitter.threads)
             if few_paths_decide(solution.y0, solution.standard_error, paths, estimate.kurtosis):
                 diagnostics.append(FEW_PATHS)
-            diagnostics = (diagnostics or gross_step_bias(solution, fitter)) + unreached_payoff(solution)
+            diagnostics = diagnostics or gross_step_bias(solution, fitter)
+    if tol is None:  # which holds what no path has reached
+        diagnostics += unreached_payoff(solution)
     for message in diagnostics:
         warn(message, AccuracyWarning)
     return solution

@@ -140,7 +140,7 @@ class BackwardSampler(FittedLevels):
             self.hierarchy.resolve(level, driver_steps(solution))
         self._reviewed[level] = _Reviewed(estimate, warnings)
         first = np.arange(1 + len(estimate.z) + len(estimate.gamma)) == 0
-        unseen = first * unseen_payoff(fitted, settings)
+        unseen = first * unseen_payoff(fitted, settings, nearly=True)[0]
         return Review(first * regression, np.where(first, estimate.reward, -np.inf), unseen=unseen)
 
     def solve(self, goal: Goal, start: float, report: Report, executor: Any) -> tuple[Solution, list[str]]:

@@ -93,7 +93,7 @@ class ForwardSampler:
     def review(self, design: Design) -> Review:
         if design.rates:
             self.hierarchy.resolve(design.grids[0], 0)
-        unseen = unseen_outputs(self._observation, self.sizes(design.grids[0]))
+        unseen = unseen_outputs(self._observation, self.sizes(design.grids[0]), nearly=True)
         return Review(heavy_tails=self._observation.heavy_tails, unseen=unseen)
 
     def recover(self, level: Level, error: ArithmeticError) -> Level:

@@ -161,8 +161,8 @@ class Hierarchy:
         steps, found = self.steps(level), []
         if self.rates and 4 * self._resolving > steps:
             found.append(
-                f"the state or the driver reverts so fast that {steps} steps cannot follow it, and the stated "
-                "error may be too small; shorten the horizon, or allow more time"
+                f"the state or the driver reverts so fast that {steps} steps cannot follow it, and the "
+                "stated error may be too small; shorten the horizon, or allow more time"
             )
         if self.rates and level.parts < self.limits.least_parts and self._jump_nodes(level.depth) > steps:
             found.append(

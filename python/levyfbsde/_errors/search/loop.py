@@ -242,8 +242,8 @@ class Search:
             else "longer"
         )
         raise ValueError(
-            f"max_seconds={self._goal.seconds:g} is too little for any answer, since the smallest pilot takes {cost}; "
-            "raise it, or give steps and paths"
+            f"max_seconds={self._goal.seconds:g} is too little for any answer, since the smallest pilot "
+            f"takes {cost}; raise it, or give steps and paths"
         )
 
     def _trial(self, design: Design, pool: Pool, found: Assessment, review: Review) -> Trial:

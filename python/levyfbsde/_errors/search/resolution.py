@@ -1,8 +1,8 @@
 """What a time grid must resolve before its bias can be extrapolated.
 
-Nested grids can agree and all be wrong: none may see a pulse or a season in t, exits that are over within their
-first step, or a state that reverts many times within a step. So the problem's time scales are measured apart
-from the levels: on a fine scan of its functions, and on a few paths at far finer, unrelated times.
+Nested grids can agree and all be wrong: none may see a pulse or a season in t, exits that are over within
+their first step, or a state that reverts many times within a step. So the problem's time scales are measured
+apart from the levels: on a fine scan of its functions, and on a few paths at far finer, unrelated times.
 """
 
 import math

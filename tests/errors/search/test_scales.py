@@ -1,0 +1,95 @@
+"""Searches on problems whose scales are far from 1, which nested grids or empty samples would miss."""
+
+import numpy as np
+import pytest
+from scipy import linalg, special, stats
+
+import levyfbsde as lf
+
+UNIT_JUMPS = lf.CompoundPoisson(1, [1])
+
+
+def assert_covered(solution, right, tol, unsure=0.0):
+    """Twice a 95% bound is about four standard errors."""
+    assert solution.error.total <= tol
+    assert abs(solution.y0 - right) <= 2 * solution.error.total + unsure
+
+
+@pytest.mark.parametrize(("T", "centre", "width"), [(1000, 5, 1), (1e-2, 7e-3, 3e-6)])
+def test_a_pulse_in_the_intensity(T, centre, width):
+    def pulse(t, n):
+        return np.exp(-(((t - centre) / width) ** 2)) / width
+
+    forward = lf.SDE(0, T, levy=UNIT_JUMPS, intensity=pulse, compensated=False)
+    assert_covered(lf.solve(lf.FBSDE(forward, lambda n: n), tol=0.02, rng=1), np.sqrt(np.pi), 0.02)
+
+
+def test_a_pulse_in_the_driver_beside_a_trend():
+    def driver(t, x, y, z, gamma):
+        return t**2 + 10 * np.exp(-(((t - 0.3137) / 1e-3) ** 2))
+
+    solution = lf.solve(lf.FBSDE(lf.SDE(0, 1, diffusion=1), np.sin, driver), tol=2e-3, rng=1)
+    assert_covered(solution, 1 / 3 + 0.01 * np.sqrt(np.pi), 2e-3)
+
+
+def test_a_season_that_the_grids_would_share():
+    forward = lf.SDE(0, 8, lambda t, x: np.cos(8 * np.pi * t), 0.1)
+    estimate = lf.expectation(forward, lambda x: x, tol=0.01, rng=1)
+    assert abs(estimate.value) <= 2 * estimate.error <= 0.02
+
+
+def test_a_step_in_the_integrand():
+    problem = lf.FBSDE(
+        lf.SDE(0, 1, levy=UNIT_JUMPS),
+        lambda x: x,
+        lambda t, x, y, z, gamma: gamma,
+        integrand=lambda t, x, change, e: np.where(t < 0.53, change, 0),
+    )
+    assert_covered(lf.solve(problem, tol=3e-3, rng=1), 0.53, 3e-3)
+
+
+def test_exits_that_are_over_at_once():
+    """The chance that a drifting Brownian motion leaves an interval at its top."""
+    forward = lf.SDE(0, 1000, 3, 1, domain=lambda t, x: [0.3 - x, 0.2 + x])
+    solution = lf.solve(lf.FBSDE(forward, 0, boundary=lambda t, x: x > 0), tol=0.01, rng=1)
+    assert_covered(solution, np.expm1(-6 * 0.2) / np.expm1(-6 * 0.5), 0.01)
+
+
+def test_a_state_that_reverts_many_times():
+    """The chance that an Ornstein-Uhlenbeck process reaches 3 deviations, against finite differences."""
+    forward = lf.SDE(0, 100, lambda t, x: -x, np.sqrt(2), domain=lambda t, x: 3 - x)
+    estimate = lf.expectation(forward, lambda x: x > 2.999, tol=0.03, rng=1)
+    x = np.linspace(-7, 3, 1001)[:-1]
+    up, down = 1e4 - 50 * x, 1e4 + 50 * x
+    generator = np.diag(up[:-1], 1) + np.diag(down[1:], -1) - np.diag(up + down * (x > -7))
+    survival = linalg.expm(100 * generator).sum(axis=1)[700]
+    assert abs(estimate.value - (1 - survival)) <= 2 * estimate.error <= 0.06
+
+
+@pytest.mark.parametrize("tol", [1e-2, 1e-5])
+def test_empty_paths_bound_a_chance_by_three_over_their_number(tol):
+    problem = lf.FBSDE(lf.SDE(0, 1, diffusion=1, domain=lambda t, x: 6 - x), 0, boundary=1)
+    solution = lf.solve(problem, tol=tol, rng=1)
+    assert 2 * special.ndtr(-6) < 3 / solution.paths <= solution.error.total * (1 + 1e-9) <= tol
+
+
+def test_a_rare_jump_is_sought_until_the_tolerance_holds():
+    forward = lf.SDE(0, 1, levy=lf.CompoundPoisson(1e-4, stats.expon(scale=100)), compensated=False)
+    estimate = lf.expectation(forward, lambda x: x > 100, tol=5e-6, rng=1)
+    assert abs(estimate.value - 1e-4 / np.e) <= 2 * estimate.error <= 1e-5
+
+
+@pytest.mark.parametrize("order", [1, 2])
+def test_z0_of_a_discounted_digital_is_covered(order):
+    problem = lf.FBSDE(lf.SDE(0, 0.25, diffusion=0.2), lambda x: x > 0.1, lambda t, x, y, z, gamma: -y)
+    solution = lf.solve(problem, tol=2e-3, order=order, rng=1)
+    assert abs(solution.z0 - 2 * stats.norm.pdf(1) * np.exp(-0.25)) <= 2 * solution.z0_error < 0.05
+
+
+def test_a_pilot_that_cannot_fit_in_the_time_is_refused_with_its_cost():
+    put = lambda t, x: np.maximum(1 - np.sum(x, axis=0), 0)
+    problem = lf.FBSDE(
+        lf.SDE(np.zeros(20), 1, diffusion=1), 0, obstacle=put, exercise=np.arange(1, 25_001) / 25_000
+    )
+    with pytest.raises(ValueError, match=r"max_seconds=0.1 is too little .* about \S+ seconds of one core"):
+        lf.solve(problem, tol=1e-3, max_seconds=0.1)
