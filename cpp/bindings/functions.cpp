@@ -5,6 +5,7 @@
 
 #include "bindings.hpp"
 #include "functions/interpolation.hpp"
+#include "functions/interval.hpp"
 #include "functions/tape.hpp"
 #include "runtime/require.hpp"
 #include "runtime/rows.hpp"
@@ -26,6 +27,21 @@ Array call(const FunctionHandle& self, const Array& points) {
   Array values({out.size(), n});
   for (std::size_t j = 0; j < out.size(); ++j) std::copy_n(out[j], n, values.mutable_data() + (j * n));
   return values;
+}
+
+/// A row of lower and a row of upper bounds on the outputs. A callback has none.
+py::array ranges(const FunctionHandle& self) {
+  const std::size_t count = self.function->outputs();
+  const detail::Graph* graph = self.function->graph();
+  std::vector<detail::Interval> nodes(self.function->inputs());
+  if (graph != nullptr) nodes = enclose(*graph, nodes);
+  std::vector<double> bounds(2 * count);
+  for (std::size_t j = 0; j < count; ++j) {
+    const detail::Interval range = graph != nullptr ? nodes[graph->outputs[j]] : detail::Interval();
+    bounds[j] = range.lower;
+    bounds[count + j] = range.upper;
+  }
+  return to_array(std::move(bounds)).reshape({std::size_t{2}, count});
 }
 
 }  // namespace
@@ -61,6 +77,7 @@ void bind_functions(py::module_& module) {
            [](const FunctionHandle& self, int input) {
              return input >= 0 && input < self.function->inputs() && self.function->reads(input);
            })
+      .def("ranges", &ranges)
       .def("__call__", &call);
 }
 

@@ -12,6 +12,7 @@ from ..._problems.spec import BackwardSpec, ForwardSpec
 from ..._simulation.means import Sizes, stopped_states
 from ..._simulation.settings import Grid, forward_equation, forward_settings, truncations
 from ..._support.arguments import Floats
+from ..._tracing import Coefficient
 from .error_model import Design, Rates, nested
 from .planning import Limits
 from .regularity import forward_rates, is_watched
@@ -24,6 +25,7 @@ _FEWEST_STEPS = 8  # over the horizon: coarser grids are not trusted to show the
 _MOST_STEPS = 2**13
 _MOST_RESCUING_STEPS = 2**10  # an error that so many steps do not cure has another cause
 _FIRST_ACCURACY = 5e-3  # of the truncation at depth 0, as `default_truncation` takes it
+_RATE_TIMES = 64  # at which an intensity is read, for its mean
 _FEW_JUMPS = 4  # on a path: no more than the steps of a pilot's coarsest grid
 
 
@@ -44,6 +46,15 @@ def default_grid(sde: ForwardSpec) -> Grid:
 
 def _is_one_sided(measure: _core.Measure) -> bool:
     return not measure.dimension and (measure.is_subordinator or measure.times(-1).is_subordinator)
+
+
+def _timed(sde: ForwardSpec, problem: BackwardSpec | None) -> list[Coefficient]:
+    """The functions that are read at all times."""
+    functions = [*sde.coefficients, *sde.changes, sde.intensity, sde.domain if is_watched(sde) else None]
+    if problem is not None:
+        functions += [problem.driver, *problem.integrand, problem.boundary if is_watched(sde) else None]
+        functions += [problem.obstacle] * (problem.exercise is None)
+    return [one for one in functions if one is not None]
 
 
 class Hierarchy:
@@ -68,9 +79,10 @@ class Hierarchy:
         default = functools.cache(lambda m, replaced: m.default_truncation(sde.T, _FIRST_ACCURACY, replaced))
         start = truncations(sde, stepping.truncation) or list(map(default, measures, gaussian))
         self.truncations = Truncations(sde, start, gaussian, fixed=stepping.truncation is not None)
-        # Where the problem needs more nodes than those, as shares of the horizon.
-        self.added = np.array(self._needed_nodes(Intervals(sde.T, times), problem) if rates else []) / sde.T
-        self.intervals = Intervals(sde.T, [*times, *(self.added * sde.T)])
+        nodes = time_nodes(_timed(sde, problem), sde, Intervals(sde.T, times)) if rates else []
+        early, until = exit_nodes(sde, self._simulate) if rates and is_watched(sde) else ([], np.inf)
+        self.added = np.array(nodes + early) / sde.T  # those that the problem needs, as shares of the horizon
+        self.intervals = Intervals(sde.T, [*times, *(self.added * sde.T)], until)
         self._grids = 4 if rates else 1  # the parts of the finest grid in one of the coarsest
         most = max(self._grids, _MOST_STEPS // self.intervals.count)
         self.limits = Limits(self._grids, most, self.truncations.most_depth, depth_gain=self.truncations.gain)
@@ -82,15 +94,6 @@ class Hierarchy:
                 self.resolve(
                     Level(1), 0 if function is None else reverting_steps(function, sde, self._simulate)
                 )
-
-    def _needed_nodes(self, intervals: Intervals, problem: BackwardSpec | None) -> list[float]:
-        sde, watched = self.sde, is_watched(self.sde)
-        functions = [*sde.coefficients, *sde.changes, sde.intensity, sde.domain if watched else None]
-        if problem is not None:
-            functions += [problem.driver, *problem.integrand, problem.boundary if watched else None]
-            functions += [problem.obstacle] * (problem.exercise is None)
-        nodes = time_nodes([one for one in functions if one is not None], sde, intervals)
-        return nodes + (exit_nodes(sde, self._simulate) if watched else [])
 
     def _simulate(self, sde: ForwardSpec, steps: int, times: Floats, paths: int) -> tuple[Floats, Floats]:
         order, grid, small_jumps, _ = self.stepping
@@ -127,10 +130,10 @@ class Hierarchy:
         follows = self.stepping.grid == "jump-adapted" or is_watched(sde) or sde.intensity is not None
         if not follows or forward_rates(sde, self.stepping.order) is None:
             return 0.0
-        start = np.append(0.0, sde.x0)[:, None]
-        return self.truncations.jumps(depth) * (
-            1 if sde.intensity is None else sde.intensity.handle(start).max()
-        )
+        times = sde.T * np.random.default_rng(0).random(_RATE_TIMES)
+        points = np.vstack([times, np.repeat(sde.x0[:, None], _RATE_TIMES, axis=1)])
+        rate = 1 if sde.intensity is None else sde.intensity.handle(points).mean(axis=1).max()
+        return float(self.truncations.jumps(depth) * rate)
 
     def first_levels(self) -> list[Level]:
         least = self.limits.least_parts

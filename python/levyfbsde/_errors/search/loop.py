@@ -207,7 +207,7 @@ class Search:
             overdraft = _OVERDRAFT * SMALL_WORK if goal.work < math.inf and not trusted else 0.0
             plan = decide(measured, float(allowed[worst]), left + overdraft, sampler.limits, self._costs)
             if plan is None:
-                return Ending.BIASED
+                return Ending.BIASED if trusted or left == math.inf else Ending.SPENT
             if plan.needed > _MOST_WORK and left == math.inf and not near_zero:
                 raise ValueError(
                     f"{goal} would take about {plan.needed * 1e-9:.1e} seconds of one core, and could never "

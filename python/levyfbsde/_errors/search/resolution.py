@@ -39,6 +39,7 @@ _REVERTED = 1.5  # the growth of a mean square change as its lag doubles, which 
 
 _EXIT_PATHS = 64
 _EARLY = 1 / 16  # of the horizon, by which most paths have left
+_LONG_AFTER = 4  # times the last of so many exits, which a chance of 64^-4 survives at a constant rate
 _MOST_HALVINGS = 24  # of the horizon, toward time 0
 
 
@@ -46,7 +47,8 @@ class Intervals:
     """The coarsest possible grid. It holds the given times, and cuts long gaps between them to about their
     mean length, so that equal parts of each interval make a fairly even grid."""
 
-    def __init__(self, T: float, times: Sequence[float]) -> None:
+    def __init__(self, T: float, times: Sequence[float], until: float = math.inf) -> None:
+        """Steps that start after `until` may have any length."""
         ends = np.unique([0, *times, T])
         ends = ends[np.append(np.diff(ends) > _SAME_TIME * T, True)]
         pieces = np.maximum(np.rint(np.diff(ends) * (ends.size - 1) / T), 1).astype(int)
@@ -54,7 +56,7 @@ class Intervals:
             [np.linspace(a, b, n, endpoint=False) for a, b, n in zip(ends, ends[1:], pieces, strict=False)]
         )
         self.nodes, self.count = tuple(starts[1:].tolist()), starts.size
-        self._longest = float(np.diff(starts, append=T).max() / T)
+        self._longest = float(np.diff(starts, append=T)[starts <= until].max() / T)
 
     def parts_for(self, steps: float) -> int:
         """The least power of two that leaves no step longer than T / `steps`."""
@@ -105,12 +107,14 @@ def _cells_to_split(values: Floats, lengths: Floats) -> list[Floats]:
     return split
 
 
-def exit_nodes(sde: ForwardSpec, simulate: Simulate) -> list[float]:
-    """Halve the horizon down to the time of the exits, if most of them are early."""
+def exit_nodes(sde: ForwardSpec, simulate: Simulate) -> tuple[list[float], float]:
+    """Halve the horizon down to the time of the exits, if most of them are early. Also gives a time by which
+    all but a trace of the paths have left."""
     halvings = sde.T * 0.5 ** np.arange(1, _MOST_HALVINGS + 1)
     _, exits = simulate(sde, round(1 / _EARLY), np.append(halvings, 1.5 * halvings), _EXIT_PATHS)
     early, late = np.quantile(np.minimum(exits, sde.T), [1 / 4, 3 / 4])
-    return halvings[halvings > early / 4].tolist() if 0 < late < _EARLY * sde.T else []
+    nodes = halvings[halvings > early / 4].tolist() if 0 < late < _EARLY * sde.T else []
+    return nodes, _LONG_AFTER * float(exits.max())
 
 
 def reverting_steps(function: Coefficient, sde: ForwardSpec, simulate: Simulate) -> float:
