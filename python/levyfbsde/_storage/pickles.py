@@ -9,7 +9,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from .._errors.assumptions.report import Finding, Report
-from .._errors.sensitivities import Sensitivities
+from .._errors.sensitivities.result import Sensitivities
 from .._errors.study.result import Study
 from .._measures.measure import Jumps, constructor_arguments
 from .._problems.equations import FBSDE, SDE, problem_arguments

@@ -10,12 +10,13 @@ from typing import Any
 import numpy as np
 
 from .._errors.search.backward import BackwardSampler
-from .._errors.search.differences import DifferenceSampler, first_bump
 from .._errors.search.fits import Fits, fixed_times
 from .._errors.search.hierarchy import Hierarchy, Stepping, default_grid
 from .._errors.search.loop import Goal, Search, warnings_of
 from .._errors.search.regularity import rates_of
-from .._errors.sensitivities import Sensitivities
+from .._errors.sensitivities.bumps import first_bump
+from .._errors.sensitivities.differences import DifferenceSampler
+from .._errors.sensitivities.result import Sensitivities
 from .._problems.equations import FBSDE, backward_spec
 from .._simulation.settings import Count, Grid, SmallJumps, Truncation
 from .._solving.bases import Basis, Local

@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from types import MappingProxyType
 
-from .._support.estimate import Estimate
-from .._support.values import Result
+from ..._support.estimate import Estimate
+from ..._support.values import Result
 
 
 @dataclass(frozen=True, eq=False, repr=False)

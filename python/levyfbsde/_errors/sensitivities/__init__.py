@@ -1,0 +1,1 @@
+"""Derivatives of y0, as finite differences on common random numbers."""

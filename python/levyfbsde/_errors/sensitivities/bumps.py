@@ -1,0 +1,234 @@
+"""Chooses the first bump of a finite difference, from how a few coupled paths respond to the parameter.
+
+Too narrow a bump moves no path across a step of the payoff, and gives 0 ± 0. Too wide a bump agrees with
+twice itself, and both are wrong. The parameter's size serves only as a first guess.
+"""
+
+import contextlib
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ... import _core
+from ..._solving.fitting import Fitted
+from ..._support.arguments import Floats
+from ..._support.progress import Report
+from ..search.backward import FittedLevels
+from ..search.fits import Fits
+from ..search.samples import Group
+
+_PATHS = 4096
+_FEW_PATHS = 32  # of those: a difference that rests on fewer is mostly noise
+_CERTAIN = 3.0  # standard errors; and n paths may all miss what has a chance of 3 / n
+_ROUNDING = 1e-12  # of a path's value
+_SIGNIFICANT = 1e3 * _ROUNDING  # a change that leaves three digits
+
+_GUESS = 1 / 8  # of the parameter, or of 1 if that is 0
+_RANGE = 2.0**36  # the factor by which a bump may differ from the guess: the narrowest keeps four digits
+_RATIO = 6.854  # of two offsets that are compared. It is near no simple fraction, so no period fits both
+_MOST_NARROWING = 16  # in one move, since y0 may be far from linear
+_MOST_COST = 4  # times a path's, at which a bump widens no further, as one in an intensity might for ever
+_ONE_SIDED_GAIN = 8  # in width, that makes up for the noise of a one-sided difference
+
+# As shares of the spread of an unhedged path.
+_MOST_CHANGE = 1 / 2  # by which the outermost bump may move y0
+_LEAST_RESPONSE = 1 / 32  # of the paths to it: one in sixty then crosses the step of a digital payoff
+_FIT_NOISE = 1e-3  # by which all paths may move when a few of the fit's cross a step
+
+_EXACT_SPREAD = 2e-3  # of y0, which stands in for the spread where there is none
+_SLIGHT = 1 / 50  # of the steepest slope: an error that the search can be left to remove
+
+_OUT_OF_RANGE = ValueError, ArithmeticError
+
+
+class Stencil(NamedTuple):
+    """Weights on the values at so many bumps from the centre. Both differences are of second order."""
+
+    first: dict[int, float]
+    second: dict[int, float]
+
+    def mirrored(self) -> "Stencil":
+        return Stencil({-k: -w for k, w in self.first.items()}, {-k: w for k, w in self.second.items()})
+
+    def weights(self, bump: float) -> list[dict[float, float]]:
+        """By the parameter's offset, for each derivative."""
+        return [{k * bump: w / bump**n for k, w in row.items()} for n, row in enumerate(self, 1)]
+
+    def ends(self, bump: float) -> tuple[float, float]:
+        """The outermost offsets, with twice the bump too, as the search takes it."""
+        return 2 * bump * min(self.second), 2 * bump * max(self.second)
+
+
+_CENTRAL = Stencil({-1: -0.5, 1: 0.5}, {-1: 1, 0: -2, 1: 1})
+_FORWARD = Stencil({0: -1.5, 1: 2, 2: -0.5}, {0: 2, 1: -5, 2: 4, 3: -1})
+_ONE_SIDED = _FORWARD, _FORWARD.mirrored()
+
+
+class Bump(NamedTuple):
+    stencil: Stencil
+    size: float
+    kinked: bool  # whether y0 still has a kink within the narrowest bump
+
+
+def reward(fitted: Fitted) -> float:
+    """For stopping at once."""
+    problem = fitted.spec
+    if problem.obstacle is None or (problem.exercise is not None and problem.exercise[0] > 0):
+        return -math.inf
+    return float(problem.obstacle.handle(np.append(0.0, problem.forward.x0)[:, None])[0, 0])
+
+
+def prepare_bumped(fits_at: Callable[[float], Fits], offset: float, levels: Group, report: Report) -> float:
+    """Fits a bumped problem by the method of the one at the centre, and gives the work."""
+    fits_at(offset).fitter.survey = fits_at(0).fitter.survey
+    return fits_at(offset).prepare(levels, report)
+
+
+class _Pilot:
+    """The same few paths of the problem, at any offset of the parameter."""
+
+    def __init__(self, fits_at: Callable[[float], Fits], report: Report) -> None:
+        self._fits_at, self._report = fits_at, report
+        self._level = FittedLevels(fits_at(0)).first_levels()[1]
+        self._known: dict[float, Floats] = {}
+        self._exercised: set[float] = set()
+        self.magnitude = float(abs(self._values(0)).sum(axis=0).mean())
+
+    def _values(self, offset: float) -> Floats:
+        """Two rows: samples of y0, and the hedges that were taken off them."""
+        if offset not in self._known:
+            prepare_bumped(self._fits_at, offset, (self._level,), self._report)
+            fits = self._fits_at(offset)
+            fitted = fits[self._level]
+            rows = _core.path_values(fitted.model, fits.seed, _PATHS, fits.fitter.threads, self._report)
+            rows = self._known[offset] = rows.reshape(2, -1)
+            if (at_once := reward(fitted)) >= rows[0].mean():
+                rows[0], rows[1] = at_once, 0
+                self._exercised.add(offset)
+        return self._known[offset]
+
+    def _stops_at_once(self, offset: float) -> bool:
+        self._values(offset)
+        sde, exercised = self._fits_at(offset).fitter.spec.forward, offset in self._exercised
+        if exercised or sde.domain is None or (sde.monitor is not None and sde.monitor[0] > 0):
+            return exercised
+        return bool(sde.domain.handle(np.append(0.0, sde.x0)[:, None]).min() <= 0)
+
+    def cost(self, offset: float) -> float:
+        return self._fits_at(offset).path_cost(self._level)
+
+    def spread(self, offset: float = 0, seen: float = 0) -> float:
+        """Of an unhedged path. Where there is none, y0 gives the scale, or else a change that was `seen`."""
+        spread, magnitude = float(self._values(offset).sum(axis=0).std()), max(self.magnitude, seen)
+        return spread if spread > _SIGNIFICANT * magnitude else _EXACT_SPREAD * magnitude
+
+    def response(self, offset: float) -> Floats:
+        """How far each unhedged path moves, beyond rounding."""
+        moves = abs((self._values(offset) - self._values(0)).sum(axis=0))
+        return np.where(moves > _ROUNDING * self.magnitude, moves, 0)
+
+    def rests_on_few_paths(self, stencil: Stencil, size: float) -> bool:
+        """By the effective size of the sample."""
+        moves = np.sum([self.response(offset) for offset in stencil.ends(size)], axis=0)
+        return bool(moves.sum() ** 2 <= _FEW_PATHS * moves @ moves)
+
+    def asks_for_more(self, offset: float) -> bool:
+        """Whether the paths barely respond, and a wider bump moves more of them, or in proportion."""
+        near, noise = self.response(offset), _FIT_NOISE * self.spread()
+        if near.mean() > _LEAST_RESPONSE * self.spread():
+            return False
+        far, moved = self.response(_RATIO * offset), near > noise
+        if np.count_nonzero(far > noise) >= 2 * np.count_nonzero(moved):
+            return True
+        growth = float(np.median(far[moved] / near[moved])) / _RATIO
+        # A few paths may have crossed a step early, by chance.
+        return growth < 2 and (growth > 1 / 2 or int(moved.sum()) < _FEW_PATHS)
+
+    def _certain(self, weights: dict[float, float], unseen: float = 0) -> float:
+        """The size of a difference, less its noise. `unseen` is what one more path might add to its sum."""
+        rows = np.sum([w * (self._values(x)[0] - self._values(0)[0]) for x, w in weights.items()], axis=0)
+        noise = float(rows.std()) / math.sqrt(_PATHS) + unseen / _PATHS
+        rounding = _ROUNDING * self.magnitude * max(map(abs, weights.values()))
+        return max(abs(float(rows.mean())) - _CERTAIN * noise - rounding, 0)
+
+    def change(self, stencil: Stencil, size: float) -> float:
+        """Of y0, at the outermost bump."""
+        return max(self._certain({offset: 1}) for offset in stencil.ends(size))
+
+    def is_smooth(self, stencil: Stencil, size: float) -> bool:
+        (_, near), (_, far) = stencil.weights(size), stencil.weights(2 * size)
+        offsets = list(near | far)
+        # A start that stops at once for some bumps only has a kink between them, which noise may hide.
+        if len(set(map(self._stops_at_once, offsets))) > 1:
+            return False
+        steepest = max(self.change(stencil, size) / max(map(abs, far)), size * self._certain(near))
+        # At a kink the second difference doubles when the bump halves. This is then the slope's error.
+        if size * self._certain({x: near.get(x, 0) - far.get(x, 0) for x in offsets}) > _SLIGHT * steepest:
+            return False
+        # A feature narrower than the bump keeps y0 off the polynomial through the stencil's values.
+        nearest = size if size in near else -size
+        inner = nearest / _RATIO
+        miss = {x: -math.prod((inner - y) / (x - y) for y in offsets if y != x) for x in offsets} | {inner: 1}
+        return self._certain(miss, float(self.response(nearest).max())) <= _SLIGHT * steepest * abs(inner)
+
+
+def _widened(pilot: _Pilot, guess: float) -> float:
+    """The guess, or more where the paths barely respond to that. It stays if they respond to nothing."""
+    offset = 2 * guess
+    for side in (1, -1):
+        with contextlib.suppress(*_OUT_OF_RANGE):
+            while offset < _RANGE * max(guess, _GUESS) and pilot.asks_for_more(side * offset):
+                if pilot.cost(_RATIO * side * offset) > _MOST_COST * pilot.cost(0):
+                    break
+                offset *= _RATIO
+            return offset / 2 if pilot.response(side * offset).any() else guess
+    return offset / 2
+
+
+def _narrowed(pilot: _Pilot, stencil: Stencil, size: float, narrowest: float) -> Bump:
+    """The widest bump, up to `size`, over which y0 is smooth and changes little."""
+    seen = 0.0
+    while True:
+        seen = max(seen, change := pilot.change(stencil, size))
+        most = _MOST_CHANGE * pilot.spread(seen=seen)
+        if change > most and size > narrowest:
+            size /= min(1.2 * change / most, _MOST_NARROWING)  # with a margin, so that one move is enough
+        elif pilot.is_smooth(stencil, size):
+            return Bump(stencil, size, False)
+        elif size <= narrowest or 0 < change < _SIGNIFICANT * pilot.magnitude:
+            return Bump(stencil, size, True)
+        else:
+            size /= 2
+
+
+def _grown(pilot: _Pilot, stencil: Stencil, size: float, widest: float) -> Bump:
+    """The same from below, so that a kink close by is met by a bump of its own size, and cannot hide."""
+    with contextlib.suppress(*_OUT_OF_RANGE):
+        while size <= widest and pilot.is_smooth(stencil, size):
+            if pilot.change(stencil, size) > _MOST_CHANGE * max(map(pilot.spread, stencil.ends(size))):
+                break
+            size *= 2
+    return Bump(stencil, size / 2, False)
+
+
+def first_bump(fits_at: Callable[[float], Fits], value: float, report: Report) -> Bump:
+    """`fits_at(offset)` raises where the parameter may not go. The stencil leans away from such a limit, and
+    from a kink so close that a central bump would move too few paths."""
+    pilot, guess = _Pilot(fits_at, report), _GUESS * (abs(value) or 1)
+    widest, narrowest = _widened(pilot, guess), guess / _RANGE
+    attempts = [(_CENTRAL, 1), (_CENTRAL, 8), *((side, 4) for side in _ONE_SIDED), (_CENTRAL, 256)]
+    for stencil, share in attempts:
+        with contextlib.suppress(*_OUT_OF_RANGE):
+            bump = _narrowed(pilot, stencil, widest / share, narrowest)
+            break
+    else:
+        return _narrowed(pilot, _CENTRAL, guess / 2**14, narrowest)
+    least = _ONE_SIDED_GAIN * bump.size
+    if not bump.kinked and least <= widest and pilot.rests_on_few_paths(bump.stencil, bump.size):
+        for side in _ONE_SIDED:
+            leaning = _grown(pilot, side, bump.size, widest)
+            if leaning.size >= least and not pilot.rests_on_few_paths(side, leaning.size):
+                return leaning
+    return bump
