@@ -129,17 +129,22 @@ class _Pilot:
         moves = abs((self._values(offset) - self._values(0)).sum(axis=0))
         return np.where(moves > _ROUNDING * self.magnitude, moves, 0)
 
-    def rests_on_few_paths(self, stencil: Stencil, size: float) -> bool:
+    def rests_on_few_paths(self, *offsets: float) -> bool:
         """By the effective size of the sample."""
-        moves = np.sum([self.response(offset) for offset in stencil.ends(size)], axis=0)
+        moves = np.sum([self.response(offset) for offset in offsets], axis=0)
         return bool(moves.sum() ** 2 <= _FEW_PATHS * moves @ moves)
+
+    def barely_responds(self, offset: float) -> bool:
+        return bool(self.response(offset).mean() <= _LEAST_RESPONSE * self.spread())
 
     def asks_for_more(self, offset: float) -> bool:
         """Whether the paths barely respond, and a wider bump moves more of them, or in proportion."""
-        near, noise = self.response(offset), _FIT_NOISE * self.spread()
-        if near.mean() > _LEAST_RESPONSE * self.spread():
+        if not self.barely_responds(offset):
             return False
-        far, moved = self.response(_RATIO * offset), near > noise
+        near, far, noise = self.response(offset), self.response(_RATIO * offset), _FIT_NOISE * self.spread()
+        moved, span = near > noise, float(np.ptp(self._values(0).sum(axis=0)))
+        if _SIGNIFICANT * self.magnitude < span < far.max() / 2:
+            return False  # a path went far beyond all values so far, which no step of the payoff explains
         if np.count_nonzero(far > noise) >= 2 * np.count_nonzero(moved):
             return True
         growth = float(np.median(far[moved] / near[moved])) / _RATIO
@@ -175,7 +180,7 @@ class _Pilot:
 
 
 def _widened(pilot: _Pilot, guess: float) -> float:
-    """The guess, or more where the paths barely respond to that. It stays if they respond to nothing."""
+    """The guess, or more where the paths barely respond to that. It stays if widening gains nothing."""
     offset = 2 * guess
     for side in (1, -1):
         with contextlib.suppress(*_OUT_OF_RANGE):
@@ -183,7 +188,8 @@ def _widened(pilot: _Pilot, guess: float) -> float:
                 if pilot.cost(_RATIO * side * offset) > _MOST_COST * pilot.cost(0):
                     break
                 offset *= _RATIO
-            return offset / 2 if pilot.response(side * offset).any() else guess
+            in_vain = pilot.barely_responds(side * offset) and pilot.rests_on_few_paths(side * offset)
+            return guess if in_vain else offset / 2
     return offset / 2
 
 
@@ -226,9 +232,9 @@ def first_bump(fits_at: Callable[[float], Fits], value: float, report: Report) -
     else:
         return _narrowed(pilot, _CENTRAL, guess / 2**14, narrowest)
     least = _ONE_SIDED_GAIN * bump.size
-    if not bump.kinked and least <= widest and pilot.rests_on_few_paths(bump.stencil, bump.size):
+    if not bump.kinked and least <= widest and pilot.rests_on_few_paths(*bump.stencil.ends(bump.size)):
         for side in _ONE_SIDED:
             leaning = _grown(pilot, side, bump.size, widest)
-            if leaning.size >= least and not pilot.rests_on_few_paths(side, leaning.size):
+            if leaning.size >= least and not pilot.rests_on_few_paths(*side.ends(leaning.size)):
                 return leaning
     return bump
