@@ -110,6 +110,23 @@ TEST(the_tightest_control_group_sets_the_limits) {
   CHECK_NEAR(groups.limits().memory, 750000, 0);
 }
 
+#ifndef _WIN32  // whose file names hold no colon
+TEST(a_group_may_have_a_colon_in_its_name_and_files_in_tmpfs) {
+  const Groups first;
+  first.write("membership", "4:memory:/pod.slice:cri:1");
+  first.write("memory/pod.slice:cri:1/memory.limit_in_bytes", "1000000");
+  first.write("memory/pod.slice:cri:1/memory.stat", "shmem 1\ntotal_rss 250000\ntotal_shmem 400000");
+  CHECK_NEAR(first.limits().memory, 350000, 0);
+  const Groups second;
+  second.write("membership", "0::/pod.slice:cri:1/inner");
+  second.write("pod.slice:cri:1/cpu.max", "200000 100000");
+  second.write("pod.slice:cri:1/memory.max", "1000000");
+  second.write("pod.slice:cri:1/memory.stat", "anon 250000\nfile 500000\nshmem 400000\nshmem_thp 0");
+  CHECK_NEAR(second.limits().cores, 2, 0);
+  CHECK_NEAR(second.limits().memory, 350000, 0);
+}
+#endif
+
 TEST(a_thread_that_ends_destroys_its_own_object_whole) {
   constexpr int kThreads = 8;
   static std::atomic<int> total = 0;

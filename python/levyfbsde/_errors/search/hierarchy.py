@@ -162,7 +162,7 @@ class Hierarchy:
     def doubts(self, level: Level) -> list[str]:
         """The warnings, if the search ended on grids that cannot show their bias."""
         steps, found = self.steps(level), []
-        if self.rates and 4 * self._resolving > steps:
+        if self.rates and self._resolving and level.parts < self._parts(4 * self._resolving):
             found.append(
                 f"the state or the driver reverts so fast that {steps} steps cannot follow it, and the "
                 "stated error may be too small; shorten the horizon, or allow more time"

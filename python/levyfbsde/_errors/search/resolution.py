@@ -5,12 +5,14 @@ their first step, or a state that reverts many times within a step. So the probl
 apart from the levels: on a fine scan of its functions, and on a few paths at far finer, unrelated times.
 """
 
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ... import _core
 from ..._problems.equations import backward_spec
@@ -29,7 +31,7 @@ _STATES = 3  # at which a function is read
 _CELLS = 2**14  # of a scan; a smooth pulse shows for some widths beyond its own
 _SCAN_VALUES = 2**22  # at most, for a function with many entries
 _FEWEST_CELLS = 16  # in an interval, that can show anything
-_STALLED = 0.7  # of a chord's error, left by halving it: a smooth function leaves 1/4, and a step about 1/2
+_STALLED = 0.42  # of a chord's error, left by halving it: a smooth function leaves 1/4, and a step 1/2
 _NEGLIGIBLE = 1e-5  # of a function's mean size
 
 _FEW_PATHS = 8  # one vector of them costs as much as one path
@@ -87,23 +89,24 @@ def time_nodes(functions: Sequence[Coefficient], sde: ForwardSpec, intervals: In
     return sorted(nodes)
 
 
-def _cells_to_split(values: Floats, lengths: Floats) -> list[Floats]:
+def _cells_to_split(values: Floats, lengths: Floats) -> list[NDArray[np.bool_]]:
     """For each number of halvings, which cells of each interval. `values` are by state, interval and time."""
     sizes = np.abs(values).mean(axis=2) @ lengths
     values = values / np.where(sizes > 0, sizes, 1)[:, None, None] * lengths[:, None] / values.shape[2]
-    width, finer, split = 4, None, []
-    while width < values.shape[2]:
+    errors = []
+    for width in 2 ** np.arange(int(math.log2(values.shape[2])), 1, -1):
         cells = values[..., :-1].reshape(*values.shape[:2], -1, width)
         first, last = cells[..., :1], values[..., width::width, None]
-        errors = np.abs(cells - first - (last - first) * (np.arange(width) / width)).sum(axis=(0, 3))
-        marked = np.zeros(errors.shape, bool)
-        if finer is not None:
-            halves = finer[:, ::2] + finer[:, 1::2]
-            marked = (
-                (halves > np.maximum(_STALLED * errors, _NEGLIGIBLE)) | split[-1][:, ::2] | split[-1][:, 1::2]
-            )
-        width, finer = 2 * width, errors
-        split.append(marked)
+        errors.append(np.abs(cells - first - (last - first) * (np.arange(width) / width)).sum(axis=(0, 3)))
+    stalled = [
+        halves[:, ::2] + halves[:, 1::2] > np.maximum(_STALLED * own, _NEGLIGIBLE)
+        for own, halves in itertools.pairwise(errors)
+    ]
+    # A point of inflection stalls once, and what is unresolved at least twice in a row.
+    split = [np.zeros_like(stalled[0])]
+    split += [own & np.repeat(parent, 2, axis=1) for parent, own in itertools.pairwise(stalled)]
+    for k in range(len(split) - 1, 0, -1):
+        split[k - 1] |= split[k][:, ::2] | split[k][:, 1::2]
     return split
 
 
