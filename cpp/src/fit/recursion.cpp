@@ -118,7 +118,7 @@ const double* Recursion::take_step(std::size_t k, Worker& worker, Tile tile) {
 
 /// Sets the responses of time k, their variance and their noise.
 void Recursion::respond(std::size_t k, const Aside& aside) {
-  enum Sum : std::uint8_t { kChange, kChanges, kHedge, kProducts, kHedges, kSums };
+  enum Sum : std::uint8_t { kChange, kChanges, kHedge, kProducts, kHedges, kInner, kSums };
   const auto pass = [&](Worker& worker, Tile tile, std::span<Moments> moments) {
     const ArithmeticKernels& math = arithmetic();
     double* sums = moments[0].sums.data();
@@ -129,6 +129,8 @@ void Recursion::respond(std::size_t k, const Aside& aside) {
     sums[kHedge] += math.sum(hedge, tile.n);
     sums[kProducts] += math.dot(change, hedge, tile.n);
     sums[kHedges] += math.dot(hedge, hedge, tile.n);
+    for (std::size_t p = 0; p < tile.n; p += 2)
+      sums[kInner] += 2 * (change[p] - hedge[p]) * (change[p] - hedge[p]);
   };
   const std::vector<double> sums = run(model_.paths, {Moments(kSums, 1, 0)}, pass, aside)[0].sums;
   measure_responses(k);
@@ -140,6 +142,9 @@ void Recursion::respond(std::size_t k, const Aside& aside) {
   const double left = sums[kChanges] - (sums[kChange] * sums[kChange] / count) -
                       (share > 0 ? share * ((2 * joint) - (share * sums[kHedges])) : 0);
   noise_ = model_.plan.assumed_noise(left / (count * variance_), model_.steps());
+  // Outer points can be far noisier than the others, which would be smoothed for that. Every other point is
+  // none.
+  inner_noise_ = std::min(noise_ * variance_, sums[kInner] / count);
 }
 
 /// Sets their variance and range.
@@ -171,7 +176,7 @@ Moments Recursion::regress(std::size_t k) {
   };
   Moments moments = std::move(run(model_.paths, {space.moments(count)}, pass)[0]);
   const bool measured = k < model_.steps() && model_.functions() == kZ;
-  slice.functions = space.solve(moments, count, {noise_, measured ? noise_ * variance_ : 0});
+  slice.functions = space.solve(moments, count, {noise_, measured ? inner_noise_ : 0});
   if (!predicted) slice.functions.insert(slice.functions.begin(), slice.functions.front());
   return moments;
 }

@@ -87,11 +87,12 @@ class Recursion {
   Rows responses_;  // for each of a slice's functions
   Rows own_;
   double* hedge_;
-  double* missed_;       // the residuals since terms were last added; only the choice of terms reads them
-  double variance_ = 0;  // of the responses
-  double noise_ = 0;     // the share of it that is left given X_k
-  double span_ = 0;      // the widest of their ranges so far
-  Interval range_;       // of the later time's responses
+  double* missed_;          // the residuals since terms were last added; only the choice of terms reads them
+  double variance_ = 0;     // of the responses
+  double noise_ = 0;        // the share of it that is left given X_k
+  double inner_noise_ = 0;  // the variance given X_k, where paths go
+  double span_ = 0;         // the widest of their ranges so far
+  Interval range_;          // of the later time's responses
   double paying_ = 1;
   double terminal_variance_ = 0;
 };

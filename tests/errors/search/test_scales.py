@@ -93,3 +93,13 @@ def test_a_pilot_that_cannot_fit_in_the_time_is_refused_with_its_cost():
     )
     with pytest.raises(ValueError, match=r"max_seconds=0.1 is too little .* about \S+ seconds of one core"):
         lf.solve(problem, tol=1e-3, max_seconds=0.1)
+
+
+def test_noisy_outer_points_do_not_smooth_an_exercise_rule_away():
+    """A call on a spiking price. Fourier stepping on a fine grid gives 9.3581."""
+    spikes = lf.CompoundPoisson(10, stats.expon(scale=0.3))
+    forward = lf.SDE(0, 30 / 365, lambda t, x: -40 * x, 1.2, levy=spikes, compensated=False)
+    call = lambda x: 30 * np.maximum(np.expm1(x), 0)
+    problem = lf.FBSDE(forward, call, obstacle=lambda t, x: call(x), exercise=np.arange(1, 31) / 365)
+    solution = lf.solve(problem, 120, 30_000, order=2, rng=1)
+    assert abs(solution.y0 - 9.3581) < 4 * solution.standard_error + 0.005
