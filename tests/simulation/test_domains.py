@@ -85,7 +85,7 @@ def test_mean_time_to_leave_a_ball(read):
     np.testing.assert_allclose(np.linalg.norm(paths.x[..., 0], axis=0), 1, rtol=1e-7)
 
 
-def test_each_side_has_its_own_bridge():
+def test_independent_sides():
     sde = lf.SDE([0, 0], 1, diffusion=[1, 2], domain=lambda t, x: [1 - x[0], x[1] + 1])
     assert_mean(np.isinf(run(sde, 1).exit_time), (1 - passage_law(1, 1, 0)) * (1 - passage_law(1, 0.5, 0)))
 

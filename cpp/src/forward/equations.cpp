@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <cmath>
 
+#include "forward/schedule.hpp"
 #include "measures/truncated.hpp"
 #include "runtime/require.hpp"
 
@@ -52,7 +53,8 @@ void require_shape(const char* name, const FunctionPtr& function, int inputs, in
 
 void require_times(const char* name, const std::vector<double>& times, double horizon) {
   for (const double t : times)
-    require(t >= 0 && t <= horizon * (1 + 1e-12), name, " must lie within [0, ", horizon, "], got ", t);
+    require(t >= 0 && (t <= horizon || same_time(t, horizon, horizon)), name, " must lie within [0, ",
+            horizon, "], got ", t);
 }
 
 int ForwardEquation::size_components() const {

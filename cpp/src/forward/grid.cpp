@@ -11,10 +11,11 @@ namespace levyfbsde::detail {
 TimeGrid::TimeGrid(double horizon, std::size_t steps, std::span<const double> extra)
     : horizon_(horizon), regular_(steps) {
   require(steps > 0, "steps must be at least 1, got 0");
-  const double rounding = 1e-12 * horizon;  // a time this close to another is that time
+  const double rounding = kTimeResolution * horizon;
   Times sorted(extra.begin(), extra.end());
   std::ranges::sort(sorted);
   for (const double t : sorted) {
+    if (t >= horizon) break;
     const auto k = static_cast<std::size_t>(std::llround(t / horizon * static_cast<double>(steps)));
     if (std::abs(regular(k) - t) <= rounding || (!added_.empty() && t - added_.back() <= rounding)) continue;
     places_.push_back(added_.size() + k + (regular(k) < t ? 1 : 0));

@@ -10,6 +10,10 @@ namespace levyfbsde::detail {
 /// The times that all paths share, from 0 to the horizon.
 using Times = std::vector<double>;
 
+/// The share of the horizon within which a grid takes two times for one. It covers the rounding of a running
+/// sum of many thousand doubles.
+inline constexpr double kTimeResolution = 1e-12;
+
 /// `steps` equal steps and the `extra` times, in memory that does not grow with the steps.
 class TimeGrid {
  public:

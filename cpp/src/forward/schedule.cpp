@@ -1,30 +1,102 @@
 #include "forward/schedule.hpp"
 
 #include <algorithm>
+#include <cmath>
+#include <limits>
+#include <utility>
 
+#include "forward/grid.hpp"
 #include "functions/checked.hpp"
 #include "kernels/row_math.hpp"
 #include "levyfbsde/errors.hpp"
 #include "runtime/require.hpp"
 
 namespace levyfbsde::detail {
+namespace {
 
-// A grid takes times that are 1e-12 T apart for one.
-Schedule::Schedule(const ForwardEquation& equation) : rounding_(2.5e-12 * equation.horizon) {
-  const auto add = [&](const std::vector<double>& times, const FunctionPtr& event) {
-    // Behind those whose times differ by rounding alone, so that events keep the order in which they were
-    // given.
-    for (const double t : times)
-      occurrences_.insert(std::ranges::upper_bound(occurrences_, t + (rounding_ / 8), {}, &Occurrence::time),
-                          {t, event});
+constexpr double kSingleRounding = 0x1p-22;  // of a time: what a few operations in float32 leave
+
+/// Whether t is a float32 that needs more than `bits` bits. A whole number or a short fraction is exact.
+bool looks_rounded(double t, int bits) {
+  const auto fits = [&](int count) {
+    int exponent = 0;
+    const double scaled = std::ldexp(std::frexp(t, &exponent), count);
+    return scaled == std::floor(scaled);
   };
-  for (const auto& [times, function] : equation.events) add(times, function);
+  return t != std::floor(t) && fits(std::numeric_limits<float>::digits) && !fits(bits);
+}
+
+/// The simple fraction, such as 3 / 10 or 17 / 365, that a float32 stands for, so that it meets the regular
+/// grid. Any other time stays as it is.
+double unrounded(double t) {
+  constexpr int kBitsOfGrids = 16;  // up to so many, t may be a time of a regular grid as it is
+  constexpr double kLargestDenominator = 1000;
+  if (!looks_rounded(t, kBitsOfGrids)) return t;
+  double before = 0;  // the denominators of the continued fraction
+  double denominator = 1;
+  for (double rest = t; denominator <= kLargestDenominator;) {
+    const double fraction = std::round(t * denominator) / denominator;
+    if (std::abs(fraction - t) <= kSingleRounding * t) return fraction;
+    rest = 1 / (rest - std::floor(rest));
+    before = std::exchange(denominator, (std::floor(rest) * denominator) + before);
+  }
+  return t;
+}
+
+}  // namespace
+
+bool same_time(double a, double b, double horizon) {
+  // A fraction whose denominator is below 2^12 never rounds to fewer bits, and 0.5 stays apart from 0.5 +
+  // 1e-9.
+  constexpr int kBitsOfExactDates = 12;
+  const double gap = std::abs(a - b);
+  return gap <= kTimeResolution * horizon ||
+         (gap <= kSingleRounding * a &&
+          (looks_rounded(a, kBitsOfExactDates) || looks_rounded(b, kBitsOfExactDates)));
+}
+
+Schedule::Schedule(const ForwardEquation& equation, const std::vector<double>& breaks,
+                   const std::vector<double>& instants)
+    : nodes_{{0, 0}, {equation.horizon, equation.horizon}}, horizon_(equation.horizon) {
+  for (const double t : breaks) nodes_.emplace(t, t);
+  const auto add = [&](const std::vector<double>& dates, const FunctionPtr& event) {
+    for (const double date : dates) occurrences_.push_back({enter(date), event, date});
+  };
+  for (const auto& [dates, function] : equation.events) add(dates, function);
   add(equation.monitor, nullptr);
+  add(instants, nullptr);
+  std::ranges::stable_sort(occurrences_, {}, &Occurrence::time);
+}
+
+/// The node of the nearer neighbour among the dates that are the same time as t.
+const double* Schedule::find(double t) const {
+  const auto above = nodes_.lower_bound(std::min(t, horizon_));
+  auto first = above == nodes_.begin() ? above : std::prev(above);
+  auto second = above;
+  if (std::abs(second->first - t) < std::abs(first->first - t)) std::swap(first, second);
+  for (const auto& date : {first, second}) {
+    if (same_time(t, date->first, horizon_)) return &date->second;
+  }
+  return nullptr;
+}
+
+double Schedule::node(double t) const {
+  const double* known = find(t);
+  return known != nullptr ? *known : t;
+}
+
+double Schedule::enter(double date) {
+  const double* known = find(date);
+  const double time = known != nullptr ? *known : node(std::min(unrounded(date), horizon_));
+  nodes_.emplace(date, time);
+  nodes_.emplace(time, time);
+  return time;
 }
 
 std::span<const Schedule::Occurrence> Schedule::due(double start, double end) const {
+  constexpr double kReach = 1.001 * kTimeResolution;  // the sum below is itself rounded
   const auto after = [&](double t) {
-    return std::ranges::upper_bound(occurrences_, t + rounding_, {}, &Occurrence::time);
+    return std::ranges::upper_bound(occurrences_, t + (kReach * horizon_), {}, &Occurrence::time);
   };
   return {start < 0 ? occurrences_.begin() : after(start), after(end)};
 }
@@ -33,7 +105,7 @@ bool apply_events(std::span<const Schedule::Occurrence> due, const std::vector<I
                   double* const* point, double* const* spare, std::size_t n) {
   const auto d = static_cast<int>(bounds.size());
   bool any = false;
-  for (const auto& [t, event] : due) {
+  for (const auto& [time, event, t] : due) {
     if (!event) continue;
     any = true;
     if (n == 0) break;

@@ -1,7 +1,8 @@
-// What happens at fixed times: events, and looks at a domain that is not watched all the time.
+// A problem's dates: which of them are one time, and the events and looks at the domain that happen then.
 #pragma once
 
 #include <cstddef>
+#include <map>
 #include <span>
 #include <vector>
 
@@ -11,23 +12,37 @@
 
 namespace levyfbsde::detail {
 
+/// Whether two times differ only by the rounding of float64, or of float32 if one of them looks rounded to
+/// it.
+bool same_time(double a, double b, double horizon);
+
 class Schedule {
  public:
   Schedule() = default;
-  explicit Schedule(const ForwardEquation& equation);
+  /// Dates gather at the `breaks`, which cannot move. The domain is also looked at at the `instants`.
+  Schedule(const ForwardEquation& equation, const std::vector<double>& breaks,
+           const std::vector<double>& instants);
 
   struct Occurrence {
-    double time;
+    double time;        // on the grid
     FunctionPtr event;  // of (t, x), or null for a look
+    double date;        // the time as it was given, at which an event is read
   };
 
+  /// The time on the grid that stands for t: that of a date which is the same time, or else t.
+  [[nodiscard]] double node(double t) const;
+  /// The same for a further date, which later ones will meet.
+  double enter(double date);
   /// Those at the end of a step from `start`, in their order. A negative `start` takes in time 0.
   [[nodiscard]] std::span<const Occurrence> due(double start, double end) const;
   [[nodiscard]] const std::vector<Occurrence>& all() const { return occurrences_; }
 
  private:
   std::vector<Occurrence> occurrences_;
-  double rounding_ = 0;
+  std::map<double, double> nodes_;  // by date
+  double horizon_ = 0;
+
+  [[nodiscard]] const double* find(double t) const;
 };
 
 /// Applies the events among `due` to n points. `point` has rows for t and x, and `spare` as many for x.

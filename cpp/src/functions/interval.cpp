@@ -102,7 +102,8 @@ Interval enclose_node(const Node& node, Interval a, Interval b, Interval c) {
     case Op::hypot: return kNotNegative;
     case Op::less: return {a.upper < b.lower ? 1.0 : 0.0, a.lower < b.upper ? 1.0 : 0.0};
     case Op::less_equal: return {a.upper <= b.lower ? 1.0 : 0.0, a.lower <= b.upper ? 1.0 : 0.0};
-    case Op::equal: case Op::not_equal: return a.lower == a.upper && b.lower == b.upper ? monotone(a) : Interval{0, 1};
+    case Op::equal: case Op::not_equal:
+      return a.upper < b.lower || b.upper < a.lower || (a.lower == a.upper && a == b) ? monotone(a) : Interval{0, 1};
     case Op::select: return a.zero() ? c : (a.holds(0) ? hull({b.lower, b.upper, c.lower, c.upper}) : b);
     case Op::finite: return hull({a.lower, a.upper, 0});
     default: return {};

@@ -73,7 +73,8 @@ class SDE(_Problem):
 
     `domain(t, x)` gives one value or several, all positive inside. A path stops when it first leaves, by
     diffusion or by a jump, and stays where it landed. `monitor` lists the times at which that is looked at;
-    by default, always. `events=[(times, function), ...]` sets x to `function(t, x)` at those times.
+    by default, always. `events=[(times, function), ...]` sets x to `function(t, x)` at those times, as often
+    as each is listed.
 
     A `jump(t, x, e)` with three required parameters is the change of X at a jump of size e; a list of
     measures takes one such function or a list. With vector sizes `e[i]` is a component, and a `jump(t, x)`

@@ -15,6 +15,9 @@ from . import shapes
 from .shapes import Shape
 from .spec import Event, Region
 
+_ROUNDING = 1e-12  # of T, as left by np.arange or a running sum
+_SINGLE_ROUNDING = 2.0**-22  # as left by a few operations in float32
+
 
 def coefficient(signature: Signature, given: Any, region: Region) -> Coefficient:
     return read(signature, given, around(signature, *region))
@@ -28,16 +31,28 @@ def frozen(given: Any) -> Any:
     return read_only(values) if values.ndim else float(values)
 
 
-def times(name: str, given: Any, T: float) -> Floats:
-    """Rising and distinct."""
+def _looks_rounded(t: Floats | float) -> Any:
+    """Whether t fits the 24 bits of a float32 and not half of them, as the core's `same_time` asks."""
+    digits = np.frexp(t)[0]
+    return (digits % 2.0**-24 == 0) & (digits % 2.0**-12 != 0) & (t % 1 != 0)
+
+
+def outside_horizon(values: Floats, T: float) -> Floats:
+    """The times that lie outside [0, T] by more than the rounding of float64 or float32."""
+    beyond = np.where(_looks_rounded(values) | _looks_rounded(T), _SINGLE_ROUNDING, _ROUNDING)
+    outside: Floats = values[(values < -_ROUNDING * T) | (values > T * (1 + beyond))]
+    return outside
+
+
+def times(name: str, given: Any, T: float, *, repeats: bool = False) -> Floats:
+    """Rising, and distinct unless `repeats`. Each keeps its own value, at which functions are read."""
     values = floats(name, given)
     if values.ndim > 1 or values.size == 0:
         raise ValueError(f"{name} must be a flat sequence of at least one time, got {given!r}")
-    rounding = 1e-12 * T  # as left by np.arange or a running sum
-    if (outside := values[(values < -rounding) | (values > T + rounding)]).size:
+    if (outside := outside_horizon(values.reshape(-1), T)).size:
         raise ValueError(f"{name} times must lie in [0, T] = [0, {T}], got {outside[0]}")
-    values = np.unique(np.where(values < rounding, 0.0, np.where(values > T - rounding, T, values)))
-    return read_only(values[np.diff(values, prepend=-np.inf) > rounding])
+    values = np.sort(np.where(values < _ROUNDING * T, 0.0, values), axis=None)
+    return read_only(values if repeats else values[np.diff(values, prepend=-np.inf) > _ROUNDING * T])
 
 
 def is_jump_map(given: Any) -> bool:
@@ -126,7 +141,7 @@ class Arguments:
             )
         events, shown, stored = [], [], []
         for i, (when, change) in enumerate(given):
-            own = times(f"events[{i}]", when, self.region.T)
+            own = times(f"events[{i}]", when, self.region.T, repeats=True)
             function, seen, kept = self._read(shapes.event(f"events[{i}]", shape.x), change)
             events.append(Event(own, function))
             shown.append((own, seen))

@@ -15,6 +15,7 @@ from .._errors.search.hierarchy import Stepping, default_grid
 from .._errors.search.loop import Goal, Search, warnings_of
 from .._errors.search.regularity import forward_rates
 from .._problems.equations import SDE, forward_spec
+from .._problems.reading import outside_horizon
 from .._problems.spec import ForwardSpec
 from .._simulation.means import Averaging, Observation, Sizes
 from .._simulation.settings import Count, Grid, SmallJumps, Truncation, weak_order
@@ -146,8 +147,7 @@ def _times(at: Any, T: float) -> Floats:
     times = arguments.floats("at", T if at is None else at)
     if times.ndim > 1 or times.size == 0:
         raise ValueError(f"at must be a time or a flat sequence of at least one, got shape {times.shape}")
-    rounding = 1e-12 * T  # as left by np.arange or a running sum
-    if (outside := times[(times < -rounding) | (times > T + rounding)]).size:
+    if (outside := outside_horizon(times.reshape(-1), T)).size:
         raise ValueError(f"the times in at must lie in [0, T] = [0, {T}], got {outside[0]}")
     return np.clip(times, 0, T, out=times)
 

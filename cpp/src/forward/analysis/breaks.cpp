@@ -8,9 +8,12 @@
 #include <optional>
 #include <utility>
 
+#include "forward/grid.hpp"
+#include "functions/expression.hpp"
 #include "functions/interpolation.hpp"
 #include "functions/interval.hpp"
 #include "functions/tape.hpp"
+#include "runtime/require.hpp"
 #include "runtime/rows.hpp"
 
 namespace levyfbsde::detail {
@@ -19,54 +22,33 @@ namespace {
 using Breaks = std::vector<double>;
 
 constexpr std::size_t kMostBreaks = 16384;  // daily, for over 40 years
-constexpr double kSameTime = 1e-12;         // as a share of the horizon, as in `make_grid`
 constexpr int kBisections = 64;             // more than a double has bits
+// A cell holds a step if the function changes this many times as much there as in a neighbour, and halving
+// leaves at least the inverse share of the change.
+constexpr double kAbrupt = 4;
+constexpr double kRoundingOfValues = 1e-9;
 
-/// A function at a slightly later time.
-class Advanced final : public Function {
- public:
-  Advanced(FunctionPtr function, double shift, double horizon)
-      : Function(function->name(), function->inputs(), function->outputs()),
-        function_(std::move(function)),
-        shift_(shift),
-        horizon_(horizon) {}
-
-  void evaluate(const double* const* in, double* const* out, std::size_t n) const override {
-    function_->evaluate(Arguments(*this, in, n).rows.data(), out, n);
-  }
-  [[nodiscard]] bool attempt(const double* const* in, double* const* out, std::size_t n) const override {
-    return function_->attempt(Arguments(*this, in, n).rows.data(), out, n);
-  }
-  [[nodiscard]] bool reads(int input) const override { return function_->reads(input); }
-  [[nodiscard]] bool wants_wide_tiles() const override { return function_->wants_wide_tiles(); }
-
- private:
-  struct Arguments {
-    Arguments(const Advanced& self, const double* const* in, std::size_t n)
-        : t(1, n), rows(in, in + self.inputs()) {
-      for (std::size_t p = 0; p < n; ++p) t[0][p] = std::min(in[0][p] + self.shift_, self.horizon_);
-      rows[0] = t[0];
-    }
-
-    Rows t;
-    std::vector<const double*> rows;
-  };
-
-  FunctionPtr function_;
-  double shift_;
-  double horizon_;
-};
-
-FunctionPtr advanced(const FunctionPtr& function, double horizon) {
-  const double shift = 2 * kSameTime * horizon;
+/// The function at the time that `clock` gives for t.
+FunctionPtr retimed(const FunctionPtr& function, const Graph& clock) {
   const Graph* traced = function->graph();
-  if (traced == nullptr) return std::make_shared<Advanced>(function, shift, horizon);
-  Graph graph(traced->inputs());
+  if (traced == nullptr) {
+    Composer composer(function->inputs());
+    Expressions arguments = composer.inputs(function->inputs());
+    arguments[0] = composer.call(clock, {arguments[0]})[0];
+    return composer.compile(function->name(), composer.call(function, arguments));
+  }
+  Graph graph(traced->inputs());  // a composer would change how it is rounded
   std::vector<int> arguments = iota(graph.inputs());
-  const int later = graph.add(Op::add, 0, graph.constant(shift));
-  arguments[0] = graph.add(Op::minimum, later, graph.constant(horizon));
+  arguments[0] = graph.splice(clock, std::array{0}, clock.outputs)[0];
   graph.outputs = graph.splice(*traced, arguments, traced->outputs);
   return compile(function->name(), std::move(graph));
+}
+
+FunctionPtr advanced(const FunctionPtr& function, double horizon) {
+  Graph clock(1);
+  const int later = clock.add(Op::add, 0, clock.constant(2 * kTimeResolution * horizon));
+  clock.outputs = {clock.add(Op::minimum, later, clock.constant(horizon))};
+  return retimed(function, clock);
 }
 
 /// Copies a node that reads t alone into `own`, at the cost of its own operands and not of the whole graph.
@@ -119,7 +101,7 @@ bool isolate_changes(const Graph& indicator, double horizon, Breaks& breaks) {
     open.pop_back();
     if (const Interval values = range(from, to); values.lower == values.upper) continue;
     const double middle = from + ((to - from) / 2);
-    if (from < middle && middle < to && to > kSameTime * horizon) {
+    if (from < middle && middle < to && to > kTimeResolution * horizon) {
       open.insert(open.end(), {{middle, to}, {from, middle}});
     } else if (const double before = range(from, from).lower; before != range(to, to).lower) {
       // The side on which the two operands are equal, so that a closed window holds its ends.
@@ -228,15 +210,16 @@ class TimeProfile {
   const ForwardEquation& equation_;
 };
 
-Breaks scanned_breaks(const Function& function, const ForwardEquation& equation) {
-  // A cell holds a step if the function changes this many times as much there as in a neighbour, and halving
-  // leaves at least the inverse share of the change.
-  constexpr double kAbrupt = 4;
-  constexpr double kRoundingOfValues = 1e-9;
-  const TimeProfile profile(function, equation);
+std::vector<double> scan_times(double horizon) {
   std::vector<double> times(kMostBreaks + 1);
   for (std::size_t k = 0; k <= kMostBreaks; ++k)  // a table may end just before T
-    times[k] = equation.horizon * (1 - kSameTime) * static_cast<double>(k) / kMostBreaks;
+    times[k] = horizon * (1 - kTimeResolution) * static_cast<double>(k) / kMostBreaks;
+  return times;
+}
+
+Breaks scanned_breaks(const Function& function, const ForwardEquation& equation) {
+  const TimeProfile profile(function, equation);
+  std::vector<double> times = scan_times(equation.horizon);
   const std::vector<double> values = profile.at(times);
   const auto change = [&](std::size_t k) { return std::abs(values[k + 1] - values[k]); };
   const double floor =
@@ -270,11 +253,19 @@ Breaks scanned_breaks(const Function& function, const ForwardEquation& equation)
 
 Breaks joined(Breaks breaks, const Breaks& more, double horizon) {
   breaks.insert(breaks.end(), more.begin(), more.end());
-  std::erase_if(breaks, [&](double t) { return t > horizon * (1 - kSameTime); });
+  std::erase_if(breaks, [&](double t) { return t > horizon * (1 - kTimeResolution); });
   std::ranges::sort(breaks);
-  const auto same = [&](double a, double b) { return b - a <= kSameTime * horizon; };
+  const auto same = [&](double a, double b) { return b - a <= kTimeResolution * horizon; };
   breaks.erase(std::unique(breaks.begin(), breaks.end(), same), breaks.end());
   return breaks;
+}
+
+/// In no order, and with those that are the same time.
+Breaks all_breaks(const Function& function, const ForwardEquation& equation) {
+  if (!function.reads(0)) return {};
+  const Graph* graph = function.graph();
+  const auto traced = graph != nullptr ? traced_breaks(*graph, equation.horizon) : std::nullopt;
+  return traced ? *traced : scanned_breaks(function, equation);
 }
 
 Breaks settle(FunctionPtr& function, const ForwardEquation& equation) {
@@ -288,13 +279,78 @@ Breaks settle(FunctionPtr& function, const ForwardEquation& equation) {
 std::vector<double> find_breaks(const std::vector<FunctionPtr>& functions, const ForwardEquation& equation) {
   Breaks breaks;
   for (const FunctionPtr& function : functions) {
-    if (!function || !function->reads(0)) continue;
-    const Graph* graph = function->graph();
-    const auto traced = graph != nullptr ? traced_breaks(*graph, equation.horizon) : std::nullopt;
-    breaks =
-        joined(std::move(breaks), traced ? *traced : scanned_breaks(*function, equation), equation.horizon);
+    if (function) breaks = joined(std::move(breaks), all_breaks(*function, equation), equation.horizon);
   }
   return breaks;
+}
+
+std::vector<double> find_instants(const ForwardEquation& equation) {
+  if (!equation.domain || !equation.monitor.empty() || !equation.domain->reads(0)) return {};
+  const double horizon = equation.horizon;
+  const TimeProfile profile(*equation.domain, equation);
+  const bool traced = equation.domain->graph() != nullptr;
+  const auto bounds = [&](const Breaks& times) {
+    return std::ranges::any_of(profile.at(times), [](double value) { return value != 0; });
+  };
+  require(traced || bounds({0, horizon / 2}) || bounds(scan_times(horizon)),
+          "domain is a callback that gave no finite value at any of ", kMostBreaks,
+          " times; if it holds only at some times, list them in monitor");
+  Breaks candidates;
+  for (const ScheduledEvent& event : equation.events) {
+    for (const double t : event.times) candidates.push_back(std::min(t, horizon));
+  }
+  const std::size_t events = candidates.size();
+  candidates.insert(candidates.end(), {0, horizon});
+  // A break lies within a rounding of the time at which two operands are equal.
+  for (const double t : traced ? all_breaks(*equation.domain, equation) : Breaks{}) {
+    if (t < horizon)
+      candidates.insert(candidates.end(), {t, std::nextafter(t, 0.0), std::nextafter(t, horizon)});
+  }
+  const double gap = 2 * kTimeResolution * horizon;
+  const auto beside = [&](double gaps) {
+    Breaks times = candidates;
+    for (double& t : times) t = std::clamp(t + (gaps * gap), 0.0, horizon);
+    return profile.at(times);
+  };
+  const std::array values{beside(-2), beside(-1), beside(0), beside(1), beside(2)};
+  Breaks instants;
+  for (std::size_t c = 0; c < candidates.size(); ++c) {
+    const auto steps_to = [&](int near, int far) {
+      return std::abs(values[2][c] - values[near][c]) >
+             (kAbrupt * std::abs(values[near][c] - values[far][c])) +
+                 (kRoundingOfValues * std::abs(values[2][c]));
+    };
+    const double t = candidates[c];
+    const bool after = t == horizon || steps_to(3, 4);
+    if (after && (t == 0 || (c < events && t < horizon) || steps_to(1, 0))) instants.push_back(t);
+  }
+  return instants;
+}
+
+FunctionPtr read_at(const FunctionPtr& function, const std::vector<double>& dates, const Schedule& schedule,
+                    const ForwardEquation& equation) {
+  if (!function || dates.empty() || !function->reads(0)) return function;
+  if (function->graph() != nullptr && all_breaks(*function, equation).empty()) return function;
+  // A table of t that steps to each date around its node, and is negative between them.
+  const double reach = 1.5 * kTimeResolution * equation.horizon;
+  std::map<double, double> by_node;
+  for (const double date : dates) by_node.emplace(schedule.node(date), date);
+  std::vector<double> knots{-equation.horizon};
+  std::vector<double> values{-1};
+  for (const auto& [node, date] : by_node) {
+    if (node - reach > knots.back()) {
+      knots.push_back(node - reach);
+      values.push_back(date);
+    }
+    values.back() = date;
+    knots.push_back(node + reach);
+    values.push_back(-1);
+  }
+  Graph clock(1);
+  const int zero = clock.constant(0);
+  const int date = clock.add(*interpolate({}, knots, values, "step"), zero, 0);
+  clock.outputs = {clock.add(Op::select, clock.add(Op::less, date, zero), 0, date)};
+  return retimed(function, clock);
 }
 
 std::vector<double> settle_breaks(ForwardEquation& equation) {
@@ -311,9 +367,14 @@ std::vector<double> settle_breaks(ForwardEquation& equation) {
 std::vector<double> settle_breaks(BackwardEquation& equation, const std::vector<double>& forward_breaks) {
   const ForwardEquation& forward = equation.forward;
   Breaks breaks = joined(settle(equation.driver, forward), forward_breaks, forward.horizon);
-  return equation.exercise.empty()
-             ? joined(std::move(breaks), find_breaks({equation.obstacle}, forward), forward.horizon)
-             : breaks;
+  const Breaks dates =
+      equation.exercise.empty() ? find_breaks({equation.obstacle}, forward) : equation.exercise;
+  if (equation.exercise.empty()) breaks = joined(std::move(breaks), dates, forward.horizon);
+  Schedule schedule(forward, breaks, {});
+  for (double& t : equation.exercise) t = schedule.enter(t);
+  equation.obstacle = read_at(equation.obstacle, dates, schedule, forward);
+  equation.boundary = read_at(equation.boundary, forward.monitor, schedule, forward);
+  return breaks;
 }
 
 }  // namespace levyfbsde::detail

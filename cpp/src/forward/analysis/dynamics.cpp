@@ -8,6 +8,7 @@
 #include <utility>
 
 #include "forward/analysis/breaks.hpp"
+#include "forward/analysis/sides.hpp"
 #include "forward/analysis/support.hpp"
 #include "functions/tape.hpp"
 
@@ -212,12 +213,15 @@ class Builder {
   std::vector<int> local_;
 };
 
-FunctionPtr least_of(const FunctionPtr& function) {
-  Composer composer(function->inputs());
-  const Expressions values = composer.call(function, composer.inputs(function->inputs()));
-  Expression least = values[0];
-  for (std::size_t j = 1; j < values.size(); ++j) least = min(least, values[j]);
-  return composer.compile(function->name(), {least});
+/// The least value of the functions.
+FunctionPtr least_of(const std::vector<FunctionPtr>& functions) {
+  Composer composer(functions[0]->inputs());
+  std::optional<Expression> least;
+  for (const FunctionPtr& function : functions) {
+    for (const Expression& value : composer.call(function, composer.inputs(function->inputs())))
+      least = least ? min(*least, value) : value;
+  }
+  return composer.compile(functions[0]->name(), {*least});
 }
 
 bool has_dear_functions(const ForwardEquation& equation) {
@@ -268,16 +272,23 @@ bool Dynamics::constant() const { return !watched() && std::ranges::all_of(block
 
 Dynamics::Dynamics(ForwardEquation equation, bool split)
     : equation(std::move(equation)),
-      discretisations(std::make_shared<decltype(discretisations)::element_type>()) {
+      discretisations(std::make_shared<decltype(discretisations)::element_type>()),
+      entry(std::make_shared<Lazy<FunctionPtr>>()) {
   this->equation.validate();
+  FunctionPtr& domain = this->equation.domain;
+  if (watched()) domain = split_sides(domain);
+  const ForwardEquation given = this->equation;
+  const std::vector<double> instants = find_instants(given);
   breaks = settle_breaks(this->equation);
-  schedule = Schedule(this->equation);
-  for (const auto& [time, event] : schedule.all()) {
-    if (time < this->equation.horizon * (1 - 1e-12)) breaks.push_back(time);
+  schedule = Schedule(given, breaks, instants);
+  for (const Schedule::Occurrence& one : schedule.all()) {
+    if (one.time < given.horizon) breaks.push_back(one.time);
   }
   std::ranges::sort(breaks);
   breaks.erase(std::unique(breaks.begin(), breaks.end()), breaks.end());
-  if (this->equation.domain) clearance = least_of(this->equation.domain);
+  domain = read_at(domain, given.monitor, schedule, given);
+  if (domain) clearance = least_of({domain});
+  if (!instants.empty()) clearance = least_of({domain, read_at(given.domain, instants, schedule, given)});
   std::tie(blocks, factored) = Builder(this->equation).blocks(split && !clearance && schedule.all().empty());
   wants_wide_tiles = has_dear_functions(this->equation);
   bounds.resize(this->equation.dimension());

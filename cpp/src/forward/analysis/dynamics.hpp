@@ -97,6 +97,8 @@ struct Dynamics {
   std::optional<std::string> warning;
   /// Kept by `discretise`.
   std::shared_ptr<Memo<std::vector<double>, Discretisation>> discretisations;
+  /// Kept by `entry_test`.
+  std::shared_ptr<Lazy<FunctionPtr>> entry;
 
   [[nodiscard]] bool bounded() const;
   /// Whether any step is exact: b, a and h are constant, and no domain is watched between the nodes.

@@ -153,10 +153,7 @@ const Discretisation& discretise(const Dynamics& dynamics, const Level& level) {
       if (!block.general.empty()) compile_general_jumps(scheme, block);
       if (scheme.first_shock > scheme.first_clock)
         compile_intensities(scheme, block, dynamics.equation.horizon);
-      if (!dynamics.watched()) continue;
-      const VectorFields fields =
-          between_jumps(dynamics.equation, block, level, std::vector<bool>(block.dimension()));
-      result.passage = compile_passage(dynamics.equation, block, fields, level.longest_step());
+      if (dynamics.watched()) result.passage = compile_passage(dynamics.equation, block, level, scheme);
     }
     return result;
   });

@@ -1,8 +1,10 @@
 #include "forward/flows/passage.hpp"
 
 #include <algorithm>
+#include <array>
 #include <cmath>
 
+#include "forward/flows/discretisation.hpp"
 #include "functions/derivative.hpp"
 
 namespace levyfbsde::detail {
@@ -53,6 +55,17 @@ class Geometry {
     return normal(t, x, weights);
   }
 
+  /// The slopes of one side in t and in each component, from the domain's `pullback` in all its inputs.
+  Expressions slopes(const FunctionPtr& pullback, const Expression& t, const Expressions& x, int side) {
+    Expressions arguments = at(t, x);
+    for (int other = 0; other < domain_->outputs(); ++other) arguments.emplace_back(other == side ? 1 : 0);
+    return composer.call(pullback, arguments);
+  }
+
+  Expressions drift(const Expression& t, const Expressions& x) {
+    return composer.call(fields_.drift, at(t, x));
+  }
+
   /// Lamperti's distance, by the trapezoid rule for the noise between x and the side. That is exact for a
   /// square root, and good to third order for a price. Sides that a step cannot reach need no such care.
   Expressions distances(const Expression& t, const Expressions& x, double step) {
@@ -94,48 +107,200 @@ class Geometry {
   const VectorFields& fields_;
 };
 
-}  // namespace
-
-Passage compile_passage(const ForwardEquation& equation, const Block& block, const VectorFields& fields,
-                        double step) {
+/// A side is grazed unless its g is monotone along every step, or the noise alone can take a path to it.
+std::vector<int> find_grazed(const ForwardEquation& equation, const Block& block, const Level& level,
+                             const FunctionPtr& gradient, const VectorFields& fields) {
+  constexpr double kLeastDeviations = 10;  // of the noise up to T, between a probe and a side without noise
   const int d = block.dimension();
   const int m = equation.domain->outputs();
+  const FunctionPtr all_slopes = pullback(equation.domain, 0);
+  Geometry geometry(1 + d, equation.domain, gradient, block, fields);
+  const Expression t = geometry.composer.input(0);
+  const Expressions x = geometry.composer.inputs(d, 1);
+  const Expressions drift = geometry.drift(t, x);
+  Expressions outputs = geometry.values(t, x);
+  std::vector<int> sides;
+  for (int side = 0; side < m; ++side) {
+    const Expressions slopes = geometry.slopes(all_slopes, t, x, side);
+    bool straight = true;
+    for (int i = 0; i < d; ++i) straight = straight && (slopes[1 + i].zero() || drift[i].constant());
+    const bool monotone = level.order == 1 || straight || (d == 1 && !block.reads_time && slopes[0].zero());
+    if (monotone && std::ranges::all_of(slopes, &Expression::constant)) continue;
+    sides.push_back(side);
+    outputs.push_back(geometry.normal(t, x, side).variance);
+  }
+  if (sides.empty() || fields.places.empty()) return sides;
+  const Probes probes(equation, block, level);
+  const Rows values = probes.evaluate(*geometry.composer.compile("domain", outputs));
+  std::vector<int> grazed;
+  for (int row = m; const int side : sides) {
+    double nearest = kFarthest;
+    double variance = NAN;
+    for (std::size_t p = 0; p < probes.size(); ++p) {
+      nearest = std::fmin(nearest, std::abs(values[side][p]));
+      variance = std::fmax(variance, values[row][p]);
+    }
+    ++row;
+    if (nearest < kFarthest && kLeastDeviations * std::sqrt(variance * equation.horizon) <= nearest)
+      grazed.push_back(side);
+  }
+  return grazed;
+}
+
+Expressions margins(Geometry& geometry, const Passage& passage, const Level& level, int d) {
+  Composer& in = geometry.composer;
+  const Expression t = in.input(0);
+  const Expression h = in.input(1);
+  const Expressions from = in.inputs(d, 2);
+  const Expressions to = in.inputs(d, 2 + d);
+  const Expression end = just_before(t, h, level.grid.back());
+  const Expressions first = geometry.distances(t, from, level.longest_step());
+  const Expressions last = geometry.distances(end, to, level.longest_step());
+  Expressions outputs(1);
+  Expression nearest;
+  for (int side = 0; side < passage.sides; ++side) {
+    const Expression product = first[side] * last[side] * 2.0;
+    Expression own =
+        min(first[side], passage.noisy ? product - (h * in.input(2 + (2 * d) + side)) : last[side]);
+    if (passage.noisy && side > 0) own = min(own, max(nearest, product) - (h * kOutOfReach));
+    nearest = side == 0 ? product : min(nearest, product);
+    outputs[0] = side == 0 ? own : min(outputs[0], own);
+  }
+  outputs.insert(outputs.end(), first.begin(), first.end());
+  outputs.insert(outputs.end(), last.begin(), last.end());
+  if (passage.grazed.empty()) return outputs;
+  // Half way along the line of an Euler step, or along the parabola that starts with the drift.
+  Expressions middle = geometry.drift(t, from);
+  for (int i = 0; i < d; ++i)
+    middle[i] =
+        level.order == 1 ? (from[i] + to[i]) * 0.5 : ((from[i] * 3.0) + to[i] + (h * middle[i])) * 0.25;
+  const std::array g{geometry.values(t, from), geometry.values(t + (h * 0.5), geometry.clamped(middle)),
+                     geometry.values(end, to)};
+  for (const int side : passage.grazed) {
+    const Expression difference = apply(Op::absolute, g[0][side] - (g[1][side] * 2.0) + g[2][side]);
+    outputs.push_back(min(min(g[0][side], g[1][side]), g[2][side]) - (difference * kDeepestDip));
+    outputs[0] = min(outputs[0], outputs.back());
+    outputs.insert(outputs.end(), {g[0][side], g[2][side]});
+  }
+  return outputs;
+}
+
+Expressions partial_step(Geometry& geometry, const Passage& passage, const Block& block, const Level& level,
+                         const BlockScheme& scheme) {
+  Composer& in = geometry.composer;
+  Expressions arguments = in.inputs(2 + scheme.first_shock);
+  arguments.resize(2 + scheme.states);
+  for (const Expression& increment : in.inputs(scheme.brownians, 2 + scheme.first_shock))
+    arguments.push_back(increment);
+  arguments.resize(scheme.flow->inputs());
+  Expressions states = in.call(scheme.flow, arguments);
+  states.resize(scheme.first_shock);
+  for (int i = 0; level.order == 1 && i < block.dimension(); ++i) {
+    const Expression& before = arguments[2 + i];
+    if (block.keeps_sign(i))
+      states[i] = where(less(states[i] * before, 0), before / (2.0 - (states[i] / before)), states[i]);
+  }
+  const Expressions g = geometry.values(just_before(arguments[0], arguments[1], level.grid.back()),
+                                        {states.begin(), states.begin() + block.dimension()});
+  for (const int side : passage.grazed) states.push_back(g[side]);
+  return states;
+}
+
+FunctionPtr compile_entry(const Dynamics& dynamics) {
+  constexpr double kAccuracy = 1e-3;  // of the truncation, whose compensator counts toward the drift
+  const ForwardEquation& equation = dynamics.equation;
+  const Block& block = dynamics.blocks[0];
+  const int d = block.dimension();
+  Level level{{0, equation.horizon},
+              truncate_measures(equation, choose_truncations(equation, SmallJumps::gaussian, kAccuracy),
+                                SmallJumps::gaussian)};
+  for (int j = 0; j < equation.measures(); ++j)
+    level.measures[j].gaussian &= !has_finite_variation(equation.levy[j]);
+  const VectorFields fields = between_jumps(equation, block, level, std::vector<bool>(d));
+  const FunctionPtr gradient = pullback(equation.domain, 1);
+  const FunctionPtr all_slopes = pullback(equation.domain, 0);
+  Geometry geometry(1 + d, equation.domain, gradient, block, fields);
+  const Expression t = geometry.composer.input(0);
+  const Expressions x = geometry.composer.inputs(d, 1);
+  const Expressions drift = geometry.drift(t, x);
+  Expression least = 1;
+  for (int side = 0; const Expression& g : geometry.values(t, x)) {
+    const Expressions slopes = geometry.slopes(all_slopes, t, x, side);
+    Expression speed = slopes[0];
+    for (int i = 0; i < d; ++i) speed += slopes[1 + i] * drift[i];
+    least = min(least, where(g, g, where(geometry.normal(t, x, side++).variance, 0, less(0, speed))));
+  }
+  return geometry.composer.compile("domain", {least});
+}
+
+}  // namespace
+
+const Function& entry_test(const Dynamics& dynamics) {
+  return *dynamics.entry->get([&] { return compile_entry(dynamics); });
+}
+
+void admit_start(Dynamics& dynamics) {
+  if (!dynamics.watched()) return;
+  const int d = dynamics.equation.dimension();
+  const Rows point(1 + (2 * d), 1);
+  for (int i = 0; i < d; ++i) point[1 + i][0] = dynamics.equation.x0[i];
+  double* const* spare = point.from(1 + d);
+  const auto at_point = [&](const Function& function) {
+    return function.attempt(point.from(), spare, 1) ? spare[0][0] : NAN;
+  };
+  const double first = at_point(*dynamics.clearance);
+  if (first > 0) apply_events(dynamics.schedule.due(-1, 0), dynamics.bounds, point.from(), spare, 1);
+  point[0][0] = 0;
+  if (at_point(*dynamics.clearance) != 0 || !(at_point(entry_test(dynamics)) > 0)) return;
+  Composer composer(1 + d);
+  const Expression least = composer.call(dynamics.clearance, composer.inputs(1 + d))[0];
+  dynamics.clearance =
+      composer.compile("domain", {apply(Op::add, least, where(composer.input(0), 0, kOnBoundary))});
+}
+
+Passage compile_passage(const ForwardEquation& equation, const Block& block, const Level& level,
+                        const BlockScheme& scheme) {
+  const int d = block.dimension();
+  const int m = equation.domain->outputs();
+  const VectorFields fields = between_jumps(equation, block, level, std::vector<bool>(d));
   const FunctionPtr gradient = pullback(equation.domain, 1);
   const auto compile = [&](int inputs, const auto& outputs) {
     Geometry geometry(inputs, equation.domain, gradient, block, fields);
     return geometry.composer.compile("domain",
                                      outputs(geometry, geometry.composer, geometry.composer.input(0)));
   };
-  const bool noisy = !fields.places.empty();
-  const auto margin = [&](Geometry& geometry, Composer& in, const Expression& t) {
-    const Expression end = just_before(t, in.input(1), equation.horizon);
-    const Expressions first = geometry.distances(t, in.inputs(d, 2), step);
-    const Expressions last = geometry.distances(end, in.inputs(d, 2 + d), step);
-    Expression least;
+  Passage passage;
+  passage.sides = m;
+  passage.brownians = fields.brownians;
+  passage.noisy = !fields.places.empty();
+  passage.grazed = find_grazed(equation, block, level, gradient, fields);
+  const auto normals = [&](Geometry& geometry, Composer& in, const Expression& t) {
+    Expressions outputs;
     for (int side = 0; side < m; ++side) {
-      const Expression own = min(
-          first[side], noisy ? (first[side] * last[side] * 2.0) - (in.input(1) * in.input(2 + (2 * d) + side))
-                             : last[side]);
-      least = side == 0 ? own : min(least, own);
+      const auto normal = geometry.normal(t, in.inputs(d, 1), side);
+      const Expression inverse = 1.0 / (sqrt(normal.variance) + kLeastNoise);
+      std::vector<int>& columns = passage.columns.emplace_back();
+      for (int k = 0; k < fields.brownians; ++k) {
+        if (normal.loadings[k].zero()) continue;
+        columns.push_back(k);
+        outputs.push_back(apply(Op::finite, normal.loadings[k] * inverse));
+      }
     }
-    return Expressions{least};
-  };
-  const auto distances = [&](Geometry& geometry, Composer& in, const Expression& t) {
-    Expressions outputs = geometry.values(t, in.inputs(d, 1));
-    for (const Expression& distance : geometry.distances(t, in.inputs(d, 1), step))
-      outputs.push_back(distance);
+    outputs.resize(std::max<std::size_t>(outputs.size(), 1));  // a function has an output
     return outputs;
   };
   const auto projection = [&](Geometry& geometry, Composer& in, const Expression& t) {
-    constexpr double kRounding = 1e-14;
+    constexpr double kRounding = 1e-13;  // of x and its move, so that a test of x sees the path outside
     Expressions x = in.inputs(d, 1);
     const Expressions weights = in.inputs(m, 1 + d);
     auto normal = geometry.normal(t, x, weights);
-    Expression aim = in.input(1 + d + m);
+    const Expressions move = in.inputs(d, 1 + d + m);
+    Expression aim;
     Expression slope;
     for (int i = 0; i < d; ++i) {
-      aim += apply(Op::absolute, normal.gradient[i] * x[i]) * kRounding;
-      normal.direction[i] = where(less(0, normal.variance), normal.direction[i], in.input(2 + d + m + i));
+      aim += apply(Op::absolute, normal.gradient[i]) *
+             (apply(Op::absolute, x[i]) + apply(Op::absolute, move[i])) * kRounding;
+      normal.direction[i] = where(less(0, normal.variance), normal.direction[i], move[i]);
       slope += normal.gradient[i] * normal.direction[i];
     }
     Expression miss = aim;
@@ -162,13 +327,17 @@ Passage compile_passage(const ForwardEquation& equation, const Block& block, con
     }
     return outputs;
   };
-  return {m,
-          fields.brownians,
-          noisy,
-          compile(2 + (2 * d) + m, margin),
-          compile(1 + d, distances),
-          compile(2 + (2 * d) + m, projection),
-          noisy ? compile(2 + d + fields.brownians + (3 * m), minima) : nullptr};
+  passage.margin = compile(
+      2 + (2 * d) + m, [&](Geometry& geometry, auto&&...) { return margins(geometry, passage, level, d); });
+  passage.projection = compile(1 + (2 * d) + m, projection);
+  if (passage.noisy) passage.minima = compile(2 + d + fields.brownians + (3 * m), minima);
+  if (!passage.grazed.empty() || (d > 1 && (passage.noisy || level.order > 1))) {
+    passage.partial = compile(2 + scheme.first_shock + scheme.brownians, [&](Geometry& geometry, auto&&...) {
+      return partial_step(geometry, passage, block, level, scheme);
+    });
+  }
+  if (passage.noisy && (m > 1 || passage.partial)) passage.normals = compile(1 + d, normals);
+  return passage;
 }
 
 }  // namespace levyfbsde::detail

@@ -31,7 +31,7 @@ std::vector<Channel> make_channels(const Dynamics& dynamics, const std::vector<c
   for (const Level* one : levels) {
     if (is_plain_euler(dynamics, *one)) continue;
     const auto& [schemes, passage] = discretise(dynamics, *one);
-    if (passage && passage->noisy) channels[0].exponentials = passage->sides;
+    if (passage && passage->noisy) channels[0].exponentials = 1;
     for (std::size_t c = 0; c < channels.size(); ++c) {
       channels[c].gaussians = std::max(channels[c].gaussians, schemes[c].brownians);
       channels[c].timed = true;

@@ -105,12 +105,16 @@ void SplittingStepper::on_round(std::size_t channel, const Round& round) {
   } else {
     combine(times_[0], round.n, {{-1, round.left}}, round.end);
   }
-  const Substep substep =
-      running(own, {round.n, round.path, times_[0], round.increments, round.exponentials});
+  const Substep substep = running(own, round);
   if (!own.adapted) return split_step(own, substep);
   flow(own, substep);
   commit(own, substep.n, substep.paths);
   land(own, kept(own, round.jumps, &round));
+}
+
+Substep SplittingStepper::running(const BlockState& own, const Round& round) {
+  if (sides_ > 0) exponentials_.assign(sides_, round.exponentials[0]);
+  return running(own, Substep{round.n, round.path, times_[0], round.increments, exponentials_.data()});
 }
 
 Substep SplittingStepper::running(const BlockState& own, const Substep& substep) {
@@ -138,7 +142,9 @@ Substep SplittingStepper::merged(const BlockState& own, std::size_t n, const int
     if (paths == nullptr) std::copy_n(own.pending[c], n, noise_[1 + c]);
   }
   const double* lengths = noise_[1];
-  for (std::size_t p = 0; p < n; ++p) noise_[0][p] = std::max(0.0, ends[p] - lengths[p]);
+  const double rounding = kTimeResolution * dynamics_.equation.horizon;
+  for (std::size_t p = 0; p < n; ++p)
+    noise_[0][p] = ends[p] - lengths[p] > rounding ? ends[p] - lengths[p] : 0;
   for (std::size_t side = 0; side < sides_; ++side) {
     double* sums = noise_[1 + increments + side];
     const double* least = noise_[1 + increments + sides_ + side];
@@ -150,9 +156,9 @@ Substep SplittingStepper::merged(const BlockState& own, std::size_t n, const int
 void SplittingStepper::follow_minima(BlockState& own, const Round& round) {
   const std::size_t first = 1 + own.scheme->brownians;
   fill(times_[0], round.n, step_start);
-  const Substep substep =
-      running(own, {round.n, round.path, times_[0], round.increments, round.exponentials});
+  const Substep substep = running(own, round);
   if (substep.n == 0) return;
+  stopping_->record(substep);
   const std::size_t d = own.block->components.size();
   const double* const* x = states(own, substep.n, substep.paths, d);
   inputs_.assign({substep.time, substep.increments[0]});
@@ -190,6 +196,7 @@ void SplittingStepper::merge(BlockState& own, const Round& round) {
   for (std::size_t c = 0; c < own.pending.size(); ++c) {
     for (std::size_t j = 0; j < jumps.count; ++j) own.pending[c][jumps.path[j]] = 0;
   }
+  if (stopping_) stopping_->forget(jumps.count, jumps.path);
   land(own, of_running(jumps));
 }
 
@@ -205,6 +212,7 @@ void SplittingStepper::finish_step(std::size_t block) {
       split_step(own, substep);
     }
     for (std::size_t c = 0; c < own.pending.size(); ++c) fill(own.pending[c], n_, 0);
+    if (stopping_) stopping_->forget(n_, nullptr);
   }
   arrive(step_start, step_end);
 }

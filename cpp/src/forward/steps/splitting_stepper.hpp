@@ -62,6 +62,7 @@ class SplittingStepper final : public Stepper {
   [[nodiscard]] bool runs(std::size_t path) const { return !stopping_ || stopping_->runs(path); }
   [[nodiscard]] double middle() const { return (step_start + step_end) / 2; }
   /// Without the paths that have stopped.
+  Substep running(const BlockState& own, const Round& round);
   Substep running(const BlockState& own, const Substep& substep);
   /// From the last node of each path up to `ends`.
   Substep merged(const BlockState& own, std::size_t n, const int* paths, const double* ends);
@@ -87,7 +88,7 @@ class SplittingStepper final : public Stepper {
   const Dynamics& dynamics_;
   int order_;
   std::size_t width_;
-  std::size_t sides_ = 0;  // of the domain, if each needs an exponential for its bridge
+  std::size_t sides_ = 0;  // of the domain, if noise can cross them
   const Passage* passage_ = nullptr;
   std::unique_ptr<Stopping> stopping_;
   std::vector<BlockState> plans_;
@@ -107,6 +108,7 @@ class SplittingStepper final : public Stepper {
   JumpList of_source_;
   std::vector<const double*> inputs_;
   std::vector<const double*> views_;
+  std::vector<const double*> exponentials_;  // a round's one row, for each side
   std::vector<std::vector<int>> by_source_;
 };
 

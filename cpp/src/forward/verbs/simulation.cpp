@@ -1,4 +1,5 @@
 #include "forward/verbs/simulation.hpp"
+#include "forward/equations.hpp"
 
 #include <algorithm>
 #include <cmath>
@@ -130,18 +131,16 @@ Simulation::Simulation(const ForwardEquation& equation, const ForwardSettings& s
   Times nodes = dynamics_.breaks;
   if (save_at) {
     require(!save_at->empty(), "save_at must hold at least one time, got none");
-    for (const double t : *save_at) {
-      require(t >= 0 && t <= equation.horizon * (1 + 1e-12), "save_at must lie within [0, ", equation.horizon,
-              "], got ", t);
-    }
-    nodes.insert(nodes.end(), save_at->begin(), save_at->end());
+    require_times("save_at", *save_at, equation.horizon);
+    for (const double t : *save_at) nodes.push_back(dynamics_.schedule.node(t));
   }
   times_ = save_at ? *save_at : make_grid(equation.horizon, settings.steps);
   grid_ = TimeGrid(equation.horizon, settings.steps, nodes);
   level_ = {make_grid(equation.horizon, std::min(settings.steps, kMostHeldSteps), nodes),
             choose_measures(dynamics_, settings, grid_.steps()), settings.grid == Grid::jump_adapted,
             settings.order};
-  for (std::size_t i = 0; i < times_.size(); ++i) saves_.emplace_back(grid_.place(times_[i]), i);
+  for (std::size_t i = 0; i < times_.size(); ++i)
+    saves_.emplace_back(grid_.place(dynamics_.schedule.node(times_[i])), i);
   std::ranges::sort(saves_);
 }
 

@@ -26,7 +26,8 @@ Trajectories Simulation::trajectories(const Control& control) const {
 
   Trajectories result;
   result.exit_times.resize(stops() ? paths_ : 0);
-  const Dynamics together(dynamics_.equation, false);  // all components need the same nodes
+  // All components need the same nodes.
+  const Dynamics together = dynamics_.blocks.size() == 1 ? dynamics_ : Dynamics(dynamics_.equation, false);
   const Tiling tiling = tiling_.limited_to(paths_);
   // record(path, t, x, p, fresh) begins a node, or if it is not `fresh` gives the last one its state after a
   // jump.
