@@ -7,6 +7,32 @@
 #include "numerics/linear_algebra.hpp"
 
 namespace levyfbsde::detail {
+namespace {
+
+/// The square of the first entry of a tridiagonal matrix's unit eigenvector. The entries are found outward
+/// from the largest (a twisted factorisation), since a recurrence toward small ones loses its digits.
+double first_share(const std::vector<double>& diagonal, const std::vector<double>& beside,
+                   double eigenvalue) {
+  const std::size_t n = diagonal.size();
+  std::vector<double> down(n);
+  std::vector<double> up(n);
+  const auto pivot = [&](std::size_t k, double coupling, double last) {
+    const double value = diagonal[k] - eigenvalue - (coupling * coupling / last);
+    return value != 0 || n == 1 ? value : 1e-30 * beside[0];
+  };
+  for (std::size_t k = 0; k < n; ++k)
+    down[k] = k == 0 ? pivot(k, 0, 1) : pivot(k, beside[k - 1], down[k - 1]);
+  for (std::size_t k = n; k-- > 0;) up[k] = k + 1 == n ? pivot(k, 0, 1) : pivot(k, beside[k], up[k + 1]);
+  const auto residual = [&](std::size_t k) { return std::abs(down[k] + up[k] - (diagonal[k] - eigenvalue)); };
+  std::size_t largest = 0;
+  for (std::size_t k = 1; k < n; ++k) largest = residual(k) < residual(largest) ? k : largest;
+  std::vector<double> entries(n, 1);
+  for (std::size_t k = largest; k-- > 0;) entries[k] = -beside[k] / down[k] * entries[k + 1];
+  for (std::size_t k = largest + 1; k < n; ++k) entries[k] = -beside[k - 1] / up[k] * entries[k - 1];
+  return entries[0] * entries[0] / std::inner_product(entries.begin(), entries.end(), entries.begin(), 0.0);
+}
+
+}  // namespace
 
 SizeRule size_rule(const Quadrature& quadrature) {
   SizeRule rule{{quadrature.sizes}, quadrature.weights};
@@ -15,7 +41,7 @@ SizeRule size_rule(const Quadrature& quadrature) {
   return rule;
 }
 
-// Lanczos's iteration, with each vector made orthogonal to all earlier ones, and Christoffel's weights.
+// Lanczos's iteration, with each vector made orthogonal to all earlier ones, and Golub and Welsch's weights.
 SizeRule gauss_rule(const SizeRule& rule, std::size_t nodes) {
   const std::vector<double>& sizes = rule.sizes[0];
   if (sizes.size() <= nodes) return rule;
@@ -43,14 +69,8 @@ SizeRule gauss_rule(const SizeRule& rule, std::size_t nodes) {
     basis.push_back(std::move(next));
   }
   SizeRule result{{tridiagonal_eigenvalues(diagonal, beside)}, {}};
-  for (const double root : result.sizes[0]) {
-    std::vector<double> values{1};
-    for (std::size_t l = 0; l < beside.size(); ++l) {
-      values.push_back((((root - diagonal[l]) * values[l]) - (l > 0 ? beside[l - 1] * values[l - 1] : 0)) /
-                       beside[l]);
-    }
-    result.masses.push_back(total / dot(values, values));
-  }
+  for (const double root : result.sizes[0])
+    result.masses.push_back(total * first_share(diagonal, beside, root));
   return result;
 }
 

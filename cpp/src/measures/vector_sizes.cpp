@@ -68,6 +68,40 @@ SizeRule joint_rule(const std::vector<const SizeRule*>& laws, std::size_t most) 
   return rule;
 }
 
+/// Gives mirrored points of equal mass the covariance of standard normal ones, by Gram and Schmidt's process,
+/// if they are enough for that. Few points have light tails, so some mass then goes to 0, until E |z|⁴ is
+/// right.
+void match_normal_moments(SizeRule& rule) {
+  constexpr std::size_t kMostWork = 1U << 28U;
+  const std::size_t q = rule.sizes.size();
+  const std::size_t n = rule.masses.size();
+  if (q == 0 || n < 4 * q || q * q * n > kMostWork) return;
+  for (auto row = rule.sizes.begin(); row != rule.sizes.end(); ++row) {
+    const auto covariance = [&](const std::vector<double>& other) {
+      return std::inner_product(row->begin(), row->end(), other.begin(), 0.0) / static_cast<double>(n);
+    };
+    for (auto earlier = rule.sizes.begin(); earlier != row; ++earlier) {
+      const double overlap = covariance(*earlier);
+      for (std::size_t i = 0; i < n; ++i) (*row)[i] -= overlap * (*earlier)[i];
+    }
+    const double deviation = std::sqrt(covariance(*row));
+    for (double& value : *row) value /= deviation;
+  }
+  double kept = 0;
+  for (std::size_t i = 0; i < n; ++i) {
+    double square = 0;
+    for (const std::vector<double>& row : rule.sizes) square += row[i] * row[i];
+    kept += square * square / static_cast<double>(n * q * (q + 2));
+  }
+  if (!(kept < 1)) return;
+  for (double& mass : rule.masses) mass *= kept;
+  rule.masses.push_back(1 - kept);
+  for (std::vector<double>& row : rule.sizes) {
+    for (double& value : row) value /= std::sqrt(kept);
+    row.push_back(0);
+  }
+}
+
 /// The columns of Cholesky's factor, without those that vanish.
 Matrix covariance_root(Matrix rest) {
   constexpr double kRounding = 1e-10;
@@ -121,9 +155,11 @@ class NormalSizes final : public VectorSizes {
     const Matrix root = covariance_root(marginal);
     const double each = std::pow(static_cast<double>(most), 1 / (1.0 + static_cast<double>(root.size())));
     const SizeRule clock =
-        joint_rule({&terms}, std::max<std::size_t>(static_cast<std::size_t>(each), most < 4096 ? 2 : 8));
-    const SizeRule normals = joint_rule(std::vector(root.size(), &standard_normal()),
-                                        most / std::max<std::size_t>(clock.masses.size(), 1));
+        clock_rule(terms, std::max<std::size_t>(static_cast<std::size_t>(each), most < 4096 ? 2 : 8));
+    SizeRule normals = joint_rule(std::vector(root.size(), &standard_normal()),
+                                  most / std::max<std::size_t>(clock.masses.size(), 1));
+    if (std::ranges::adjacent_find(normals.masses, std::not_equal_to()) == normals.masses.end())
+      match_normal_moments(normals);
     const SizeRule joint = product_rule(clock, normals);
     SizeRule result{Matrix(components.size()), joint.masses};
     for (std::size_t c = 0; c < components.size(); ++c) {
@@ -158,6 +194,16 @@ class NormalSizes final : public VectorSizes {
   }
 
  private:
+  /// A long rule is Gauss's in the root of the term, in which a kink at e = 0 leaves the integral smooth.
+  static SizeRule clock_rule(SizeRule terms, std::size_t nodes) {
+    constexpr std::size_t kLong = 16;
+    if (nodes < kLong) return joint_rule({&terms}, nodes);
+    for (double& term : terms.sizes[0]) term = std::sqrt(term);
+    SizeRule rule = joint_rule({&terms}, nodes);
+    for (double& root : rule.sizes[0]) root *= root;
+    return rule;
+  }
+
   /// The trapezoid rule, which is exact to rounding for smooth integrands and fair for kinks.
   static const SizeRule& standard_normal() {
     static const SizeRule rule = [] {
