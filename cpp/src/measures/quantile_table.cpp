@@ -3,11 +3,12 @@
 #include <algorithm>
 #include <array>
 #include <cmath>
-#include <limits>
 #include <numeric>
 #include <utility>
 
+#include "kernels/op.hpp"
 #include "numerics/quadrature.hpp"
+#include "numerics/special_functions.hpp"
 #include "runtime/parallel.hpp"
 #include "runtime/require.hpp"
 
@@ -17,6 +18,7 @@ namespace {
 using QuantilePiece = QuantileTable::Piece;
 
 constexpr int kUniformBits = 53;
+constexpr double kMostLost = 1e-9;  // the probability beyond a table
 
 /// At the share s of the piece, and never beyond its ends, so that sizes stay in their support.
 double within_piece(const QuantilePiece& piece, double s) {
@@ -24,6 +26,8 @@ double within_piece(const QuantilePiece& piece, double s) {
   const double value = piece.first + (s * (piece.last - piece.first + ((1 - s) * bend)));
   return std::min(std::max(value, piece.first), piece.last);
 }
+
+double normal_score(double beyond) { return -apply(Op::ndtri, beyond, 0.0, 0.0); }
 
 /// Equal cells in the bulk, and octaves toward 0 and 1 for as long as the quantile is finite.
 std::vector<double> first_edges(const Function& quantile) {
@@ -38,29 +42,23 @@ std::vector<double> first_edges(const Function& quantile) {
   auto first = middle;
   while (last + 1 < std::ssize(edges) && std::isfinite(values[last + 1])) ++last;
   while (first > 0 && std::isfinite(values[first - 1])) --first;
-  constexpr double kMostLost = 1e-9;
   require(std::isfinite(values[middle]) && edges[first] < kMostLost && edges[last] > 1 - kMostLost,
           "the quantile function of sizes must be finite on (0, 1), but is not near ",
-          edges[first] < kMostLost ? edges[last] : edges[first], "; check the distribution's parameters");
+          edges[first] < kMostLost ? edges[last] : edges[first],
+          "; check the distribution's parameters, or cap sizes that are beyond floating point");
   return {edges.begin() + first, edges.begin() + last + 1};
 }
 
 }  // namespace
 
-QuantileTable::QuantileTable(std::vector<Piece> pieces) : pieces_(std::move(pieces)), rule_{{{}}, {}} {
+QuantileTable::QuantileTable(std::vector<Piece> pieces) : pieces_(std::move(pieces)) {
   require(!pieces_.empty() && pieces_.back().end == 1, "the probabilities of sizes must add up to 1");
-  static const Rule gauss = gauss_legendre(3);
   for (double start = 0; const Piece& piece : pieces_) {
     require(piece.end > start && piece.first <= piece.last &&
                 std::isfinite(piece.first + piece.middle + piece.last),
             "sizes must be finite, and their quantiles must rise; got ", piece.first, " and then ",
             piece.last);
-    const double mass = piece.end - std::exchange(start, piece.end);
-    const bool flat = piece.first == piece.last;
-    for (std::size_t i = 0; i < (flat ? 1 : gauss.nodes.size()); ++i) {
-      rule_.sizes[0].push_back(within_piece(piece, (1 + gauss.nodes[i]) / 2));
-      rule_.masses.push_back(flat ? mass : mass * gauss.weights[i] / 2);
-    }
+    start = piece.end;
   }
   for (std::size_t cell = 0, k = 0; cell <= pieces_.size(); ++cell) {
     const double start = static_cast<double>(cell) / static_cast<double>(pieces_.size()) * (1 - 1e-15);
@@ -69,27 +67,101 @@ QuantileTable::QuantileTable(std::vector<Piece> pieces) : pieces_(std::move(piec
   }
   find_tail(false);
   find_tail(true);
+  rule_ = rule_between({});
 }
 
-/// A tail is a power if the quantile grows by the same factor over two runs of octaves.
+SizeRule QuantileTable::rule_between(std::span<const double> cuts) const {
+  static const Rule gauss = gauss_legendre(3);
+  SizeRule rule{{{}}, {}};
+  auto cut = cuts.begin();
+  for (double reached = 0; const Piece& piece : pieces_) {
+    const double start = std::exchange(reached, piece.end);
+    const double mass = piece.end - start;
+    if (piece.first == piece.last || ((start == 0 || piece.end == 1) && mass < kMostLost)) {
+      rule.sizes[0].push_back(piece.middle);
+      rule.masses.push_back(mass);
+      continue;
+    }
+    for (double from = start; from < piece.end;) {
+      cut = std::upper_bound(cut, cuts.end(), from);
+      const double to = cut != cuts.end() ? std::min(*cut, piece.end) : piece.end;
+      for (std::size_t i = 0; i < gauss.nodes.size(); ++i) {
+        rule.sizes[0].push_back(
+            within_piece(piece, (from - start + ((to - from) * (1 + gauss.nodes[i]) / 2)) / mass));
+        rule.masses.push_back((to - from) * gauss.weights[i] / 2);
+      }
+      from = to;
+    }
+  }
+  return rule;
+}
+
+/// A tail is a power if the quantile's rises grow by the same factor over runs of octaves. A shift leaves
+/// that as it is.
 void QuantileTable::find_tail(bool upper) {
   constexpr int kOctaves = 6;
   constexpr double kAgreement = 0.02;  // a lognormal tail's two powers differ by 7%
-  const double mass = upper ? 1 - (pieces_.size() > 1 ? pieces_.end()[-2].end : 0) : pieces_.front().end;
-  if (mass > 1e-9) return;
-  std::array<double, 3> sizes{};
-  for (int i = 0; i < 3; ++i) {
+  constexpr double kLeastPower = 0.01;
+  constexpr double kRounding = 1e-5;  // of an index, so that a moment at the very edge counts as infinite
+  if (pieces_.size() < 3) return;
+  const Piece& outermost = upper ? pieces_.back() : pieces_.front();
+  const Piece& next = upper ? pieces_.end()[-2] : pieces_[1];
+  const double mass = upper ? 1 - next.end : outermost.end;
+  const double sign = upper ? 1 : -1;
+  if (mass > kMostLost || next.first == next.last) return;
+  std::array<double, 4> sizes{};
+  std::array<double, 4> scores{};
+  std::array<double, 4> depths{};
+  for (int i = 0; i < 4; ++i) {
     const double beyond = std::ldexp(mass, kOctaves * i);
-    sizes[i] = at(upper ? 1 - beyond : beyond);
+    sizes[i] = sign * (i == 0 ? outermost.middle : at(upper ? 1 - beyond : beyond));
+    scores[i] = normal_score(beyond);
+    depths[i] = std::log(-std::log(beyond));
   }
-  const double outer = std::log2(sizes[0] / sizes[1]) / kOctaves;
-  const double inner = std::log2(sizes[1] / sizes[2]) / kOctaves;
-  if (!(outer > 0.01 && std::abs(outer - inner) < kAgreement * outer)) return;
-  // Rounded down, so that a moment at the very edge counts as infinite.
-  const double index = (1 - 1e-4) / outer;
-  tails_.push_back({sizes[0], mass, index});
-  rule_.sizes[0].push_back(index > 1 ? sizes[0] * index / (index - 1) : sizes[0]);
-  rule_.masses.push_back(mass);
+  if (!(sizes[2] > 0 && sizes[0] > sizes[2])) return;
+  const double limit = upper ? outermost.last : outermost.first;
+  // The last octaves have too few doubles for their pieces to be accurate, so the tail takes over before
+  // them.
+  Tail& tail = tails_.emplace_back(
+      Tail{sign * sizes[1], limit == outermost.middle ? sign * HUGE_VAL : limit, std::ldexp(mass, kOctaves)});
+  const auto power = [&](int i) {
+    return std::log2((sizes[i] - sizes[i + 1]) / (sizes[i + 1] - sizes[i + 2])) / kOctaves;
+  };
+  if (const double doubt = std::abs((power(1) / power(0)) - 1);
+      power(0) > kLeastPower && doubt < kAgreement) {
+    tail.index = 1 / power(0);
+    tail.finite_below = tail.index * (1 - kRounding - doubt);
+    return;
+  }
+  for (double& size : sizes) size = std::log(size);
+  const auto cross = [](const auto& a, const auto& b) {
+    return ((a[0] - a[1]) * (b[1] - b[2])) - ((a[1] - a[2]) * (b[0] - b[1]));
+  };
+  tail.normal = cross(sizes, depths) / cross(scores, depths);
+  tail.weibull = cross(scores, sizes) / cross(scores, depths);
+}
+
+double QuantileTable::Tail::growth(double p) const {
+  constexpr double kDeepest = 700;  // -log P
+  const double room = std::log(limit / edge);
+  if (index > 0 && std::isinf(room)) return p < finite_below ? index / (index - p) : HUGE_VAL;
+  if (index > 0) return expm1_over(p - index, room) / expm1_over(-index, room);
+  const Rule& gauss = panel_rule();
+  const double first = -std::log(mass);
+  const double score = normal_score(mass);
+  double sum = 0;
+  double part = 1;
+  for (Panel panel{.hi = first}; panel.hi < kDeepest && part > 1e-17 * sum; sum += part) {
+    panel = {.lo = panel.hi, .hi = panel.hi + 4};
+    part = 0;
+    for (std::size_t i = 0; i < gauss.nodes.size(); ++i) {
+      const double depth = panel.at(gauss.nodes[i]);
+      const double rise =
+          (normal * (normal_score(std::exp(-depth)) - score)) + (weibull * std::log(depth / first));
+      part += gauss.weights[i] * panel.half() * std::exp((p * std::clamp(rise, 0.0, room)) + first - depth);
+    }
+  }
+  return sum;
 }
 
 QuantileTable QuantileTable::of_atoms(std::span<const double> values, std::span<const double> weights) {
@@ -161,14 +233,14 @@ double QuantileTable::at(double u) const {
 }
 
 double QuantileTable::moment(double p, bool with_sign) const {
-  const auto power = [&](double e) {
-    return e == 0 ? 0 : std::copysign(std::pow(std::abs(e), p), with_sign ? e : 1);
-  };
+  const auto power = [&](double e) { return std::copysign(std::pow(std::abs(e), p), with_sign ? e : 1); };
   double sum = 0;
-  for (std::size_t i = 0; i + tails_.size() < rule_.masses.size(); ++i)
-    sum += rule_.masses[i] * power(rule_.sizes[0][i]);
-  for (const auto& [edge, mass, index] : tails_)
-    sum += power(edge) * (p < index ? mass * p / (index - p) : std::numeric_limits<double>::infinity());
+  double least = -HUGE_VAL;
+  double greatest = HUGE_VAL;
+  for (const Tail& tail : tails_) (tail.edge > 0 ? greatest : least) = tail.edge;
+  for (std::size_t i = 0; i < rule_.masses.size(); ++i)
+    sum += rule_.masses[i] * power(std::clamp(rule_.sizes[0][i], least, greatest));
+  for (const Tail& tail : tails_) sum += tail.mass * power(tail.edge) * (tail.growth(p) - 1);
   return sum;
 }
 

@@ -10,7 +10,9 @@
 
 namespace levyfbsde::detail {
 
-/// An atom is a flat piece, so one table serves samples, discrete laws and densities.
+/// An atom is a flat piece, so one table serves samples, discrete laws and densities. An outermost piece
+/// that no uniform number reaches stands for a tail: its middle is where the table ends, and its outer value,
+/// if that differs, is where the support does.
 class QuantileTable {
  public:
   /// It begins where the last one ended.
@@ -30,21 +32,30 @@ class QuantileTable {
   [[nodiscard]] const std::vector<Piece>& pieces() const { return pieces_; }
   /// Its masses are probabilities. It is exact for the first two moments.
   [[nodiscard]] const SizeRule& rule() const { return rule_; }
+  /// The same, with the pieces cut at these rising probabilities.
+  [[nodiscard]] SizeRule rule_between(std::span<const double> cuts) const;
   /// E |e|^p, perhaps with the sign of e. It is infinite where a tail falls like too low a power.
   [[nodiscard]] double moment(double p, bool with_sign = false) const;
 
  private:
-  /// Beyond the table, P(|e| > s) = mass (s / |edge|)^-index.
-  struct ParetoTail {
-    double edge, mass, index;
+  /// The sizes beyond the table, which have the probability `mass` and lie between `edge` and `limit`.
+  struct Tail {
+    double edge, limit, mass;
+    /// If positive, P(|e| > s) falls like s^-index, and moments from `finite_below` on count as infinite.
+    double index = 0, finite_below = 0;
+    /// Otherwise log |e| is linear in the normal score and in log(-log P), as in lognormal and Weibull tails.
+    double normal = 0, weibull = 0;
+
+    /// E |e / edge|^p within the tail.
+    [[nodiscard]] double growth(double p) const;
   };
 
   void find_tail(bool upper);
 
   std::vector<Piece> pieces_;
   std::vector<std::size_t> guide_;  // the first piece that reaches each of as many equal cells
-  SizeRule rule_;                   // which ends with a node for each tail
-  std::vector<ParetoTail> tails_;
+  SizeRule rule_;
+  std::vector<Tail> tails_;
 };
 
 }  // namespace levyfbsde::detail

@@ -18,7 +18,8 @@ class CompoundPoisson(Measure):
     """`intensity` jumps per unit time, with any law of their `sizes`. Nothing is discarded.
 
     `sizes` is a number, an array of observed sizes, or a SciPy distribution: frozen or of the newer kind,
-    continuous or discrete. A continuous one is tabulated here, once, to about 1e-9. A size of 0 is no jump.
+    continuous or discrete. A continuous one is tabulated here, once, to about 1e-9. Masked entries of an
+    array are left out. A size of 0 is a jump like any other.
 
     For vector sizes give a list of q independent distributions, a `multivariate_normal`, or an array of shape
     (q, samples).
@@ -83,23 +84,33 @@ def _brief(values: Any) -> str:
     )
 
 
+def _unmasked(given: Any) -> Any:
+    """Without the samples of which any component is masked."""
+    rows = given if isinstance(given, list | tuple) else [given]
+    if not any(isinstance(row, np.ma.MaskedArray) for row in rows):
+        return given
+    values = np.ma.asarray(given) if rows is not given else np.ma.stack(rows)
+    hidden = np.ma.getmaskarray(values)
+    return np.ma.getdata(values)[..., ~hidden.any(axis=tuple(range(hidden.ndim - 1)))]
+
+
 def _read_sizes(given: Any) -> Floats | dict[str, Any]:
     if isinstance(given, dict) and "shown" in given:
         return given  # from a file or a pickle
     if laws.is_multivariate_normal(given):
         return {
             "shown": f"multivariate_normal({_brief(given.mean)}, {_brief(given.cov)})",
-            "mean": given.mean,
-            "cov": given.cov,
+            "mean": read_only(np.array(given.mean)),
+            "cov": read_only(np.array(given.cov)),
         }
     if laws.is_distribution(given):
-        return {"shown": laws.shown(given), "tables": [laws.tabulate(given).pieces], "places": None}
+        return {"shown": laws.shown(given), "tables": [laws.tabulate(given)], "places": None}
     if isinstance(given, list | tuple) and any(map(laws.is_distribution, given)):
         distinct = {laws.identity(one): one for one in given}
         places = {key: place for place, key in enumerate(distinct)}
         return {
             "shown": f"[{', '.join([*map(laws.shown, given[:3]), *['...'][: len(given) > 3]])}]",
-            "tables": [laws.tabulate(one).pieces for one in distinct.values()],
+            "tables": [laws.tabulate(one) for one in distinct.values()],
             "places": [places[laws.identity(one)] for one in given],
         }
     if hasattr(given, "rvs"):
@@ -108,7 +119,7 @@ def _read_sizes(given: Any) -> Floats | dict[str, Any]:
             "multivariate_normal is read, so give a sample of shape (components, samples), such as "
             "sizes.rvs(100_000).T"
         )
-    values = np.array(floats("sizes", given))
+    values = np.array(floats("sizes", _unmasked(given)))
     if values.ndim > 2 or values.size == 0:
         raise ValueError(
             "sizes must hold at least one sample, in shape (samples,) or (components, samples); got shape "

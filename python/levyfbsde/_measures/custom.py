@@ -2,7 +2,6 @@
 
 import math
 import numbers
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -11,7 +10,6 @@ import numpy as np
 
 from .. import _core
 from .._support.arguments import Floats, count
-from .._support.warnings import PerformanceWarning
 from .._tracing import Coefficient, elementwise
 from .measure import Measure
 
@@ -23,7 +21,9 @@ def mark_names(marks: int) -> list[str]:
     return ["r", *(f"u{k + 1}" for k in range(marks))]
 
 
-def _read(name: str, function: Any, arguments: list[str], samples: Floats) -> Coefficient:
+def _read(
+    name: str, function: Any, arguments: list[str], samples: Floats, quiet: bool = False
+) -> Coefficient:
     """A coefficient that was unpickled is taken as it is, so that the measure keeps its bits."""
     if (
         isinstance(function, Coefficient)
@@ -33,7 +33,7 @@ def _read(name: str, function: Any, arguments: list[str], samples: Floats) -> Co
         return function
     if not callable(function):
         raise TypeError(f"{name} must be a function {name}({', '.join(arguments)}), got {function!r}")
-    return elementwise(name, function, arguments, samples)
+    return elementwise(name, function, arguments, samples, quiet=quiet)
 
 
 def _support(given: Any) -> tuple[float, float]:
@@ -74,9 +74,7 @@ class LevyDensity(Measure):
     def __post_init__(self) -> None:
         self._function: Coefficient
         support = _support(self.support)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", PerformanceWarning)  # only the table is used from here on
-            function = _read("density", self.density, ["e"], _inside(*support))
+        function = _read("density", self.density, ["e"], _inside(*support), quiet=True)  # for the table alone
         handle = _core.Measure.levy_density(function.handle, *support)
         self._set(support=support, _function=function, _handle=handle)
 

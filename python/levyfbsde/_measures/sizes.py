@@ -1,6 +1,7 @@
 """Reads the law of a jump's size from a SciPy distribution, as a table of its quantile function."""
 
-import warnings
+import pickle
+import threading
 from typing import Any
 
 import numpy as np
@@ -9,9 +10,13 @@ from .. import _core
 from .._support.arguments import Floats
 from .._tracing.coefficients import Callback
 from .._tracing.signatures import Argument, Array, Signature
+from . import atoms
+from .density import quantile_function
 
-_MOST_ATOMS = 2**20
-_NEGLIGIBLE = 1e-18  # of a probability: no uniform number can pick it
+_LEAST_UNIFORM = 2.0**-53
+_TOO_SLOW = ("levy_stable", "studentized_range")
+# Some of SciPy's laws swap the process's warning filters for a moment, which two threads must not do at once.
+_SCIPY = threading.RLock()
 
 
 def is_distribution(given: Any) -> bool:
@@ -25,8 +30,11 @@ def is_multivariate_normal(given: Any) -> bool:
 def identity(given: Any) -> Any:
     """Equal for one family of SciPy's with equal parameters, which need be tabulated only once."""
     family = getattr(given, "dist", None)
-    named = type(family).__name__ == f"{getattr(family, 'name', '')}_gen"
-    return (type(family), repr(given.args), repr(given.kwds)) if named else id(given)
+    named = (
+        type(family).__module__.startswith("scipy.")
+        and type(family).__name__ == f"{getattr(family, 'name', '')}_gen"
+    )
+    return (type(family), pickle.dumps((given.args, given.kwds))) if named else id(given)
 
 
 def shown(given: Any) -> str:
@@ -36,56 +44,99 @@ def shown(given: Any) -> str:
     return f"{given.dist.name}({', '.join(parameters)})"
 
 
-def tabulate(given: Any) -> _core.QuantileTable:
-    """Of a distribution of either of SciPy's kinds, or of a number."""
+def tabulate(given: Any) -> Floats:
+    """The pieces of the table of a distribution of either of SciPy's kinds, or of a number."""
     if not is_distribution(given):
         if not isinstance(given, int | float | np.number):
             raise TypeError(f"a list of sizes must hold SciPy distributions or numbers, got {given!r}")
-        return _core.QuantileTable.of_atoms(np.array([given], float), np.empty(0))
-    lower, upper = (given.ppf, given.isf) if hasattr(given, "ppf") else (given.icdf, given.iccdf)
-    try:
-        median = lower(0.5)
-    except TypeError as error:
-        raise TypeError(f"sizes needs its parameters, as in stats.gamma(2): {error}") from None
+        return _core.QuantileTable.of_atoms(np.array([given], float), np.empty(0)).pieces
+    family = getattr(given, "dist", given)
+    if (name := getattr(family, "name", None)) in _TOO_SLOW:
+        raise ValueError(
+            f"sizes = {shown(given)} cannot be tabulated, since SciPy finds the density of {name} by a "
+            "slow quadrature that fails in the tails: give a sample, such as sizes.rvs(100_000)"
+        )
+    kinds = {kind.__name__ for kind in type(family).__mro__}
+    with _SCIPY, np.errstate(all="ignore"):
+        try:
+            support = given.support() if hasattr(given, "support") else (-np.inf, np.inf)
+        except TypeError as error:
+            raise TypeError(f"sizes needs its parameters, as in stats.gamma(2): {error}") from None
+        if kinds & {"rv_discrete", "DiscreteDistribution"}:
+            return _discrete(given, support).pieces
+        return _continuous(given, support)
+
+
+def _median(given: Any) -> float:
+    median = given.ppf(0.5) if hasattr(given, "ppf") else given.icdf(0.5)
     if np.ndim(median) or not np.isfinite(median):
         raise ValueError(
             f"sizes = {shown(given)} has the median {median}, not one finite number: check its parameters, "
             "and give a list of distributions for vector sizes"
         )
-    kinds = {kind.__name__ for kind in type(getattr(given, "dist", given)).__mro__}
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore")  # far in a tail, where the table then ends
-        if kinds & {"rv_discrete", "DiscreteDistribution"}:
-            return _core.QuantileTable.of_atoms(*_atoms(given, float(median)))
-
-        def quantile(u: Floats) -> Floats:
-            values = np.empty_like(u)
-            values[u <= 0.5], values[u > 0.5] = lower(u[u <= 0.5]), upper(1 - u[u > 0.5])
-            return values
-
-        function = Callback(Signature("sizes", (Argument("u"),), Array()), (), quantile)
-        return _core.QuantileTable.of_function(function.handle)
+    return float(median)
 
 
-def _atoms(given: Any, median: float) -> tuple[Floats, Floats]:
-    family = getattr(given, "dist", given)
-    if hasattr(family, "xk"):
-        return family.xk + (given.support()[0] - family.xk[0]), family.pk
-    for half in 2 ** np.arange(6, _MOST_ATOMS.bit_length()):
-        steps = np.arange(-half, half + 1.0)
-        # SciPy takes a shift off again, which must leave whole numbers.
-        masses = _unshifted_pmf(given, median, steps)
-        if max(masses[0], masses[-1]) < _NEGLIGIBLE and masses.sum() > 1 - 1e-9:
-            return median + steps, masses
-    raise ValueError(
-        f"sizes = {shown(given)} takes over {_MOST_ATOMS} values: give a continuous distribution, or a sample"
+def _continuous(given: Any, support: tuple[float, float]) -> Floats:
+    lower, upper = (given.ppf, given.isf) if hasattr(given, "ppf") else (given.icdf, given.iccdf)
+    median = _median(given)
+    if getattr(getattr(given, "dist", None), "name", "") == "vonmises":  # its density repeats for ever
+        half = np.pi * (given.args[2] if len(given.args) > 2 else given.kwds.get("scale", 1))
+        support = median - half, median + half
+    first, third = lower([0.25, 0.75])
+
+    def own_quantile(u: Floats) -> Floats:
+        values = np.empty_like(u)
+        values[u <= 0.5], values[u > 0.5] = lower(u[u <= 0.5]), upper(1 - u[u > 0.5])
+        return values
+
+    found = (
+        quantile_function(given.pdf, np.array([first, median, third]), support)
+        if hasattr(given, "pdf")
+        else None
     )
+    function = Callback(Signature("sizes", (Argument("u"),), Array()), (), found or own_quantile)
+    pieces = np.array(_core.QuantileTable.of_function(function.handle).pieces)
+    # The outermost pieces stand for the tails, whose moments end where the support does.
+    if np.isfinite(support[0]) and pieces[0, 0] == _LEAST_UNIFORM:
+        pieces[0, 1] = min(pieces[0, 1], support[0])
+    if np.isfinite(support[1]) and pieces[-2, 0] == 1 - _LEAST_UNIFORM:
+        pieces[-1, 3] = max(pieces[-1, 3], support[1])
+    return pieces
 
 
-def _unshifted_pmf(given: Any, median: float, steps: Floats) -> Floats:
+def _discrete(given: Any, support: tuple[float, float]) -> _core.QuantileTable:
+    family, (least, greatest) = getattr(given, "dist", given), support
+    if hasattr(family, "xk"):
+        return _core.QuantileTable.of_atoms(family.xk + (least - family.xk[0]), family.pk)
+    index = None
+    if np.ndim(least) == 0 and np.isfinite(least) and np.isinf(greatest):
+        index = atoms.tail_index(_masses_from(given, least))
+    try:
+        if index is None:
+            median = _median(given)
+            table = atoms.light_tailed(_masses_from(given, median), median)
+        else:  # whose median SciPy may never find
+            table = atoms.power_tailed(_masses_from(given, least), least, index)
+    except OverflowError as error:
+        raise ValueError(
+            f"sizes = {shown(given)} cannot be tabulated, since {error}: give a sample"
+        ) from None
+    if table is None:
+        raise ValueError(
+            f"sizes = {shown(given)} takes over {atoms.MOST_ATOMS} values: give a continuous distribution, "
+            "or a sample"
+        )
+    return table
+
+
+def _masses_from(given: Any, origin: float) -> atoms.Masses:
+    """The probabilities at whole steps from one of the values."""
     if not hasattr(given, "dist"):
-        return np.asarray(given.pmf(median + steps))
-    count = given.dist.numargs
-    parameters = dict(given.kwds)
+        return lambda steps: np.asarray(given.pmf(origin + steps))
+    # SciPy takes a shift off again, which must leave whole numbers.
+    count, parameters = given.dist.numargs, dict(given.kwds)
     shift = given.args[count] if len(given.args) > count else parameters.pop("loc", 0)
-    return np.asarray(given.dist.pmf(round(median - shift) + steps, *given.args[:count], **parameters))
+    return lambda steps: np.asarray(
+        given.dist.pmf(round(origin - shift) + steps, *given.args[:count], **parameters)
+    )
