@@ -5,6 +5,7 @@
 #include <string>
 
 #include "bindings.hpp"
+#include "forward/flows/change_moments.hpp"
 #include "measures/families/compound_poisson.hpp"
 #include "measures/mixture.hpp"
 #include "runtime/require.hpp"
@@ -213,6 +214,14 @@ void bind_measures(py::module_& module) {
       .def_property_readonly("has_gaussian_limit", &detail::has_gaussian_limit)
       .def_property_readonly("is_subordinator", &detail::is_subordinator);
   bind_truncated(module);
+  // For each measure, one that speaks of the changes that its jumps make; or None if it will do itself.
+  module.def("measures_to_cut", [](const detail::ForwardEquation& equation) {
+    const std::vector<Measure> all = interruptible([&] { return detail::measures_to_cut(equation); });
+    std::vector<std::optional<Measure>> result;
+    for (const Measure& one : all)
+      result.push_back(one.mixture()->changes() ? std::optional(one) : std::nullopt);
+    return result;
+  });
   module.def("exp1_inverse", &invert_exp1);
 }
 

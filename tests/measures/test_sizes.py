@@ -33,7 +33,7 @@ def test_sizes_follow_a_scipy_distribution(law):
         (2 * law.mean(), 2 * law.moment(2)), rel=1e-6, abs=1e-9
     )
     jumps = levy.sample(1.5, None, 20_000, rng=1)
-    assert_mean(np.diff(jumps.offsets), 3 * (1 - (law.pmf(0) if hasattr(law, "pmf") else 0)))
+    assert_mean(np.diff(jumps.offsets), 3)
     points = law.ppf([0.02, 0.2, 0.5, 0.9, 0.99]) + 1e-9
     assert_mean(jumps.sizes <= points[:, None], law.cdf(points), bias=2e-4)
 
@@ -50,7 +50,7 @@ def test_the_newer_kind_of_distribution():
 def test_observed_sizes(claims):
     levy, phases = lf.CompoundPoisson(3, claims), 0.7j * np.array(claims)
     assert levy.exponent(0.7) == pytest.approx(3 * np.mean(np.expm1(phases) - phases))
-    assert set(levy.sample(1, None, 300, rng=1).sizes) == set(claims) - {0}
+    assert set(levy.sample(1, None, 300, rng=1).sizes) == set(claims)
 
 
 def test_a_table_matches_the_named_family():

@@ -202,11 +202,6 @@ def test_a_trajectory_has_a_node_for_each_jump_and_no_other():
         ({"jump": lambda t, x, e: np.log(1.5 - x) * e}, lf.NumericalError, "jump gave nan"),
         ({"jump": [lambda t, x, e: e] * 2}, ValueError, "jump must be one function, or a list of 1"),
         (
-            {"jump": lambda t, x, e: 1, "levy": lf.CompoundPoisson(1, [0, 1])},
-            ValueError,
-            "a size of 0 is no jump",
-        ),
-        (
             {"jump": lambda t, x, e: np.expm1(e), "levy": lf.Gamma(1, 0.9), "compensated": True},
             (ValueError, lf.NumericalError),
             "jump",

@@ -7,6 +7,8 @@
 #include <set>
 #include <utility>
 
+#include "forward/flows/change_moments.hpp"
+#include "forward/flows/small_jumps.hpp"
 #include "measures/mixture.hpp"
 #include "measures/vector_sizes.hpp"
 #include "runtime/require.hpp"
@@ -29,7 +31,7 @@ std::vector<double> choose_truncations(const ForwardEquation& equation, SmallJum
   std::vector<double> truncations;
   truncations.reserve(equation.levy.size());
   std::map<const void*, double> known;
-  for (const Measure& measure : equation.levy) {
+  for (const Measure& measure : measures_to_cut(equation)) {
     const auto [entry, fresh] = known.try_emplace(identity(measure));
     if (fresh) {
       entry->second =
@@ -53,14 +55,17 @@ std::vector<TruncatedMeasure> truncate_measures(const ForwardEquation& equation,
     require(n > 0 && std::isfinite(n), "truncation must be positive and finite, got ", n);
     TruncatedMeasure& cut = known[{identity(measure), n}];
     if (!cut.series) {
-      cut = {truncate(measure, n), n, measure.discarded(n), replaces_small_jumps(measure, small_jumps)};
+      cut = {equation.changes.empty() ? truncate(measure, n) : truncate_with_zeros(measure, n), n,
+             measure.discarded(n), replaces_small_jumps(measure, small_jumps)};
       const Mixture& mixture = *measure.mixture();
       cut.drift =
           equation.compensated ? -cut.series->compensator() : mixture.signed_moment(1, Part::discarded, n);
       const auto discarded = [&](double p) { return mixture.term_moment(p, Part::discarded, n); };
       cut.root = mixture.sizes() ? mixture.sizes()->stand_in(discarded) : Matrix{{std::sqrt(cut.discarded)}};
     }
-    measures.push_back(cut);
+    Matrix& root = measures.emplace_back(cut).root;
+    const auto kinks = static_cast<std::size_t>(stand_ins_for_kinks(equation, static_cast<int>(j)));
+    root.resize(root.size() + kinks, std::vector<double>(std::max(measure.dimension(), 1)));
   }
   return measures;
 }
@@ -89,11 +94,14 @@ void require_feasible(const Level& level, double paths, std::size_t steps) {
 std::optional<std::string> lost_variance(const ForwardEquation& equation,
                                          const std::vector<TruncatedMeasure>& measures) {
   constexpr double kMaterial = 0.01;
-  std::set<const Truncated*> seen;
+  std::set<std::pair<const void*, double>> seen;
+  std::vector<Measure> levy;
   for (std::size_t j = 0; j < measures.size(); ++j) {
     if (measures[j].gaussian || measures[j].discarded == 0) continue;
-    if (!seen.insert(measures[j].series.get()).second) continue;
-    if (const double share = measures[j].discarded / typical_variance(equation.levy[j], equation.horizon);
+    if (levy.empty()) levy = measures_to_cut(equation);
+    const double n = measures[j].truncation;
+    if (!seen.emplace(identity(levy[j]), n).second) continue;
+    if (const double share = levy[j].discarded(n) / typical_variance(levy[j], equation.horizon);
         share > kMaterial) {
       return text("truncation ", measures[j].truncation, " drops ", std::setprecision(3), 100 * share,
                   "% of the variance of the jumps", measures.size() > 1 ? text(" of levy[", j, "]") : "",

@@ -45,7 +45,9 @@ double default_truncation(const Measure& measure, double horizon, double accurac
     const double third = mixture.sizes()
                              ? std::sqrt(fourth * mixture.moment(2, Part::discarded, n) / variance)
                              : mixture.signed_moment(3, Part::discarded, n) / variance / deviation;
-    return (std::abs(third) / 6) + (fourth / 24);
+    const double of_changes =
+        mixture.changes() && n > 0 ? mixture.changes()(3, n, true) / variance / deviation : 0;
+    return (std::max(std::abs(third), of_changes) / 6) + (fourth / 24);
   };
   const double cheap = kCheapTerms / horizon;
   double n = least_truncation(error, accuracy / (gaussian ? kGaussianMargin : kDropMargin), cheap, 0.01);

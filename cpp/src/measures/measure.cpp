@@ -79,7 +79,8 @@ double Measure::truncation_for(double tol, double p) const {
   constexpr double kMost = 1e290;
   const auto error = [&](double n) { return std::pow(mixture_->moment(p, Part::discarded, n), 1 / p); };
   // The margin lets the promise hold however the caller rounds the root.
-  const double n = detail::least_truncation(error, tol * (1 - 1e-13), kMost, 1e-11);
+  const double n =
+      detail::least_truncation(error, tol * (1 - 1e-13), kMost, mixture_->changes() ? 0.01 : 1e-11);
   require(n < kMost, "no truncation below ", kMost, " reaches tol = ", tol, ": use a larger tol");
   return n;
 }

@@ -22,8 +22,12 @@ double rescale(const Component& component, double p, double value) {
 }  // namespace
 
 Mixture::Mixture(std::vector<Component> components, std::vector<Law> laws, double mean,
-                 std::shared_ptr<const VectorSizes> sizes)
-    : components_(std::move(components)), laws_(std::move(laws)), mean_(mean), sizes_(std::move(sizes)) {
+                 std::shared_ptr<const VectorSizes> sizes, ChangeMoments changes)
+    : components_(std::move(components)),
+      laws_(std::move(laws)),
+      mean_(mean),
+      sizes_(std::move(sizes)),
+      changes_(std::move(changes)) {
   for (const Component& component : components_) {
     require(std::isnormal(component.scale) && std::isnormal(component.intensity) && std::isfinite(mean) &&
                 std::isfinite(component.intensity * component.scale * component.scale),
@@ -38,7 +42,8 @@ const Allocation& Mixture::allocation() const {
 
 double Mixture::moment(double p, Part part, double n) const {
   const auto terms = [&](double power) { return term_moment(power, part, n); };
-  return sizes_ ? sizes_->moment(p, terms) : terms(p);
+  const double own = sizes_ ? sizes_->moment(p, terms) : terms(p);
+  return changes_ && part == Part::discarded && p >= 2 && n > 0 ? std::max(own, changes_(p, n, false)) : own;
 }
 
 double Mixture::term_moment(double p, Part part, double n) const {
@@ -67,6 +72,12 @@ Measure make_measure(std::vector<Component> components, std::vector<Law> laws, d
 Measure with_vector_sizes(const Measure& terms, std::shared_ptr<const VectorSizes> sizes) {
   const Mixture& own = *terms.mixture();
   return Measure(std::make_shared<const Mixture>(own.components(), own.laws(), own.mean(), std::move(sizes)));
+}
+
+Measure with_changes(const Measure& measure, ChangeMoments changes) {
+  const Mixture& own = *measure.mixture();
+  return Measure(std::make_shared<const Mixture>(own.components(), own.laws(), own.mean(), own.sizes(),
+                                                 std::move(changes)));
 }
 
 double least_truncation(const std::function<double(double)>& error, double allowed, double most,

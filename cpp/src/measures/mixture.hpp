@@ -28,11 +28,15 @@ struct Law {
   IncrementSampler increments{};
 };
 
+/// Of the changes that the jumps discarded at n make, in the units of a size: ∫ |c|^p, or the size of the
+/// same with the sign of c.
+using ChangeMoments = std::function<double(double p, double n, bool with_sign)>;
+
 /// What a Measure is: a superposition of scaled series.
 class Mixture {
  public:
   Mixture(std::vector<Component> components, std::vector<Law> laws, double mean,
-          std::shared_ptr<const VectorSizes> sizes = nullptr);
+          std::shared_ptr<const VectorSizes> sizes = nullptr, ChangeMoments changes = nullptr);
 
   [[nodiscard]] const std::vector<Component>& components() const { return components_; }
   [[nodiscard]] const std::vector<Law>& laws() const { return laws_; }
@@ -40,6 +44,9 @@ class Mixture {
   [[nodiscard]] const Allocation& allocation() const;
   /// Null if the terms are the sizes. Otherwise all but `moment` speaks of the scalar terms.
   [[nodiscard]] const std::shared_ptr<const VectorSizes>& sizes() const { return sizes_; }
+
+  /// If set, no discarded moment from the second on is less than these.
+  [[nodiscard]] const ChangeMoments& changes() const { return changes_; }
 
   /// ∫ |e|^p over one part of the measure cut at n, or the same with the sign of e.
   [[nodiscard]] double moment(double p, Part part, double n) const;
@@ -55,12 +62,21 @@ class Mixture {
   std::vector<Law> laws_;
   double mean_;
   std::shared_ptr<const VectorSizes> sizes_;
+  ChangeMoments changes_;
   Lazy<Allocation> allocation_;
 };
 
 Measure make_measure(std::vector<Component> components, std::vector<Law> laws, double mean);
 /// The measure with a jump of those sizes for each jump of `terms`.
 Measure with_vector_sizes(const Measure& terms, std::shared_ptr<const VectorSizes> sizes);
+/// The same measure, for choosing a truncation under a jump map.
+Measure with_changes(const Measure& measure, ChangeMoments changes);
+
+/// As `truncate`, which leaves out the jumps of size 0, but with `kZeroSize` for each.
+std::shared_ptr<const Truncated> truncate_with_zeros(const Measure& measure, double n);
+bool has_zero_sizes(const Measure& measure);
+/// The small jumps of that sign have the moments above this p. It is negative if they are finitely many.
+double small_jump_index(const Measure& measure, int sign);
 
 /// The least n in [0, most] at which `error`, which falls with n, is at most `allowed`; or else `most`.
 double least_truncation(const std::function<double(double)>& error, double allowed, double most,

@@ -13,6 +13,13 @@ std::vector<double> breaks_of(const Function* rho) {
   return piecewise != nullptr ? piecewise->breaks() : std::vector<double>();
 }
 
+bool falls_like_a_root(const Function* rho, double size) {
+  constexpr double kSteeper = 4;  // than rounding or curvature can make a slope
+  if (rho == nullptr) return false;
+  const std::vector<double> values = evaluate_at(*rho, {size, std::copysign(kDeepestSize, size)});
+  return std::abs(values[1] / kDeepestSize) > kSteeper * std::abs(values[0] / size);
+}
+
 std::vector<double> rho_at(const Function* rho, const std::vector<double>& sizes) {
   if (rho == nullptr) return std::vector<double>(sizes.size());
   std::vector<double> values = evaluate_at(*rho, sizes);

@@ -10,6 +10,10 @@
 namespace levyfbsde::detail {
 
 inline constexpr double kUnbounded = std::numeric_limits<double>::infinity();
+/// A term of 0 is a rejected one, so this stands for a jump of size 0. Its square is a normal number.
+inline constexpr double kZeroSize = 0x1p-400;
+/// How far down a rule goes for a function that falls like a root.
+inline constexpr double kDeepestSize = 1e-100;
 
 /// One series H(r, V), in units of its own: a measure scales its sizes and its r.
 class Representation {
@@ -24,6 +28,8 @@ class Representation {
     /// The signs that jumps take.
     bool rises = true;
     bool falls = false;
+    /// Of a whole series, the share of its terms that are jumps of size 0. It rejects none.
+    double zeros = 0;
   };
 
   Representation() = default;
@@ -57,6 +63,8 @@ using RepresentationPtr = std::shared_ptr<const Representation>;
 
 /// `rho` at these jump sizes, or zeros if it is null. Throws NumericalError unless all are finite.
 std::vector<double> rho_at(const Function* rho, const std::vector<double>& sizes);
+/// Whether, from that size down to 0, it falls more slowly than e.
+bool falls_like_a_root(const Function* rho, double size);
 /// The sizes at which it is known to have a step or a kink.
 std::vector<double> breaks_of(const Function* rho);
 

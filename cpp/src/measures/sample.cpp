@@ -72,7 +72,7 @@ std::vector<double> sizes_of(const VectorSizes& law, const std::vector<double>& 
 levyfbsde::Jumps sample(const Measure& measure, double horizon, double truncation, std::size_t paths,
                         std::uint64_t seed, const Control& control) {
   require_positive("T", horizon);
-  const auto series = truncate(measure, truncation);
+  const auto series = truncate_with_zeros(measure, truncation);
   const double per_path = series->rate() * horizon;
   const auto all_paths = static_cast<double>(paths);
   require_feasible(per_path * all_paths, truncation);
@@ -105,7 +105,7 @@ levyfbsde::Jumps sample(const Measure& measure, double horizon, double truncatio
     arrivals.next_path(horizon, [&](double time, double size) {
       if (at == end) return;  // only if a user's H is no function of its arguments
       jumps.times[at] = time;
-      jumps.sizes[at++] = size;
+      jumps.sizes[at++] = size == kZeroSize ? 0 : size;
     });
   });
   if (const VectorSizes* sizes = vector_sizes(measure))

@@ -19,14 +19,17 @@ constexpr std::size_t whole_vectors(std::size_t count) { return (count + 15) / 1
 
 class Cut final : public Truncated {
  public:
-  Cut(std::shared_ptr<const Mixture> mixture, double n)
-      : mixture_(std::move(mixture)), n_(n), compensator_(mixture_->signed_moment(1, Part::kept, n)) {
+  Cut(std::shared_ptr<const Mixture> mixture, double n, bool with_zeros)
+      : mixture_(std::move(mixture)), n_(n) {
+    require_truncation("truncation", n);
+    compensator_ = mixture_->signed_moment(1, Part::kept, n);
     const auto& components = mixture_->components();
     for (std::size_t i = 0; i < components.size(); ++i) {
       const double cut = mixture_->allocation().cut(i, n);
       if (cut == 0) continue;
       rate_ += cut * components[i].intensity;
-      active_.push_back({.index = i, .cut = cut});
+      active_.push_back(
+          {.index = i, .cut = cut, .zeros = with_zeros ? components[i].source->traits().zeros : 0});
       bounds_.push_back(rate_);
     }
     for (double& bound : bounds_) bound /= rate_;
@@ -57,6 +60,11 @@ class Cut final : public Truncated {
       all.sizes.insert(all.sizes.end(), own.sizes.begin(), own.sizes.end());
       for (const double weight : own.weights) all.weights.push_back(intensity * weight);
     }
+    for (const Active& active : active_) {
+      if (part == Part::discarded || active.zeros == 0) continue;
+      all.sizes.push_back(kZeroSize);
+      all.weights.push_back(of(active).intensity * active.zeros * kZeroSize * kZeroSize);
+    }
     return all;
   }
 
@@ -64,12 +72,14 @@ class Cut final : public Truncated {
   struct Active {
     std::size_t index;
     double cut;
+    double zeros;
   };
 
   void draw_from(const Active& active, Stream& stream, std::size_t count, double* sizes,
                  double* levels) const {
     alignas(64) std::array<double, kRoom> u;
     of(active).source->draw(stream, active.cut, of(active).scale, whole_vectors(count), u.data(), sizes);
+    if (active.zeros > 0) std::replace(sizes, sizes + count, 0.0, kZeroSize);
     find_levels(active, count, u.data(), levels);
   }
 
@@ -147,7 +157,7 @@ class Cut final : public Truncated {
 
   std::shared_ptr<const Mixture> mixture_;
   double n_;
-  double compensator_;
+  double compensator_ = 0;
   double rate_ = 0;
   std::vector<Active> active_;
   std::vector<double> bounds_;  // the share of the terms that the active components up to each one have
@@ -156,8 +166,27 @@ class Cut final : public Truncated {
 }  // namespace
 
 std::shared_ptr<const Truncated> truncate(const Measure& measure, double n) {
-  require_truncation("truncation", n);
-  return std::make_shared<const Cut>(measure.mixture(), n);
+  return std::make_shared<const Cut>(measure.mixture(), n, false);
+}
+
+std::shared_ptr<const Truncated> truncate_with_zeros(const Measure& measure, double n) {
+  return std::make_shared<const Cut>(measure.mixture(), n, true);
+}
+
+bool has_zero_sizes(const Measure& measure) {
+  return std::ranges::any_of(measure.mixture()->components(),
+                             [](const Component& component) { return component.source->traits().zeros > 0; });
+}
+
+double small_jump_index(const Measure& measure, int sign) {
+  double index = -1;
+  for (const Component& component : measure.mixture()->components()) {
+    const Representation::Traits traits = component.source->traits();
+    const bool taken =
+        vector_sizes(measure) != nullptr || (sign * component.scale > 0 ? traits.rises : traits.falls);
+    if (taken && traits.length == kUnbounded) index = std::max(index, traits.index);
+  }
+  return vector_sizes(measure) != nullptr ? 2 * index : index;  // a normal size is the root of its term
 }
 
 bool has_exact_increments(const Measure& measure) {

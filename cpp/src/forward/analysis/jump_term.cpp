@@ -1,13 +1,10 @@
 #include "forward/analysis/jump_term.hpp"
 
 #include <algorithm>
-#include <cmath>
 
-#include "functions/tape.hpp"
-#include "kernels/row_math.hpp"
+#include "forward/analysis/small_sizes.hpp"
+#include "measures/mixture.hpp"
 #include "measures/vector_sizes.hpp"
-#include "runtime/require.hpp"
-#include "runtime/rows.hpp"
 
 namespace levyfbsde::detail {
 namespace {
@@ -26,19 +23,13 @@ Expressions linear_change(const ForwardEquation& equation, Composer& composer, i
   return changes;
 }
 
-/// Infinitely many jumps have a sum only if the small ones change little.
-void require_vanishing(const ForwardEquation& equation, const JumpTerm& term, const Measure& measure) {
-  const Rows in(term.change->inputs(), 1);
-  const Rows out(term.moved.size(), 1);
-  for (int i = 0; i < equation.dimension(); ++i) in[1 + i][0] = equation.x0[i];
-  if (is_finite(measure) || !term.change->attempt(in.from(), out.from(), 1)) return;
-  for (std::size_t m = 0; m < out.size(); ++m) {
-    require(!(std::abs(out[m][0]) > 1e-12 * (1 + std::abs(equation.x0[term.moved[m]]))), "jump gives ",
-            out[m][0],
-            " at e = 0, but must give 0 there, since levy has infinitely many small jumps; return the change "
-            "of x, "
-            "not its new value");
-  }
+/// The arguments of c. It sees a size of 0 as it is, and not the term that stands for one.
+Expressions map_arguments(Composer& composer, int first, const Measure& measure) {
+  constexpr double kBelowAnySize = 1e-50;  // and above the root of kZeroSize, which a normal size takes
+  Expressions arguments = composer.inputs(composer.graph.inputs());
+  for (int i = first; has_zero_sizes(measure) && i < std::ssize(arguments); ++i)
+    arguments[i] = where(less(apply(Op::absolute, arguments[i]), kBelowAnySize), 0, arguments[i]);
+  return arguments;
 }
 
 }  // namespace
@@ -80,9 +71,10 @@ std::vector<JumpTerm> jump_terms(const ForwardEquation& equation) {
     JumpTerm& term = terms[j];
     if (const VectorSizes* sizes = vector_sizes(equation.levy[j])) term.sampler = sizes->sampler;
     Composer composer(1 + d + term.sizes());
-    const Expressions all = equation.changes.empty()
-                                ? linear_change(equation, composer, first, term.sizes())
-                                : composer.call(equation.changes[j], composer.inputs(1 + d + term.sizes()));
+    const Expressions all =
+        equation.changes.empty()
+            ? linear_change(equation, composer, first, term.sizes())
+            : composer.call(equation.changes[j], map_arguments(composer, 1 + d, equation.levy[j]));
     first += term.sizes();
     Expressions changes;
     for (int i = 0; i < d; ++i) {
@@ -91,7 +83,7 @@ std::vector<JumpTerm> jump_terms(const ForwardEquation& equation) {
       changes.push_back(all[i]);
     }
     term.change = composer.compile("jump", changes);
-    require_vanishing(equation, term, equation.levy[j]);
+    if (!equation.changes.empty()) require_summable_changes(equation, term, equation.levy[j]);
     if (!equation.intensity) continue;
     Composer rate(1 + d);
     const Expressions rates = rate.call(equation.intensity, rate.inputs(1 + d));

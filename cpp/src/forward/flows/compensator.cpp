@@ -51,7 +51,7 @@ class CompensatorBuilder {
       if (const auto products = separation_.of(changes_[m])) {
         for (const auto& [outer, inner] : *products) separable[m] += outer * integral_of(inner);
       } else {
-        others[components_of(*composer_.compile("jump", {changes_[m]}))].push_back(m);
+        others[size_components(*composer_.compile("jump", {changes_[m]}), first_)].push_back(m);
       }
     }
     Composer result(first_);
@@ -80,19 +80,9 @@ class CompensatorBuilder {
   }
 
  private:
-  [[nodiscard]] std::vector<int> components_of(const Function& function) const {
-    std::vector<int> components = iota(function.inputs() - first_);
-    std::erase_if(components, [&](int c) { return !function.reads(first_ + c); });
-    return components;
-  }
-
   /// The kept terms, refined for a function of (t, x, e) at the first probe if sizes are scalar.
   [[nodiscard]] SizeRule term_rule(const FunctionPtr& function) const {
-    Composer composer(1);
-    Expressions arguments(first_ + 1, composer.input(0));
-    for (int i = 0; i < first_; ++i) arguments[i] = probes_.points()[i][0];
-    const FunctionPtr rho =
-        sizes_ != nullptr ? nullptr : composer.compile("jump", {composer.call(function, arguments)[0]});
+    const FunctionPtr rho = sizes_ != nullptr ? nullptr : along_size(function, probes_.points(), 1, false);
     return size_rule(cut_.series->quadrature(Part::kept, rho.get()));
   }
 
@@ -112,7 +102,7 @@ class CompensatorBuilder {
       if (mass == 0) composer_.compile("jump", {bare})->evaluate(zeros.data(), origin.from(1), 1);
       const FunctionPtr function =
           composer_.compile("jump", {bare - (std::isfinite(origin[1][0]) ? origin[1][0] : 0)});
-      const std::vector<int> components = components_of(*function);
+      const std::vector<int> components = size_components(*function, first_);
       const SizeRule terms = term_rule(function);
       const SizeRule rule = sizes_ != nullptr ? sizes_->rule(terms, components, kReferenceNodes) : terms;
       const RuleIntegral integral = RuleSum(*function, first_, components, rule).at(nullptr, 0)[0];

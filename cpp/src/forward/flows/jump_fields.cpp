@@ -4,7 +4,9 @@
 #include <cmath>
 #include <numeric>
 
+#include "forward/analysis/small_sizes.hpp"
 #include "forward/flows/compensator.hpp"
+#include "forward/flows/small_jumps.hpp"
 #include "measures/vector_sizes.hpp"
 
 namespace levyfbsde::detail {
@@ -56,21 +58,32 @@ JumpFields jump_fields(Composer& composer, const ForwardEquation& equation, cons
   const auto add_drift = [&](const Expressions& values, double factor) {
     for (std::size_t m = 0; m < values.size(); ++m) fields.drift[m] += values[m] * rate * factor;
   };
+  const auto add_stand_in = [&](Expressions loadings) {
+    for (Expression& loading : loadings) loading = loading * sqrt(max(rate, 0));
+    if (cut.gaussian) fields.stand_ins.push_back(std::move(loadings));
+  };
+  if (equation.compensated)
+    add_drift(composer.call(compensator(term, levy, cut, probes, equation.horizon), point), -1);
+  if (equation.compensated && !cut.gaussian) return fields;
+  if (!equation.changes.empty() && kinks_in_size(*equation.changes[measure], term.sizes()) > 0) {
+    const JumpFields small =
+        small_jumps(composer, term, levy, cut, probes, stand_ins_for_kinks(equation, measure));
+    if (!equation.compensated) add_drift(small.drift, 1);
+    std::ranges::for_each(small.stand_ins, add_stand_in);
+    return fields;
+  }
   const VectorSizes* sizes = vector_sizes(levy);
   const int side = sizes != nullptr ? 0 : jump_sign(levy);
   const double reach = std::sqrt(cut.discarded / cut.truncation);
-  if (equation.compensated) {
-    add_drift(composer.call(compensator(term, levy, cut, probes, equation.horizon), point), -1);
-  } else {
+  if (!equation.compensated) {
     add_drift(
         expand_at_zero(composer, term, sizes != nullptr ? sizes->mean : std::vector{1.0}, reach, side).slope,
         cut.drift);
   }
-  for (std::size_t k = 0; k < cut.root.size() && (cut.gaussian || !equation.compensated); ++k) {
-    auto [slope, curvature] = expand_at_zero(composer, term, cut.root[k], reach, side);
+  for (const std::vector<double>& column : cut.root) {
+    const auto [slope, curvature] = expand_at_zero(composer, term, column, reach, side);
     if (!equation.compensated) add_drift(curvature, 0.5);
-    for (Expression& loading : slope) loading = loading * sqrt(max(rate, 0));
-    if (cut.gaussian) fields.stand_ins.push_back(std::move(slope));
+    add_stand_in(slope);
   }
   return fields;
 }

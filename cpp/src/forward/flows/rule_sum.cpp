@@ -3,7 +3,7 @@
 #include <algorithm>
 #include <cmath>
 
-#include "functions/graph.hpp"
+#include "functions/expression.hpp"
 #include "kernels/row_math.hpp"
 #include "runtime/parallel.hpp"
 
@@ -35,8 +35,9 @@ std::vector<RuleIntegral> RuleSum::at(const double* const* point, std::size_t p)
   checkpoint();
   for (std::size_t r = 0; r < read_.size(); ++r) fill(point_[r], n, point[read_[r]][p]);
   const bool defined = n == 0 || function_.attempt(arguments_.data(), values_.from(), n);
-  std::vector<RuleIntegral> integrals(values_.size(), {defined ? 0 : NAN});
+  std::vector<RuleIntegral> integrals(values_.size());
   for (std::size_t j = 0; j < integrals.size(); ++j) {
+    if (!defined) fill(values_[j], n, NAN);
     double size = 0;
     for (std::size_t i = 0; i < n; ++i) {
       const double term = masses_[i] * values_[j][i];
@@ -48,6 +49,60 @@ std::vector<RuleIntegral> RuleSum::at(const double* const* point, std::size_t p)
       integrals[j].rare = std::abs(masses_[outermost_] * values_[j][outermost_]) / size;
   }
   return integrals;
+}
+
+std::vector<int> size_components(const Function& function, int first) {
+  std::vector<int> components = iota(function.inputs() - first);
+  std::erase_if(components, [&](int c) { return !function.reads(first + c); });
+  return components;
+}
+
+FunctionPtr along_size(const FunctionPtr& function, const double* const* points, std::size_t count,
+                       bool vanishing) {
+  constexpr int kMostOutputs = 8;  // each kink lengthens the rule
+  Composer composer(1);
+  const auto sum_at = [&](const Expression& size) {
+    Expression sum;
+    double weight = 1;
+    for (std::size_t p = 0; p < count; ++p) {
+      Expressions arguments(function->inputs(), size);
+      for (int i = 0; i + 1 < function->inputs(); ++i) arguments[i] = points[i][p];
+      const Expressions values = composer.call(function, arguments);
+      // Weights of which no two cancel. Only the first point is surely one that a path takes.
+      for (int m = 0; m < std::min(function->outputs(), kMostOutputs); ++m, weight = std::sqrt(weight + 2.5))
+        sum += (p == 0 && !size.constant() ? values[m] : apply(Op::finite, values[m])) * weight;
+    }
+    return sum;
+  };
+  return composer.compile("jump", {sum_at(composer.input(0)) - (vanishing ? sum_at(0) : 0)});
+}
+
+SizeRule rule_over(const Measure& measure, const Truncated& series, Part part, const FunctionPtr& along,
+                   std::span<const int> components, std::size_t most) {
+  const VectorSizes* sizes = vector_sizes(measure);
+  const SizeRule terms = size_rule(series.quadrature(part, sizes != nullptr ? nullptr : along.get()));
+  if (sizes != nullptr && terms.masses.empty()) return {Matrix(components.size()), {}};
+  return sizes != nullptr ? sizes->rule(terms, components, most) : terms;
+}
+
+Matrix changes_on(const Function& function, int first, std::span<const int> components, const SizeRule& rule,
+                  const double* const* points, std::size_t count, std::size_t stride) {
+  SizeRule with_origin = rule;
+  with_origin.masses.push_back(0);
+  for (std::vector<double>& sizes : with_origin.sizes) sizes.push_back(0);
+  RuleSum sum(function, first, components, with_origin);
+  const std::size_t n = rule.masses.size();
+  Matrix result;
+  for (std::size_t p = 0; p < count; p += stride) {
+    sum.at(points, p);
+    for (int m = 0; m < function.outputs(); ++m) {
+      std::vector<double> row(sum.values(m), sum.values(m) + n);
+      const double origin = sum.values(m)[n];
+      for (double& value : row) value -= std::isfinite(origin) ? origin : 0;
+      result.push_back(std::move(row));
+    }
+  }
+  return result;
 }
 
 }  // namespace levyfbsde::detail

@@ -5,7 +5,7 @@
 #include <span>
 #include <vector>
 
-#include "measures/size_rule.hpp"
+#include "measures/vector_sizes.hpp"
 #include "runtime/rows.hpp"
 
 namespace levyfbsde::detail {
@@ -23,6 +23,8 @@ class RuleSum {
 
   /// For each output, at point p of the rows. NaN where the function refuses.
   std::vector<RuleIntegral> at(const double* const* point, std::size_t p);
+  /// An output at the nodes, after `at`.
+  [[nodiscard]] const double* values(std::size_t output) const { return values_[output]; }
 
  private:
   const Function& function_;
@@ -34,5 +36,21 @@ class RuleSum {
   Rows values_;
   std::vector<const double*> arguments_;
 };
+
+/// The components of e that a function reads. `first` is the place of e among its inputs.
+std::vector<int> size_components(const Function& function, int first);
+
+/// A function of a scalar e alone, with the kinks and steps that a function of (t, x, e) has at the first
+/// `count` points of the rows. If `vanishing`, it is made 0 at e = 0.
+FunctionPtr along_size(const FunctionPtr& function, const double* const* points, std::size_t count,
+                       bool vanishing);
+
+/// A rule over one part of a series: refined for `along` if that is set, or of about `most` vector sizes.
+SizeRule rule_over(const Measure& measure, const Truncated& series, Part part, const FunctionPtr& along,
+                   std::span<const int> components, std::size_t most);
+
+/// Each output of a function at each node, less its value at e = 0, for every `stride`-th of `count` points.
+Matrix changes_on(const Function& function, int first, std::span<const int> components, const SizeRule& rule,
+                  const double* const* points, std::size_t count, std::size_t stride = 1);
 
 }  // namespace levyfbsde::detail

@@ -7,6 +7,7 @@
 #include "levyfbsde/coefficient.hpp"
 #include "measures/mixture.hpp"
 #include "measures/rule_compression.hpp"
+#include "numerics/quadrature.hpp"
 #include "numerics/special_functions.hpp"
 #include "runtime/require.hpp"
 
@@ -19,14 +20,20 @@ using LawPtr = std::shared_ptr<const QuantileTable>;
 /// One jump per unit time. A law that has no mean is not compensated.
 class TabulatedJumps final : public Representation {
  public:
-  explicit TabulatedJumps(LawPtr law) : law_(std::move(law)) {}
+  explicit TabulatedJumps(LawPtr law) : law_(std::move(law)) {
+    for (double start = 0; const auto& [end, first, middle, last] : law_->pieces()) {
+      const double mass = end - std::exchange(start, end);
+      if (first == 0 && last == 0) zeros_ += mass;
+    }
+  }
 
   [[nodiscard]] Traits traits() const override {
     return {.length = 1,
             .whole = true,
             .index = -1,
             .rises = law_->pieces().back().last > 0,
-            .falls = law_->pieces().front().first < 0};
+            .falls = law_->pieces().front().first < 0,
+            .zeros = zeros_};
   }
   [[nodiscard]] double log_gain(double /*r*/) const override { return 0; }
 
@@ -48,7 +55,7 @@ class TabulatedJumps final : public Representation {
                                       const Function* rho) const override {
     constexpr std::size_t kFewNodes = 256;  // so few atoms are kept as they are
     if (part == Part::discarded) return {};
-    const SizeRule& rule = law_->rule();
+    const SizeRule rule = law_->rule_between(rho != nullptr ? breaks(scale, *rho) : std::vector<double>());
     Quadrature whole;
     for (std::size_t i = 0; i < rule.masses.size(); ++i) {
       if (const double e = scale * rule.sizes[0][i]; e * e > 0) {
@@ -59,11 +66,50 @@ class TabulatedJumps final : public Representation {
     if (whole.sizes.size() <= kFewNodes) return whole;
     RuleCompressor compressor(rho, 1e-10);
     for (std::size_t i = 0; i < whole.sizes.size(); ++i) compressor.add(whole.sizes[i], whole.weights[i]);
-    return compressor.finish(0);
+    Quadrature fewer = compressor.finish(0);
+    for (const double sign : {1, -1}) restore_least_sizes(fewer, rule, scale, sign);
+    return fewer;
   }
 
  private:
+  /// The probabilities that close in on the steps and kinks of rho.
+  [[nodiscard]] std::vector<double> breaks(double scale, const Function& rho) const {
+    std::vector<Panel> panels;
+    for (double start = 0; const QuantileTable::Piece& piece : law_->pieces()) {
+      const double from = std::exchange(start, piece.end);
+      if (piece.first < piece.middle && piece.middle < piece.last)
+        panels.push_back({.lo = from, .hi = piece.end});
+    }
+    const auto f = [&](std::span<const double> u, std::span<Values> out) {
+      std::vector<double> sizes(u.size());
+      std::ranges::transform(u, sizes.begin(), [&](double at) { return scale * law_->at(at); });
+      for (std::size_t i = 0; const double value : rho_at(&rho, sizes)) out[i++] = {value};
+    };
+    std::vector<double> edges;
+    for (const Panel& panel : refine(panels, f, {.relative = 1e-10, .most_panels = panels.size() + 4000}))
+      edges.push_back(panel.hi);
+    return edges;
+  }
+
+  /// A compressed rule lacks the sizes that add nothing to the mean. A map may count them all the same.
+  static void restore_least_sizes(Quadrature& fewer, const SizeRule& whole, double scale, double sign) {
+    constexpr double kNegligible = 1e-8;  // of the mass: the compression's own error
+    double missing = 0;
+    for (std::size_t i = 0; i < whole.masses.size(); ++i)
+      missing += sign * scale * whole.sizes[0][i] > 0 ? whole.masses[i] : 0;
+    double least = kUnbounded;
+    for (std::size_t i = 0; i < fewer.sizes.size(); ++i) {
+      if (sign * fewer.sizes[i] < 0) continue;
+      missing -= fewer.weights[i] / fewer.sizes[i] / fewer.sizes[i];
+      least = std::min(least, sign * fewer.sizes[i]);
+    }
+    if (missing < kNegligible || least == kUnbounded) return;
+    fewer.sizes.push_back(sign * least / 2);
+    fewer.weights.push_back(missing * least * least / 4);
+  }
+
   LawPtr law_;
+  double zeros_ = 0;
 };
 
 Complex tabulated_exponent(const QuantileTable& law, Complex u) {
@@ -106,7 +152,7 @@ Measure compound_poisson_measure(const CompoundPoisson::Parameters& p) {
 Measure compound_poisson(double intensity, const std::shared_ptr<const QuantileTable>& law) {
   require_finite("intensity", intensity);
   require(intensity >= 0, "intensity cannot be negative, got ", intensity);
-  if (intensity == 0 || law->moment(0) == 0) return make_measure({}, {}, 0);
+  if (intensity == 0) return make_measure({}, {}, 0);
   const auto source = std::make_shared<TabulatedJumps>(law);
   return make_measure({{.source = source, .intensity = intensity}},
                       {{.exponent = [=](Complex u) { return intensity * tabulated_exponent(*law, u); }}},

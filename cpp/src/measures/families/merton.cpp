@@ -2,6 +2,7 @@
 #include <cmath>
 #include <numbers>
 
+#include "measures/families/compound_poisson.hpp"
 #include "measures/mixture.hpp"
 #include "measures/variates/terms.hpp"
 #include "numerics/quadrature.hpp"
@@ -113,7 +114,9 @@ Measure build(const Merton::Parameters& p) {
   require_finite("std", p.std);
   require(p.std >= 0, "std cannot be negative, got ", p.std);
   const double scale = std::hypot(p.mean, p.std);
-  if (p.intensity == 0 || scale == 0) return make_measure({}, {}, 0);
+  if (p.intensity == 0 || scale == 0)
+    return compound_poisson(p.intensity,
+                            std::make_shared<QuantileTable>(QuantileTable::of_atoms(std::vector{0.0})));
   const auto exponent = [p](Complex u) {
     const Complex spread = -0.5 * (p.std * u) * (p.std * u);
     const Complex drift = Complex(0, p.mean) * u;

@@ -38,22 +38,49 @@ class LePageSeries final : public Representation {
     kernels<TermKernels>().stable({n, scale, alpha_}, u, sizes, count);
   }
 
-  /// Panels in log e, which widen away from the cut.
-  [[nodiscard]] Quadrature quadrature(Part part, double n, double scale,
-                                      const Function* /*rho*/) const override {
+  /// Panels in log e, which widen away from the cut. One node stands for the least jumps, where rho is mostly
+  /// rounding error: it has their second moment, and their first if they have one.
+  [[nodiscard]] Quadrature quadrature(Part part, double n, double scale, const Function* rho) const override {
     constexpr double kReach = 300;
-    Quadrature rule;
-    const Rule& gauss = panel_rule();
-    const double side = part == Part::kept ? 1 : -1;
-    for (double from = 0; n > 0 && from + std::abs(log_size(n)) < kReach;) {
-      const Panel panel{.lo = from, .hi = from + std::max(0.5, (from - 8) / 4)};
-      for (std::size_t i = 0; i < gauss.nodes.size(); ++i) {
-        const double t = log_size(n) + (side * panel.at(gauss.nodes[i]));
-        rule.sizes.push_back(scale * std::exp(t));
-        rule.weights.push_back(scale * scale * gauss.weights[i] * panel.half() * std::exp((2 - alpha_) * t));
-      }
-      from = panel.hi;
+    constexpr double kDepth = 16;
+    if (n == 0) return {};
+    const double cut = log_size(n);
+    const auto size_at = [&](double t) { return scale * std::exp(t); };
+    const bool kept = part == Part::kept;
+    const bool deep = !kept && falls_like_a_root(rho, size_at(cut - kDepth));
+    const double reach =
+        kept ? kReach - std::abs(cut) : (deep ? cut - std::log(kDeepestSize / std::abs(scale)) : kDepth);
+    std::vector<double> edges{cut};
+    for (double from = 0; from < reach;) {
+      from += std::max(0.5, (from - 8) / 4);
+      edges.push_back(kept ? cut + from : cut - from);
     }
+    std::ranges::sort(edges);
+    const auto f = [&](std::span<const double> t, std::span<Values> out) {
+      std::vector<double> sizes(t.size());
+      std::ranges::transform(t, sizes.begin(), size_at);
+      for (std::size_t i = 0; const double value : evaluate_at(*rho, sizes)) {
+        const double term = value * std::exp(((kept ? 0 : 1) - alpha_) * t[i]);
+        out[i++] = {std::isfinite(term) ? term : 0};
+      }
+    };
+    std::vector<Panel> panels = panels_between(edges);
+    if (rho != nullptr) panels = refine(panels, f, {.relative = 1e-8, .most_panels = 300});
+    Quadrature rule;
+    const auto add = [&](double t, double weight) {
+      rule.sizes.push_back(size_at(t));
+      rule.weights.push_back(scale * scale * weight);
+    };
+    const Rule& gauss = panel_rule();
+    for (const Panel& panel : panels) {
+      for (std::size_t i = 0; i < gauss.nodes.size(); ++i) {
+        const double t = panel.at(gauss.nodes[i]);
+        add(t, gauss.weights[i] * panel.half() * std::exp((2 - alpha_) * t));
+      }
+    }
+    if (!kept)
+      add(edges[0] + std::log(alpha_ < 1 ? (1 - alpha_) / (2 - alpha_) : 0.5),
+          std::exp((2 - alpha_) * edges[0]) / (2 - alpha_));
     return rule;
   }
 

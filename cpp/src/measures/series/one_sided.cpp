@@ -97,18 +97,28 @@ class OneSided::Piece {
     };
     while (rho != nullptr && top < edges_.back() && still_counts(top))
       top = std::min(top + 0.1, edges_.back());
-    if (const double floor = typical(second) - 16; part_ == Part::discarded && bottom < floor) {
-      // One node, at their mean, stands for all the jumps that are a ten-millionth of the typical one.
-      Bulk rest = bulk(2, kNegligibleShare);
-      std::erase_if(rest.panels, [&](const Panel& panel) { return panel.lo >= floor; });
-      rest.panels.back().hi = std::min(rest.panels.back().hi, floor);
-      const double mass = log_integral(2, rest);
-      if (mass > -700) {
-        rule.sizes.push_back(size_at(std::min(std::max(floor - 8, log_integral(3, rest) - mass), floor)));
+    const double floor = typical(second) - 16;
+    if (part_ == Part::discarded) bottom = std::max(bottom, floor);
+    // One that falls slowly, as a root does, reaches further down.
+    const bool deep = falls_like_a_root(rho, size_at(bottom)) && still_counts(bottom);
+    const double least = deep ? std::min(bottom, std::log(kDeepestSize / std::abs(scale))) : bottom;
+    if (part_ == Part::discarded) {
+      if (const auto [t, mass] = lump(least); mass > -700) {
+        rule.sizes.push_back(size_at(t));
         rule.weights.push_back(scale * scale * std::exp(mass));
       }
-      bottom = floor;
     }
+    const Rule& gauss = panel_rule();
+    const auto add_nodes = [&](const Panel& panel, double negligible) {
+      for (std::size_t i = 0; i < gauss.nodes.size(); ++i) {
+        const double t = panel.at(gauss.nodes[i]);
+        const double weight = gauss.weights[i] * panel.half() * std::exp(log_density(2, t));
+        if (weight < (t < second.panels.back().hi ? negligible : 1e-290)) continue;
+        rule.sizes.push_back(size_at(t));
+        rule.weights.push_back(scale * scale * weight);
+      }
+    };
+    for (const Panel& panel : widening_panels(least, bottom)) add_nodes(panel, 1e-290);
     std::vector<double> edges = edges_;
     for (const double e : breaks_of(rho)) {
       if (e / scale > 0) edges.push_back(std::log(e / scale));
@@ -130,20 +140,36 @@ class OneSided::Piece {
       }
     };
     const auto fine = refine(panels_between(edges), f, {.relative = kRuleTolerance, .most_panels = 4000});
-    const Rule& gauss = panel_rule();
-    for (const Panel& panel : coalesce(fine, f, kRuleTolerance)) {
-      for (std::size_t i = 0; i < gauss.nodes.size(); ++i) {
-        const double t = panel.at(gauss.nodes[i]);
-        const double weight = gauss.weights[i] * panel.half() * std::exp(log_density(2, t));
-        if (weight < (t < second.panels.back().hi ? 1e-40 * std::exp(second.peak) : 1e-290)) continue;
-        rule.sizes.push_back(size_at(t));
-        rule.weights.push_back(scale * scale * weight);
-      }
-    }
+    for (const Panel& panel : coalesce(fine, f, kRuleTolerance))
+      add_nodes(panel, 1e-40 * std::exp(second.peak));
     return rule;
   }
 
  private:
+  /// One node for all the jumps below t = `top`: its t, and the log of its weight. It has their second
+  /// moment, and their first if they have one.
+  [[nodiscard]] std::pair<double, double> lump(double top) const {
+    const auto log_moment = [&](double p) {
+      Bulk below{panels_between(doubling_edges(top, 0)), log_density(p, top)};
+      std::erase_if(below.panels, [&](const Panel& panel) {
+        return panel.lo < edges_.front() || !(log_density(p, panel.hi) > below.peak - kNegligibleShare);
+      });
+      return log_integral(p, below);
+    };
+    const double mass = log_moment(2);
+    if (!(mass > -700)) return {top, mass};
+    return {std::clamp(index_ < 1 ? mass - log_moment(1) : log_moment(3) - mass, top - 8, top), mass};
+  }
+
+  /// From `top` down to `least`, and cut at the edges.
+  [[nodiscard]] std::vector<Panel> widening_panels(double least, double top) const {
+    std::vector<double> edges{least, top};
+    std::ranges::copy_if(edges_, std::back_inserter(edges), [&](double t) { return t > least && t < top; });
+    for (double depth = 4; top - depth > least; depth *= 2) edges.push_back(top - depth);
+    std::ranges::sort(edges);
+    return panels_between(edges);
+  }
+
   /// The largest t at which e² ν is still within a factor of 100 of its peak.
   [[nodiscard]] double typical(const Bulk& second) const {
     double t = second.panels.front().hi;
