@@ -224,13 +224,12 @@ const double* Noise::take_jumps(std::size_t channel, Jumps& jumps) {
   return scratch_[kGap];
 }
 
-/// The waits for the next candidates. A bound has room for the noise to raise the intensity, and is never so
-/// low that a step would miss one that starts from 0.
+/// The waits for the next candidates. A bound is never so low that a step would miss an intensity of which
+/// the listeners saw nothing.
 const double* Noise::draw_waits(std::size_t channel, const Round& round,
                                 std::span<Listener* const> listeners) {
-  constexpr double kHeadroom = 1.5;
-  constexpr double kLeastCandidates = 0.5;  // in a step
-  constexpr double kMostJumps = 1e7;        // on one path: a minute's work for a strip
+  constexpr double kLeastCandidates = 0.05;  // in a step
+  constexpr double kMostJumps = 1e7;         // on one path: a minute's work for a strip
   const std::vector<const Truncated*>& series = channels_[channel].series;
   for (std::size_t j = 0; j < series.size(); ++j) fill(bounds_[j], round.n, 0);
   for (Listener* listener : listeners) listener->raise_bounds(channel, round, bounds_.from());
@@ -239,11 +238,11 @@ const double* Noise::draw_waits(std::size_t channel, const Round& round,
   fill(rates, round.n, 0);
   for (std::size_t j = 0; j < series.size(); ++j) {
     if (series[j]->rate() == 0) continue;
-    combine(bounds_[j], round.n, {{kHeadroom, bounds_[j]}}, least / series[j]->rate());
+    combine(bounds_[j], round.n, {{1, bounds_[j]}}, least / series[j]->rate());
     combine(rates, round.n, {{1, rates}, {series[j]->rate(), bounds_[j]}});
   }
   const double most =
-      (arithmetic().largest_size(rates, round.n) - (least * static_cast<double>(series.size()))) / kHeadroom;
+      arithmetic().largest_size(rates, round.n) - (least * static_cast<double>(series.size()));
   if (!(most * (horizon_ - round.start) < kMostJumps)) {
     throw NumericalError(text("intensity explodes: by t = ", round.end, " a path jumps at the rate ", most,
                               ", which makes over ", kMostJumps,

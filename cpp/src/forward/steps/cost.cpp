@@ -1,6 +1,10 @@
 #include "forward/steps/cost.hpp"
 
-#include "forward/flows/discretisation.hpp"
+#include <algorithm>
+#include <cmath>
+
+#include "forward/flows/outlook.hpp"
+#include "runtime/rows.hpp"
 
 namespace levyfbsde::detail {
 namespace {
@@ -12,6 +16,24 @@ constexpr double kGaussianCost = 2.5;
 constexpr double kIncrementCost = 6;  // of a gamma or an inverse Gaussian clock
 constexpr double kJumpCost = 12;
 constexpr double kThinningCost = 3;  // a factor: candidates outnumber jumps, and each takes a trial step
+
+/// The candidates for jumps in a unit of time, at x0. Noise reaches further in a long step, which then has
+/// more.
+double first_candidates(const Dynamics& dynamics, const Level& level, std::size_t b) {
+  const Block& block = dynamics.blocks[b];
+  if (!dynamics.equation.intensity || block.measures.empty() || block.brownians.empty()) return 0;
+  const BlockScheme& scheme = discretise(dynamics, level).blocks[b];
+  const Rows in(3 + scheme.first_clock + scheme.brownians, 1);
+  const Rows out(scheme.outlook->outputs(), 1);
+  in[1][0] = level.grid.back() / static_cast<double>(level.steps());
+  for (int i = 0; i < block.dimension(); ++i) in[2 + i][0] = dynamics.equation.x0[block.components[i]];
+  in[2 + scheme.first_clock][0] = kReachInDeviations * std::sqrt(in[1][0]);
+  if (!scheme.outlook->attempt(in.from(), out.from(), 1)) return 0;
+  double rate = 0;
+  for (std::size_t row = block.measures.size(); const int j : block.measures)
+    rate += level.measures[j].series->rate() * out[row++][0];
+  return std::isfinite(rate) ? rate : 0;
+}
 
 }  // namespace
 
@@ -32,7 +54,7 @@ double function_cost(const FunctionPtr& function) {
 double forward_cost(const Dynamics& dynamics, const Level& level) {
   const ForwardEquation& equation = dynamics.equation;
   double total = 0;
-  for (const Block& block : dynamics.blocks) {
+  for (std::size_t b = 0; const Block& block : dynamics.blocks) {
     double jumps = 0;
     double jump = kJumpCost;
     double node =
@@ -50,6 +72,7 @@ double forward_cost(const Dynamics& dynamics, const Level& level) {
       jumps += cut.series->rate() * level.grid.back() * (equation.intensity ? kThinningCost : 1);
       node += (kGaussianCost * cut.stand_ins()) + (cut.exact ? kIncrementCost : 0);
     }
+    jumps = std::max(jumps, first_candidates(dynamics, level, b++) * level.grid.back());
     if (equation.domain)
       node += dynamics.watched() ? (2 * node) + (4 * function_cost(equation.domain)) : kRowCost * 4;
     const bool adapted = dynamics.needs_nodes(block, level.adapted);

@@ -3,6 +3,7 @@
 #include <cmath>
 #include <utility>
 
+#include "forward/flows/outlook.hpp"
 #include "forward/steps/listed_rows.hpp"
 #include "forward/steps/splitting_stepper.hpp"
 #include "functions/checked.hpp"
@@ -41,25 +42,38 @@ Jumps SplittingStepper::of_running(const Jumps& jumps) {
   return chosen_.choose(jumps, [&](std::size_t j) { return stopping_->runs(jumps.path[j]); });
 }
 
-/// λ at each path's last node, and where the flow without noise takes it by the end of the step.
+/// From λ at each path's last node, and the most that it can reach by the end of the step.
 void SplittingStepper::raise_bounds(std::size_t channel, const Round& round, double* const* bounds) {
+  constexpr double kHaste = 16;  // candidates for each jump, while a path is owed some
   const Plan& plan = plans_[channel];
   const std::size_t k = plan.cuts.size();
+  const auto path = [&](std::size_t p) { return round.path != nullptr ? round.path[p] : p; };
   double* lengths = noise_[0];
+  double* reaches = noise_[1];
   for (std::size_t p = 0; p < round.n; ++p) {
-    lengths[p] = round.left[p] + plan.pending[0][round.path != nullptr ? round.path[p] : p];
+    lengths[p] = round.left[p] + plan.pending[0][path(p)];
     times_[0][p] = std::max(0.0, round.end - lengths[p]);
   }
   const double* const* x = states(plan, round.n, round.path, plan.scheme->first_clock);
   inputs_.assign({times_[0], lengths});
   inputs_.insert(inputs_.end(), x, x + plan.scheme->first_clock);
-  plan.scheme->outlook->evaluate(inputs_.data(), results_.from(), round.n);
+  inputs_.push_back(reaches);
+  for (int c = 1; c <= plan.scheme->brownians; ++c)
+    inputs_.push_back(round.path != nullptr ? gather_row(noise_[1 + c], plan.pending[c], round.path, round.n)
+                                            : plan.pending[c]);
+  for (std::size_t p = 0; plan.scheme->brownians > 0 && p < round.n; ++p)
+    reaches[p] = kReachInDeviations * std::sqrt(round.left[p]);
+  if (!plan.scheme->outlook->attempt(inputs_.data(), results_.from(), round.n)) {
+    fill(reaches, round.n, 0);  // a callback may refuse states that no path takes
+    plan.scheme->outlook->evaluate(inputs_.data(), results_.from(), round.n);
+  }
   for (std::size_t j = 0; j < k; ++j) {
     for (std::size_t p = 0; p < round.n; ++p) {
-      if (!runs(round.path != nullptr ? round.path[p] : p)) continue;
+      if (!runs(path(p))) continue;
       const double now = results_[j][p];
       if (!(now >= 0 && now < HUGE_VAL)) require_intensity(now, times_[0][p], x, plan.block->dimension(), p);
-      bounds[j][p] = std::max(bounds[j][p], std::max(now, results_[k + j][p]));
+      const double least = plan.owed[j][path(p)] > 0 ? kHaste * now : now;
+      bounds[j][p] = std::max(bounds[j][p], std::max(least, results_[k + j][p]));
     }
   }
 }
