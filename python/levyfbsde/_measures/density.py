@@ -77,9 +77,10 @@ class _Side:
 
     def _panels(self) -> tuple[Floats, Floats, Floats, float, float]:
         """With the rate at which the mass falls beyond them, and that mass."""
-        columns, masses = [], [math.inf]
+        columns: list[Floats] = []
+        masses = [math.inf]
         while len(columns) < 2 or (masses[-1] > _NEGLIGIBLE and self._is_resolved(len(columns) + 1)):
-            columns.append(self._expand(np.array([len(columns)], float), np.ones(1)))
+            columns.append(self._expand(np.full(1, float(len(columns))), np.ones(1)))
             masses.append(float(self._masses_of(columns[-1], 1)[0]))
         falls = 0 < masses[-1] < masses[-2]
         decay = math.log(masses[-2] / masses[-1]) if falls else math.inf
