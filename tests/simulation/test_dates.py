@@ -115,3 +115,9 @@ def test_a_callback_that_holds_for_a_moment_is_refused():
     sde = lf.SDE(0, 1, diffusion=1, domain=lambda t, x: np.where(np.asarray(t, float) == 0.4, 1 - x, np.inf))
     with pytest.raises(ValueError, match="list them in monitor"):
         lf.simulate(sde, 5, 10)
+
+
+def test_an_expectation_reads_after_an_event_at_the_same_time():
+    sde = lf.SDE(0, 1, events=[([np.float32(0.3)], add_one), ([0.7], add_one)])
+    found = lf.expectation(sde, lambda x: x, at=[0.3, np.float32(0.7)], steps=1, paths=10)
+    np.testing.assert_allclose(found.value, [1, 2])

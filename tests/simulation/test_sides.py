@@ -183,3 +183,15 @@ def test_only_an_inward_drift_without_noise_leaves_the_boundary(options, goes_on
 def test_a_throw_from_the_ground_lands_within_the_first_step():
     sde = lf.SDE([0, 1], 1, lambda t, x: [x[1], -10], domain=lambda t, x: x[0])
     np.testing.assert_allclose(run(sde, 1, 1, order=2).exit_time, 0.2)
+
+
+def test_solve_from_the_boundary():
+    sde = lf.SDE(0, 40, 2, levy=CLAIMS, compensated=False, domain=lambda t, x: x)
+    solution = lf.solve(lf.FBSDE(sde, 0, boundary=1), 8, 20_000, rng=1)
+    assert abs(solution.y0 - 0.5) < 4 * solution.standard_error + 1e-3
+
+
+def test_a_search_from_the_boundary_allows_for_the_smallest_jumps():
+    sde = lf.SDE(0, 30, 2, levy=-lf.InverseGaussian(1, 1), compensated=False, domain=lambda t, x: x)
+    solution = lf.solve(lf.FBSDE(sde, 0, boundary=1), tol=0.02, rng=1)
+    assert abs(solution.y0 - 0.5) < 2 * solution.error.total

@@ -6,6 +6,7 @@
 #include <utility>
 
 #include "forward/analysis/breaks.hpp"
+#include "forward/flows/passage.hpp"
 #include "functions/derivative.hpp"
 #include "functions/graph.hpp"
 #include "functions/tape.hpp"
@@ -71,6 +72,7 @@ Problem::Problem(BackwardEquation given)
       jump(measures()),
       affine_(!driver_slopes ||
               has_constant_slopes(*driver_slopes, 1 + dimension(), driver_slopes->inputs())) {
+  admit_start(dynamics);
   for (const Block& block : dynamics.blocks) {
     const auto loading = [&](const Entry& entry) {
       return Loading{block.components[entry.row],

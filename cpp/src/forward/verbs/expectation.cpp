@@ -196,6 +196,8 @@ Expectation::Expectation(const ForwardEquation& equation, FunctionPtr function, 
   require(controls_.slopes.size() == outputs() * controls_.count() &&
               (!controls_.function || controls_.function->inputs() == function_->inputs()),
           "the controls must read what the function reads, and have a slope for each of its outputs");
+  for (double& t : at) t = dynamics_->schedule.node(t);
+  for (double& t : nodes) t = dynamics_->schedule.node(t);
   nodes.insert(nodes.end(), dynamics_->breaks.begin(), dynamics_->breaks.end());
   nodes.insert(nodes.end(), at.begin(), at.end());
   for (const auto& [parts, truncations] : levels) {

@@ -64,8 +64,8 @@ def is_watched(sde: ForwardSpec) -> bool:
 
 def forward_rates(sde: ForwardSpec, order: int) -> Rates | None:
     """None if there is no time bias."""
-    # The bridge to a single flat side is exact.
-    flat = sde.domain is not None and sde.domain.handle.outputs == 1 and _is_affine(sde.domain)
+    # Bridges to flat sides are exact, and so is the point of exit.
+    flat = sde.domain is not None and _is_affine(sde.domain)
     equation = forward_equation(replace(sde, domain=None, monitor=None) if flat else sde)
     if equation.constant:
         return None

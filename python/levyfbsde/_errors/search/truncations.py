@@ -4,6 +4,8 @@ import functools
 import math
 from collections.abc import Sequence
 
+import numpy as np
+
 from ..._measures.measure import Measure
 from ..._problems.spec import ForwardSpec
 from .error_model import Probe
@@ -20,6 +22,11 @@ _MOST_SHARE = 0.9  # of the probe's discarded moment, that its base is taken to 
 
 def _probed(depth: int) -> int:
     return max(_PROBE_DEPTH, depth - _WIDEST_PROBE)
+
+
+def _starts_on_boundary(sde: ForwardSpec) -> bool:
+    start = np.append(0.0, sde.x0)[:, None]
+    return sde.domain is not None and is_watched(sde) and bool(sde.domain.handle(start).min() == 0)
 
 
 class Truncations:
@@ -39,6 +46,9 @@ class Truncations:
             for key, (measure, n, replaced) in rows.items()
         }
         self._power = 1 / 2 if is_watched(sde) else 1.0
+        if _starts_on_boundary(sde) and all(math.isfinite(m.discarded(n, 1)) for m, n, _ in rows.values()):
+            # Even the smallest jumps cross at first, so the bias follows their first moment.
+            self._distinct, self._power = {key: (m, n, 1) for key, (m, n, _) in rows.items()}, 1.0
         self.gain = 4**self._power  # by which one more depth divides the bias
         self.most_depth = 0 if fixed else round(_MOST_DEPTH / self._power)
         self.at, self.jumps = functools.cache(self._at), functools.cache(self._jumps)
