@@ -10,6 +10,7 @@ TITLES = {
     "steps": "Steps and general jumps",
     "tables": "Market data",
     "series": "Series",
+    "sizes": "Laws of sizes",
     "coverage": "How often the stated error holds",
     "rough": "Rough problems",
     "errors": "Bounds, checks and time limits",

@@ -161,3 +161,19 @@ def test_threads_and_pickles_change_no_bit(make):
 def test_regressions_on_weights_refuse_an_integrand():
     with pytest.raises(ValueError, match=r"an integrand.* needs the default scheme"):
         lf.solve(entropic(), 5, 1000, scheme="explicit")
+
+
+@pytest.mark.parametrize(
+    ("jump", "levy", "rho", "gamma"),
+    [
+        (lambda t, x, e: abs(e), lf.CGMY(0.2, 5, 5, 1.5), abs, 0.4 * np.sqrt(np.pi / 5)),
+        (lambda t, x, e: e + 1, lf.CompoundPoisson(2, [0, 1]), lambda e: 1 + 0 * e, 3),
+        (lambda t, x, e: e + 1, lf.Merton(2, 0, 1), lambda e: 1 + 0 * e, 2),
+    ],
+)
+def test_rho_under_a_map_that_is_not_smooth_or_not_zero_at_zero(jump, levy, rho, gamma):
+    problem = lf.FBSDE(
+        lf.SDE(0, 1, jump=jump, levy=levy), lambda x: x, lambda t, x, y, z, gamma: gamma, rho=rho
+    )
+    found = lf.solve(problem, tol=0.02, rng=1)
+    assert abs(found.y0 - gamma) < 2 * found.error.total

@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <array>
 #include <cmath>
+#include <iterator>
 
 #include "functions/checked.hpp"
 #include "kernels/row_math.hpp"
@@ -78,6 +79,14 @@ void PathEnds::follow(std::size_t k) {
     if (!std::isfinite(values[j])) report_not_finite("boundary", values[j], times[p], stepper_->x(), d, p);
     const bool may_stop = model_.exercise_before[k + 1] && shares_[j] > kAtNode;
     exits_.push_back(may_stop ? std::max(values[j], own_[1][p]) : values[j]);
+  }
+  if (!problem.equation.obstacle || !problem.equation.exercise.empty()) return;
+  // A holder who may stop at any time sees the boundary coming, unless by a jump.
+  std::vector<int> touching;
+  std::ranges::copy_if(ended_, std::back_inserter(touching), [&](int p) { return stepper_->touched(p); });
+  const double* rewards = outside_.at(problem.equation.obstacle, inputs_.data(), touching);
+  for (std::size_t j = 0; j < ended_.size(); ++j) {
+    if (stepper_->touched(ended_[j])) exits_[j] = std::max(exits_[j], *rewards++);
   }
 }
 

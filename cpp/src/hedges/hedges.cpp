@@ -31,7 +31,7 @@ JumpRules find_rules(const Model& model, int nodes, int side) {
   };
   found.size_grid = SizeGrid(cut, weighted && problem.gammas() > 0 ? problem.weights[0].get() : nullptr,
                              problem.equation.forward.horizon, model.level.order, move, found.rules[0]);
-  if (!weighted) add_integrand_nodes(found.rules[0], problem.equation.forward.levy[0], cut, side);
+  add_integrand_nodes(found.rules[0], problem, 0, cut, side);
   return found;
 }
 

@@ -116,6 +116,7 @@ void Increments::add_stand_ins(int measure, const double* const*& increment, con
   for (int column = 0; column < cut.stand_ins(); ++column, ++increment) {
     for (std::size_t c = 0; hedged && c < rule.vectors.size(); ++c)
       add_round(rows[c], cut.root[column][c], *increment, round);
+    if (column > 0) continue;  // the others are independent of the sum of scalar sizes
     if (hedged) add_round(rows[0], rule.small, *increment, round);
     if (weights_ > 0) add_round(rows_[layout_.first_gamma() + measure], rule.small_rho, *increment, round);
   }

@@ -1,9 +1,11 @@
 // The nodes and masses on which an integrand is summed.
 #include <algorithm>
 #include <cmath>
+#include <span>
 
 #include "measures/vector_sizes.hpp"
 #include "model/jump_rule.hpp"
+#include "runtime/rows.hpp"
 
 namespace levyfbsde::detail {
 namespace {
@@ -79,8 +81,9 @@ SizeRule vector_rule(const VectorSizes& law, const SizeRule& terms, std::size_t 
 
 }  // namespace
 
-void add_integrand_nodes(JumpRule& rule, const Measure& measure, const TruncatedMeasure& cut,
-                         std::size_t count) {
+void add_integrand_nodes(JumpRule& rule, const Problem& problem, std::size_t j, const TruncatedMeasure& cut, std::size_t count) {
+  if (problem.equation.integrand.empty() && !problem.rough_gamma) return;
+  const Measure& measure = problem.equation.forward.levy[j];
   constexpr std::size_t kVectorFactor = 16;
   const SizeRule all = size_rule(cut.series->quadrature(Part::kept, nullptr));
   if (const VectorSizes* sizes = vector_sizes(measure)) {
@@ -92,6 +95,7 @@ void add_integrand_nodes(JumpRule& rule, const Measure& measure, const Truncated
     for (const double sign : {1, -1}) add_side(rule, all, sign, power, count);
   }
   for (int column = 0; column < cut.stand_ins(); ++column) {
+    if (std::ranges::all_of(cut.root[column], [](double entry) { return entry == 0; })) continue;
     for (const double factor : {kStandInSize, -kStandInSize}) {
       const std::vector<double>& root = cut.root[column];
       rule.infinitesimal.push_back(rule.nodes());
@@ -100,6 +104,13 @@ void add_integrand_nodes(JumpRule& rule, const Measure& measure, const Truncated
       rule.masses.push_back(1 / (2 * factor * factor));
     }
   }
+  if (!problem.rough_gamma) return;
+  const std::size_t first = rule.nodes() - rule.masses.size();
+  const Rows rows(2, rule.masses.size());
+  std::ranges::copy(std::span(rule.sizes).subspan(first), rows[0]);
+  evaluate_rho(*problem.weights[j], rows[0], rows[1], rule.masses.size());
+  rule.gamma.assign(first, 0);
+  for (std::size_t q = 0; q < rule.masses.size(); ++q) rule.gamma.push_back(rule.masses[q] * rows[1][q]);
 }
 
 }  // namespace levyfbsde::detail

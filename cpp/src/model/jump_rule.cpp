@@ -178,8 +178,7 @@ std::vector<JumpRule> make_rules(const Problem& problem, const Level& level, int
     }
     const VectorSizes* law = vector_sizes(measure);
     rules.push_back(law != nullptr ? JumpRule(cut, *law) : JumpRule(cut, rho(j), nodes, powers));
-    if (integrand_nodes > 0 && !problem.equation.integrand.empty())
-      add_integrand_nodes(rules.back(), measure, cut, integrand_nodes);
+    if (integrand_nodes > 0) add_integrand_nodes(rules.back(), problem, j, cut, integrand_nodes);
   }
   return rules;
 }

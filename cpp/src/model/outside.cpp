@@ -20,17 +20,17 @@ std::span<const int> Outside::find(const double* const* inputs, std::size_t n) {
   return std::span(places_).first(count);
 }
 
-const double* Outside::boundary(const double* const* inputs, std::span<const int> places) {
+const double* Outside::at(const FunctionPtr& function, const double* const* inputs, std::span<const int> places) {
   const std::size_t n = places.size();
   double* values = rows_[rows_.size() - 1];
-  if (!problem_.equation.boundary || n == 0) {
+  if (!function || n == 0) {
     fill(values, n, 0);
     return values;
   }
   for (std::size_t i = 0; i + 1 < rows_.size(); ++i) {
     for (std::size_t j = 0; j < n; ++j) rows_[i][j] = inputs[i][places[j]];
   }
-  problem_.equation.boundary->evaluate(rows_.from(), &values, n);
+  function->evaluate(rows_.from(), &values, n);
   return values;
 }
 

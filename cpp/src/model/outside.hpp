@@ -17,8 +17,11 @@ class Outside {
 
   /// The places of the points that are not inside.
   std::span<const int> find(const double* const* inputs, std::size_t n);
-  /// `boundary` at the listed points alone, since it need not be defined at the others.
-  const double* boundary(const double* const* inputs, std::span<const int> places);
+  /// A function at the listed points alone, since it need not be defined at the others. Null gives 0.
+  const double* at(const FunctionPtr& function, const double* const* inputs, std::span<const int> places);
+  const double* boundary(const double* const* inputs, std::span<const int> places) {
+    return at(problem_.equation.boundary, inputs, places);
+  }
   /// Sets `values` to that, where the points are not inside.
   void put_boundary(const double* const* inputs, double* values, std::size_t n);
 

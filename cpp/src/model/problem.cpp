@@ -6,6 +6,7 @@
 #include <utility>
 
 #include "forward/analysis/breaks.hpp"
+#include "forward/analysis/small_sizes.hpp"
 #include "forward/flows/passage.hpp"
 #include "functions/derivative.hpp"
 #include "functions/graph.hpp"
@@ -14,6 +15,22 @@
 
 namespace levyfbsde::detail {
 namespace {
+
+/// Whether a jump's change over its size is far from a polynomial, on which the rule for ρ projects it: at e
+/// = 0 the map has a kink, or is not 0.
+bool has_rough_maps(const ForwardEquation& forward) {
+  const Rows points = trial_points(forward);
+  const Rows rows(1 + forward.dimension(), kTrialPoints);
+  return std::ranges::any_of(forward.changes, [&](const FunctionPtr& change) {
+    std::vector<const double*> in(points.from(), points.from(points.size()));
+    in.push_back(rows[0]);
+    if (change->graph() != nullptr && kinks_in_size(*change, 1) > 0) return true;
+    if (!change->attempt(in.data(), rows.from(1), kTrialPoints)) return false;
+    return std::any_of(rows.from(1), rows.from(rows.size()), [](const double* row) {
+      return std::any_of(row, row + kTrialPoints, [](double value) { return std::abs(value) > 1e-9; });
+    });
+  });
+}
 
 BackwardEquation validated(BackwardEquation equation) {
   equation.validate();
@@ -73,6 +90,7 @@ Problem::Problem(BackwardEquation given)
       affine_(!driver_slopes ||
               has_constant_slopes(*driver_slopes, 1 + dimension(), driver_slopes->inputs())) {
   admit_start(dynamics);
+  rough_gamma = !equation.rho.empty() && has_rough_maps(equation.forward);
   for (const Block& block : dynamics.blocks) {
     const auto loading = [&](const Entry& entry) {
       return Loading{block.components[entry.row],

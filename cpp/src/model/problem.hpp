@@ -71,6 +71,8 @@ struct Problem {
   std::vector<FunctionPtr> weights;
   std::vector<FunctionPtr> integrand_slopes;  // k, and its derivative in the change
   std::size_t sources = 0;
+  /// Whether ρ meets a jump map with a kink or a step at e = 0. Γ is then summed as an integrand is.
+  bool rough_gamma = false;
   bool superlinear = false;  // whether the driver's slope in z grows without bound
   /// Kept by `Hedges`, since fits that differ in their steps share them.
   std::shared_ptr<Memo<std::vector<double>, JumpRules>> jump_rules =

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from .._measures.compound import CompoundPoisson
 from .._measures.measure import Measure, core_measure, measure_list, require_summable, size_components
 from .._support import hooks
 from .._support.arguments import floats, positive, read_only
@@ -114,7 +113,6 @@ class SDE(_Problem):
         sizes, changes = tuple(map(size_components, measures)), tuple[Coefficient, ...]()
         if is_jump_map(self.jump):
             changes = given.for_measures("jump", functools.partial(shapes.change, x), self.jump, sizes)
-            _require_no_change_at_zero(changes, measures, region)
         columns = None if changes else shapes.jump_columns(sizes, listed)
         signature = shapes.jump(x, columns)
         jump = coefficient(signature, 0, region) if changes else given.take(signature, self.jump)
@@ -155,20 +153,6 @@ class SDE(_Problem):
         if not self.compensated or not is_jump_map(self.jump):  # a map may tame the large jumps
             for measure in {id(measure): measure for measure in measures}.values():
                 require_summable(measure, self.compensated)
-
-
-def _require_no_change_at_zero(
-    changes: tuple[Coefficient, ...], measures: tuple[Measure, ...], region: Region
-) -> None:
-    """A Lévy measure has no mass at 0, so a map that counts such sizes would miss them."""
-    for change, measure in zip(changes, measures, strict=True):
-        if not isinstance(measure, CompoundPoisson) or measure.moment(0) >= (1 - 1e-9) * measure.intensity:
-            continue
-        if np.any(change.handle(np.array([region.T / 2, *region.x0, 0])[:, np.newaxis])):
-            raise ValueError(
-                f"{change.name} is not 0 at e = 0, but a size of 0 is no jump, and {measure!r} has some: "
-                f"add 1 to the sizes, and take it off again in {change.name}"
-            )
 
 
 @hooks.process.supply

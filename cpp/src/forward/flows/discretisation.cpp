@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <cmath>
 
+#include "forward/flows/outlook.hpp"
 #include "forward/flows/second_order.hpp"
 #include "runtime/parallel.hpp"
 
@@ -80,19 +81,11 @@ void compile_flow(BlockScheme& scheme, const Dynamics& dynamics, const Block& bl
   scheme.flow = composer.compile("step", next, scheme.uniform ? 2 : 0);
 }
 
-void compile_intensities(BlockScheme& scheme, const Block& block, double horizon) {
+void compile_intensities(BlockScheme& scheme, const Block& block, const Level& level, double horizon) {
   Composer now(1 + block.dimension());
   scheme.intensities =
       now.compile("intensity", intensities_at(now, block, now.input(0), now.inputs(block.dimension(), 1)));
-  Composer composer(2 + scheme.first_clock);
-  Expressions arguments = composer.inputs(2 + scheme.first_clock);
-  arguments.resize(scheme.flow->inputs());
-  Expressions rates = intensities_at(composer, block, arguments[0], composer.inputs(block.dimension(), 2));
-  for (const Expression& later :
-       intensities_at(composer, block, just_before(arguments[0], arguments[1], horizon),
-                      composer.call(scheme.flow, arguments)))
-    rates.push_back(apply(Op::finite, later));
-  scheme.outlook = composer.compile("intensity", rates);
+  scheme.outlook = compile_outlook(scheme, block, level, horizon);
 }
 
 void compile_general_jumps(BlockScheme& scheme, const Block& block) {
@@ -152,7 +145,7 @@ const Discretisation& discretise(const Dynamics& dynamics, const Level& level) {
       if (!block.jump.empty()) compile_jumps(scheme, dynamics.equation, block);
       if (!block.general.empty()) compile_general_jumps(scheme, block);
       if (scheme.first_shock > scheme.first_clock)
-        compile_intensities(scheme, block, dynamics.equation.horizon);
+        compile_intensities(scheme, block, level, dynamics.equation.horizon);
       if (dynamics.watched()) result.passage = compile_passage(dynamics.equation, block, level, scheme);
     }
     return result;

@@ -30,6 +30,7 @@ class SplittingStepper final : public Stepper {
   void raise_bounds(std::size_t channel, const Round& round, double* const* bounds) override;
   void finish_step(std::size_t block) override;
 
+  [[nodiscard]] bool touched(std::size_t path) const override { return stopping_->touched(path); }
   [[nodiscard]] const double* exit_times() const override {
     return stopping_ ? stopping_->exit_times() : nullptr;
   }

@@ -27,6 +27,8 @@ class Stepper : public Listener {
   [[nodiscard]] const double* const* before_events() const { return before_events_; }
   /// Infinite for a path that still runs. Null without a domain.
   [[nodiscard]] virtual const double* exit_times() const { return nullptr; }
+  /// Whether a path that has left reached the boundary between its jumps.
+  [[nodiscard]] virtual bool touched(std::size_t /*path*/) const { return false; }
   /// ∫ λ dt for a measure, from the start up to each path's last node or its exit. Null without an intensity.
   [[nodiscard]] virtual const double* integrated_intensity(int /*measure*/) const { return nullptr; }
 

@@ -16,7 +16,7 @@ Stopping::Stopping(const Dynamics& dynamics, const Passage* passage, std::size_t
       passage_(passage),
       d_(dynamics.equation.dimension()),
       sides_(passage != nullptr ? passage->sides : 0),
-      exit_times_(1, width),
+      exit_times_(2, width),
       values_(passage != nullptr ? passage->margin->outputs() : 1, width),
       outside_(1, width) {
   if (passage == nullptr) return;
@@ -45,7 +45,8 @@ bool Stopping::all_run(std::size_t n, const int* paths) const {
          (paths != nullptr && std::all_of(paths, paths + n, [&](int path) { return runs(path); }));
 }
 
-void Stopping::stop(std::size_t path, double t) {
+void Stopping::stop(std::size_t path, double t, bool touched) {
+  exit_times_[1][path] = touched ? 1 : 0;
   exit_times_[0][path] = t;
   ++stopped_;
   on_stop(path);
@@ -63,7 +64,7 @@ void Stopping::look(std::size_t n, const int* paths, const double* times, const 
   if (passage_ != nullptr && times[0] == 0) admit_from_boundary(n, x);
   for (const int p : std::span(outside_[0], find_outside(values_[0], n))) {
     if (std::isnan(values_[0][p])) report_not_finite("domain", NAN, times[p], x, static_cast<int>(d_), p);
-    stop(paths != nullptr ? paths[p] : p, times[p]);
+    stop(paths != nullptr ? paths[p] : p, times[p], false);
   }
 }
 
@@ -262,7 +263,7 @@ void Stopping::leave(const Substep& substep, const double* const* from, double* 
   for (std::size_t slot = 0; slot < chosen_.size(); ++slot) {
     const int p = outside_[0][chosen_[slot]];
     for (std::size_t i = 0; i < d_; ++i) to[i][p] = point_[1 + i][slot];
-    stop(substep.path(p), substep.time[p] + (exits_[chosen_[slot]].share * substep.increments[0][p]));
+    stop(substep.path(p), substep.time[p] + (exits_[chosen_[slot]].share * substep.increments[0][p]), true);
   }
 }
 

@@ -35,6 +35,7 @@ class Stopping {
   [[nodiscard]] bool all_run(std::size_t n, const int* paths) const;
   [[nodiscard]] bool runs(std::size_t path) const { return exit_times_[0][path] == kNever; }
   [[nodiscard]] const double* exit_times() const { return exit_times_[0]; }
+  [[nodiscard]] bool touched(std::size_t path) const { return exit_times_[1][path] != 0; }
 
   /// Stops those of the listed paths whose states `x`, at those times, lie outside.
   void look(std::size_t n, const int* paths, const double* times, const double* const* x);
@@ -62,14 +63,14 @@ class Stopping {
                     const double* deviation, const double* const* from);
   void leave(const Substep& substep, const double* const* from, double* const* to, std::size_t states);
   void project();
-  void stop(std::size_t path, double t);
+  void stop(std::size_t path, double t, bool touched);
 
   const Dynamics& dynamics_;
   const Passage* passage_;
   std::size_t d_;
   std::size_t sides_;
   std::size_t stopped_ = 0;
-  Rows exit_times_;
+  Rows exit_times_;  // and whether each has `touched`
   Rows values_;
   BasicRows<int> outside_;
   std::vector<std::vector<double>> pieces_;  // by path, as `Bridge::first_exit` takes them

@@ -76,9 +76,11 @@ class Hierarchy:
         if small == "auto" and problem is None and all(map(_is_one_sided, measures)):
             small = "drop"  # which the core may choose, to keep the paths monotone
         gaussian = [small == "gaussian" or (small == "auto" and m.has_gaussian_limit) for m in measures]
+        seen = _core.measures_to_cut(self._equation)
+        measures = [changes or measure for changes, measure in zip(seen, measures, strict=True)]
         default = functools.cache(lambda m, replaced: m.default_truncation(sde.T, _FIRST_ACCURACY, replaced))
         start = truncations(sde, stepping.truncation) or list(map(default, measures, gaussian))
-        self.truncations = Truncations(sde, start, gaussian, fixed=stepping.truncation is not None)
+        self.truncations = Truncations(sde, measures, start, gaussian, fixed=stepping.truncation is not None)
         nodes = time_nodes(_timed(sde, problem), sde, Intervals(sde.T, times)) if rates else []
         early, until = exit_nodes(sde, self._simulate) if rates and is_watched(sde) else ([], np.inf)
         self.added = np.array(nodes + early) / sde.T  # those that the problem needs, as shares of the horizon

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..._measures.measure import Measure
+from ..._core import Measure
 from ..._problems.spec import ForwardSpec
 from .error_model import Probe
 from .regularity import is_watched
@@ -37,10 +37,15 @@ class Truncations:
     """
 
     def __init__(
-        self, sde: ForwardSpec, start: Sequence[float], gaussian: Sequence[bool], fixed: bool
+        self,
+        sde: ForwardSpec,
+        measures: Sequence[Measure],
+        start: Sequence[float],
+        gaussian: Sequence[bool],
+        fixed: bool,
     ) -> None:
-        self._T, self._keys = sde.T, [(id(m), n) for m, n in zip(sde.measures, start, strict=True)]
-        rows = dict(zip(self._keys, zip(sde.measures, start, gaussian, strict=True), strict=True))
+        self._T, self._keys = sde.T, [(id(m), n) for m, n in zip(measures, start, strict=True)]
+        rows = dict(zip(self._keys, zip(measures, start, gaussian, strict=True), strict=True))
         self._distinct = {
             key: (measure, n, 3 if replaced and math.isfinite(measure.discarded(n, 3)) else 2)
             for key, (measure, n, replaced) in rows.items()
