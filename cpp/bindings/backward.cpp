@@ -18,11 +18,11 @@ namespace levyfbsde::bindings {
 namespace {
 
 using detail::DualityGap;
-using detail::Estimate;
 using detail::Fit;
 using detail::FunctionPtr;
 using detail::Problem;
 using detail::ProblemPtr;
+using detail::StartEstimate;
 using detail::Study;
 using detail::Valuation;
 
@@ -76,7 +76,7 @@ Array evaluate(const ModelHandle& self, int quantity, double correction, bool pr
   return out;
 }
 
-py::tuple diagnose_model(const ModelHandle& self, const Estimate& estimate, std::size_t paths,
+py::tuple diagnose_model(const ModelHandle& self, const StartEstimate& estimate, std::size_t paths,
                          std::uint64_t seed, int threads) {
   const auto [warnings, regression, curvature] = with_control(threads, py::none(), [&](const auto& control) {
     return detail::diagnose(*self.ready(), estimate, paths, seed, control);
@@ -143,15 +143,15 @@ void bind_model(py::module_& module) {
 }
 
 void bind_valuation(py::module_& module) {
-  py::class_<Estimate>(module, "Estimate")
-      .def_readonly("means", &Estimate::means)
-      .def_readonly("covariances", &Estimate::covariances)
-      .def_readonly("fitted", &Estimate::fitted)
-      .def_readonly("kurtosis", &Estimate::kurtosis)
-      .def_readonly("reward", &Estimate::reward)
-      .def_readonly("correction", &Estimate::correction)
-      .def_readonly("z", &Estimate::z)
-      .def_readonly("gamma", &Estimate::gamma);
+  py::class_<StartEstimate>(module, "StartEstimate")
+      .def_readonly("means", &StartEstimate::means)
+      .def_readonly("covariances", &StartEstimate::covariances)
+      .def_readonly("fitted", &StartEstimate::fitted)
+      .def_readonly("kurtosis", &StartEstimate::kurtosis)
+      .def_readonly("reward", &StartEstimate::reward)
+      .def_readonly("correction", &StartEstimate::correction)
+      .def_readonly("z", &StartEstimate::z)
+      .def_readonly("gamma", &StartEstimate::gamma);
   py::class_<Valuation>(module, "Valuation")
       .def(py::init([](const std::vector<ModelHandle>& models, std::uint64_t seed) {
         std::vector<detail::HedgesPtr> hedged_models;

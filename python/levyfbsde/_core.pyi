@@ -204,7 +204,7 @@ class Problem:
         /,
     ) -> None: ...
 
-class Estimate:
+class StartEstimate:
     means: list[float]
     covariances: list[float]
     fitted: list[float]
@@ -232,7 +232,7 @@ class Model:
         self, quantity: int, correction: float, projected: bool, t: Floats, x: Floats, threads: int, /
     ) -> Floats: ...
     def diagnose(
-        self, estimate: Estimate, paths: int, seed: int, threads: int, /
+        self, estimate: StartEstimate, paths: int, seed: int, threads: int, /
     ) -> tuple[list[str], float, float]: ...
 
 class Fit:
@@ -264,7 +264,7 @@ class Valuation:
     group: int
     def __init__(self, models: Sequence[Model], seed: int, /) -> None: ...
     def moments(self, first: int, last: int, threads: int, progress: _Report, /) -> list[Moments]: ...
-    def estimate(self, total: Moments, /) -> Estimate: ...
+    def estimate(self, total: Moments, /) -> StartEstimate: ...
 
 class Study:
     work: float

@@ -52,6 +52,7 @@ def test_close_dates_stay_apart(date, T):
 
 
 @CALLBACKS
+@pytest.mark.filterwarnings("ignore:all or hardly any")  # every path leaves, by design
 @pytest.mark.parametrize("traced", [True, False])
 @pytest.mark.parametrize("kind", [np.float32, np.float64])
 @pytest.mark.parametrize("k", [2, 6])
@@ -107,7 +108,8 @@ def test_a_call_with_a_barrier_for_a_moment():
     )
     call = lf.FBSDE(price, lambda s: np.maximum(s - 100, 0), lambda t, s, y, z, gamma: -0.05 * y)
     solution = lf.solve(call, 8, 50_000, order=2, rng=1)
-    assert abs(solution.y0 - 9.665) < 4 * solution.standard_error + 0.005
+    value = 9.671456  # the Black-Scholes call from t = 0.4, integrated over the prices above 95
+    assert abs(solution.y0 - value) < 4 * solution.standard_error + 0.002
 
 
 @CALLBACKS

@@ -198,3 +198,22 @@ def test_running_paths_keep_their_excess_beyond_a_bound_when_others_are_dropped(
     mean = lf.expectation(free, lambda x: x[1], steps=6, paths=1_000_000, rng=1).value
     solution = lf.solve(lf.FBSDE(watched, lambda x: x[1]), 6, 200_000, rng=2)
     assert_y0(solution, mean * (2 * stats.norm.cdf(0.2) - 1), bias=3e-4)
+
+
+def test_a_holder_exercises_at_a_barrier_that_diffusion_reaches():
+    """Without dividends a call is kept until then, so it is a knock-out whose rebate is the payoff there."""
+    forward = lf.SDE(100, 1, lambda t, s: 0.05 * s, lambda t, s: 0.2 * s, domain=lambda t, s: 120 - s)
+    call, discount = lambda s: np.maximum(s - 100, 0), lambda t, s, y, z, gamma: -0.05 * y
+    solution = lf.solve(
+        lf.FBSDE(forward, call, discount, obstacle=lambda t, s: call(s)), 32, 20_000, order=2, rng=1
+    )
+    assert_y0(solution, 9.2293, bias=0.01)  # Reiner and Rubinstein's formula
+
+
+def test_a_holder_cannot_foresee_a_jump_across_the_barrier():
+    """The reward is 0 before the one jump and 1 beyond it, where the contract has ended."""
+    forward = lf.SDE(
+        0, 1, diffusion=0.01, levy=lf.CompoundPoisson(1, [2]), compensated=False, domain=lambda t, x: 1 - x
+    )
+    problem = lf.FBSDE(forward, 0, obstacle=lambda t, x: x > 0.5, boundary=0.25)
+    assert_y0(lf.solve(problem, 8, 20_000, rng=1), 0.25 * -np.expm1(-1), bias=1e-4)

@@ -85,7 +85,7 @@ struct Verbs {
         fit.work() + (static_cast<double>(options.paths) * static_cast<double>(fit.model().steps()));
     const HedgesPtr hedges = fit.run(meter.control);
     const Valuation valuation({hedges}, options.seed);
-    const Estimate estimate = valuation.estimate(valuation.run(options.paths, meter.control));
+    const StartEstimate estimate = valuation.estimate(valuation.run(options.paths, meter.control));
 
     BasicSolution<Value> solution;
     const Answer result = answer(estimate.means[0], estimate.covariances[0], estimate.reward);

@@ -21,7 +21,7 @@ std::vector<SlopeTable> tabulate_slopes(const Hedges& hedges) {
   const Rows rows(2, hedges.table_width());
   double* growth = rows[1];
   for (std::size_t k = 0; k < model.steps(); ++k) {
-    Table table(model.slices[k].state, hedges.cells);
+    StateTable table(model.slices[k].state, hedges.cells);
     const std::vector<double> nodes = table.nodes(model.problem->dynamics.bounds[0]);
     std::ranges::copy(nodes, rows[0]);
     const auto tangent = reader.driver.attempt(reader.visit(k, rows.from(), nodes.size(), Detail::hedges).at);

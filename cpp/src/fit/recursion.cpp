@@ -35,8 +35,8 @@ Recursion::Recursion(Model& model, Hedges& hedges, TrainingPoints& points, const
       missed_(own_[1]) {}
 
 /// Tiles are summed in fixed groups and the groups in order, whichever threads took them.
-std::vector<Moments> Recursion::run(std::size_t paths, const std::vector<Moments>& empty, const Pass& pass,
-                                    const Aside& aside) {
+std::vector<NormalSums> Recursion::run(std::size_t paths, const std::vector<NormalSums>& empty,
+                                       const Pass& pass, const Aside& aside) {
   // Many groups balance the threads, but adding them up is serial work.
   constexpr double kFewestGroups = 8;
   constexpr double kMostGroups = 128;
@@ -62,7 +62,7 @@ std::vector<Moments> Recursion::run(std::size_t paths, const std::vector<Moments
       checkpoint();
     }
   });
-  std::vector<Moments> total = partial_[0];
+  std::vector<NormalSums> total = partial_[0];
   for (std::size_t group = 1; group < groups; ++group) {
     for (std::size_t i = 0; i < total.size(); ++i) total[i].add(partial_[group][i]);
   }
@@ -70,8 +70,8 @@ std::vector<Moments> Recursion::run(std::size_t paths, const std::vector<Moments
 }
 
 void Recursion::run(const std::function<void(Worker&, Tile)>& pass) {
-  run(model_.paths, {Moments(1, 1, 0)},
-      [&](Worker& worker, Tile tile, std::span<Moments> /*sums*/) { pass(worker, tile); });
+  run(model_.paths, {NormalSums(1, 1, 0)},
+      [&](Worker& worker, Tile tile, std::span<NormalSums> /*sums*/) { pass(worker, tile); });
 }
 
 bool Recursion::predicts(std::size_t k) const {
@@ -119,7 +119,7 @@ const double* Recursion::take_step(std::size_t k, Worker& worker, Tile tile) {
 /// Sets the responses of time k, their variance and their noise.
 void Recursion::respond(std::size_t k, const Aside& aside) {
   enum Sum : std::uint8_t { kChange, kChanges, kHedge, kProducts, kHedges, kInner, kSums };
-  const auto pass = [&](Worker& worker, Tile tile, std::span<Moments> moments) {
+  const auto pass = [&](Worker& worker, Tile tile, std::span<NormalSums> moments) {
     const ArithmeticKernels& math = arithmetic();
     double* sums = moments[0].sums.data();
     const double* change = take_step(k, worker, tile);
@@ -132,7 +132,7 @@ void Recursion::respond(std::size_t k, const Aside& aside) {
     for (std::size_t p = 0; p < tile.n; p += 2)
       sums[kInner] += 2 * (change[p] - hedge[p]) * (change[p] - hedge[p]);
   };
-  const std::vector<double> sums = run(model_.paths, {Moments(kSums, 1, 0)}, pass, aside)[0].sums;
+  const std::vector<double> sums = run(model_.paths, {NormalSums(kSums, 1, 0)}, pass, aside)[0].sums;
   measure_responses(k);
   const auto count = static_cast<double>(model_.paths);
   const double joint = sums[kProducts] - (sums[kChange] * sums[kHedge] / count);
@@ -157,12 +157,12 @@ void Recursion::measure_responses(std::size_t k) {
 }
 
 /// Fits the slice's functions to the responses. Its Y is only that mean, or a prediction.
-Moments Recursion::regress(std::size_t k) {
+NormalSums Recursion::regress(std::size_t k) {
   Slice& slice = model_.slices[k];
   const Space& space = *slice.space;
   const bool predicted = predicts(k);
   const std::size_t count = model_.functions() - (predicted ? 0 : 1);
-  const auto pass = [&](Worker& worker, Tile tile, std::span<Moments> sums) {
+  const auto pass = [&](Worker& worker, Tile tile, std::span<NormalSums> sums) {
     std::vector<double*>& responses = worker.responses;
     if (predicted) {
       combine(responses[kValue], tile.n, {{1, responses[kValue]}, {1, responses[kMean]}});
@@ -174,7 +174,7 @@ Moments Recursion::regress(std::size_t k) {
     space.accumulate(evaluator.features(), responses.data(), true, tile.n, sums[0], evaluator.workspace);
     checkpoint(kWork * static_cast<double>(tile.n));
   };
-  Moments moments = std::move(run(model_.paths, {space.moments(count)}, pass)[0]);
+  NormalSums moments = std::move(run(model_.paths, {space.moments(count)}, pass)[0]);
   const bool measured = k < model_.steps() && model_.functions() == kZ;
   slice.functions = space.solve(moments, count, {noise_, measured ? inner_noise_ : 0});
   if (!predicted) slice.functions.insert(slice.functions.begin(), slice.functions.front());
@@ -198,10 +198,10 @@ void Recursion::discount(std::size_t k) {
 }
 
 /// Regresses what the driver adds to the mean. `moments` holds the design's products.
-void Recursion::regress_driver(std::size_t k, Moments moments) {
+void Recursion::regress_driver(std::size_t k, NormalSums moments) {
   Slice& slice = model_.slices[k];
   hedges_.tabulate(k, spaces_.evaluator);
-  const auto pass = [&](Worker& worker, Tile tile, std::span<Moments> sums) {
+  const auto pass = [&](Worker& worker, Tile tile, std::span<NormalSums> sums) {
     SliceReader& reader = worker.reader;
     const SliceValues values = reader.visit(k, worker.x.data(), tile.n, Detail::driver);
     const double* mean = values.at.y;
@@ -242,7 +242,7 @@ void Recursion::fit(std::size_t k) {
   slice.span = span_;
   if (model_.problem->equation.obstacle) slice.floor = spaces_.find_floor(k, range_.lower);
   model_.slices[k] = std::move(slice);
-  Moments moments = regress(k);
+  NormalSums moments = regress(k);
 
   if (tracks_missed(k)) combine(missed_, model_.paths, {{1, missed_}, {1, responses_[kMean]}});
   // Under a policy the responses hold the whole driver.

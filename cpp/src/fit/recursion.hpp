@@ -50,12 +50,12 @@ class Recursion {
     std::vector<double*> responses;
   };
 
-  using Pass = std::function<void(Worker&, Tile, std::span<Moments>)>;
+  using Pass = std::function<void(Worker&, Tile, std::span<NormalSums>)>;
   /// Serial work that one thread does while the others begin a pass. It changes nothing that they read.
   using Aside = std::function<void()>;
 
-  std::vector<Moments> run(std::size_t paths, const std::vector<Moments>& empty, const Pass& pass,
-                           const Aside& aside = {});
+  std::vector<NormalSums> run(std::size_t paths, const std::vector<NormalSums>& empty, const Pass& pass,
+                              const Aside& aside = {});
   void run(const std::function<void(Worker&, Tile)>& pass);
   /// Whether the response of kValue predicts Y_k, at whose Z and Γ the driver is then read.
   [[nodiscard]] bool predicts(std::size_t k) const;
@@ -63,9 +63,9 @@ class Recursion {
   const double* take_step(std::size_t k, Worker& worker, Tile tile);
   void respond(std::size_t k, const Aside& aside);
   void measure_responses(std::size_t k);
-  Moments regress(std::size_t k);
+  NormalSums regress(std::size_t k);
   void discount(std::size_t k);
-  void regress_driver(std::size_t k, Moments moments);
+  void regress_driver(std::size_t k, NormalSums moments);
 
   [[nodiscard]] bool chooses(std::size_t k) const;
   /// Whether a later choice of terms will read the residuals of time k.
@@ -83,7 +83,7 @@ class Recursion {
   Tiling tiling_;
   SliceSpaces spaces_;
   PerWorker<Worker> workers_;
-  std::vector<std::vector<Moments>> partial_;
+  std::vector<std::vector<NormalSums>> partial_;
   Rows responses_;  // for each of a slice's functions
   Rows own_;
   double* hedge_;

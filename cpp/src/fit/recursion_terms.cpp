@@ -56,18 +56,19 @@ void Recursion::choose_terms(std::size_t k) {
   combine(target[0], paths, {{1, responses_[kMean]}, {1, missed_}});
   const auto count = static_cast<double>(paths);
   combine(target[0], paths, {{1, target[0]}}, -arithmetic().sum(target[0], paths) / count);
-  std::vector<Moments> halves = run(
-      paths, {space->moments(1), space->moments(1)}, [&](Worker& worker, Tile tile, std::span<Moments> sums) {
-        Evaluator& evaluator = worker.reader.evaluator;
-        const std::size_t half = padded(tile.n / 2);
-        for (std::size_t i = 0; i < 2 && i * half < tile.n; ++i) {
-          const std::size_t n = i == 0 ? std::min(half, tile.n) : tile.n - half;
-          const double* response = target[0] + tile.first + (i * half);
-          points_.states(tile.first + (i * half), worker.x);
-          evaluator.visit(k, worker.x.data(), n);
-          space->accumulate(evaluator.features(), &response, true, n, sums[i], evaluator.workspace);
-        }
-      });
+  std::vector<NormalSums> halves =
+      run(paths, {space->moments(1), space->moments(1)},
+          [&](Worker& worker, Tile tile, std::span<NormalSums> sums) {
+            Evaluator& evaluator = worker.reader.evaluator;
+            const std::size_t half = padded(tile.n / 2);
+            for (std::size_t i = 0; i < 2 && i * half < tile.n; ++i) {
+              const std::size_t n = i == 0 ? std::min(half, tile.n) : tile.n - half;
+              const double* response = target[0] + tile.first + (i * half);
+              points_.states(tile.first + (i * half), worker.x);
+              evaluator.visit(k, worker.x.data(), n);
+              space->accumulate(evaluator.features(), &response, true, n, sums[i], evaluator.workspace);
+            }
+          });
   const std::vector<bool> kept =
       select_terms(*space, {std::move(halves[0]), std::move(halves[1])}, noise_,
                    arithmetic().dot(target[0], target[0], paths), count, least_gain_);

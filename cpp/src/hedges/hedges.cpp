@@ -126,7 +126,7 @@ void Hedges::derive(Evaluator& evaluator, double* const* rows, bool strict, bool
 
 void Hedges::tabulate(std::size_t k, Evaluator& evaluator) {
   if (tables.empty()) return;
-  Table& table = tables[k] = Table(model->slices[k].state, cells);
+  StateTable& table = tables[k] = StateTable(model->slices[k].state, cells);
   const std::vector<double> nodes = table.nodes(model->problem->dynamics.bounds[0]);
   const std::size_t count = layout.functions();
   const Rows rows(count + 1, nodes.size());
@@ -141,7 +141,7 @@ std::shared_ptr<const ScalarHedge> Hedges::tabulate_hedge(std::size_t k, Evaluat
   const std::size_t steps = model->steps();
   if (k < steps && model->continuous(k + 1) && (steps - 1 - k) % ceil_div(steps, kMostScalarHedges) != 0)
     return scalar[k + 1];
-  return std::make_shared<ScalarHedge>(*model, k, rules, size_grid, Table(model->slices[k].state, cells),
+  return std::make_shared<ScalarHedge>(*model, k, rules, size_grid, StateTable(model->slices[k].state, cells),
                                        evaluator);
 }
 

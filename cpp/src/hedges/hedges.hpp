@@ -48,7 +48,7 @@ struct IncrementLayout {
 
 /// The driver's derivatives in y, z and Γ at one step, along the fitted functions of a scalar state.
 struct SlopeTable {
-  Table slopes;
+  StateTable slopes;
   double peak = 0;  // the driver's largest size at the nodes
 };
 
@@ -87,7 +87,7 @@ struct Hedges {
   IncrementLayout layout;
   std::vector<JumpRule> rules;
   int cells;
-  std::vector<Table> tables;
+  std::vector<StateTable> tables;
   SizeGrid size_grid;
   std::vector<std::shared_ptr<const ScalarHedge>> scalar;
   Lazy<std::vector<SlopeTable>> slopes;  // filled by `slope_tables`

@@ -47,7 +47,7 @@ void differentiate(const std::vector<double>& x, const double* values, const dou
 
 void ScalarHedge::generator(const SizeGrid& grid, const double* x, const Rows& moves, const double* values,
                             double* out) const {
-  Table table = table_;
+  StateTable table = table_;
   table.set(&values, 1, 0);
   const Rows rows(1, nodes_);
   fill(out, nodes_, 0);
@@ -74,7 +74,7 @@ void ScalarHedge::tabulate_jumps(const SizeGrid& grid, const Evaluator& evaluato
   // The fitted mean has the whole step's jumps ahead of it, and a jump only half of them.
   combine(rate, n, terms);
   combine(rate, n, {{0.5, rate, times}});
-  Table rates = table_;
+  StateTable rates = table_;
   rates.set(&rate, 1, 0);
   for (std::size_t q = 0; q < sizes_; ++q) {
     combine(later, n, {{1, x}, {1, moves[q]}});
@@ -115,7 +115,7 @@ void ScalarHedge::find_inside(const Model& model, Evaluator& evaluator, const st
 }
 
 ScalarHedge::ScalarHedge(const Model& model, std::size_t k, const std::vector<JumpRule>& rules,
-                         const SizeGrid& grid, Table table, Evaluator& evaluator)
+                         const SizeGrid& grid, StateTable table, Evaluator& evaluator)
     : table_(std::move(table)), shocked_(model.level.shocks) {
   enum Row : std::uint8_t { kFitted = kPassed, kSlope, kCurvature, kWidth, kA, kH, kAlong, kTimes, kRows };
   const Problem& problem = *model.problem;

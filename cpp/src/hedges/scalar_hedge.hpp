@@ -37,7 +37,7 @@ class ScalarHedge {
 
   /// From slice k, on the nodes of `table`, which the evaluator has room for. `rules` has at most one.
   ScalarHedge(const Model& model, std::size_t k, const std::vector<JumpRule>& rules, const SizeGrid& grid,
-              Table table, Evaluator& evaluator);
+              StateTable table, Evaluator& evaluator);
 
   /// The first row of `scratch` holds x, and the last two hold zeros, as they will again.
   void evaluate(const StepIncrements& increments, double step, const Rows& scratch, double* out,
@@ -59,7 +59,7 @@ class ScalarHedge {
   void take_jumps(const StepIncrements& increments, const Rows& scratch, double* out) const;
   void compensate(const StepIncrements& increments, double step, const Rows& scratch, std::size_t n) const;
 
-  Table table_;
+  StateTable table_;
   std::size_t nodes_;
   std::size_t sizes_ = 0;
   bool shocked_;               // whether the stepper's shock takes the place of a ΔB

@@ -13,7 +13,7 @@ std::array<double, 3> centring(double left, double right) {
   return {-share / left, 1 + (share / left) + (share / right), -share / right};
 }
 
-Table::Table(const Scale& state, int cells) {
+StateTable::StateTable(const Scale& state, int cells) {
   constexpr double kSpread = 2.5;  // deviations that take half of the cells
   const auto warp = [](double w) { return w / (kSpread + std::abs(w)); };
   const double length = warp(state.high) - warp(state.low);
@@ -29,14 +29,14 @@ Table::Table(const Scale& state, int cells) {
   }
 }
 
-std::vector<double> Table::nodes(Interval bounds) const {
+std::vector<double> StateTable::nodes(Interval bounds) const {
   std::vector<double> states(nodes_.size(), view_.centre);
   for (std::size_t i = 0; i < states.size() && view_.inverse > 0; ++i)
     states[i] = bounds.clamp(view_.centre + (nodes_[i] / view_.inverse));
   return states;
 }
 
-void Table::set(const double* const* values, std::size_t functions, std::size_t smooth) {
+void StateTable::set(const double* const* values, std::size_t functions, std::size_t smooth) {
   constexpr std::size_t kGroup = TableView::kGroup;
   const std::size_t stride = ceil_div(functions, kGroup) * 2 * kGroup;
   view_.functions = functions;
@@ -70,7 +70,7 @@ void Table::set(const double* const* values, std::size_t functions, std::size_t 
   }
 }
 
-void Table::look_up(const double* x, double* const* out, std::size_t n) const {
+void StateTable::look_up(const double* x, double* const* out, std::size_t n) const {
   TableView view = view_;
   view.lines = lines_.data();
   view.offsets = offsets_.data();

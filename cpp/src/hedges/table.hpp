@@ -25,11 +25,11 @@ std::array<double, 3> centring(double left, double right);
 
 /// Several functions of a scalar state, interpolated linearly in single precision. That is enough for hedges
 /// and for the driver's arguments, whose errors the valuation corrects.
-class Table {
+class StateTable {
  public:
-  Table() = default;
+  StateTable() = default;
   /// Its cells span the range of `state`, and are shortest in the middle.
-  Table(const Scale& state, int cells);
+  StateTable(const Scale& state, int cells);
 
   /// The states at which `set` wants the functions.
   [[nodiscard]] std::vector<double> nodes(Interval bounds) const;

@@ -22,8 +22,8 @@ constexpr double kMostLost = 1e-9;  // the probability beyond a table
 
 /// At the share s of the piece, and never beyond its ends, so that sizes stay in their support.
 double within_piece(const QuantilePiece& piece, double s) {
-  const double bend = 4 * (piece.middle - ((piece.first + piece.last) / 2));
-  const double value = piece.first + (s * (piece.last - piece.first + ((1 - s) * bend)));
+  const double bulge = 4 * (piece.middle - ((piece.first + piece.last) / 2));
+  const double value = piece.first + (s * (piece.last - piece.first + ((1 - s) * bulge)));
   return std::min(std::max(value, piece.first), piece.last);
 }
 

@@ -81,7 +81,8 @@ SizeRule vector_rule(const VectorSizes& law, const SizeRule& terms, std::size_t 
 
 }  // namespace
 
-void add_integrand_nodes(JumpRule& rule, const Problem& problem, std::size_t j, const TruncatedMeasure& cut, std::size_t count) {
+void add_integrand_nodes(JumpRule& rule, const Problem& problem, std::size_t j, const TruncatedMeasure& cut,
+                         std::size_t count) {
   if (problem.equation.integrand.empty() && !problem.rough_gamma) return;
   const Measure& measure = problem.equation.forward.levy[j];
   constexpr std::size_t kVectorFactor = 16;

@@ -40,9 +40,10 @@ struct JumpRule {
   double small_rho = 0;  // and that of ρ
 };
 
-/// For an integrand of measure j, or a rough Γ: appends about `count` nodes for each sign, or a multiple of that
-/// for vector sizes.
-void add_integrand_nodes(JumpRule& rule, const Problem& problem, std::size_t j, const TruncatedMeasure& cut, std::size_t count);
+/// For an integrand of measure j, or a rough Γ: appends about `count` nodes for each sign, or a multiple of
+/// that for vector sizes.
+void add_integrand_nodes(JumpRule& rule, const Problem& problem, std::size_t j, const TruncatedMeasure& cut,
+                         std::size_t count);
 
 /// A rule for each measure of the level. An integrand gets nodes of its own, unless `integrand_nodes` is 0.
 std::vector<JumpRule> make_rules(const Problem& problem, const Level& level, int nodes, int powers,

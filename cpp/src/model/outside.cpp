@@ -20,7 +20,8 @@ std::span<const int> Outside::find(const double* const* inputs, std::size_t n) {
   return std::span(places_).first(count);
 }
 
-const double* Outside::at(const FunctionPtr& function, const double* const* inputs, std::span<const int> places) {
+const double* Outside::at(const FunctionPtr& function, const double* const* inputs,
+                          std::span<const int> places) {
   const std::size_t n = places.size();
   double* values = rows_[rows_.size() - 1];
   if (!function || n == 0) {

@@ -71,7 +71,8 @@ Plan::Plan(const Problem& problem, const Options& given, Survey found)
   const BackwardEquation& equation = problem.equation;
   const bool steep = heeds_steepness() && survey.steepness > kSteep;
   const bool centred = options.order == 2 || steep ||
-                       (!weighted(options) && (equation.forward.intensity || !equation.integrand.empty() || problem.rough_gamma));
+                       (!weighted(options) &&
+                        (equation.forward.intensity || !equation.integrand.empty() || problem.rough_gamma));
   const HedgeKind hedge = options.scheme != Scheme::multistep
                               ? HedgeKind::none
                               : (scalar ? HedgeKind::scalar : HedgeKind::linear);

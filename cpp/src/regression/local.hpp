@@ -64,12 +64,12 @@ class LocalSpace final : public Space {
       scales_.push_back({.centre = reader.real(), .inverse = reader.real()});
   }
 
-  [[nodiscard]] Moments moments(std::size_t responses) const override {
+  [[nodiscard]] NormalSums moments(std::size_t responses) const override {
     return {cells(), monomials_->size(), responses};
   }
 
   void accumulate(const double* const* u, const double* const* responses, bool gram, std::size_t n,
-                  Moments& moments, Workspace& workspace) const override {
+                  NormalSums& moments, Workspace& workspace) const override {
     const std::size_t width = moments.width;
     double* values = workspace.flat(width + moments.responses);
     for (std::size_t p = 0; p < n; ++p) {
@@ -82,7 +82,7 @@ class LocalSpace final : public Space {
     }
   }
 
-  [[nodiscard]] std::vector<Coefficients> solve(const Moments& moments, std::size_t count,
+  [[nodiscard]] std::vector<Coefficients> solve(const NormalSums& moments, std::size_t count,
                                                 ResponseNoise /*noise*/) const override {
     const std::size_t width = moments.width;
     std::vector<Coefficients> functions(count);

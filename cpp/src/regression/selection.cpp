@@ -11,7 +11,7 @@ namespace {
 /// Least squares on one half, in a list of columns that grows and shrinks at its end.
 class GrowingFit {
  public:
-  GrowingFit(const SmoothSpace& space, const Moments& own, const Moments& other, double noise)
+  GrowingFit(const SmoothSpace& space, const NormalSums& own, const NormalSums& other, double noise)
       : size_(space.columns()),
         system_(space.equations(own, 1, noise)),
         trial_(space.equations(other, 1, 0)),
@@ -64,8 +64,8 @@ class GrowingFit {
 
 }  // namespace
 
-std::vector<bool> select_terms(const SmoothSpace& space, const std::array<Moments, 2>& halves, double noise,
-                               double squares, double points, double share) {
+std::vector<bool> select_terms(const SmoothSpace& space, const std::array<NormalSums, 2>& halves,
+                               double noise, double squares, double points, double share) {
   std::array fits{GrowingFit(space, halves[0], halves[1], noise),
                   GrowingFit(space, halves[1], halves[0], noise)};
   std::vector<std::size_t> columns;

@@ -126,8 +126,8 @@ std::vector<double> SmoothSpace::profile(const Coefficients& function, const Ter
   return result;
 }
 
-Moments SmoothSpace::moments(std::size_t responses) const {
-  return banded() ? terms_[0].cell_moments(responses) : Moments(1, columns_, responses);
+NormalSums SmoothSpace::moments(std::size_t responses) const {
+  return banded() ? terms_[0].cell_moments(responses) : NormalSums(1, columns_, responses);
 }
 
 /// A row for each column. Points outside the polynomial's box are left out: a few would outweigh all others.
@@ -160,7 +160,7 @@ double* const* SmoothSpace::design(const double* const* u, std::size_t n, Worksp
 }
 
 void SmoothSpace::accumulate(const double* const* u, const double* const* responses, bool gram, std::size_t n,
-                             Moments& moments, Workspace& workspace) const {
+                             NormalSums& moments, Workspace& workspace) const {
   if (banded()) return terms_[0].accumulate_cells(u, responses, gram, n, moments, workspace);
   double* const* rows = design(u, n, workspace);
   auto& left = workspace.pointers;
@@ -170,7 +170,7 @@ void SmoothSpace::accumulate(const double* const* u, const double* const* respon
   arithmetic().add_products(left.data(), left.size(), rows, columns_, gram, out, columns_, n);
 }
 
-std::vector<double> SmoothSpace::equations(const Moments& moments, std::size_t count, double noise) const {
+std::vector<double> SmoothSpace::equations(const NormalSums& moments, std::size_t count, double noise) const {
   std::vector<double> system((columns_ + count) * columns_);
   if (banded()) {
     terms_[0].assemble_cells(moments, count, system, columns_);
@@ -192,7 +192,7 @@ std::vector<double> SmoothSpace::equations(const Moments& moments, std::size_t c
   return system;
 }
 
-std::vector<Coefficients> SmoothSpace::solve(const Moments& moments, std::size_t count,
+std::vector<Coefficients> SmoothSpace::solve(const NormalSums& moments, std::size_t count,
                                              ResponseNoise noise) const {
   std::vector<double> system = equations(moments, count, noise.share);
   solve_normal_equations(system, columns_);

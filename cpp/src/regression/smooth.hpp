@@ -20,10 +20,10 @@ class SmoothSpace final : public Space {
   /// Of kind `splines`, the forms are a plain spline for each feature.
   static SpacePtr read(Kind kind, MonomialsPtr monomials, TermForms forms, Reader& reader);
 
-  [[nodiscard]] Moments moments(std::size_t responses) const override;
+  [[nodiscard]] NormalSums moments(std::size_t responses) const override;
   void accumulate(const double* const* u, const double* const* responses, bool gram, std::size_t n,
-                  Moments& moments, Workspace& workspace) const override;
-  [[nodiscard]] std::vector<Coefficients> solve(const Moments& moments, std::size_t count,
+                  NormalSums& moments, Workspace& workspace) const override;
+  [[nodiscard]] std::vector<Coefficients> solve(const NormalSums& moments, std::size_t count,
                                                 ResponseNoise noise) const override;
   void evaluate(const Coefficients& function, const double* const* u, double* value, double* const* gradient,
                 std::size_t n, Workspace& workspace) const override;
@@ -38,7 +38,8 @@ class SmoothSpace final : public Space {
   /// The monomials, and then the basis functions of each term.
   [[nodiscard]] std::size_t columns() const { return columns_; }
   /// The penalised normal equations of the first `count` responses, as `solve_normal_equations` takes them.
-  [[nodiscard]] std::vector<double> equations(const Moments& moments, std::size_t count, double noise) const;
+  [[nodiscard]] std::vector<double> equations(const NormalSums& moments, std::size_t count,
+                                              double noise) const;
   /// The sum of the terms whose splines are of the same features as that of `form`, along that argument, in
   /// the size that all members give it together. Empty if there is none.
   [[nodiscard]] std::vector<double> profile(const Coefficients& function, const TermForm& form,
@@ -66,7 +67,7 @@ class SmoothSpace final : public Space {
 /// squares by more than chance would, and by `share` of the whole.
 ///
 /// `halves` hold one response, whose squares about its mean add up to `squares` over `points` points.
-std::vector<bool> select_terms(const SmoothSpace& space, const std::array<Moments, 2>& halves, double noise,
-                               double squares, double points, double share);
+std::vector<bool> select_terms(const SmoothSpace& space, const std::array<NormalSums, 2>& halves,
+                               double noise, double squares, double points, double share);
 
 }  // namespace levyfbsde::detail

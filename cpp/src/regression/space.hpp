@@ -44,20 +44,20 @@ class Workspace {
 
 /// The sums of least squares. Each cell of a space has a matrix of `width` columns: the rows of its Gram
 /// matrix, and then a row for each response.
-struct Moments {
-  Moments() = default;
-  Moments(std::size_t cells, std::size_t width, std::size_t responses)
+struct NormalSums {
+  NormalSums() = default;
+  NormalSums(std::size_t cells, std::size_t width, std::size_t responses)
       : width(width), responses(responses), sums(cells * stride()) {}
 
   [[nodiscard]] std::size_t stride() const { return (width + responses) * width; }
   [[nodiscard]] const double* row(std::size_t cell, std::size_t i) const {
     return sums.data() + (cell * stride()) + (i * width);
   }
-  void add(const Moments& other) {
+  void add(const NormalSums& other) {
     for (std::size_t i = 0; i < sums.size(); ++i) sums[i] += other.sums[i];
   }
   /// Replaces the first response by that of `other`, which has the same points.
-  void take_response(const Moments& other) {
+  void take_response(const NormalSums& other) {
     for (std::size_t cell = 0; cell < sums.size() / stride(); ++cell)
       std::copy_n(other.row(cell, width), width, sums.data() + (cell * stride()) + (width * width));
   }
@@ -80,12 +80,12 @@ class Space {
 
   virtual ~Space() = default;
 
-  [[nodiscard]] virtual Moments moments(std::size_t responses) const = 0;
+  [[nodiscard]] virtual NormalSums moments(std::size_t responses) const = 0;
   /// Adds n points with features u. Without `gram`, only the responses' rows change.
   virtual void accumulate(const double* const* u, const double* const* responses, bool gram, std::size_t n,
-                          Moments& moments, Workspace& workspace) const = 0;
+                          NormalSums& moments, Workspace& workspace) const = 0;
   /// The best fit to each of the first `count` responses.
-  [[nodiscard]] virtual std::vector<Coefficients> solve(const Moments& moments, std::size_t count,
+  [[nodiscard]] virtual std::vector<Coefficients> solve(const NormalSums& moments, std::size_t count,
                                                         ResponseNoise noise) const = 0;
 
   /// Sets `value` and, unless it is null, a row of `gradient` for each feature.

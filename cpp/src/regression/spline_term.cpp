@@ -157,7 +157,7 @@ void SplineTerm::add_design(const double* const* u, double* const* rows, double*
 }
 
 void SplineTerm::accumulate_cells(const double* const* u, const double* const* responses, bool gram,
-                                  std::size_t n, Moments& moments, Workspace& workspace) const {
+                                  std::size_t n, NormalSums& moments, Workspace& workspace) const {
   const std::size_t width = cell_width();
   double* const* spare = workspace.rows(spare_rows() + width);
   double* const* monomials = place(0, u, spare, workspace.cells(), n);
@@ -177,7 +177,7 @@ void SplineTerm::accumulate_cells(const double* const* u, const double* const* r
   }
 }
 
-void SplineTerm::assemble_cells(const Moments& moments, std::size_t count, std::vector<double>& system,
+void SplineTerm::assemble_cells(const NormalSums& moments, std::size_t count, std::vector<double>& system,
                                 std::size_t size) const {
   const std::size_t monomials = form_->monomials->size();
   const std::size_t width = cell_width();

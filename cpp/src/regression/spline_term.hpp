@@ -65,13 +65,13 @@ class SplineTerm {
   [[nodiscard]] std::size_t spare_rows() const { return 1 + scales_.size() + form_->monomials->size(); }
 
   /// Alone in its space and with one member, it has a banded Gram matrix, which is summed cell by cell.
-  [[nodiscard]] Moments cell_moments(std::size_t responses) const {
+  [[nodiscard]] NormalSums cell_moments(std::size_t responses) const {
     return {cells_.size(), cell_width(), responses};
   }
   void accumulate_cells(const double* const* u, const double* const* responses, bool gram, std::size_t n,
-                        Moments& moments, Workspace& workspace) const;
+                        NormalSums& moments, Workspace& workspace) const;
   /// From those sums to normal equations of `size` columns, of which the last are this term's.
-  void assemble_cells(const Moments& moments, std::size_t count, std::vector<double>& system,
+  void assemble_cells(const NormalSums& moments, std::size_t count, std::vector<double>& system,
                       std::size_t size) const;
 
   /// Adds the prior's precision to a Gram matrix whose rows are `stride` apart, from this term's `corner` on.

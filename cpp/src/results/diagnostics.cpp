@@ -18,8 +18,9 @@ constexpr double kMaterialBias = 0.02;
 constexpr double kLeastSpread = 1.0 / 9;
 
 /// Sets the numbers of `found`, and says so if the fit is poor.
-std::optional<std::string> diagnose_basis(const Hedges& hedges, const Estimate& estimate, std::size_t paths,
-                                          std::uint64_t seed, const Control& control, Diagnostics& found) {
+std::optional<std::string> diagnose_basis(const Hedges& hedges, const StartEstimate& estimate,
+                                          std::size_t paths, std::uint64_t seed, const Control& control,
+                                          Diagnostics& found) {
   double& bias = found.regression;
   // A good fit shows on few paths, since its hedges leave little noise. A poor one takes more to prove.
   const std::size_t most = std::clamp<std::size_t>(paths / 2, 512, 32768);
@@ -61,8 +62,8 @@ std::optional<std::string> diagnose_basis(const Hedges& hedges, const Estimate& 
   }
   if (proven <= std::max({3 * error, kMaterialBias * std::sqrt(misfit.spread), material()}))
     return std::nullopt;
-  return text("the basis fits badly for a driver that bends so much: y0 may be biased by about ",
-              std::setprecision(2), bias);
+  return text("the basis fits badly for so curved a driver: y0 may be biased by about ", std::setprecision(2),
+              bias);
 }
 
 }  // namespace
@@ -72,8 +73,8 @@ Answer answer(double value, double variance, double reward) {
   return {std::max(value, reward), reward > value + (3 * error) ? 0 : error};
 }
 
-Diagnostics diagnose(const Hedges& hedges, const Estimate& estimate, std::size_t paths, std::uint64_t seed,
-                     const Control& control) {
+Diagnostics diagnose(const Hedges& hedges, const StartEstimate& estimate, std::size_t paths,
+                     std::uint64_t seed, const Control& control) {
   const Model& model = *hedges.model;
   const Problem& problem = *model.problem;
   Diagnostics diagnostics;

@@ -26,7 +26,7 @@ struct Diagnostics {
 };
 
 /// `paths` is the number that the estimate came from.
-Diagnostics diagnose(const Hedges& hedges, const Estimate& estimate, std::size_t paths, std::uint64_t seed,
-                     const Control& control);
+Diagnostics diagnose(const Hedges& hedges, const StartEstimate& estimate, std::size_t paths,
+                     std::uint64_t seed, const Control& control);
 
 }  // namespace levyfbsde::detail

@@ -137,7 +137,7 @@ SampleMoments Valuation::run(std::size_t paths, const Control& control) const {
   return total;
 }
 
-Estimate Valuation::estimate(const SampleMoments& total) const {
+StartEstimate Valuation::estimate(const SampleMoments& total) const {
   const std::size_t models = hedged_models_.size();
   const IncrementLayout& layout = hedged_models_[0]->layout;
   const std::size_t quantities = 1 + layout.brownians + layout.gammas;
@@ -147,7 +147,7 @@ Estimate Valuation::estimate(const SampleMoments& total) const {
   const SampleMoments moments = total.with_controls();
   std::vector<Origin> origins;
   for (const HedgesPtr& hedges : hedged_models_) origins.emplace_back(*hedges);
-  Estimate result;
+  StartEstimate result;
   for (std::size_t q = 0; q < quantities; ++q) {
     const auto unit = [&](std::size_t i) {
       return q == 0 ? 1 : hedged_models_[i]->model->step(0) / origins[i].growth;

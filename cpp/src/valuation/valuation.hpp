@@ -12,7 +12,7 @@
 namespace levyfbsde::detail {
 
 /// What fresh paths say of the solution at time 0.
-struct Estimate {
+struct StartEstimate {
   /// By quantity (Y if the path goes on, each entry of Z, each of Γ) and then model. Those of Z and Γ are
   /// free of the fit's error, but noisy.
   std::vector<double> means;
@@ -48,7 +48,7 @@ class Valuation {
                                                    const Control& control) const;
   /// Of the first so many paths, with no more memory for more of them.
   [[nodiscard]] SampleMoments run(std::size_t paths, const Control& control) const;
-  [[nodiscard]] Estimate estimate(const SampleMoments& total) const;
+  [[nodiscard]] StartEstimate estimate(const SampleMoments& total) const;
 
  private:
   std::vector<HedgesPtr> hedged_models_;

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _core
-from .._support.arguments import Floats, floats, read_only, real
+from .._support.arguments import Floats, floats, read_only, real, require_unmasked
 from . import sizes as laws
 from .measure import Measure, core_measure
 
@@ -141,6 +141,7 @@ def _of_distributions(intensity: float, law: dict[str, Any]) -> tuple[_core.Meas
 
 
 def _vectors(u: ArrayLike, components: int) -> Any:
+    require_unmasked("u", u)
     points = np.asarray(u)
     if points.shape[:1] != (components,) or points.dtype.kind not in "iufc":
         raise ValueError(f"u must hold numbers, with {components} components along its first axis, got {u!r}")
@@ -181,6 +182,7 @@ class Subordinated(Measure):
         return self.clock.mean * self.theta
 
     def exponent(self, u: ArrayLike) -> Any:
+        require_unmasked("u", u)
         points = np.asarray(u)[np.newaxis] if self._components is None else _vectors(u, self._components)
         spread = np.sum(points * np.tensordot(np.atleast_2d(self.cov), points, 1), axis=0) / 2
         along = np.tensordot(np.atleast_1d(self.theta), points, 1)

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from .. import _core
 from .._support import hooks
-from .._support.arguments import Floats, Rng, count, positive, real, seed
+from .._support.arguments import Floats, Rng, count, positive, real, require_unmasked, seed
 from .._support.values import Result, Stored
 
 
@@ -71,6 +71,7 @@ class Measure(Stored):
 
     def exponent(self, u: ArrayLike) -> Any:
         """∫ (exp(iue) - 1 - iue) ν(de), elementwise. Where that diverges it raises a `ValueError`."""
+        require_unmasked("u", u)
         points = np.asarray(u)
         if points.dtype.kind not in "iufc":
             raise TypeError(f"u must be a real or complex number or an array of them, got {u!r}")
@@ -205,6 +206,7 @@ def exp1_inverse(y: ArrayLike) -> Any:
     The relative error is below 1e-14. It is infinite at y = 0 and zero at infinity; a negative y or a NaN
     raises a `ValueError`.
     """
+    require_unmasked("y", y)
     values = np.asarray(y)
     if values.dtype.kind not in "iuf":
         raise TypeError(f"y must be a real number or an array of them, got {y!r}")

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .._support.arguments import Floats, read_only
+from .._support.arguments import Floats, read_only, require_unmasked
 
 
 def read_bounds(given: Any, x0: Floats) -> Floats:
@@ -26,6 +26,7 @@ def read_bounds(given: Any, x0: Floats) -> Floats:
 
 
 def _side(given: Any, d: int, missing: float) -> Floats:
+    require_unmasked("bounds", given)
     entries = np.array(given, dtype=object)
     if entries.shape not in ((), (d,)):
         raise ValueError(f"each side of bounds must be None, a number or {d} of either, got {given!r}")

@@ -352,14 +352,14 @@ class Answer(NamedTuple):
     control_errors: Floats | None = None
 
 
-def sampled_answer(estimate: _core.Estimate) -> Answer:
+def sampled_answer(estimate: _core.StartEstimate) -> Answer:
     """Of the first model, as it is."""
     y0, standard_error = _core.answer(estimate.means[0], estimate.covariances[0], estimate.reward)
     return Answer(y0, standard_error, np.array(estimate.z + estimate.gamma))
 
 
 def make_solution(
-    fitted: Fitted, estimate: _core.Estimate, answer: Answer, steps: int, paths: int, settings: Settings
+    fitted: Fitted, estimate: _core.StartEstimate, answer: Answer, steps: int, paths: int, settings: Settings
 ) -> Solution:
     """`estimate` has `fitted` as its first model."""
     shape = fitted.spec.forward.shape

@@ -21,5 +21,5 @@ class Valuation(MomentsJob):
     def results(self, first: int, last: int, threads: int, progress: Report) -> list[_core.Moments]:
         return self.core.moments(first, last, threads, progress)
 
-    def estimate(self, threads: int, progress: Report, executor: Any = None) -> _core.Estimate:
+    def estimate(self, threads: int, progress: Report, executor: Any = None) -> _core.StartEstimate:
         return self.core.estimate(self.run(threads, progress, executor))

@@ -19,9 +19,9 @@ from levyfbsde._errors.search.error_model import (
 )
 from levyfbsde._errors.search.loop import SMALL_WORK, Ending, Goal, Review, Search
 from levyfbsde._errors.search.planning import Costs, Limits, Measured, decide, variance_share
-from levyfbsde._errors.search.samples import Level, Means, Pool, Sample
+from levyfbsde._errors.search.samples import LevelIndex, Means, Pool, Sample
 
-GRIDS = (Level(16), Level(8), Level(4))
+GRIDS = (LevelIndex(16), LevelIndex(8), LevelIndex(4))
 STEPS = np.array([16.0, 8, 4])
 SMOOTH, ROUGH = Rates(1.5, 2), Rates(0.5, 2)
 
@@ -68,7 +68,7 @@ def test_a_bias_that_is_not_yet_a_power_is_covered(biases, noise, expected):
 @pytest.mark.parametrize("share", [-0.1, 0.1, 0.5, 3])
 @pytest.mark.parametrize("ratio", [2, 4])
 def test_a_second_power_is_covered(expected, second, share, ratio):
-    grids, lengths = (Level(ratio**2), Level(ratio), Level(1)), float(ratio) ** np.arange(3)
+    grids, lengths = (LevelIndex(ratio**2), LevelIndex(ratio), LevelIndex(1)), float(ratio) ** np.arange(3)
     found = assess(means(lengths**2 + share * lengths**second, 0, grids), Design(grids, expected))
     assert abs(found.value) <= found.error.total
 
@@ -91,7 +91,7 @@ def test_a_slow_rate_counts_until_the_data_rule_it_out():
 
 
 def test_probes_and_a_known_floor():
-    base, lower, poorer = Level(4), Level(4, depth=-2), Level(4, richness=-1)
+    base, lower, poorer = LevelIndex(4), LevelIndex(4, depth=-2), LevelIndex(4, richness=-1)
     design = Design((base,), None, Probe(base, lower, 1 / 15), Probe(base, poorer, 1))
     found = assess(means([1, 0.7, 1.1], 1e-3, design.levels), design)
     np.testing.assert_allclose(np.ravel(found.error), [QUANTILE * 1e-3, 0, 0.02, 0.1, 0], rtol=0.01)
@@ -148,7 +148,14 @@ def test_a_sample_that_met_no_rare_path_is_not_taken_for_exact():
 
 LIMITS = Limits(least_parts=8, most_parts=1024, most_depth=10, most_richness=3, most_halvings=8)
 PILOT = Measured(
-    Level(16, scale=10**5), time=0, truncation=0, regression=0, noise=2, rate=2, work=1e7, variances=(1, 1, 1)
+    LevelIndex(16, scale=10**5),
+    time=0,
+    truncation=0,
+    regression=0,
+    noise=2,
+    rate=2,
+    work=1e7,
+    variances=(1, 1, 1),
 )
 
 
@@ -174,7 +181,9 @@ def test_noise_calls_for_paths():
 )
 def test_a_bias_calls_for_its_own_remedy(bias, size):
     level = plan(**{bias: 1.5}).level
-    assert [name for name in Level._fields if getattr(level, name) > getattr(PILOT.level, name)] == [size]
+    assert [name for name in LevelIndex._fields if getattr(level, name) > getattr(PILOT.level, name)] == [
+        size
+    ]
 
 
 def test_a_slow_rate_calls_for_more_steps():
@@ -207,7 +216,7 @@ class MadeUp:
         self.rate, self.expected, self.work = rate, expected, 0.0
 
     def first_levels(self):
-        return [Level(16), Level(8), Level(4)]
+        return [LevelIndex(16), LevelIndex(8), LevelIndex(4)]
 
     def design(self, level):
         grids = nested(level, 8)

@@ -32,9 +32,7 @@ struct BlockScheme {
   std::vector<JumpMap> jumps;  // by measure
   bool additive = true;        // whether jumps neither read the state nor can leave its bounds
   FunctionPtr intensities;     // from (t, x) to λ for each measure; null without an intensity
-  /// From t, a length of time and the states before the clocks, to each λ now and each λ after that time
-  /// without noise.
-  FunctionPtr outlook;
+  FunctionPtr outlook;         // bounds them over a step; see outlook.hpp
 };
 
 struct Discretisation {

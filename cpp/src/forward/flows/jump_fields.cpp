@@ -38,10 +38,10 @@ Taylor expand_at_zero(Composer& composer, const JumpTerm& term, const std::vecto
   const Expressions second = at(far);
   for (std::size_t m = 0; m < origin.size(); ++m) {
     const Expression near = first[m] - origin[m];
-    const Expression bend =
+    const Expression second_difference =
         (second[m] - origin[m] - (near * far)) * 0.5;  // the same for both kinds of points
-    result.slope[m] = (near - bend) / step;
-    result.curvature[m] = bend * (2 / step / step);
+    result.slope[m] = (near - second_difference) / step;
+    result.curvature[m] = second_difference * (2 / step / step);
   }
   return result;
 }

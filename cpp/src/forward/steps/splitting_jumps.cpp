@@ -24,15 +24,15 @@ void require_intensity(double value, double t, const double* const* x, int d, st
 
 }  // namespace
 
-Jumps SplittingStepper::kept(const Plan& plan, const Jumps& jumps, const Round* round) {
+Jumps SplittingStepper::kept(const BlockState& own, const Jumps& jumps, const Round* round) {
   Jumps timed = jumps;
   if (round != nullptr) {
     combine(times_[1], jumps.count, {{-1, round->left_after}}, round->end);
     timed.time = times_[1];
   }
-  if (!plan.thins && !plan.scheme->intensities) return of_running(timed);
+  if (!own.thins && !own.scheme->intensities) return of_running(timed);
   return chosen_.choose(timed, [&](std::size_t j) {
-    return (!plan.thins || jumps.level[j] <= plan.cuts[jumps.source[j]]) && jumps.size[j] != 0 &&
+    return (!own.thins || jumps.level[j] <= own.cuts[jumps.source[j]]) && jumps.size[j] != 0 &&
            runs(jumps.path[j]);
   });
 }
@@ -44,35 +44,35 @@ Jumps SplittingStepper::of_running(const Jumps& jumps) {
 
 /// From λ at each path's last node, and the most that it can reach by the end of the step.
 void SplittingStepper::raise_bounds(std::size_t channel, const Round& round, double* const* bounds) {
-  constexpr double kHaste = 16;  // candidates for each jump, while a path is owed some
-  const Plan& plan = plans_[channel];
-  const std::size_t k = plan.cuts.size();
+  constexpr double kHaste = 16;  // candidates for each jump, while a path has a shortfall
+  const BlockState& own = plans_[channel];
+  const std::size_t k = own.cuts.size();
   const auto path = [&](std::size_t p) { return round.path != nullptr ? round.path[p] : p; };
   double* lengths = noise_[0];
   double* reaches = noise_[1];
   for (std::size_t p = 0; p < round.n; ++p) {
-    lengths[p] = round.left[p] + plan.pending[0][path(p)];
+    lengths[p] = round.left[p] + own.pending[0][path(p)];
     times_[0][p] = std::max(0.0, round.end - lengths[p]);
   }
-  const double* const* x = states(plan, round.n, round.path, plan.scheme->first_clock);
+  const double* const* x = states(own, round.n, round.path, own.scheme->first_clock);
   inputs_.assign({times_[0], lengths});
-  inputs_.insert(inputs_.end(), x, x + plan.scheme->first_clock);
+  inputs_.insert(inputs_.end(), x, x + own.scheme->first_clock);
   inputs_.push_back(reaches);
-  for (int c = 1; c <= plan.scheme->brownians; ++c)
-    inputs_.push_back(round.path != nullptr ? gather_row(noise_[1 + c], plan.pending[c], round.path, round.n)
-                                            : plan.pending[c]);
-  for (std::size_t p = 0; plan.scheme->brownians > 0 && p < round.n; ++p)
+  for (int c = 1; c <= own.scheme->brownians; ++c)
+    inputs_.push_back(round.path != nullptr ? gather_row(noise_[1 + c], own.pending[c], round.path, round.n)
+                                            : own.pending[c]);
+  for (std::size_t p = 0; own.scheme->brownians > 0 && p < round.n; ++p)
     reaches[p] = kReachInDeviations * std::sqrt(round.left[p]);
-  if (!plan.scheme->outlook->attempt(inputs_.data(), results_.from(), round.n)) {
+  if (!own.scheme->outlook->attempt(inputs_.data(), results_.from(), round.n)) {
     fill(reaches, round.n, 0);  // a callback may refuse states that no path takes
-    plan.scheme->outlook->evaluate(inputs_.data(), results_.from(), round.n);
+    own.scheme->outlook->evaluate(inputs_.data(), results_.from(), round.n);
   }
   for (std::size_t j = 0; j < k; ++j) {
     for (std::size_t p = 0; p < round.n; ++p) {
       if (!runs(path(p))) continue;
       const double now = results_[j][p];
-      if (!(now >= 0 && now < HUGE_VAL)) require_intensity(now, times_[0][p], x, plan.block->dimension(), p);
-      const double least = plan.owed[j][path(p)] > 0 ? kHaste * now : now;
+      if (!(now >= 0 && now < HUGE_VAL)) require_intensity(now, times_[0][p], x, own.block->dimension(), p);
+      const double least = own.shortfall[j][path(p)] > 0 ? kHaste * now : now;
       bounds[j][p] = std::max(bounds[j][p], std::max(least, results_[k + j][p]));
     }
   }
@@ -80,12 +80,12 @@ void SplittingStepper::raise_bounds(std::size_t channel, const Round& round, dou
 
 /// Thins candidates by λ at the states in `next_`, of which it keeps those that jump or have stopped. A
 /// rejected candidate is no node, so the law of the level does not depend on the bound.
-Jumps SplittingStepper::accepted(Plan& plan, const Jumps& candidates) {
+Jumps SplittingStepper::accepted(BlockState& own, const Jumps& candidates) {
   if (candidates.count == 0) return candidates;
-  const int d = plan.block->dimension();
+  const int d = own.block->dimension();
   inputs_.assign(1, candidates.time);
   inputs_.insert(inputs_.end(), next_.begin(), next_.begin() + d);
-  plan.scheme->intensities->evaluate(inputs_.data(), results_.from(), candidates.count);
+  own.scheme->intensities->evaluate(inputs_.data(), results_.from(), candidates.count);
   int* places = listed_[0];
   std::size_t count = 0;
   const Jumps jumps = chosen_.choose(candidates, [&](std::size_t j) {
@@ -93,16 +93,16 @@ Jumps SplittingStepper::accepted(Plan& plan, const Jumps& candidates) {
     if (runs(candidates.path[j])) {
       const double rate = results_[candidates.source[j]][j];
       if (!(rate >= 0 && rate < HUGE_VAL)) require_intensity(rate, candidates.time[j], next_.data(), d, j);
-      double& owed = plan.owed[candidates.source[j]][candidates.path[j]];
-      const double chance = rate > 0 ? (rate / candidates.bound[j]) + owed : 0;
-      owed = std::max(chance - 1, 0.0);
+      double& shortfall = own.shortfall[candidates.source[j]][candidates.path[j]];
+      const double chance = rate > 0 ? (rate / candidates.bound[j]) + shortfall : 0;
+      shortfall = std::max(chance - 1, 0.0);
       keeps = candidates.mark[j] < chance;
     }
     places[count] = static_cast<int>(j);
     count += static_cast<std::size_t>(keeps);
     return keeps;
   });
-  for (std::size_t i = 0; i < plan.rows.size(); ++i) gather_row(next_[i], next_[i], places, count);
+  for (std::size_t i = 0; i < own.rows.size(); ++i) gather_row(next_[i], next_[i], places, count);
   return jumps;
 }
 
@@ -110,67 +110,66 @@ void SplittingStepper::on_jumps(std::size_t channel, const Jumps& jumps) {
   queue(plans_[channel], kept(plans_[channel], jumps, nullptr));
 }
 
-void SplittingStepper::queue(Plan& plan, const Jumps& jumps) {
-  if (!plan.scheme->additive) {
-    for (std::size_t j = 0; j < jumps.count; ++j)
-      plan.halves[jumps.time[j] < middle() ? 0 : 1].push(jumps, j);
+void SplittingStepper::queue(BlockState& own, const Jumps& jumps) {
+  if (!own.scheme->additive) {
+    for (std::size_t j = 0; j < jumps.count; ++j) own.halves[jumps.time[j] < middle() ? 0 : 1].push(jumps, j);
     return;
   }
-  for (Listener* follower : followers) follower->on_jumps(plan.channel, jumps);
+  for (Listener* follower : followers) follower->on_jumps(own.channel, jumps);
   for (std::size_t j = 0; j < jumps.count; ++j) {
-    const JumpMap& map = plan.scheme->jumps[jumps.source[j]];
+    const JumpMap& map = own.scheme->jumps[jumps.source[j]];
     for (std::size_t m = 0; m < map.moved.size(); ++m) {
-      const std::array rows{x_[plan.rows[map.moved[m]]], plan.late[map.moved[m]]};
+      const std::array rows{x_[own.rows[map.moved[m]]], own.late[map.moved[m]]};
       rows[jumps.time[j] < middle() ? 0 : 1][jumps.path[j]] += map.loadings[m] * jumps.size[j];
     }
   }
 }
 
 /// No two of the jumps are on one path.
-void SplittingStepper::land(const Plan& plan, const Jumps& jumps) {
+void SplittingStepper::land(const BlockState& own, const Jumps& jumps) {
   if (jumps.count == 0) return;
-  const std::vector<JumpMap>& maps = plan.scheme->jumps;
+  const std::vector<JumpMap>& maps = own.scheme->jumps;
   const auto observe = [&] {
-    for (std::size_t j = 0; observer && plan.adapted && j < jumps.count; ++j)
+    for (std::size_t j = 0; observer && own.adapted && j < jumps.count; ++j)
       observer(jumps.path[j], jumps.time[j], x_.data(), jumps.path[j]);
   };
   observe();
-  for (Listener* follower : followers) follower->on_jumps(plan.channel, jumps);
-  if (plan.scheme->additive && maps.size() == 1) {
+  for (Listener* follower : followers) follower->on_jumps(own.channel, jumps);
+  if (own.scheme->additive && maps.size() == 1) {
     for (std::size_t m = 0; m < maps[0].moved.size(); ++m) {
-      double* x = x_[plan.rows[maps[0].moved[m]]];
+      double* x = x_[own.rows[maps[0].moved[m]]];
       const double loading = maps[0].loadings[m];
       for (std::size_t j = 0; j < jumps.count; ++j) x[jumps.path[j]] += loading * jumps.size[j];
     }
-  } else if (plan.scheme->additive) {
+  } else if (own.scheme->additive) {
     for (std::size_t j = 0; j < jumps.count; ++j) {
       const JumpMap& map = maps[jumps.source[j]];
       for (std::size_t m = 0; m < map.moved.size(); ++m)
-        x_[plan.rows[map.moved[m]]][jumps.path[j]] += map.loadings[m] * jumps.size[j];
+        x_[own.rows[map.moved[m]]][jumps.path[j]] += map.loadings[m] * jumps.size[j];
     }
   } else if (maps.size() == 1) {
-    land_source(plan, maps[0], jumps);
+    land_source(own, maps[0], jumps);
   } else {
     for (int j = 0; std::cmp_less(j, jumps.count); ++j) by_source_[jumps.source[j]].push_back(j);
     for (std::size_t source = 0; source < maps.size(); ++source) {
-      land_source(plan, maps[source], of_source_.pick(jumps, by_source_[source]));
+      land_source(own, maps[source], of_source_.pick(jumps, by_source_[source]));
       by_source_[source].clear();
     }
   }
-  if (plan.scheme->additive && passage_ != nullptr)
+  if (own.scheme->additive && passage_ != nullptr)
     stopping_->look(jumps.count, jumps.path, jumps.time,
-                    states(plan, jumps.count, jumps.path, plan.block->components.size()));
+                    states(own, jumps.count, jumps.path, own.block->components.size()));
   observe();
 }
 
-void SplittingStepper::land_source(const Plan& plan, const JumpMap& map, const Jumps& jumps) {
+void SplittingStepper::land_source(const BlockState& own, const JumpMap& map, const Jumps& jumps) {
   const std::size_t n = jumps.count;
-  const int d = plan.block->dimension();
+  const int d = own.block->dimension();
   if (n == 0 || map.moved.empty()) return;
   inputs_.assign(1, jumps.time);
   for (int i = 0; i < d; ++i) {
     if (map.landing->reads(1 + i) || passage_ != nullptr)
-      gather_row(gathered_[1 + i], x_[plan.rows[i]], jumps.path, n);
+      gather_row(gathered_[1 + i], x_[own.rows[i]], jumps.path, n);
     inputs_.push_back(gathered_[1 + i]);
   }
   inputs_.insert(inputs_.end(), {jumps.size, jumps.mark != nullptr ? jumps.mark : jumps.size});
@@ -178,38 +177,37 @@ void SplittingStepper::land_source(const Plan& plan, const JumpMap& map, const J
   for (std::size_t m = 0; m < map.moved.size(); ++m) {
     const std::size_t p = first_not_finite(next_[m], n);
     if (p == n) continue;
-    if (!plan.block->general.empty())
+    if (!own.block->general.empty())
       report_not_finite("jump", next_[m][p], jumps.time[p], x_.data(), dynamics_.equation.dimension(),
                         jumps.path[p]);
-    for (int k = 0; k < d; ++k) gathered_[1 + k][p] = x_[plan.rows[k]][jumps.path[p]];
-    report(dynamics_, *plan.block, jumps.time[p], gathered_.from(1), p, jumps.path[p]);
+    for (int k = 0; k < d; ++k) gathered_[1 + k][p] = x_[own.rows[k]][jumps.path[p]];
+    report(dynamics_, *own.block, jumps.time[p], gathered_.from(1), p, jumps.path[p]);
   }
   if (passage_ != nullptr) {
     for (std::size_t m = 0; m < map.moved.size(); ++m) inputs_[1 + map.moved[m]] = next_[m];
     stopping_->look(n, jumps.path, jumps.time, inputs_.data() + 1);
   }
-  keep_within_bounds(plan, map, jumps);
+  keep_within_bounds(own, map, jumps);
   for (std::size_t m = 0; m < map.moved.size(); ++m)
-    scatter_row(x_[plan.rows[map.moved[m]]], next_[m], jumps.path, n);
+    scatter_row(x_[own.rows[map.moved[m]]], next_[m], jumps.path, n);
 }
 
 /// A jump that stops its path may land anywhere.
-void SplittingStepper::keep_within_bounds(const Plan& plan, const JumpMap& map, const Jumps& jumps) {
+void SplittingStepper::keep_within_bounds(const BlockState& own, const JumpMap& map, const Jumps& jumps) {
   for (std::size_t m = 0; m < map.moved.size(); ++m) {
     const int i = map.moved[m];
-    const Interval bounds = plan.block->supports[i].bounds;
+    const Interval bounds = own.block->supports[i].bounds;
     double* landed = next_[m];
     for (std::size_t p = 0; bounds.bounded() && p < jumps.count; ++p) {
       if (bounds.holds(landed[p]) || !runs(jumps.path[p])) continue;
       const double inside = bounds.clamp(landed[p]);
-      if (const double from = x_[plan.rows[i]][jumps.path[p]];
+      if (const double from = x_[own.rows[i]][jumps.path[p]];
           std::abs(landed[p] - inside) > 1e-12 * std::abs(from)) {
-        throw NumericalError(
-            text("a jump", jumps.mark == nullptr ? text(" of size ", jumps.size[p]) : "",
-                 " at t = ", jumps.time[p], " takes ",
-                 dynamics_.equation.dimension() > 1 ? text("x[", plan.rows[i], "]") : "x", " from ", from,
-                 " to ", landed[p], ", outside bounds = (", bounds.lower, ", ", bounds.upper,
-                 "); change jump or levy so that the process stays inside, or widen bounds"));
+        throw NumericalError(text(
+            "a jump", jumps.mark == nullptr ? text(" of size ", jumps.size[p]) : "", " at t = ",
+            jumps.time[p], " takes ", dynamics_.equation.dimension() > 1 ? text("x[", own.rows[i], "]") : "x",
+            " from ", from, " to ", landed[p], ", outside bounds = (", bounds.lower, ", ", bounds.upper,
+            "); change jump or levy so that the process stays inside, or widen bounds"));
       }
       landed[p] = inside;
     }

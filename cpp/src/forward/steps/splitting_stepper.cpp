@@ -56,7 +56,7 @@ SplittingStepper::SplittingStepper(const Dynamics& dynamics, const Level& level,
     own.merges = level.steps() < noise.steps() || scheme.intensities ||
                  (channels[c].adapted && (own.thins || !own.adapted));
     if (own.merges) own.pending = Rows(1 + scheme.brownians + (2 * sides_), width);
-    if (scheme.intensities) own.owed = Rows(block.measures.size(), width);
+    if (scheme.intensities) own.shortfall = Rows(block.measures.size(), width);
     if (!own.adapted && scheme.additive && !block.measures.empty())
       own.late = Rows(block.components.size(), width);
     states = std::max<std::size_t>(states, scheme.states);
@@ -85,7 +85,7 @@ void SplittingStepper::start(std::size_t n) {
 std::vector<double*> SplittingStepper::carried() const {
   std::vector<double*> rows(x_.begin() + dynamics_.equation.dimension(), x_.end());
   for (const BlockState& own : plans_)
-    rows.insert(rows.end(), own.owed.from(), own.owed.from(own.owed.size()));
+    rows.insert(rows.end(), own.shortfall.from(), own.shortfall.from(own.shortfall.size()));
   return rows;
 }
 

@@ -54,11 +54,10 @@ class SplittingStepper final : public Stepper {
     bool merges = false;
     /// If it merges: the time and the Brownian increments since each last node, and Passage::minima's sums.
     Rows pending;
-    Rows owed;                        // by measure: the chances of a jump that a bound was too low to give
+    Rows shortfall;                   // by measure: the chances of a jump that a bound was too low to give
     Rows late;                        // the sum of the second half's jumps, if they are additive
     std::array<JumpQueue, 2> halves;  // else the jumps of each half
   };
-  using Plan = BlockState;  // as splitting_jumps.cpp names it
 
   [[nodiscard]] bool runs(std::size_t path) const { return !stopping_ || stopping_->runs(path); }
   [[nodiscard]] double middle() const { return (step_start + step_end) / 2; }

@@ -33,7 +33,7 @@ double clenshaw(const DensityTable::Series& series, double x) {
   return series[0] - after + (x * next);
 }
 
-struct Fit {
+struct Interpolant {
   double lo;
   double hi;
   double parent_error = kUnbounded;
@@ -55,9 +55,9 @@ struct Fit {
   }
 };
 
-void interpolate_all(std::vector<Fit>& fits, const DensityTable::Density& g) {
+void interpolate_all(std::vector<Interpolant>& fits, const DensityTable::Density& g) {
   std::vector<double> t;
-  for (const Fit& fit : fits) {
+  for (const Interpolant& fit : fits) {
     for (int i = 0; i <= kDegree; ++i) t.push_back(fit.lo + ((fit.hi - fit.lo) * (1 + cosine(i)) / 2));
   }
   const std::vector<double> values = g(t);
@@ -66,17 +66,17 @@ void interpolate_all(std::vector<Fit>& fits, const DensityTable::Density& g) {
   }
 }
 
-std::vector<Fit> fit_adaptively(const DensityTable::Density& g, const std::vector<double>& edges) {
-  std::vector<Fit> done;
-  std::vector<Fit> fresh;
+std::vector<Interpolant> fit_adaptively(const DensityTable::Density& g, const std::vector<double>& edges) {
+  std::vector<Interpolant> done;
+  std::vector<Interpolant> fresh;
   for (std::size_t i = 1; i < edges.size(); ++i) fresh.push_back({.lo = edges[i - 1], .hi = edges[i]});
   while (!fresh.empty()) {
     checkpoint();
     interpolate_all(fresh, g);
     const bool full = done.size() + fresh.size() > kMostSpans;
-    std::vector<Fit> halves;
+    std::vector<Interpolant> halves;
     for (std::size_t i = 0; i < fresh.size(); ++i) {
-      const Fit& fit = fresh[i];
+      const Interpolant& fit = fresh[i];
       // Halving helps a smooth function greatly, and leaves a kink in one half. What stays in both is noise.
       const bool noise = fit.error < 1e-8 && fit.parent_error < kUnbounded &&
                          std::min(fit.error, fresh[i ^ 1U].error) > fit.parent_error / 16;
@@ -93,7 +93,7 @@ std::vector<Fit> fit_adaptively(const DensityTable::Density& g, const std::vecto
     }
     fresh = std::move(halves);
   }
-  std::ranges::sort(done, {}, &Fit::lo);
+  std::ranges::sort(done, {}, &Interpolant::lo);
   return done;
 }
 
@@ -111,7 +111,7 @@ DensityTable::Series integral_to_end(const DensityTable::Series& series, double 
 }  // namespace
 
 DensityTable::DensityTable(const Density& g, const std::vector<double>& edges, Ends ends) : ends_(ends) {
-  for (const Fit& fit : fit_adaptively(g, edges)) {
+  for (const Interpolant& fit : fit_adaptively(g, edges)) {
     edges_.push_back(fit.lo);
     spans_.push_back({.density = fit.series, .tail = integral_to_end(fit.series, (fit.hi - fit.lo) / 2)});
   }

@@ -19,7 +19,7 @@ from .loop import Ending, Goal, Review, Search, warnings_of
 from .planning import Limits
 from .regularity import AT_A_STEP
 from .resolution import driver_steps
-from .samples import Group, Level, Request, Sample
+from .samples import Group, LevelIndex, Request, Sample
 from .unseen import unseen_payoff
 
 _PILOT_SCALE, _FRUGAL_SCALE = 4096, 1024
@@ -46,11 +46,11 @@ class FittedLevels:
         richness = _MOST_RICHNESS * (self.fits.basis is None)
         return self.hierarchy.limits._replace(most_richness=richness, scale_lowers_variance=not self._scalar)
 
-    def first_levels(self) -> list[Level]:
+    def first_levels(self) -> list[LevelIndex]:
         scales = (_PILOT_SCALE, _PILOT_SCALE, _FRUGAL_SCALE)
         return [one._replace(scale=n) for one, n in zip(self.hierarchy.first_levels(), scales, strict=True)]
 
-    def design(self, level: Level) -> Design:
+    def design(self, level: LevelIndex) -> Design:
         design = self.hierarchy.design(level)
         if design.rates is None and level.parts > 1:
             # Without a time bias, a second grid shows how the variance falls with the steps.
@@ -65,12 +65,12 @@ class FittedLevels:
         probe = Probe(base, base._replace(richness=base.richness + step), 1.0 if step < 0 else 2.0)
         return dataclasses.replace(design, regression=probe)
 
-    def recover(self, level: Level, error: ArithmeticError) -> Level:
+    def recover(self, level: LevelIndex, error: ArithmeticError) -> LevelIndex:
         return self.hierarchy.recover(level, error)
 
 
 class _Reviewed(NamedTuple):
-    estimate: _core.Estimate
+    estimate: _core.StartEstimate
     warnings: list[str]
 
 
@@ -80,19 +80,19 @@ class BackwardSampler(FittedLevels):
     def __init__(self, fits: Fits, settings: Settings) -> None:
         super().__init__(fits)
         self._settings, self._threads = settings, fits.fitter.threads
-        self._estimates: dict[Level, _core.Estimate] = {}  # the latest in which a level came first
-        self._variances: dict[Level, float] = {}  # of one path, in the latest sample
-        self._reviewed: dict[Level, _Reviewed] = {}
+        self._estimates: dict[LevelIndex, _core.StartEstimate] = {}  # the latest in which a level came first
+        self._variances: dict[LevelIndex, float] = {}  # of one path, in the latest sample
+        self._reviewed: dict[LevelIndex, _Reviewed] = {}
         self._steered = False
 
-    def design(self, level: Level) -> Design:
+    def design(self, level: LevelIndex) -> Design:
         design = super().design(level)
         return dataclasses.replace(design, hidden=_STEERED_HIDDEN) if self._steered else design
 
-    def path_cost(self, level: Level) -> float:
+    def path_cost(self, level: LevelIndex) -> float:
         return self.fits.path_cost(level)
 
-    def fit_cost(self, level: Level) -> float:
+    def fit_cost(self, level: LevelIndex) -> float:
         return self.fits.fit_cost(level)
 
     def prepare(self, design: Design, report: Report) -> float:
@@ -106,7 +106,7 @@ class BackwardSampler(FittedLevels):
             for one, job, total in zip(requests, jobs, totals, strict=True)
         ]
 
-    def _record(self, group: Group, paths: int, estimate: _core.Estimate) -> Sample:
+    def _record(self, group: Group, paths: int, estimate: _core.StartEstimate) -> Sample:
         size = len(group)
         self._estimates[group[0]] = estimate
         values = np.reshape(estimate.means, (-1, size))

@@ -1,11 +1,11 @@
-"""Foresees what a level's fit and paths will cost, from the core's reckoning for the last one.
+"""Predicts what a level's fit and paths will cost, from the core's reckoning for the last one.
 
 A unit is about a nanosecond of one core, but no clock is read, so that a search can be repeated.
 """
 
 from dataclasses import dataclass
 
-from .samples import Level
+from .samples import LevelIndex
 
 _JUMP = 25.0
 _LEAST_STEP_SHARE = 1 / 4  # of a path's cost, however many jumps it has
@@ -18,21 +18,21 @@ _SCALE_POWER = 0.8  # a fit's paths grow like its scale to about this power
 class KnownCosts:
     """Of one level, which has so many `jumps` on a path."""
 
-    level: Level
+    level: LevelIndex
     jumps: float
     path: float
     fit: float
 
     @classmethod
-    def planned(cls, level: Level, jumps: float, fit: float, training_paths: int) -> "KnownCosts":
+    def planned(cls, level: LevelIndex, jumps: float, fit: float, training_paths: int) -> "KnownCosts":
         return cls(level, jumps, fit / (_TRAINING * training_paths), fit)
 
-    def path_at(self, level: Level, jumps: float) -> float:
+    def path_at(self, level: LevelIndex, jumps: float) -> float:
         steps = max(self.path - _JUMP * self.jumps, _LEAST_STEP_SHARE * self.path)
         growth = level.parts / self.level.parts * _RICHNESS ** (level.richness - self.level.richness)
         return steps * growth + (self.path - steps) * (jumps / self.jumps if self.jumps else 1)
 
-    def fit_at(self, level: Level, jumps: float) -> float:
+    def fit_at(self, level: LevelIndex, jumps: float) -> float:
         paths = (level.scale / self.level.scale) ** _SCALE_POWER * 2.0 ** (
             level.richness - self.level.richness
         )

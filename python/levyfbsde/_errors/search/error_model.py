@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._support.arguments import Floats
-from .samples import Group, Level, Means
+from .samples import Group, LevelIndex, Means
 
 QUANTILE = 2.2  # standard errors: 97%, which leaves room for the choice of when to stop
 PROBE_QUANTILE = 1.25  # the same for a bias, which is mostly far below the bound that its probe gives
@@ -44,15 +44,15 @@ class Rates(NamedTuple):
 class Probe(NamedTuple):
     """`other` is `base` with more or less of one bias. `base` has at most `share` times their difference."""
 
-    base: Level
-    other: Level
+    base: LevelIndex
+    other: LevelIndex
     share: float
 
     def weights(self, means: Means) -> Floats:
         return self.share * (means.row(self.other) - means.row(self.base))
 
 
-def nested(level: Level, least_parts: int) -> Group:
+def nested(level: LevelIndex, least_parts: int) -> Group:
     """Three grids. Wider ones show a slow rate through less noise, and cost less, so they are taken once the
     coarsest has the steps that it needs. `least_parts` are those that the finest of three close grids
     needs."""
@@ -100,13 +100,13 @@ class Parts(NamedTuple):
 
 @dataclass(frozen=True)
 class Assessment:
-    """`lasting` is what more paths would leave of each part. The rest of the error follows the root of the
+    """`irreducible` is what more paths would leave of each part. The rest of the error follows the root of the
     summed variances of `contrasts`, which are weights of shape (rows, quantities, levels)."""
 
     value: Floats
     standard_error: Floats
     error: Parts
-    lasting: Parts
+    irreducible: Parts
     rates: Rates  # the slowest and the fastest that the data leave open
     contrasts: Floats
 
@@ -124,7 +124,7 @@ def _certain(means: Means, weights: Floats) -> Floats:
     return kept
 
 
-def _exact(means: Means, finest: Level) -> Assessment:
+def _exact(means: Means, finest: LevelIndex) -> Assessment:
     weights = means.row(finest)
     noise, none = means.noise(weights), np.zeros(len(means.values))
     parts, rates = Parts(QUANTILE * noise, none, none, none, none), Rates(none + np.inf, none + np.inf)
@@ -232,16 +232,16 @@ def _extrapolate(means: Means, design: Design, expected: Rates) -> Assessment:
     certain = _certain(means, whole)
     is_measured = QUANTILE * means.noise(doubt) < (widest - grids.gain(2 * expected.fastest)) * certain
     floor = QUANTILE * _MISFIT * grids.gain(profile.rate) ** 2 * abs(means.of(grids.coarse))
-    lasting = np.where(is_measured, floor, (slow - fast) / 2 * certain) + abs(profile.centre - centre)
-    lasting = np.maximum(lasting, _certain(means, mixed - grids.limit(profile.rate)))
-    lasting = np.minimum(lasting + share * fast * certain + _certain(means, second), time)
+    irreducible = np.where(is_measured, floor, (slow - fast) / 2 * certain) + abs(profile.centre - centre)
+    irreducible = np.maximum(irreducible, _certain(means, mixed - grids.limit(profile.rate)))
+    irreducible = np.minimum(irreducible + share * fast * certain + _certain(means, second), time)
     # Half of the doubt, since the expected rates cut off one side of it.
     limit = np.where(is_measured[:, None], grids.limit(slowest) + doubt / 2, profile.slowest_limit)
     return Assessment(
         centre,
         profile.noise,
         Parts(statistical, time, none, none, none),
-        Parts(none, lasting, none, none, none),
+        Parts(none, irreducible, none, none, none),
         profile.rates,
         _rows(means, QUANTILE * limit, mixed),
     )
@@ -276,7 +276,7 @@ def assess(
     certain = _certain(means, weights)
     biases[1], certain[1] = np.maximum(biases[1], least_regression), np.maximum(certain[1], least_regression)
     error = Parts(np.hypot(statistical, unseen), found.error.time, *biases)
-    lasting = Parts(*found.lasting[:2], *np.minimum(certain, biases))
+    irreducible = Parts(*found.irreducible[:2], *np.minimum(certain, biases))
 
     # The finest grid decides whether to stop. The error is then by how much going on could still be better.
     stops = np.minimum(found.value, means.of(means.row(finest))) <= least_value
@@ -290,7 +290,7 @@ def assess(
         np.where(stops, least_value, found.value),
         kept * found.standard_error,
         after_stopping(error),
-        after_stopping(lasting),
+        after_stopping(irreducible),
         found.rates,
         np.concatenate([found.contrasts, PROBE_QUANTILE * weights]),
     )

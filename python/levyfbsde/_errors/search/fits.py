@@ -14,7 +14,7 @@ from ..._support.progress import Report
 from .costs import KnownCosts
 from .hierarchy import Hierarchy
 from .resolution import Intervals
-from .samples import Group, Level
+from .samples import Group, LevelIndex
 
 _SMALL_FIT = 2e8  # work, which is over too soon to need a progress bar or a way to stop it
 _FEW_FEATURES = 4  # beyond them, a polynomial of higher degree is too large
@@ -49,31 +49,31 @@ class Fits:
         self.fitter, self.basis, self.hierarchy, self.seed = fitter, basis, hierarchy, seed
         T = fitter.spec.forward.T
         self._nodes = Intervals(T, [*fixed_times(fitter), *(hierarchy.added * T)]).nodes
-        self._fitted: dict[Level, Fitted] = {}
+        self._fitted: dict[LevelIndex, Fitted] = {}
         self._known: KnownCosts | None = None
         spec = fitter.spec
         backward = spec.terminal, spec.driver, spec.obstacle, spec.boundary, *spec.rho, *spec.integrand
         functions = *spec.forward.functions, *backward, fitter.features
         self._traced = all(one is None or one.graph is not None for one in functions)
 
-    def __getitem__(self, level: Level) -> Fitted:
+    def __getitem__(self, level: LevelIndex) -> Fitted:
         return self._fitted[level]
 
-    def _costs(self, level: Level) -> KnownCosts:
+    def _costs(self, level: LevelIndex) -> KnownCosts:
         if self._known is None:
             plan, jumps = self._plan(level), self.hierarchy.truncations.jumps(level.depth)
             self._known = KnownCosts.planned(level, jumps, plan.cost, plan.paths)
         return self._known
 
-    def path_cost(self, level: Level) -> float:
+    def path_cost(self, level: LevelIndex) -> float:
         if level in self._fitted:
             return self._fitted[level].model.cost
         return self._costs(level).path_at(level, self.hierarchy.truncations.jumps(level.depth))
 
-    def fit_cost(self, level: Level) -> float:
+    def fit_cost(self, level: LevelIndex) -> float:
         return 0.0 if level in self._fitted else self.new_fit_cost(level)
 
-    def new_fit_cost(self, level: Level) -> float:
+    def new_fit_cost(self, level: LevelIndex) -> float:
         return self._costs(level).fit_at(level, self.hierarchy.truncations.jumps(level.depth))
 
     def prepare(self, levels: Group, report: Report) -> float:
@@ -89,7 +89,7 @@ class Fits:
             self._known = KnownCosts(finest, jumps, self.path_cost(finest), work[finest])
         return sum(work.values())
 
-    def _run(self, sources: dict[Level, Fitted | None], report: Report) -> dict[Level, float]:
+    def _run(self, sources: dict[LevelIndex, Fitted | None], report: Report) -> dict[LevelIndex, float]:
         """Gives the work of each. A small fit is mostly serial, so such fits run side by side."""
         plans, threads = {}, self.fitter.threads or _core.default_threads()
         for level, terms_from in sources.items():
@@ -109,7 +109,7 @@ class Fits:
                 self._fitted[level] = self.fitter.run(plan, report)
         return {level: plan.cost for level, plan in plans.items()}
 
-    def _plan(self, level: Level, terms_from: Fitted | None = None) -> _core.Fit:
+    def _plan(self, level: LevelIndex, terms_from: Fitted | None = None) -> _core.Fit:
         fitter = (
             self.fitter if self.basis is None or level.richness == 0 else _enriched(self.fitter, self.basis)
         )

@@ -14,7 +14,7 @@ from .hierarchy import Hierarchy, Stepping
 from .loop import Goal, Review
 from .planning import Limits
 from .regularity import forward_rates
-from .samples import Group, Level, Request, Sample
+from .samples import Group, LevelIndex, Request, Sample
 from .unseen import unseen_outputs
 
 _PILOT_PATHS = 4096
@@ -41,7 +41,7 @@ class ForwardSampler:
         order, grid, small_jumps, _ = self.hierarchy.stepping
         return Sizes(1, paths, None, small_jumps, grid, seed, order)
 
-    def sizes(self, level: Level) -> Sizes:
+    def sizes(self, level: LevelIndex) -> Sizes:
         """Of a single run that is like the level's."""
         cuts = None if self._exact else self.hierarchy.truncations.at(level.depth)
         return self._sizes(1, 0)._replace(steps=self.hierarchy.steps(level), truncation=cuts)
@@ -56,7 +56,7 @@ class ForwardSampler:
         """If the goal needs enough paths to pay for them."""
         if not has_controls(self._observation):
             return
-        sizes = self.sizes(Level(1))._replace(steps=1, paths=_PILOT_PATHS, seed=seed)
+        sizes = self.sizes(LevelIndex(1))._replace(steps=1, paths=_PILOT_PATHS, seed=seed)
         states = observed_states(self._observation, sizes)
         with np.errstate(all="ignore"):
             values = self._observation.function.handle(states)
@@ -71,16 +71,16 @@ class ForwardSampler:
         limits = self.hierarchy.limits
         return limits if self.hierarchy.rates else limits._replace(most_parts=1)
 
-    def first_levels(self) -> list[Level]:
-        return self.hierarchy.first_levels() if self.hierarchy.rates else [Level(1)] * 3
+    def first_levels(self) -> list[LevelIndex]:
+        return self.hierarchy.first_levels() if self.hierarchy.rates else [LevelIndex(1)] * 3
 
-    def design(self, level: Level) -> Design:
+    def design(self, level: LevelIndex) -> Design:
         return Design((level,), None) if self._exact else self.hierarchy.design(level)
 
-    def _path_cost(self, level: Level) -> float:
+    def _path_cost(self, level: LevelIndex) -> float:
         return self._averaging((level,), 1, 0).core.cost
 
-    def fit_cost(self, level: Level) -> float:
+    def fit_cost(self, level: LevelIndex) -> float:
         return 0.0
 
     def prepare(self, design: Design, report: Report) -> float:
@@ -96,8 +96,8 @@ class ForwardSampler:
         unseen = unseen_outputs(self._observation, self.sizes(design.grids[0]), nearly=True)
         return Review(heavy_tails=self._observation.heavy_tails, unseen=unseen)
 
-    def recover(self, level: Level, error: ArithmeticError) -> Level:
+    def recover(self, level: LevelIndex, error: ArithmeticError) -> LevelIndex:
         return self.hierarchy.recover(level, error)
 
-    def warnings(self, level: Level, paths: int) -> list[str]:
+    def warnings(self, level: LevelIndex, paths: int) -> list[str]:
         return self._averaging((level,), paths, 0).core.warnings + self.hierarchy.doubts(level)

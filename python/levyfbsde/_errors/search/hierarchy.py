@@ -17,7 +17,7 @@ from .error_model import Design, Rates, nested
 from .planning import Limits
 from .regularity import forward_rates, is_watched
 from .resolution import Intervals, exit_nodes, reverting_steps, time_nodes
-from .samples import Level
+from .samples import LevelIndex
 from .truncations import Truncations
 
 _PILOT_STEPS = 16
@@ -94,7 +94,7 @@ class Hierarchy:
         if rates and any(map(sde.drift.handle.reads, range(1, 1 + sde.shape.d))):
             for function in (sde.domain if is_watched(sde) else None, sde.intensity):
                 self.resolve(
-                    Level(1), 0 if function is None else reverting_steps(function, sde, self._simulate)
+                    LevelIndex(1), 0 if function is None else reverting_steps(function, sde, self._simulate)
                 )
 
     def _simulate(self, sde: ForwardSpec, steps: int, times: Floats, paths: int) -> tuple[Floats, Floats]:
@@ -107,7 +107,7 @@ class Hierarchy:
         order, grid, small_jumps, _ = self.stepping
         return forward_settings(self.sde, steps, 1, truncation, small_jumps, grid, 0, order)
 
-    def steps(self, level: Level) -> int:
+    def steps(self, level: LevelIndex) -> int:
         return level.parts * self.intervals.count
 
     def _parts(self, steps: float) -> int:
@@ -137,23 +137,23 @@ class Hierarchy:
         rate = 1 if sde.intensity is None else sde.intensity.handle(points).mean(axis=1).max()
         return float(self.truncations.jumps(depth) * rate)
 
-    def first_levels(self) -> list[Level]:
+    def first_levels(self) -> list[LevelIndex]:
         least = self.limits.least_parts
         return [
-            *(Level(max(self._parts(n), least)) for n in (_PILOT_STEPS, _FEWEST_STEPS)),
-            Level(self._grids),
+            *(LevelIndex(max(self._parts(n), least)) for n in (_PILOT_STEPS, _FEWEST_STEPS)),
+            LevelIndex(self._grids),
         ]
 
-    def design(self, level: Level) -> Design:
+    def design(self, level: LevelIndex) -> Design:
         grids = nested(level, self.limits.least_parts) if self.rates else (level,)
         return Design(grids, self.rates, self.truncations.probe(grids[-1]), intervals=self.intervals.count)
 
-    def resolve(self, level: Level, steps: float) -> None:
+    def resolve(self, level: LevelIndex, steps: float) -> None:
         """The coarsest grid needs so many steps to follow the problem."""
         self._resolving = max(self._resolving, steps)
         self.require_steps(4 * max(self._resolving, self._jump_nodes(level.depth)))
 
-    def recover(self, level: Level, error: ArithmeticError) -> Level:
+    def recover(self, level: LevelIndex, error: ArithmeticError) -> LevelIndex:
         """A stiff equation, or a steep driver, may blow up on a coarse grid alone."""
         curable = isinstance(error, _core.NumericalError) and self.rates is not None
         if not curable or self.steps(level) >= _MOST_RESCUING_STEPS:
@@ -161,7 +161,7 @@ class Hierarchy:
         self.limits = self.limits._replace(least_parts=4 * level.parts)
         return level._replace(parts=4 * level.parts)
 
-    def doubts(self, level: Level) -> list[str]:
+    def doubts(self, level: LevelIndex) -> list[str]:
         """The warnings, if the search ended on grids that cannot show their bias."""
         steps, found = self.steps(level), []
         if self.rates and self._resolving and level.parts < self._parts(4 * self._resolving):

@@ -16,7 +16,7 @@ from ..._support.executors import Rounds
 from ..._support.progress import Report
 from .error_model import FEW_PATHS, PROBE_QUANTILE, Assessment, Design, assess, few_paths_decide
 from .planning import Costs, Limits, Measured, decide
-from .samples import Group, Level, Pool, Request, Sample
+from .samples import Group, LevelIndex, Pool, Request, Sample
 from .unseen import MISSED
 
 SMALL_WORK = 1.6e9  # that a search with no tolerance does: about twice the standard Numba solve of `wave`
@@ -52,14 +52,14 @@ class Sampler(Protocol):
     def limits(self) -> Limits:
         """A review may change them."""
 
-    def first_levels(self) -> list[Level]:
+    def first_levels(self) -> list[LevelIndex]:
         """For the pilot: a good one, the least that is trusted, and the cheapest that measures anything."""
 
-    def design(self, level: Level) -> Design: ...
+    def design(self, level: LevelIndex) -> Design: ...
 
-    def path_cost(self, level: Level) -> float: ...
+    def path_cost(self, level: LevelIndex) -> float: ...
 
-    def fit_cost(self, level: Level) -> float:
+    def fit_cost(self, level: LevelIndex) -> float:
         """0 if the level is ready for sampling."""
 
     def prepare(self, design: Design, report: Report) -> float:
@@ -70,7 +70,7 @@ class Sampler(Protocol):
     def review(self, design: Design) -> Review:
         """After a sample of all its levels."""
 
-    def recover(self, level: Level, error: ArithmeticError) -> Level:
+    def recover(self, level: LevelIndex, error: ArithmeticError) -> LevelIndex:
         """A level to try after one has failed. Raises the error if there is none."""
 
 
@@ -149,7 +149,7 @@ class Search:
         self._rounds = Rounds(executor, self._tick)
         self._seeds = np.random.default_rng(seed)
         self._samples: list[Sample] = []
-        self._trials: dict[Level, Trial] = {}
+        self._trials: dict[LevelIndex, Trial] = {}
         self._spent = 0.0
         self._pace = 1e-9  # seconds for a unit of work
         self._seconds = goal.seconds * goal.share
@@ -222,7 +222,7 @@ class Search:
             least = min(_FEWEST_PATHS / 2, max(wanted.values()))
             self._sample({group: max(int(n), _FEWEST_PATHS) for group, n in wanted.items() if n >= least})
 
-    def _first_level(self) -> Level:
+    def _first_level(self) -> LevelIndex:
         good, trusted, cheapest = self._sampler.first_levels()
         if self._costs(good).start <= _PILOT_SHARE * min(self._allowed, SMALL_WORK):
             return good
@@ -265,7 +265,7 @@ class Search:
             np.argmax((total / np.maximum(allowed, 1e-100 * total + 1e-300))[: self._sampler.controlled])
         )
 
-    def _open(self, level: Level) -> tuple[Design, Review]:
+    def _open(self, level: LevelIndex) -> tuple[Design, Review]:
         """Prepares the design of a level, and samples all of it."""
         while True:
             try:
@@ -315,7 +315,7 @@ class Search:
         affordable = _PILOT_SHARE / 2 * self._allowed / self._group_cost(design.levels)
         return int(max(min(_FIRST_PATHS, affordable), _FEWEST_PATHS))
 
-    def _costs(self, level: Level) -> Costs:
+    def _costs(self, level: LevelIndex) -> Costs:
         design = self._sampler.design(level)
         paths = self._first_paths(design) * self._group_cost(design.levels)
         start = paths + sum(map(self._sampler.fit_cost, design.levels))
@@ -339,8 +339,8 @@ class Search:
             sample.paths * self._group_cost(group) for group, sample in pool.samples.items()
         )
         share = min(pool.allocate(quantity, found.contrasts[:, quantity], groups, ahead).share, 0.99)
-        complete, lasting = pool.samples[design.levels], found.lasting
-        biases = [float(part[quantity]) for part in lasting[1:]]
+        complete, irreducible = pool.samples[design.levels], found.irreducible
+        biases = [float(part[quantity]) for part in irreducible[1:]]
         covariances, grids = complete.covariances[quantity] * complete.paths, len(design.grids)
         variances, narrowing = np.diagonal(covariances), 1.0
         if design.difference is not None:
@@ -385,7 +385,7 @@ class Search:
             )
             wide = last.assessment.error.total[i]
             # A fit that has run away says nothing of the earlier ones.
-            agrees = max(gap, last.assessment.lasting.regression[i]) < own or (
+            agrees = max(gap, last.assessment.irreducible.regression[i]) < own or (
                 gap < wide and wide > _RUNAWAY * own
             )
             resolved = trial.design.grids[0].parts >= self._sampler.limits.least_parts

@@ -7,9 +7,9 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from .samples import Level
+from .samples import LevelIndex
 
-# What is foreseen of a finer level. The next round measures it.
+# What is predicted of a finer level. The next round measures it.
 _RICHNESS_GAIN = 2.5  # by which one more richness divides the regression's bias
 _HALVING_GAIN = 4.0  # and half the bump that of a difference
 _SCALE_POWER = 1 / 4  # of the fit's scale, like which the regression's bias falls, since bases grow with it
@@ -18,7 +18,7 @@ _SPARE_SHARE = 1 / 12  # the same where they would only reach further into the t
 
 # Forecasts are rough, so a round goes only so far.
 _MOST_DOUBLINGS = 2  # of the steps
-_FORESEEN_DOUBLINGS = 8
+_PREDICTED_DOUBLINGS = 8
 _MOST_DEEPENING = 4
 _MOST_SCALING = 64  # of the paths that the fit is sized for
 _MOST_GROWTH = 6.0  # of the work of the paths
@@ -63,7 +63,7 @@ class Measured:
     """The error at one level. `time`, `truncation`, `regression` and `difference` are what more paths would
     leave, and `noise` is the rest."""
 
-    level: Level
+    level: LevelIndex
     time: float
     truncation: float
     regression: float
@@ -80,17 +80,17 @@ class Measured:
     may_coarsen: bool = False  # whether fewer steps are open too
 
 
-class Plan(NamedTuple):
+class NextRound(NamedTuple):
     """Go on at `level`. At the present one, spend `work` on more paths. `needed` is the whole work
-    foreseen."""
+    predicted."""
 
-    level: Level
+    level: LevelIndex
     work: float
     needed: float
 
 
 class _Forecast(NamedTuple):
-    level: Level
+    level: LevelIndex
     bias: float
     start: float  # the work before its paths, which is negative where some are there already
     difficulty: float  # noise² times work
@@ -136,7 +136,7 @@ def _variance_times_cost(measured: Measured, ratio: int, doublings: int, cost: C
     return float(min(plain, multilevel) ** 2 * cost.path)
 
 
-def _other_levels(measured: Measured, limits: Limits, tol: float) -> Iterator[Level]:
+def _other_levels(measured: Measured, limits: Limits, tol: float) -> Iterator[LevelIndex]:
     now = measured.level
     least = limits.least_parts if measured.may_coarsen else now.parts
     doubled = (least * 2**k for k in range(limits.most_parts.bit_length()))
@@ -149,18 +149,18 @@ def _other_levels(measured: Measured, limits: Limits, tol: float) -> Iterator[Le
     # What grids that are too coarse show of the basis is mostly their own fault.
     richest = limits.most_richness if now.parts >= limits.least_parts else now.richness
     sizes = itertools.product(
-        parts[: _FORESEEN_DOUBLINGS + 1],
+        parts[: _PREDICTED_DOUBLINGS + 1],
         raised(now.depth, min(limits.most_depth, now.depth + _MOST_DEEPENING), truncation, limits.depth_gain),
         raised(now.richness, richest, measured.regression, _RICHNESS_GAIN),
         [now.scale],
         raised(now.halvings, limits.most_halvings, measured.difference, _HALVING_GAIN),
     )
-    return itertools.starmap(Level, sizes)
+    return itertools.starmap(LevelIndex, sizes)
 
 
 def decide(
-    measured: Measured, tol: float, work_left: float, limits: Limits, costs: Callable[[Level], Costs]
-) -> Plan | None:
+    measured: Measured, tol: float, work_left: float, limits: Limits, costs: Callable[[LevelIndex], Costs]
+) -> NextRound | None:
     """The next step toward `tol`, or toward the least error that the work allows. None if no step would
     help."""
     costs = functools.cache(costs)
@@ -170,7 +170,7 @@ def decide(
 
     truncation = max(measured.truncation, _LIKELY * min(measured.possible_truncation, 1.5 * tol))
 
-    def forecast(level: Level, share: float = 1.0) -> _Forecast:
+    def forecast(level: LevelIndex, share: float = 1.0) -> _Forecast:
         doublings, cost = round(math.log2(level.parts / now.parts)), costs(level)
         regression = measured.regression / _RICHNESS_GAIN ** (level.richness - now.richness)
         bias = measured.time * 2 ** (-measured.rate * doublings) if measured.time else 0.0
@@ -184,7 +184,7 @@ def decide(
         harder *= measured.narrowing ** (level.halvings - now.halvings)
         return _Forecast(level, bias, share * cost.start, share * difficulty * harder)
 
-    def sized(level: Level, error: float) -> Level:
+    def sized(level: LevelIndex, error: float) -> LevelIndex:
         """With a fit that suits the paths that it will need, and takes no more than its share of their
         work."""
         helps = limits.scale_lowers_variance or measured.regression > _SLIGHT * tol
@@ -211,7 +211,7 @@ def decide(
             for k in range(1, (limits.least_parts // now.parts).bit_length())
         )
         if reached := [level for level in finer if _CAUTION * costs(level).start < _FIT_RISK * work_left]:
-            return Plan(reached[-1], 0.0, work_left)
+            return NextRound(reached[-1], 0.0, work_left)
         options = [forecast(now)]
     closest = min(options, key=lambda one: one.error_after(work_left))
     error = max(tol, _UNREACHABLE * least_bias if least_bias * _UNREACHABLE > tol else 0)
@@ -239,8 +239,8 @@ def decide(
         ):
             level = deeper
     if level != now:
-        return Plan(level, 0.0, needed)
+        return NextRound(level, 0.0, needed)
     if needed <= 0 or measured.noise == 0:
         return None
     more = max(_UNDERSHOOT * (measured.work + needed), _LEAST_GROWTH * measured.work)
-    return Plan(level, min(min(more, _MOST_GROWTH * measured.work) - measured.work, work_left), needed)
+    return NextRound(level, min(min(more, _MOST_GROWTH * measured.work) - measured.work, work_left), needed)

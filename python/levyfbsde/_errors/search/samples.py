@@ -17,7 +17,7 @@ _LEAST_SHARE = 0.25
 _PORTIONS = 16  # in which work is handed out
 
 
-class Level(NamedTuple):
+class LevelIndex(NamedTuple):
     """One discretisation. Raising any of its numbers lowers a bias."""
 
     parts: int  # into which each step of the coarsest possible grid is cut
@@ -27,7 +27,7 @@ class Level(NamedTuple):
     halvings: int = 0  # of the bump, in a difference between problems
 
 
-Group = tuple[Level, ...]  # valued on the same paths; the first is the finest
+Group = tuple[LevelIndex, ...]  # valued on the same paths; the first is the finest
 
 
 @dataclass(frozen=True)
@@ -52,7 +52,7 @@ class Means:
         """The standard error of such a sum."""
         return np.sqrt(np.maximum(self.covariance(weights, weights), 0))
 
-    def row(self, level: Level) -> Floats:
+    def row(self, level: LevelIndex) -> Floats:
         """The weights that pick one level."""
         return np.eye(len(self.levels))[[self.levels.index(level)]]
 

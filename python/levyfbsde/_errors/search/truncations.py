@@ -10,7 +10,7 @@ from ..._core import Measure
 from ..._problems.spec import ForwardSpec
 from .error_model import Probe
 from .regularity import is_watched
-from .samples import Level
+from .samples import LevelIndex
 
 _MOST_TERMS = 2e4  # of a series, on one path
 _MOST_DEPTH = 10
@@ -88,7 +88,7 @@ class Truncations:
         ]
         return float(min(max(shares, default=0.0) ** self._power, _MOST_SHARE))
 
-    def probe(self, base: Level) -> Probe | None:
+    def probe(self, base: LevelIndex) -> Probe | None:
         """None if nothing is discarded."""
         share = self._share(base.depth)
         return Probe(base, base._replace(depth=_probed(base.depth)), share / (1 - share)) if share else None

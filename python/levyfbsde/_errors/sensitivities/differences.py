@@ -20,7 +20,7 @@ from ..search.error_model import Design, Probe
 from ..search.fits import Fits
 from ..search.loop import Review
 from ..search.planning import Limits
-from ..search.samples import Group, Level, Request, Sample
+from ..search.samples import Group, LevelIndex, Request, Sample
 from .bumps import Bump, prepare_bumped, reward
 
 _UNIT_PATHS = 2**15
@@ -60,28 +60,28 @@ class DifferenceSampler(FittedLevels):
     def __init__(self, fits_at: Callable[[float], Fits], bump: Bump, second: bool) -> None:
         super().__init__(fits_at(0))
         self._fits_at, self._bump, self.controlled = fits_at, bump, 1 + second
-        self._ready: set[Level] = set()
+        self._ready: set[LevelIndex] = set()
 
     @property
     def limits(self) -> Limits:
         return super().limits._replace(most_halvings=_MOST_HALVINGS)
 
-    def design(self, level: Level) -> Design:
+    def design(self, level: LevelIndex) -> Design:
         design = super().design(level)
         base = design.grids[-1]
         wider = base._replace(halvings=base.halvings - 1)
         return dataclasses.replace(design, difference=Probe(base, wider, _PROBE_SHARE))
 
-    def _weights(self, level: Level) -> list[dict[float, float]]:
+    def _weights(self, level: LevelIndex) -> list[dict[float, float]]:
         return self._bump.stencil.weights(self._bump.size / 2.0**level.halvings)[: self.controlled]
 
-    def _offsets(self, *levels: Level) -> list[float]:
+    def _offsets(self, *levels: LevelIndex) -> list[float]:
         return sorted({offset for level in levels for row in self._weights(level) for offset in row})
 
-    def path_cost(self, level: Level) -> float:
+    def path_cost(self, level: LevelIndex) -> float:
         return len(self._offsets(level)) * self.fits.path_cost(level._replace(halvings=0))
 
-    def fit_cost(self, level: Level) -> float:
+    def fit_cost(self, level: LevelIndex) -> float:
         problems = len(self._offsets(level, level._replace(halvings=level.halvings - 1)))
         return 0.0 if level in self._ready else problems * self.fits.new_fit_cost(level._replace(halvings=0))
 

@@ -150,7 +150,7 @@ class Backward(Forward):
         """The errors of y0. `models` has those of the levels, after the reference's if there is one."""
         coupling, sde = self.coupling, self.coupling.sde
 
-        def value(*group: Fitted) -> _core.Estimate:
+        def value(*group: Fitted) -> _core.StartEstimate:
             return Valuation(group, coupling.paths, coupling.seed).estimate(coupling.threads, report)
 
         def against_reference(model: Fitted) -> tuple[float, float]:
