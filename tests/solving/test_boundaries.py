@@ -207,7 +207,7 @@ def test_a_holder_exercises_at_a_barrier_that_diffusion_reaches():
     solution = lf.solve(
         lf.FBSDE(forward, call, discount, obstacle=lambda t, s: call(s)), 32, 20_000, order=2, rng=1
     )
-    assert_y0(solution, 9.2293, bias=0.01)  # Reiner and Rubinstein's formula
+    assert_y0(solution, 9.2293, bias=0.01)  # by finite differences
 
 
 def test_a_holder_cannot_foresee_a_jump_across_the_barrier():

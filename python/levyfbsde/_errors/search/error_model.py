@@ -100,7 +100,7 @@ class Parts(NamedTuple):
 
 @dataclass(frozen=True)
 class Assessment:
-    """`irreducible` is what more paths would leave of each part. The rest of the error follows the root of the
+    """`irreducible` is what more paths would leave of each part. The rest follows the root of the
     summed variances of `contrasts`, which are weights of shape (rows, quantities, levels)."""
 
     value: Floats
