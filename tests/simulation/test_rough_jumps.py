@@ -162,3 +162,11 @@ def test_a_backward_equation_with_sizes_of_zero():
     sde = lf.SDE(3, 1, jump=lambda t, x, e: e - x, levy=lf.CompoundPoisson(2, [0, 1]), compensated=False)
     found = lf.solve(lf.FBSDE(sde, lambda x: x), tol=0.02, rng=1)
     assert abs(found.y0 - (0.5 + 2.5 * np.exp(-2))) < 2 * found.error.total
+
+
+def test_a_root_that_is_switched_on_later_keeps_the_mean_of_its_small_jumps():
+    sde = lf.SDE(
+        0, 1, jump=lambda t, x, e: (t > 0.5) * abs(e) ** 0.6, levy=lf.CGMY(1, 5, 5, 0.5), compensated=False
+    )
+    found = lf.expectation(sde, lambda x: x, tol=0.05, rng=1)
+    assert abs(found.value - special.gamma(0.1) / 5**0.1) < 2 * found.error

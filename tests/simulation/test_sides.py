@@ -195,3 +195,16 @@ def test_a_search_from_the_boundary_allows_for_the_smallest_jumps():
     sde = lf.SDE(0, 30, 2, levy=-lf.InverseGaussian(1, 1), compensated=False, domain=lambda t, x: x)
     solution = lf.solve(lf.FBSDE(sde, 0, boundary=1), tol=0.02, rng=1)
     assert abs(solution.y0 - 0.5) < 2 * solution.error.total
+
+
+@pytest.mark.parametrize(
+    "domain",
+    [
+        lambda t, x: np.maximum(x, 0),
+        lambda t, x: np.where(x > 0, x, -1),
+        lambda t, x: np.where(x <= 0, 0, 2 * x + 1),
+    ],
+)
+def test_a_domain_that_is_flat_outside_keeps_its_bridge(domain):
+    stayed = np.isinf(lf.simulate(lf.SDE(1, 1, diffusion=1, domain=domain), 4, 40_000, rng=1).exit_time)
+    assert abs(stayed.mean() - 0.682689) < 4 * stayed.std() / 200

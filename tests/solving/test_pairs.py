@@ -292,15 +292,11 @@ each_pair = pytest.mark.parametrize("pair", list(itertools.combinations(FEATURES
 
 
 def solve(problem, order, steps):
-    solution = lf.solve(problem, steps, PATHS, order=order, rng=1)
+    with warnings.catch_warnings():  # the tests measure that bias themselves, on more paths than its check
+        warnings.filterwarnings("ignore", "the bias of .* steps is gross")
+        solution = lf.solve(problem, steps, PATHS, order=order, rng=1)
     assert solution.standard_error < LARGEST_NOISE
     return solution.y0, solution.standard_error
-
-
-def solve_at_order_1(problem, steps):
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "the bias of .* steps is gross")
-        return solve(problem, 1, steps)
 
 
 @functools.cache
@@ -308,7 +304,7 @@ def rewritten_answer(model):
     """Order 2 is rewritten as Richardson's extrapolation of order 1."""
     if model.order == 1:
         return solve(rewritten(model), 1, STEPS[1])
-    (coarse, noise), (fine, less) = (solve_at_order_1(rewritten(model), n * STEPS[1]) for n in (1, 2))
+    (coarse, noise), (fine, less) = (solve(rewritten(model), 1, n * STEPS[1]) for n in (1, 2))
     return 2 * fine - coarse, np.hypot(2 * less, noise)
 
 

@@ -177,3 +177,27 @@ def test_rho_under_a_map_that_is_not_smooth_or_not_zero_at_zero(jump, levy, rho,
     )
     found = lf.solve(problem, tol=0.02, rng=1)
     assert abs(found.y0 - gamma) < 2 * found.error.total
+
+
+@pytest.mark.parametrize(
+    ("jump", "sizes", "mean"),
+    [
+        (lambda t, x, e: e > 1, stats.expon(), 1 / np.e),
+        (lambda t, x, e: e == 0, stats.poisson(1), 1 / np.e),
+        (lambda t, x, e: np.maximum(e - 2, 0), stats.expon(), np.exp(-2)),
+    ],
+)
+def test_gamma_under_a_map_with_a_step_or_a_kink(jump, sizes, mean):
+    """With ρ = 1 the driver Γ doubles the rate of the jumps."""
+    forward = lf.SDE(0, 1, jump=jump, levy=lf.CompoundPoisson(2, sizes), compensated=False)
+    found = lf.solve(
+        lf.FBSDE(forward, lambda x: x, lambda t, x, y, z, g: g, rho=lambda e: 1 + 0 * e), tol=0.02, rng=1
+    )
+    assert abs(found.y0 - 4 * mean) < 2 * found.error.total + 1e-5
+
+
+def test_the_papers_schemes_take_rho_under_a_kinked_map():
+    forward = lf.SDE(0, 1, jump=lambda t, x, e: abs(e), levy=lf.CompoundPoisson(2, [-1, 0.5]))
+    problem = lf.FBSDE(forward, lambda x: x, lambda t, x, y, z, g: g, rho=abs)
+    found = lf.solve(problem, 4, 50_000, scheme="implicit", rng=1)
+    assert abs(found.y0 - 1.25) < 4 * found.standard_error

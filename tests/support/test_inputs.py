@@ -74,7 +74,7 @@ USES = {
     "a table's argument": lambda data: lf.Table([0, 1], [0, 1])(data),
     "start": lambda data: lf.simulate(lf.SDE(0, 1), 1, 3, start=list(data)),
     "mean": lambda data: lf.Subordinated(lf.Gamma(1, 1), data, np.eye(3)),
-    "sizes": lambda data: lf.CompoundPoisson(1, data),
+    "u": lambda data: lf.Gamma(1, 1).exponent(data),
 }
 
 

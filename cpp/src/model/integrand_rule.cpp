@@ -3,6 +3,8 @@
 #include <cmath>
 #include <span>
 
+#include "forward/analysis/small_sizes.hpp"
+#include "forward/flows/rule_sum.hpp"
 #include "measures/vector_sizes.hpp"
 #include "model/jump_rule.hpp"
 #include "runtime/rows.hpp"
@@ -32,6 +34,25 @@ void add_side(JumpRule& rule, const SizeRule& all, double sign, int power, std::
     const double size = reach * gauss.sizes[0][q] / (1 - gauss.sizes[0][q]);
     rule.sizes.push_back(sign * size);
     rule.masses.push_back(gauss.masses[q] / std::pow(size, power));
+  }
+}
+
+/// All nodes of a rule that is refined at the jump map's kinks and steps. A table pays for each only once.
+void add_refined(JumpRule& rule, const Problem& problem, std::size_t j, const TruncatedMeasure& cut) {
+  constexpr double kNegligible = 1e-10;  // of the jumps' number, and of their variance
+  const FunctionPtr& change = problem.terms[j].change;
+  const Rows points = trial_points(problem.equation.forward);
+  const FunctionPtr along =
+      along_size(change, points.from(), change->graph() != nullptr ? kTrialPoints : 1, false);
+  const SizeRule all = rule_over(problem.equation.forward.levy[j], *cut.series, Part::kept, along, {}, 0);
+  for (std::size_t i = 0; i < all.masses.size(); ++i) {
+    const double size = all.sizes[0][i];
+    const double mass = all.masses[i];
+    if (!std::isnormal(mass) ||
+        (mass < kNegligible * cut.series->rate() && mass * size * size < kNegligible * rule.variance))
+      continue;
+    rule.sizes.push_back(size);
+    rule.masses.push_back(mass);
   }
 }
 
@@ -91,6 +112,8 @@ void add_integrand_nodes(JumpRule& rule, const Problem& problem, std::size_t j, 
     SizeRule joint = vector_rule(*sizes, all, kVectorFactor * count);
     rule.vectors = std::move(joint.sizes);
     rule.masses = std::move(joint.masses);
+  } else if (problem.rough_gamma && problem.dimension() == 1 && !problem.jump[j].empty()) {
+    add_refined(rule, problem, j, cut);
   } else {
     const int power = is_finite(measure) ? 0 : (has_finite_variation(measure) ? 1 : 2);
     for (const double sign : {1, -1}) add_side(rule, all, sign, power, count);
@@ -105,7 +128,7 @@ void add_integrand_nodes(JumpRule& rule, const Problem& problem, std::size_t j, 
       rule.masses.push_back(1 / (2 * factor * factor));
     }
   }
-  if (!problem.rough_gamma) return;
+  if (!problem.equation.integrand.empty()) return;
   const std::size_t first = rule.nodes() - rule.masses.size();
   const Rows rows(2, rule.masses.size());
   std::ranges::copy(std::span(rule.sizes).subspan(first), rows[0]);

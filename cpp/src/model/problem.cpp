@@ -90,7 +90,7 @@ Problem::Problem(BackwardEquation given)
       affine_(!driver_slopes ||
               has_constant_slopes(*driver_slopes, 1 + dimension(), driver_slopes->inputs())) {
   admit_start(dynamics);
-  rough_gamma = !equation.rho.empty() && has_rough_maps(equation.forward);
+  rough_gamma = gammas() > 0 && has_rough_maps(equation.forward);
   for (const Block& block : dynamics.blocks) {
     const auto loading = [&](const Entry& entry) {
       return Loading{block.components[entry.row],

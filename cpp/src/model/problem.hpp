@@ -71,7 +71,7 @@ struct Problem {
   std::vector<FunctionPtr> weights;
   std::vector<FunctionPtr> integrand_slopes;  // k, and its derivative in the change
   std::size_t sources = 0;
-  /// Whether ρ meets a jump map with a kink or a step at e = 0. Γ is then summed as an integrand is.
+  /// Whether Γ meets a jump map with a kink or a step in e. For ρ it is then summed as for an integrand.
   bool rough_gamma = false;
   bool superlinear = false;  // whether the driver's slope in z grows without bound
   /// Kept by `Hedges`, since fits that differ in their steps share them.

@@ -36,7 +36,8 @@ std::optional<std::string> diagnose_basis(const Hedges& hedges, const StartEstim
   }
   if (hedges.model->problem->measures() == 0) found.curvature = misfit.curvature;
   // Without noise every path has the same residual, which is that of the time steps.
-  if (misfit.square.noise <= 1e-9 * std::abs(misfit.square.value)) return std::nullopt;
+  constexpr double kNoNoise = 1e-4;  // far below a sample's, and above that of single precision
+  if (misfit.square.noise <= kNoNoise * std::abs(misfit.square.value)) return std::nullopt;
   // A Y that does not vary leaves nothing but rounding, which says nothing of the basis.
   const double rounding = 1e-12 * estimate.means[0] * estimate.means[0];
   const bool linear = hedges.model->problem->linear();

@@ -38,6 +38,11 @@ Origin::Origin(const Hedges& hedges) {
     evaluator.outside.put_boundary(evaluator.inputs(), base.data(), 1);
     fitted = base;
     surface = base[0];
+    // One who may stop at any time can still do so on the boundary itself.
+    model.problem->dynamics.clearance->evaluate(evaluator.inputs(), &out, 1);
+    if (out[0] < 0 || !model.exercise[0] || !model.problem->equation.exercise.empty()) return;
+    evaluator.obstacle(out);
+    reward = out[0];
     return;
   }
   const SliceValues values = reader.visit(0, rows.from(), 1, Detail::exact);

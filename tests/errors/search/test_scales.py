@@ -103,3 +103,16 @@ def test_noisy_outer_points_do_not_smooth_an_exercise_rule_away():
     problem = lf.FBSDE(forward, call, obstacle=lambda t, x: call(x), exercise=np.arange(1, 31) / 365)
     solution = lf.solve(problem, 120, 30_000, order=2, rng=1)
     assert abs(solution.y0 - 9.3581) < 4 * solution.standard_error + 0.005
+
+
+def test_a_rare_payoff_that_vanishes_on_the_barrier():
+    """A stopped martingale."""
+    forward = lf.SDE(1e-4, 1, diffusion=1, domain=lambda t, x: x)
+    assert_covered(lf.solve(lf.FBSDE(forward, lambda x: 1e4 * x), tol=0.3, rng=1), 1, 0.3)
+
+
+def test_a_rare_reward_for_exercise():
+    reward = lambda t, x: 1e6 * np.maximum(x - 3, 0)
+    problem = lf.FBSDE(lf.SDE(0, 1, diffusion=1), 0, obstacle=reward, exercise=[0.5])
+    right = 1e6 * (np.sqrt(0.5) * stats.norm.pdf(3 / np.sqrt(0.5)) - 3 * special.ndtr(-3 / np.sqrt(0.5)))
+    assert_covered(lf.solve(problem, tol=0.8, rng=1), right, 0.8)

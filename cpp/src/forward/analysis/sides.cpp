@@ -29,6 +29,25 @@ class SideSplitter {
     return place->second;
   }
 
+  /// Adds sides that are all positive just where `node` is, and keep a slope where it is flat outside.
+  void add_sides(int node, std::vector<int>& sides) {
+    const auto outside = [&](int part) { return graph_.number(part).value_or(1) <= 0; };
+    for (const int side : std::vector(parts(node, true))) {
+      const Node own = graph_[side];
+      const Node test = graph_[own.op == Op::select ? own.a : side];
+      const bool compares = own.op == Op::select && (test.op == Op::less || test.op == Op::less_equal);
+      if (own.op == Op::maximum && (outside(own.a) || outside(own.b))) {
+        add_sides(outside(own.a) ? own.b : own.a, sides);
+      } else if (compares && outside(own.b) != outside(own.c)) {
+        const bool holds = outside(own.c);
+        sides.push_back(graph_.add(Op::subtract, holds ? test.b : test.a, holds ? test.a : test.b));
+        add_sides(holds ? own.b : own.c, sides);
+      } else {
+        sides.push_back(side);
+      }
+    }
+  }
+
   static std::vector<int> distinct(std::vector<int> nodes) {
     std::ranges::sort(nodes);
     nodes.erase(std::unique(nodes.begin(), nodes.end()), nodes.end());
@@ -81,10 +100,7 @@ FunctionPtr split_sides(const FunctionPtr& domain) {
   Graph graph = *domain->graph();
   SideSplitter splitter(graph);
   std::vector<int> sides;
-  for (const int output : domain->graph()->outputs) {
-    const std::vector<int>& parts = splitter.parts(output, true);
-    sides.insert(sides.end(), parts.begin(), parts.end());
-  }
+  for (const int output : domain->graph()->outputs) splitter.add_sides(output, sides);
   graph.outputs = SideSplitter::distinct(std::move(sides));
   return compile(domain->name(), std::move(graph));
 }

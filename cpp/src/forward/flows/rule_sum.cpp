@@ -58,7 +58,7 @@ std::vector<int> size_components(const Function& function, int first) {
 }
 
 FunctionPtr along_size(const FunctionPtr& function, const double* const* points, std::size_t count,
-                       bool vanishing) {
+                       bool vanishing, std::size_t stride) {
   constexpr int kMostOutputs = 8;  // each kink lengthens the rule
   Composer composer(1);
   const auto sum_at = [&](const Expression& size) {
@@ -66,7 +66,7 @@ FunctionPtr along_size(const FunctionPtr& function, const double* const* points,
     double weight = 1;
     for (std::size_t p = 0; p < count; ++p) {
       Expressions arguments(function->inputs(), size);
-      for (int i = 0; i + 1 < function->inputs(); ++i) arguments[i] = points[i][p];
+      for (int i = 0; i + 1 < function->inputs(); ++i) arguments[i] = points[i][p * stride];
       const Expressions values = composer.call(function, arguments);
       // Weights of which no two cancel. Only the first point is surely one that a path takes.
       for (int m = 0; m < std::min(function->outputs(), kMostOutputs); ++m, weight = std::sqrt(weight + 2.5))

@@ -40,10 +40,10 @@ class RuleSum {
 /// The components of e that a function reads. `first` is the place of e among its inputs.
 std::vector<int> size_components(const Function& function, int first);
 
-/// A function of a scalar e alone, with the kinks and steps that a function of (t, x, e) has at the first
-/// `count` points of the rows. If `vanishing`, it is made 0 at e = 0.
+/// A function of a scalar e alone, with the kinks and steps that a function of (t, x, e) has at `count`
+/// points of the rows, `stride` apart. If `vanishing`, it is made 0 at e = 0.
 FunctionPtr along_size(const FunctionPtr& function, const double* const* points, std::size_t count,
-                       bool vanishing);
+                       bool vanishing, std::size_t stride = 1);
 
 /// A rule over one part of a series: refined for `along` if that is set, or of about `most` vector sizes.
 SizeRule rule_over(const Measure& measure, const Truncated& series, Part part, const FunctionPtr& along,

@@ -140,9 +140,10 @@ JumpFields small_jumps(Composer& composer, const JumpTerm& term, const Measure& 
   if (is_finite(measure) || components.empty()) return fields;
   const std::size_t stride = probes.size() / kProbesUsed;
   // The first two probes are at x0, and a callback may refuse the others.
-  const FunctionPtr along =
-      term.sampler ? nullptr
-                   : along_size(term.change, probes.points(), change.graph() != nullptr ? 4 : 1, true);
+  const FunctionPtr along = term.sampler
+                                ? nullptr
+                                : along_size(term.change, probes.points(),
+                                             change.graph() != nullptr ? kProbesUsed : 1, true, stride);
   const SizeRule rule =
       rule_over(measure, *cut.series, Part::discarded, along, components,
                 std::clamp<std::size_t>(kMostValues / kProbesUsed / outputs, 1 << 10, 1 << 15));

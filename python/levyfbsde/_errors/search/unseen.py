@@ -4,10 +4,13 @@ A payoff that is the same on nearly all paths leaves hardly any noise, which mus
 paths bound the chance of what they missed by about 3 / n, and no better.
 """
 
+import functools
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
+from ... import _core
 from ..._problems.spec import ForwardSpec
 from ..._simulation.means import Observation, Sizes, observed_states, stopped_states
 from ..._solving.fitting import Fitted
@@ -68,37 +71,54 @@ def _distance(
     return sizes
 
 
+def _unstopped(sde: ForwardSpec, sizes: Sizes, times: Floats, stopped: Floats) -> Floats:
+    """States as paths would reach them without the domain, since those that have stopped may all be alike."""
+    if sde.domain is None:
+        return stopped
+    try:
+        return stopped_states(replace(sde, domain=None, monitor=None), sizes, times)[0].reshape(stopped.shape)
+    except _core.NumericalError:  # the equation may hold only within it
+        return stopped
+
+
 def unseen_outputs(observation: Observation, sizes: Sizes, nearly: bool = False) -> Floats:
     """For each output of an expectation; 0 unless it is flat, or `nearly` so."""
-    states, function = observed_states(observation, sizes._replace(paths=_PATHS)), observation.function.handle
-    ranges = function.ranges()
+    sde, function, few = observation.spec, observation.function.handle, sizes._replace(paths=_PATHS)
+    states, ranges = observed_states(observation, few), function.ranges()
     with np.errstate(all="ignore"):
-        return _distance(
-            function, ranges, _usual(function(states), ranges, nearly), states, observation.spec, nearly
-        )
+        usual = _usual(function(states), ranges, nearly)
+        if np.isfinite(usual).any():
+            states = _unstopped(sde, few, observation.times, states)
+        return _distance(function, ranges, usual, states, sde, nearly)
 
 
 def unseen_payoff(fitted: Fitted, how: Settings, nearly: bool = False) -> tuple[float, float]:
-    """The same for the terminal function and the boundary, and then their usual value."""
+    """The same for the terminal function, the boundary and the obstacle, and then their usual value."""
     problem, model = fitted.spec, fitted.model
     sde, terminal, given = problem.forward, problem.terminal.handle, problem.boundary
     sizes = Sizes(1, _PATHS, model.truncations, how.small_jumps, how.grid, 0, how.order)
     paths, exits = stopped_states(sde, sizes, model.grid[1:])
     if model.tilted or not exits.any():  # paths have gone where the payoff is, or the start is outside
         return 0.0, np.nan
-    ends, left = paths[:, -1], np.isfinite(exits)
-
-    def boundary(states: Floats) -> Floats:
-        times = np.resize(np.minimum(exits, sde.T), states.shape[1])
-        return np.zeros((1, len(times))) if given is None else given.handle(np.vstack([times, states]))
-
-    functions: list[tuple[Callable[[Floats], Floats], Floats]] = [(terminal, terminal.ranges())]
-    if sde.domain is not None:
-        functions.append((boundary, np.zeros((2, 1)) if given is None else given.handle.ranges()))
+    ends, times = paths[:, -1], np.minimum(exits, sde.T)
     with np.errstate(all="ignore"):
         try:
-            usual = _usual(np.where(left, boundary(ends), terminal(ends)), terminal.ranges(), nearly)
-        except Exception:  # nor need each of them hold where the other applies
+            left = 0.0 if given is None else given.handle(np.vstack([times, ends]))
+            usual = _usual(np.where(np.isfinite(exits), left, terminal(ends)), terminal.ranges(), nearly)
+        except Exception:  # each need not hold where the other applies
             return 0.0, np.nan
-        distances = [_distance(*function, usual, ends, sde, nearly)[0] for function in functions]
-    return float(max(distances)), float(usual[0])
+        if np.isnan(usual[0]):
+            return 0.0, np.nan
+        states = _unstopped(sde, sizes._replace(steps=len(model.grid) - 1), np.array([sde.T]), ends)
+        found = [_distance(terminal, terminal.ranges(), usual, states, sde, nearly)]
+        found += [abs(usual)] * (sde.domain is not None and given is None)
+        for function, least in ((given, -np.inf), (problem.obstacle, usual[0])):
+            if function is not None:
+                timed = functools.partial(_at_all_times, function.handle, sde.T, least)
+                ranges = np.maximum(function.handle.ranges(), least)
+                found.append(_distance(timed, ranges, usual, states, sde, nearly))
+    return float(np.max(found)), float(usual[0])
+
+
+def _at_all_times(function: _core.Function, T: float, least: float, states: Floats) -> Floats:
+    return np.maximum(function(np.vstack([np.linspace(0, T, states.shape[1]), states])), least)
