@@ -2,6 +2,7 @@
 
 #include <algorithm>
 #include <cmath>
+#include <utility>
 
 #include "backward/slope_tables.hpp"
 #include "kernels/row_math.hpp"
@@ -113,8 +114,8 @@ double BackwardStep::weigh(const Token& start) {
   return arithmetic().dot(noise, noise, n_);
 }
 
-/// Sets the residual to all but c A.
-void BackwardStep::start_residual(const Findings& start) {
+/// Sets the residual to Φ_early(b) - V, and what ω misses. Returns false in place of setting it to 0.
+bool BackwardStep::start_residual(const Findings& start) {
   const auto& [values, tangent, early, value] = start;
   // ω tells how far Z and Γ are from what the hedge implies. This is the rest of the way to the driver's.
   double* gap = nullptr;
@@ -131,8 +132,8 @@ void BackwardStep::start_residual(const Findings& start) {
   terms_.clear();
   if (value != early->y) terms_.insert(terms_.end(), {{1, early->y}, {-1, value}});
   if (gap != nullptr) terms_.push_back({1, gap, early->span});
-  terms_.push_back({-1, own_[kFactor], own_[kExpected]});
-  combine(own_[kResidual], n_, terms_);
+  if (!terms_.empty()) combine(own_[kResidual], n_, terms_);
+  return !terms_.empty();
 }
 
 /// Finds V at time k, before the obstacle, and what the next step can use of that.
@@ -183,7 +184,7 @@ BackwardStep::Arrival BackwardStep::arrive(Departure departure, Interval range) 
   combine(expected, n_, {{1, expected}, {1, start.values->at.y}});
   const double weight_variance = weigh(departure.token);
   const double* weight = own_[modes_.centred && !arguments_.empty() ? kWeight : kFactor];
-  start_residual(start);
+  const bool started = start_residual(start);
   ends_.follow(k);
   if (start.tangent) ends_.add_driver(*start.tangent, 1 - share, reader_.policy->drift_in_driver());
   const bool continuous = model_.continuous(k + 1);
@@ -191,14 +192,15 @@ BackwardStep::Arrival BackwardStep::arrive(Departure departure, Interval range) 
     std::copy_n(start.values->functions[hedges_.layout.argument(i)], n_, held_[i]);
 
   Findings end = reach(k + 1);
+  const double* going_on = end.value;
   std::optional<Decision> decision;
   if (range.bounded() || model_.exercise[k + 1] || model_.exercise_before[k + 1]) {
-    double* later = own_[kLater];
-    if (end.value != later) std::copy_n(end.value, n_, later);
-    end.value = later;
-    for (std::size_t p = 0; range.bounded() && p < n_; ++p) later[p] = range.clamp(later[p]);
-    if (model_.exercise[k + 1] && k + 1 < model_.steps()) decision = reader_.stop(k + 1, later, n_);
-    ends_.stop_before_events(later);
+    double* own = own_[kLater];
+    if (end.value != own) std::copy_n(end.value, n_, own);
+    end.value = own;
+    for (std::size_t p = 0; range.bounded() && p < n_; ++p) own[p] = range.clamp(own[p]);
+    if (model_.exercise[k + 1] && k + 1 < model_.steps()) decision = reader_.stop(k + 1, own, n_);
+    ends_.stop_before_events(own);
   }
   std::optional<Flow> late;
   if (share > 0) {
@@ -214,14 +216,24 @@ BackwardStep::Arrival BackwardStep::arrive(Departure departure, Interval range) 
   }
   const double* target = ends_.with_exits(late ? late->y : end.value, own_[kSpare]);
   double* residual = own_[kResidual];
-  combine(residual, n_, {{1, residual}, {1, own_[kFactor], target}});
+  terms_ = {{1, own_[kFactor], target}, {-1, own_[kFactor], expected}};
+  if (started) terms_.push_back({1, residual});
+  combine(residual, n_, terms_);
   if (flows_) reader_.integrator->add_remainder(*start.tangent, model_.step(k), target, residual);
   const bool innovates = departure.token.first_ && (!modes_.centred || model_.plan.exact_steps);
   if (innovates) combine(own_[kInnovation], n_, {{1, target}, {-1, expected}});
-  return {
-      residual,           own_[kHedge], weight,   weight_variance,    innovates ? own_[kInnovation] : nullptr,
-      end.value,          late,         decision, increments_.rows(), start.values->functions,
-      {k + 1, false, end}};
+  const double* later = std::exchange(end.value, going_on);  // the next step counts only where paths go on
+  return {residual,
+          own_[kHedge],
+          weight,
+          weight_variance,
+          innovates ? own_[kInnovation] : nullptr,
+          later,
+          late,
+          decision,
+          increments_.rows(),
+          start.values->functions,
+          {k + 1, false, end}};
 }
 
 // NOLINTEND(bugprone-unchecked-optional-access)

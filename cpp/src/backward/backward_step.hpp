@@ -113,7 +113,7 @@ class BackwardStep {
   Tangent linearise(const SliceValues& values, bool anew);
   Departure leave(std::size_t k, Findings found, bool first);
   double weigh(const Token& start);
-  void start_residual(const Findings& start);
+  bool start_residual(const Findings& start);
   Findings reach(std::size_t k);
   Tangent linearise_at_end(const SliceValues& start, const double* later);
 

@@ -4,6 +4,7 @@
 #include <cmath>
 #include <functional>
 #include <numeric>
+#include <utility>
 
 #include "kernels/row_math.hpp"
 #include "numerics/linear_algebra.hpp"
@@ -162,6 +163,15 @@ double* const* SmoothSpace::design(const double* const* u, std::size_t n, Worksp
 void SmoothSpace::accumulate(const double* const* u, const double* const* responses, bool gram, std::size_t n,
                              NormalSums& moments, Workspace& workspace) const {
   if (banded()) return terms_[0].accumulate_cells(u, responses, gram, n, moments, workspace);
+  if (!gram && monomials_->size() == 1) {
+    double* out = moments.sums.data() + (columns_ * columns_);
+    for (const double* response : std::span(responses, moments.responses)) {
+      *out++ += arithmetic().sum(response, n);
+      for (const SplineTerm& term : terms_)
+        term.add_products(u, response, std::exchange(out, out + term.columns()), n, workspace);
+    }
+    return;
+  }
   double* const* rows = design(u, n, workspace);
   auto& left = workspace.pointers;
   left.assign(rows, rows + (gram ? columns_ : 0));

@@ -50,6 +50,13 @@ std::array<Cubic, 4> b_splines(const std::vector<double>& knots, int interval) {
 
 double value_at(const Cubic& c, double t) { return c[0] + (t * (c[1] + (t * (c[2] + (t * c[3]))))); }
 
+/// Of a cubic with the sums of the powers. A tail has no square or cube, whose sums may have overflowed.
+template <class Sums>
+double against(const std::array<double, 4>& cubic, const Sums& sums) {
+  return (cubic[0] * sums(0)) + (cubic[1] * sums(1)) +
+         (cubic[2] == 0 && cubic[3] == 0 ? 0 : (cubic[2] * sums(2)) + (cubic[3] * sums(3)));
+}
+
 }  // namespace
 
 TermForm::TermForm(std::vector<std::vector<int>> axes, std::vector<double> weights, int degree)
@@ -148,11 +155,33 @@ void SplineTerm::add_design(const double* const* u, double* const* rows, double*
       const auto& [first, cubics] = cells_[cell[p]];
       double* const* row = rows + (first * count);
       const double t = spare[0][p];
-      for (const Cubic& cubic : cubics) {
-        const double spline = value_at(cubic, t);
-        for (std::size_t m = 0; m < count; ++m) (*row++)[p] += spline * monomials[m][p];
+      const std::array splines{value_at(cubics[0], t), value_at(cubics[1], t), value_at(cubics[2], t),
+                               value_at(cubics[3], t)};
+      for (std::size_t m = 0; m < count; ++m) {
+        const double monomial = monomials[m][p];
+        for (std::size_t i = 0; i < splines.size(); ++i) row[(i * count) + m][p] += splines[i] * monomial;
       }
     }
+  }
+}
+
+void SplineTerm::add_products(const double* const* u, const double* response, double* out, std::size_t n,
+                              Workspace& workspace) const {
+  const std::size_t count = form_->monomials->size();
+  const std::size_t width = cell_width();
+  std::vector<double> sums(cells_.size() * width);
+  double* const* spare = workspace.rows(spare_rows());
+  for (std::size_t member = 0; member < form_->weights.size(); ++member) {
+    double* const* monomials = place(member, u, spare, workspace.cells(), n);
+    for (std::size_t m = 0; m < count; ++m)
+      regression().add_cubic_moments(&response, 1, monomials[m], workspace.cells(), spare[0], &sums[4 * m],
+                                     width, width, n);
+  }
+  for (const double* own = sums.data(); const auto& [first, cubics] : cells_) {
+    for (std::size_t i = 0; i < cubics.size() * count; ++i)
+      out[(first * count) + i] +=
+          against(cubics[i / count], [&](std::size_t power) { return own[(4 * (i % count)) + power]; });
+    own += width;
   }
 }
 
@@ -181,11 +210,6 @@ void SplineTerm::assemble_cells(const NormalSums& moments, std::size_t count, st
                                 std::size_t size) const {
   const std::size_t monomials = form_->monomials->size();
   const std::size_t width = cell_width();
-  // A tail has no square or cube, whose sums may have overflowed.
-  const auto against = [](const Cubic& cubic, auto sums) {
-    return (cubic[0] * sums(0)) + (cubic[1] * sums(1)) +
-           (cubic[2] == 0 && cubic[3] == 0 ? 0 : (cubic[2] * sums(2)) + (cubic[3] * sums(3)));
-  };
   std::vector<double> half(width + count);
   for (std::size_t c = 0; c < cells_.size(); ++c) {
     const Cell& cell = cells_[c];

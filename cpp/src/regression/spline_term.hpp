@@ -62,6 +62,9 @@ class SplineTerm {
   /// Adds its basis functions to a row each. `spare` has `spare_rows` rows.
   void add_design(const double* const* u, double* const* rows, double* const* spare, int* cell,
                   std::size_t n) const;
+  /// Adds the products of those columns with a response to `out`, without making them.
+  void add_products(const double* const* u, const double* response, double* out, std::size_t n,
+                    Workspace& workspace) const;
   [[nodiscard]] std::size_t spare_rows() const { return 1 + scales_.size() + form_->monomials->size(); }
 
   /// Alone in its space and with one member, it has a banded Gram matrix, which is summed cell by cell.

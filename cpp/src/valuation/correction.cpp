@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <utility>
 
+#include "driver/kernels.hpp"
 #include "kernels/row_math.hpp"
 
 namespace levyfbsde::detail {
@@ -48,9 +49,8 @@ void Correction::step() {
   if (k_++ == first_) {
     hold_back(arrival);
   } else {
-    combine(own_[kResidualSum], n_, {{1, own_[kResidualSum]}, {1, weight, arrival.residual}});
-    combine(own_[kHedgeSum], n_, {{1, own_[kHedgeSum]}, {1, weight, arrival.hedge}});
-    combine(weight, n_, {{1, weight, arrival.weight}});
+    kernels<DriverKernels>().carry(arrival.residual, arrival.hedge, arrival.weight, own_[kResidualSum],
+                                   own_[kHedgeSum], weight, n_);
   }
   if (arrival.decision) combine(weight, n_, {{1, weight, arrival.decision->alive}});
   for (const int p : step_.ends().ended()) weight[p] = 0;

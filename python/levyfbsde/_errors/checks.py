@@ -20,6 +20,7 @@ _RATIO = 4  # of the steps of the grids that are compared
 _EFFORT = 1 / 16  # of their fits
 _FEW_PATHS, _ENOUGH_PATHS = 256, 2048  # the latter give an unhedged mean within a fifth of a gross bias
 _ONE_PATH = 0.5  # of its size, below which a standard error times the paths cannot hold one
+_ROUNDING = 1e-9
 _CERTAIN = 3.0  # standard errors
 
 
@@ -119,6 +120,10 @@ def unreached_outputs(observation: Observation, sizes: Sizes, noise: Floats) -> 
 def unreached_payoff(solution: Solution) -> list[str]:
     """The same for y0, as a warning."""
     fitted, _, settings = internals(solution)
+    # Without a domain, what no path has reached leaves only rounding. Where y0 is 0, z0 shows its size.
+    rounding = _ROUNDING * max(abs(solution.y0), np.max(np.abs(solution.z0), initial=0))
+    if fitted.spec.forward.domain is None and solution.standard_error > rounding:
+        return []
     size, usual = unseen_payoff(fitted, settings)
     if solution.paths * solution.standard_error >= _ONE_PATH * size:
         return []

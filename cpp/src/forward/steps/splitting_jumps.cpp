@@ -116,11 +116,14 @@ void SplittingStepper::queue(BlockState& own, const Jumps& jumps) {
     return;
   }
   for (Listener* follower : followers) follower->on_jumps(own.channel, jumps);
+  const double halfway = middle();
   for (std::size_t j = 0; j < jumps.count; ++j) {
     const JumpMap& map = own.scheme->jumps[jumps.source[j]];
+    const auto half =
+        static_cast<std::size_t>(jumps.time[j] >= halfway);  // an index, since a branch is a coin toss
     for (std::size_t m = 0; m < map.moved.size(); ++m) {
       const std::array rows{x_[own.rows[map.moved[m]]], own.late[map.moved[m]]};
-      rows[jumps.time[j] < middle() ? 0 : 1][jumps.path[j]] += map.loadings[m] * jumps.size[j];
+      rows[half][jumps.path[j]] += map.loadings[m] * jumps.size[j];
     }
   }
 }
