@@ -28,6 +28,10 @@ using detail::Valuation;
 
 /// What Python holds as `_core.Model`. A model that was read gets its hedges on first use, since it may lack
 /// the functions for them.
+struct PathsHandle {
+  detail::StoredPathsPtr stored;
+};
+
 struct ModelHandle {
   detail::ModelPtr model;
   detail::HedgesPtr hedges;
@@ -59,10 +63,12 @@ Fit make_fit(const ProblemPtr& problem, const detail::ForwardSettings& forward, 
                       [&](const auto& control) { return Fit(problem, settings, control); });
 }
 
-ModelHandle run_fit(Fit& self, int threads, py::handle progress, const detail::Survey* survey) {
+py::tuple run_fit(Fit& self, int threads, py::handle progress, std::optional<detail::Survey> survey,
+                  const PathsHandle* paths) {
+  detail::Inheritance inherited{std::move(survey), paths != nullptr ? paths->stored : nullptr};
   const auto hedges =
-      with_control(threads, progress, [&](const auto& control) { return self.run(control, survey); });
-  return {hedges->model, hedges};
+      with_control(threads, progress, [&](const auto& control) { return self.run(control, inherited); });
+  return py::make_tuple(ModelHandle{hedges->model, hedges}, PathsHandle{inherited.paths});
 }
 
 Array evaluate(const ModelHandle& self, int quantity, double correction, bool projected, const Array& t,
@@ -120,7 +126,8 @@ py::tuple differences(const std::vector<std::vector<ModelHandle>>& problems, std
 }
 
 void bind_model(py::module_& module) {
-  const py::class_<detail::Survey> opaque(module, "Survey");
+  const py::class_<detail::Survey> survey(module, "Survey");
+  const py::class_<PathsHandle> paths(module, "StoredPaths");
   py::class_<ModelHandle>(module, "Model")
       .def_static("read",
                   [](const ProblemPtr& problem, const FunctionPtr& features, const Array& record) {

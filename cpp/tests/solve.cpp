@@ -140,7 +140,8 @@ TEST(a_record_with_any_one_number_changed_is_refused_or_safe) {
     settings.forward.steps = 1;
     settings.forward.paths = 2000;
     settings.basis = {kind, 1, 2, nullptr};
-    const std::vector<double> record = Fit(problem, settings, {}).run({})->model->write();
+    Inheritance inherited;
+    const std::vector<double> record = Fit(problem, settings, {}).run({}, inherited)->model->write();
     CHECK(Model::read(problem, nullptr, record)->write() == record);
     std::size_t refused = 0;
     for (std::size_t i = 0; i < record.size(); ++i) {

@@ -215,6 +215,7 @@ class StartEstimate:
     gamma: list[float]
 
 class Survey: ...
+class StoredPaths: ...
 
 class Model:
     basis: str
@@ -258,7 +259,9 @@ class Fit:
         terms_from: Model | None,
         /,
     ) -> None: ...
-    def run(self, threads: int, progress: _Report, survey: Survey | None, /) -> Model: ...
+    def run(
+        self, threads: int, progress: _Report, survey: Survey | None, paths: StoredPaths | None, /
+    ) -> tuple[Model, StoredPaths]: ...
 
 class Valuation:
     group: int

@@ -83,7 +83,9 @@ struct Verbs {
             meter.control);
     meter.total =
         fit.work() + (static_cast<double>(options.paths) * static_cast<double>(fit.model().steps()));
-    const HedgesPtr hedges = fit.run(meter.control);
+    Inheritance inherited;
+    const HedgesPtr hedges = fit.run(meter.control, inherited);
+    inherited = {};
     const Valuation valuation({hedges}, options.seed);
     const StartEstimate estimate = valuation.estimate(valuation.run(options.paths, meter.control));
 

@@ -94,9 +94,10 @@ double fit_cost(const Model& model, bool chooses_terms) {
   const double visits = problem.reads_z() || problem.reads_gamma() ? 2 : 1.2;
   const double step = (visits * backward_cost(model, function, model.features, whole > size ? 0.3 : 1)) +
                       ((problem.discounts() ? 3 : 5) * function) + gram;
-  constexpr double kNoises = 2.5;  // the paths with their burn-in, and the fresh steps
+  // The fresh steps, and the paths with their burn-in, which most fits of a vector state take from another.
+  const double noises = problem.dimension() == 1 || problem.interrupted() ? 2.5 : 1.5;
   const double fixed = (steps * kSliceCost) + Hedges::cost(model);
-  return fixed + choosing + (paths * ((kNoises * noise_cost(model)) + (steps * step)));
+  return fixed + choosing + (paths * ((noises * noise_cost(model)) + (steps * step)));
 }
 
 }  // namespace levyfbsde::detail

@@ -135,11 +135,12 @@ double Fit::work() const {
 
 double Fit::cost() const { return passes_ * fit_cost(*model_, terms_from_ == nullptr); }
 
-Fit::Pass Fit::run_pass(const Hedges* fitted, bool surveys, const Control& control) const {
+Fit::Pass Fit::run_pass(const Hedges* fitted, StoredPathsPtr& paths, bool surveys,
+                        const Control& control) const {
   constexpr double kSumMemory = 1.0 / 7;  // of the points', for the regression's partial sums
   auto model = std::make_shared<Model>(*model_);
   auto hedges = std::make_shared<Hedges>(model);
-  TrainingPoints points(*model, fitted, seed_, held_steps_, control);
+  TrainingPoints points(*model, fitted, std::move(paths), seed_, held_steps_, control);
   Recursion recursion(*model, *hedges, points, terms_from_.get(), least_gain_, kSumMemory * room_, control);
   Surveyor surveyor(*hedges, points);
   with_team(control, [&] {
@@ -148,17 +149,20 @@ Fit::Pass Fit::run_pass(const Hedges* fitted, bool surveys, const Control& contr
       if (surveys) surveyor.probe(k);
     }
   });
+
+  paths = points.release();
   if (!surveyor.overturns_plan()) model->description = describe_terms(*model);
   return {surveyor.overturns_plan() ? nullptr : hedges,
           surveys ? surveyor.conclude(recursion.paying(), control) : Survey(), recursion.terminal_variance()};
 }
 
 /// Under a policy the fit is repeated from the points to which the last one leads.
-HedgesPtr Fit::run(const Control& control, const Survey* survey) {
-  if (survey != nullptr) {
-    model_ = model_->under(*survey);
+HedgesPtr Fit::run(const Control& control, Inheritance& inherited) {
+  if (inherited.survey) {
+    model_ = model_->under(*inherited.survey);
   } else {
-    const Pass first = run_pass(nullptr, true, control);
+    const Pass first = run_pass(nullptr, inherited.paths, true, control);
+    inherited.survey = first.survey;
     const Plan::Record assumed = model_->plan.record();
     model_ = model_->under(first.survey);
     if (first.hedges && model_->plan.record() == assumed) return first.hedges;
@@ -167,7 +171,7 @@ HedgesPtr Fit::run(const Control& control, const Survey* survey) {
   HedgesPtr hedges;
   double earlier = std::numeric_limits<double>::infinity();
   for (passes_ = 1;; ++passes_) {
-    const Pass pass = run_pass(hedges.get(), false, control);
+    const Pass pass = run_pass(hedges.get(), inherited.paths, false, control);
     hedges = pass.hedges;
     if (passes_ == model_->plan.most_passes) return hedges;
     const double value = first_value(*hedges->model);

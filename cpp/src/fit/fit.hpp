@@ -2,8 +2,10 @@
 #pragma once
 
 #include <cstddef>
+#include <optional>
 
 #include "basis/basis.hpp"
+#include "fit/training_points.hpp"
 #include "forward/verbs/simulation.hpp"
 #include "hedges/hedges.hpp"
 
@@ -22,6 +24,12 @@ struct FitSettings {
   ModelPtr terms_from{};
 };
 
+/// What the fits of one problem hand on to one another.
+struct Inheritance {
+  std::optional<Survey> survey;  // of the first
+  StoredPathsPtr paths;
+};
+
 /// Sizes a fit, and refuses one that cannot be done, before any work.
 class Fit {
  public:
@@ -30,8 +38,8 @@ class Fit {
   /// The path steps that `run` will report.
   [[nodiscard]] double work() const;
   [[nodiscard]] const Model& model() const { return *model_; }
-  /// The backward regression. `survey` is that of the problem's first fit, or null if this is it.
-  HedgesPtr run(const Control& control, const Survey* survey = nullptr);
+  /// The backward regression. It reads what earlier fits have left in `inherited`, and leaves its own there.
+  HedgesPtr run(const Control& control, Inheritance& inherited);
 
   /// A rough guess at the nanoseconds of one core that it takes. Until it has run, that is for one pass.
   [[nodiscard]] double cost() const;
@@ -44,7 +52,7 @@ class Fit {
   };
 
   /// One backward pass, from points that follow the policy of `fitted` unless that is null.
-  Pass run_pass(const Hedges* fitted, bool surveys, const Control& control) const;
+  Pass run_pass(const Hedges* fitted, StoredPathsPtr& paths, bool surveys, const Control& control) const;
 
   std::uint64_t seed_;
   double least_gain_;

@@ -144,7 +144,8 @@ void Recursion::respond(std::size_t k, const Aside& aside) {
   noise_ = model_.plan.assumed_noise(left / (count * variance_), model_.steps());
   // Outer points can be far noisier than the others, which would be smoothed for that. Every other point is
   // none.
-  inner_noise_ = std::min(noise_ * variance_, sums[kInner] / count);
+  constexpr double kUneven = 4;  // a ratio that heavy tails alone do not give
+  inner_noise_ = std::min(noise_ * variance_, kUneven * sums[kInner] / count);
 }
 
 /// Sets their variance and range.

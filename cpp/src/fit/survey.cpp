@@ -45,7 +45,7 @@ double Surveyor::quadratic_variance(std::size_t k) const {
 
 void Surveyor::probe(std::size_t k) {
   constexpr std::size_t kSlopeProbes = 16;  // over the horizon: a sum needs more of them than a median
-  constexpr std::size_t kHedgeProbes = 5;
+  constexpr std::size_t kHedgeProbes = 8;
   const std::size_t steps = model_.steps();
   if (k == steps) return;
   points_.states(0, x_);

@@ -4,6 +4,7 @@
 #include <cmath>
 #include <numbers>
 #include <span>
+#include <utility>
 
 #include "backward/policy_paths.hpp"
 #include "kernels/row_math.hpp"
@@ -118,8 +119,8 @@ std::size_t TrainingPoints::burn_in(const Model& model) {
                                 : 0;
 }
 
-TrainingPoints::TrainingPoints(const Model& model, const Hedges* fitted, std::uint64_t seed,
-                               std::size_t held_steps, const Control& control)
+TrainingPoints::TrainingPoints(const Model& model, const Hedges* fitted, StoredPathsPtr offered,
+                               std::uint64_t seed, std::size_t held_steps, const Control& control)
     : model_(model),
       fitted_(fitted),
       control_(control),
@@ -129,12 +130,27 @@ TrainingPoints::TrainingPoints(const Model& model, const Hedges* fitted, std::ui
       spreads_(model.plan.outer_period > 0 &&
                std::ranges::any_of(*model.basis.forms, [](const TermForm& form) { return form.growth > 1; })),
       begin_(model.steps() + 1),
-      end_(begin_),
-      states_(held_ * model.problem->dimension(), model.paths) {}
+      end_(begin_) {
+  const auto holds = [&](double t) {
+    return same_time(offered->grid[nearest(offered->grid, t)], t, model.level.grid.back());
+  };
+  if (offered && are_paths() && offered->paths >= model.paths &&
+      std::ranges::all_of(model.level.grid, holds)) {
+    taken_ = std::move(offered);
+  } else {
+    states_ = Rows(held_ * model.problem->dimension(), model.paths);
+  }
+}
+
+StoredPathsPtr TrainingPoints::release() {
+  if (taken_ || !are_paths() || held_ <= model_.steps()) return taken_;
+  return std::make_shared<const StoredPaths>(
+      StoredPaths{model_.level.grid, model_.paths, std::move(states_)});
+}
 
 void TrainingPoints::turn_to(std::size_t k) {
   k_ = k;
-  if (k >= begin_) return;
+  if (k >= begin_ || taken_) return;
   end_ = k + 1;
   begin_ = end_ - std::min(end_, held_);
   simulate();
@@ -166,7 +182,8 @@ void TrainingPoints::simulate() {
 void TrainingPoints::states(std::size_t first, std::vector<const double*>& x) const {
   const std::size_t d = model_.problem->dimension();
   x.resize(d);
-  for (std::size_t i = 0; i < d; ++i) x[i] = states_[((k_ - begin_) * d) + i] + first;
+  const std::size_t time = taken_ ? nearest(taken_->grid, model_.level.grid[k_]) : k_ - begin_;
+  for (std::size_t i = 0; i < d; ++i) x[i] = (taken_ ? taken_->states : states_)[(time * d) + i] + first;
 }
 
 }  // namespace levyfbsde::detail

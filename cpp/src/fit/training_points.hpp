@@ -3,12 +3,22 @@
 
 #include <cstddef>
 #include <cstdint>
+#include <memory>
 #include <vector>
 
 #include "hedges/hedges.hpp"
 #include "runtime/parallel.hpp"
 
 namespace levyfbsde::detail {
+
+/// Paths at all times of a grid, which a fit on fewer of both can take over. Rows run over times, then
+/// components.
+struct StoredPaths {
+  Times grid;
+  std::size_t paths;
+  Rows states;
+};
+using StoredPathsPtr = std::shared_ptr<const StoredPaths>;
 
 /// The states of paths at each time, for a pass from the horizon back to 0. If they do not fit in memory, a
 /// stretch of steps is held at a time, and the paths are made again from their streams for each.
@@ -17,9 +27,9 @@ namespace levyfbsde::detail {
 /// left the domain, and the step may follow a policy that was fitted after they were drawn.
 class TrainingPoints {
  public:
-  /// Unless `fitted` is null, most paths follow the policy of that earlier fit.
-  TrainingPoints(const Model& model, const Hedges* fitted, std::uint64_t seed, std::size_t held_steps,
-                 const Control& control);
+  /// Unless `fitted` is null, most paths follow the policy of that earlier fit. `offered` may be null.
+  TrainingPoints(const Model& model, const Hedges* fitted, StoredPathsPtr offered, std::uint64_t seed,
+                 std::size_t held_steps, const Control& control);
 
   /// The steps that paths take before time 0, to spread their starting points.
   static std::size_t burn_in(const Model& model);
@@ -33,6 +43,8 @@ class TrainingPoints {
   void turn_to(std::size_t k);
   /// Points `x` at the states from `first` on.
   void states(std::size_t first, std::vector<const double*>& x) const;
+  /// After the pass: all the points, if they are paths and were held together. Else null.
+  StoredPathsPtr release();
 
  private:
   void simulate();
@@ -46,6 +58,7 @@ class TrainingPoints {
   std::size_t begin_;  // the first time that is held
   std::size_t end_;
   std::size_t k_ = 0;
+  StoredPathsPtr taken_;  // in place of its own
   Rows states_;
 };
 

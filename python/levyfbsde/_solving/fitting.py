@@ -138,7 +138,13 @@ class Fitter:
         )
 
     def run(self, plan: _core.Fit, progress: Any) -> Fitted:
+        return self.run_from(plan, progress, None)[0]
+
+    def run_from(
+        self, plan: _core.Fit, progress: Any, paths: _core.StoredPaths | None
+    ) -> tuple[Fitted, _core.StoredPaths]:
+        """Takes its points from `paths`, if those hold them all. Also gives the paths that it used."""
         untraced = self.features if self.features is not None and self.features.graph is None else None
-        model = plan.run(self.threads, progress, self.survey)
+        model, used = plan.run(self.threads, progress, self.survey, paths)
         self.survey = model.survey
-        return Fitted(self.problem, untraced, model)
+        return Fitted(self.problem, untraced, model), used

@@ -3,7 +3,6 @@
 import copy
 import dataclasses
 import functools
-import itertools
 import math
 from concurrent.futures import ThreadPoolExecutor
 
@@ -77,21 +76,33 @@ class Fits:
         return self._costs(level).fit_at(level, self.hierarchy.truncations.jumps(level.depth))
 
     def prepare(self, levels: Group, report: Report) -> float:
-        """Fits those that are new, and returns the work. The first is the finest, and settles the method. The
+        """Fits those that are new, and returns the work. The first is the finest, and settles the method and the points. The
         first of each richness chooses its terms, and the others take them over."""
         new = [level for level in levels if level not in self._fitted]
         leaders = {level.richness: level for level in reversed(levels)}
-        work = self._run(dict.fromkeys(new[:1]), report) if self.fitter.survey is None else {}
-        work |= self._run({one: None for one in new if one in leaders.values() and one not in work}, report)
-        work |= self._run({one: self[leaders[one.richness]] for one in new if one not in work}, report)
+        # A scalar state's points are cheap, and its leaders are better run side by side.
+        first = new[:1] if self.fitter.survey is None or not self.fitter.scalar else []
+        work, paths = self._run(
+            {one: None if one in leaders.values() else self[leaders[one.richness]] for one in first},
+            report,
+            None,
+        )
+        work |= self._run(
+            {one: None for one in new if one in leaders.values() and one not in work}, report, paths
+        )[0]
+        work |= self._run(
+            {one: self[leaders[one.richness]] for one in new if one not in work}, report, paths
+        )[0]
         if (finest := levels[0]) in work:
             jumps = self.hierarchy.truncations.jumps(finest.depth)
             self._known = KnownCosts(finest, jumps, self.path_cost(finest), work[finest])
         return sum(work.values())
 
-    def _run(self, sources: dict[LevelIndex, Fitted | None], report: Report) -> dict[LevelIndex, float]:
-        """Gives the work of each. A small fit is mostly serial, so such fits run side by side."""
-        plans, threads = {}, self.fitter.threads or _core.default_threads()
+    def _run(
+        self, sources: dict[LevelIndex, Fitted | None], report: Report, paths: _core.StoredPaths | None
+    ) -> tuple[dict[LevelIndex, float], _core.StoredPaths | None]:
+        """Gives the work of each, and the paths of a lone one. A small fit is mostly serial, so such fits run side by side."""
+        plans, used, threads = {}, None, self.fitter.threads or _core.default_threads()
         for level, terms_from in sources.items():
             if report is not None:
                 report(0)  # planning a fit is slow in many dimensions, and cannot be stopped
@@ -100,14 +111,16 @@ class Fits:
             alone = copy.copy(self.fitter)
             alone.threads = max(threads // len(plans), 1)
             with ThreadPoolExecutor(min(threads, len(plans))) as pool:
-                fitted = list(pool.map(alone.run, plans.values(), itertools.repeat(None)))
+                fitted = [
+                    one for one, _ in pool.map(lambda plan: alone.run_from(plan, None, paths), plans.values())
+                ]
             self._fitted.update(zip(plans, fitted, strict=True))
             if report is not None:
                 report(sum(plan.work for plan in plans.values()))
         else:
             for level, plan in plans.items():
-                self._fitted[level] = self.fitter.run(plan, report)
-        return {level: plan.cost for level, plan in plans.items()}
+                self._fitted[level], used = self.fitter.run_from(plan, report, paths)
+        return {level: plan.cost for level, plan in plans.items()}, used
 
     def _plan(self, level: LevelIndex, terms_from: Fitted | None = None) -> _core.Fit:
         fitter = (
