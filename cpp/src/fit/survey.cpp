@@ -44,7 +44,7 @@ double Surveyor::quadratic_variance(std::size_t k) const {
 }
 
 void Surveyor::probe(std::size_t k) {
-  constexpr std::size_t kSlopeProbes = 16;  // over the horizon: a sum needs more of them than a median
+  constexpr std::size_t kSlopeProbes = 16;  // over the horizon: a sum needs more of them than a quantile
   constexpr std::size_t kHedgeProbes = 8;
   const std::size_t steps = model_.steps();
   if (k == steps) return;
@@ -65,8 +65,9 @@ bool Surveyor::overturns_plan() const {
 
 Survey Surveyor::conclude(double paying, const Control& control) const {
   std::vector<double> shares = quadratic_variances_;
+  // The lower quartile, since the gain grows on the finer grids that most paths will take.
   std::ranges::sort(shares);
-  return {steepness_, shares.empty() ? 1 : shares[shares.size() / 2],
+  return {steepness_, shares.empty() ? 1 : shares[(shares.size() - 1) / 4],
           model_.plan.heeds_tilt(paying) ? find_tilt(model_, points_.key().seed, control)
                                          : std::vector<double>()};
 }

@@ -16,8 +16,10 @@ constexpr double kTooSteep = 2.5;
 constexpr int kMostPasses = 5;  // of such a fit; policy iteration settles in two or three
 
 constexpr double kRare = 0.002;  // the share of paths that a payoff must reach, or they are tilted toward it
-/// A quadratic hedge makes a step of the valuation nearly twice as dear.
+// A quadratic hedge makes a step of the valuation nearly twice as dear, and a quarter in a few dimensions.
 constexpr double kLeftByQuadratic = 0.55;
+constexpr double kLeftInFewDimensions = 0.8;
+constexpr int kFewDimensions = 3;
 constexpr double kQuadraticGradients = 2.5;
 
 constexpr int kFewMeasures = 4;  // with more, each gets two hedges and not three
@@ -89,7 +91,9 @@ Plan::Plan(const Problem& problem, const Options& given, Survey found)
   if (heeds_tilt(0) && std::ssize(survey.tilt) == problem.brownians()) {
     valuation.policy = PolicyKind::tilt;
     valuation.hedge = HedgeKind::none;
-  } else if (heeds_quadratic_variance() && survey.quadratic_variance < kLeftByQuadratic) {
+  } else if (heeds_quadratic_variance() &&
+             survey.quadratic_variance <
+                 (problem.dimension() > kFewDimensions ? kLeftByQuadratic : kLeftInFewDimensions)) {
     valuation.hedge = HedgeKind::quadratic;
     gradients = kQuadraticGradients;
   }

@@ -32,6 +32,7 @@ _CELLS = 2**14  # of a scan; a smooth pulse shows for some widths beyond its own
 _SCAN_VALUES = 2**22  # at most, for a function with many entries
 _FEWEST_CELLS = 16  # in an interval, that can show anything
 _STALLED = 0.42  # of a chord's error, left by halving it: a smooth function leaves 1/4, and a step 1/2
+_PILOT_HALVINGS = 3  # of the horizon, that every search makes anyway
 _NEGLIGIBLE = 1e-5  # of a function's mean size
 
 _FEW_PATHS = 8  # one vector of them costs as much as one path
@@ -81,7 +82,7 @@ def time_nodes(functions: Sequence[Coefficient], sde: ForwardSpec, intervals: In
         points = np.repeat(states, times.size, axis=1)
         points[0] = np.tile(times.ravel(), _STATES)
         split = _cells_to_split(_evaluate(function, points).reshape(_STATES, *times.shape), ends - starts)
-        for marked in split:
+        for marked in split if starts.size > 1 or any(one.any() for one in split[_PILOT_HALVINGS:]) else ():
             interval, cell = np.nonzero(marked)
             nodes.update(
                 (starts[interval] + (ends - starts)[interval] * (cell + 0.5) / marked.shape[1]).tolist()
