@@ -96,6 +96,11 @@ SampleMoments sample_moments(const Expectation& self, std::size_t first, std::si
   return with_control(threads, progress, &Expectation::moments, self, first, last);
 }
 
+py::array coupled_states(const Expectation& self, std::size_t paths, int threads, py::handle progress) {
+  Array rows = to_array(with_control(threads, progress, &Expectation::states, self, paths));
+  return rows.reshape({self.levels().size(), rows.size() / self.levels().size() / paths, paths});
+}
+
 /// Its arrays are by output, and then by level. Pickles go only to an executor's workers and back.
 void bind_moments(py::module_& module) {
   using Numbers = std::vector<double>;
@@ -142,6 +147,7 @@ void bind_expectation(py::module_& module) {
   py::class_<Expectation>(module, "Expectation")
       .def(py::init(&make_expectation))
       .def("moments", &sample_moments)
+      .def("states", &coupled_states)
       .def_property_readonly("strip", &Expectation::strip)
       .def_property_readonly("cost", &Expectation::cost)
       .def_property_readonly("steps", [](const Expectation& self) { return self.levels()[0].steps(); })

@@ -42,6 +42,63 @@ def fast_reversion(draw):
     )
 
 
+def _warped(draw, rate, s, slope, curvature):
+    """The X for which s(X) is an Ornstein-Uhlenbeck process that ends with deviation 1, from Itô's formula.
+    The three functions read X in lengths from x0, and s(0) = 0."""
+    x0, length, noise = draw.x0, draw.length, np.sqrt(2 * rate / -np.expm1(-2 * rate * draw.T))
+    place = lambda x: (x - x0) / length
+    drift = lambda u: -rate * s(u) / slope(u) - noise**2 * curvature(u) / (2 * slope(u) ** 3)
+    forward = dict(
+        drift=lambda t, x: length * drift(place(x)), diffusion=lambda t, x: length * noise / slope(place(x))
+    )
+    payoff = draw.payoff(law := Law.of(0, 1))
+    return Model(forward, lambda x: payoff(s(place(x))), law.mean(payoff))
+
+
+def nonlinear_reversion(draw):
+    a = draw.rng.uniform(0.1, 0.6)
+    root = lambda u: np.sqrt(1 + u * u)
+    warp = draw.choice(
+        (lambda u: u + a * u**3, lambda u: 1 + 3 * a * u * u, lambda u: 6 * a * u),
+        (lambda u: u + a * (root(u) - 1), lambda u: 1 + a * u / root(u), lambda u: a / root(u) ** 3),
+    )
+    return _warped(draw, draw.scale(0.03) / draw.T, *warp)
+
+
+def narrow_coefficients(draw):
+    """The drift and the diffusion ripple in x, or change within a narrow band."""
+    a, width, centre = draw.sign() * draw.rng.uniform(0.05, 0.6), draw.scale(3e-3), draw.rng.uniform(-1, 1)
+    v = lambda u: (u - centre) / width
+    root = lambda u: np.sqrt(1 + v(u) ** 2)
+    shape, slope, curvature = draw.choice(
+        (lambda u: np.sin(v(u)), lambda u: np.cos(v(u)), lambda u: -np.sin(v(u))),
+        (root, lambda u: v(u) / root(u), lambda u: root(u) ** -3),
+        (lambda u: v(u) / root(u), lambda u: root(u) ** -3, lambda u: -3 * v(u) / root(u) ** 5),
+    )
+    s = lambda u: u + a * width * (shape(u) - shape(0))
+    return _warped(draw, 0.1 / draw.T, s, lambda u: 1 + a * slope(u), lambda u: a * curvature(u) / width)
+
+
+def integrated_reversion(draw):
+    """The integral of a reverting process, or of its square, as a second component or in the driver."""
+    T, turns, start = draw.T, draw.scale(0.1), draw.sign() * draw.scale(0.003)
+    rate, kept, squares = turns / T, -np.expm1(-turns) / turns, -np.expm1(-2 * turns) / (2 * turns)
+    if draw.choice(True, False):
+        forward = dict(drift=lambda t, x: rate * (draw.x0 - x), diffusion=draw.length * np.sqrt(2 * rate))
+        forward["x0"] = draw.x0 + start * draw.length
+        driver = lambda t, x, y, z, gamma: ((x - draw.x0) / draw.length) ** 2 / T
+        spread = np.sqrt(min(turns, 1 / turns) * (2 + 4 * start**2 * squares))
+        return Model(forward, _nothing, Known(1 + (start**2 - 1) * squares, spread), dict(driver=driver))
+    c = draw.correlation()
+    # The integral has its own noise too, of the size that the first component's gives it at length.
+    own = np.sqrt(2 / turns) * np.array([c, np.sqrt(1 - c * c)])
+    variance = 2 / turns * (2 - 2 * kept + squares + 2 * c * (1 - kept))
+    forward = dict(x0=[start, 0], drift=lambda t, x: [-rate * x[0], draw.length * x[0] / T])
+    forward["diffusion"] = [[np.sqrt(2 * rate), 0], draw.noise * own]
+    payoff = draw.payoff(law := Law.of(draw.length * start * kept, draw.length * np.sqrt(variance)))
+    return Model(forward, lambda x: payoff(x[1]), law.mean(payoff))
+
+
 def slow_escape(draw):
     """A reverting process, and the chance that it ever reaches a level."""
     turns, length, x0 = draw.scale(0.1), draw.length, draw.x0
@@ -320,3 +377,4 @@ def square_root(draw):
 
 KINDS = fast_reversion, slow_escape, early_exit, pulse, season, step_in_time, narrow_feature, no_spread
 KINDS += exercise_under_jumps, steep_driver, vector_gamma, small_jumps, square_root
+KINDS += nonlinear_reversion, narrow_coefficients, integrated_reversion

@@ -328,7 +328,7 @@ def test_both_features_of_a_pair_move_the_answer(pair):
     model = model_with(*pair)
     for feature, other in (pair, pair[::-1]):
         if feature == "order":
-            without, _ = solve_at_order_1(as_given(model, False), STEPS[2])
+            without, _ = solve(as_given(model, False), 1, STEPS[2])
         else:
             without = finite_differences(model_with(other))
         assert abs(finite_differences(model) - without) > LEAST_EFFECT, feature

@@ -190,5 +190,5 @@ def test_a_constant_in_the_driver_only_shifts_y():
 
 def test_rare_jumps_still_give_gamma():
     forward = lf.SDE(0, 1, levy=lf.Merton(0.01, 1, 0.1))
-    solution = lf.solve(lf.FBSDE(forward, lambda x: x, rho=np.sign), 50, 30_000, rng=1)
+    solution = lf.solve(lf.FBSDE(forward, lambda x: 1 + x, rho=np.sign), 50, 30_000, rng=1)
     assert solution.gamma([0, 0.02, 0.5], 0) == pytest.approx(0.01, rel=0.05)

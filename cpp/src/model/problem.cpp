@@ -23,8 +23,9 @@ bool has_rough_maps(const ForwardEquation& forward) {
   const Rows rows(1 + forward.dimension(), kTrialPoints);
   return std::ranges::any_of(forward.changes, [&](const FunctionPtr& change) {
     std::vector<const double*> in(points.from(), points.from(points.size()));
-    in.push_back(rows[0]);
-    if (change->graph() != nullptr && kinks_in_size(*change, 1) > 0) return true;
+    const int sizes = change->inputs() - static_cast<int>(in.size());
+    in.insert(in.end(), sizes, rows[0]);
+    if (change->graph() != nullptr && kinks_in_size(*change, sizes) > 0) return true;
     if (!change->attempt(in.data(), rows.from(1), kTrialPoints)) return false;
     return std::any_of(rows.from(1), rows.from(rows.size()), [](const double* row) {
       return std::any_of(row, row + kTrialPoints, [](double value) { return std::abs(value) > 1e-9; });

@@ -125,7 +125,8 @@ def unreached_payoff(solution: Solution) -> list[str]:
     if fitted.spec.forward.domain is None and solution.standard_error > rounding:
         return []
     size, usual = unseen_payoff(fitted, settings)
-    if solution.paths * solution.standard_error >= _ONE_PATH * size:
+    rewarded = fitted.spec.obstacle is not None and solution.y0 > usual + rounding
+    if rewarded or solution.paths * solution.standard_error >= _ONE_PATH * size:
         return []
     if fitted.spec.forward.domain is not None:
         what = f"all or hardly any of {solution.paths} paths left the domain, and each got {usual:g}"

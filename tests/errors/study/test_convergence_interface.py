@@ -130,7 +130,6 @@ def test_memory_does_not_grow_with_the_reference():
     script = """
 import resource, sys
 import levyfbsde as lf
-from clocks import interrupt
 problem = lf.FBSDE(lf.SDE(x0=0, T=1, diffusion=1), terminal=lambda x: x**2)
 for steps in (32, 2**15):
     lf.convergence(problem, [4], None, 512, reference_steps=steps, rng=1, threads=1)

@@ -99,6 +99,13 @@ class Expectation::Worker {
     return values_[0][(end - values_[0]) / 2];
   }
 
+  /// Writes the tile's columns of rows that hold `paths` values.
+  void write_states(Tile tile, double* out, std::size_t paths) {
+    simulate(tile);
+    for (std::size_t row = 0; row < states_.size(); ++row)
+      std::copy_n(states_[row], tile.n, out + (row * paths) + tile.first);
+  }
+
  private:
   void evaluate(std::size_t first, std::size_t n) {
     for (std::size_t l = 0; l < levels_; ++l)
@@ -274,6 +281,17 @@ SampleMoments Expectation::moments(std::size_t first, std::size_t last, const Co
   for (const SampleMoments& group : sum_groups(*function_, total, most, first, last, control))
     total.add(group);
   return total;
+}
+
+std::vector<double> Expectation::states(std::size_t paths, const Control& control) const {
+  const Tiling tiling = tiling_.limited_to(paths);
+  std::vector<double> rows(levels_.size() * function_->inputs() * paths);
+  PerWorker<Worker> workers(control);
+  parallel_for(control, tiling.count(paths), [&](std::size_t tile, int index) {
+    workers.get(index, this, function_.get(), tiling)
+        .write_states(tiling.at(tile, 0, paths), rows.data(), paths);
+  });
+  return rows;
 }
 
 double Expectation::cost() const {

@@ -31,6 +31,8 @@ class Expectation {
   /// Of the paths from `first`, which is a multiple of `strip()`, up to `last`. It does not depend on the
   /// threads.
   [[nodiscard]] SampleMoments moments(std::size_t first, std::size_t last, const Control& control) const;
+  /// What the function would read on the first so many paths, by level, input and path.
+  [[nodiscard]] std::vector<double> states(std::size_t paths, const Control& control) const;
 
   [[nodiscard]] const std::vector<Level>& levels() const { return levels_; }
   [[nodiscard]] std::size_t outputs() const { return function_->outputs(); }

@@ -76,8 +76,8 @@ class Fits:
         return self._costs(level).fit_at(level, self.hierarchy.truncations.jumps(level.depth))
 
     def prepare(self, levels: Group, report: Report) -> float:
-        """Fits those that are new, and returns the work. The first is the finest, and settles the method and the points. The
-        first of each richness chooses its terms, and the others take them over."""
+        """Fits those that are new, and returns the work. The first is the finest, and settles the method and
+        the points. The first of each richness chooses its terms, and the others take them over."""
         new = [level for level in levels if level not in self._fitted]
         leaders = {level.richness: level for level in reversed(levels)}
         # A scalar state's points are cheap, and its leaders are better run side by side.
@@ -101,7 +101,8 @@ class Fits:
     def _run(
         self, sources: dict[LevelIndex, Fitted | None], report: Report, paths: _core.StoredPaths | None
     ) -> tuple[dict[LevelIndex, float], _core.StoredPaths | None]:
-        """Gives the work of each, and the paths of a lone one. A small fit is mostly serial, so such fits run side by side."""
+        """Gives the work of each, and the paths of a lone one. A small fit is mostly serial, so such
+        fits run side by side."""
         plans, used, threads = {}, None, self.fitter.threads or _core.default_threads()
         for level, terms_from in sources.items():
             if report is not None:

@@ -26,7 +26,7 @@ class ForwardSampler:
         self._observation, self._threads = observation, threads
         sde = observation.spec
         times = [*observation.times.tolist(), *forward_equation(sde).breaks]
-        self.hierarchy = Hierarchy(sde, stepping, times, forward_rates(sde, stepping.order), None)
+        self.hierarchy = Hierarchy(sde, stepping, times, forward_rates(sde, stepping.order), observation)
         self.controlled = observation.function.handle.outputs
         self.path_cost = functools.cache(self._path_cost)
         self._exact = False  # whether the increments have their exact law, so that one level is all there is

@@ -9,14 +9,15 @@ import numpy as np
 from ... import _core
 from ..._measures.measure import core_measure
 from ..._problems.spec import BackwardSpec, ForwardSpec
-from ..._simulation.means import Sizes, stopped_states
+from ..._simulation.means import Observation, Sizes, stopped_states
 from ..._simulation.settings import Grid, forward_equation, forward_settings, truncations
 from ..._support.arguments import Floats
 from ..._tracing import Coefficient
 from .error_model import Design, Rates, nested
+from .pathwise import PathwiseCheck
 from .planning import Limits
-from .regularity import forward_rates, is_watched
-from .resolution import Intervals, exit_nodes, reverting_steps, time_nodes
+from .regularity import forward_rates, has_exact_steps, is_watched, only_discounts
+from .resolution import Intervals, exit_nodes, time_nodes
 from .samples import LevelIndex
 from .truncations import Truncations
 
@@ -57,9 +58,15 @@ def _timed(sde: ForwardSpec, problem: BackwardSpec | None) -> list[Coefficient]:
     return [one for one in functions if one is not None]
 
 
+def _reads_paths(problem: BackwardSpec | None) -> bool:
+    """Whether it depends on the states between the times that it names."""
+    if problem is None:
+        return False
+    return not only_discounts(problem) or (problem.obstacle is not None and problem.exercise is None)
+
+
 class Hierarchy:
-    """Every grid holds `times`. `rates` are those expected of the time bias, or None if there is none.
-    `problem` is None for a forward verb."""
+    """Every grid holds `times`. `rates` are those expected of the time bias, or None if there is none."""
 
     def __init__(
         self,
@@ -67,13 +74,17 @@ class Hierarchy:
         stepping: Stepping,
         times: Sequence[float],
         rates: Rates | None,
-        problem: BackwardSpec | None,
+        problem: BackwardSpec | Observation,
     ) -> None:
+        if isinstance(problem, Observation):
+            self._payoff, backward = (problem.function.handle, problem.times.tolist()), None
+        else:
+            self._payoff, backward = (problem.terminal.handle, [sde.T]), problem
         self.sde, self.stepping, self.rates = sde, stepping, rates
         self._settings(1, stepping.truncation)  # refuses bad options
         self._equation = forward_equation(sde)
         measures, small = [core_measure(measure) for measure in sde.measures], stepping.small_jumps
-        if small == "auto" and problem is None and all(map(_is_one_sided, measures)):
+        if small == "auto" and backward is None and all(map(_is_one_sided, measures)):
             small = "drop"  # which the core may choose, to keep the paths monotone
         gaussian = [small == "gaussian" or (small == "auto" and m.has_gaussian_limit) for m in measures]
         seen = _core.measures_to_cut(self._equation)
@@ -81,7 +92,7 @@ class Hierarchy:
         default = functools.cache(lambda m, replaced: m.default_truncation(sde.T, _FIRST_ACCURACY, replaced))
         start = truncations(sde, stepping.truncation) or list(map(default, measures, gaussian))
         self.truncations = Truncations(sde, measures, start, gaussian, fixed=stepping.truncation is not None)
-        nodes = time_nodes(_timed(sde, problem), sde, Intervals(sde.T, times)) if rates else []
+        nodes = time_nodes(_timed(sde, backward), sde, Intervals(sde.T, times)) if rates else []
         early, until = exit_nodes(sde, self._simulate) if rates and is_watched(sde) else ([], np.inf)
         self.added = np.array(nodes + early) / sde.T  # those that the problem needs, as shares of the horizon
         self.intervals = Intervals(sde.T, [*times, *(self.added * sde.T)], until)
@@ -90,12 +101,22 @@ class Hierarchy:
         self.limits = Limits(self._grids, most, self.truncations.most_depth, depth_gain=self.truncations.gain)
         self._resolving = 0.0
         if rates:
-            self.require_steps(max(_FEWEST_STEPS, 4 * self._stable_steps(), 4 * self._jump_nodes(0)))
-        if rates and any(map(sde.drift.handle.reads, range(1, 1 + sde.shape.d))):
-            for function in (sde.domain if is_watched(sde) else None, sde.intensity):
-                self.resolve(
-                    LevelIndex(1), 0 if function is None else reverting_steps(function, sde, self._simulate)
-                )
+            self.require_steps(max(_FEWEST_STEPS, 4 * self._jump_nodes(0)))
+        self._check, exact = (
+            None,
+            has_exact_steps(sde, stepping.order, stepping.grid) and not _reads_paths(backward),
+        )
+        # Near a bound, steps are coupled too loosely for their paths to converge.
+        if rates and (stepping.order == 1 or self._equation.bounded):
+            self.require_steps(4 * self._stable_steps())
+        if rates and not (exact or self._equation.bounded or forward_rates(sde, stepping.order) is None):
+            self._check = PathwiseCheck(self._coupled, self._payoff[0], sde.x0)
+
+    def _coupled(self, parts: Sequence[int]) -> _core.Expectation:
+        settings, levels = self._settings(1, self.truncations.at(0)), [(n, ()) for n in parts]
+        return _core.Expectation(
+            self._equation, *self._payoff, settings, levels, self.intervals.nodes, None, ()
+        )
 
     def _simulate(self, sde: ForwardSpec, steps: int, times: Floats, paths: int) -> tuple[Floats, Floats]:
         order, grid, small_jumps, _ = self.stepping
@@ -118,10 +139,12 @@ class Hierarchy:
         self.limits = self.limits._replace(least_parts=max(parts, self.limits.least_parts))
 
     def _stable_steps(self) -> int:
-        steps = _FEWEST_STEPS // 4
-        while self.stepping.order == 1 and steps < _MOST_STEPS:
-            if not _core.instability(self._equation, self._settings(steps, self.truncations.at(0))):
-                break
+        """Those of Euler's scheme, which are shorter than twice the time in which the state reverts."""
+        steps, (_, grid, small_jumps, _) = _FEWEST_STEPS // 4, self.stepping
+        while steps < _MOST_STEPS and _core.instability(
+            self._equation,
+            forward_settings(self.sde, steps, 1, self.truncations.at(0), small_jumps, grid, 0, 1),
+        ):
             steps *= 2
         return steps
 
@@ -149,9 +172,12 @@ class Hierarchy:
         return Design(grids, self.rates, self.truncations.probe(grids[-1]), intervals=self.intervals.count)
 
     def resolve(self, level: LevelIndex, steps: float) -> None:
-        """The coarsest grid needs so many steps to follow the problem."""
+        """After a sample at this level. The coarsest grid needs so many steps to follow the driver."""
         self._resolving = max(self._resolving, steps)
         self.require_steps(4 * max(self._resolving, self._jump_nodes(level.depth)))
+        if self._check is not None:
+            self._check.extend(self.design(level).grids[-1].parts, level.parts)
+            self.limits = self.limits._replace(unresolved=self._check.unresolved, spread=self._check.spread)
 
     def recover(self, level: LevelIndex, error: ArithmeticError) -> LevelIndex:
         """A stiff equation, or a steep driver, may blow up on a coarse grid alone."""
@@ -166,7 +192,7 @@ class Hierarchy:
         steps, found = self.steps(level), []
         if self.rates and self._resolving and level.parts < self._parts(4 * self._resolving):
             found.append(
-                f"the state or the driver reverts so fast that {steps} steps cannot follow it, and the "
+                f"the driver reverts so fast that {steps} steps cannot follow it, and the "
                 "stated error may be too small; shorten the horizon, or allow more time"
             )
         if self.rates and level.parts < self.limits.least_parts and self._jump_nodes(level.depth) > steps:

@@ -5,7 +5,7 @@ import enum
 import itertools
 import math
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, NoReturn, Protocol
 
 import numpy as np
@@ -15,6 +15,7 @@ from ..._support.arguments import Floats, positive
 from ..._support.executors import Rounds
 from ..._support.progress import Report
 from .error_model import FEW_PATHS, PROBE_QUANTILE, Assessment, Design, assess, few_paths_decide
+from .pathwise import shared_bias
 from .planning import Costs, Limits, Measured, decide
 from .samples import Group, LevelIndex, Pool, Request, Sample
 from .unseen import MISSED
@@ -172,6 +173,9 @@ class Search:
             paths = sum(one.paths for one in self._samples if one.levels[0] == level)
             unseen = np.broadcast_to(MISSED * review.unseen / paths, len(pool.means.values))
             found = assess(pool.means, design, review.least_regression, review.least_value, unseen)
+            spreads = self._spreads(design, pool, review)
+            shared = spreads * shared_bias(sampler.limits.unresolved, level.parts // design.ratio)
+            found = replace(found, error=found.error._replace(time=found.error.time + shared))
             self._trials[level] = trial = self._trial(design, pool, found, review)
             total, allowed = found.error.total, goal.allowed(found.value)
             worst, trusted = trial.worst, level.parts >= sampler.limits.least_parts
@@ -204,6 +208,8 @@ class Search:
                 continue
             groups, contrasts = self._groups(design), found.contrasts[:, worst]
             measured = self._measured(pool, design, found, worst, groups)
+            noise = max(measured.noise - float(shared[worst]), 0.0)
+            measured = replace(measured, noise=noise, spread=float(spreads[worst]))
             overdraft = _OVERDRAFT * SMALL_WORK if goal.work < math.inf and not trusted else 0.0
             plan = decide(measured, float(allowed[worst]), left + overdraft, sampler.limits, self._costs)
             if plan is None:
@@ -246,6 +252,14 @@ class Search:
             f"takes {cost}; raise it, or give steps and paths"
         )
 
+    def _spreads(self, design: Design, pool: Pool, review: Review) -> Floats:
+        """Of each quantity's payoff. Hedges hide it from the sample, and a rare one from both."""
+        complete, controlled = pool.samples[design.levels], slice(self._sampler.controlled)
+        spreads = np.maximum(np.sqrt(complete.paths * abs(complete.covariances[:, 0, 0])), review.unseen)
+        spreads[controlled] = np.maximum(spreads[controlled], self._sampler.limits.spread)
+        spreads[self._sampler.controlled :] = 0
+        return spreads
+
     def _trial(self, design: Design, pool: Pool, found: Assessment, review: Review) -> Trial:
         finest = [sample for sample in self._samples if sample.levels[0] == design.grids[0]]
         # A small sample cannot show a large kurtosis.
@@ -257,6 +271,9 @@ class Search:
         unsure = few_paths_decide(
             found.value[controlled], found.standard_error[controlled], paths, kurtosis, review.heavy_tails
         )
+        if self._goal.work == math.inf and not review.heavy_tails:
+            # With the paths that were missed, the error bounds a Poisson count however small that is.
+            unsure &= np.broadcast_to(review.unseen, found.value.shape)[controlled] == 0
         return Trial(design, found, sum(sample.paths for sample in pool.samples.values()), i, unsure)
 
     def _worst(self, found: Assessment) -> int:

@@ -7,6 +7,8 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from ..._support.arguments import Floats
+from .pathwise import Unresolved, shared_bias
 from .samples import LevelIndex
 
 # What is predicted of a finer level. The next round measures it.
@@ -56,6 +58,8 @@ class Limits(NamedTuple):
     most_halvings: int = 0
     depth_gain: float = 4.0  # by which one more depth divides the truncation's bias
     scale_lowers_variance: bool = True  # or only the regression's bias
+    unresolved: tuple[Unresolved, ...] = ()
+    spread: float | Floats = 0.0  # of the payoff, on the paths that found those
 
 
 @dataclass(frozen=True)
@@ -78,6 +82,7 @@ class Measured:
     difference: float = 0.0
     narrowing: float = 1.0  # the factor in variance from halving the bump
     may_coarsen: bool = False  # whether fewer steps are open too
+    spread: float = 0.0  # of the payoff, in units of which the grids may share a bias beside `time`
 
 
 class NextRound(NamedTuple):
@@ -174,6 +179,7 @@ def decide(
         doublings, cost = round(math.log2(level.parts / now.parts)), costs(level)
         regression = measured.regression / _RICHNESS_GAIN ** (level.richness - now.richness)
         bias = measured.time * 2 ** (-measured.rate * doublings) if measured.time else 0.0
+        bias += measured.spread * shared_bias(limits.unresolved, level.parts // cost.ratio)
         bias += truncation / limits.depth_gain ** (level.depth - now.depth)
         bias += regression * (max(now.scale, 1) / max(level.scale, 1)) ** _SCALE_POWER
         bias += measured.difference / _HALVING_GAIN ** (level.halvings - now.halvings)

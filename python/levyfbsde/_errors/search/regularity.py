@@ -78,6 +78,16 @@ def forward_rates(sde: ForwardSpec, order: int) -> Rates | None:
     return Rates(_ELSEWHERE[1 if is_watched(sde) else order], order)
 
 
+def has_exact_steps(sde: ForwardSpec, order: int, grid: str) -> bool:
+    """Whether it is an Ornstein-Uhlenbeck process, whose steps of order 2 have their exact law from jump to
+    jump, however long they are."""
+    if sde.shape.d > 1 or order == 1 or is_watched(sde) or sde.intensity is not None:
+        return False
+    noise = [one for one in (*sde.coefficients, *sde.changes) if one is not sde.drift]
+    followed = grid == "jump-adapted" or not sde.measures
+    return followed and _is_affine(sde.drift) and not any(one.handle.reads(1) for one in noise)
+
+
 def only_discounts(problem: BackwardSpec) -> bool:
     """Whether the driver is c - r y with constant c and r."""
     if (driver := problem.driver) is None:

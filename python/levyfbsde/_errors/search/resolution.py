@@ -1,20 +1,17 @@
 """What a time grid must resolve before its bias can be extrapolated.
 
-Nested grids can agree and all be wrong: none may see a pulse or a season in t, exits that are over within
-their first step, or a state that reverts many times within a step. So the problem's time scales are measured
-apart from the levels: on a fine scan of its functions, and on a few paths at far finer, unrelated times.
+Nested grids can agree and all be wrong: none may see a pulse or a season in t, or exits that are over within
+their first step. So a fine scan of the problem's functions, and a few paths, say where it needs more times.
 """
 
 import itertools
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ... import _core
 from ..._problems.equations import backward_spec
 from ..._problems.spec import ForwardSpec
 from ..._solving.solution import Solution
@@ -34,11 +31,6 @@ _FEWEST_CELLS = 16  # in an interval, that can show anything
 _STALLED = 0.42  # of a chord's error, left by halving it: a smooth function leaves 1/4, and a step 1/2
 _PILOT_HALVINGS = 3  # of the horizon, that every search makes anyway
 _NEGLIGIBLE = 1e-5  # of a function's mean size
-
-_FEW_PATHS = 8  # one vector of them costs as much as one path
-_FINE_STEPS = (1021, 16381)  # primes; the second only if the first is too few
-_LONGEST_LAG = 1 / 16  # of the horizon, that so few paths can judge
-_REVERTED = 1.5  # the growth of a mean square change as its lag doubles, which is 2 for a random walk
 
 _EXIT_PATHS = 64
 _EARLY = 1 / 16  # of the horizon, by which most paths have left
@@ -119,25 +111,6 @@ def exit_nodes(sde: ForwardSpec, simulate: Simulate) -> tuple[list[float], float
     early, late = np.quantile(np.minimum(exits, sde.T), [1 / 4, 3 / 4])
     nodes = halvings[halvings > early / 4].tolist() if 0 < late < _EARLY * sde.T else []
     return nodes, _LONG_AFTER * float(exits.max())
-
-
-def reverting_steps(function: Coefficient, sde: ForwardSpec, simulate: Simulate) -> float:
-    """Over the horizon, so many that the function of (t, x) changes like a random walk within each."""
-    free = replace(sde, domain=None, monitor=None)
-    for steps in _FINE_STEPS:
-        times = np.linspace(0, sde.T, steps + 1)
-        try:
-            states, _ = simulate(free, steps, times, _FEW_PATHS)
-        except _core.NumericalError:  # the equation may hold only within the domain
-            states, _ = simulate(sde, steps, times, _FEW_PATHS)
-        points = np.vstack([np.repeat(times, _FEW_PATHS), states.reshape(len(states), -1)])
-        values = _evaluate(function, points).reshape(-1, _FEW_PATHS)
-        lags = 2 ** np.arange(int(math.log2(_LONGEST_LAG * steps)) + 1)
-        squares = np.array([np.mean((values[lag:] - values[:-lag]) ** 2) for lag in lags])
-        reverted = lags[:-1][squares[1:] < _REVERTED * squares[:-1]]
-        if reverted.size == 0 or reverted[0] > 1:
-            break
-    return steps / int(reverted[0]) if reverted.size else 0.0
 
 
 def driver_steps(solution: Solution) -> float:

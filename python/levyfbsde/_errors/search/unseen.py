@@ -22,6 +22,7 @@ MISSED = 3.0  # events that a sample misses with a chance of 5%
 _PATHS = 64
 _USUAL = [0.1, 0.9]  # the quantiles between which a flat payoff has one value
 _ROUNDING = 1e-12  # of a payoff's size or range
+_SLIGHT = 1e-3  # of its range, within which a payoff is nearly flat, as the tail of a smooth step is
 _DOUBLINGS = 48  # of the states' spread, which reach the tail of any law in use
 
 
@@ -34,8 +35,8 @@ def _rare_jump(sde: ForwardSpec) -> float:
 def _usual(values: Floats, ranges: Floats, nearly: bool) -> Floats:
     """For each row the value that all, or nearly all, of it has, or else NaN."""
     low, high = np.quantile(values, _USUAL if nearly else [0, 1], axis=1, method="nearest")
-    scales = np.maximum(abs(low), np.nan_to_num(ranges[1] - ranges[0], posinf=0))
-    return np.where(high - low <= _ROUNDING * scales, low, np.nan)
+    widths = np.nan_to_num(ranges[1] - ranges[0], posinf=0) * (_SLIGHT if nearly else _ROUNDING)
+    return np.where(high - low <= np.maximum(_ROUNDING * abs(low), widths), low, np.nan)
 
 
 def _distance(

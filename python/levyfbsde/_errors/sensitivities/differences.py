@@ -64,7 +64,7 @@ class DifferenceSampler(FittedLevels):
 
     @property
     def limits(self) -> Limits:
-        return super().limits._replace(most_halvings=_MOST_HALVINGS)
+        return super().limits._replace(most_halvings=_MOST_HALVINGS, spread=0.0)  # which is that of y0
 
     def design(self, level: LevelIndex) -> Design:
         design = super().design(level)

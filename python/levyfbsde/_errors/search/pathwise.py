@@ -1,0 +1,99 @@
+"""Checks on a few paths that the search's grids converge to far finer ones.
+
+Nested grids can agree and all be wrong. Their means cannot show it, but their paths do: where steps follow the
+equation, the mean square distance between the paths of two grids falls at least like the step. So a few paths
+are run on grids that triple their steps, far beyond the search's and at other times. Where the distance does
+not fall, coarser grids may share a bias of about that distance, in units of the variance.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ... import _core
+from ..._support.arguments import Floats
+
+_RATIO = 3  # of the steps of one grid to the next's: prime to the 2 of the search's grids
+_BEYOND = 5  # times the search's finest steps, that are reached at least
+_FREE_WORK = 2e6  # nanoseconds, within which still finer grids are taken
+_FEW_PATHS, _CONFIRMING_PATHS = 64, 512  # the latter give a distance within a tenth
+_MOST_VALUES = 2**12  # of states, on the few paths; many components average as many paths do
+_FEWEST_PATHS = 16
+_TRIMMED = 1 / 16  # of the paths, on which one grid alone may have a jump or an exit
+_STALLED = 1 / 2  # of a distance, left by the next grid: strong order 1/2 leaves 1/3
+_UNRELATED = 1 / 4  # the distance from which a path on one grid says little of the next
+_ROUNDING = 1e-9  # of a state
+_NEGLIGIBLE = 1e-7  # of a payoff's spread
+_CERTAIN = 3.0  # standard errors
+
+
+class Unresolved(NamedTuple):
+    """Grids with fewer `parts` may share a bias of this `share` of a payoff's spread."""
+
+    parts: int
+    share: float
+
+
+class PathwiseCheck:
+    def __init__(
+        self, run: Callable[[Sequence[int]], _core.Expectation], payoff: _core.Function, x0: Floats
+    ) -> None:
+        """`run` couples the grids of so many parts, the finest first. Its function is the `payoff`."""
+        self._run, self._payoff = run, payoff
+        self._start = np.repeat(x0, payoff.inputs // x0.size)[:, None]
+        self._reached = 0
+        self.unresolved: tuple[Unresolved, ...] = ()
+        self.spread: float | Floats = 0.0  # of each of the payoff's outputs
+
+    def extend(self, coarsest: int, finest: int) -> None:
+        """To a search's grids of so many parts."""
+        if _RATIO * finest <= self._reached:
+            return
+        parts = [coarsest * _RATIO**2, coarsest * _RATIO, coarsest]
+        while parts[0] < _BEYOND * finest:
+            parts.insert(0, _RATIO * parts[0])
+        paths = int(np.clip(_MOST_VALUES // self._start.size, _FEWEST_PATHS, _FEW_PATHS))
+        run = self._run(parts)
+        if (more := int(np.log(max(_FREE_WORK / (run.cost * paths), 1)) / np.log(_RATIO))) > 0:
+            parts[:0] = [parts[0] * _RATIO**k for k in range(more, 0, -1)]
+            run = self._run(parts)
+        if found := _unresolved(run.states(paths, 1, None), self._start, parts):
+            paths *= _CONFIRMING_PATHS // _FEW_PATHS
+            states = run.states(paths, 1, None)
+            found, self.spread = _unresolved(states, self._start, parts), self._spread(states[0])
+        self.unresolved, self._reached = found, parts[0]
+
+    def _spread(self, states: Floats) -> Floats:
+        with np.errstate(all="ignore"):
+            values = self._payoff(np.hstack([self._start, states]))
+            spreads = values[:, 1:].std(axis=1) if np.ptp(states, axis=1).any() else np.ptp(values, axis=1)
+        return np.nan_to_num(spreads, posinf=0)
+
+
+def _unresolved(states: Floats, start: Floats, parts: list[int]) -> tuple[Unresolved, ...]:
+    """`states` are by grid, component and path. A component without noise is measured by how far it moves."""
+    finest, paths = states[0], states.shape[-1]
+    with np.errstate(all="ignore"):
+        rounding = _ROUNDING * np.abs(finest).max(axis=1)
+        units = np.where(finest.std(axis=1) > rounding, finest.std(axis=1), abs(finest - start).max(axis=1))
+        gaps = np.nan_to_num(
+            np.diff(states, axis=0) / np.maximum(units, rounding)[:, None], posinf=0, neginf=0
+        )
+        means = gaps.mean(axis=2)
+        shifts = np.maximum(abs(means) - _CERTAIN * gaps.std(axis=2) / np.sqrt(paths), 0)
+        squares = np.sort((gaps - np.sign(means)[..., None] * shifts[..., None]) ** 2, axis=2)
+        scatters = np.minimum(squares[..., : round((1 - _TRIMMED) * paths)].mean(axis=2), 1)
+        distances = (scatters + shifts**2).sum(axis=1)
+    shares = (scatters + shifts).max(axis=1)
+    stalls = distances[:-1] > _STALLED * distances[1:]
+    found = [Unresolved(parts[k + 1], float(shares[k : k + 2].max())) for k in np.flatnonzero(stalls)]
+    found += [
+        Unresolved(parts[k], float(shares[k])) for k in np.flatnonzero(scatters.max(axis=1) > _UNRELATED)
+    ]
+    return tuple(one for one in found if one.share > _NEGLIGIBLE)
+
+
+def shared_bias(unresolved: Sequence[Unresolved], parts: int) -> float:
+    """Of a design whose middle grid has so many parts, as a share of a payoff's spread."""
+    return max((one.share for one in unresolved if parts < one.parts), default=0.0)
