@@ -3,7 +3,9 @@
 #include <algorithm>
 #include <array>
 #include <cmath>
+#include <numbers>
 
+#include "forward/analysis/stiffness.hpp"
 #include "forward/flows/discretisation.hpp"
 #include "functions/derivative.hpp"
 
@@ -84,6 +86,19 @@ class Geometry {
     return all;
   }
 
+  /// The second derivative in time of a side's distance, as the drift moves x.
+  Expression acceleration(const Expression& t, const Expressions& x, int side, double instant) {
+    const auto speed = [&](const Expressions& from) {
+      const Normal here = normal(t, from, side);
+      Expression sum;
+      for (std::size_t i = 0; const Expression& b : drift(t, from)) sum += here.gradient[i++] * b;
+      return sum / (sqrt(here.variance) + kLeastNoise);
+    };
+    Expressions moved = x;
+    for (std::size_t i = 0; const Expression& b : drift(t, x)) moved[i++] += b * instant;
+    return apply(Op::finite, (speed(clamped(moved)) - speed(x)) * (1 / instant));
+  }
+
   [[nodiscard]] Expressions clamped(Expressions x) const {
     for (std::size_t i = 0; i < x.size(); ++i) {
       const auto [lower, upper] = block_.supports[i].bounds;
@@ -147,7 +162,31 @@ std::vector<int> find_grazed(const ForwardEquation& equation, const Block& block
   return grazed;
 }
 
-Expressions margins(Geometry& geometry, const Passage& passage, const Level& level, int d) {
+bool reverts_fast(const ForwardEquation& equation, const Block& block, const Level& level,
+                  const VectorFields& fields) {
+  const auto reads = Probes(equation, block, level).dependence(*fields.drift, fields.logarithmic);
+  return std::ranges::any_of(
+      find_stiffness(*fields.drift, reads, block, level.grid.back(), level.longest_step()), &Stiffness::fast);
+}
+
+/// A drift that reverts bows the bridge from a to b: its middle is H = -D'' h² / 8 further from the side. To
+/// first order that multiplies 2 a b / h by 1 + 4 H R((a + b) / √h) / √h, with Mills' ratio R. Taken as a
+/// square, it is also right far from the side. This gives the factor.
+Expression bowing(const Expression& acceleration, const Expression& h, const Expression& a,
+                  const Expression& b) {
+  constexpr double kLeast = 0.5;  // of the factor's root, beyond which the step is too long for any formula
+  constexpr double kMost = 4;
+  constexpr double kPi = std::numbers::pi;
+  const Expression sum = a + b;
+  const Expression mills =
+      kPi / ((sum * (kPi - 1)) + sqrt((sum * sum) + (h * (2 * kPi))));  // Boyd's, over √h
+  const Expression root =
+      min(max(1.0 - apply(Op::finite, acceleration * h * h * mills * 0.25), kLeast), kMost);
+  return where(less(0, b), root * root, 1);
+}
+
+Expressions margins(Geometry& geometry, const Passage& passage, const Level& level, int d, bool bows) {
+  constexpr double kInstant = 1e-4;  // of the longest step, for a difference in time
   Composer& in = geometry.composer;
   const Expression t = in.input(0);
   const Expression h = in.input(1);
@@ -155,7 +194,13 @@ Expressions margins(Geometry& geometry, const Passage& passage, const Level& lev
   const Expressions to = in.inputs(d, 2 + d);
   const Expression end = just_before(t, h, level.grid.back());
   const Expressions first = geometry.distances(t, from, level.longest_step());
-  const Expressions last = geometry.distances(end, to, level.longest_step());
+  Expressions last = geometry.distances(end, to, level.longest_step());
+  for (int side = 0; bows && side < passage.sides; ++side) {
+    Expressions middle(d);
+    for (int i = 0; i < d; ++i) middle[i] = (from[i] + to[i]) * 0.5;
+    const Expression acceleration = geometry.acceleration(t, middle, side, kInstant * level.longest_step());
+    last[side] = last[side] * bowing(acceleration, h, first[side], last[side]);
+  }
   Expressions outputs(1);
   Expression nearest;
   for (int side = 0; side < passage.sides; ++side) {
@@ -327,8 +372,10 @@ Passage compile_passage(const ForwardEquation& equation, const Block& block, con
     }
     return outputs;
   };
-  passage.margin = compile(
-      2 + (2 * d) + m, [&](Geometry& geometry, auto&&...) { return margins(geometry, passage, level, d); });
+  const bool bows = passage.noisy && level.order > 1 && reverts_fast(equation, block, level, fields);
+  passage.margin = compile(2 + (2 * d) + m, [&](Geometry& geometry, auto&&...) {
+    return margins(geometry, passage, level, d, bows);
+  });
   passage.projection = compile(1 + (2 * d) + m, projection);
   if (passage.noisy) passage.minima = compile(2 + d + fields.brownians + (3 * m), minima);
   if (!passage.grazed.empty() || (d > 1 && (passage.noisy || level.order > 1))) {

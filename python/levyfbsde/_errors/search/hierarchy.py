@@ -23,7 +23,7 @@ from .truncations import Truncations
 
 _PILOT_STEPS = 16
 _FEWEST_STEPS = 8  # over the horizon: coarser grids are not trusted to show their bias
-_MOST_STEPS = 2**13
+_MOST_STEPS = 2**14
 _MOST_RESCUING_STEPS = 2**10  # an error that so many steps do not cure has another cause
 _FIRST_ACCURACY = 5e-3  # of the truncation at depth 0, as `default_truncation` takes it
 _RATE_TIMES = 64  # at which an intensity is read, for its mean
@@ -77,9 +77,9 @@ class Hierarchy:
         problem: BackwardSpec | Observation,
     ) -> None:
         if isinstance(problem, Observation):
-            self._payoff, backward = (problem.function.handle, problem.times.tolist()), None
+            payoff, read, backward = problem.function, problem.times, None
         else:
-            self._payoff, backward = (problem.terminal.handle, [sde.T]), problem
+            payoff, read, backward = problem.terminal, np.array([sde.T]), problem
         self.sde, self.stepping, self.rates = sde, stepping, rates
         self._settings(1, stepping.truncation)  # refuses bad options
         self._equation = forward_equation(sde)
@@ -102,21 +102,14 @@ class Hierarchy:
         self._resolving = 0.0
         if rates:
             self.require_steps(max(_FEWEST_STEPS, 4 * self._jump_nodes(0)))
-        self._check, exact = (
-            None,
-            has_exact_steps(sde, stepping.order, stepping.grid) and not _reads_paths(backward),
-        )
         # Near a bound, steps are coupled too loosely for their paths to converge.
         if rates and (stepping.order == 1 or self._equation.bounded):
             self.require_steps(4 * self._stable_steps())
+        exact = has_exact_steps(sde, stepping.order, stepping.grid) and not _reads_paths(backward)
+        self._check = None
         if rates and not (exact or self._equation.bounded or forward_rates(sde, stepping.order) is None):
-            self._check = PathwiseCheck(self._coupled, self._payoff[0], sde.x0)
-
-    def _coupled(self, parts: Sequence[int]) -> _core.Expectation:
-        settings, levels = self._settings(1, self.truncations.at(0)), [(n, ()) for n in parts]
-        return _core.Expectation(
-            self._equation, *self._payoff, settings, levels, self.intervals.nodes, None, ()
-        )
+            settings = self._settings(1, self.truncations.at(0))
+            self._check = PathwiseCheck(sde, settings, self.intervals.nodes, payoff.handle, read, until)
 
     def _simulate(self, sde: ForwardSpec, steps: int, times: Floats, paths: int) -> tuple[Floats, Floats]:
         order, grid, small_jumps, _ = self.stepping
@@ -168,7 +161,8 @@ class Hierarchy:
         ]
 
     def design(self, level: LevelIndex) -> Design:
-        grids = nested(level, self.limits.least_parts) if self.rates else (level,)
+        least = max([self.limits.least_parts, *(4 * one.parts for one in self.limits.unresolved)])
+        grids = nested(level, least) if self.rates else (level,)
         return Design(grids, self.rates, self.truncations.probe(grids[-1]), intervals=self.intervals.count)
 
     def resolve(self, level: LevelIndex, steps: float) -> None:
@@ -176,7 +170,7 @@ class Hierarchy:
         self._resolving = max(self._resolving, steps)
         self.require_steps(4 * max(self._resolving, self._jump_nodes(level.depth)))
         if self._check is not None:
-            self._check.extend(self.design(level).grids[-1].parts, level.parts)
+            self._check.extend(self.design(level).grids[-1].parts, level.parts, self.limits.most_parts)
             self.limits = self.limits._replace(unresolved=self._check.unresolved, spread=self._check.spread)
 
     def recover(self, level: LevelIndex, error: ArithmeticError) -> LevelIndex:

@@ -27,6 +27,7 @@ _MOST_WORK = 1e15  # over a week of one core
 _ZERO_WORK = 4 * SMALL_WORK  # after which a value that may be 0 is given up, under `rtol` alone
 _PILOT_SHARE = 1 / 4  # of the work that is allowed
 _FIRST_PATHS = 4096  # of a level, which give its variance within a few percent
+_PILOT_WORK = 2 * SMALL_WORK  # beyond which more allowed work buys no more of those
 _FEWEST_PATHS = 512  # where paths are so dear that those would take too long
 _LOOK_AHEAD = 8  # times the work so far, over which the best sharing of paths is judged
 _GRACE = 0.45  # seconds beyond max_seconds, or a fifth of them if that is more, in which the pilot may end
@@ -174,7 +175,7 @@ class Search:
             unseen = np.broadcast_to(MISSED * review.unseen / paths, len(pool.means.values))
             found = assess(pool.means, design, review.least_regression, review.least_value, unseen)
             spreads = self._spreads(design, pool, review)
-            shared = spreads * shared_bias(sampler.limits.unresolved, level.parts // design.ratio)
+            shared = spreads * shared_bias(sampler.limits.unresolved, design.grids[-1].parts)
             found = replace(found, error=found.error._replace(time=found.error.time + shared))
             self._trials[level] = trial = self._trial(design, pool, found, review)
             total, allowed = found.error.total, goal.allowed(found.value)
@@ -329,7 +330,7 @@ class Search:
         return sum(map(self._sampler.path_cost, group))
 
     def _first_paths(self, design: Design) -> int:
-        affordable = _PILOT_SHARE / 2 * self._allowed / self._group_cost(design.levels)
+        affordable = _PILOT_SHARE / 2 * min(self._allowed, _PILOT_WORK) / self._group_cost(design.levels)
         return int(max(min(_FIRST_PATHS, affordable), _FEWEST_PATHS))
 
     def _costs(self, level: LevelIndex) -> Costs:

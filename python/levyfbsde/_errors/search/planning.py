@@ -179,7 +179,7 @@ def decide(
         doublings, cost = round(math.log2(level.parts / now.parts)), costs(level)
         regression = measured.regression / _RICHNESS_GAIN ** (level.richness - now.richness)
         bias = measured.time * 2 ** (-measured.rate * doublings) if measured.time else 0.0
-        bias += measured.spread * shared_bias(limits.unresolved, level.parts // cost.ratio)
+        bias += measured.spread * shared_bias(limits.unresolved, level.parts // cost.ratio**2)
         bias += truncation / limits.depth_gain ** (level.depth - now.depth)
         bias += regression * (max(now.scale, 1) / max(level.scale, 1)) ** _SCALE_POWER
         bias += measured.difference / _HALVING_GAIN ** (level.halvings - now.halvings)
@@ -226,9 +226,9 @@ def decide(
         best, error = closest, closest.error_after(work_left)
     needed = best.work_for(error)
 
-    level = best.level._replace(
-        parts=min(best.level.parts, max(now.parts << _MOST_DOUBLINGS, limits.least_parts))
-    )
+    following = max((one.parts for one in limits.unresolved if measured.spread * one.share > tol), default=0)
+    least_parts = max(limits.least_parts, 4 << (following - 1).bit_length())
+    level = best.level._replace(parts=min(best.level.parts, max(now.parts << _MOST_DOUBLINGS, least_parts)))
     if level.richness > now.richness:
         # A larger fit may be enough, and no forecast of a richer basis is good for more than one step.
         grows = sized(level._replace(richness=now.richness), error + measured.regression).scale > now.scale

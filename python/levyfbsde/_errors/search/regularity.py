@@ -75,7 +75,7 @@ def forward_rates(sde: ForwardSpec, order: int) -> Rates | None:
     )
     if rough or equation.bounded:
         return Rates(AT_A_STEP, order)
-    return Rates(_ELSEWHERE[1 if is_watched(sde) else order], order)
+    return Rates(_ELSEWHERE[1 if is_watched(sde) and not flat else order], order)
 
 
 def has_exact_steps(sde: ForwardSpec, order: int, grid: str) -> bool:
