@@ -291,9 +291,7 @@ class Search:
                 paths = self._first_paths(design)
                 self._account(self._sampler.prepare(design, self._tick), began)
                 self._sample({design.levels: paths})
-                began, review = time.monotonic(), self._sampler.review(design)
-                self._account(0, began)
-                return design, review
+                return design, self._sampler.review(design)
             except ArithmeticError as error:
                 level = self._sampler.recover(level, error)
 
