@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy import linalg, special, stats
+from scipy import integrate, linalg, special, stats
 
 import levyfbsde as lf
 
@@ -109,6 +109,33 @@ def test_a_rare_payoff_that_vanishes_on_the_barrier():
     """A stopped martingale."""
     forward = lf.SDE(1e-4, 1, diffusion=1, domain=lambda t, x: x)
     assert_covered(lf.solve(lf.FBSDE(forward, lambda x: 1e4 * x), tol=0.3, rng=1), 1, 0.3)
+
+
+def test_a_rare_step_beside_a_trend_that_the_hedges_remove():
+    problem = lf.FBSDE(lf.SDE(0, 1, diffusion=1), lambda x: x + x * x + 100 * (x > 4.2))
+    assert_covered(lf.solve(problem, tol=5e-4, rng=1), 1 + 100 * special.ndtr(-4.2), 5e-4)
+
+
+def test_a_rare_source_in_the_driver():
+    problem = lf.FBSDE(lf.SDE(0, 1, diffusion=1), 0, lambda t, x, y, z, gamma: 1e4 * (x > 4))
+    right = 1e4 * integrate.quad(lambda t: special.ndtr(-4 / np.sqrt(t)), 0, 1)[0]
+    assert_covered(lf.solve(problem, tol=0.02, rng=1), right, 0.02)
+
+
+def test_a_state_that_reverts_between_its_jumps():
+    """Many jumps put a search on the regular grid, whose long steps leave jumps undamped or lose them."""
+    forward = lf.SDE(0, 1, lambda t, x: -300 * x, 1, levy=lf.Merton(60, 0.2, 0.1))
+    estimate = lf.expectation(forward, lambda x: x * x, rtol=0.05, rng=1)
+    assert abs(estimate.value - (1 + 60 * 0.05) / 600) <= 2 * estimate.error
+
+
+def test_a_ripple_in_x_that_the_steps_pass_over():
+    """By Itô's formula s(X) is a Brownian motion."""
+    s, slope = lambda x: x + 0.02 * np.sin(x / 0.04), lambda x: 1 + 0.5 * np.cos(x / 0.04)
+    drift = lambda t, x: 6.25 * np.sin(x / 0.04) / slope(x) ** 3
+    forward = lf.SDE(0, 1, drift, lambda t, x: 1 / slope(x))
+    estimate = lf.expectation(forward, lambda x: np.cos(s(x)), tol=0.03, rng=1)
+    assert abs(estimate.value - np.exp(-0.5)) <= 2 * estimate.error <= 0.06
 
 
 def test_a_rare_reward_for_exercise():

@@ -23,6 +23,8 @@ _PATHS = 64
 _USUAL = [0.1, 0.9]  # the quantiles between which a flat payoff has one value
 _ROUNDING = 1e-12  # of a payoff's size or range
 _SLIGHT = 1e-3  # of its range, within which a payoff is nearly flat, as the tail of a smooth step is
+_FIT_ROUNDING = 1e-7  # of a polynomial that is fitted to a payoff, and read further out
+_NEAR_DOUBLINGS = 4  # beyond which a cap or a floor is there to guard the arithmetic
 _DOUBLINGS = 48  # of the states' spread, which reach the tail of any law in use
 
 
@@ -46,6 +48,7 @@ def _distance(
     states: Floats,
     sde: ForwardSpec,
     jumps: bool,
+    doublings: int = _DOUBLINGS,
 ) -> Floats:
     """For each output, how far from `usual` its range reaches. If that has no end, the mean distance where it
     first shows, as the states spread. With `jumps`, a component that no path has moved starts from one."""
@@ -58,7 +61,7 @@ def _distance(
     reach = abs(ranges - usual).max(axis=0)
     sizes = np.where(np.isfinite(reach) & offsets.any(), reach, 0.0)
     pending = np.isinf(reach) & offsets.any()
-    for doubling in range(_DOUBLINGS):
+    for doubling in range(doublings):
         if not pending.any():
             break
         try:
@@ -70,6 +73,30 @@ def _distance(
         sizes += np.where(pending & (counts > 0), gaps.sum(axis=1) / counts, 0)
         pending &= counts == 0
     return sizes
+
+
+def _beyond_trend(function: Callable[[Floats], Floats], states: Floats, sde: ForwardSpec) -> Floats:
+    """For each output that is affine or quadratic in the states, by how much it departs from that a little
+    further out; 0 for the others. Hedges and controls leave such an output no spread either."""
+    centre, scale = states.mean(axis=1, keepdims=True), states.std(axis=1, keepdims=True)
+    if not (moving := scale[:, 0] > _ROUNDING * abs(centre[:, 0])).any() or 2 * moving.sum() >= _PATHS:
+        return np.zeros(1)
+
+    def monomials(x: Floats) -> Floats:
+        u = (x - centre)[moving] / scale[moving]
+        squares = [u[i] * u[: i + 1] for i in range(len(u)) if len(u) * (len(u) + 3) < _PATHS]
+        return np.vstack([np.ones(x.shape[1]), u, *squares])
+
+    values = np.nan_to_num(function(states), posinf=0, neginf=0)
+    trend = np.linalg.lstsq(monomials(states).T, values.T)[0].T
+
+    def departure(x: Floats) -> Floats:
+        own = function(x)
+        gaps = own - trend @ monomials(x)
+        return np.where(abs(gaps) > _FIT_ROUNDING * abs(own).max(axis=1, keepdims=True), gaps, 0.0)
+
+    usual = np.where(departure(states).any(axis=1), np.nan, 0.0)
+    return _distance(departure, np.full((2, 1), np.inf), usual, states, sde, True, _NEAR_DOUBLINGS)
 
 
 def _unstopped(sde: ForwardSpec, sizes: Sizes, times: Floats, stopped: Floats) -> Floats:
@@ -90,7 +117,10 @@ def unseen_outputs(observation: Observation, sizes: Sizes, nearly: bool = False)
         usual = _usual(function(states), ranges, nearly)
         if np.isfinite(usual).any():
             states = _unstopped(sde, few, observation.times, states)
-        return _distance(function, ranges, usual, states, sde, nearly)
+        found = _distance(function, ranges, usual, states, sde, nearly)
+        if nearly and np.isnan(usual).any():
+            found = np.where(np.isnan(usual), _beyond_trend(function, states, sde), found)
+    return found
 
 
 def unseen_payoff(fitted: Fitted, how: Settings, nearly: bool = False) -> tuple[float, float]:
@@ -108,8 +138,10 @@ def unseen_payoff(fitted: Fitted, how: Settings, nearly: bool = False) -> tuple[
             usual = _usual(np.where(np.isfinite(exits), left, terminal(ends)), terminal.ranges(), nearly)
         except Exception:  # each need not hold where the other applies
             return 0.0, np.nan
+        hidden = _unseen_source(fitted, paths) if nearly else 0.0
         if np.isnan(usual[0]):
-            return 0.0, np.nan
+            plain = nearly and np.isinf(exits).all()
+            return hidden + (float(_beyond_trend(terminal, ends, sde)[0]) if plain else 0.0), np.nan
         states = _unstopped(sde, sizes._replace(steps=len(model.grid) - 1), np.array([sde.T]), ends)
         found = [_distance(terminal, terminal.ranges(), usual, states, sde, nearly)]
         found += [abs(usual)] * (sde.domain is not None and given is None)
@@ -118,7 +150,26 @@ def unseen_payoff(fitted: Fitted, how: Settings, nearly: bool = False) -> tuple[
                 timed = functools.partial(_at_all_times, function.handle, sde.T, least)
                 ranges = np.maximum(function.handle.ranges(), least)
                 found.append(_distance(timed, ranges, usual, states, sde, nearly))
-    return float(np.max(found)), float(usual[0])
+    return hidden + float(np.max(found)), float(usual[0])
+
+
+def _unseen_source(fitted: Fitted, paths: Floats) -> float:
+    """The same for the driver's dependence on x, over the whole horizon. It is read at three times, and at
+    y = 1 and no z or gamma, so that a rate of discount shows too."""
+    driver, sde, grid = fitted.spec.driver, fitted.spec.forward, fitted.model.grid
+    if driver is None or not any(map(driver.handle.reads, range(1, 1 + sde.shape.d))):
+        return 0.0
+
+    def source(x: Floats) -> Floats:
+        points = np.zeros((driver.handle.inputs, 3, x.shape[1]))
+        points[0], points[1 : 1 + len(x)] = np.array(grid)[[0, len(grid) // 2, -2], None], x[:, None]
+        points[1 + len(x)] = 1
+        return driver.handle(points.reshape(len(points), -1)).reshape(3, -1)
+
+    try:
+        return sde.T * float(_beyond_trend(source, paths[:, -1], sde).max())
+    except Exception:  # a callback need not hold at that y
+        return 0.0
 
 
 def _at_all_times(function: _core.Function, T: float, least: float, states: Floats) -> Floats:
