@@ -101,7 +101,7 @@ class PathwiseCheck:
         with np.errstate(all="ignore"):
             values = self._payoff(np.hstack([self._start, states]))
             spreads = values[:, 1:].std(axis=1) if np.ptp(states, axis=1).any() else np.ptp(values, axis=1)
-        return np.nan_to_num(spreads, posinf=0)
+        return np.where(np.isfinite(spreads), spreads, 0.0)
 
 
 def _unresolved(states: Floats, start: Floats, parts: list[int], scattered: bool) -> tuple[Unresolved, ...]:
