@@ -34,6 +34,18 @@ ForwardEquation make_equation(const std::vector<double>& x0, double horizon, con
   return equation;
 }
 
+/// The least and the greatest value of each component, between jumps.
+std::vector<std::pair<double, double>> reach(const ForwardEquation& equation) {
+  const detail::Dynamics dynamics(equation);
+  std::vector<std::pair<double, double>> ranges;
+  for (std::size_t i = 0; i < equation.x0.size(); ++i) {
+    auto& [lower, upper] = ranges.emplace_back(dynamics.bounds[i].lower, dynamics.bounds[i].upper);
+    if (dynamics.proportional[i] && equation.x0[i] > 0) lower = std::max(lower, 0.0);
+    if (dynamics.proportional[i] && equation.x0[i] < 0) upper = std::min(upper, 0.0);
+  }
+  return ranges;
+}
+
 ForwardSettings make_settings(std::size_t steps, std::size_t paths, std::vector<double> truncations,
                               int small_jumps, int grid, std::uint64_t seed, int order) {
   return {steps, paths, std::move(truncations), static_cast<SmallJumps>(small_jumps), static_cast<Grid>(grid),
@@ -174,6 +186,7 @@ void bind_forward(py::module_& module) {
            "monitor"_a, "events"_a, "changes"_a, "intensity"_a, "compensated"_a)
       .def_property_readonly("bounded",
                              [](const ForwardEquation& self) { return detail::Dynamics(self).bounded(); })
+      .def_property_readonly("reach", &reach)
       .def_property_readonly("breaks",
                              [](const ForwardEquation& self) { return detail::Dynamics(self).breaks; })
       .def_property_readonly("constant",

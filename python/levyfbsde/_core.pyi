@@ -98,6 +98,7 @@ def exp1_inverse(y: Floats, /) -> Floats: ...
 
 class ForwardEquation:
     bounded: bool
+    reach: list[tuple[float, float]]
     constant: bool
     breaks: list[float]
     def __init__(

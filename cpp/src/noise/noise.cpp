@@ -230,6 +230,7 @@ const double* Noise::draw_waits(std::size_t channel, const Round& round,
                                 std::span<Listener* const> listeners) {
   constexpr double kLeastCandidates = 0.05;  // in a step
   constexpr double kMostJumps = 1e7;         // on one path: a minute's work for a strip
+  constexpr double kBriefJumps = 100;        // in a step: so few come from a short pulse, however high
   const std::vector<const Truncated*>& series = channels_[channel].series;
   for (std::size_t j = 0; j < series.size(); ++j) fill(bounds_[j], round.n, 0);
   for (Listener* listener : listeners) listener->raise_bounds(channel, round, bounds_.from());
@@ -243,7 +244,7 @@ const double* Noise::draw_waits(std::size_t channel, const Round& round,
   }
   const double most =
       arithmetic().largest_size(rates, round.n) - (least * static_cast<double>(series.size()));
-  if (!(most * (horizon_ - round.start) < kMostJumps)) {
+  if (!(most * (horizon_ - round.start) < kMostJumps || most * (round.end - round.start) < kBriefJumps)) {
     throw NumericalError(text("intensity explodes: by t = ", round.end, " a path jumps at the rate ", most,
                               ", which makes over ", kMostJumps,
                               " jumps up to T; let intensity grow more slowly, stop "

@@ -15,7 +15,7 @@ def assert_covered(solution, right, tol, unsure=0.0):
     assert abs(solution.y0 - right) <= 2 * solution.error.total + unsure
 
 
-@pytest.mark.parametrize(("T", "centre", "width"), [(1000, 5, 1), (1e-2, 7e-3, 3e-6)])
+@pytest.mark.parametrize(("T", "centre", "width"), [(1000, 5, 1), (1e-2, 7e-3, 3e-6), (1, 0.61, 1e-8)])
 def test_a_pulse_in_the_intensity(T, centre, width):
     def pulse(t, n):
         return np.exp(-(((t - centre) / width) ** 2)) / width
@@ -30,6 +30,34 @@ def test_a_pulse_in_the_driver_beside_a_trend():
 
     solution = lf.solve(lf.FBSDE(lf.SDE(0, 1, diffusion=1), np.sin, driver), tol=2e-3, rng=1)
     assert_covered(solution, 1 / 3 + 0.01 * np.sqrt(np.pi), 2e-3)
+
+
+def test_a_pulse_that_pays_only_far_from_the_start():
+    def driver(t, x, y, z, gamma):
+        return 1e3 * stats.norm.pdf(0) * np.exp(-(((t - 0.64) / 1e-3) ** 2) / 2) * np.maximum(x - 1.6, 0)
+
+    solution = lf.solve(lf.FBSDE(lf.SDE(0, 1, diffusion=1), 0, driver), tol=5e-4, rng=1)
+    assert_covered(solution, 0.8 * (stats.norm.pdf(2) - 2 * special.ndtr(-2)), 5e-4)
+
+
+def test_a_component_without_noise_that_crosses_a_narrow_feature():
+    def intensity(t, x):
+        return 1e3 * np.exp(-(((x[0] - 0.61) / 1e-3) ** 2))
+
+    forward = lf.SDE([0, 0], 1, [1, 0], 0, [0, 1], UNIT_JUMPS, intensity=intensity, compensated=False)
+    estimate = lf.expectation(forward, lambda x: x[1], tol=0.03, rng=1)
+    assert abs(estimate.value - np.sqrt(np.pi)) <= 2 * estimate.error <= 0.06
+
+
+def test_a_horizon_that_the_discount_hides():
+    problem = lf.FBSDE(lf.SDE(0, 1000, diffusion=1), 0, lambda t, x, y, z, gamma: x * x - y)
+    assert_covered(lf.solve(problem, tol=0.01, rng=1), 1, 0.01)
+
+
+def test_a_rare_jump_beside_a_payoff_that_varies_anyway():
+    forward = lf.SDE(0, 1, diffusion=1, levy=lf.CompoundPoisson(1e-5, 100), compensated=False)
+    estimate = lf.expectation(forward, lambda x: x * x, tol=0.04, rng=1)
+    assert abs(estimate.value - 1.1) <= 2 * estimate.error <= 0.08
 
 
 def test_a_season_that_the_grids_would_share():

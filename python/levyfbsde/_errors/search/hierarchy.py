@@ -17,7 +17,7 @@ from .error_model import Design, Rates, nested
 from .pathwise import PathwiseCheck
 from .planning import Limits
 from .regularity import forward_rates, has_exact_steps, is_watched, only_discounts
-from .resolution import Intervals, exit_nodes, time_nodes
+from .resolution import Intervals, Scan, discount_nodes, exit_nodes
 from .samples import LevelIndex
 from .truncations import Truncations
 
@@ -92,8 +92,10 @@ class Hierarchy:
         default = functools.cache(lambda m, replaced: m.default_truncation(sde.T, _FIRST_ACCURACY, replaced))
         start = truncations(sde, stepping.truncation) or list(map(default, measures, gaussian))
         self.truncations = Truncations(sde, measures, start, gaussian, fixed=stepping.truncation is not None)
-        nodes = time_nodes(_timed(sde, backward), sde, Intervals(sde.T, times)) if rates else []
+        nodes = Scan(sde, self._simulate).nodes(_timed(sde, backward), times) if rates else []
         early, until = exit_nodes(sde, self._simulate) if rates and is_watched(sde) else ([], np.inf)
+        if rates and backward is not None and (discounted := discount_nodes(backward))[1] < until:
+            early, until = sorted({*early, *discounted[0]}), discounted[1]
         self.added = np.array(nodes + early) / sde.T  # those that the problem needs, as shares of the horizon
         self.intervals = Intervals(sde.T, [*times, *(self.added * sde.T)], until)
         self._grids = 4 if rates else 1  # the parts of the finest grid in one of the coarsest

@@ -273,8 +273,9 @@ class Search:
             found.value[controlled], found.standard_error[controlled], paths, kurtosis, review.heavy_tails
         )
         if self._goal.work == math.inf and not review.heavy_tails:
-            # With the paths that were missed, the error bounds a Poisson count however small that is.
-            unsure &= np.broadcast_to(review.unseen, found.value.shape)[controlled] == 0
+            # If missed paths count as much as the largest seen, the error bounds even a small Poisson count.
+            largest = found.standard_error[controlled] * np.sqrt(paths * kurtosis)
+            unsure &= np.broadcast_to(review.unseen, found.value.shape)[controlled] < largest / 2
         return Trial(design, found, sum(sample.paths for sample in pool.samples.values()), i, unsure)
 
     def _worst(self, found: Assessment) -> int:

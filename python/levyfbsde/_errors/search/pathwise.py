@@ -50,15 +50,15 @@ class PathwiseCheck:
         times: Floats,
         until: float,
     ) -> None:
-        """The `payoff` reads the states at the `times`. Hardly a path is still in the domain at `until`."""
+        """The `payoff` reads the states at the `times`. What happens after `until` hardly counts."""
         self._settings, self._nodes, self._payoff = settings, nodes, payoff
         self._start = np.repeat(sde.x0, times.size)[:, None]
-        self._runs = [(forward_equation(sde), times.tolist())]
+        self._times = np.minimum(times, min((t for t in nodes if t >= until), default=sde.T)).tolist()
+        self._runs = [forward_equation(sde)]
         # Exits on one grid alone scatter stopped paths on all grids, so only their means are compared.
         self._watched = is_watched(sde)
         if self._watched and forward_rates(free := replace(sde, domain=None), 1) is not None:
-            last = min((t for t in nodes if t >= until), default=sde.T)
-            self._runs.append((forward_equation(free), np.minimum(times, last).tolist()))
+            self._runs.append(forward_equation(free))
         self._reached = 0
         self.unresolved: tuple[Unresolved, ...] = ()
         self.spread: float | Floats = 0.0  # of each of the payoff's outputs
@@ -82,8 +82,10 @@ class PathwiseCheck:
         self.unresolved, self.spread, self._reached = found, self._spread(states) if found else 0.0, parts[0]
 
     def _coupled(self, run: int, parts: list[int]) -> _core.Expectation:
-        (equation, times), levels = self._runs[run], [(n, ()) for n in parts]
-        return _core.Expectation(equation, self._payoff, times, self._settings, levels, self._nodes, None, ())
+        equation, levels = self._runs[run], [(n, ()) for n in parts]
+        return _core.Expectation(
+            equation, self._payoff, self._times, self._settings, levels, self._nodes, None, ()
+        )
 
     def _measure(self, parts: list[int], paths: int) -> tuple[Floats, tuple[Unresolved, ...]]:
         """Also gives the finest grid's states."""

@@ -4,37 +4,54 @@ Nested grids can agree and all be wrong: none may see a pulse or a season in t, 
 their first step. So a fine scan of the problem's functions, and a few paths, say where it needs more times.
 """
 
-import itertools
+import functools
 import math
+import operator
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ... import _core
 from ..._problems.equations import backward_spec
-from ..._problems.spec import ForwardSpec
+from ..._problems.spec import BackwardSpec, ForwardSpec
 from ..._solving.solution import Solution
 from ..._support.arguments import Floats
 from ..._tracing import Coefficient
-from ..._tracing.samples import around
+from ..._tracing.graphs import CODES
+from ..._tracing.samples import NEAR, around
 
 # Gives the states of so many paths at those times, on a grid that also has so many steps, and the exit times.
 Simulate: TypeAlias = Callable[[ForwardSpec, int, Floats, int], tuple[Floats, Floats]]
 
 _SAME_TIME = 1e-12  # as a share of the horizon
-_STATES = 3  # at which a function is read
+_STATES = 4  # at which a function is read
+_FEW_PATHS = 8  # one vector of them costs as much as one path
+_QUIET = 1 / 30  # of its mean move, the deviation of a component that follows its mean path
+_MEAN_STEPS = 512  # of that path
 
 _CELLS = 2**14  # of a scan; a smooth pulse shows for some widths beyond its own
 _SCAN_VALUES = 2**22  # at most, for a function with many entries
 _FEWEST_CELLS = 16  # in an interval, that can show anything
 _STALLED = 0.42  # of a chord's error, left by halving it: a smooth function leaves 1/4, and a step 1/2
+_FOLLOWED = 0.03  # of the error at which chords last stalled, that a search's first grid may leave in a cell
 _PILOT_HALVINGS = 3  # of the horizon, that every search makes anyway
 _NEGLIGIBLE = 1e-5  # of a function's mean size
+
+_MOST_TRACED = 2**14  # nodes of a trace that is searched for pulses
+_MOST_CENTRES = 64  # parts of it, and zeros of each
+_ZOOM_HALVINGS = 8, 39  # of the horizon, at which a function is read on both sides of a centre
+_NARROW, _FINEST_PULSE = (
+    2.0**-13,
+    2.0**-34,
+)  # of the horizon: the scan finds wider ones, and finer ones are steps
 
 _EXIT_PATHS = 64
 _EARLY = 1 / 16  # of the horizon, by which most paths have left
 _LONG_AFTER = 4  # times the last of so many exits, which a chance of 64^-4 survives at a constant rate
+_FORGOTTEN = 16  # times the inverse of a rate of discount, after which nothing counts
 _MOST_HALVINGS = 24  # of the horizon, toward time 0
 
 
@@ -58,28 +75,127 @@ class Intervals:
         return 1 << max(0, math.ceil(math.log2(max(steps * self._longest, 1)) - 1e-9))
 
 
-def time_nodes(functions: Sequence[Coefficient], sde: ForwardSpec, intervals: Intervals) -> list[float]:
-    """Halve the intervals wherever chords would not yet converge to one of the functions of t."""
-    starts, ends = np.array([0, *intervals.nodes]), np.array([*intervals.nodes, sde.T])
-    nodes: set[float] = set()
-    for function in functions:
-        entries = function.handle.inputs + function.handle.outputs
-        cells = 1 << int(math.log2(max(min(_CELLS, _SCAN_VALUES / entries) / starts.size, 1)))
-        if not function.handle.reads(0) or cells < _FEWEST_CELLS:
-            continue
-        shares = np.linspace(0, 1, cells + 1)
-        inside = np.clip(shares, 1e-9, 1 - 1e-9)  # a function may step at an interval's end
-        times = starts[:, None] + (ends - starts)[:, None] * inside
+class Scan:
+    """Reads a problem's functions along time: at a few states near x0, and at two that paths just reach. A
+    component with hardly any noise follows its mean path instead, so its narrow features are pulses in t."""
+
+    def __init__(self, sde: ForwardSpec, simulate: Simulate) -> None:
+        self._sde, self._simulate = sde, simulate
+
+    @functools.cached_property
+    def _ends(self) -> Floats:
+        """Of a few paths, half way and at T."""
+        sde = replace(self._sde, domain=None, monitor=None)
+        paths = int(np.clip(_SCAN_VALUES / _CELLS / sde.shape.d, _FEW_PATHS, None))
+        try:
+            return self._simulate(sde, round(1 / _EARLY), sde.T * np.array([0.4, 1]), paths)[0]
+        except _core.NumericalError:  # so few steps may blow up, and the equation may need its domain
+            return np.broadcast_to(sde.x0[:, None, None], (sde.shape.d, 2, 1))
+
+    @functools.cached_property
+    def _quiet(self) -> NDArray[np.intp]:
+        moves = np.abs(self._ends.mean(axis=2) - self._sde.x0[:, None]).max(axis=1)
+        return np.flatnonzero(self._ends.std(axis=2).max(axis=1) < _QUIET * moves)
+
+    @functools.cached_property
+    def _mean_path(self) -> Floats:
+        sde, times = self._sde, np.linspace(0, self._sde.T, _MEAN_STEPS + 1)
+        free = replace(sde, domain=None, monitor=None)
+        try:
+            return np.asarray(
+                self._simulate(free, _MEAN_STEPS, times, _FEW_PATHS)[0][self._quiet].mean(axis=2)
+            )
+        except _core.NumericalError:
+            return np.repeat(sde.x0[self._quiet, None], times.size, axis=1)
+
+    def _varies(self, function: Coefficient) -> bool:
+        reads = function.handle.reads
+        states = any(map(reads, range(1, 1 + self._sde.shape.d)))
+        return reads(0) or (states and any(reads(1 + i) for i in self._quiet.tolist()))
+
+    def _read(self, function: Coefficient, times: Floats) -> Floats:
+        """By state, and then as the times."""
+        sde, ends = self._sde, self._ends[:, -1]
         states = next(around(function.signature, *sde.region))[:, :_STATES]
+        places = np.argsort(np.nan_to_num(ends / (np.ptp(ends, axis=1, keepdims=True) + 1e-300)).sum(axis=0))
+        near = states.copy()
+        states[1 : 1 + sde.shape.d, -2:] = ends[:, places[[0, -1]]]
+        try:
+            return self._read_at(function, states, times)
+        except Exception:  # a callback need not hold outside the domain
+            return self._read_at(function, near, times)
+
+    def _read_at(self, function: Coefficient, states: Floats, times: Floats) -> Floats:
         points = np.repeat(states, times.size, axis=1)
         points[0] = np.tile(times.ravel(), _STATES)
-        split = _cells_to_split(_evaluate(function, points).reshape(_STATES, *times.shape), ends - starts)
+        for i, path in zip(self._quiet, self._mean_path if self._quiet.size else (), strict=True):
+            points[1 + i] = np.interp(points[0], np.linspace(0, self._sde.T, path.size), path)
+        return _evaluate(function, points).reshape(_STATES, *times.shape)
+
+    def nodes(self, functions: Sequence[Coefficient], times: Sequence[float]) -> list[float]:
+        """Those to add to the `times`."""
+        functions = list(filter(self._varies, functions))
+        nodes = {t for function in functions for t in self._around_centres(function)}
+        intervals = Intervals(self._sde.T, [*times, *nodes])
+        return sorted(nodes.union(*(self._halvings(function, intervals) for function in functions)))
+
+    def _around_centres(self, function: Coefficient) -> list[float]:
+        """Close in on each pulse that is too narrow for the scan, where its trace says that one may be."""
+        T = self._sde.T
+        offsets = T * np.outer([-1, 1], 0.5 ** np.arange(*_ZOOM_HALVINGS))
+        times = np.clip(_centres(function, T)[:, None, None] + offsets, 0, T)
+        values = self._read(function, times)
+        gaps = np.abs(values - values[..., -1:])
+        heights = gaps.max(axis=-1, keepdims=True)
+        widths = np.where(gaps >= heights / 2, offsets[1], np.inf).min(axis=-1, keepdims=True)
+        sizes = np.abs(self._read(function, T * np.random.default_rng(0).random(_FEWEST_CELLS)))
+        material = heights * widths > _NEGLIGIBLE * T * np.median(sizes, axis=1)[:, None, None, None]
+        narrow = material & (widths < _NARROW * T) & (widths > _FINEST_PULSE * T)
+        return [t for t in times[(narrow & (offsets[1] > widths / 4)).any(axis=0)].tolist() if 0 < t < T]
+
+    def _halvings(self, function: Coefficient, intervals: Intervals) -> list[float]:
+        """Halve the intervals wherever chords would not yet converge to the function."""
+        starts, ends = np.array([0, *intervals.nodes]), np.array([*intervals.nodes, self._sde.T])
+        entries = function.handle.inputs + function.handle.outputs
+        cells = 1 << int(math.log2(max(min(_CELLS, _SCAN_VALUES / entries) / starts.size, 1)))
+        if cells < _FEWEST_CELLS:
+            return []
+        inside = np.clip(np.linspace(0, 1, cells + 1), 1e-9, 1 - 1e-9)  # it may step at an interval's end
+        values = self._read(function, times := starts[:, None] + (ends - starts)[:, None] * inside)
+        split, nodes = _cells_to_split(values, ends - starts), []
         for marked in split if starts.size > 1 or any(one.any() for one in split[_PILOT_HALVINGS:]) else ():
             interval, cell = np.nonzero(marked)
-            nodes.update(
-                (starts[interval] + (ends - starts)[interval] * (cell + 0.5) / marked.shape[1]).tolist()
-            )
-    return sorted(nodes)
+            nodes += (starts[interval] + (ends - starts)[interval] * (cell + 0.5) / marked.shape[1]).tolist()
+        if nodes and function.name == "obstacle":  # whose highest reward no mean would show
+            nodes.append(float(times[:, 1:-1].ravel()[np.argmax(values.sum(axis=0)[:, 1:-1])]))
+        return nodes
+
+
+def _centres(function: Coefficient, T: float) -> Floats:
+    """0, T, and the times at which a part of its trace that reads t alone passes through 0. A formula for a
+    narrow pulse has such a part, like t - c in exp(-((t - c) / w)²)."""
+    graph, ends = function.graph, np.array([0, T])
+    if graph is None or not function.handle.reads(0) or len(graph.nodes) > _MOST_TRACED:
+        return ends
+    reads: list[int] = []  # 1 for t, and 2 for any other input
+    for code, *operands in graph.nodes.tolist():
+        own = (1 if operands[0] == 0 else 2) if code == CODES["input"] else 0
+        reads.append(functools.reduce(operator.or_, (reads[i] for i in operands[: _core.OPS[code][1]]), own))
+    parts = replace(graph, outputs=tuple(np.flatnonzero(np.equal(reads, 1))[:_MOST_CENTRES].tolist()))
+    handle = parts.compile(function.name)
+
+    def read(times: Floats) -> Floats:
+        return handle(np.pad(times[None], ((0, graph.inputs - 1), (0, 0))))
+
+    values = read(times := np.linspace(0, T, 16 * _MOST_CENTRES + 1))
+    signs = values > 0
+    # A part that only underflows, or compares, has its cause in an earlier one.
+    changes = (signs[:, 1:] != signs[:, :-1]) & (values < 0).any(axis=1, keepdims=True)
+    part, cell = np.nonzero(changes & (changes.sum(axis=1, keepdims=True) <= _MOST_CENTRES))
+    centres, step = times[cell], times[1]
+    while centres.size and (step := step / 2) > _SAME_TIME * T:
+        centres += step * ((read(centres + step)[part, np.arange(part.size)] > 0) == signs[part, cell])
+    return np.concatenate([ends, np.unique(centres)])
 
 
 def _cells_to_split(values: Floats, lengths: Floats) -> list[NDArray[np.bool_]]:
@@ -91,13 +207,18 @@ def _cells_to_split(values: Floats, lengths: Floats) -> list[NDArray[np.bool_]]:
         cells = values[..., :-1].reshape(*values.shape[:2], -1, width)
         first, last = cells[..., :1], values[..., width::width, None]
         errors.append(np.abs(cells - first - (last - first) * (np.arange(width) / width)).sum(axis=(0, 3)))
-    stalled = [
-        halves[:, ::2] + halves[:, 1::2] > np.maximum(_STALLED * own, _NEGLIGIBLE)
-        for own, halves in itertools.pairwise(errors)
-    ]
-    # A point of inflection stalls once, and what is unresolved at least twice in a row.
-    split = [np.zeros_like(stalled[0])]
-    split += [own & np.repeat(parent, 2, axis=1) for parent, own in itertools.pairwise(stalled)]
+    def after(halvings: int, depth: int) -> Floats:
+        """The error that so many more leave in each cell."""
+        finer = errors[min(depth + halvings, len(errors) - 1)]
+        return np.asarray(finer.reshape(*errors[depth].shape, -1).sum(axis=2))
+
+    stalled = [after(1, k) > np.maximum(_STALLED * own, _NEGLIGIBLE) for k, own in enumerate(errors[:-1])]
+    split, area = [np.zeros_like(stalled[0])], np.full_like(errors[0], np.inf)
+    for k in range(1, len(stalled)):
+        # A point of inflection stalls once, and what is unresolved at least twice in a row.
+        unresolved, area = stalled[k] & np.repeat(stalled[k - 1], 2, axis=1), np.repeat(area, 2, axis=1)
+        split.append(unresolved | (after(2, k) > np.maximum(_FOLLOWED * area, _NEGLIGIBLE)))
+        area = np.where(unresolved, errors[k], area)
     for k in range(len(split) - 1, 0, -1):
         split[k - 1] |= split[k][:, ::2] | split[k][:, 1::2]
     return split
@@ -113,6 +234,28 @@ def exit_nodes(sde: ForwardSpec, simulate: Simulate) -> tuple[list[float], float
     return nodes, _LONG_AFTER * float(exits.max())
 
 
+def discount_nodes(problem: BackwardSpec) -> tuple[list[float], float]:
+    """The same where the driver discounts all but the start of the horizon away."""
+    sde, driver = problem.forward, problem.driver
+    if driver is None or not driver.handle.reads(1 + sde.shape.d):
+        return [], math.inf
+    points = next(around(driver.signature, *sde.region))[:, :NEAR]
+    if not (rate := -_slopes_in_y(problem, points).max()) * sde.T > _FORGOTTEN:
+        return [], math.inf
+    halvings = sde.T * 0.5 ** np.arange(1, _MOST_HALVINGS + 1)
+    return halvings[halvings > 1 / rate].tolist(), _FORGOTTEN / rate
+
+
+def _slopes_in_y(problem: BackwardSpec, points: Floats) -> Floats:
+    assert problem.driver is not None
+    moved, y = points.copy(), 1 + problem.forward.shape.d
+    moved[y] += 1e-4 * (np.abs(points[y]).max() or 1)
+    slopes: Floats = (_evaluate(problem.driver, moved) - _evaluate(problem.driver, points)) / (
+        moved[y] - points[y]
+    )
+    return slopes
+
+
 def driver_steps(solution: Solution) -> float:
     """Over the horizon, so many that the driver's slope in y does not saturate within each."""
     problem = backward_spec(solution.problem)
@@ -122,10 +265,7 @@ def driver_steps(solution: Solution) -> float:
     columns = np.array([0, -2, paths.t.size // 2])
     arrays = np.broadcast_to(paths.t, paths.y.shape), paths.x, paths.y, paths.z, paths.gamma
     points = np.vstack([np.swapaxes(a[..., columns], -1, -2).reshape(-1, 3 * _STATES) for a in arrays])
-    moved, y = points.copy(), 1 + problem.forward.shape.d
-    moved[y] += 1e-4 * (np.abs(points[y]).max() or 1)
-    slopes = (_evaluate(problem.driver, moved) - _evaluate(problem.driver, points)) / (moved[y] - points[y])
-    return problem.forward.T * float(np.quantile(np.abs(slopes), 0.8))
+    return problem.forward.T * float(np.quantile(np.abs(_slopes_in_y(problem, points)), 0.8))
 
 
 def _evaluate(coefficient: Coefficient, points: Floats) -> Floats:

@@ -13,9 +13,12 @@ import numpy as np
 from ... import _core
 from ..._problems.spec import ForwardSpec
 from ..._simulation.means import Observation, Sizes, observed_states, stopped_states
+from ..._simulation.settings import forward_equation
 from ..._solving.fitting import Fitted
 from ..._solving.solution import Settings
 from ..._support.arguments import Floats
+from ..._tracing.coefficients import Traced
+from ..._tracing.graphs import CODES, Graph
 
 MISSED = 3.0  # events that a sample misses with a chance of 5%
 
@@ -57,13 +60,13 @@ def _distance(
     offsets = np.where(
         np.ptp(states, axis=1, keepdims=True) > 0, states - centre, jumps * _rare_jump(sde) * signs
     )
-    bounds = np.repeat(sde.bounds, len(states) // sde.shape.d, axis=1)[..., None]
     reach = abs(ranges - usual).max(axis=0)
     sizes = np.where(np.isfinite(reach) & offsets.any(), reach, 0.0)
     pending = np.isinf(reach) & offsets.any()
+    if not pending.any():
+        return sizes
+    bounds = np.repeat(np.transpose(forward_equation(sde).reach), len(states) // sde.shape.d, axis=1)[..., None]
     for doubling in range(doublings):
-        if not pending.any():
-            break
         try:
             values = function(np.clip(centre + 2.0**doubling * np.hstack([offsets, -offsets]), *bounds))
         except Exception:  # a callback need not hold out there
@@ -71,7 +74,8 @@ def _distance(
         gaps = np.nan_to_num(abs(values - usual[:, None]), posinf=0)
         counts = np.count_nonzero(gaps > _ROUNDING * abs(usual[:, None]), axis=1)
         sizes += np.where(pending & (counts > 0), gaps.sum(axis=1) / counts, 0)
-        pending &= counts == 0
+        if not (pending := pending & (counts == 0)).any():
+            break
     return sizes
 
 
@@ -99,6 +103,24 @@ def _beyond_trend(function: Callable[[Floats], Floats], states: Floats, sde: For
     return _distance(departure, np.full((2, 1), np.inf), usual, states, sde, True, _NEAR_DOUBLINGS)
 
 
+def _after_rare_jumps(function: _core.Function, sde: ForwardSpec, sizes: Sizes, times: Floats, states: Floats) -> Floats:
+    """The deviation of each output, were jumps that few paths have as common as one on each."""
+    counts, rates = np.array([sde.T * measure.moment(0) for measure in sde.measures]), np.ones(1)
+    if sde.intensity is not None:
+        ends = states.reshape(sde.shape.d, times.size, -1)[:, times.argmax()]
+        rates = np.median(sde.intensity.handle(np.vstack([np.linspace(0, sde.T, ends.shape[1]), ends])), axis=1)
+    if not (rare := (counts > 0) & (counts * rates < _USUAL[0])).any():
+        return np.zeros(1)
+    signature = sde.drift.signature
+    factors = Graph.constant(signature.inputs, np.where(rare, 1 / counts, rates))
+    common = replace(sde, intensity=Traced(signature, counts.shape, factors))
+    try:
+        values = function(stopped_states(common, sizes, times)[0].reshape(-1, sizes.paths))
+    except Exception:  # no function need hold after several of them
+        return np.zeros(1)
+    return np.asarray(np.nan_to_num(values.std(axis=1), posinf=0))
+
+
 def _unstopped(sde: ForwardSpec, sizes: Sizes, times: Floats, stopped: Floats) -> Floats:
     """States as paths would reach them without the domain, since those that have stopped may all be alike."""
     if sde.domain is None:
@@ -119,7 +141,10 @@ def unseen_outputs(observation: Observation, sizes: Sizes, nearly: bool = False)
             states = _unstopped(sde, few, observation.times, states)
         found = _distance(function, ranges, usual, states, sde, nearly)
         if nearly and np.isnan(usual).any():
-            found = np.where(np.isnan(usual), _beyond_trend(function, states, sde), found)
+            beside = _beyond_trend(function, states, sde) + _after_rare_jumps(
+                function, sde, few, observation.times, states
+            )
+            found = np.where(np.isnan(usual), beside, found)
     return found
 
 
@@ -138,10 +163,15 @@ def unseen_payoff(fitted: Fitted, how: Settings, nearly: bool = False) -> tuple[
             usual = _usual(np.where(np.isfinite(exits), left, terminal(ends)), terminal.ranges(), nearly)
         except Exception:  # each need not hold where the other applies
             return 0.0, np.nan
-        hidden = _unseen_source(fitted, paths) if nearly else 0.0
+        hidden = _unseen_source(fitted, ends) if nearly else 0.0
+        if np.isnan(usual[0]) and nearly:
+            hidden += float(_after_rare_jumps(terminal, sde, sizes, np.array([sde.T]), ends)[0])
+            if np.isinf(exits).all():
+                hidden += float(_beyond_trend(terminal, ends, sde)[0])
+            if sde.domain is not None and np.isfinite(exits).mean() <= _USUAL[0]:
+                hidden += float(np.nan_to_num(abs(left - terminal(ends)), posinf=0).mean())
         if np.isnan(usual[0]):
-            plain = nearly and np.isinf(exits).all()
-            return hidden + (float(_beyond_trend(terminal, ends, sde)[0]) if plain else 0.0), np.nan
+            return hidden, np.nan
         states = _unstopped(sde, sizes._replace(steps=len(model.grid) - 1), np.array([sde.T]), ends)
         found = [_distance(terminal, terminal.ranges(), usual, states, sde, nearly)]
         found += [abs(usual)] * (sde.domain is not None and given is None)
@@ -153,21 +183,28 @@ def unseen_payoff(fitted: Fitted, how: Settings, nearly: bool = False) -> tuple[
     return hidden + float(np.max(found)), float(usual[0])
 
 
-def _unseen_source(fitted: Fitted, paths: Floats) -> float:
+def _unseen_source(fitted: Fitted, states: Floats) -> float:
     """The same for the driver's dependence on x, over the whole horizon. It is read at three times, and at
     y = 1 and no z or gamma, so that a rate of discount shows too."""
     driver, sde, grid = fitted.spec.driver, fitted.spec.forward, fitted.model.grid
-    if driver is None or not any(map(driver.handle.reads, range(1, 1 + sde.shape.d))):
+    if driver is None or not any(map(driver.handle.reads, range(1, (y := 1 + sde.shape.d)))):
         return 0.0
 
     def source(x: Floats) -> Floats:
         points = np.zeros((driver.handle.inputs, 3, x.shape[1]))
-        points[0], points[1 : 1 + len(x)] = np.array(grid)[[0, len(grid) // 2, -2], None], x[:, None]
-        points[1 + len(x)] = 1
+        points[0], points[1:y], points[y] = np.array(grid)[[0, len(grid) // 2, -2], None], x[:, None], 1
         return driver.handle(points.reshape(len(points), -1)).reshape(3, -1)
 
+    ranges = np.array([[-np.inf], [np.inf]])
+    if (graph := driver.graph) is not None:
+        nodes, values = graph.nodes.copy(), graph.values.copy()
+        held = np.flatnonzero((nodes[:, 0] == CODES["input"]) & (nodes[:, 1] >= y))
+        values[held], nodes[held] = nodes[held, 1] == y, (CODES["constant"], 0, 0, 0)
+        ranges = replace(graph, nodes=nodes, values=values).compile(driver.name).ranges()
     try:
-        return sde.T * float(_beyond_trend(source, paths[:, -1], sde).max())
+        usual = _usual(source(states), ranges, True)
+        flat = _distance(source, ranges, usual, states, sde, True, _NEAR_DOUBLINGS)
+        return sde.T * float(np.where(np.isnan(usual), _beyond_trend(source, states, sde), flat).max())
     except Exception:  # a callback need not hold at that y
         return 0.0
 
