@@ -20,6 +20,8 @@ BackwardStep::BackwardStep(const Hedges& hedges, const Modes& modes, Ensemble& e
       increments_(hedges, ensemble, level, finest != nullptr ? &finest->increments_ : nullptr, width,
                   !modes.training || model_.plan.regressed > 0),
       ends_(model_, width),
+      ratio_(ensemble.ratio(level)),
+      first_gamma_(modes.training ? 0 : hedges.layout.gammas, width),
       flows_(!modes.training || modes.policy != PolicyKind::none),
       own_(kOwnRows, width),
       held_(modes.order == 2 && !modes.training ? hedges.layout.brownians + hedges.layout.gammas : 0, width) {
@@ -32,6 +34,27 @@ BackwardStep::BackwardStep(const Hedges& hedges, const Modes& modes, Ensemble& e
     if (driver->reads(2 + model_.problem->dimension() + static_cast<int>(i)))
       arguments_.push_back({layout.argument(i), i});
   }
+}
+
+/// Where b is the mean, Γ is E[A ΔM] / Δt and needs no rule. So it is for ρ under exact steps.
+void BackwardStep::sample_gamma(StreamKey key, Tile tile, const Tiling& tiling) {
+  const bool integrand = hedges_.layout.slopes > 0;
+  if (!modes_.centred || hedges_.layout.gammas == 0 || (model_.plan.exact_steps && !integrand)) return;
+  if (!sampler_) sampler_.emplace(hedges_, tiling);
+  sampler_->start(key, tile);
+}
+
+/// The driver reads the Γ of time k for the early share of step k, and for the late share of the step that
+/// ends there. Where Γ jumps at the end of step k, it does for that one's late share too.
+void BackwardStep::sample_rule(const SliceValues& values, bool first) {
+  sampled_ = sampler_ && (first || model_.problem->reads_gamma());
+  if (!sampled_) return;
+  const std::size_t k = values.k;
+  hedges_.require_defined(k, values.at.x[0], n_);
+  const bool before = modes_.order == 2 && !first && model_.continuous(k);
+  const bool whole = modes_.order == 1 || !model_.continuous(k + 1);
+  sampler_->sample(values, {ratio_ * ((2 * k) - (before ? 1 : 0)), ratio_ * ((2 * k) + (whole ? 2 : 1))});
+  rule_time_ = (before ? model_.step(k - 1) / 2 : 0) + (model_.step(k) / (whole ? 1 : 2));
 }
 
 HedgeStart BackwardStep::hedge_start(const SliceValues& values) const {
@@ -72,6 +95,7 @@ BackwardStep::Departure BackwardStep::leave(std::size_t k, Findings found, bool 
   }
   growth_ = found.early->growth;
   if (anew) found.value = reader_.going_on(values, *found.early);
+  sample_rule(values, first);
   increments_.begin(model_.step(k), n_);
   return {found.value, {k, first, found}};
 }
@@ -101,6 +125,7 @@ double BackwardStep::weigh(const Token& start) {
     double* row = increments_[layout.first_gamma() + j];
     combine(row, n_, {{1, row, values->functions[layout.mean() + 1 + j]}});
   }
+  if (sampled_) sampler_->weigh(increments_, layout.first_gamma());
   if (arguments_.empty()) return 0;
   double* noise = own_[kSpare];
   terms_.clear();
@@ -134,6 +159,48 @@ bool BackwardStep::start_residual(const Findings& start) {
   if (gap != nullptr) terms_.push_back({1, gap, early->span});
   if (!terms_.empty()) combine(own_[kResidual], n_, terms_);
   return !terms_.empty();
+}
+
+void BackwardStep::weigh_rule(const Token& start) {
+  const std::span<const int> paths = sampler_->paths();
+  const std::size_t brownians = hedges_.layout.brownians;
+  const double factor = rule_time_ / ((1 - late_share(model_, modes_, start.k_)) * model_.step(start.k_));
+  const double* span = start.found_.early->span;
+  rule_errors_.assign(paths.size(), 0);
+  for (const auto& [row, slope] : arguments_) {
+    if (slope < brownians) continue;
+    const double* errors = sampler_->errors(slope - brownians);
+    const double* slopes = start.found_.tangent->slopes[slope];
+    for (std::size_t i = 0; i < paths.size(); ++i)
+      rule_errors_[i] += factor * span[paths[i]] * slopes[paths[i]] * errors[i];
+  }
+}
+
+/// Under exact steps, Γ is E[(A - b) ΔM] / Δt for any length of the step, if it is linear in y. The
+/// innovation lacks the hedge of that, whose share only a linear hedge at its own nodes tells exactly.
+void BackwardStep::set_first_gamma(const Findings& start) {
+  const IncrementLayout& layout = hedges_.layout;
+  const Plan& plan = model_.plan;
+  const bool unhedged = plan.exact_steps && (modes_.centred || plan.scalar) &&
+                        (layout.slopes == 0 || (sampled_ && model_.problem->has_vector_sizes));
+  for (std::size_t j = 0; j < layout.gammas; ++j) {
+    const std::size_t row = layout.first_gamma() + j;
+    double* gamma = first_gamma_[j];
+    terms_.clear();
+    if (unhedged) {
+      terms_.push_back({1 / model_.step(start.values->k), own_[kHedge], increments_[row]});
+      if (sampled_)
+        terms_.insert(terms_.end(), {{1, start.values->functions[row]}, {-1, sampler_->linear_part(j)}});
+    } else {
+      hedges_.add_implied(row, start.values->functions, terms_);
+    }
+    combine(gamma, n_, terms_);
+    for (std::size_t i = 0; sampled_ && i < sampler_->paths().size(); ++i)
+      gamma[sampler_->paths()[i]] += sampler_->errors(j)[i];
+    // V holds Φ_early, and the mean does not.
+    const bool grown = plan.exact_steps && (modes_.centred || unhedged);
+    combine(gamma, n_, {{model_.step(start.values->k) / (grown ? start.early->growth[0] : 1), gamma}});
+  }
 }
 
 /// Finds V at time k, before the obstacle, and what the next step can use of that.
@@ -185,6 +252,8 @@ BackwardStep::Arrival BackwardStep::arrive(Departure departure, Interval range) 
   const double weight_variance = weigh(departure.token);
   const double* weight = own_[modes_.centred && !arguments_.empty() ? kWeight : kFactor];
   const bool started = start_residual(start);
+  if (sampled_) weigh_rule(departure.token);
+  if (departure.token.first_ && !modes_.training) set_first_gamma(start);
   ends_.follow(k);
   if (start.tangent) ends_.add_driver(*start.tangent, 1 - share, reader_.policy->drift_in_driver());
   const bool continuous = model_.continuous(k + 1);
@@ -219,6 +288,8 @@ BackwardStep::Arrival BackwardStep::arrive(Departure departure, Interval range) 
   terms_ = {{1, own_[kFactor], target}, {-1, own_[kFactor], expected}};
   if (started) terms_.push_back({1, residual});
   combine(residual, n_, terms_);
+  for (std::size_t i = 0; sampled_ && i < rule_errors_.size(); ++i)
+    residual[sampler_->paths()[i]] += rule_errors_[i];
   if (flows_) reader_.integrator->add_remainder(*start.tangent, model_.step(k), target, residual);
   const bool innovates = departure.token.first_ && (!modes_.centred || model_.plan.exact_steps);
   if (innovates) combine(own_[kInnovation], n_, {{1, target}, {-1, expected}});
@@ -228,6 +299,7 @@ BackwardStep::Arrival BackwardStep::arrive(Departure departure, Interval range) 
           weight,
           weight_variance,
           innovates ? own_[kInnovation] : nullptr,
+          first_gamma_.from(),
           later,
           late,
           decision,

@@ -8,6 +8,7 @@
 #include <span>
 #include <vector>
 
+#include "backward/gamma_sampler.hpp"
 #include "backward/path_ends.hpp"
 #include "backward/slice_reader.hpp"
 #include "hedges/increments.hpp"
@@ -22,6 +23,9 @@ namespace levyfbsde::detail {
 /// also corrects Z and Γ. If b is V itself, c is Φ_early'. The error e of V is then, to first order,
 ///
 ///     e_k = E_k[r + ω Φ_late' e_(k+1)].
+///
+/// That needs the true Γ of V. So where a valuation asks for it, r also has f_Γ times a sample of what the
+/// rule over ν misses.
 ///
 /// A fit has no b yet, and takes the later one. It applies Φ_early after its regression, unless a policy
 /// needs that along the step.
@@ -67,7 +71,10 @@ class BackwardStep {
     const double* weight;      // ω Φ_late'
     double weight_variance;    // Σ (f_z ΔB + f_Γ ΔM)² over the paths
     const double* innovation;  // A - b - H, in a first step that samples Z and Γ; else null
-    const double* later;       // V_(k+1)
+    /// In a valuation's first step: with ΔM (innovation + e) added, samples of Γ Δt. Under exact steps they
+    /// lack the factor Φ_early'.
+    const double* const* gamma;
+    const double* later;  // V_(k+1)
     std::optional<Flow> late;
     std::optional<Decision> decision;  // at time k + 1
     const double* const* increments;
@@ -79,6 +86,9 @@ class BackwardStep {
   BackwardStep(const Hedges& hedges, const Modes& modes, Ensemble& ensemble, std::size_t level,
                BackwardStep* finest, std::size_t width);
 
+  /// Names the random numbers from which the next paths sample Γ. Without them the rule over ν is taken as
+  /// true.
+  void sample_gamma(StreamKey key, Tile tile, const Tiling& tiling);
   /// From the level's present states, at time k. If it is the `first`, V is exact and not a table's.
   [[nodiscard]] Departure depart(std::size_t k, std::size_t n, bool first);
   /// The fitted V_(k+1) is kept within `range`.
@@ -114,6 +124,9 @@ class BackwardStep {
   Departure leave(std::size_t k, Findings found, bool first);
   double weigh(const Token& start);
   bool start_residual(const Findings& start);
+  void sample_rule(const SliceValues& values, bool first);
+  void weigh_rule(const Token& start);
+  void set_first_gamma(const Findings& start);
   Findings reach(std::size_t k);
   Tangent linearise_at_end(const SliceValues& start, const double* later);
 
@@ -126,6 +139,12 @@ class BackwardStep {
   Increments increments_;
   PathEnds ends_;
   std::vector<Argument> arguments_;
+  std::size_t ratio_;  // of the step to the finest one
+  std::optional<GammaSampler> sampler_;
+  bool sampled_ = false;             // at the start of this step
+  std::vector<double> rule_errors_;  // in the residuals of the sampler's paths
+  double rule_time_ = 0;             // for which the driver reads that Γ
+  Rows first_gamma_;
   bool flows_;  // whether Φ_early is applied
   std::size_t n_ = 0;
   const double* growth_ = nullptr;  // of the last early flow

@@ -1,9 +1,13 @@
 // Writes an expression as a sum of products of a function of some inputs and a function of the others.
 #pragma once
 
+#include <algorithm>
 #include <array>
+#include <cstdint>
 #include <map>
 #include <optional>
+#include <set>
+#include <utility>
 #include <vector>
 
 #include "functions/expression.hpp"
@@ -19,7 +23,11 @@ class Separation {
   };
   using Sum = std::vector<Summand>;
 
-  Separation(Composer& composer, int first) : composer_(composer), first_(first) {}
+  enum class Roughness : std::uint8_t { smooth, kink, step };
+
+  /// If `partial`, what does not separate stays whole, as an inner factor.
+  Separation(Composer& composer, int first, bool partial = false)
+      : composer_(composer), first_(first), partial_(partial) {}
 
   /// Nothing if the algebra of sums, products, exponentials, sines and cosines does not show such a form.
   std::optional<Sum> of(const Expression& value) {
@@ -32,15 +40,24 @@ class Separation {
     return expand(root);
   }
 
-  /// Whether it has a kink or a step at a place among the inner inputs that moves with the outer ones.
-  bool has_moving_kink(const Expression& value) {
-    const int root = composer_.node(value);
-    const Graph& graph = composer_.graph;
-    const std::vector<int> uses = graph.uses(std::array{root});
-    for (int node = graph.inputs(); node <= root; ++node) {
-      if (uses[node] > 0 && reads(node) == (kOuter | kInner) && !is_smooth(graph[node].op)) return true;
+  /// In the inner inputs. If `moving`, only at places that move with the outer ones.
+  Roughness roughness(const Expression& value, bool moving) {
+    Roughness found = Roughness::smooth;
+    for (const int node : nodes_reading(value, moving ? kOuter | kInner : kInner))
+      found = std::max(found, roughness(composer_.graph[node].op));
+    return found;
+  }
+
+  /// The nodes through which the outer inputs meet the inner ones.
+  std::set<int> parameters(const Expression& value) {
+    std::set<int> found;
+    for (const int node : nodes_reading(value, kOuter | kInner)) {
+      for (int j = 0; j < composer_.graph[node].arity(); ++j) {
+        if (const int operand = composer_.graph[node].operand(j); reads(operand) == kOuter)
+          found.insert(operand);
+      }
     }
-    return false;
+    return found;
   }
 
  private:
@@ -48,8 +65,20 @@ class Separation {
   static constexpr unsigned kInner = 2;
   static constexpr std::size_t kMostProducts = 256;  // from multiplying sums out, which has no bound
 
-  static bool is_smooth(Op op) {
-    return op < Op::floor ? op != Op::absolute && op != Op::sign : op == Op::hypot;
+  static Roughness roughness(Op op) {
+    if (op == Op::absolute || op == Op::minimum || op == Op::maximum || op == Op::interpolate)
+      return Roughness::kink;
+    const bool steps =
+        op == Op::sign || op == Op::lookup || (op >= Op::floor && op <= Op::not_equal && op != Op::hypot);
+    return steps ? Roughness::step : Roughness::smooth;
+  }
+
+  std::vector<int> nodes_reading(const Expression& value, unsigned flags) {
+    const int root = composer_.node(value);
+    const std::vector<int> uses = composer_.graph.uses(std::array{root});
+    std::vector<int> nodes = iota(root + 1);
+    std::erase_if(nodes, [&](int node) { return uses[node] == 0 || (reads(node) & flags) != flags; });
+    return nodes;
   }
 
   unsigned reads(int node) {
@@ -65,8 +94,10 @@ class Separation {
   }
 
   const std::optional<Sum>& expand(int node) {
-    if (!known_.contains(node)) known_.emplace(node, expand_anew(node));
-    return known_.at(node);
+    if (known_.contains(node)) return known_.at(node);
+    std::optional<Sum> sum = expand_anew(node);
+    if (!sum && partial_) sum = Sum{{1, Expression(&composer_, node)}};
+    return known_.emplace(node, std::move(sum)).first->second;
   }
 
   std::optional<Sum> expand_anew(int index) {
@@ -78,6 +109,7 @@ class Separation {
     if (reads(index) == kInner && !sums && !(multiplies && reads(node.b) == 0)) return Sum{{1, whole}};
     if (node.op == Op::exp || node.op == Op::expm1 || node.op == Op::sin || node.op == Op::cos)
       return addition_theorem(node.op, node.a);
+    if (partial_ && (node.op == Op::less || node.op == Op::less_equal)) return comparison(node);
     if (!sums && !multiplies) return std::nullopt;
 
     std::optional<Sum> left = expand(node.a);
@@ -105,15 +137,30 @@ class Separation {
     return products;
   }
 
-  std::optional<Sum> addition_theorem(Op op, int argument) {
-    const std::optional<Sum>& terms = expand(argument);
-    if (!terms) return terms;
-    Expression a;
-    Expression b;
+  /// As the sum of an outer expression and an inner one.
+  std::optional<std::pair<Expression, Expression>> addends(int node) {
+    const std::optional<Sum>& terms = expand(node);
+    if (!terms) return std::nullopt;
+    std::pair<Expression, Expression> both;
     for (const auto& [outer, inner] : *terms) {
       if (!outer.constant() && !inner.constant()) return std::nullopt;
-      (inner.constant() ? a : b) += outer * inner;
+      (inner.constant() ? both.first : both.second) += outer * inner;
     }
+    return both;
+  }
+
+  /// With the outer inputs on one side.
+  std::optional<Sum> comparison(const Node& node) {
+    const auto left = addends(node.a);
+    const auto right = addends(node.b);
+    if (!left || !right) return std::nullopt;
+    return Sum{{1, apply(node.op, left->second - right->second, right->first - left->first)}};
+  }
+
+  std::optional<Sum> addition_theorem(Op op, int argument) {
+    const auto both = addends(argument);
+    if (!both) return std::nullopt;
+    const auto& [a, b] = *both;
     if (op == Op::exp) return Sum{{apply(op, a), apply(op, b)}};
     if (op == Op::expm1) return Sum{{apply(Op::exp, a), apply(op, b)}, {apply(op, a), 1}};
     const Expression slope = op == Op::sin ? apply(Op::cos, a) : -apply(Op::sin, a);
@@ -122,6 +169,7 @@ class Separation {
 
   Composer& composer_;
   int first_;
+  bool partial_;
   std::vector<unsigned> reads_;
   std::map<int, std::optional<Sum>> known_;
 };

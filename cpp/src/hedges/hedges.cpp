@@ -1,7 +1,11 @@
 #include "hedges/hedges.hpp"
 
 #include <algorithm>
+#include <cmath>
+#include <iterator>
 #include <utility>
+
+#include "kernels/row_math.hpp"
 
 namespace levyfbsde::detail {
 
@@ -66,6 +70,7 @@ Hedges::Hedges(ModelPtr given)
   rules = found.rules;
   size_grid = found.size_grid;
   if (tabulated) tables.resize(model->slices.size());
+  doubtful_.resize(model->slices.size());
   scalar.resize(model->slices.size());
 }
 
@@ -133,7 +138,39 @@ void Hedges::tabulate(std::size_t k, Evaluator& evaluator) {
   std::ranges::copy(nodes, rows[count]);
   evaluator.visit(k, rows.from(count), nodes.size());
   derive(evaluator, rows.from(), false, true);
+  if (layout.slopes > 0) find_doubtful(k, nodes, rows.from(layout.first_gamma()));
   table.set(rows.from(), count, count);
+}
+
+/// Beside the nodes at which it is not, and beyond all nodes if it reads the state.
+void Hedges::find_doubtful(std::size_t k, const std::vector<double>& nodes, const double* const* gamma) {
+  std::vector<Interval>& found = doubtful_[k] = {};
+  if (std::ranges::any_of(model->problem->equation.integrand,
+                          [](const FunctionPtr& f) { return f->reads(1); }))
+    found = {{nodes.back(), HUGE_VAL}, {-HUGE_VAL, nodes.front()}};
+  for (std::size_t i = 0; i < nodes.size(); ++i) {
+    if (std::all_of(gamma, gamma + layout.gammas, [&](const double* row) { return std::isfinite(row[i]); }))
+      continue;
+    const double lower = i > 0 ? nodes[i - 1] : -HUGE_VAL;
+    if (found.empty() || !found.back().holds(lower)) found.push_back({lower, lower});
+    found.back().upper = i + 1 < nodes.size() ? nodes[i + 1] : HUGE_VAL;
+  }
+}
+
+void Hedges::require_defined(std::size_t k, const double* x, std::size_t n) const {
+  if (doubtful_[k].empty()) return;
+  const auto [least, greatest] = extremes(x, n);
+  std::vector<double> states;
+  for (const Interval& range : doubtful_[k]) {
+    if (range.lower <= greatest && least <= range.upper)
+      std::copy_if(x, x + n, std::back_inserter(states), [&](double state) { return range.holds(state); });
+  }
+  if (states.empty()) return;
+  const Rows rows(layout.functions() + 1, states.size());
+  std::ranges::copy(states, rows[layout.functions()]);
+  Evaluator evaluator(*model, states.size());
+  evaluator.visit(k, rows.from(layout.functions()), states.size());
+  derive(evaluator, rows.from(), true, true);
 }
 
 std::shared_ptr<const ScalarHedge> Hedges::tabulate_hedge(std::size_t k, Evaluator& evaluator) const {

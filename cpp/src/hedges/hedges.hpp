@@ -78,6 +78,8 @@ struct Hedges {
   [[nodiscard]] std::unique_ptr<Hedge> make(const Modes& modes, std::size_t width) const;
   /// Sets the layout's functions at the points that the evaluator visits.
   void evaluate(std::size_t k, Evaluator& evaluator, double* const* rows, std::size_t n, Detail detail) const;
+  /// A table has 0 where an integrand is not finite, since no path need go there. This reports those that do.
+  void require_defined(std::size_t k, const double* x, std::size_t n) const;
   /// Whether a row of Z or Γ is E[hedge times that row's increment] / Δt, as far as the valuation can tell.
   [[nodiscard]] bool implies(std::size_t row) const { return row < layout.hedges || implies_gamma_; }
   /// Adds the terms of that mean, given the layout's functions.
@@ -95,7 +97,11 @@ struct Hedges {
  private:
   void derive(Evaluator& evaluator, double* const* rows, bool strict, bool jumps) const;
 
+  void find_doubtful(std::size_t k, const std::vector<double>& nodes, const double* const* gamma);
+
   bool implies_gamma_;
+  std::vector<std::vector<Interval>>
+      doubtful_;  // by slice, the states at which an integrand may not be finite
 };
 
 using HedgesPtr = std::shared_ptr<const Hedges>;

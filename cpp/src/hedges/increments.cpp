@@ -40,6 +40,9 @@ Increments::Increments(const Hedges& hedges, Ensemble& ensemble, std::size_t lev
   for (std::size_t j = 0; j < layout_.measures; ++j) {
     thins_ = thins_ || hedges.model->level.measures[j].truncation < noise.measures[j].truncation;
     spare = std::max(spare, hedges.rules[j].vectors.size());
+    if (weights_ == 0 || !problem_.has_vector_sizes) continue;
+    listed_.emplace_back();
+    stand_ins_.emplace_back(hedges.model->level.measures[j].stand_ins(), width);
   }
   spare_ = Rows(spare, width);
   follower_.owner = this;
@@ -68,6 +71,10 @@ void Increments::begin(double step, std::size_t n) {
   step_ = step;
   n_ = n;
   large_.clear();
+  for (std::size_t j = 0; j < listed_.size(); ++j) {
+    listed_[j].clear();
+    for (std::size_t column = 0; column < stand_ins_[j].size(); ++column) fill(stand_ins_[j][column], n, 0);
+  }
   fresh_.assign(problem_.dynamics.blocks.size(), true);
   const double known = exposures_.size() > 0 ? 0 : step;
   for (std::size_t j = 0; j < layout_.measures; ++j)
@@ -116,6 +123,7 @@ void Increments::add_stand_ins(int measure, const double* const*& increment, con
   for (int column = 0; column < cut.stand_ins(); ++column, ++increment) {
     for (std::size_t c = 0; hedged && c < rule.vectors.size(); ++c)
       add_round(rows[c], cut.root[column][c], *increment, round);
+    if (!stand_ins_.empty()) add_round(stand_ins_[measure][column], 1, *increment, round);
     if (column > 0) continue;  // the others are independent of the sum of scalar sizes
     if (hedged) add_round(rows[0], rule.small, *increment, round);
     if (weights_ > 0) add_round(rows_[layout_.first_gamma() + measure], rule.small_rho, *increment, round);
@@ -142,6 +150,9 @@ void Increments::add_waiting(std::size_t measure) {
   const std::size_t count = std::exchange(waiting_[measure], 0);
   const double* sizes = sizes_[measure];
   const int* paths = paths_[measure];
+  for (std::size_t i = 0; !listed_.empty() && i < count; ++i) {
+    if (sizes[i] != 0) listed_[measure].push_back({paths[i], sizes[i], extras_[measure][i]});
+  }
   if (!hedges_.rules[measure].vectors.empty()) return add_vectors(measure, count);
   if (weights_ > 0) {
     double* values = spare_[0];
@@ -217,6 +228,11 @@ void Increments::absorb(const Increments& finer) {
   for (std::size_t row = 0; row < layout_.first_shock(); ++row) add(row);
   for (std::size_t j = 0; j < weights_; ++j) add(layout_.first_gamma() + j);
   large_.insert(large_.end(), finer.large_.begin(), finer.large_.end());
+  for (std::size_t j = 0; j < listed_.size(); ++j) {
+    listed_[j].insert(listed_[j].end(), finer.listed_[j].begin(), finer.listed_[j].end());
+    for (std::size_t column = 0; column < stand_ins_[j].size(); ++column)
+      combine(stand_ins_[j][column], n_, {{1, stand_ins_[j][column]}, {1, finer.stand_ins_[j][column]}});
+  }
 }
 
 void Increments::finish() {

@@ -2,12 +2,19 @@
 #pragma once
 
 #include <cstddef>
+#include <span>
 #include <vector>
 
 #include "forward/steps/ensemble.hpp"
 #include "hedges/hedges.hpp"
 
 namespace levyfbsde::detail {
+
+struct MarkedJump {
+  int path;
+  double term;
+  double mark;
+};
 
 /// Adds up the noise of one step of the regular grid into the martingale increments of a layout.
 class Increments final : public Listener {
@@ -25,8 +32,15 @@ class Increments final : public Listener {
 
   double* operator[](std::size_t row) const { return rows_[row]; }
   [[nodiscard]] double* const* rows() const { return rows_.from(); }
-  [[nodiscard]] StepIncrements view() const {
-    return {rows_.from(), large_, exposures_.size() > 0 ? exposures_[0] : nullptr};
+  [[nodiscard]] StepIncrements view() const { return {rows_.from(), large_, exposure(0)}; }
+  /// ∫ λ dt, or null without an intensity.
+  [[nodiscard]] const double* exposure(std::size_t measure) const {
+    return exposures_.size() > 0 ? exposures_[measure] : nullptr;
+  }
+  /// The weights of a problem with vector sizes are not summed here. These are the noise that they need.
+  [[nodiscard]] std::span<const MarkedJump> jumps(std::size_t measure) const { return listed_[measure]; }
+  [[nodiscard]] const double* stand_in(std::size_t measure, int column) const {
+    return stand_ins_[measure][column];
   }
 
  private:
@@ -70,6 +84,8 @@ class Increments final : public Listener {
   Rows spare_;
   std::vector<std::size_t> waiting_;
   std::vector<LargeJump> large_;
+  std::vector<std::vector<MarkedJump>> listed_;
+  std::vector<Rows> stand_ins_;
 };
 
 }  // namespace levyfbsde::detail

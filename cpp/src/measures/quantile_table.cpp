@@ -18,6 +18,7 @@ namespace {
 using QuantilePiece = QuantileTable::Piece;
 
 constexpr int kUniformBits = 53;
+constexpr double kDeepest = 700;    // -log P
 constexpr double kMostLost = 1e-9;  // the probability beyond a table
 
 /// At the share s of the piece, and never beyond its ends, so that sizes stay in their support.
@@ -141,14 +142,34 @@ void QuantileTable::find_tail(bool upper) {
   tail.weibull = cross(scores, sizes) / cross(scores, depths);
 }
 
+double QuantileTable::Tail::rise(double depth) const {
+  const double first = -std::log(mass);
+  const double free = index > 0 ? (depth - first) / index
+                                : (normal * (normal_score(std::exp(-depth)) - normal_score(mass))) +
+                                      (weibull * std::log(depth / first));
+  return std::clamp(free, 0.0, std::log(limit / edge));
+}
+
+SizeRule QuantileTable::far_tails() const {
+  constexpr double kStep = 0.25;  // in -log P
+  SizeRule rule{{{}}, {}};
+  for (const Tail& tail : tails_) {
+    // A fitted shape is not trusted as far as a power.
+    for (double depth = -std::log(tail.mass); depth < (tail.index > 0 ? kDeepest : kDeepest / 4);
+         depth += kStep) {
+      rule.sizes[0].push_back(tail.edge * std::exp(tail.rise(depth)));
+      rule.masses.push_back(kStep * std::exp(-depth));
+    }
+  }
+  return rule;
+}
+
 double QuantileTable::Tail::growth(double p) const {
-  constexpr double kDeepest = 700;  // -log P
   const double room = std::log(limit / edge);
   if (index > 0 && std::isinf(room)) return p < finite_below ? index / (index - p) : HUGE_VAL;
   if (index > 0) return expm1_over(p - index, room) / expm1_over(-index, room);
   const Rule& gauss = panel_rule();
   const double first = -std::log(mass);
-  const double score = normal_score(mass);
   double sum = 0;
   double part = 1;
   for (Panel panel{.hi = first}; panel.hi < kDeepest && part > 1e-17 * sum; sum += part) {
@@ -156,9 +177,7 @@ double QuantileTable::Tail::growth(double p) const {
     part = 0;
     for (std::size_t i = 0; i < gauss.nodes.size(); ++i) {
       const double depth = panel.at(gauss.nodes[i]);
-      const double rise =
-          (normal * (normal_score(std::exp(-depth)) - score)) + (weibull * std::log(depth / first));
-      part += gauss.weights[i] * panel.half() * std::exp((p * std::clamp(rise, 0.0, room)) + first - depth);
+      part += gauss.weights[i] * panel.half() * std::exp((p * rise(depth)) + first - depth);
     }
   }
   return sum;
@@ -230,6 +249,14 @@ double QuantileTable::at(double u) const {
   while (pieces_[k].end < u) ++k;
   const double start = k > 0 ? pieces_[k - 1].end : 0;
   return within_piece(pieces_[k], (u - start) / (pieces_[k].end - start));
+}
+
+double QuantileTable::probability(double size) const {
+  double below = 0;
+  for (int bit = 1; bit <= kUniformBits; ++bit) {
+    if (const double u = below + std::ldexp(1, -bit); at(u) < size) below = u;
+  }
+  return below;
 }
 
 double QuantileTable::moment(double p, bool with_sign) const {

@@ -29,11 +29,15 @@ class QuantileTable {
   static QuantileTable of_function(const Function& quantile);
 
   [[nodiscard]] double at(double u) const;
+  /// The inverse of `at`.
+  [[nodiscard]] double probability(double size) const;
   [[nodiscard]] const std::vector<Piece>& pieces() const { return pieces_; }
   /// Its masses are probabilities. It is exact for the first two moments.
   [[nodiscard]] const SizeRule& rule() const { return rule_; }
   /// The same, with the pieces cut at these rising probabilities.
   [[nodiscard]] SizeRule rule_between(std::span<const double> cuts) const;
+  /// The sizes beyond the table, as far as floating point goes.
+  [[nodiscard]] SizeRule far_tails() const;
   /// E |e|^p, perhaps with the sign of e. It is infinite where a tail falls like too low a power.
   [[nodiscard]] double moment(double p, bool with_sign = false) const;
 
@@ -46,6 +50,8 @@ class QuantileTable {
     /// Otherwise log |e| is linear in the normal score and in log(-log P), as in lognormal and Weibull tails.
     double normal = 0, weibull = 0;
 
+    /// log |e / edge| where -log P is `depth`.
+    [[nodiscard]] double rise(double depth) const;
     /// E |e / edge|^p within the tail.
     [[nodiscard]] double growth(double p) const;
   };

@@ -13,6 +13,11 @@ std::vector<double> breaks_of(const Function* rho) {
   return piecewise != nullptr ? piecewise->breaks() : std::vector<double>();
 }
 
+const Function* essential_of(const Function* rho) {
+  const auto* piecewise = dynamic_cast<const PiecewiseFunction*>(rho);
+  return piecewise != nullptr ? piecewise->essential() : rho;
+}
+
 bool falls_like_a_root(const Function* rho, double size) {
   constexpr double kSteeper = 4;  // than rounding or curvature can make a slope
   if (rho == nullptr) return false;

@@ -15,6 +15,8 @@ inline constexpr double kZeroSize = 0x1p-400;
 /// How far down a rule goes for a function that falls like a root.
 inline constexpr double kDeepestSize = 1e-100;
 
+class QuantileTable;
+
 /// One series H(r, V), in units of its own: a measure scales its sizes and its r.
 class Representation {
  public:
@@ -54,6 +56,8 @@ class Representation {
   [[nodiscard]] virtual bool invertible() const { return false; }
   virtual void invert(double /*n*/, double /*scale*/, std::size_t /*count*/, const double* /*u*/,
                       double* /*sizes*/) const {}
+  /// The law of the terms, if that is a table.
+  [[nodiscard]] virtual const QuantileTable* quantiles() const { return nullptr; }
   /// The rule for the jumps scaled by `scale`.
   [[nodiscard]] virtual Quadrature quadrature(Part part, double n, double scale,
                                               const Function* rho) const = 0;
@@ -67,5 +71,7 @@ std::vector<double> rho_at(const Function* rho, const std::vector<double>& sizes
 bool falls_like_a_root(const Function* rho, double size);
 /// The sizes at which it is known to have a step or a kink.
 std::vector<double> breaks_of(const Function* rho);
+/// As PiecewiseFunction::essential, for any function.
+const Function* essential_of(const Function* rho);
 
 }  // namespace levyfbsde::detail

@@ -107,7 +107,7 @@ std::vector<RuleCompressor::Node> RuleCompressor::gauss_rule(std::span<const Nod
 std::vector<double> RuleCompressor::rho_parts(std::span<const Node> nodes) const {
   std::vector<double> sizes;
   for (const Node& node : nodes) sizes.push_back(node.size);
-  std::vector<double> parts = rho_at(rho_, sizes);
+  std::vector<double> parts = rho_at(essential_of(rho_), sizes);
   // Below 1e-6 a rho such as 1 - exp(-e) is mostly rounding error.
   for (std::size_t i = 0; i < parts.size(); ++i)
     parts[i] *= nodes[i].weight / (std::abs(sizes[i]) * (std::abs(sizes[i]) + 1e-6));
@@ -145,10 +145,14 @@ void RuleCompressor::condense() {
   const std::vector<double> parts = rho_parts(nodes_);
   double allowed = 0;
   for (const double part : parts) allowed += tolerance_ * std::abs(part);
+  std::vector<double> breaks = breaks_of(rho_);
+  std::ranges::sort(breaks);
   std::vector<Node> fewer;
   for (std::size_t start = 0, end = 0; start < nodes_.size(); start = end) {
     const double first = nodes_[start].size;
-    const double limit = first > 0 ? first * kGroupRatio : first / kGroupRatio;
+    double limit = first > 0 ? first * kGroupRatio : first / kGroupRatio;
+    if (const auto next = std::ranges::lower_bound(breaks, first); next != breaks.end())
+      limit = std::min(limit, *next);
     while (end < nodes_.size() && nodes_[end].size <= limit) ++end;
     condense(std::span(nodes_).subspan(start, end - start), std::span(parts).subspan(start, end - start),
              allowed, fewer);

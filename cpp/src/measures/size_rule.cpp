@@ -3,7 +3,10 @@
 #include <algorithm>
 #include <cmath>
 #include <numeric>
+#include <utility>
 
+#include "measures/mixture.hpp"
+#include "measures/vector_sizes.hpp"
 #include "numerics/linear_algebra.hpp"
 
 namespace levyfbsde::detail {
@@ -32,7 +35,78 @@ double first_share(const std::vector<double>& diagonal, const std::vector<double
   return entries[0] * entries[0] / std::inner_product(entries.begin(), entries.end(), entries.begin(), 0.0);
 }
 
+/// ρ plus a function with a kink at each edge, across which no rule can then merge its nodes.
+class Zigzag final : public PiecewiseFunction {
+ public:
+  Zigzag(std::vector<double> edges, const Function* rho)
+      : PiecewiseFunction("jump", 1, 1), edges_(std::move(edges)), rho_(rho) {}
+
+  [[nodiscard]] std::vector<double> breaks() const override { return edges_; }
+  [[nodiscard]] const Function* essential() const override { return rho_; }
+
+  void evaluate(const double* const* in, double* const* out, std::size_t n) const override {
+    if (rho_ != nullptr) rho_->evaluate(in, out, n);
+    for (std::size_t p = 0; p < n; ++p) {
+      const double size = in[0][p];
+      const auto after = std::ranges::upper_bound(edges_, size);
+      const bool inner = after != edges_.begin() && after != edges_.end();
+      const double share = inner ? (size - after[-1]) / (*after - after[-1]) : 0;
+      const double own = rho_ != nullptr ? out[0][p] : 0;
+      out[0][p] = own + (share * (1 - share) * std::abs(size));
+    }
+  }
+
+ private:
+  std::vector<double> edges_;
+  const Function* rho_;
+};
+
 }  // namespace
+
+SizeRule divided_rule(const Truncated& series, const SizeRule& rule, std::size_t cells, const Function* rho) {
+  std::vector<std::pair<double, double>> nodes;
+  double mass = 0;
+  double variance = 0;
+  for (std::size_t i = 0; i < rule.masses.size(); ++i) {
+    const auto [size, own] = nodes.emplace_back(rule.sizes[0][i], rule.masses[i]);
+    mass += own;
+    variance += own * size * size;
+  }
+  std::ranges::sort(nodes);
+  // A node's share of the cells is spread over the gaps beside it.
+  const auto share = [&](std::size_t i) {
+    const auto [size, own] = nodes[i];
+    return static_cast<double>(cells) * own * ((1 / mass) + (size * size / variance)) / 4;
+  };
+  std::vector<double> edges;
+  double next = 0.5;
+  for (std::size_t i = 1; i < nodes.size() && std::isnormal(variance); ++i) {
+    const double gap = share(i - 1) + share(i);
+    while (next < gap) edges.push_back(std::lerp(nodes[i - 1].first, nodes[i].first, next++ / gap));
+    next -= gap;
+  }
+  const Zigzag zigzag(std::move(edges), rho);
+  return size_rule(series.quadrature(Part::kept, &zigzag));
+}
+
+SizeRule far_tails(const Measure& measure, std::span<const int> components) {
+  SizeRule rule{Matrix(components.size()), {}};
+  const auto add = [&](const QuantileTable* law, std::size_t place, double scale, double rate) {
+    if (law == nullptr) return;
+    const SizeRule own = law->far_tails();
+    for (std::size_t i = 0; i < own.masses.size(); ++i) {
+      rule.masses.push_back(rate * own.masses[i]);
+      for (std::size_t c = 0; c < components.size(); ++c)
+        rule.sizes[c].push_back(c == place ? scale * own.sizes[0][i] : 0);
+    }
+  };
+  const VectorSizes* sizes = vector_sizes(measure);
+  for (const auto& [source, scale, intensity] : measure.mixture()->components()) {
+    for (std::size_t c = 0; c < components.size(); ++c)
+      add(sizes != nullptr ? sizes->quantiles(components[c]) : source->quantiles(), c, scale, intensity);
+  }
+  return rule;
+}
 
 SizeRule size_rule(const Quadrature& quadrature) {
   SizeRule rule{{quadrature.sizes}, quadrature.weights};

@@ -24,6 +24,8 @@ class PiecewiseFunction : public Function {
  public:
   using Function::Function;
   [[nodiscard]] virtual std::vector<double> breaks() const = 0;
+  /// What a rule must integrate well. That is less if the breaks only ask for nodes between them.
+  [[nodiscard]] virtual const Function* essential() const { return this; }
 };
 
 class VectorSizes;

@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <bit>
 #include <cmath>
+#include <iterator>
 #include <map>
 #include <numbers>
 #include <numeric>
@@ -22,8 +23,11 @@ class OfMark final : public Function {
       : Function("sizes", inputs, static_cast<int>(outputs)), value_(std::move(value)) {}
 
   void evaluate(const double* const* in, double* const* out, std::size_t n) const override {
-    for (int j = 0; j < outputs(); ++j) {
-      for (std::size_t p = 0; p < n; ++p) out[j][p] = value_(in[inputs() - 1][p], j);
+    const int count = outputs();
+    const double* marks = in[inputs() - 1];
+    for (std::size_t p = 0; p < n; ++p) {
+      const double mark = marks[p];  // whose hash is then found once
+      for (int j = 0; j < count; ++j) out[j][p] = value_(mark, j);
     }
   }
 
@@ -34,6 +38,27 @@ class OfMark final : public Function {
 template <class Value>
 FunctionPtr of_mark(int inputs, std::size_t outputs, Value value) {
   return std::make_shared<OfMark<Value>>(inputs, outputs, std::move(value));
+}
+
+int next_prime(int number) {
+  const auto divides = [&](int factor) { return number % factor == 0; };
+  do {
+    ++number;
+  } while (std::ranges::any_of(iota(static_cast<int>(std::sqrt(number)) - 1, 2), divides));
+  return number;
+}
+
+/// Points in the unit cube, by coordinate: a Kronecker sequence, whose first coordinate rises in equal steps.
+Matrix even_points(std::size_t dimension, std::size_t count) {
+  Matrix points(dimension, std::vector<double>(count));
+  for (int c = 0, prime = 1; std::cmp_less(c, dimension); ++c) {
+    const double step = c == 0 ? 1 / static_cast<double>(count) : std::sqrt(prime = next_prime(prime));
+    for (std::size_t i = 0; i < count; ++i) {
+      const double place = (static_cast<double>(i) + 0.5) * step;
+      points[c][i] = place - std::floor(place);
+    }
+  }
+  return points;
 }
 
 /// The product of independent laws: of their Gauss rules if each can have three nodes, else `most` points of
@@ -54,10 +79,7 @@ SizeRule joint_rule(const std::vector<const SizeRule*>& laws, std::size_t most) 
   const std::size_t points = 2 * std::max<std::size_t>(most / 2, 1);
   rule.masses.assign(points, 1 / static_cast<double>(points));
   for (int prime = 1; const SizeRule* law : laws) {
-    const auto divides = [&](int factor) { return prime % factor == 0; };
-    do {
-      ++prime;
-    } while (std::ranges::any_of(iota(static_cast<int>(std::sqrt(prime)) - 1, 2), divides));
+    prime = next_prime(prime);
     const QuantileTable table = QuantileTable::of_atoms(law->sizes[0], law->masses);
     std::vector<double>& sizes = rule.sizes.emplace_back();
     for (std::size_t i = 1; i <= points / 2; ++i) {
@@ -133,7 +155,9 @@ class NormalSizes final : public VectorSizes {
     mean = std::move(centre);
     Composer composer(2);
     const Expression term = composer.input(0);
-    const Expressions uniform = composer.call(of_mark(1, root_.size() + 1, &uniform_of), {composer.input(1)});
+    const Expressions uniform =
+        composer.call(of_mark(1, root_.size() + 1, [](double mark, int j) { return uniform_of(mark, j); }),
+                      {composer.input(1)});
     Expressions sizes(mean.size());
     for (std::size_t k = 0; k < root_.size(); ++k) {  // Box and Muller's pairs
       const Expression radius = sqrt(apply(Op::log, uniform[k - (k % 2)]) * -2.0 * term);
@@ -147,12 +171,7 @@ class NormalSizes final : public VectorSizes {
 
   [[nodiscard]] SizeRule rule(const SizeRule& terms, std::span<const int> components,
                               std::size_t most) const override {
-    Matrix marginal;
-    for (const int i : components) {
-      std::vector<double>& row = marginal.emplace_back();
-      for (const int j : components) row.push_back(cov_[i][j]);
-    }
-    const Matrix root = covariance_root(marginal);
+    const Matrix root = marginal_root(components);
     const double each = std::pow(static_cast<double>(most), 1 / (1.0 + static_cast<double>(root.size())));
     const SizeRule clock =
         clock_rule(terms, std::max<std::size_t>(static_cast<std::size_t>(each), most < 4096 ? 2 : 8));
@@ -160,17 +179,29 @@ class NormalSizes final : public VectorSizes {
                                   most / std::max<std::size_t>(clock.masses.size(), 1));
     if (std::ranges::adjacent_find(normals.masses, std::not_equal_to()) == normals.masses.end())
       match_normal_moments(normals);
-    const SizeRule joint = product_rule(clock, normals);
-    SizeRule result{Matrix(components.size()), joint.masses};
-    for (std::size_t c = 0; c < components.size(); ++c) {
-      for (std::size_t i = 0; i < joint.masses.size(); ++i) {
-        double normal = 0;
-        for (std::size_t k = 0; k < root.size(); ++k) normal += root[k][c] * joint.sizes[1 + k][i];
-        const double s = joint.sizes[0][i];
-        result.sizes[c].push_back((s * mean[components[c]]) + (std::sqrt(s) * normal));
-      }
+    return sizes_of(product_rule(clock, normals), root, components);
+  }
+
+  /// Each node of the clock has normal points of its own.
+  [[nodiscard]] SizeRule scattered(const SizeRule& terms, std::span<const int> components,
+                                   std::size_t most) const override {
+    constexpr std::size_t kClockNodes = 24;
+    const Matrix root = marginal_root(components);
+    const SizeRule clock = clock_rule(terms, kClockNodes);
+    double whole = 0;
+    const auto spread = [&](std::size_t q) { return clock.masses[q] * std::sqrt(clock.sizes[0][q]); };
+    for (std::size_t q = 0; q < clock.masses.size(); ++q) whole += spread(q);
+    SizeRule joint{Matrix(1 + root.size()), {}};
+    for (std::size_t q = 0; q < clock.masses.size(); ++q) {
+      const auto count =
+          kClockNodes + static_cast<std::size_t>(static_cast<double>(most) * spread(q) / whole);
+      joint.masses.insert(joint.masses.end(), count, clock.masses[q] / static_cast<double>(count));
+      joint.sizes[0].insert(joint.sizes[0].end(), count, clock.sizes[0][q]);
+      for (std::size_t k = 1; const std::vector<double>& row : even_points(root.size(), count))
+        std::ranges::transform(row, std::back_inserter(joint.sizes[k++]),
+                               [](double u) { return apply(Op::ndtri, u, 0.0, 0.0); });
     }
-    return result;
+    return sizes_of(joint, root, components);
   }
 
   [[nodiscard]] double moment(double p, const TermMoments& terms) const override {
@@ -194,6 +225,30 @@ class NormalSizes final : public VectorSizes {
   }
 
  private:
+  [[nodiscard]] Matrix marginal_root(std::span<const int> components) const {
+    Matrix marginal;
+    for (const int i : components) {
+      std::vector<double>& row = marginal.emplace_back();
+      for (const int j : components) row.push_back(cov_[i][j]);
+    }
+    return covariance_root(marginal);
+  }
+
+  /// From a rule over the term and standard normal numbers.
+  [[nodiscard]] SizeRule sizes_of(const SizeRule& joint, const Matrix& root,
+                                  std::span<const int> components) const {
+    SizeRule result{Matrix(components.size()), joint.masses};
+    for (std::size_t c = 0; c < components.size(); ++c) {
+      for (std::size_t i = 0; i < joint.masses.size(); ++i) {
+        double normal = 0;
+        for (std::size_t k = 0; k < root.size(); ++k) normal += root[k][c] * joint.sizes[1 + k][i];
+        const double s = joint.sizes[0][i];
+        result.sizes[c].push_back((s * mean[components[c]]) + (std::sqrt(s) * normal));
+      }
+    }
+    return result;
+  }
+
   /// A long rule is Gauss's in the root of the term, in which a kink at e = 0 leaves the integral smooth.
   static SizeRule clock_rule(SizeRule terms, std::size_t nodes) {
     constexpr std::size_t kLong = 16;
@@ -244,6 +299,24 @@ class IndependentSizes final : public VectorSizes {
     std::vector<const SizeRule*> chosen;
     for (const int i : components) chosen.push_back(&laws_[i]->rule());
     return times_rate(joint_rule(chosen, most), terms);
+  }
+
+  [[nodiscard]] SizeRule scattered(const SizeRule& terms, std::span<const int> components,
+                                   std::size_t most) const override {
+    const auto few_atoms = [&](int i) {
+      return std::pow(laws_[i]->rule().masses.size(), components.size()) <= static_cast<double>(most) &&
+             laws_[i]->rule().masses.size() == laws_[i]->pieces().size();
+    };
+    if (std::ranges::all_of(components, few_atoms)) return rule(terms, components, most);
+    SizeRule even{even_points(components.size(), most), std::vector(most, 1 / static_cast<double>(most))};
+    for (std::size_t c = 0; c < components.size(); ++c) {
+      for (double& value : even.sizes[c]) value = laws_[components[c]]->at(value);
+    }
+    return times_rate(std::move(even), terms);
+  }
+
+  [[nodiscard]] const QuantileTable* quantiles(int component) const override {
+    return laws_[component].get();
   }
 
   [[nodiscard]] double moment(double p, const TermMoments& terms) const override {

@@ -29,6 +29,13 @@ class VectorSizes {
   /// For some of the components, in about `most` nodes or fewer, from a rule for the terms.
   [[nodiscard]] virtual SizeRule rule(const SizeRule& terms, std::span<const int> components,
                                       std::size_t most) const = 0;
+  /// The same for a function with kinks or steps, which Gauss's rules do not suit: evenly spread points.
+  [[nodiscard]] virtual SizeRule scattered(const SizeRule& terms, std::span<const int> components,
+                                           std::size_t most) const {
+    return rule(terms, components, most);
+  }
+  /// The law of a component, if that is a table.
+  [[nodiscard]] virtual const QuantileTable* quantiles(int /*component*/) const { return nullptr; }
   /// ∫ |e|^p over that part. It is exact at p = 0 and 2, and otherwise of the right size, and finite if the
   /// true one is.
   [[nodiscard]] virtual double moment(double p, const TermMoments& terms) const = 0;

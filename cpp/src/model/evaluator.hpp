@@ -79,8 +79,8 @@ class Evaluator {
   /// Zeros, beyond the rule's nodes.
   void append_size(const JumpRule& rule, std::size_t q, std::vector<const double*>& arguments);
   void move_features(const std::vector<JumpRule>& rules, std::size_t q);
-  void leave_domain(std::size_t measure, const double* const* moves, const double* value, const double* rest,
-                    double* out);
+  void leave_domain(std::size_t measure, const JumpRule& rule, const double* const* moves,
+                    const double* value, const double* rest, double* out);
   void apply_integrand(std::size_t measure, const JumpRule& rule, double* gamma, double* slope);
   void hedge_vector_sizes(std::size_t measure, const JumpRule& rule, double* const* hedges);
 

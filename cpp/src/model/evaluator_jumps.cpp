@@ -11,6 +11,10 @@ namespace levyfbsde::detail {
 
 void Evaluator::append_size(const JumpRule& rule, std::size_t q, std::vector<const double*>& arguments) {
   const std::size_t count = std::max<std::size_t>(rule.vectors.size(), 1);
+  if (rule.rows != nullptr && q < rule.nodes()) {
+    arguments.insert(arguments.end(), rule.rows, rule.rows + count);
+    return;
+  }
   if (sizes_.size() < count) sizes_ = Rows(count, width_);
   for (std::size_t c = 0; c < count; ++c) {
     fill(sizes_[c], n_, q >= rule.nodes() ? 0 : (rule.vectors.empty() ? rule.sizes : rule.vectors[c])[q]);
@@ -28,7 +32,9 @@ void Evaluator::find_moves(std::size_t measure, const JumpRule& rule, std::size_
   }
   for (const Loading& loading : loadings) {
     const double amount = q < rule.nodes() ? rule.sizes[q] * loading.value : 0;
-    if (loading.source < 0) {
+    if (rule.rows != nullptr && q < rule.nodes()) {
+      combine(*moves++, n_, {times(loading, rule.rows[0])});
+    } else if (loading.source < 0) {
       fill(*moves++, n_, amount);
     } else {
       combine(*moves++, n_, {{amount, sources_[loading.source]}});
@@ -47,8 +53,8 @@ void Evaluator::move_features(const std::vector<JumpRule>& rules, std::size_t q)
 }
 
 /// `out` is the function's part after those moves, and `rest` the same part before them.
-void Evaluator::leave_domain(std::size_t measure, const double* const* moves, const double* value,
-                             const double* rest, double* out) {
+void Evaluator::leave_domain(std::size_t measure, const JumpRule& rule, const double* const* moves,
+                             const double* value, const double* rest, double* out) {
   const std::vector<Loading>& loadings = problem_.jump[measure];
   if (landings_.size() < loadings.size()) landings_ = Rows(loadings.size(), width_);
   std::vector<const double*> point = inputs_;
@@ -59,7 +65,10 @@ void Evaluator::leave_domain(std::size_t measure, const double* const* moves, co
   }
   const std::span<const int> places = outside.find(point.data(), n_);
   const double* values = outside.boundary(point.data(), places);
-  for (std::size_t j = 0; const int p : places) out[p] = values[j++] - value[p] + rest[p];
+  for (std::size_t j = 0; const int p : places) {
+    if (rule.stays.empty() || !rule.stays[p]) out[p] = values[j] - value[p] + rest[p];
+    ++j;
+  }
 }
 
 void Evaluator::land(std::size_t function, const double* value, const std::vector<JumpRule>& rules) {
@@ -89,7 +98,7 @@ void Evaluator::land(std::size_t function, const double* value, const std::vecto
         at_rest_[j] = own[0];
       }
       if (problem_.dynamics.watched() && std::ranges::count(rules[j].infinitesimal, q) == 0)
-        leave_domain(j, moves, value, at_rest_[j], out);
+        leave_domain(j, rules[j], moves, value, at_rest_[j], out);
       // A node can lie where no path goes and a feature is not defined.
       for (std::size_t p = first_not_finite(out, n_); p < n_; ++p)
         out[p] = std::isfinite(out[p]) ? out[p] : at_rest_[j][p];

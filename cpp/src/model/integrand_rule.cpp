@@ -12,9 +12,6 @@
 namespace levyfbsde::detail {
 namespace {
 
-/// The sizes that stand for a Gaussian stand-in are this share of its deviation.
-constexpr double kStandInSize = 0.01;
-
 /// Gauss's rule for the sizes of one sign, in a variable that is nearly the size and yet bounded. Its weight
 /// function has the least power of the size that an integrand must vanish with.
 void add_side(JumpRule& rule, const SizeRule& all, double sign, int power, std::size_t count) {
@@ -102,6 +99,22 @@ SizeRule vector_rule(const VectorSizes& law, const SizeRule& terms, std::size_t 
 
 }  // namespace
 
+std::vector<int> add_stand_in_nodes(JumpRule& rule, const TruncatedMeasure& cut) {
+  std::vector<int> columns;
+  for (int column = 0; column < cut.stand_ins(); ++column) {
+    if (std::ranges::all_of(cut.root[column], [](double entry) { return entry == 0; })) continue;
+    columns.push_back(column);
+    for (const double factor : {kStandInSize, -kStandInSize}) {
+      const std::vector<double>& root = cut.root[column];
+      rule.infinitesimal.push_back(rule.nodes());
+      for (std::size_t c = 0; c < root.size(); ++c)
+        (rule.vectors.empty() ? rule.sizes : rule.vectors[c]).push_back(factor * root[c]);
+      rule.masses.push_back(1 / (2 * factor * factor));
+    }
+  }
+  return columns;
+}
+
 void add_integrand_nodes(JumpRule& rule, const Problem& problem, std::size_t j, const TruncatedMeasure& cut,
                          std::size_t count) {
   if (problem.equation.integrand.empty() && !problem.rough_gamma) return;
@@ -118,16 +131,7 @@ void add_integrand_nodes(JumpRule& rule, const Problem& problem, std::size_t j, 
     const int power = is_finite(measure) ? 0 : (has_finite_variation(measure) ? 1 : 2);
     for (const double sign : {1, -1}) add_side(rule, all, sign, power, count);
   }
-  for (int column = 0; column < cut.stand_ins(); ++column) {
-    if (std::ranges::all_of(cut.root[column], [](double entry) { return entry == 0; })) continue;
-    for (const double factor : {kStandInSize, -kStandInSize}) {
-      const std::vector<double>& root = cut.root[column];
-      rule.infinitesimal.push_back(rule.nodes());
-      for (std::size_t c = 0; c < root.size(); ++c)
-        (rule.vectors.empty() ? rule.sizes : rule.vectors[c]).push_back(factor * root[c]);
-      rule.masses.push_back(1 / (2 * factor * factor));
-    }
-  }
+  add_stand_in_nodes(rule, cut);
   if (!problem.equation.integrand.empty()) return;
   const std::size_t first = rule.nodes() - rule.masses.size();
   const Rows rows(2, rule.masses.size());

@@ -114,6 +114,10 @@ void evaluate_rho(const Function& rho, const double* sizes, double* out, std::si
   }
 }
 
+double discarded_overlap(const TruncatedMeasure& cut, const Function& rho) {
+  return integrate(atoms_of(*cut.series, Part::discarded, &rho), [](const Atom& atom) { return atom.ratio; });
+}
+
 JumpRule::JumpRule(const TruncatedMeasure& measure, const Function* rho, int nodes, int powers)
     : sizes(nodes), gamma(nodes), hedges(powers, gamma), means(powers), overlaps(powers), averages(powers) {
   std::vector<Atom> atoms = atoms_of(*measure.series, Part::kept, rho);
@@ -129,10 +133,8 @@ JumpRule::JumpRule(const TruncatedMeasure& measure, const Function* rho, int nod
         scale;
   }
   if (deviation > 0) {
-    const auto ratio = [](const Atom& atom) { return atom.ratio; };
     small = deviation / scale;
-    small_rho =
-        rho != nullptr ? integrate(atoms_of(*measure.series, Part::discarded, rho), ratio) / deviation : 0;
+    small_rho = rho != nullptr ? discarded_overlap(measure, *rho) / deviation : 0;
     atoms.push_back({0, measure.discarded, small_rho / deviation});
   }
   variance = integrate(atoms, [](const Atom&) { return 1; });

@@ -27,6 +27,10 @@ struct JumpRule {
   /// The nodes that stand for a derivative of the function. Their weights are huge, and like the Brownian
   /// motion that they serve they cannot jump out of a domain.
   std::vector<std::size_t> infinitesimal;
+  /// If set, the one node has a size of its own at each point, and is infinitesimal at those that `stays`
+  /// flags.
+  const double* const* rows = nullptr;
+  std::vector<bool> stays;
   double scale = 1;
   std::vector<double> sizes;                // Gauss's nodes in v under e² ν; as many as were asked for
   std::vector<double> gamma;                // Γ = Σ gamma[q] D_q
@@ -39,6 +43,16 @@ struct JumpRule {
   double small = 0;      // the loading of s on the Brownian motion that replaces the small jumps
   double small_rho = 0;  // and that of ρ
 };
+
+/// The sizes that stand for a Gaussian stand-in are this share of its deviation.
+inline constexpr double kStandInSize = 0.01;
+
+/// Appends a pair of such nodes, with their masses, for each column of the stand-in that is not 0. Returns
+/// those columns.
+std::vector<int> add_stand_in_nodes(JumpRule& rule, const TruncatedMeasure& cut);
+
+/// ∫ ρ e ν over the discarded jumps.
+double discarded_overlap(const TruncatedMeasure& cut, const Function& rho);
 
 /// For an integrand of measure j, or a rough Γ: appends about `count` nodes for each sign, or a multiple of
 /// that for vector sizes.

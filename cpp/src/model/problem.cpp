@@ -113,11 +113,13 @@ Problem::Problem(BackwardEquation given)
       equation.integrand.empty() ? equation.rho : std::vector(measures(), compile("e", std::move(size)));
   for (const FunctionPtr& integrand : equation.integrand)
     integrand_slopes.push_back(with_gradient(integrand, 1 + dimension(), 1));
-  // Γ is as far from linear in y as its integrand is.
+  has_vector_sizes = std::ranges::any_of(terms, [](const JumpTerm& term) { return term.sampler != nullptr; });
+  // Γ is as far from linear in y as its integrand is. With scalar sizes, ΔM has only a part of its slope.
   const auto is_linear = [&](const FunctionPtr& slopes) {
     return has_constant_slopes(*slopes, 1 + dimension(), 2 + dimension());
   };
-  affine_ = affine_ && (!reads_gamma() || std::ranges::all_of(integrand_slopes, is_linear));
+  affine_ = affine_ && (!reads_gamma() || equation.integrand.empty() ||
+                        (has_vector_sizes && std::ranges::all_of(integrand_slopes, is_linear)));
   superlinear = reads_z() && grows_faster_than_z(*this);
 }
 

@@ -25,6 +25,7 @@ struct Start {
 };
 
 struct JumpRules;
+struct SampledRule;
 
 /// A forward-backward equation, compiled.
 struct Problem {
@@ -43,7 +44,8 @@ struct Problem {
   }
   /// Where paths are after what happens at time 0.
   [[nodiscard]] Start start() const;
-  /// Whether the driver is affine in (y, z, Γ) and there is no obstacle. Then no fit can bias y0.
+  /// Whether the driver is affine in (y, z, Γ), the weights ΔM are those of Γ, and there is no obstacle. The
+  /// fit's error then solves a linear recursion, which the valuation samples, so no fit can bias y0.
   [[nodiscard]] bool linear() const { return affine_ && !equation.obstacle; }
 
   /// Whether the driver is affine in y, and reads nothing else but t.
@@ -73,10 +75,13 @@ struct Problem {
   std::size_t sources = 0;
   /// Whether Γ meets a jump map with a kink or a step in e. For ρ it is then summed as for an integrand.
   bool rough_gamma = false;
-  bool superlinear = false;  // whether the driver's slope in z grows without bound
+  bool has_vector_sizes = false;  // in any measure
+  bool superlinear = false;       // whether the driver's slope in z grows without bound
   /// Kept by `Hedges`, since fits that differ in their steps share them.
   std::shared_ptr<Memo<std::vector<double>, JumpRules>> jump_rules =
       std::make_shared<Memo<std::vector<double>, JumpRules>>();
+  using SampledRuleMemo = Memo<std::vector<double>, std::vector<std::shared_ptr<const SampledRule>>>;
+  std::shared_ptr<SampledRuleMemo> sampled_rules = std::make_shared<SampledRuleMemo>();
 
  private:
   [[nodiscard]] bool reads(int first, int count) const;

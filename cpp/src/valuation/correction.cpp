@@ -14,7 +14,8 @@ Correction::Correction(const Hedges& hedges, Ensemble& ensemble, std::size_t lev
       step_(hedges, hedges.model->plan.valuation, ensemble, level,
             finest != nullptr ? &finest->step_ : nullptr, width),
       own_(kOwnRows, width),
-      first_weights_(layout_.brownians + layout_.gammas, width) {}
+      first_weights_(layout_.brownians + layout_.gammas, width),
+      first_gamma_(layout_.gammas, width) {}
 
 void Correction::start(std::size_t k, std::size_t n) {
   first_ = k_ = k;
@@ -39,6 +40,8 @@ void Correction::hold_back(const BackwardStep::Arrival& arrival) {
   }
   for (std::size_t i = 0; i < first_weights_.size(); ++i)
     std::copy_n(arrival.increments[layout_.argument(i)], n_, first_weights_[i]);
+  for (std::size_t j = 0; j < layout_.gammas; ++j)
+    combine(first_gamma_[j], n_, {{1, running, arrival.gamma[j]}});
 }
 
 void Correction::step() {
@@ -64,6 +67,7 @@ void Correction::pack(std::span<const int> order, std::size_t n) {
   };
   for (std::size_t row = 0; row < kSpare; ++row) permute(own_[row]);
   for (std::size_t i = 0; i < first_weights_.size(); ++i) permute(first_weights_[i]);
+  for (std::size_t j = 0; j < first_gamma_.size(); ++j) permute(first_gamma_[j]);
   n_ = n;
   departure_ = step_.depart(k_, n, false);
 }

@@ -17,6 +17,8 @@ class Correction {
   Correction(const Hedges& hedges, Ensemble& ensemble, std::size_t level, Correction* finest,
              std::size_t width);
 
+  /// As for a BackwardStep.
+  void sample_gamma(StreamKey key, Tile tile, const Tiling& tiling) { step_.sample_gamma(key, tile, tiling); }
   /// The level's paths are at time k, which becomes the first time. None of them chooses to stop there.
   void start(std::size_t k, std::size_t n);
   /// After the ensemble has advanced the level by a step.
@@ -31,6 +33,9 @@ class Correction {
   [[nodiscard]] const double* first_value() const { return own_[kFirstValue]; }
   /// The first step's ΔB, and then its ΔM. Their products with `residual_sum` sample the errors of Z and Γ.
   [[nodiscard]] const Rows& first_weights() const { return first_weights_; }
+  [[nodiscard]] std::size_t brownians() const { return layout_.brownians; }
+  /// What is added to those products for Γ, to give samples of Γ itself on the same scale.
+  [[nodiscard]] const double* first_gamma(std::size_t measure) const { return first_gamma_[measure]; }
   [[nodiscard]] const double* residual_sum() const { return own_[kResidualSum]; }
   /// After `finish`: samples of the error of the first Y, and the hedges that were taken off them, whose mean
   /// is 0.
@@ -67,6 +72,7 @@ class Correction {
   double weight_variance_ = 0;
   Rows own_;
   Rows first_weights_;
+  Rows first_gamma_;
 };
 
 }  // namespace levyfbsde::detail

@@ -21,11 +21,17 @@ std::vector<const Level*> levels_of(const std::vector<const Hedges*>& hedged_mod
 FreshPaths::FreshPaths(const std::vector<const Hedges*>& hedged_models, const Tiling& tiling)
     : ensemble(hedged_models[0]->model->problem->dynamics, levels_of(hedged_models), tiling),
       spare(hedged_models.size(), tiling.tile),
-      finest_(*hedged_models[0]->model) {
+      finest_(*hedged_models[0]->model),
+      tiling_(tiling) {
   for (const Hedges* hedges : hedged_models) {
     corrections.emplace_back(*hedges, ensemble, corrections.size(),
                              corrections.empty() ? nullptr : &corrections.front(), tiling.tile);
   }
+}
+
+void FreshPaths::begin(StreamKey key, Tile tile) {
+  ensemble.start(key, tile);
+  for (Correction& correction : corrections) correction.sample_gamma(key, tile, tiling_);
 }
 
 void FreshPaths::start(std::size_t k, std::size_t n) {
@@ -83,7 +89,7 @@ std::size_t FreshPaths::pack(StreamKey key, Tile tile, std::size_t k) {
 
 void FreshPaths::run_in_any_order(StreamKey key, Tile tile) {
   const std::size_t steps = finest_.steps();
-  ensemble.start(key, tile);
+  begin(key, tile);
   if (!finest_.problem->equation.forward.domain) return run(0, steps, tile.n);
   std::size_t common = 1;  // the steps after which all grids meet
   for (std::size_t i = 0; i < corrections.size(); ++i) common = std::lcm(common, ensemble.ratio(i));

@@ -15,6 +15,8 @@ class FreshPaths {
  public:
   FreshPaths(const std::vector<const Hedges*>& hedged_models, const Tiling& tiling);
 
+  /// Starts the ensemble at x0. These paths also sample what the rule over ν misses.
+  void begin(StreamKey key, Tile tile);
   /// From time `first`, at which the ensemble stands, to time `last`.
   void run(std::size_t first, std::size_t last, std::size_t n);
   /// From x0 to the horizon. Paths that have stopped are left behind, so they do not keep their places.
@@ -32,6 +34,7 @@ class FreshPaths {
   std::size_t pack(StreamKey key, Tile tile, std::size_t k);
 
   const Model& finest_;
+  Tiling tiling_;
 };
 
 }  // namespace levyfbsde::detail

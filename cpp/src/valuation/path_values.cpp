@@ -16,7 +16,7 @@ namespace {
 /// Writes two rows for each model, at `row(i)`.
 template <class Row>
 void value_tile(FreshPaths& fresh, std::size_t steps, std::uint64_t seed, Tile tile, const Row& row) {
-  fresh.ensemble.start({seed, Purpose::valuation}, tile);
+  fresh.begin({seed, Purpose::valuation}, tile);
   fresh.run(0, steps, tile.n);
   for (std::size_t i = 0; const Correction& correction : fresh.corrections) {
     std::transform(correction.samples(), correction.samples() + tile.n, correction.first_value(), row(i++),

@@ -50,8 +50,8 @@ Origin::Origin(const Hedges& hedges) {
   if (model.plan.exact_steps) growth = early.growth[0];
   base = fitted = {reader.going_on(values, early)[0]};
   for (std::size_t i = 0; i < layout.brownians + layout.gammas; ++i) {
-    std::vector<Term> implied;
-    hedges.add_implied(layout.argument(i), values.functions, implied);
+    std::vector<Term> implied;  // the paths bring their own for Γ
+    if (i < layout.brownians) hedges.add_implied(i, values.functions, implied);
     combine(out, 1, implied);
     base.push_back(out[0] * (model.plan.function == model.plan.hedged_function ? growth : 1));
     fitted.push_back(values.functions[layout.argument(i)][0] * (model.plan.function == kMean ? growth : 1));
@@ -79,6 +79,9 @@ SampleMoments measure_tile(const FreshPaths& paths, std::size_t n) {
   for (std::size_t q = 0; q <= arguments; ++q) {
     for (std::size_t m = 0; q > 0 && m < corrections.size(); ++m) {
       combine(paths.spare[m], n, {{1, corrections[m].residual_sum(), corrections[m].first_weights()[q - 1]}});
+      if (q > corrections[m].brownians())
+        combine(paths.spare[m], n,
+                {{1, paths.spare[m]}, {1, corrections[m].first_gamma(q - 1 - corrections[m].brownians())}});
       rows[2 * m] = paths.spare[m];
       rows[(2 * m) + 1] = nullptr;
     }

@@ -1,29 +1,40 @@
 #include "forward/flows/compensator.hpp"
 
 #include <algorithm>
+#include <array>
 #include <cmath>
 #include <map>
+#include <numeric>
 #include <optional>
+#include <set>
 
+#include "forward/flows/integral_table.hpp"
 #include "forward/flows/rule_sum.hpp"
-#include "functions/interpolation.hpp"
 #include "functions/separation.hpp"
+#include "kernels/row_math.hpp"
 #include "measures/vector_sizes.hpp"
 #include "runtime/require.hpp"
 
 namespace levyfbsde::detail {
 namespace {
 
+using Roughness = Separation::Roughness;
+using Exact = std::vector<std::vector<RuleIntegral>>;  // by probe and output
+
 constexpr std::size_t kReferenceNodes = 1 << 15;  // of a rule over vector sizes that is summed once
+constexpr std::size_t kScatteredNodes = 1 << 18;  // of one for a function with a kink or a step
 constexpr std::size_t kFewNodes = 5;              // they cost no more than a table
 constexpr std::size_t kMostNodes = 1024;          // of one that is summed at every step
 constexpr double kTolerance = 1e-6;               // of the deviation that the jumps give over the horizon
-// A kink in e lies between the nodes of the measure's own rule, which is then no better than this.
-constexpr double kKinkTolerance = 1e-3;
+constexpr double kKinkTolerance = 1e-3;           // the same for the longest of those
+// Into which scalar sizes are cut for a kink or a step that may lie anywhere. A kink costs the square of a
+// cell's share, and a step about a twentieth of it, with a sign that changes from node to node.
+constexpr std::size_t kCellsAtKink = 128;
+constexpr std::size_t kCellsAtStep = 2048;
+constexpr std::size_t kCellsAtEveryStep = 64;
 
-void require_convergent(const RuleIntegral& integral) {
-  constexpr double kMaterial = 1e-3;
-  require(std::isfinite(integral.value) && integral.rare < kMaterial,
+void require_convergent(bool converges) {
+  require(converges,
           "jump has no finite integral over the sizes of levy, so it cannot be compensated; make it finite "
           "at every size and let it grow more slowly, use a measure with lighter tails, or set "
           "compensated=False");
@@ -50,6 +61,8 @@ class CompensatorBuilder {
     for (int m = 0; m < std::ssize(changes_); ++m) {
       if (const auto products = separation_.of(changes_[m])) {
         for (const auto& [outer, inner] : *products) separable[m] += outer * integral_of(inner);
+      } else if (const std::optional<Expression> sum = by_parameters(changes_[m])) {
+        separable[m] = *sum;
       } else {
         others[size_components(*composer_.compile("jump", {changes_[m]}), first_)].push_back(m);
       }
@@ -59,31 +72,141 @@ class CompensatorBuilder {
     arguments.resize(composer_.graph.inputs());
     Expressions sums = result.call(composer_.compile("jump", separable), arguments);
     for (const auto& [components, outputs] : others) {
-      Expressions own;
-      for (const int m : outputs) own.push_back(changes_[m]);
-      const FunctionPtr function = composer_.compile("jump", own);
-      const bool kinked = function->graph() != nullptr && std::ranges::any_of(own, [&](const Expression& c) {
-                            return separation_.has_moving_kink(c);
-                          });
-      const SizeRule terms = term_rule(function);
-      const SizeRule whole = sizes_ != nullptr ? sizes_->rule(terms, components, kReferenceNodes) : terms;
-      RuleSum reference(*function, first_, components, whole);
-      std::ranges::for_each(reference.at(probes_.points(), 0), require_convergent);
-      const SizeRule rule = shortest_rule(*function, components, terms, reference, kinked);
-      std::optional<Expressions> values;
-      if (rule.masses.size() > kFewNodes && whole.masses.size() <= kMostNodes)
-        values = tabulated(result, *function, reference, kinked ? kKinkTolerance : kTolerance);
-      if (!values) values = summed(result, function, components, rule);
-      for (std::size_t o = 0; o < outputs.size(); ++o) sums[outputs[o]] = (*values)[o];
+      const Expressions values =
+          joint_integral(result, transformed(outputs, [&](int m) { return changes_[m]; }), components);
+      for (std::size_t o = 0; o < outputs.size(); ++o) sums[outputs[o]] = values[o];
     }
     return result.compile("jump", sums);
   }
 
  private:
+  /// From a table if they read one of t and x, and else from a sum at every step.
+  Expressions joint_integral(Composer& result, const Expressions& own, const std::vector<int>& components) {
+    const FunctionPtr function = composer_.compile("jump", own);
+    Roughness roughness = Roughness::smooth;
+    for (const Expression& change : own) roughness = std::max(roughness, separation_.roughness(change, true));
+    const SizeRule terms = term_rule(function);
+    const SizeRule whole =
+        sizes_ != nullptr ? vector_rule(terms, components, roughness, kReferenceNodes) : terms;
+    RuleSum reference(*function, first_, components, whole);
+    require_integrable(*function, components, reference, probes_.points());
+    Exact exact(probes_.size());
+    for (std::size_t p = 0; p < probes_.size(); ++p) exact[p] = reference.at(probes_.points(), p);
+    const std::optional<SizeRule> rule =
+        roughness == Roughness::smooth ? shortest_rule(*function, components, terms, exact) : std::nullopt;
+    const std::vector<int> read = state_inputs(*function);
+    if (read.size() == 1 && (!rule || rule->masses.size() > kFewNodes)) {
+      if (auto values =
+              tabulated(result, result.input(read[0]), probes_.points()[read[0]], function, roughness))
+        return *values;
+    }
+    if (rule) return summed(result, function, components, *rule);
+    if (sizes_ == nullptr) {
+      if (roughness == Roughness::smooth) return summed(result, function, components, terms);
+      const std::size_t cells = roughness == Roughness::step ? kCellsAtEveryStep : kCellsAtEveryStep / 4;
+      return summed(result, function, components,
+                    divided_rule(*cut_.series, terms, cells, along(function).get()));
+    }
+    const SizeRule longest = vector_rule(terms, components, roughness, kMostNodes);
+    require(
+        agrees(*function, components, longest, exact, kKinkTolerance), "no rule of ", kMostNodes,
+        " nodes integrates jump over ", components.size(),
+        " components of the sizes, as its compensator needs; write it, in operations that trace, as a sum of "
+        "products of a function of (t, x) and a function of e, or set compensated=False");
+    return summed(result, function, components, longest);
+  }
+
+  /// One component has a rule that is long enough for a kink.
+  static bool scatters(const std::vector<int>& components, Roughness roughness) {
+    return roughness > (components.size() > 1 ? Roughness::smooth : Roughness::kink);
+  }
+
+  [[nodiscard]] SizeRule vector_rule(const SizeRule& terms, const std::vector<int>& components,
+                                     Roughness roughness, std::size_t most) const {
+    return scatters(components, roughness) ? sizes_->scattered(terms, components, most)
+                                           : sizes_->rule(terms, components, most);
+  }
+
+  [[nodiscard]] std::vector<int> state_inputs(const Function& function) const {
+    std::vector<int> read = iota(first_);
+    std::erase_if(read, [&](int i) { return !function.reads(i); });
+    return read;
+  }
+
+  /// Under a moving kink or step, for a sum of products f(t, x) φ(u(t, x), e). Each φ gets a table in u.
+  std::optional<Expression> by_parameters(const Expression& change) {
+    const FunctionPtr whole = composer_.compile("jump", {change});
+    if (whole->graph() == nullptr || state_inputs(*whole).size() < 2 ||
+        separation_.roughness(change, true) == Roughness::smooth)
+      return std::nullopt;
+    Expression sum;
+    for (const auto& [outer, inner] :
+         Separation(composer_, first_, true).of(change).value_or(Separation::Sum())) {
+      const std::set<int> parameters = separation_.parameters(inner);
+      if (parameters.size() > 1) return std::nullopt;
+      if (parameters.empty()) {
+        sum += outer * integral_of(inner);
+        continue;
+      }
+      const Expression parameter(&composer_, *parameters.begin());
+      const Rows values(1, probes_.size());
+      std::vector points(probes_.points(), probes_.points() + first_);
+      points.resize(composer_.graph.inputs(), points[0]);
+      if (!composer_.compile("jump", {parameter})->attempt(points.data(), values.from(), probes_.size()))
+        return std::nullopt;
+      const auto table = tabulated(composer_, parameter, values[0], of_parameter(inner, parameter.node),
+                                   separation_.roughness(inner, true));
+      if (!table) return std::nullopt;
+      sum += outer * (*table)[0];
+    }
+    return sum;
+  }
+
+  /// φ as a function of (t, x, e) that reads its parameter in the place of t. It loses its value at e = 0 as
+  /// in `integral_of`.
+  FunctionPtr of_parameter(const Expression& inner, int parameter) {
+    const int root = composer_.node(inner);
+    const Graph& graph = composer_.graph;
+    Graph own(graph.inputs());
+    const std::vector<int> uses = graph.uses(std::array{root});
+    std::vector<int> copies = iota(root + 1);
+    for (int node = 0; node <= root; ++node) {
+      if (uses[node] > 0 && (node == parameter || node >= graph.inputs()))
+        copies[node] = node == parameter ? 0 : own.copy(graph[node], copies);
+    }
+    own.outputs = {copies[root]};
+    Composer composer(graph.inputs());
+    Expressions arguments = composer.inputs(graph.inputs());
+    const Expression value = composer.call(own, arguments)[0];
+    std::fill(arguments.begin() + first_, arguments.end(), 0);
+    return composer.compile("jump", {is_finite(measure_) ? value : value - composer.call(own, arguments)[0]});
+  }
+
+  [[nodiscard]] FunctionPtr along(const FunctionPtr& function) const {
+    return sizes_ != nullptr ? nullptr : along_size(function, probes_.points(), 1, false);
+  }
+
+  /// At the first point. The far tails of a tabulated law are beyond any rule, and must add less than the
+  /// rest.
+  void require_integrable(const Function& function, const std::vector<int>& components, RuleSum& sum,
+                          const double* const* point) const {
+    constexpr double kMaterial = 1e-3;
+    const SizeRule tails = far_tails(measure_, components);
+    RuleSum beyond(function, first_, components, tails);
+    beyond.at(point, 0);
+    for (std::size_t o = 0; const RuleIntegral& integral : sum.at(point, 0)) {
+      double far = 0;
+      for (std::size_t i = 0; i < tails.masses.size(); ++i)
+        far += std::isfinite(beyond.values(o)[i]) ? tails.masses[i] * std::abs(beyond.values(o)[i]) : 0;
+      require_convergent(std::isfinite(integral.value) && integral.rare < kMaterial &&
+                         (far <= integral.size || integral.size == 0));
+      ++o;
+    }
+  }
+
   /// The kept terms, refined for a function of (t, x, e) at the first probe if sizes are scalar.
   [[nodiscard]] SizeRule term_rule(const FunctionPtr& function) const {
-    const FunctionPtr rho = sizes_ != nullptr ? nullptr : along_size(function, probes_.points(), 1, false);
-    return size_rule(cut_.series->quadrature(Part::kept, rho.get()));
+    return size_rule(cut_.series->quadrature(Part::kept, along(function).get()));
   }
 
   /// Of infinitely many jumps, c(t, x, 0) is 0. So each φ may lose its value at 0, which keeps a sum of
@@ -105,59 +228,66 @@ class CompensatorBuilder {
       const std::vector<int> components = size_components(*function, first_);
       const SizeRule terms = term_rule(function);
       const SizeRule rule = sizes_ != nullptr ? sizes_->rule(terms, components, kReferenceNodes) : terms;
-      const RuleIntegral integral = RuleSum(*function, first_, components, rule).at(nullptr, 0)[0];
-      require_convergent(integral);
-      known->second = integral.value;
+      RuleSum sum(*function, first_, components, rule);
+      require_integrable(*function, components, sum, nullptr);
+      known->second = sum.at(nullptr, 0)[0].value;
+      if (sizes_ != nullptr && scatters(components, separation_.roughness(bare, false))) {
+        const auto [even, unknown] = scattered_.try_emplace(components);
+        if (unknown) even->second = sizes_->scattered(terms, components, kScatteredNodes);
+        known->second = RuleSum(*function, first_, components, even->second).at(nullptr, 0)[0].value;
+      }
     }
     return (inner.scale * known->second) + (inner.offset * mass);
   }
 
   /// With a heavy tail the second moment is no scale, and the integral itself is one.
-  [[nodiscard]] bool agrees(double value, const RuleIntegral& exact, double tolerance) const {
-    return std::abs(value - exact.value) <=
-           tolerance * (has_variance_ ? std::sqrt(exact.square / horizon_) : std::abs(exact.value));
+  [[nodiscard]] double scale_of(const RuleIntegral& exact) const {
+    return has_variance_ ? std::sqrt(exact.square / horizon_) : std::abs(exact.value);
   }
 
-  /// A function of one component, as a spline in arsinh of its distance from x0, which reaches as far as any
-  /// path. Nothing unless that agrees with the rule between all its knots.
-  std::optional<Expressions> tabulated(Composer& result, const Function& function, RuleSum& reference,
-                                       double tolerance) const {
-    constexpr int kCells = 512;  // on each side
-    constexpr double kReach = 16;
-    std::vector<int> read = iota(first_);
-    std::erase_if(read, [&](int i) { return !function.reads(i); });
-    if (read.size() != 1 || read[0] == 0) return std::nullopt;
-    const double centre = probes_.points()[read[0]][0];
-    const double spread = probes_.spread(read[0] - 1);
-    const auto at = [&](double u) {
-      const double x = centre + (spread * std::sinh(u));
-      return reference.at(std::vector<const double*>(first_, &x).data(), 0);
-    };
-    std::vector<double> knots;
-    Matrix values(function.outputs());  // over cosh u, so that they stay bounded if c grows like x
-    for (int k = -kCells; k <= kCells; ++k) {
-      const double u = knots.emplace_back(kReach * k / kCells);
-      for (std::size_t o = 0; const RuleIntegral& integral : at(u)) {
-        if (!std::isfinite(values[o++].emplace_back(integral.value / std::cosh(u)))) return std::nullopt;
-      }
+  /// Of a function that reads one input, which is `argument` and has these values at the probes.
+  std::optional<Expressions> tabulated(Composer& composer, const Expression& argument, const double* probed,
+                                       const FunctionPtr& function, Roughness roughness) const {
+    const double centre = probed[0];
+    double spread = 0;
+    for (std::size_t p = 0; p < probes_.size(); ++p)
+      spread += std::abs(probed[p] - centre) / static_cast<double>(probes_.size());
+    if (!std::isnormal(spread)) return std::nullopt;
+    const std::vector<const double*> origin(first_, &centre);
+    const std::vector<int> components = size_components(*function, first_);
+    const FunctionPtr rho = sizes_ != nullptr ? nullptr : along_size(function, origin.data(), 1, false);
+    SizeRule rule = size_rule(cut_.series->quadrature(Part::kept, rho.get()));
+    if (sizes_ != nullptr) {
+      rule = vector_rule(rule, components, roughness, kReferenceNodes);
+    } else if (roughness != Roughness::smooth) {
+      rule = divided_rule(*cut_.series, rule, roughness == Roughness::step ? kCellsAtStep : kCellsAtKink,
+                          rho.get());
     }
-    std::vector<PiecewisePtr> splines;
-    for (const std::vector<double>& own : values) splines.push_back(interpolate({}, knots, own, "cubic"));
-    const std::vector<RuleIntegral> usual = at(0);
-    for (std::size_t k = 1; k < knots.size(); ++k) {
-      const double u = (knots[k - 1] + knots[k]) / 2;
-      for (std::size_t o = 0; RuleIntegral exact : at(u)) {
-        exact.square += usual[o].square;
-        if (!agrees((*splines[o++])(0, u) * std::cosh(u), exact, tolerance)) return std::nullopt;
+    // A few atoms are summed exactly, with the ties that a table would blur.
+    if (roughness != Roughness::smooth && rule.masses.size() <= 2 * kCellsAtKink) return std::nullopt;
+    RuleSum sum(*function, first_, components, rule);
+    require_integrable(*function, components, sum, origin.data());
+    const std::vector<RuleIntegral> usual = sum.at(origin.data(), 0);
+    // At a step the sum itself jumps from node to node, by up to a cell's mass. More than that is an atom.
+    // Scattered points err by several times their own mass.
+    const std::size_t nodes = rule.masses.size();
+    const Rows rows(2, nodes);
+    const double cell = std::reduce(rule.masses.begin(), rule.masses.end()) / kCellsAtStep;
+    std::ranges::transform(rule.masses, rows[0],
+                           [&](double mass) { return std::min((sizes_ != nullptr ? 16 : 2) * mass, cell); });
+    return integral_table(composer, argument, centre, spread, [&](double x) {
+      std::vector<TableEntry> entries;
+      for (RuleIntegral integral : sum.at(std::vector<const double*>(first_, &x).data(), 0)) {
+        integral.square += usual[entries.size()].square;
+        double ripple = 0;
+        if (roughness == Roughness::step) {
+          combine(rows[1], nodes, {{1, rows[0], sum.values(entries.size())}});
+          ripple = arithmetic().largest_size(rows[1], nodes);
+        }
+        entries.push_back({integral.value, (kTolerance * scale_of(integral)) + ripple});
       }
-    }
-    const Expression z = (result.input(read[0]) - centre) / spread;
-    const Expression cosh = sqrt((z * z) + 1.0);
-    const int u = result.node(apply(Op::copysign, apply(Op::log, apply(Op::absolute, z) + cosh), z));
-    Expressions integrals;
-    for (const PiecewisePtr& spline : splines)
-      integrals.push_back(Expression(&result, result.graph.add(*spline, result.graph.constant(0), u)) * cosh);
-    return integrals;
+      return entries;
+    });
   }
 
   Expressions summed(Composer& result, const FunctionPtr& function, const std::vector<int>& components,
@@ -174,36 +304,30 @@ class CompensatorBuilder {
     return sums;
   }
 
-  /// A kink that moves with x may lie where no probe does, so it gets the longest rule.
-  SizeRule shortest_rule(const Function& function, const std::vector<int>& components, const SizeRule& terms,
-                         RuleSum& reference, bool kinked) const {
-    constexpr std::size_t kMostGaussNodes = 32;
-    std::vector<std::vector<RuleIntegral>> exact(probes_.size());
-    for (std::size_t p = 0; p < probes_.size(); ++p) exact[p] = reference.at(probes_.points(), p);
-    const auto within = [&](const SizeRule& rule, double tolerance) {
-      RuleSum sum(function, first_, components, rule);
-      for (std::size_t p = 0; p < probes_.size(); ++p) {
-        for (std::size_t j = 0; const RuleIntegral& own : sum.at(probes_.points(), p)) {
-          if (const RuleIntegral& known = exact[p][j++];
-              std::isfinite(known.value) && !agrees(own.value, known, tolerance))
-            return false;
-        }
+  /// At all probes.
+  bool agrees(const Function& function, const std::vector<int>& components, const SizeRule& rule,
+              const Exact& exact, double tolerance) const {
+    RuleSum sum(function, first_, components, rule);
+    for (std::size_t p = 0; p < probes_.size(); ++p) {
+      for (std::size_t j = 0; const RuleIntegral& own : sum.at(probes_.points(), p)) {
+        if (const RuleIntegral& known = exact[p][j++];
+            std::isfinite(known.value) && !(std::abs(own.value - known.value) <= tolerance * scale_of(known)))
+          return false;
       }
-      return true;
-    };
-    const std::size_t most = sizes_ != nullptr ? kMostNodes : kMostGaussNodes;
-    for (std::size_t nodes = 3; !kinked && nodes <= most; nodes += nodes / 3) {
-      SizeRule rule = sizes_ != nullptr ? sizes_->rule(terms, components, nodes) : gauss_rule(terms, nodes);
-      if (within(rule, kTolerance)) return rule;
     }
-    if (sizes_ == nullptr) return terms;
-    SizeRule rule = sizes_->rule(terms, components, kMostNodes);
-    require(
-        within(rule, kKinkTolerance), "no rule of ", kMostNodes, " nodes integrates jump over ",
-        components.size(),
-        " components of the sizes, as its compensator needs; write it, in operations that trace, as a sum of "
-        "products of a function of (t, x) and a function of e, or set compensated=False");
-    return rule;
+    return true;
+  }
+
+  [[nodiscard]] std::optional<SizeRule> shortest_rule(const Function& function,
+                                                      const std::vector<int>& components,
+                                                      const SizeRule& terms, const Exact& exact) const {
+    constexpr std::size_t kMostGaussNodes = 32;
+    const std::size_t most = sizes_ != nullptr ? kMostNodes : kMostGaussNodes;
+    for (std::size_t nodes = 3; nodes <= most; nodes += nodes / 3) {
+      SizeRule rule = sizes_ != nullptr ? sizes_->rule(terms, components, nodes) : gauss_rule(terms, nodes);
+      if (agrees(function, components, rule, exact, kTolerance)) return rule;
+    }
+    return std::nullopt;
   }
 
   const Measure& measure_;
@@ -216,7 +340,8 @@ class CompensatorBuilder {
   Composer composer_;
   Separation separation_;
   Expressions changes_;
-  std::map<int, double> integrals_;  // by node
+  std::map<std::vector<int>, SizeRule> scattered_;  // by the components
+  std::map<int, double> integrals_;                 // by node
 };
 
 }  // namespace

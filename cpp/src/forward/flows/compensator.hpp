@@ -8,9 +8,9 @@ namespace levyfbsde::detail {
 
 /// ∫ c(t, x, e) ν^n(de) for each component that the term moves.
 ///
-/// Where c is a sum of products f(t, x) φ(e), each φ is integrated here, once. Otherwise the integral is
-/// tabulated, if it reads one component and is smooth in it, or else c is summed over the shortest Gauss rule
-/// that agrees with the measure's own rule at the probes.
+/// Where c is a sum of products f(t, x) φ(e), each φ is integrated here, once. A φ that also reads one number
+/// u(t, x) gets a table in u. Otherwise c is summed over the shortest Gauss rule that agrees with the
+/// measure's own rule at the probes.
 FunctionPtr compensator(const JumpTerm& term, const Measure& measure, const TruncatedMeasure& cut,
                         const Probes& probes, double horizon);
 

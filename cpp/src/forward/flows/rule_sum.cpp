@@ -2,6 +2,8 @@
 
 #include <algorithm>
 #include <cmath>
+#include <functional>
+#include <numeric>
 
 #include "functions/expression.hpp"
 #include "kernels/row_math.hpp"
@@ -16,8 +18,10 @@ RuleSum::RuleSum(const Function& function, int first, std::span<const int> compo
       read_(iota(first)),
       sizes_(1 + components.size(), masses_.size()),
       values_(function.outputs(), masses_.size()),
+      terms_(2, masses_.size()),
       arguments_(function.inputs(), sizes_[0]) {
   constexpr double kRare = 1e-12;  // a lighter node is no atom of the measure
+  std::ranges::copy(masses_, terms_[0]);
   const auto least = std::ranges::min_element(masses_);
   if (least != masses_.end() && *least < kRare * std::ranges::max(masses_))
     outermost_ = least - masses_.begin();
@@ -38,15 +42,13 @@ std::vector<RuleIntegral> RuleSum::at(const double* const* point, std::size_t p)
   std::vector<RuleIntegral> integrals(values_.size());
   for (std::size_t j = 0; j < integrals.size(); ++j) {
     if (!defined) fill(values_[j], n, NAN);
-    double size = 0;
-    for (std::size_t i = 0; i < n; ++i) {
-      const double term = masses_[i] * values_[j][i];
-      integrals[j].value += term;
-      integrals[j].square += term * values_[j][i];
-      size += std::abs(term);
-    }
-    if (outermost_ < n && size > 0)
-      integrals[j].rare = std::abs(masses_[outermost_] * values_[j][outermost_]) / size;
+    auto& [value, square, size, rare] = integrals[j];
+    combine(terms_[1], n, {{1, terms_[0], values_[j]}});
+    value = arithmetic().sum(terms_[1], n);
+    square = arithmetic().dot(terms_[1], values_[j], n);
+    size = std::transform_reduce(terms_[1], terms_[1] + n, 0.0, std::plus(),
+                                 [](double term) { return std::abs(term); });
+    if (outermost_ < n && size > 0) rare = std::abs(terms_[1][outermost_]) / size;
   }
   return integrals;
 }

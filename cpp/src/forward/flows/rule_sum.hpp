@@ -13,6 +13,7 @@ namespace levyfbsde::detail {
 struct RuleIntegral {
   double value = 0;
   double square = 0;  // the integral of the square
+  double size = 0;    // ∫ |f|
   double rare = 0;    // the share of ∫ |f| that lies at the very end of a tail
 };
 
@@ -34,6 +35,7 @@ class RuleSum {
   Rows sizes_;
   Rows point_;
   Rows values_;
+  Rows terms_;  // the masses, and their products with the values
   std::vector<const double*> arguments_;
 };
 

@@ -35,6 +35,7 @@ class TabulatedJumps final : public Representation {
             .falls = law_->pieces().front().first < 0,
             .zeros = zeros_};
   }
+  [[nodiscard]] const QuantileTable* quantiles() const override { return law_.get(); }
   [[nodiscard]] double log_gain(double /*r*/) const override { return 0; }
 
   [[nodiscard]] double moment(double p, Part part, double /*n*/) const override {
@@ -74,11 +75,17 @@ class TabulatedJumps final : public Representation {
  private:
   /// The probabilities that close in on the steps and kinks of rho.
   [[nodiscard]] std::vector<double> breaks(double scale, const Function& rho) const {
+    std::vector<double> known = breaks_of(&rho);
+    for (double& size : known) size = law_->probability(size / scale);
+    std::ranges::sort(known);
     std::vector<Panel> panels;
     for (double start = 0; const QuantileTable::Piece& piece : law_->pieces()) {
-      const double from = std::exchange(start, piece.end);
-      if (piece.first < piece.middle && piece.middle < piece.last)
-        panels.push_back({.lo = from, .hi = piece.end});
+      double from = std::exchange(start, piece.end);
+      if (!(piece.first < piece.middle && piece.middle < piece.last)) continue;
+      for (auto cut = std::ranges::upper_bound(known, from); cut != known.end() && *cut < piece.end; ++cut) {
+        if (*cut > from) panels.push_back({.lo = std::exchange(from, *cut), .hi = *cut});
+      }
+      panels.push_back({.lo = from, .hi = piece.end});
     }
     const auto f = [&](std::span<const double> u, std::span<Values> out) {
       std::vector<double> sizes(u.size());

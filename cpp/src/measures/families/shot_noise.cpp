@@ -250,7 +250,7 @@ class UserSeries final : public Representation {
     const auto f = [&](std::span<const double> terms, std::span<Values> out) {
       std::vector<double> sizes(terms.size());
       for (std::size_t i = 0; i < sizes.size(); ++i) sizes[i] = terms[i] == 0 ? scale : scale * terms[i];
-      const std::vector<double> rhos = rho_at(rho, sizes);
+      const std::vector<double> rhos = rho_at(essential_of(rho), sizes);
       for (std::size_t i = 0; i < sizes.size(); ++i) {
         const double e = std::abs(scale * terms[i]);
         const double weight = kept ? e : e * e;
