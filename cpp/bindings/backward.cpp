@@ -8,6 +8,7 @@
 #include "fit/fit.hpp"
 #include "hedges/hedges.hpp"
 #include "results/diagnostics.hpp"
+#include "results/exercise_loss.hpp"
 #include "results/surface.hpp"
 #include "runtime/lazy.hpp"
 #include "study/study.hpp"
@@ -84,10 +85,17 @@ Array evaluate(const ModelHandle& self, int quantity, double correction, bool pr
 
 py::tuple diagnose_model(const ModelHandle& self, const StartEstimate& estimate, std::size_t paths,
                          std::uint64_t seed, int threads) {
-  const auto [warnings, regression, curvature] = with_control(threads, py::none(), [&](const auto& control) {
+  const auto [warnings, regression] = with_control(threads, py::none(), [&](const auto& control) {
     return detail::diagnose(*self.ready(), estimate, paths, seed, control);
   });
-  return py::make_tuple(warnings, regression, curvature);
+  return py::make_tuple(warnings, regression);
+}
+
+py::tuple exercise_loss_of(const ModelHandle& self, std::size_t paths, std::uint64_t seed, int threads) {
+  const auto [value, noise] = with_control(threads, py::none(), [&](const auto& control) {
+    return detail::measure_exercise_loss(*self.ready(), paths, seed, control);
+  });
+  return py::make_tuple(value, noise);
 }
 
 /// For each level, the five strong errors and the weak one with their standard errors in turn, and then the
@@ -136,6 +144,7 @@ void bind_model(py::module_& module) {
       .def("write", [](const ModelHandle& self) { return to_array(self.model->write()); })
       .def("evaluate", &evaluate)
       .def("diagnose", &diagnose_model)
+      .def("exercise_loss", &exercise_loss_of)
       .def_property_readonly("basis", [](const ModelHandle& self) { return self.model->description; })
       .def_property_readonly("steered",
                              [](const ModelHandle& self) { return self.model->plan.record().steered; })

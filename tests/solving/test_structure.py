@@ -194,10 +194,3 @@ def test_a_rich_basis_does_not_feed_a_steep_driver_its_own_noise():
     fitted = fitter.run(fitter.plan(32, 4096, None, 1, richness=2), None)
     estimate = Valuation([fitted], 4096, 2).estimate(0, None)
     assert 0 < case.y0 - estimate.means[0] < 0.8  # so few steps lose about 0.5
-
-
-def test_the_curvature_that_turns_a_path_s_variance_into_a_bias():
-    problem = lf.FBSDE(lf.SDE(np.zeros(2), 1, diffusion=1), lambda x: np.sin(x[0] + x[1]), quadratic(-3))
-    fitted = internals(lf.solve(problem, 16, 4000, order=2, rng=1))[0]
-    estimate = Valuation([fitted], 4000, 2).estimate(0, None)
-    assert fitted.model.diagnose(estimate, 4000, 1, 0)[2] == pytest.approx(3 / 2)

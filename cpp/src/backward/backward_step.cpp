@@ -126,6 +126,9 @@ double BackwardStep::weigh(const Token& start) {
     combine(row, n_, {{1, row, values->functions[layout.mean() + 1 + j]}});
   }
   if (sampled_) sampler_->weigh(increments_, layout.first_gamma());
+  const bool damped = sampled_ && layout.curved && model_.problem->has_vector_sizes;
+  for (std::size_t row = layout.first_gamma(); damped && row < layout.mean(); ++row)
+    combine(increments_[row], n_, {{1, increments_[row], values->functions[layout.resolved()]}});
   if (arguments_.empty()) return 0;
   double* noise = own_[kSpare];
   terms_.clear();
@@ -174,6 +177,9 @@ void BackwardStep::weigh_rule(const Token& start) {
     for (std::size_t i = 0; i < paths.size(); ++i)
       rule_errors_[i] += factor * span[paths[i]] * slopes[paths[i]] * errors[i];
   }
+  // Where a step is too long for the integrand, the rule's Γ was scaled down on purpose.
+  for (std::size_t i = 0; hedges_.layout.curved && i < paths.size(); ++i)
+    rule_errors_[i] *= start.found_.values->functions[hedges_.layout.resolved()][paths[i]];
 }
 
 /// Under exact steps, Γ is E[(A - b) ΔM] / Δt for any length of the step, if it is linear in y. The

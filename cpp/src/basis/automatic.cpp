@@ -379,7 +379,7 @@ Regressors automatic_basis(const Problem& problem, const Level& level, std::size
   const double kinks = paths >= kFewPaths ? wanted : 1;
   auto forms = std::make_shared<std::vector<TermForm>>(
       TermLister(found, paths, richness, problem.superlinear).list(kinks));
-  for (TermForm& form : *forms) form.levels_off = problem.superlinear;
+  for (TermForm& form : *forms) form.levels_off = problem.superlinear || problem.curved_gamma;
   auto monomials = std::make_shared<Monomials>(features.count(), 0);
   return {std::move(features), {std::move(monomials), std::move(forms)}};
 }

@@ -55,6 +55,19 @@ double backward_cost(const Model& model, double function, const Features& featur
          (nodes * ((function * moves) + (share * function_cost(features.jumped.function) / 2)));
 }
 
+/// Of the steps of all fresh paths, the share that is taken. Those that have stopped are left behind, but a
+/// tile's last few still cost a good part of a full one.
+double running_share(const Model& model) {
+  constexpr double kIdle = 1.2;        // places for each running path, between packings
+  constexpr double kLastFew = 0.15;    // of a full tile's cost
+  const auto strip = static_cast<double>(model.problem->tiling.strip);
+  double running = 1;
+  double sum = 0;
+  for (std::size_t k = 0; k < model.steps(); running *= 1 - model.slices[k++].leaving)
+    sum += std::min((kIdle * running) + (kLastFew * std::min(strip * running, 1.0)), 1.0);
+  return sum / static_cast<double>(model.steps());
+}
+
 }  // namespace
 
 double path_cost(const Model& model) {
@@ -63,9 +76,8 @@ double path_cost(const Model& model) {
   if (const auto* space = dynamic_cast<const SmoothSpace*>(slice.space.get())) {
     for (const SplineTerm& term : space->terms()) function += form_cost(term.form());
   }
-  return noise_cost(model) +
-         (static_cast<double>(model.steps()) *
-          backward_cost(model, function, slice.features ? *slice.features : model.features, 1));
+  const double step = backward_cost(model, function, slice.features ? *slice.features : model.features, 1);
+  return running_share(model) * (noise_cost(model) + (static_cast<double>(model.steps()) * step));
 }
 
 double fit_cost(const Model& model, bool chooses_terms) {

@@ -113,12 +113,18 @@ const double* Recursion::take_step(std::size_t k, Worker& worker, Tile tile) {
     combine(worker.responses[kValue], n, {{1, late->growth, late->y}, {-1, late->growth, arrival.later}});
   weigh(hedges_, arrival.residual, arrival.increments, arrival.functions, model_.step(k),
         worker.responses.data() + kZ, n);
+  // What a date does to Y is no noise, and must not be smoothed away as such.
+  const bool dated = model_.exercise[k + 1] && !model_.problem->equation.exercise.empty();
+  if (k + 1 < model_.steps() && (dated || !model_.due(k + 1).empty())) {
+    worker.reader.evaluator.solution_before(k + 1, worker.x.data(), n, worker.spare[1]);
+    combine(change, n, {{1, response}, {-1, worker.spare[1]}});
+  }
   return change;
 }
 
 /// Sets the responses of time k, their variance and their noise.
 void Recursion::respond(std::size_t k, const Aside& aside) {
-  enum Sum : std::uint8_t { kChange, kChanges, kHedge, kProducts, kHedges, kInner, kSums };
+  enum Sum : std::uint8_t { kChange, kChanges, kHedge, kProducts, kHedges, kInner, kLeft, kSums };
   const auto pass = [&](Worker& worker, Tile tile, std::span<NormalSums> moments) {
     const ArithmeticKernels& math = arithmetic();
     double* sums = moments[0].sums.data();
@@ -131,10 +137,12 @@ void Recursion::respond(std::size_t k, const Aside& aside) {
     sums[kHedges] += math.dot(hedge, hedge, tile.n);
     for (std::size_t p = 0; p < tile.n; p += 2)
       sums[kInner] += 2 * (change[p] - hedge[p]) * (change[p] - hedge[p]);
+    for (const int p : worker.step.ends().ended()) sums[kLeft] += p % 2 == 0 ? 2 : 0;
   };
   const std::vector<double> sums = run(model_.paths, {NormalSums(kSums, 1, 0)}, pass, aside)[0].sums;
   measure_responses(k);
   const auto count = static_cast<double>(model_.paths);
+  leaving_ = std::min(sums[kLeft] / count, 1.0);
   const double joint = sums[kProducts] - (sums[kChange] * sums[kHedge] / count);
   const double share = std::isnormal(sums[kHedges]) ? std::clamp(joint / sums[kHedges], 0.0, 1.0) : 0;
   double* response = responses_[kMean];
@@ -241,6 +249,7 @@ void Recursion::fit(std::size_t k) {
   if (chooses(k)) choose_terms(k);
   if (!slice.space) make();
   slice.span = span_;
+  slice.leaving = leaving_;
   if (model_.problem->equation.obstacle) slice.floor = spaces_.find_floor(k, range_.lower);
   model_.slices[k] = std::move(slice);
   NormalSums moments = regress(k);

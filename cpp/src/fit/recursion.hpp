@@ -93,6 +93,7 @@ class Recursion {
   double inner_noise_ = 0;  // the variance given X_k, where paths go
   double span_ = 0;         // the widest of their ranges so far
   Interval range_;          // of the later time's responses
+  double leaving_ = 0;      // the share of the points whose step left the domain
   double paying_ = 1;
   double terminal_variance_ = 0;
 };

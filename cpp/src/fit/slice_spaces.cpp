@@ -20,6 +20,37 @@ bool has_bounded_terminal(const Problem& problem) {
   return std::isfinite(values.upper - values.lower);
 }
 
+/// The range over the states of what a path would gain there: the terminal value, and the driver at Y = 0 for
+/// all of the horizon. It is infinite if they cannot be read.
+double range_of_gains(const Problem& problem, const Rows& x, std::size_t n) {
+  enum Row : std::uint8_t { kTime, kZero, kTerminal, kDriver, kRows };
+  const BackwardEquation& equation = problem.equation;
+  const Rows rows(kRows, n);
+  fill(rows[kTime], n, equation.forward.horizon / 2);
+  std::vector<const double*> arguments(equation.driver->inputs(), rows[kZero]);
+  arguments[0] = rows[kTime];
+  std::copy_n(x.from(), x.size(), arguments.begin() + 1);
+  double* gains = rows[kTerminal];
+  if (!(has_bounded_terminal(problem) || equation.terminal->attempt(x.from(), &gains, n)) ||
+      !equation.driver->attempt(arguments.data(), rows.from(kDriver), n) ||
+      !combine(gains, n, {{1, gains}, {equation.forward.horizon, rows[kDriver]}}))
+    return std::numeric_limits<double>::infinity();
+  const auto [least, greatest] = extremes(gains, n);
+  return greatest - least;
+}
+
+/// Whether those gains grow about like x or faster, as far as a sample shows that is spread twice as wide.
+bool grows_outward(const Problem& problem, const Rows& x, std::size_t n) {
+  constexpr double kGrowth = 1.5;  // of the range: 1 for a wave, and 2 for a line
+  const Rows wider(x.size(), n);
+  for (std::size_t i = 0; i < x.size(); ++i) {
+    const double centre = arithmetic().sum(x[i], n) / static_cast<double>(n);
+    for (std::size_t p = 0; p < n; ++p) wider[i][p] = problem.dynamics.bounds[i].clamp((2 * x[i][p]) - centre);
+  }
+  const double range = range_of_gains(problem, wider, n);
+  return std::isinf(range) || range > kGrowth * range_of_gains(problem, x, n);
+}
+
 }  // namespace
 
 SliceSpaces::SliceSpaces(const Model& model, const TrainingPoints& points, std::size_t width)
@@ -31,8 +62,18 @@ SliceSpaces::SliceSpaces(const Model& model, const TrainingPoints& points, std::
       prober_(model, kMostProbes),
       x_(model.problem->dimension(), size_),
       chosen_(model.basis.forms->size(), true),
-      optional_(std::ranges::any_of(*model.basis.forms, &TermForm::optional)),
-      confined_(model.plan.flat_tails && model.features.count() > 1 && has_bounded_terminal(*model.problem)) {
+      optional_(std::ranges::any_of(*model.basis.forms, &TermForm::optional)) {}
+
+/// A drift or a curved integrand would climb an outer slope that no path has tested, and raise it further.
+/// So a Y that does not grow loses those slopes. One that does must keep them as far as jumps go.
+Tails SliceSpaces::choose_tails() const {
+  const Problem& problem = *model_.problem;
+  if (problem.curved_gamma) {
+    if (!grows_outward(problem, x_, size_)) return Tails::flat;
+    return problem.superlinear ? Tails::near : Tails::far;
+  }
+  return model_.plan.flat_tails && model_.features.count() > 1 && has_bounded_terminal(problem) ? Tails::flat
+                                                                                                : Tails::near;
 }
 
 std::vector<double> SliceSpaces::probe(std::size_t k, const std::vector<int>& members) {
@@ -66,6 +107,7 @@ SpaceSample SliceSpaces::take_sample(std::size_t k, const Features* features, do
     row.front() = low;
     row.back() = high;
   }
+  if (k == model_.steps()) tails_ = choose_tails();
   evaluator.visit(k, features, x_.from(), size_);
   // The later Y shows where the knots are needed: itself along a lone feature, and else in its terms.
   const auto later = [this, k](const TermForm& form) -> FeatureSample::Probe {
@@ -83,7 +125,7 @@ SpaceSample SliceSpaces::take_sample(std::size_t k, const Features* features, do
   const Times& grid = model_.level.grid;
   const double age = grid[k] + (grid[TrainingPoints::burn_in(model_)] / 2) + model_.step(0);
   const double resolution = std::sqrt(model_.step(std::min(k, model_.steps() - 1)) / age);
-  return {evaluator.features(), size_, model_.paths, later, 2 * std::sqrt(variance), resolution, confined_};
+  return {evaluator.features(), size_, model_.paths, later, 2 * std::sqrt(variance), resolution, tails_};
 }
 
 std::shared_ptr<const SmoothSpace> SliceSpaces::make_whole(std::size_t k, double variance) {

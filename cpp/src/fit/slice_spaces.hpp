@@ -33,6 +33,8 @@ class SliceSpaces {
 
  private:
   SpaceSample take_sample(std::size_t k, const Features* features, double variance);
+  /// From the sample at the horizon.
+  [[nodiscard]] Tails choose_tails() const;
   std::vector<double> probe(std::size_t k, const std::vector<int>& members);
 
   const Model& model_;
@@ -43,7 +45,7 @@ class SliceSpaces {
   Rows x_;                    // the sample
   std::vector<bool> chosen_;  // by form
   bool optional_;
-  bool confined_;  // as in SpaceSample; only a Y that is bounded may lose its outer slopes
+  Tails tails_ = Tails::near;
 };
 
 }  // namespace levyfbsde::detail

@@ -48,6 +48,7 @@ IncrementLayout::IncrementLayout(const Model& model)
       shocks(model.level.shocks ? model.problem->dimension() : 0),
       gammas(model.problem->gammas()),
       slopes(model.problem->equation.integrand.size()),
+      curved(model.problem->curved_gamma),
       starts{brownians} {
   for (const Measure& measure : model.problem->equation.forward.levy)
     starts.push_back(starts.back() + (powers > 0 && measure.dimension() > 0 ? measure.dimension() : powers));
@@ -124,9 +125,10 @@ void Hedges::derive(Evaluator& evaluator, double* const* rows, bool strict, bool
   evaluator.diffuse(plan.function, mean, rows);
   for (std::size_t i = 0; i < layout.shocks; ++i) evaluator.copy_gradient(i, rows[layout.first_shock() + i]);
   if (!jumps || (plan.scalar && layout.gammas == 0)) return;
-  evaluator.jump(plan.function, mean, rules,
-                 {rows + layout.first_power(0), layout.gammas > 0 ? gamma : nullptr,
-                  layout.slopes > 0 ? rows + layout.mean() + 1 : nullptr});
+  const JumpOutputs out{rows + layout.first_power(0), layout.gammas > 0 ? gamma : nullptr,
+                        layout.slopes > 0 ? rows + layout.mean() + 1 : nullptr};
+  evaluator.jump(plan.function, mean, rules, out);
+  if (layout.curved) evaluator.saturate(mean, rows, rules, out, rows[layout.resolved()]);
 }
 
 void Hedges::tabulate(std::size_t k, Evaluator& evaluator) {

@@ -21,6 +21,7 @@ namespace levyfbsde::detail {
 ///     Σ ρ, compensated          Γ
 ///                               the plan's function: E[Y_(k+1) | X_k], or Y_k
 ///                               for an integrand, the multiple of e that stands for ρ(e)
+///                               for a curved one, whether the step resolves it (Evaluator::saturate)
 ///
 /// Under a ScalarHedge there is one power, which sums the small jumps alone.
 struct IncrementLayout {
@@ -34,7 +35,8 @@ struct IncrementLayout {
     return i < brownians ? i : first_gamma() + i - brownians;
   }
   [[nodiscard]] std::size_t mean() const { return first_gamma() + gammas; }
-  [[nodiscard]] std::size_t functions() const { return mean() + 1 + slopes; }
+  [[nodiscard]] std::size_t resolved() const { return mean() + 1 + slopes; }
+  [[nodiscard]] std::size_t functions() const { return resolved() + (curved ? 1 : 0); }
 
   std::size_t brownians;
   std::size_t measures;
@@ -42,6 +44,7 @@ struct IncrementLayout {
   std::size_t shocks;
   std::size_t gammas;
   std::size_t slopes;
+  bool curved;
   std::vector<std::size_t> starts;
   std::size_t hedges = 0;  // the leading rows, that are used as such
 };

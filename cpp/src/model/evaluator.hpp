@@ -65,6 +65,9 @@ class Evaluator {
   /// From the function's `value`, and for the hedges against vector sizes from its last gradient.
   void jump(std::size_t function, const double* value, const std::vector<JumpRule>& rules,
             const JumpOutputs& out);
+  /// After `jump`, scales a curved integrand's Γ and slopes down where one step could not follow them.
+  /// `resolved` is 1 where a step easily does, and falls to 0 before Γ is scaled.
+  void saturate(const double* y, const double* const* z, const std::vector<JumpRule>& rules, const JumpOutputs& out, double* resolved);
   /// Sets a row for each component that a measure moves, to its change at a rule's node q.
   void find_moves(std::size_t measure, const JumpRule& rule, std::size_t q, double* const* moves);
   /// The term that multiplies a row by an entry of a or h.
@@ -82,6 +85,8 @@ class Evaluator {
   void leave_domain(std::size_t measure, const JumpRule& rule, const double* const* moves,
                     const double* value, const double* rest, double* out);
   void apply_integrand(std::size_t measure, const JumpRule& rule, double* gamma, double* slope);
+  /// Adds one node to the sums that `saturate` reads. `slope` is the integrand's, in the change.
+  void sum_tilt(std::size_t measure, bool first, double mass, const double* change, const double* slope);
   void hedge_vector_sizes(std::size_t measure, const JumpRule& rule, double* const* hedges);
 
   const Model& model_;
@@ -105,6 +110,8 @@ class Evaluator {
   Rows sizes_;
   Rows landings_;
   Rows integrand_rows_;
+  Rows tilt_sums_;
+  Rows saturation_rows_;
   Rows gradients_;  // in the features, and then in x
   Rows amounts_;    // by which jumps move components, and then the features that they change
   Rows jumped_;     // by measure: the part of the function that it moves, at rest and after each jump

@@ -114,7 +114,9 @@ void Evaluator::apply_integrand(std::size_t measure, const JumpRule& rule, doubl
   double* change = integrand_rows_[kChange];
   const double span = model_.slices[k_].span;
   const bool weighs = slope != nullptr && rule.vectors.empty() && rule.variance > 0;
-  const Function& integrand = *(weighs ? problem_.integrand_slopes : problem_.equation.integrand)[measure];
+  const bool tilts = slope != nullptr && problem_.curved_gamma;
+  const Function& integrand =
+      *(weighs || tilts ? problem_.integrand_slopes : problem_.equation.integrand)[measure];
   fill(gamma, n_, 0);
   if (slope != nullptr) fill(slope, n_, 0);
   for (std::size_t i = 0; i < rule.masses.size(); ++i) {
@@ -132,6 +134,7 @@ void Evaluator::apply_integrand(std::size_t measure, const JumpRule& rule, doubl
                         text(", change = ", change[p], ", e = ",
                              describe(sizes_.from(), integrand.inputs() - 2 - problem_.dimension(), p)));
     }
+    if (tilts) sum_tilt(measure, i == 0, rule.masses[i], change, integrand_rows_[kSlope]);
     if (weighs)
       combine(slope, n_,
               {{1, slope}, {rule.masses[i] * rule.sizes[q] / rule.variance, integrand_rows_[kSlope]}});

@@ -127,7 +127,7 @@ Plan::Record Plan::record() const {
 bool Plan::heeds_steepness() const { return !weighted(options) && problem_->reads_z(); }
 
 bool Plan::heeds_quadratic_variance() const {
-  return problem_->dimension() > 1 && !weighted(options) && !problem_->interrupted() &&
+  return problem_->dimension() > 1 && !weighted(options) &&
          training.policy == PolicyKind::none;
 }
 

@@ -118,6 +118,7 @@ Problem::Problem(BackwardEquation given)
   const auto is_linear = [&](const FunctionPtr& slopes) {
     return has_constant_slopes(*slopes, 1 + dimension(), 2 + dimension());
   };
+  curved_gamma = reads_gamma() && !std::ranges::all_of(integrand_slopes, is_linear);
   affine_ = affine_ && (!reads_gamma() || equation.integrand.empty() ||
                         (has_vector_sizes && std::ranges::all_of(integrand_slopes, is_linear)));
   superlinear = reads_z() && grows_faster_than_z(*this);

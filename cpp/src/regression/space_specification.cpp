@@ -72,9 +72,13 @@ std::shared_ptr<const SmoothSpace> SpaceSpecification::make_smooth(const SpaceSa
     if (knots.empty()) continue;
     std::vector<Scale> own;
     for (const std::vector<int>& axis : form.axes) own.push_back(sorted(axis).scale());
-    if (sample.confined) {
+    if (sample.tails == Tails::flat) {
       own[0].low = knots.front();
       own[0].high = knots.back();
+    } else if (sample.tails == Tails::far && form.levels_off) {
+      constexpr double kFar = 1e3;  // deviations
+      own[0].low -= kFar;
+      own[0].high += kFar;
     }
     terms.emplace_back(form, std::move(own), std::move(knots));
   }

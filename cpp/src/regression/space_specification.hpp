@@ -2,6 +2,7 @@
 #pragma once
 
 #include <cstddef>
+#include <cstdint>
 #include <functional>
 #include <vector>
 
@@ -9,6 +10,9 @@
 #include "regression/smooth.hpp"
 
 namespace levyfbsde::detail {
+
+/// Where the terms that level off do so: at their end knots, somewhat beyond the sample, or out of all reach.
+enum class Tails : std::uint8_t { flat, near, far };
 
 /// The features at one time, on the first few of the paths.
 struct SpaceSample {
@@ -19,9 +23,7 @@ struct SpaceSample {
   std::function<FeatureSample::Probe(const TermForm&)> probe;
   double spread;
   double resolution;  // about the deviation of one step, in those of the sample
-  /// Whether terms level off at their end knots. A shift would lead the paths up a slope that none has
-  /// tested.
-  bool confined;
+  Tails tails;
 };
 
 /// How each time's space is made from a sample of the features at that time.

@@ -6,6 +6,7 @@
 #include <optional>
 
 #include "forward/verbs/simulation.hpp"
+#include "results/curvature_loss.hpp"
 #include "results/misfit.hpp"
 
 namespace levyfbsde::detail {
@@ -16,6 +17,14 @@ constexpr double kPoorFit = 0.25;
 constexpr double kMaterialBias = 0.02;
 /// Of the terminal value's variance. Where the state is soon forgotten Y hardly varies, which is no scale.
 constexpr double kLeastSpread = 1.0 / 9;
+
+/// Nothing of a mean that chance explains, and for one that stands out a bound from above.
+double bound_of(SampleMean loss) {
+  constexpr double kErrors = 2.5;
+  constexpr double kHigherOrders = 1.2;
+  const double doubt = kErrors * loss.noise;
+  return loss.value > doubt ? kHigherOrders * (loss.value + doubt) * (1 - std::pow(doubt / loss.value, 2)) : 0;
+}
 
 /// Sets the numbers of `found`, and says so if the fit is poor.
 std::optional<std::string> diagnose_basis(const Hedges& hedges, const StartEstimate& estimate,
@@ -34,7 +43,6 @@ std::optional<std::string> diagnose_basis(const Hedges& hedges, const StartEstim
     pairs = std::min(8 * pairs, most);
     misfit = measure_misfit(hedges, pairs, seed, control);
   }
-  if (hedges.model->problem->measures() == 0) found.curvature = misfit.curvature;
   // Without noise every path has the same residual, which is that of the time steps.
   constexpr double kNoNoise = 1e-4;  // far below a sample's, and above that of single precision
   if (misfit.square.noise <= kNoNoise * std::abs(misfit.square.value)) return std::nullopt;
@@ -54,6 +62,10 @@ std::optional<std::string> diagnose_basis(const Hedges& hedges, const StartEstim
       bias = std::max(bias, misfit.square.value / std::sqrt(misfit.spread));
       proven = std::max(proven, misfit.square.least() / std::sqrt(misfit.spread));
     }
+    const SampleMean loss =
+        measure_curvature_loss(hedges, std::clamp<std::size_t>(paths / 32, 256, 2048), seed, control);
+    bias = std::max(bias, bound_of(loss));
+    proven = std::max(proven, loss.least());
   }
   if (misfit.square.least() > std::max(poor(), rounding)) {
     return text("the basis fits badly: the error of y along paths is ",

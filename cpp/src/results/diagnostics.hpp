@@ -21,8 +21,6 @@ Answer answer(double value, double variance, double reward);
 struct Diagnostics {
   std::vector<std::string> warnings;
   double regression = 0;  // the bias that a basis which misses part of Y is likely to leave in y0
-  /// That bias for each unit of a path's variance that no finer grid would remove; 0 if jumps add to it.
-  double curvature = 0;
 };
 
 /// `paths` is the number that the estimate came from.

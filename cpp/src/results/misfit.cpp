@@ -36,17 +36,6 @@ void find_bias(const Model& model, SliceReader& reader, const double* const* x, 
   combine(bias, n, {{stretch, bias}});
 }
 
-/// Sets |Z|², and the driver's mean change when Z moves either way by its own size.
-void find_curvature(const Model& model, SliceReader& reader, const double* const* x, double* square,
-                    double* change, std::size_t n) {
-  const Rows size(1, n);
-  const DriverArguments at = reader.visit(model.steps() - 1, x, n, Detail::driver).at;
-  for (int i = 0; i < model.problem->brownians(); ++i)
-    combine(square, n, {{1, square}, {1, at.z[i], at.z[i]}});
-  for (std::size_t p = 0; p < n; ++p) size[0][p] = std::sqrt(square[p]);
-  reader.driver.second_difference_in_z(at, size[0], change);
-}
-
 struct MisfitWorker {
   MisfitWorker(const Hedges& hedges, StreamKey key, const Tiling& tiling)
       : points(*hedges.model, &hedges, 0, key, tiling),
@@ -66,7 +55,7 @@ Misfit measure_misfit(const Hedges& hedges, std::size_t pairs, std::uint64_t see
   const std::size_t n = padded(pairs);
   const Tiling tiling = model.problem->tiling.limited_to(2 * n);
   const Rows halves(3, n);    // the two corrections, and the fitted values
-  const Rows ends(4, 2 * n);  // the terminal values, the biases, and the rows of find_curvature
+  const Rows ends(2, 2 * n);  // the terminal values, and the biases
   const std::unique_ptr<Policy> policy = make_policy(model, model.plan.valuation, 1);
   if (!policy->reads_fit()) return {};
   const bool drifts = policy->drift() != nullptr;
@@ -87,8 +76,6 @@ Misfit measure_misfit(const Hedges& hedges, std::size_t pairs, std::uint64_t see
       std::copy_n(correction.samples() + (i * half), half, halves[i] + (tile.first / 2));
     std::copy_n(correction.first_value(), half, halves[2] + (tile.first / 2));
     find_bias(model, reader, correction.states(), ends[0] + tile.first, ends[1] + tile.first, tile.n);
-    if (model.problem->superlinear)
-      find_curvature(model, reader, correction.states(), ends[2] + tile.first, ends[3] + tile.first, tile.n);
     if (!drifts) return;
     // A drift gathers the paths where the value is, which hides the scale of the terminal function.
     points.start(tile);
@@ -102,12 +89,10 @@ Misfit measure_misfit(const Hedges& hedges, std::size_t pairs, std::uint64_t see
   combine(halves[0], n, {{1, halves[0], halves[1]}});
   const SampleMean square = average(halves[0], n);
   const SampleMean bias = average(ends[1], 2 * n);
-  const double squares = arithmetic().sum(ends[2], 2 * n);
   return {square,
           sample_variance(halves[2], n) + std::max(square.value, 0.0),
           {std::abs(bias.value), bias.noise},
-          sample_variance(ends[0], 2 * n),
-          squares > 0 ? std::abs(arithmetic().sum(ends[3], 2 * n)) / squares : 0};
+          sample_variance(ends[0], 2 * n)};
 }
 
 }  // namespace levyfbsde::detail

@@ -25,7 +25,6 @@ struct Misfit {
   double spread = 0;        // the variance of Y there, fitted or not
   SampleMean bias;          // the size of what the basis's error at the horizon leaves in y0, through Z
   double final_spread = 0;  // the variance of the terminal value
-  double curvature = 0;     // the size of f_zz / 2, for a driver that grows faster than z
 };
 
 /// Runs each of `pairs` paths on twice from the same state. Their corrections are independent given that

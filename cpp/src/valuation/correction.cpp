@@ -21,6 +21,7 @@ void Correction::start(std::size_t k, std::size_t n) {
   first_ = k_ = k;
   paths_ = n_ = n;
   weight_variance_ = 0;
+  ancestors_.clear();
   std::copy_n(departure_.emplace(step_.depart(k, n, true)).value, n, own_[kFirstValue]);
   fill(own_[kWeight], n, 1);
   for (const int p : step_.ends().ended()) own_[kWeight][p] = 0;
@@ -60,20 +61,35 @@ void Correction::step() {
   departure_ = step_.go_on(std::move(arrival));
 }
 
-void Correction::pack(std::span<const int> order, std::size_t n) {
-  const auto permute = [&](double* row) {
-    std::ranges::transform(order, own_[kSpare], [&](int p) { return row[p]; });
-    std::copy_n(own_[kSpare], order.size(), row);
-  };
-  for (std::size_t row = 0; row < kSpare; ++row) permute(own_[row]);
-  for (std::size_t i = 0; i < first_weights_.size(); ++i) permute(first_weights_[i]);
-  for (std::size_t j = 0; j < first_gamma_.size(); ++j) permute(first_gamma_[j]);
-  n_ = n;
-  departure_ = step_.depart(k_, n, false);
+/// Moves the sums since the last packing to the paths that started.
+void Correction::collect() {
+  for (const auto& [sum, total] : {std::pair(kResidualSum, kResidualTotal), {kHedgeSum, kHedgeTotal}}) {
+    if (ancestors_.empty()) std::copy_n(own_[sum], paths_, own_[total]);
+    for (std::size_t p = 0; p < ancestors_.size(); ++p) own_[total][ancestors_[p]] += own_[sum][p];
+    fill(own_[sum], paths_, 0);
+  }
+}
+
+void Correction::pack(std::span<const Copy> copies) {
+  collect();
+  std::vector<int> ancestors;
+  for (double* weight = own_[kSpare]; const auto [path, share] : copies) {
+    *weight++ = share * own_[kWeight][path];
+    ancestors.push_back(ancestors_.empty() ? path : ancestors_[path]);
+  }
+  ancestors_ = std::move(ancestors);
+  n_ = copies.size();
+  std::copy_n(own_[kSpare], n_, own_[kWeight]);
+  departure_ = step_.depart(k_, n_, false);
 }
 
 void Correction::finish() {
   n_ = paths_;
+  if (!ancestors_.empty()) {
+    collect();
+    std::copy_n(own_[kResidualTotal], n_, own_[kResidualSum]);
+    std::copy_n(own_[kHedgeTotal], n_, own_[kHedgeSum]);
+  }
   const double* factor = own_[kFirstFactor];
   combine(own_[kSamples], n_, {{1, own_[kSamples]}, {1, factor, own_[kResidualSum]}});
   combine(own_[kHedgeSum], n_, {{1, own_[kFirstHedge]}, {1, factor, own_[kHedgeSum]}});

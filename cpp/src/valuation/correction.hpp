@@ -4,6 +4,7 @@
 #include <cstddef>
 #include <optional>
 #include <span>
+#include <vector>
 
 #include "backward/backward_step.hpp"
 
@@ -13,6 +14,11 @@ namespace levyfbsde::detail {
 /// how much a model's first Y is off: one step of Newton's method on the whole recursion.
 class Correction {
  public:
+  struct Copy {
+    int path;
+    double share;  // of its weight
+  };
+
   /// As for a BackwardStep.
   Correction(const Hedges& hedges, Ensemble& ensemble, std::size_t level, Correction* finest,
              std::size_t width);
@@ -23,8 +29,9 @@ class Correction {
   void start(std::size_t k, std::size_t n);
   /// After the ensemble has advanced the level by a step.
   void step();
-  /// Between steps, puts the present paths in that order, and goes on with the first n. The level has them.
-  void pack(std::span<const int> order, std::size_t n);
+  /// Between steps, goes on with these copies of the present paths, whose states the level has. What a copy
+  /// adds counts for the path from which it descends.
+  void pack(std::span<const Copy> copies);
   /// Takes the fitted Y of the current time as true, and sets the samples.
   void finish();
 
@@ -56,11 +63,14 @@ class Correction {
     kSamples,
     kHedgeSum,
     kWeight,
+    kResidualTotal,
+    kHedgeTotal,
     kSpare,
     kOwnRows
   };
 
   void hold_back(const BackwardStep::Arrival& arrival);
+  void collect();
 
   const IncrementLayout& layout_;
   BackwardStep step_;
@@ -70,6 +80,7 @@ class Correction {
   std::size_t paths_ = 0;
   std::size_t n_ = 0;  // of those, that are still followed
   double weight_variance_ = 0;
+  std::vector<int> ancestors_;  // of those, or empty until the first packing
   Rows own_;
   Rows first_weights_;
   Rows first_gamma_;

@@ -1,10 +1,11 @@
 #include "valuation/fresh_paths.hpp"
 
 #include <algorithm>
+#include <cmath>
 #include <numeric>
 
 #include "backward/policy_paths.hpp"
-#include "functions/graph.hpp"
+#include "kernels/row_math.hpp"
 
 namespace levyfbsde::detail {
 namespace {
@@ -59,20 +60,36 @@ void FreshPaths::run(std::size_t first, std::size_t last, std::size_t n) {
 }
 
 /// The paths that still count move to the front, and go on with fresh noise. Returns their number.
-std::size_t FreshPaths::pack(StreamKey key, Tile tile, std::size_t k) {
+///
+/// Under a driver that makes weights grow, the few paths that last long would carry all the variance. So a
+/// heavy one is split into copies, as far as the tile has `room`.
+std::size_t FreshPaths::pack(StreamKey key, Tile tile, std::size_t room, std::size_t k) {
   constexpr double kWorthPacking = 0.75;  // of the paths, since it costs about half a step
-  std::size_t n = 0;
-  for (std::size_t p = 0; p < tile.n; ++p) n += static_cast<std::size_t>(counts(p));
-  if (n == 0) return 0;
-  // Kernels write whole vectors, so the paths that are left behind must begin a new one.
-  n = padded(n);
-  if (static_cast<double>(n) > kWorthPacking * static_cast<double>(tile.n)) return tile.n;
-  std::vector<int> order = iota(static_cast<int>(tile.n));
-  std::ranges::stable_partition(order, [&](int p) { return counts(p); });
+  constexpr double kWorthSplitting = 3;   // a weight
+  double* weights = spare[0];
+  fill(weights, tile.n, 0);
+  for (const Correction& one : corrections) {
+    for (std::size_t p = 0; p < tile.n; ++p) weights[p] = std::max(weights[p], std::abs(one.weight()[p]));
+  }
+  const std::size_t running = tile.n - std::count(weights, weights + tile.n, 0.0);
+  if (running == 0) return 0;
+  const auto few_of = [&](std::size_t paths) {
+    return static_cast<double>(padded(running)) <= kWorthPacking * static_cast<double>(padded(paths));
+  };
+  if (!few_of(tile.n) && !(few_of(room) && arithmetic().largest_size(weights, tile.n) > kWorthSplitting))
+    return tile.n;
+  std::vector<Correction::Copy> copies;
+  for (std::size_t p = 0, free = room - running; p < tile.n; ++p) {
+    if (weights[p] == 0) continue;
+    const double count = std::floor(std::clamp(weights[p], 1.0, static_cast<double>(1 + free)));
+    copies.insert(copies.end(), static_cast<std::size_t>(count), {static_cast<int>(p), 1 / count});
+    free -= static_cast<std::size_t>(count) - 1;
+  }
+  const std::size_t n = copies.size();
   std::vector<double> kept;
   for (std::size_t i = 0; i < corrections.size(); ++i) {
     for (const double* row : ensemble.stepper(i).carried()) {
-      for (std::size_t p = 0; p < n; ++p) kept.push_back(row[order[p]]);
+      for (std::size_t p = 0; p < n; ++p) kept.push_back(row[copies[p].path]);
     }
   }
   restart(ensemble, key, k, {tile.first, n}, nullptr, 0);
@@ -80,9 +97,9 @@ std::size_t FreshPaths::pack(StreamKey key, Tile tile, std::size_t k) {
     for (double* row : ensemble.stepper(i).carried()) std::copy_n(&kept[n * next++], n, row);
     for (int j = 0; j < finest_.problem->dimension(); ++j) {
       const double* held = corrections[i].states()[j];
-      for (std::size_t p = 0; p < n; ++p) ensemble.x(i)[j][p] = held[order[p]];
+      for (std::size_t p = 0; p < n; ++p) ensemble.x(i)[j][p] = held[copies[p].path];
     }
-    corrections[i].pack(order, n);
+    corrections[i].pack(copies);
   }
   return n;
 }
@@ -93,10 +110,11 @@ void FreshPaths::run_in_any_order(StreamKey key, Tile tile) {
   if (!finest_.problem->equation.forward.domain) return run(0, steps, tile.n);
   std::size_t common = 1;  // the steps after which all grids meet
   for (std::size_t i = 0; i < corrections.size(); ++i) common = std::lcm(common, ensemble.ratio(i));
+  const std::size_t room = tile.n;
   start(0, tile.n);
   for (std::size_t k = 0; k < steps && tile.n > 0; ++k) {
     step(k);
-    if ((k + 1) % common == 0 && k + 1 < steps) tile.n = pack(key, tile, k);
+    if ((k + 1) % common == 0 && k + 1 < steps) tile.n = pack(key, tile, room, k);
   }
   for (Correction& correction : corrections) correction.finish();
 }

@@ -19,7 +19,7 @@ class FreshPaths {
   void begin(StreamKey key, Tile tile);
   /// From time `first`, at which the ensemble stands, to time `last`.
   void run(std::size_t first, std::size_t last, std::size_t n);
-  /// From x0 to the horizon. Paths that have stopped are left behind, so they do not keep their places.
+  /// From x0 to the horizon. Paths that have stopped are left behind, so the others get other noise.
   void run_in_any_order(StreamKey key, Tile tile);
 
   Ensemble ensemble;
@@ -31,7 +31,7 @@ class FreshPaths {
   void step(std::size_t k);
   /// Whether its later steps can change a sample, on some level.
   [[nodiscard]] bool counts(std::size_t path) const;
-  std::size_t pack(StreamKey key, Tile tile, std::size_t k);
+  std::size_t pack(StreamKey key, Tile tile, std::size_t room, std::size_t k);
 
   const Model& finest_;
   Tiling tiling_;

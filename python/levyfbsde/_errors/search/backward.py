@@ -17,12 +17,12 @@ from .error_model import Design, Probe
 from .fits import Fits
 from .loop import Ending, Goal, Review, Search, warnings_of
 from .planning import Limits
-from .regularity import AT_A_STEP
 from .resolution import driver_steps
 from .samples import Group, LevelIndex, Request, Sample
 from .unseen import unseen_payoff
 
 _PILOT_SCALE, _FRUGAL_SCALE = 4096, 1024
+_PILOT_POINTS = 256 * _PILOT_SCALE  # over all steps
 _MOST_RICHNESS = 4
 # Of the finest grid: on fewer than a quarter of them, a steep driver's drift is cut short.
 _STEERED_STEPS = 64
@@ -31,6 +31,9 @@ _STEERED_HIDDEN = 1.0
 # A misfit that a few paths show may be chance, so one above this share of the pilot's noise is measured
 # again, as for a valuation on so many paths.
 _MATERIAL, _CONFIRMING_PATHS = 1 / 10, 2**18
+# An exercise rule's loss is measured on this share of the paths that its fit is sized for. The margin is for
+# boundaries that the fit crosses at another angle than the true value does.
+_LOSS_SHARE, _MOST_LOSS_PATHS, _LOSS_MARGIN = 1 / 8, 2**16, 1.5
 
 
 class FittedLevels:
@@ -47,8 +50,15 @@ class FittedLevels:
         return self.hierarchy.limits._replace(most_richness=richness, scale_lowers_variance=not self._scalar)
 
     def first_levels(self) -> list[LevelIndex]:
-        scales = (_PILOT_SCALE, _PILOT_SCALE, _FRUGAL_SCALE)
-        return [one._replace(scale=n) for one, n in zip(self.hierarchy.first_levels(), scales, strict=True)]
+        *trusted, cheapest = self.hierarchy.first_levels()
+        return [*map(self._with_pilot_scale, trusted), cheapest._replace(scale=_FRUGAL_SCALE)]
+
+    def _with_pilot_scale(self, level: LevelIndex) -> LevelIndex:
+        """Short steps have little noise, so they need fewer points each. An exercise rule does not gain."""
+        if self._scalar or self.fits.fitter.spec.obstacle is not None:
+            return level._replace(scale=_PILOT_SCALE)
+        points = _PILOT_POINTS // self.hierarchy.steps(level)
+        return level._replace(scale=min(max(points, _FRUGAL_SCALE), _PILOT_SCALE))
 
     def design(self, level: LevelIndex) -> Design:
         design = self.hierarchy.design(level)
@@ -81,7 +91,6 @@ class BackwardSampler(FittedLevels):
         super().__init__(fits)
         self._settings, self._threads = settings, fits.fitter.threads
         self._estimates: dict[LevelIndex, _core.StartEstimate] = {}  # the latest in which a level came first
-        self._variances: dict[LevelIndex, float] = {}  # of one path, in the latest sample
         self._reviewed: dict[LevelIndex, _Reviewed] = {}
         self._steered = False
 
@@ -111,25 +120,22 @@ class BackwardSampler(FittedLevels):
         self._estimates[group[0]] = estimate
         values = np.reshape(estimate.means, (-1, size))
         covariances = np.reshape(estimate.covariances, (-1, size, size))
-        self._variances.update(zip(group, paths * abs(np.diagonal(covariances[0])), strict=True))
         return Sample(group, values, covariances, paths, estimate.kurtosis)
 
     def review(self, design: Design) -> Review:
         level, settings = design.grids[0], self._settings
         fitted, estimate = self.fits[level], self._estimates[level]
-        warnings, regression, curvature = fitted.model.diagnose(
+        warnings, regression = fitted.model.diagnose(
             estimate, level.scale, settings.seed, self._threads
         )
         trusted = level.parts >= self.limits.least_parts
         if trusted and regression > _MATERIAL * np.sqrt(abs(estimate.covariances[0])):
-            _, regression, _ = fitted.model.diagnose(
+            _, regression = fitted.model.diagnose(
                 estimate, _CONFIRMING_PATHS, settings.seed ^ 1, self._threads
             )
-        if design.rates and np.all(design.rates.slowest > AT_A_STEP):
-            # Two fits can share an error in Z. It adds to a path's variance, whose rest falls like 1 / N.
-            fine, coarse = (self._variances[grid] for grid in design.grids[:2])
-            irreducible = fine - (coarse - fine) / (design.ratio - 1)
-            regression = max(regression, curvature * min(irreducible, fine))
+        paths = min(max(int(_LOSS_SHARE * level.scale), _PILOT_SCALE), _MOST_LOSS_PATHS)
+        loss, noise = fitted.model.exercise_loss(paths, settings.seed, self._threads)
+        regression = max(regression, _LOSS_MARGIN * (loss - 2 * noise))
         if design.rates and fitted.model.steered:
             self.hierarchy.require_steps(_STEERED_STEPS)
             self._steered = True
