@@ -9,7 +9,9 @@
 #include "hedges/hedges.hpp"
 #include "results/diagnostics.hpp"
 #include "results/exercise_loss.hpp"
-#include "results/surface.hpp"
+#include "results/reach.hpp"
+#include "results/refined_steps.hpp"
+#include "results/start_values.hpp"
 #include "runtime/lazy.hpp"
 #include "study/study.hpp"
 #include "valuation/dual.hpp"
@@ -39,6 +41,13 @@ struct ModelHandle {
   std::shared_ptr<detail::Lazy<detail::HedgesPtr>> completed =
       std::make_shared<detail::Lazy<detail::HedgesPtr>>();
 
+  std::shared_ptr<detail::Lazy<std::unique_ptr<detail::RefinedSteps>>> refinement =
+      std::make_shared<detail::Lazy<std::unique_ptr<detail::RefinedSteps>>>();
+  std::shared_ptr<detail::Reach> reach = std::make_shared<detail::Reach>(model);
+
+  [[nodiscard]] const detail::RefinedSteps& steps() const {
+    return *refinement->get([this] { return std::make_unique<detail::RefinedSteps>(model); });
+  }
   [[nodiscard]] detail::HedgesPtr ready() const {
     return hedges ? hedges : completed->get([this] { return detail::Hedges::complete(model); });
   }
@@ -72,15 +81,24 @@ py::tuple run_fit(Fit& self, int threads, py::handle progress, std::optional<det
   return py::make_tuple(ModelHandle{hedges->model, hedges}, PathsHandle{inherited.paths});
 }
 
-Array evaluate(const ModelHandle& self, int quantity, double correction, bool projected, const Array& t,
-               const Array& x, int threads) {
+Array evaluate(const ModelHandle& self, int quantity, double correction, bool projected, bool refined,
+               const Array& t, const Array& x, int threads) {
   detail::require(x.size() == t.size() * self.model->problem->dimension(),
                   "x must have a point for each time");
   const detail::Surface surface(self.model, correction, static_cast<detail::Quantity>(quantity), projected);
   Array out({surface.rows(), static_cast<std::size_t>(t.size())});
-  with_control(threads, py::none(), &detail::Surface::evaluate, surface, view(t), x.data(),
-               out.mutable_data());
+  double* values = out.mutable_data();
+  with_control(threads, py::none(), [&, times = view(t), states = x.data()](const auto& control) {
+    if (!refined) return surface.evaluate(times, states, values, control);
+    self.steps().evaluate(surface, times, states, values, control);
+  });
   return out;
+}
+
+std::optional<std::string> doubt(const ModelHandle& self, bool exact_end, const Array& t, const Array& x) {
+  detail::require(x.size() == t.size() * self.model->problem->dimension(),
+                  "x must have a point for each time");
+  return with_control(1, py::none(), &detail::Reach::doubt, *self.reach, exact_end, view(t), x.data());
 }
 
 py::tuple diagnose_model(const ModelHandle& self, const StartEstimate& estimate, std::size_t paths,
@@ -121,6 +139,14 @@ Array value_paths(const ModelHandle& model, std::uint64_t seed, std::size_t path
   return to_array(with_control(threads, progress, detail::path_values, *model.ready(), seed, paths));
 }
 
+Array value_starts(const std::vector<ModelHandle>& models, const Array& states, bool to_horizon,
+                   std::uint64_t seed, int threads, py::handle progress) {
+  std::vector<const detail::Hedges*> hedges(models.size());  // which the handles keep alive
+  std::ranges::transform(models, hedges.begin(), [](const auto& one) { return one.ready().get(); });
+  return to_array(
+      with_control(threads, progress, detail::start_values, hedges, view(states), to_horizon, seed));
+}
+
 py::tuple differences(const std::vector<std::vector<ModelHandle>>& problems, std::vector<std::size_t> places,
                       std::vector<double> weights, std::vector<std::optional<double>> stopped,
                       std::uint64_t seed, std::size_t paths, int threads, py::handle progress) {
@@ -143,6 +169,13 @@ void bind_model(py::module_& module) {
                   })
       .def("write", [](const ModelHandle& self) { return to_array(self.model->write()); })
       .def("evaluate", &evaluate)
+      .def("write_steps",
+           [](const ModelHandle& self) {
+             return to_array(with_control(0, py::none(), &detail::RefinedSteps::write, self.steps()));
+           })
+      .def("read_steps",
+           [](const ModelHandle& self, const Array& record) { self.steps().read(view(record)); })
+      .def("doubt", &doubt)
       .def("diagnose", &diagnose_model)
       .def("exercise_loss", &exercise_loss_of)
       .def_property_readonly("basis", [](const ModelHandle& self) { return self.model->description; })
@@ -150,6 +183,8 @@ void bind_model(py::module_& module) {
                              [](const ModelHandle& self) { return self.model->plan.record().steered; })
       .def_property_readonly("tilted",
                              [](const ModelHandle& self) { return !self.model->plan.record().tilt.empty(); })
+      .def_property_readonly("corrects_first_step",
+                             [](const ModelHandle& self) { return detail::corrects_first_step(*self.model); })
       .def_property_readonly("survey", [](const ModelHandle& self) { return self.model->plan.survey; })
       .def_property_readonly("order", [](const ModelHandle& self) { return self.model->level.order; })
       .def_property_readonly("cost", [](const ModelHandle& self) { return detail::path_cost(*self.model); })
@@ -192,6 +227,12 @@ void bind_valuation(py::module_& module) {
         return to_array(with_control(threads, progress, &DualityGap::samples, self, paths));
       });
   module.def("path_values", &value_paths);
+  module.def("start_values", &value_starts);
+  module.def("start_gammas", [](const ModelHandle& model, std::size_t batches, std::size_t paths,
+                                std::uint64_t seed, int threads, py::handle progress) {
+    return to_array(
+        with_control(threads, progress, detail::start_gammas, *model.ready(), batches, paths, seed));
+  });
   module.def("differences", &differences);
 }
 

@@ -6,11 +6,19 @@
 
 namespace levyfbsde::bindings {
 
+namespace {
+
+/// What each poll of this thread's runs calls, or null. See _support/deadline.py, which keeps it alive.
+thread_local PyObject* watch = nullptr;
+
+}  // namespace
+
 detail::Control make_control(int threads, py::handle progress) {
   // Fixed now, so that a change of OpenMP's setting during the run cannot outgrow per-thread buffers.
   return {.threads = detail::thread_count({.threads = threads, .poll = {}}), .poll = [progress](double work) {
             const Gil gil;
             if (PyErr_CheckSignals() != 0) throw py::error_already_set();
+            if (watch != nullptr) call_python(watch, py::tuple());
             if (!progress.is_none()) call_python(progress, py::make_tuple(work));
           }};
 }
@@ -27,6 +35,8 @@ PYBIND11_MODULE(_core, module, py::mod_gil_not_used()) {
       py::set_error(PyExc_MemoryError, e.what());
     }
   });
+  module.def("watch", [] { return py::reinterpret_borrow<py::object>(watch != nullptr ? watch : Py_None); });
+  module.def("set_watch", [](py::handle function) { watch = function.is_none() ? nullptr : function.ptr(); });
   module.def("active_isa", [] { return detail::isa_name(detail::active_isa()); });
   module.def("supported_isas", &detail::supported_isas);
   module.def("has_openmp", &detail::has_openmp);

@@ -67,3 +67,14 @@ def test_a_start_beside_a_barrier_is_bumped_away_from_it(side):
         return lf.FBSDE(lf.SDE(x0, 1, diffusion=1, domain=lambda t, x: side * (x - 1)), 1)
 
     holds(build, 1 + side * 1e-4, side * 2 * density(0), 0.1)
+
+
+@pytest.mark.parametrize("side", [1, -1])
+def test_a_kink_close_by_is_within_the_error(side):
+    """The slopes on its sides differ by 0.08, which the noise of a few thousand paths hides."""
+
+    def build(p):
+        return brownian(lambda x: x > 0, drift=p - 1 + 0.2 * max(p - 1, 0))
+
+    found = lf.sensitivities(build, {"p": 1 + side * 0.01}, tol=0.03, rng=1, threads=1).first["p"]
+    assert abs(found.value - density(0) * (1.1 + 0.1 * side)) <= 1.5 * found.error

@@ -9,7 +9,7 @@
 #include "levyfbsde/simulate.hpp"
 #include "levyfbsde/solve.hpp"
 #include "results/diagnostics.hpp"
-#include "results/surface.hpp"
+#include "results/refined_steps.hpp"
 #include "runtime/require.hpp"
 #include "runtime/rows.hpp"
 
@@ -49,6 +49,7 @@ class Surfaces {
  public:
   Surfaces(const ModelPtr& model, double correction)
       : problem(*model->problem),
+        refinement(model),
         y(model, correction, Quantity::y),
         z(model, correction, Quantity::z),
         gamma(model, correction, Quantity::gamma) {}
@@ -61,11 +62,12 @@ class Surfaces {
     for (const double entry : x) require(std::isfinite(entry), "x must be finite, got ", entry);
     const Surface& surface = self->*which;
     std::vector<double> values(surface.rows());
-    surface.evaluate({&t, 1}, x.data(), values.data(), {.threads = 1, .poll = {}});
+    self->refinement.evaluate(surface, {&t, 1}, x.data(), values.data(), {.threads = 1, .poll = {}});
     return values;
   }
 
   const Problem& problem;
+  RefinedSteps refinement;
   Surface y, z, gamma;
 };
 

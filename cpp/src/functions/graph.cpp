@@ -10,6 +10,7 @@
 #include <utility>
 
 #include "kernels/piecewise.hpp"
+#include "runtime/parallel.hpp"
 #include "runtime/require.hpp"
 
 namespace levyfbsde::detail {
@@ -136,6 +137,7 @@ bool Graph::Key::operator()(const Node& left, const Node& right) const {
 int Graph::intern(const Node& node) {
   const auto [entry, fresh] = known_.try_emplace(node, size());
   if (fresh) nodes_.push_back(node);
+  checkpoint();  // a step's formulas are compiled within a run, and in many dimensions that takes long
   return entry->second;
 }
 
@@ -225,6 +227,7 @@ std::vector<std::vector<int>> Graph::dependence() const {
 
 std::vector<int> Graph::splice(const Graph& other, std::span<const int> arguments,
                                std::span<const int> roots) {
+  checkpoint();
   const auto needed = other.uses(roots);
   std::vector<int> copies(arguments.begin(), arguments.end());
   copies.resize(other.size());

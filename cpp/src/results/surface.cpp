@@ -34,6 +34,19 @@ Surface::Surface(ModelPtr model, double correction, Quantity quantity, bool proj
   rules_ = make_rules(problem, model_->level, problem.equation.integrand.empty() ? nodes : 1, 0, nodes);
 }
 
+Surface Surface::sided() const {
+  Surface result = *this;
+  result.sided_ = true;
+  return result;
+}
+
+Surface Surface::over(ModelPtr refined, double date) const {
+  Surface result = (rules_.empty() ? Surface(refined, correction_, quantity_, projected_) : *this).sided();
+  result.model_ = std::move(refined);
+  result.date_ = date;
+  return result;
+}
+
 std::size_t Surface::rows() const {
   const Problem& problem = *model_->problem;
   return quantity_ == Quantity::z ? problem.brownians()
@@ -74,7 +87,8 @@ void Surface::between_nodes(std::size_t k, Worker& worker, std::size_t n) const 
   at_node(std::min(k, last), worker.evaluator, worker.early.from(), n);
   if (k >= last || std::all_of(share, share + n, [](double s) { return s == 0; })) return;
   const bool due = !model_->due(k + 1).empty();
-  if (due && !values) return;
+  const bool dated = model_->exercise[k + 1] && !model_->problem->equation.exercise.empty();
+  if (!values && (due || (sided_ && (dated || model_->breaks[k + 1])))) return;
   worker.evaluator.visit(k + 1, worker.inputs.from(1), n);
   if (due && !projected_) {
     worker.evaluator.solution_before(k + 1, worker.inputs.from(1), n, worker.late[0]);
@@ -83,6 +97,8 @@ void Surface::between_nodes(std::size_t k, Worker& worker, std::size_t n) const 
   } else {
     at_node(k + 1, worker.evaluator, worker.late.from(), n);
   }
+  if (double* own = worker.shares[0]; values && model_->level.grid[k + 1] == date_)
+    std::transform(own, own + n, own, [](double s) { return s / (1 + std::sqrt(1 - s)); });
   for (std::size_t i = 0; i < rows(); ++i) {
     double* result = worker.early[i];
     for (std::size_t p = 0; p < n; ++p) result[p] += share[p] * (worker.late[i][p] - result[p]);
@@ -129,15 +145,14 @@ std::size_t Surface::step_of(double t) const {
   return std::ranges::upper_bound(grid, t + (kSameTime * grid.back())) - grid.begin() - 1;
 }
 
+double Surface::share_of(std::size_t k, double t) const {
+  const double passed = t - model_->level.grid[k];
+  return k < model_->steps() && passed > kSameTime * model_->level.grid.back() ? passed / model_->step(k) : 0;
+}
+
 const double* const* Surface::within_step(std::size_t k, Worker& worker, std::size_t n) const {
-  const Times& grid = model_->level.grid;
-  const double rounding = kSameTime * grid.back();
   const double* t = worker.inputs[0];
-  const double per_time = k < model_->steps() ? 1 / model_->step(k) : 0;
-  for (std::size_t p = 0; p < n; ++p) {
-    const double passed = t[p] - grid[k];
-    worker.shares[0][p] = passed > rounding ? passed * per_time : 0;
-  }
+  for (std::size_t p = 0; p < n; ++p) worker.shares[0][p] = share_of(k, t[p]);
   const std::vector<std::pair<int, double>> stopped = take_out_stopped(k, worker, n);
   between_nodes(k, worker, n);
   if (quantity_ == Quantity::y || quantity_ == Quantity::exercise) apply_obstacle(k, worker, n);
@@ -152,6 +167,39 @@ const double* const* Surface::within_step(std::size_t k, Worker& worker, std::si
     }
   }
   return worker.early.from();
+}
+
+/// Beyond the paths the fit is a straight line, so the decision at their edge is the better guess. Returns
+/// whether a point has moved.
+bool Surface::clamp_to_paths(std::size_t k, Worker& worker, std::size_t n) const {
+  const Scale& range = model_->slices[k].state;
+  if (!(range.inverse > 0)) return false;
+  const Interval reached{range.centre + (range.low / range.inverse),
+                         range.centre + (std::max(range.low, range.high) / range.inverse)};
+  bool moved = false;
+  for (double& state : std::span(worker.inputs[1], n)) {
+    moved = moved || !reached.holds(state);
+    state = reached.clamp(state);
+  }
+  return moved;
+}
+
+/// Where that decision is to stop, Y is the obstacle. The worker holds Y at its inputs, and is spoilt.
+void Surface::stop_beyond_paths(std::size_t k, Worker& worker, std::size_t n) const {
+  if (!model_->exercise[k] || k == model_->steps() || model_->problem->equation.forward.domain) return;
+  const std::vector<double> x(worker.inputs[1], worker.inputs[1] + n);
+  if (!clamp_to_paths(k, worker, n)) return;
+  std::vector<double> y(worker.early[0], worker.early[0] + n);
+  Surface region = *this;
+  region.quantity_ = Quantity::exercise;
+  const double* stops = region.within_step(k, worker, n)[0];
+  for (std::size_t p = 0; p < n; ++p) worker.shares[0][p] = worker.inputs[1][p] != x[p] ? stops[p] : 0;
+  std::ranges::copy(x, worker.inputs[1]);
+  evaluate_obstacle(*model_->problem, worker.inputs.from(), worker.late[0], n);
+  for (std::size_t p = 0; p < n; ++p) {
+    const double reward = worker.late[0][p];
+    worker.early[0][p] = worker.shares[0][p] > 0 && std::isfinite(reward) ? reward : y[p];
+  }
 }
 
 void Surface::evaluate(std::span<const double> t, const double* x, double* out,
@@ -186,14 +234,9 @@ void Surface::evaluate(std::span<const double> t, const double* x, double* out,
       worker.inputs[0][p] = t[points[p]];
       for (std::size_t i = 0; i < d; ++i) worker.inputs[1 + i][p] = x[(i * count) + points[p]];
     }
-    // Beyond the paths the fit is a straight line, so the decision at their edge is the better guess.
-    if (const Scale& range = model_->slices[k].state; quantity_ == Quantity::exercise && range.inverse > 0) {
-      for (double& state : std::span(worker.inputs[1], run.n)) {
-        state = std::clamp(state, range.centre + (range.low / range.inverse),
-                           std::max(range.low, range.high) / range.inverse + range.centre);
-      }
-    }
+    if (quantity_ == Quantity::exercise) clamp_to_paths(k, worker, run.n);
     const double* const* values = within_step(k, worker, run.n);
+    if (sided_ && quantity_ == Quantity::y) stop_beyond_paths(k, worker, run.n);
     for (std::size_t i = 0; i < rows(); ++i) {
       for (std::size_t p = 0; p < run.n; ++p) out[(i * count) + points[p]] = values[i][p];
     }

@@ -32,12 +32,21 @@ class Surface {
   /// function's fitted projection, for a model that was saved without that function.
   Surface(ModelPtr model, double correction, Quantity quantity, bool projected = false);
 
+  /// The same, but Z and Γ do not lean toward a later time at which they jump, and Y follows the exercise
+  /// region beyond the paths.
+  [[nodiscard]] Surface sided() const;
+  /// That, for a model of the same problem whose times crowd toward a date. In the step that ends there, if
+  /// it has one, Y follows the root of the time that is left, as it does at a kink.
+  [[nodiscard]] Surface over(ModelPtr refined, double date) const;
+
   /// The values that each point gets.
   [[nodiscard]] std::size_t rows() const;
   /// At the points that the evaluator visits, at grid time k. `out` has one row more than `rows`.
   void at_node(std::size_t k, Evaluator& evaluator, double* const* out, std::size_t n) const;
   /// The last grid time that is not after t.
   [[nodiscard]] std::size_t step_of(double t) const;
+  /// The share of step k that has passed at t. It is 0 within rounding of the step's start.
+  [[nodiscard]] double share_of(std::size_t k, double t) const;
   /// The rows at the worker's inputs, whose times all lie in step k.
   const double* const* within_step(std::size_t k, Worker& worker, std::size_t n) const;
   /// x holds each component in turn and `out` each row, of t.size() values.
@@ -49,12 +58,16 @@ class Surface {
   /// The points at which a path has left the domain, and Y there.
   std::vector<std::pair<int, double>> take_out_stopped(std::size_t k, Worker& worker, std::size_t n) const;
   void between_nodes(std::size_t k, Worker& worker, std::size_t n) const;
+  bool clamp_to_paths(std::size_t k, Worker& worker, std::size_t n) const;
+  void stop_beyond_paths(std::size_t k, Worker& worker, std::size_t n) const;
   void apply_obstacle(std::size_t k, Worker& worker, std::size_t n) const;
 
   ModelPtr model_;
   double correction_;
   Quantity quantity_;
   bool projected_;
+  bool sided_ = false;
+  double date_ = -1;
   std::vector<JumpRule> rules_;
 };
 

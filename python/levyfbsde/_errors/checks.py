@@ -39,7 +39,8 @@ def _spread(solution: Solution, paths: int) -> float:
     values = problem.terminal.handle(_states(solution, 1, paths))
     if np.ptp(values) == 0:
         states = _states(solution, 1 / 2, paths)
-        values = solution.y(problem.forward.T / 2, states if problem.forward.shape.vector else states[0])
+        fitted, times = internals(solution).fitted, np.full(paths, problem.forward.T / 2)
+        values = fitted.evaluate("y", 0, False, times, states, 1)
     if (size := np.ptp(values)) == 0:
         return 0.0
     return max(float(size * np.std(values / size)), solution.standard_error * math.sqrt(solution.paths))

@@ -60,9 +60,16 @@ class Fitted:
         """For an executor's tasks, which no other release reads."""
         return _unpack, (pickle.dumps((self.problem, self.features, self.model.write())),)
 
-    def evaluate(self, quantity: Quantity, correction: float, t: Floats, x: Floats, threads: int) -> Floats:
-        """A row for each entry of the quantity. `correction` is added to Y at time 0."""
-        return self.model.evaluate(QUANTITIES.index(quantity), correction, False, t, x, threads)
+    def evaluate(
+        self, quantity: Quantity, correction: float, refined: bool, t: Floats, x: Floats, threads: int
+    ) -> Floats:
+        """A row for each entry of the quantity. `correction` is added to Y at time 0. Unless `refined`, it is
+        linear in t between grid times."""
+        return self.model.evaluate(QUANTITIES.index(quantity), correction, False, refined, t, x, threads)
+
+    def doubt(self, quantity: Quantity, t: Floats, x: Floats) -> str | None:
+        """A warning's text, if the points lie far beyond the fit's paths."""
+        return self.model.doubt(quantity == "y", t, x)
 
 
 @functools.lru_cache(maxsize=8)

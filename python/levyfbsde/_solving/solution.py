@@ -24,6 +24,7 @@ from .._support.arguments import Floats, Path, Rng, floats, real
 from .._support.estimate import SAMPLING, WHOLE, Estimate, brief
 from .._support.progress import Progress
 from .._support.values import Result
+from .._support.warnings import AccuracyWarning, warn
 from .._tracing import Coefficient
 from . import dual
 from .fitting import Fitted, Quantity
@@ -91,7 +92,8 @@ class Solution(Result):
     one for each measure if `levy` is a list. Without `rho`, Γ is 0.
 
     The functions broadcast t against x, whose first axis holds the components in d dimensions. They are
-    fitted where paths go, and are extrapolations elsewhere.
+    fitted where paths go, and warn if they are read far beyond that. A step just before T or a date is fitted
+    again on finer times when it is first read between its ends, which takes a moment.
     """
 
     y0: float
@@ -106,6 +108,7 @@ class Solution(Result):
     _settings: Settings
     z0_error: Any = None
     gamma0_error: Any = None
+    _refined: bool = True
 
     @property
     def problem(self) -> FBSDE:
@@ -127,17 +130,17 @@ class Solution(Result):
 
     def y(self, t: ArrayLike, x: ArrayLike) -> Any:
         """Y_t = y(t, X_t)."""
-        return self._evaluate("y", *self._points(t, x))[0]
+        return self._read("y", *self._points(t, x))[0]
 
     def z(self, t: ArrayLike, x: ArrayLike) -> Any:
         """Z_t, the gradient of y times the diffusion."""
-        values = self._evaluate("z", *self._points(t, x))
+        values = self._read("z", *self._points(t, x))
         return values if self._fitted.spec.forward.shape.vector else values[0]
 
     def gamma(self, t: ArrayLike, x: ArrayLike) -> Any:
         """Γ_t = ∫ rho(e) U_t(e) e ν(de)."""
         shape = self._fitted.spec.forward.shape
-        values = self._evaluate("gamma", *self._points(t, x))
+        values = self._read("gamma", *self._points(t, x))
         if len(values) == 0:
             values = np.zeros((max(shape.measures, 1), *values.shape[1:]))
         return values if shape.listed else values[0]
@@ -151,7 +154,7 @@ class Solution(Result):
                 "u divides by e, but the sizes are vectors: take y(t, x + c) - y(t, x) for the jump c of X"
             )
         times, states, sizes = self._points(t, x, e=e)
-        here, results = self._evaluate("y", times, states)[0], []
+        here, results = self._read("y", times, states)[0], []
         for change in _changes(sde, times, states):
             # At e = 0 the quotient is its limit, which a jump just clear of rounding gives.
             reach = np.abs(change(np.copysign(_SMALL_JUMP, sizes))).max(axis=0) / _SMALL_JUMP
@@ -233,14 +236,14 @@ class Solution(Result):
         _, label = plots.component(sde.x0, component, shape.vector)
         i = int(component)
         states = self._section(time, i)
-        x = states if shape.vector else states[0]
-        curves = {"y": self.y(time, x)}
-        entries = [("z", self.z(time, x), shape.vector)]
+        times = np.full(states.shape[1], time)
+        curves = {"y": self._evaluate("y", times, states)[0]}
+        entries = [("z", self._evaluate("z", times, states), shape.vector)]
         if self._fitted.spec.rho or self._fitted.spec.integrand:
-            entries.append(("Γ", self.gamma(time, x), shape.listed))
+            entries.append(("Γ", self._evaluate("gamma", times, states), shape.listed))
         for name, values, indexed in entries:
             j = min(i, len(values) - 1)
-            curves |= {f"{name}[{j}]": values[j]} if indexed else {name: values}
+            curves |= {f"{name}[{j}]": values[j]} if indexed else {name: values[0]}
         return plots.curves(states[i], curves, label.lower(), f"t = {time:g}", ax)
 
     def save(self, path: Path) -> None:
@@ -286,11 +289,25 @@ class Solution(Result):
         components = states if shape.vector else states[None]
         return times, np.stack([np.broadcast_to(row, times.shape) for row in components]), *rest
 
+    def _read(self, quantity: Quantity, t: Floats, x: Floats) -> Floats:
+        """At the user's own points."""
+        values = self._evaluate(quantity, t, x)
+        times, states, problem = t.reshape(-1), x.reshape(len(x), -1), self._fitted.spec
+        doubt = self._fitted.doubt(quantity, times, states) if len(values) else None
+        if doubt and quantity == "y" and problem.obstacle and len(x) == 1 and not problem.forward.domain:
+            fitted = self._evaluate("exercise", times, states)[0] == 0  # elsewhere y is the obstacle
+            doubt = self._fitted.doubt(quantity, times[fitted], states[:, fitted])
+        if doubt:
+            warn(doubt, AccuracyWarning)
+        return values
+
     def _evaluate(self, quantity: Quantity, t: Floats, x: Floats, *, threads: int = 0) -> Floats:
         times, states, workers = t.reshape(-1), x.reshape(len(x), -1), threads or arguments.threads(None)
         for first in range(0, max(t.size, 1), _CHUNK):
             part = slice(first, first + _CHUNK)
-            rows = self._fitted.evaluate(quantity, self._correction, times[part], states[:, part], workers)
+            rows = self._fitted.evaluate(
+                quantity, self._correction, self._refined, times[part], states[:, part], workers
+            )
             if first == 0:
                 values = np.empty((len(rows), t.size))
             values[:, part] = rows
@@ -308,7 +325,10 @@ class Solution(Result):
         if self.truncation is not None:
             shown.append(f"truncation={brief(self.truncation, 5)}")
         shown.append(f"order={self._settings.order}")
-        return f"Solution({', '.join(shown)}, scheme={self._settings.scheme!r})"
+        shown.append(f"scheme={self._settings.scheme!r}")
+        if terms := self._fitted.model.basis:  # the first release saved none
+            shown.append(f"terms={terms!r}")
+        return f"Solution({', '.join(shown)})"
 
 
 def _changes(sde: ForwardSpec, t: Floats, x: Floats) -> Iterator[Callable[[Floats], Floats]]:
@@ -339,6 +359,11 @@ class Internals(NamedTuple):
 
 def internals(solution: Solution) -> Internals:
     return Internals(solution._fitted, solution._correction, solution._settings)  # noqa: SLF001
+
+
+def is_refined(solution: Solution) -> bool:
+    """False for one that an earlier release saved, whose functions are linear in t between grid times."""
+    return solution._refined  # noqa: SLF001
 
 
 class Answer(NamedTuple):

@@ -24,15 +24,15 @@ from .placeholders import NotSaved, read_fitted
 def save(solution: Solution, path: Path) -> None:
     name, fitted = archive.file_name(path), internals(solution).fitted
     problem = describe_problem(solution.problem)
+    names = [part.name for part in _functions(fitted) if part.graph is None]
+    names += [f"levy = {measure['shown']}" for measure in problem["measures"] if "shown" in measure]
     description = {
         "problem": problem,
         "features": None if fitted.features is None else describe_function(fitted.features),
-        **describe_answer(solution),
+        **describe_answer(solution, whole=not names),
     }
     record = fitted.model.write()
     archive.write(name, description, record)
-    names = [part.name for part in _functions(fitted) if part.graph is None]
-    names += [f"levy = {measure['shown']}" for measure in problem["measures"] if "shown" in measure]
     if names:
         warn(_loss(name, list(dict.fromkeys(names)), _rebuild(description, record)), UserWarning)
 
@@ -80,6 +80,7 @@ def _rebuild(description: Any, record: Floats) -> Solution:
         "error": None if error is None else {key: real(key, error[key]) for key in error},
         "lift": real("lift", description["lift"]),
         "settings": description["settings"],
+        "refined": description.get("refined"),
     }
     for name in ("z0", "gamma0"):
         if (bound := description.get(f"{name}_error")) is not None:

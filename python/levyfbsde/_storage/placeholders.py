@@ -81,16 +81,27 @@ class Incomplete(Fitted):
         )
         return cls(problem, features, for_z, for_gamma)
 
-    def evaluate(self, quantity: Quantity, correction: float, t: Floats, x: Floats, threads: int) -> Floats:
+    def evaluate(
+        self, quantity: Quantity, correction: float, refined: bool, t: Floats, x: Floats, threads: int
+    ) -> Floats:
         model = self.for_gamma if quantity == "gamma" else self.model
         projected = is_left_out(self.spec.terminal)
-        return model.evaluate(QUANTITIES.index(quantity), correction, projected, t, x, threads)
+        return model.evaluate(QUANTITIES.index(quantity), correction, projected, refined, t, x, threads)
+
+    def doubt(self, quantity: Quantity, t: Floats, x: Floats) -> str | None:
+        """A file holds the range of a scalar state. That of a vector takes new paths."""
+        sde = self.spec.forward
+        lacking = any(map(is_left_out, (*sde.measures, *sde.functions)))
+        if sde.shape.d > 1 and (lacking or self.model.steered):
+            return None
+        return self.model.doubt(quantity == "y" and not is_left_out(self.spec.terminal), t, x)
 
 
 def read_fitted(problem: FBSDE, features: Coefficient | None, record: Floats) -> Fitted:
     """The fitted functions in a record, for a problem that may have placeholders."""
     spec = backward_spec(problem)
-    parts = (*spec.forward.measures, *spec.forward.coefficients, spec.terminal)
+    backward = spec.terminal, spec.driver, spec.obstacle, spec.boundary, *spec.rho, *spec.integrand
+    parts = (*spec.forward.measures, *spec.forward.functions, *backward, features)
     return (Incomplete if any(map(is_left_out, parts)) else Fitted).read(problem, features, record)
 
 

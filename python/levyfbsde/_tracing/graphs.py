@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .. import _core
+from .._support import deadline
 from .._support.arguments import Floats
 
 Nodes: TypeAlias = NDArray[np.int32]
@@ -215,6 +216,7 @@ class Recorder:
         return np.concatenate([values, *tables])
 
     def _append(self, code: int, operands: tuple[NDArray[Any], ...], values: Floats | None = None) -> Nodes:
+        deadline.check()
         extent = np.broadcast(*operands)
         if self._count + extent.size > MOST_NODES:
             self.refuse(f"it takes more than {MOST_NODES:,} operations")

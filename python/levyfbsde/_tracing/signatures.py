@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, Protocol, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+from .._support import deadline
 from .._support.arguments import Floats
 from .graphs import Nodes, Recorder
 from .symbol import Symbol, as_symbol
@@ -220,6 +221,7 @@ class Signature:
 
     def evaluate(self, function: Callable[..., Any], points: Floats) -> Floats:
         """Call on numbers, which may be overwritten: (inputs, paths), or (inputs,) for one point."""
+        deadline.check()
         with np.errstate(all="ignore"):
             result = function(*self.split(points))
         return self.layout.arrange(result, Reader(self.name, points.shape[1] if points.ndim == 2 else None))

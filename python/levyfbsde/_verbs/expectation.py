@@ -12,18 +12,18 @@ from .._errors.checks import gross_forward_bias, unreached_outputs
 from .._errors.search.error_model import FEW_PATHS, few_paths_decide
 from .._errors.search.forward import ForwardSampler
 from .._errors.search.hierarchy import Stepping, default_grid
-from .._errors.search.loop import Goal, Search, warnings_of
+from .._errors.search.loop import Ending, Goal, Search, Trial, warnings_of
 from .._errors.search.regularity import forward_rates
 from .._problems.equations import SDE, forward_spec
 from .._problems.reading import outside_horizon
 from .._problems.spec import ForwardSpec
 from .._simulation.means import Averaging, Observation, Sizes
 from .._simulation.settings import Count, Grid, SmallJumps, Truncation, weak_order
-from .._support import arguments
+from .._support import arguments, deadline
 from .._support.arguments import Floats, Rng
 from .._support.estimate import Estimate
 from .._support.executors import require_executor
-from .._support.progress import Progress, Report
+from .._support.progress import Progress
 from .._support.warnings import AccuracyWarning, warn
 from .._tracing import Coefficient
 from .._tracing.reading import read
@@ -31,6 +31,11 @@ from .._tracing.samples import around
 from .._tracing.signatures import ANY, Argument, Array, Signature
 
 _STEPS, _PATHS = 50, 100_000  # where only the other is given
+_OUTPUT_SECONDS = (
+    2e-5  # of the smallest pilot for each value, much of it in NumPy calls that cannot be stopped
+)
+# The pilot of the control variates holds 32 kB for each value, and should take a quarter of the time at most.
+_MOST_CONTROLLED, _CONTROL_SECONDS = 2**15, 5e-4
 _LAYOUT = Array(tuple((ANY,) * axes for axes in range(5)), (), "one value, or an array of up to four axes")
 
 
@@ -72,12 +77,16 @@ def expectation(
     if grid is None:
         grid = "jump-adapted" if goal is None else default_grid(spec)
     stepping, bar = Stepping(order, grid, small_jumps, truncation), Progress(progress, "expectation")
-    observation = Observation(sde, _read(function, spec, times), times.reshape(-1))
     if goal is not None:
-        with bar as report:
+        with deadline.limited(goal.seconds, start), bar as report:
+            observation = Observation(sde, _read(function, spec, times, goal.seconds), times.reshape(-1))
             sampler = ForwardSampler(observation, stepping, workers)
-            found, warnings = _search(observation, sampler, goal, seed, report, start, executor)
+            if observation.function.handle.outputs <= min(_MOST_CONTROLLED, goal.seconds / _CONTROL_SECONDS):
+                sampler.add_controls(goal, seed)
+            trial, ending = Search(sampler, goal, seed, report, start, executor).run()
+        found, warnings = _searched(observation, sampler, goal, trial, ending)
     else:
+        observation = Observation(sde, _read(function, spec, times), times.reshape(-1))
         if steps is None:
             steps = 1 if forward_rates(spec, order) is None else _STEPS
         count = _PATHS if paths is None else arguments.count("paths", paths, least=2)
@@ -104,18 +113,10 @@ def _run(
     return [values, noise], warnings + _few_paths(observation, unsure)
 
 
-def _search(
-    observation: Observation,
-    sampler: ForwardSampler,
-    goal: Goal,
-    seed: int,
-    report: Report,
-    start: float,
-    executor: Any,
+def _searched(
+    observation: Observation, sampler: ForwardSampler, goal: Goal, trial: Trial, ending: Ending
 ) -> tuple[list[Floats], list[str]]:
-    """The same, with the whole errors."""
-    sampler.add_controls(goal, seed)
-    trial, ending = Search(sampler, goal, seed, report, start, executor).run()
+    """The same after a search, with the whole errors."""
     found, level = trial.assessment, trial.design.grids[0]
     error, unsure = found.error.total, trial.unsure
     if goal.tol is None:  # which holds what no path has reached
@@ -163,11 +164,26 @@ class _WithTimes:
         return self.function(x.reshape(*self.shape, *x.shape[1:]))
 
 
-def _read(function: Any, sde: ForwardSpec, times: Floats) -> Coefficient:
+def _outputs(signature: Signature, function: Callable[[Any], Any], x0: Floats) -> int:
+    """Of one path, or 0 if `read` has more to find out."""
+    try:
+        return signature.evaluate(function, x0[:, None].copy()).size
+    except Exception:
+        return 0
+
+
+def _read(function: Any, sde: ForwardSpec, times: Floats, seconds: float = np.inf) -> Coefficient:
     if not callable(function):
         raise TypeError(f"function must be a function of x, such as lambda x: x**2, got {function!r}")
     axes = sde.shape.vector + times.ndim
     signature = Signature("function", (Argument("x", sde.shape.d * times.size if axes else None),), _LAYOUT)
     x0, bounds = (np.repeat(values, times.size, axis=-1) for values in (sde.x0, sde.bounds))
     given = _WithTimes(function, (sde.shape.d, times.size)) if axes == 2 else function
+    if seconds < np.inf and (outputs := _outputs(signature, given, x0)) * _OUTPUT_SECONDS > deadline.longest(
+        seconds
+    ):
+        deadline.refuse(
+            seconds,
+            f"the smallest pilot of {outputs} values takes about {outputs * _OUTPUT_SECONDS:.2g} seconds",
+        )
     return read(signature, given, around(signature, x0, sde.T, bounds))

@@ -22,12 +22,14 @@ from .._simulation.settings import Count, Grid, SmallJumps, Truncation
 from .._solving.bases import Basis, Local
 from .._solving.fitting import Fitter
 from .._solving.solution import Settings
-from .._support import arguments
+from .._support import arguments, deadline
 from .._support.arguments import Floats, Rng
 from .._support.estimate import Estimate
 from .._support.executors import require_executor
 from .._support.progress import Progress, Report
 from .._support.warnings import AccuracyWarning, warn
+
+_SURE = 2  # times the limit: a forecast from the first parameters that the others will not undo
 
 
 def sensitivities(
@@ -64,7 +66,10 @@ def sensitivities(
     goal, values = Goal.of(tol, rtol, max_seconds), _parameters(build, at)
     assert goal is not None
     twice, workers, seed = _names(second, values), arguments.threads(threads), arguments.seed(rng)
-    problem = _built(build, at, values)
+    entries = [(name, index) for name, value in values.items() for index in np.ndindex(value.shape)]
+    pilots = f"the pilots of y0 and {len(entries)} derivative{'s' * (len(entries) > 1)}"
+    with deadline.limited(goal.seconds, start, pilots):
+        problem = _built(build, at, values)
     sde = backward_spec(problem).forward
     order = (1 if isinstance(basis, Local) else 2) if order is None else order
     stepping = Stepping(order, default_grid(sde) if grid is None else grid, small_jumps, truncation)
@@ -73,16 +78,12 @@ def sensitivities(
         return Fitter(problem, "multistep", basis, memory, small_jumps, stepping.grid, workers, order)
 
     def bumped(name: str, index: tuple[int, ...], offset: float) -> Fitter:
+        deadline.check()
         value = values[name].copy()
         value[index] += offset
         with np.errstate(all="ignore"):
             return fitter_of(_built(build, at, values | {name: value}))
 
-    fitter = fitter_of(problem)
-    centre = Fits(
-        fitter, basis, Hierarchy(sde, stepping, fixed_times(fitter), rates_of(fitter), fitter.spec), seed
-    )
-    entries = [(name, index) for name, value in values.items() for index in np.ndindex(value.shape)]
     results = {name: np.zeros((3, 2, *value.shape)) for name, value in values.items()}
 
     def share(searches: int) -> tuple[Goal, float]:
@@ -90,12 +91,20 @@ def sensitivities(
         now = time.monotonic()
         return dataclasses.replace(goal, share=max(1 - (now - start) / goal.seconds, 0) / searches), now
 
-    with Progress(progress, "sensitivities") as report:
+    with deadline.limited(goal.seconds, start, pilots), Progress(progress, "sensitivities") as report:
+        fitter = fitter_of(problem)
+        hierarchy = Hierarchy(sde, stepping, fixed_times(fitter), rates_of(fitter), fitter.spec)
+        centre = Fits(fitter, basis, hierarchy, seed)
         settings = Settings("multistep", repr(basis), small_jumps, stepping.grid, seed, order=fitter.order)
         solution, warnings = BackwardSampler(centre, settings).solve(
             *share(len(entries) + 1), report, executor
         )
+        began = time.monotonic()
         for done, (name, index) in enumerate(entries):
+            # Searches keep to their shares if they can, so these were as short as they get.
+            needed = began - start + (time.monotonic() - began) / max(done, 1) * len(entries)
+            if done and needed > _SURE * deadline.longest(goal.seconds):
+                deadline.refuse(goal.seconds, f"{pilots} take about {needed:.2g} seconds")
             parameter = _Parameter(
                 name + (str(list(index)) if index else ""),
                 float(values[name][index]),

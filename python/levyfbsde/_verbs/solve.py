@@ -1,5 +1,6 @@
 """The verb `solve`."""
 
+import math
 import time
 from typing import Any
 
@@ -20,7 +21,7 @@ from .._solving.bases import Basis, Local
 from .._solving.fitting import Fitter, Scheme
 from .._solving.solution import Settings, Solution, make_solution, sampled_answer
 from .._solving.valuation import Valuation
-from .._support import arguments
+from .._support import arguments, deadline
 from .._support.arguments import Rng, count
 from .._support.executors import require_executor
 from .._support.progress import Progress
@@ -84,9 +85,9 @@ def solve(
         return BackwardSampler(Fits(fitter, basis, hierarchy, seed), settings)
 
     default = "jump-adapted" if goal is None else default_grid(spec.forward)
-    fitter, settings = prepare(default if grid is None else grid)
     bar = Progress(progress, "solve")
-    with bar as report:
+    with deadline.limited(math.inf if goal is None else goal.seconds, start), bar as report:
+        fitter, settings = prepare(default if grid is None else grid)
         if goal is not None:
             try:
                 solution, diagnostics = sampler(fitter, settings).solve(goal, start, report, executor)

@@ -13,6 +13,7 @@ from ..._solving.solution import Answer, ErrorBudget, Settings, Solution, make_s
 from ..._solving.valuation import Valuation
 from ..._support.executors import Rounds
 from ..._support.progress import Report
+from ..slopes import Slopes
 from .error_model import Design, Probe
 from .fits import Fits
 from .loop import Ending, Goal, Review, Search, warnings_of
@@ -93,6 +94,7 @@ class BackwardSampler(FittedLevels):
         self._estimates: dict[LevelIndex, _core.StartEstimate] = {}  # the latest in which a level came first
         self._reviewed: dict[LevelIndex, _Reviewed] = {}
         self._steered = False
+        self._work = 0.0  # of all samples
 
     def design(self, level: LevelIndex) -> Design:
         design = super().design(level)
@@ -110,6 +112,7 @@ class BackwardSampler(FittedLevels):
     def sample(self, requests: list[Request], rounds: Rounds) -> list[Sample]:
         jobs = [Valuation([self.fits[one] for one in group], paths, seed) for group, paths, seed in requests]
         totals = rounds.run(jobs, self._threads)
+        self._work += sum(job.work for job in jobs)
         return [
             self._record(one.group, one.paths, job.core.estimate(total))
             for one, job, total in zip(requests, jobs, totals, strict=True)
@@ -156,7 +159,10 @@ class BackwardSampler(FittedLevels):
         fitted, (estimate, diagnosed) = self.fits[level], self._reviewed[level]
         budget = ErrorBudget(*(float(part[0]) for part in found.error[:4]))
         value, standard_error = float(found.value[0]), float(found.standard_error[0])
-        answer = Answer(value, standard_error, found.value[1:], budget, found.error.total[1:])
+        models = [self.fits[one] for one in trial.design.levels]
+        slopes = Slopes(trial.design, models, self._settings, self._work, self._threads, report)
+        controls, errors = slopes.controls(found, estimate)
+        answer = Answer(value, standard_error, controls, budget, errors)
         warnings = diagnosed + warnings_of(goal, trial, ending, "y0")
         if warnings and ending is Ending.BIASED and budget.regression > max(budget.time, budget.truncation):
             warnings[-1] += "; give the basis features= that Y depends on, or use a richer one"

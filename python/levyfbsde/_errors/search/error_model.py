@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from ..._support import deadline
 from ..._support.arguments import Floats
 from .samples import Group, LevelIndex, Means
 
@@ -17,6 +18,7 @@ QUANTILE = 2.2  # standard errors: 97%, which leaves room for the choice of when
 PROBE_QUANTILE = 1.25  # the same for a bias, which is mostly far below the bound that its probe gives
 
 _RATES = np.arange(1 / 4, 4.01, 1 / 32)  # of the time bias, that are tried
+_AT_ONCE = 1024  # quantities, whose numbers for all those rates stay in cache
 _MISFIT = 0.02  # of the coarser difference: the closest that a pure power is expected to come
 _UNEXPECTED = 2 * QUANTILE**2  # the handicap of a rate outside the expected range, in χ²
 _REJECTED = 3.0**2  # the χ² beyond which no power fits
@@ -72,6 +74,7 @@ class Design:
     difference: Probe | None = None
     intervals: int = 1  # the steps of a grid, for each of its parts
     hidden: float = _HIDDEN  # the least share of the extrapolation that counts as error
+    kink: Probe | None = None  # a second part of a difference's bias
 
     @property
     def ratio(self) -> int:
@@ -79,7 +82,8 @@ class Design:
 
     @property
     def probes(self) -> list[Probe]:
-        return [probe for probe in (self.truncation, self.regression, self.difference) if probe is not None]
+        every = self.truncation, self.regression, self.difference, self.kink
+        return [probe for probe in every if probe is not None]
 
     @property
     def levels(self) -> Group:
@@ -109,6 +113,7 @@ class Assessment:
     irreducible: Parts
     rates: Rates  # the slowest and the fastest that the data leave open
     contrasts: Floats
+    means: Means  # from which it follows
 
 
 def _beyond(means: Means, weights: Floats, errors: float) -> Floats:
@@ -135,6 +140,7 @@ def _exact(means: Means, finest: LevelIndex) -> Assessment:
         parts._replace(statistical=none),
         rates,
         _rows(means, QUANTILE * weights),
+        means,
     )
 
 
@@ -173,6 +179,25 @@ class _Profile(NamedTuple):
 
 
 def _profile(means: Means, grids: _Grids, expected: Rates) -> _Profile:
+    """A few quantities at a time, since each has numbers for every rate."""
+    count, parts = len(means.values), []
+    for first in range(0, count, _AT_ONCE):
+        deadline.check()
+        own = slice(first, first + _AT_ONCE)
+        rates = Rates(*(np.broadcast_to(rate, count)[own] for rate in expected))
+        parts.append(
+            _profile_at_once(Means(means.levels, means.values[own], means.covariances[own]), grids, rates)
+        )
+    if len(parts) == 1:
+        return parts[0]
+    *numbers, left, fits, limits = zip(*parts, strict=True)
+    centre, half_width, noise, rate = map(np.concatenate, numbers)
+    return _Profile(
+        centre, half_width, noise, rate, Rates(*np.hstack(left)), np.concatenate(fits), np.vstack(limits)
+    )
+
+
+def _profile_at_once(means: Means, grids: _Grids, expected: Rates) -> _Profile:
     rates, quantities = _RATES[:, None], np.arange(len(means.values))
     limits, defects = grids.limit(rates), grids.defect(rates)
     variances = means.noise(defects) ** 2 + (_MISFIT * means.of(grids.coarse)) ** 2 + np.finfo(float).tiny
@@ -244,6 +269,7 @@ def _extrapolate(means: Means, design: Design, expected: Rates) -> Assessment:
         Parts(none, irreducible, none, none, none),
         profile.rates,
         _rows(means, QUANTILE * limit, mixed),
+        means,
     )
 
 
@@ -263,7 +289,7 @@ def assess(
     reached may add."""
     finest = design.grids[0]
     found = _exact(means, finest) if design.rates is None else _extrapolate(means, design, design.rates)
-    probes = [design.truncation, design.regression, design.difference]
+    probes = [design.truncation, design.regression, design.difference, *filter(None, [design.kink])]
     weights = _rows(
         means, *(np.zeros(len(means.levels)) if one is None else one.weights(means) for one in probes)
     )
@@ -274,6 +300,7 @@ def assess(
     joint = np.hypot.reduce([statistical, *doubts])
     biases = _beyond(means, weights, 1) + doubts * (doubts / (joint + statistical + np.finfo(float).tiny))
     certain = _certain(means, weights)
+    biases, certain = (np.vstack([parts[:2], parts[2:].sum(axis=0)]) for parts in (biases, certain))
     biases[1], certain[1] = np.maximum(biases[1], least_regression), np.maximum(certain[1], least_regression)
     error = Parts(np.hypot(statistical, unseen), found.error.time, *biases)
     irreducible = Parts(*found.irreducible[:2], *np.minimum(certain, biases))
@@ -293,6 +320,7 @@ def assess(
         after_stopping(irreducible),
         found.rates,
         np.concatenate([found.contrasts, PROBE_QUANTILE * weights]),
+        means,
     )
 
 

@@ -6,11 +6,12 @@ import itertools
 import math
 import time
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, NoReturn, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ..._support import deadline
 from ..._support.arguments import Floats, positive
 from ..._support.executors import Rounds
 from ..._support.progress import Report
@@ -30,7 +31,6 @@ _FIRST_PATHS = 4096  # of a level, which give its variance within a few percent
 _PILOT_WORK = 2 * SMALL_WORK  # beyond which more allowed work buys no more of those
 _FEWEST_PATHS = 512  # where paths are so dear that those would take too long
 _LOOK_AHEAD = 8  # times the work so far, over which the best sharing of paths is judged
-_GRACE = 0.45  # seconds beyond max_seconds, or a fifth of them if that is more, in which the pilot may end
 _RUNAWAY = 10  # times the error of an earlier level
 _MOST_GROWTH = 8  # of the paths in a round, where they have seen nothing yet
 _LAST_SHARE = 1 / 20  # of the work or time allowed, that is not worth another round
@@ -126,6 +126,7 @@ class Goal:
 class Ending(enum.Enum):
     MET = enum.auto()
     SPENT = enum.auto()  # the work or the time
+    COSTLY = enum.auto()  # time is left, but too little for a level that would help
     BIASED = enum.auto()  # no level that may be chosen is good enough
     ZERO = enum.auto()  # `rtol` alone, of a value that may be 0
 
@@ -136,10 +137,6 @@ class Trial(NamedTuple):
     paths: int
     worst: int  # the controlled quantity that is furthest from its tolerance
     unsure: NDArray[np.bool_]  # for each controlled quantity, whether a few paths decide it
-
-
-class _OutOfTime(Exception):
-    pass
 
 
 class Search:
@@ -155,14 +152,15 @@ class Search:
         self._spent = 0.0
         self._pace = 1e-9  # seconds for a unit of work
         self._seconds = goal.seconds * goal.share
-        self._longest = goal.seconds + max(_GRACE, goal.seconds / 5)
-        self._pilot_seconds = 0.0
         self._allowed = min(goal.work, self._seconds / self._pace)
 
     def run(self) -> tuple[Trial, Ending]:
         try:
-            ending = self._search()
-        except _OutOfTime:
+            with deadline.until(self._start + self._seconds, lambda: bool(self._trials)):
+                ending = self._search()
+        except deadline.OutOfTime:
+            if not self._trials:
+                raise
             ending = Ending.SPENT
         return self._best(ending), ending
 
@@ -214,7 +212,8 @@ class Search:
             overdraft = _OVERDRAFT * SMALL_WORK if goal.work < math.inf and not trusted else 0.0
             plan = decide(measured, float(allowed[worst]), left + overdraft, sampler.limits, self._costs)
             if plan is None:
-                return Ending.BIASED if trusted or left == math.inf else Ending.SPENT
+                unbounded = decide(measured, float(allowed[worst]), math.inf, sampler.limits, self._costs)
+                return Ending.BIASED if unbounded is None else Ending.COSTLY
             if plan.needed > _MOST_WORK and left == math.inf and not near_zero:
                 raise ValueError(
                     f"{goal} would take about {plan.needed * 1e-9:.1e} seconds of one core, and could never "
@@ -235,23 +234,14 @@ class Search:
             return good
         if self._costs(trusted).start <= _PILOT_SHARE * self._allowed:
             return trusted
-        self._pilot_seconds = self._costs(cheapest).start * self._pace
-        if (
-            self._pilot_seconds > _MOST_GROWTH * self._longest
-        ):  # neither threads nor a rough guess explain that
-            self._refuse()
+        # Neither threads nor a rough guess explain so much.
+        if (seconds := self._costs(cheapest).start * self._pace) > _MOST_GROWTH * deadline.longest(
+            self._goal.seconds
+        ):
+            deadline.refuse(
+                self._goal.seconds, f"the smallest pilot takes about {seconds:.2g} seconds of one core"
+            )
         return cheapest
-
-    def _refuse(self) -> NoReturn:
-        cost = (
-            f"about {self._pilot_seconds:.2g} seconds of one core"
-            if self._pilot_seconds > self._longest
-            else "longer"
-        )
-        raise ValueError(
-            f"max_seconds={self._goal.seconds:g} is too little for any answer, since the smallest pilot "
-            f"takes {cost}; raise it, or give steps and paths"
-        )
 
     def _spreads(self, design: Design, pool: Pool, review: Review) -> Floats:
         """Of each quantity's payoff. Hedges hide it from the sample, and a rare one from both."""
@@ -312,11 +302,7 @@ class Search:
     def _tick(self, work: float) -> None:
         if self._report is not None:
             self._report(work)
-        passed = time.monotonic() - self._start
-        if self._trials and passed > self._seconds:
-            raise _OutOfTime
-        if passed > self._longest:
-            self._refuse()
+        deadline.check()
 
     def _work_left(self) -> float:
         seconds = self._start + self._seconds - time.monotonic()
@@ -414,19 +400,24 @@ class Search:
 def warnings_of(goal: Goal, trial: Trial, ending: Ending, name: str) -> list[str]:
     """Their texts. `name` is that of the trial's worst quantity."""
     error, unsure = trial.assessment.error.total[trial.worst], [FEW_PATHS] * bool(trial.unsure.any())
+    limit = f"{'its share of ' * (goal.share < 1)}max_seconds={goal.seconds:g}"
     reasons = {
-        Ending.SPENT: f"{'its share of ' * (goal.share < 1)}max_seconds={goal.seconds:g} ran out",
+        Ending.SPENT: f"{limit} ran out",
+        Ending.COSTLY: f"a finer level would not end within {limit}",
         Ending.BIASED: "its biases cannot be lowered further",
         Ending.ZERO: "it cannot be told from 0; give tol too",
     }
     if ending is Ending.MET or not str(goal):
         return unsure
-    if error <= goal.allowed(trial.assessment.value)[trial.worst]:
+    if error <= (allowed := goal.allowed(trial.assessment.value)[trial.worst]):
         doubt = f"{name} seems within {error:.2g}, but finer grids could not confirm it"
         return [*unsure, f"{goal} was not reached for certain: {doubt}, because {reasons[ending]}"]
     parts = {part: values[trial.worst] for part, values in trial.assessment.error._asdict().items()}
     largest = f"the largest part of that is the {max(parts, key=parts.__getitem__)} error"
+    # With the digits that show it to be more than the tolerance, and what a relative one comes to.
+    digits = next((n for n in range(2, 17) if float(f"{error:.{n}g}") > float(f"{allowed:.{n}g}")), 2)
+    within = f"{error:.{digits}g}" + (f" and not {allowed:.{digits}g}" if goal.rtol is not None else "")
     return [
         *unsure,
-        f"{goal} was not reached: {name} is within {error:.2g}, because {reasons[ending]}; {largest}",
+        f"{goal} was not reached: {name} is within {within}, because {reasons[ending]}; {largest}",
     ]

@@ -8,6 +8,7 @@ from ... import _core
 from ..._problems.spec import BackwardSpec, ForwardSpec
 from ..._simulation.settings import forward_equation
 from ..._solving.fitting import Fitter
+from ..._support import deadline
 from ..._tracing import Coefficient
 from ..._tracing.graphs import CODES
 from .error_model import Rates
@@ -34,6 +35,7 @@ def applies(
         return False
     reads: list[bool] = []
     for code, *operands in graph.nodes.tolist():
+        deadline.check()
         own = code == CODES["input"] and first_input <= operands[0] <= last_input
         reads.append(own or any(reads[i] for i in operands[: _core.OPS[code][1]]))
         if code in wanted and reads[-1]:
@@ -46,6 +48,7 @@ def _is_affine(coefficient: Coefficient) -> bool:
         return False
     degrees: list[float] = []
     for code, *nodes in coefficient.graph.nodes.tolist():
+        deadline.check()
         name, arity = _core.OPS[code]
         operands = [degrees[i] for i in nodes[:arity]]
         if name in ("add", "subtract", "negative") or (name == "divide" and operands[1] == 0):

@@ -64,9 +64,8 @@ class Intervals:
         ends = np.unique([0, *times, T])
         ends = ends[np.append(np.diff(ends) > _SAME_TIME * T, True)]
         pieces = np.maximum(np.rint(np.diff(ends) * (ends.size - 1) / T), 1).astype(int)
-        starts = np.concatenate(
-            [np.linspace(a, b, n, endpoint=False) for a, b, n in zip(ends, ends[1:], pieces, strict=False)]
-        )
+        places = np.arange(pieces.sum()) - np.repeat(np.cumsum(pieces) - pieces, pieces)
+        starts = np.repeat(ends[:-1], pieces) + places * np.repeat(np.diff(ends) / pieces, pieces)
         self.nodes, self.count = tuple(starts[1:].tolist()), starts.size
         self._longest = float(np.diff(starts, append=T)[starts <= until].max() / T)
 

@@ -70,6 +70,7 @@ class Bump(NamedTuple):
     stencil: Stencil
     size: float
     kinked: bool  # whether y0 still has a kink within the narrowest bump
+    rare: float = 0.0  # if so few paths respond that a sample may hold none, by how much one might
 
 
 def reward(fitted: Fitted) -> float:
@@ -109,12 +110,16 @@ class _Pilot:
                 self._exercised.add(offset)
         return self._known[offset]
 
+    def starts_outside(self, offset: float) -> bool:
+        """Which takes no fit to tell."""
+        sde = self._fits_at(offset).fitter.spec.forward
+        if sde.domain is None or (sde.monitor is not None and sde.monitor[0] > 0):
+            return False
+        return bool(sde.domain.handle(np.append(0.0, sde.x0)[:, None]).min() <= 0)
+
     def _stops_at_once(self, offset: float) -> bool:
         self._values(offset)
-        sde, exercised = self._fits_at(offset).fitter.spec.forward, offset in self._exercised
-        if exercised or sde.domain is None or (sde.monitor is not None and sde.monitor[0] > 0):
-            return exercised
-        return bool(sde.domain.handle(np.append(0.0, sde.x0)[:, None]).min() <= 0)
+        return offset in self._exercised or self.starts_outside(offset)
 
     def cost(self, offset: float) -> float:
         return self._fits_at(offset).path_cost(self._level)
@@ -128,6 +133,11 @@ class _Pilot:
         """How far each unhedged path moves, beyond rounding."""
         moves = abs((self._values(offset) - self._values(0)).sum(axis=0))
         return np.where(moves > _ROUNDING * self.magnitude, moves, 0)
+
+    def largest_response(self) -> float:
+        """The mean one of the paths that move, at the offset where that is largest."""
+        moves = [self.response(offset) for offset in self._known]
+        return max(float(row.sum()) / max(np.count_nonzero(row), 1) for row in moves)
 
     def rests_on_few_paths(self, *offsets: float) -> bool:
         """By the effective size of the sample."""
@@ -219,11 +229,22 @@ def _grown(pilot: _Pilot, stencil: Stencil, size: float, widest: float) -> Bump:
     return Bump(stencil, size / 2, False)
 
 
-def first_bump(fits_at: Callable[[float], Fits], value: float, report: Report) -> Bump:
-    """`fits_at(offset)` raises where the parameter may not go. The stencil leans away from such a limit, and
-    from a kink so close that a central bump would move too few paths."""
-    pilot, guess = _Pilot(fits_at, report), _GUESS * (abs(value) or 1)
-    widest, narrowest = _widened(pilot, guess), guess / _RANGE
+def _away_from_barrier(pilot: _Pilot, widest: float) -> Bump | None:
+    """If the start is inside the domain, and any central bump that keeps it there is far narrower."""
+    with contextlib.suppress(*_OUT_OF_RANGE):
+        near, first = widest / _ONE_SIDED_GAIN, widest / _ONE_SIDED_GAIN**2
+        below, here, above = map(pilot.starts_outside, (-near, 0, near))
+        if below != above and not here:
+            bump = _grown(pilot, _ONE_SIDED[above], first, widest)
+            if bump.size >= first and pilot.starts_outside(bump.size if above else -bump.size):
+                return bump
+    return None
+
+
+def _chosen(pilot: _Pilot, guess: float, widest: float) -> Bump:
+    narrowest = guess / _RANGE
+    if (leaning := _away_from_barrier(pilot, widest)) is not None:
+        return leaning
     attempts = [(_CENTRAL, 1), (_CENTRAL, 8), *((side, 4) for side in _ONE_SIDED), (_CENTRAL, 256)]
     for stencil, share in attempts:
         with contextlib.suppress(*_OUT_OF_RANGE):
@@ -237,4 +258,15 @@ def first_bump(fits_at: Callable[[float], Fits], value: float, report: Report) -
             leaning = _grown(pilot, side, bump.size, widest)
             if leaning.size >= least and not pilot.rests_on_few_paths(*side.ends(leaning.size)):
                 return leaning
+    return bump
+
+
+def first_bump(fits_at: Callable[[float], Fits], value: float, report: Report) -> Bump:
+    """`fits_at(offset)` raises where the parameter may not go. The stencil leans away from such a limit, and
+    from a kink so close that a central bump would move too few paths."""
+    pilot, guess = _Pilot(fits_at, report), _GUESS * (abs(value) or 1)
+    bump = _chosen(pilot, guess, widest := _widened(pilot, guess))
+    if bump.size < widest and pilot.rests_on_few_paths(*bump.stencil.ends(bump.size)):
+        # Wider bumps have shown that paths can respond.
+        return bump._replace(rare=pilot.largest_response())
     return bump

@@ -24,8 +24,10 @@ from ..search.samples import Group, LevelIndex, Request, Sample
 from .bumps import Bump, prepare_bumped, reward
 
 _UNIT_PATHS = 2**15
-_PROBE_SHARE = 1 / 2  # twice the bump has four times the bias, which gives 1/3; the rest is a margin
+# Twice the bump has four times the bias, which gives 1/3. A kink at two thirds of the bump would need 1.
+_PROBE_SHARE = 2 / 3
 _MOST_HALVINGS = 8
+_KINKED = 1000  # added to the halvings of the level that allows for a kink
 
 
 class _Differences(MomentsJob):
@@ -70,10 +72,20 @@ class DifferenceSampler(FittedLevels):
         design = super().design(level)
         base = design.grids[-1]
         wider = base._replace(halvings=base.halvings - 1)
-        return dataclasses.replace(design, difference=Probe(base, wider, _PROBE_SHARE))
+        central = min(self._bump.stencil.first) < 0 < max(self._bump.stencil.first)
+        kink = Probe(base, base._replace(halvings=base.halvings + _KINKED), 1.0) if central else None
+        return dataclasses.replace(design, difference=Probe(base, wider, _PROBE_SHARE), kink=kink)
 
     def _weights(self, level: LevelIndex) -> list[dict[float, float]]:
-        return self._bump.stencil.weights(self._bump.size / 2.0**level.halvings)[: self.controlled]
+        kinked = level.halvings > _KINKED / 2
+        stencil, size = self._bump.stencil, self._bump.size / 2.0 ** (level.halvings - kinked * _KINKED)
+        first, second = stencil.weights(size)
+        if kinked:
+            # Over a kink near the centre, every central difference gives the mean of the two slopes. But the
+            # second difference halves as the bump doubles, and this much of that change is the first's error.
+            far = stencil.weights(2 * size)[1]
+            first = {x: first.get(x, 0) + size * (second.get(x, 0) - far.get(x, 0)) for x in second | far}
+        return [first, second][: self.controlled]
 
     def _offsets(self, *levels: LevelIndex) -> list[float]:
         return sorted({offset for level in levels for row in self._weights(level) for offset in row})
@@ -113,7 +125,8 @@ class DifferenceSampler(FittedLevels):
     def review(self, design: Design) -> Review:
         if design.rates:
             self.hierarchy.resolve(design.grids[0], 0)
-        return Review()
+        rows = self._weights(design.grids[0])
+        return Review(unseen=self._bump.rare * np.array([max(map(abs, row.values())) for row in rows]))
 
 
 def _models(group: Group) -> Group:
