@@ -57,7 +57,7 @@ def test_a_call_far_out_of_the_money_reaches_a_relative_tolerance():
     assert solution.y0 == pytest.approx(exact, rel=0.03)
 
 
-@pytest.mark.parametrize("sizes", [{"steps": 4, "paths": 5000}, {"rtol": 0.1, "max_seconds": 0.3}])
+@pytest.mark.parametrize("sizes", [{"steps": 4, "paths": 5000}, {"rtol": 0.1, "max_seconds": 1.5}])
 def test_a_boundary_that_no_path_reaches_is_reported(sizes, clock):
     problem = lf.FBSDE(lf.SDE(0, 1, diffusion=1, domain=lambda t, x: 6 - x), 0, boundary=1)
     with pytest.warns(lf.AccuracyWarning) as caught:

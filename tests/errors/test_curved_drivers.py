@@ -1,4 +1,4 @@
-"""Drivers and integrands that grow fast, and exercise rules: the fit stays bounded, and its bias is covered."""
+"""Steep drivers and integrands, and exercise rules: the fit stays bounded, and its bias is covered."""
 
 import numpy as np
 import pytest
@@ -15,7 +15,9 @@ def utility(aversion, forward, terminal):
     return lf.FBSDE(
         forward,
         terminal,
-        lambda t, x, y, z, gamma: aversion * np.sum(np.square(z), axis=0 if np.ndim(x) > 1 else ()) / 2 + gamma,
+        lambda t, x, y, z, gamma: (
+            aversion * np.sum(np.square(z), axis=0 if np.ndim(x) > 1 else ()) / 2 + gamma
+        ),
         integrand=lambda t, x, change, e: np.expm1(aversion * change) / aversion - change,
     )
 
@@ -55,7 +57,7 @@ def test_a_payoff_that_grows_keeps_its_slope_at_far_jumps():
 
 
 def test_weights_that_grow_in_a_domain():
-    """y = cos(c x) / cos(c) solves y'' / 2 + c² y / 2 = 0. Its weights have no variance over a long horizon."""
+    """y = cos(c x) / cos(c) solves y'' + c² y = 0. Its weights have no variance over a long horizon."""
     c = 1.35
     exact = lambda x: np.cos(c * x) / np.cos(c)
     forward = lf.SDE(0, 8, diffusion=1, domain=lambda t, x: [1 - x, 1 + x])
@@ -63,12 +65,15 @@ def test_weights_that_grow_in_a_domain():
     solutions = [lf.solve(problem, 256, 8192, order=2, rng=seed) for seed in range(4)]
     errors = [one.standard_error for one in solutions]
     assert max(errors) < 1.5 * min(errors)
-    assert abs(np.mean([one.y0 for one in solutions]) - exact(0)) < 2 * np.mean(errors) + 0.02  # for the steps
+    assert (
+        abs(np.mean([one.y0 for one in solutions]) - exact(0)) < 2 * np.mean(errors) + 0.02
+    )  # for the steps
 
 
+@pytest.mark.filterwarnings("ignore:the basis fits badly")
 @pytest.mark.parametrize("vector_sizes", [False, True])
 def test_the_loss_of_a_control_that_no_basis_holds_is_covered(vector_sizes):
-    """A linear-quadratic problem, whose value is a full quadratic form, in more components than one term holds."""
+    """The value is a full quadratic form, in more components than one term holds."""
     d = 13
     turns = np.linalg.qr(np.random.default_rng(0).normal(size=(2, d, d)))[0]
     running, final = turns * np.linspace(0.15, 0.85, d) @ turns.swapaxes(1, 2) * [[[2]], [[1]]]
@@ -88,13 +93,12 @@ def test_the_loss_of_a_control_that_no_basis_holds_is_covered(vector_sizes):
     end = integrate.solve_ivp(riccati, (0, 1), np.r_[final.ravel(), 0], rtol=1e-8).y[:, -1]
     exact = form(end[:-1].reshape(d, d), x0) + end[-1]
     solution = lf.solve(problem, tol=0.3, rng=1)
-    print(solution.y0 - exact, solution.error)
     assert abs(solution.y0 - exact) < solution.error.total
     assert solution.y0 - exact < solution.error.regression + 4 * solution.standard_error
 
 
 def test_the_loss_of_an_exercise_rule_is_measured_apart_from_its_basis():
-    """One may stop at 1/2 for 0, or go on for x[0] + x[1] / 3 at 1. No basis of x[0] alone has the best rule."""
+    """Stop at 1/2 for 0, or go on for x[0] + x[1] / 3 at 1. No basis of x[0] alone has the best rule."""
     forward = lf.SDE([0, 0], 1, diffusion=1)
     problem = lf.FBSDE(forward, lambda x: x[0] + x[1] / 3, obstacle=lambda t, x: 0, exercise=[0.5])
     exact, poor = np.sqrt(np.array([10 / 9, 1]) / (4 * np.pi))

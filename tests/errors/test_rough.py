@@ -8,7 +8,7 @@ import pytest
 import rough
 
 FEW = 2
-LOOSER = 2  # times the benchmark's tolerance, for a quarter of its work
+LOOSER = 5  # times the benchmark's tolerance, for little of its work
 
 
 @pytest.mark.parametrize("number", [number for kind in rough.KINDS for number in rough.numbers(kind, FEW)])

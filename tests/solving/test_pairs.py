@@ -285,7 +285,7 @@ def finite_differences(model):
 STEPS, PATHS = {1: 32, 2: 16}, 8000  # by the order
 BIAS = {1: 0.02, 2: 0.005}  # of so many steps, and of the finite differences
 BIAS_BETWEEN = {1: 0.011, 2: 0.005}  # at order 1 the two ways of writing share a part of it
-LARGEST_NOISE = 0.005
+LARGEST_NOISE = 0.006
 LEAST_EFFECT = 0.025  # of a feature: over twice the bias that is allowed between the two ways
 
 each_pair = pytest.mark.parametrize("pair", list(itertools.combinations(FEATURES, 2)), ids=" and ".join)

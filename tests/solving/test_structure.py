@@ -8,7 +8,6 @@ from scipy import linalg, stats
 import cases
 import levyfbsde as lf
 from levyfbsde._solving.fitting import Fitter
-from levyfbsde._solving.solution import internals
 from levyfbsde._solving.valuation import Valuation
 from solution_checks import assert_y0, black, relative_error
 

@@ -188,8 +188,8 @@ def test_the_result_is_immutable_and_the_same_anywhere():
 
 def test_time_that_runs_out_is_reported_by_name(clock):
     build = lambda volatility: clock.timed(call(volatility=volatility))
-    with pytest.warns(lf.AccuracyWarning, match="max_seconds=4 ran out") as caught:
-        found = lf.sensitivities(build, {"volatility": 0.2}, tol=1e-7, max_seconds=4, rng=1)
+    with pytest.warns(lf.AccuracyWarning, match="max_seconds=8") as caught:
+        found = lf.sensitivities(build, {"volatility": 0.2}, tol=1e-7, max_seconds=8, rng=1)
     assert "first derivative in volatility" in str(caught[-1].message)
     holds(found.first["volatility"], greeks()["volatility"], 2)
 

@@ -58,8 +58,8 @@ double backward_cost(const Model& model, double function, const Features& featur
 /// Of the steps of all fresh paths, the share that is taken. Those that have stopped are left behind, but a
 /// tile's last few still cost a good part of a full one.
 double running_share(const Model& model) {
-  constexpr double kIdle = 1.2;        // places for each running path, between packings
-  constexpr double kLastFew = 0.15;    // of a full tile's cost
+  constexpr double kIdle = 1.2;      // places for each running path, between packings
+  constexpr double kLastFew = 0.15;  // of a full tile's cost
   const auto strip = static_cast<double>(model.problem->tiling.strip);
   double running = 1;
   double sum = 0;

@@ -45,7 +45,8 @@ bool grows_outward(const Problem& problem, const Rows& x, std::size_t n) {
   const Rows wider(x.size(), n);
   for (std::size_t i = 0; i < x.size(); ++i) {
     const double centre = arithmetic().sum(x[i], n) / static_cast<double>(n);
-    for (std::size_t p = 0; p < n; ++p) wider[i][p] = problem.dynamics.bounds[i].clamp((2 * x[i][p]) - centre);
+    for (std::size_t p = 0; p < n; ++p)
+      wider[i][p] = problem.dynamics.bounds[i].clamp((2 * x[i][p]) - centre);
   }
   const double range = range_of_gains(problem, wider, n);
   return std::isinf(range) || range > kGrowth * range_of_gains(problem, x, n);

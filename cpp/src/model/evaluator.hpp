@@ -67,7 +67,8 @@ class Evaluator {
             const JumpOutputs& out);
   /// After `jump`, scales a curved integrand's Γ and slopes down where one step could not follow them.
   /// `resolved` is 1 where a step easily does, and falls to 0 before Γ is scaled.
-  void saturate(const double* y, const double* const* z, const std::vector<JumpRule>& rules, const JumpOutputs& out, double* resolved);
+  void saturate(const double* y, const double* const* z, const std::vector<JumpRule>& rules,
+                const JumpOutputs& out, double* resolved);
   /// Sets a row for each component that a measure moves, to its change at a rule's node q.
   void find_moves(std::size_t measure, const JumpRule& rule, std::size_t q, double* const* moves);
   /// The term that multiplies a row by an entry of a or h.

@@ -43,7 +43,8 @@ void Evaluator::sum_tilt(std::size_t measure, bool first, double mass, const dou
   combine(sums[kChangeSquare], n_, {{1, sums[kChangeSquare]}, {mass, change, change}});
 }
 
-void Evaluator::saturate(const double* y, const double* const* z, const std::vector<JumpRule>& rules, const JumpOutputs& out, double* resolved) {
+void Evaluator::saturate(const double* y, const double* const* z, const std::vector<JumpRule>& rules,
+                         const JumpOutputs& out, double* resolved) {
   fill(resolved, n_, 1);
   if (tilt_sums_.size() == 0) return;
   const Function& driver = *problem_.driver_slopes;

@@ -33,7 +33,8 @@ struct Slice {
   double floor = -std::numeric_limits<double>::infinity();
   /// The widest range of the responses, at this time or a later one.
   double span = std::numeric_limits<double>::infinity();
-  /// The share of the running paths that leave the domain in the next step. It guides a search, and is not saved.
+  /// The share of the running paths that leave the domain in the next step. It guides a search, and is not
+  /// saved.
   double leaving = 0;
 };
 

@@ -127,8 +127,7 @@ Plan::Record Plan::record() const {
 bool Plan::heeds_steepness() const { return !weighted(options) && problem_->reads_z(); }
 
 bool Plan::heeds_quadratic_variance() const {
-  return problem_->dimension() > 1 && !weighted(options) &&
-         training.policy == PolicyKind::none;
+  return problem_->dimension() > 1 && !weighted(options) && training.policy == PolicyKind::none;
 }
 
 /// A likelihood ratio would magnify a fit's errors, so a tilted valuation takes the fitted functions to be 0.

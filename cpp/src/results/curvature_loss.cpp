@@ -158,7 +158,8 @@ class LossSampler {
       for (std::size_t p = 0; p < n; ++p) scale[p] = std::max(scale[p], std::abs(turned[j][p]));
     }
     for (std::size_t j = 0; j < count; ++j) {
-      for (std::size_t p = 0; p < n; ++p) turned[j][p] = std::isnormal(scale[p]) ? turned[j][p] / scale[p] : 0;
+      for (std::size_t p = 0; p < n; ++p)
+        turned[j][p] = std::isnormal(scale[p]) ? turned[j][p] / scale[p] : 0;
     }
     const double distance = kDeviations * std::sqrt(model_.step(k_));
     const double* first = difference_along(signs, distance, 0);
@@ -208,7 +209,8 @@ class LossSampler {
     const double* second = difference(1);
     const std::optional<Tangent> tangent = reader_.driver.attempt(at);
     if (!tangent) return;
-    const auto [change, other, slope, other_slope, rate] = std::array{rows[0], rows[1], rows[2], rows[3], rows[4]};
+    const auto [change, other, slope, other_slope, rate] =
+        std::array{rows[0], rows[1], rows[2], rows[3], rows[4]};
     combine(change, n, {{1, fresh_.corrections[0].first_value()}, {-1, own_[kFitted]}});
     combine(other, n, {{1, change}, {1, first}});
     fill(rate, n, 1);
@@ -262,7 +264,8 @@ SampleMean measure_curvature_loss(const Hedges& hedges, std::size_t points, std:
     const auto steps = static_cast<double>(model.steps());
     const auto k = static_cast<std::size_t>(steps * (1 - (place * place)));
     double* own = losses[0] + (index * n);
-    workers.get(worker, hedges, StreamKey{seed, Purpose::sampling}, tiling).sample(k, {index * tiling.tile, n}, own);
+    workers.get(worker, hedges, StreamKey{seed, Purpose::sampling}, tiling)
+        .sample(k, {index * tiling.tile, n}, own);
     combine(own, n, {{2 * place * steps * model.step(k), own}});
   });
   const auto count = static_cast<double>(times * n);

@@ -23,7 +23,8 @@ double bound_of(SampleMean loss) {
   constexpr double kErrors = 2.5;
   constexpr double kHigherOrders = 1.2;
   const double doubt = kErrors * loss.noise;
-  return loss.value > doubt ? kHigherOrders * (loss.value + doubt) * (1 - std::pow(doubt / loss.value, 2)) : 0;
+  return loss.value > doubt ? kHigherOrders * (loss.value + doubt) * (1 - std::pow(doubt / loss.value, 2))
+                            : 0;
 }
 
 /// Sets the numbers of `found`, and says so if the fit is poor.

@@ -16,8 +16,9 @@ namespace {
 /// For each state. The noise of e² falls faster with them than with more states.
 constexpr std::size_t kInnerPaths = 32;
 
-/// Each row has an entry for each state: ρ e² / 2, and the same with d + e in place of e. Where going on is as
-/// good as stopping over a whole region, d is -e, no choice costs anything, and only the second knows that.
+/// Each row has an entry for each state: ρ e² / 2, and the same with d + e in place of e. Where going on is
+/// as good as stopping over a whole region, d is -e, no choice costs anything, and only the second knows
+/// that.
 using BoundaryLosses = std::array<double*, 2>;
 
 class BoundarySampler {
@@ -51,7 +52,8 @@ class BoundarySampler {
       squares += error * error;
     }
     // The density is taken over at least the width of e, since d may have atoms.
-    const double width = std::max(std::abs(gap[near[count]]), std::sqrt(squares / static_cast<double>(count)));
+    const double width =
+        std::max(std::abs(gap[near[count]]), std::sqrt(squares / static_cast<double>(count)));
     double mass = 0;
     for (const int p : near) mass += std::abs(gap[p]) < width ? own_[kWeight][p] : 0;
     const double density = mass != 0 ? mass / (2 * width * static_cast<double>(tile.n)) : 0;
@@ -91,7 +93,8 @@ class BoundarySampler {
     combine(own_[kGap], n, {{1, correction.first_value()}, {-1, own_[kReward]}});
     std::vector<int> choosing;
     for (std::size_t p = 0; p < n; ++p) {
-      if (weight[p] != 0 && own_[kReward][p] > model_.slices[k].floor) choosing.push_back(static_cast<int>(p));
+      if (weight[p] != 0 && own_[kReward][p] > model_.slices[k].floor)
+        choosing.push_back(static_cast<int>(p));
     }
     return choosing;
   }
@@ -130,7 +133,8 @@ SampleMean measure_exercise_loss(const Hedges& hedges, std::size_t paths, std::u
   for (std::size_t i = 0; i < losses.size(); ++i) {
     SampleMean& own = found[i / tiles];
     own.value += each * arithmetic().sum(losses[i], states);
-    own.noise = std::hypot(own.noise, each * std::sqrt(static_cast<double>(states) * sample_variance(losses[i], states)));
+    own.noise = std::hypot(
+        own.noise, each * std::sqrt(static_cast<double>(states) * sample_variance(losses[i], states)));
   }
   return std::ranges::min(found, {}, &SampleMean::value);
 }

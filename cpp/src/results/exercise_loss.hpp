@@ -14,7 +14,8 @@ namespace levyfbsde::detail {
 ///     ρ E[e² | d = 0] / 2,
 ///
 /// where ρ is the density of d at 0, over the paths that are still running and with their discounts. Inner
-/// paths from the states nearest to d = 0 sample e, so no basis enters. This takes about `paths` of each kind.
+/// paths from the states nearest to d = 0 sample e, so no basis enters. This takes about `paths` of each
+/// kind.
 ///
 /// It is 0 without an obstacle.
 SampleMean measure_exercise_loss(const Hedges& hedges, std::size_t paths, std::uint64_t seed,

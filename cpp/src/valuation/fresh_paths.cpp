@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <cmath>
 #include <numeric>
+#include <ranges>
 
 #include "backward/policy_paths.hpp"
 #include "kernels/row_math.hpp"
@@ -17,13 +18,21 @@ std::vector<const Level*> levels_of(const std::vector<const Hedges*>& hedged_mod
   return levels;
 }
 
+bool pays_alike_at_exits(const Problem& problem) {
+  const FunctionPtr& boundary = problem.equation.boundary;
+  const auto reads = [&](int input) { return boundary->reads(input); };
+  return problem.linear() && problem.discounts() &&
+         (!boundary || std::ranges::none_of(std::views::iota(0, boundary->inputs()), reads));
+}
+
 }  // namespace
 
 FreshPaths::FreshPaths(const std::vector<const Hedges*>& hedged_models, const Tiling& tiling)
     : ensemble(hedged_models[0]->model->problem->dynamics, levels_of(hedged_models), tiling),
       spare(hedged_models.size(), tiling.tile),
       finest_(*hedged_models[0]->model),
-      tiling_(tiling) {
+      tiling_(tiling),
+      exits_alike_(pays_alike_at_exits(*finest_.problem)) {
   for (const Hedges* hedges : hedged_models) {
     corrections.emplace_back(*hedges, ensemble, corrections.size(),
                              corrections.empty() ? nullptr : &corrections.front(), tiling.tile);
@@ -61,8 +70,8 @@ void FreshPaths::run(std::size_t first, std::size_t last, std::size_t n) {
 
 /// The paths that still count move to the front, and go on with fresh noise. Returns their number.
 ///
-/// Under a driver that makes weights grow, the few paths that last long would carry all the variance. So a
-/// heavy one is split into copies, as far as the tile has `room`.
+/// The few paths that last long may carry all the variance: under a driver that makes weights grow, or if all
+/// exits pay the same. So a heavy one is split into copies, as far as the tile has `room`.
 std::size_t FreshPaths::pack(StreamKey key, Tile tile, std::size_t room, std::size_t k) {
   constexpr double kWorthPacking = 0.75;  // of the paths, since it costs about half a step
   constexpr double kWorthSplitting = 3;   // a weight
@@ -73,6 +82,11 @@ std::size_t FreshPaths::pack(StreamKey key, Tile tile, std::size_t room, std::si
   }
   const std::size_t running = tile.n - std::count(weights, weights + tile.n, 0.0);
   if (running == 0) return 0;
+  if (exits_alike_) {
+    // A survivor's variance is then about that of all paths over its chance, and copies go with the root.
+    const double chance = arithmetic().sum(weights, tile.n) / static_cast<double>(room);
+    if (std::isnormal(chance)) combine(weights, tile.n, {{1 / std::sqrt(std::min(chance, 1.0)), weights}});
+  }
   const auto few_of = [&](std::size_t paths) {
     return static_cast<double>(padded(running)) <= kWorthPacking * static_cast<double>(padded(paths));
   };

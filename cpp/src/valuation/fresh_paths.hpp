@@ -35,6 +35,7 @@ class FreshPaths {
 
   const Model& finest_;
   Tiling tiling_;
+  bool exits_alike_;
 };
 
 }  // namespace levyfbsde::detail

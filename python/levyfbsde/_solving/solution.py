@@ -303,10 +303,12 @@ class Solution(Result):
 
     def _evaluate(self, quantity: Quantity, t: Floats, x: Floats, *, threads: int = 0) -> Floats:
         times, states, workers = t.reshape(-1), x.reshape(len(x), -1), threads or arguments.threads(None)
+        # The paper's schemes keep the Z and Γ of their own regressions.
+        refined = self._refined and (self._settings.scheme == "multistep" or quantity not in ("z", "gamma"))
         for first in range(0, max(t.size, 1), _CHUNK):
             part = slice(first, first + _CHUNK)
             rows = self._fitted.evaluate(
-                quantity, self._correction, self._refined, times[part], states[:, part], workers
+                quantity, self._correction, refined, times[part], states[:, part], workers
             )
             if first == 0:
                 values = np.empty((len(rows), t.size))

@@ -12,7 +12,7 @@ from .placeholders import Incomplete
 
 
 def _refinement(solution: Solution, whole: bool) -> bool | str:
-    """Whether steps are fitted again on finer times; or those fits, if a function for them will be lacking."""
+    """Whether steps are fitted again on finer times; or those fits, if a function will be lacking."""
     fitted = internals(solution).fitted
     if not is_refined(solution) or (whole and not isinstance(fitted, Incomplete)):
         return is_refined(solution)
@@ -20,8 +20,8 @@ def _refinement(solution: Solution, whole: bool) -> bool | str:
 
 
 def describe_answer(solution: Solution, whole: bool = True) -> dict[str, Any]:
-    """All of a solution but its problem and its fitted functions. Unless `whole`, a part of the problem will be
-    left out."""
+    """All of a solution but its problem and its fitted functions. Unless `whole`, a part of the problem
+    will be left out."""
     _, correction, settings = internals(solution)
     return {
         "settings": dataclasses.asdict(settings),

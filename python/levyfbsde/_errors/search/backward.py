@@ -15,14 +15,14 @@ from ..._support.executors import Rounds
 from ..._support.progress import Report
 from ..slopes import Slopes
 from .error_model import Design, Probe
-from .fits import Fits
+from .fits import FRUGAL_SCALE, Fits
 from .loop import Ending, Goal, Review, Search, warnings_of
 from .planning import Limits
 from .resolution import driver_steps
 from .samples import Group, LevelIndex, Request, Sample
 from .unseen import unseen_payoff
 
-_PILOT_SCALE, _FRUGAL_SCALE = 4096, 1024
+_PILOT_SCALE = 4096
 _PILOT_POINTS = 256 * _PILOT_SCALE  # over all steps
 _MOST_RICHNESS = 4
 # Of the finest grid: on fewer than a quarter of them, a steep driver's drift is cut short.
@@ -52,14 +52,14 @@ class FittedLevels:
 
     def first_levels(self) -> list[LevelIndex]:
         *trusted, cheapest = self.hierarchy.first_levels()
-        return [*map(self._with_pilot_scale, trusted), cheapest._replace(scale=_FRUGAL_SCALE)]
+        return [*map(self._with_pilot_scale, trusted), cheapest._replace(scale=FRUGAL_SCALE)]
 
     def _with_pilot_scale(self, level: LevelIndex) -> LevelIndex:
         """Short steps have little noise, so they need fewer points each. An exercise rule does not gain."""
         if self._scalar or self.fits.fitter.spec.obstacle is not None:
             return level._replace(scale=_PILOT_SCALE)
         points = _PILOT_POINTS // self.hierarchy.steps(level)
-        return level._replace(scale=min(max(points, _FRUGAL_SCALE), _PILOT_SCALE))
+        return level._replace(scale=min(max(points, FRUGAL_SCALE), _PILOT_SCALE))
 
     def design(self, level: LevelIndex) -> Design:
         design = self.hierarchy.design(level)
@@ -128,9 +128,7 @@ class BackwardSampler(FittedLevels):
     def review(self, design: Design) -> Review:
         level, settings = design.grids[0], self._settings
         fitted, estimate = self.fits[level], self._estimates[level]
-        warnings, regression = fitted.model.diagnose(
-            estimate, level.scale, settings.seed, self._threads
-        )
+        warnings, regression = fitted.model.diagnose(estimate, level.scale, settings.seed, self._threads)
         trusted = level.parts >= self.limits.least_parts
         if trusted and regression > _MATERIAL * np.sqrt(abs(estimate.covariances[0])):
             _, regression = fitted.model.diagnose(

@@ -16,6 +16,8 @@ from .resolution import Intervals
 from .samples import Group, LevelIndex
 
 _SMALL_FIT = 2e8  # work, which is over too soon to need a progress bar or a way to stop it
+FRUGAL_SCALE = 1024  # the fewest paths that a fit is sized for
+_MANY_STEPS = 256  # beyond which a fit that cannot bias y0 gets no more points in all
 _FEW_FEATURES = 4  # beyond them, a polynomial of higher degree is too large
 
 
@@ -138,9 +140,12 @@ class Fits:
             richness=level.richness,
             terms_from=terms_from,
         )
+        scale, steps = level.scale, self.hierarchy.steps(level)
+        if fitter.core.linear and steps > _MANY_STEPS:
+            scale = max(scale * _MANY_STEPS // steps, min(scale, FRUGAL_SCALE))
         for factor in (1, 8, 64):
             try:
-                return plan(factor * level.scale)
+                return plan(factor * scale)
             except _core.TooFewPaths:  # for a large basis that was given
                 continue
-        return plan(512 * level.scale)
+        return plan(512 * scale)

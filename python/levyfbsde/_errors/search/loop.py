@@ -31,6 +31,9 @@ _FIRST_PATHS = 4096  # of a level, which give its variance within a few percent
 _PILOT_WORK = 2 * SMALL_WORK  # beyond which more allowed work buys no more of those
 _FEWEST_PATHS = 512  # where paths are so dear that those would take too long
 _LOOK_AHEAD = 8  # times the work so far, over which the best sharing of paths is judged
+# A sample that has too few of a skewed payoff's large values also understates its noise. So one in which a
+# tenth of the paths would be too few is doubled, up to this work.
+_SKEWED_SHARE, _SKEWED_WORK = 1 / 10, SMALL_WORK / 4
 _RUNAWAY = 10  # times the error of an earlier level
 _MOST_GROWTH = 8  # of the paths in a round, where they have seen nothing yet
 _LAST_SHARE = 1 / 20  # of the work or time allowed, that is not worth another round
@@ -137,6 +140,7 @@ class Trial(NamedTuple):
     paths: int
     worst: int  # the controlled quantity that is furthest from its tolerance
     unsure: NDArray[np.bool_]  # for each controlled quantity, whether a few paths decide it
+    skewed: bool  # whether that is nearly so for the worst
 
 
 class Search:
@@ -179,7 +183,8 @@ class Search:
             total, allowed = found.error.total, goal.allowed(found.value)
             worst, trusted = trial.worst, level.parts >= sampler.limits.least_parts
             if total[worst] <= allowed[worst] and trusted:
-                if not trial.unsure[worst] or self._spent > SMALL_WORK or self._work_left() <= 0:
+                extra = SMALL_WORK if trial.unsure[worst] else _SKEWED_WORK * trial.skewed
+                if self._spent >= extra or self._work_left() <= 0:
                     return Ending.MET
                 self._sample({design.levels: trial.paths})
                 continue
@@ -259,14 +264,16 @@ class Search:
             slice(self._sampler.controlled),
         )
         paths, i = sum(sample.paths for sample in finest), self._worst(found)
-        unsure = few_paths_decide(
-            found.value[controlled], found.standard_error[controlled], paths, kurtosis, review.heavy_tails
+        unsure, skewed = (
+            few_paths_decide(found.value[controlled], found.standard_error[controlled], n, kurtosis, heavy)
+            for n, heavy in ((paths, review.heavy_tails), (int(_SKEWED_SHARE * paths), False))
         )
         if self._goal.work == math.inf and not review.heavy_tails:
             # If missed paths count as much as the largest seen, the error bounds even a small Poisson count.
             largest = found.standard_error[controlled] * np.sqrt(paths * kurtosis)
             unsure &= np.broadcast_to(review.unseen, found.value.shape)[controlled] < largest / 2
-        return Trial(design, found, sum(sample.paths for sample in pool.samples.values()), i, unsure)
+        paths = sum(sample.paths for sample in pool.samples.values())
+        return Trial(design, found, paths, i, unsure, bool(skewed[i]))
 
     def _worst(self, found: Assessment) -> int:
         total, allowed = found.error.total, self._goal.allowed(found.value)

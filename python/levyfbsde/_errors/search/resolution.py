@@ -38,6 +38,7 @@ _FEWEST_CELLS = 16  # in an interval, that can show anything
 _STALLED = 0.42  # of a chord's error, left by halving it: a smooth function leaves 1/4, and a step 1/2
 _FOLLOWED = 0.03  # of the error at which chords last stalled, that a search's first grid may leave in a cell
 _PILOT_HALVINGS = 3  # of the horizon, that every search makes anyway
+_PEAK_CELLS = 1024  # into which two of a scan's are cut, which leaves a millionth of what they miss
 _NEGLIGIBLE = 1e-5  # of a function's mean size
 
 _MOST_TRACED = 2**14  # nodes of a trace that is searched for pulses
@@ -66,7 +67,7 @@ class Intervals:
         pieces = np.maximum(np.rint(np.diff(ends) * (ends.size - 1) / T), 1).astype(int)
         places = np.arange(pieces.sum()) - np.repeat(np.cumsum(pieces) - pieces, pieces)
         starts = np.repeat(ends[:-1], pieces) + places * np.repeat(np.diff(ends) / pieces, pieces)
-        self.nodes, self.count = tuple(starts[1:].tolist()), starts.size
+        self.nodes, self.count = tuple(starts[1:].tolist()), int(starts.size)
         self._longest = float(np.diff(starts, append=T)[starts <= until].max() / T)
 
     def parts_for(self, steps: float) -> int:
@@ -165,9 +166,17 @@ class Scan:
         for marked in split if starts.size > 1 or any(one.any() for one in split[_PILOT_HALVINGS:]) else ():
             interval, cell = np.nonzero(marked)
             nodes += (starts[interval] + (ends - starts)[interval] * (cell + 0.5) / marked.shape[1]).tolist()
-        if nodes and function.name == "obstacle":  # whose highest reward no mean would show
-            nodes.append(float(times[:, 1:-1].ravel()[np.argmax(values.sum(axis=0)[:, 1:-1])]))
+        heights = values.sum(axis=0)
+        row, before = divmod(int(np.argmax(heights[:, 1:-1])), cells - 1)
+        peaked = heights[row, before + 1] > heights[row, [0, -1]].max()
+        if function.name == "obstacle" and (nodes or peaked):  # whose highest reward no mean would show
+            nodes.append(self._peak(function, *times[row, [before, before + 2]]))
         return nodes
+
+    def _peak(self, function: Coefficient, start: float, end: float) -> float:
+        times = np.linspace(start, end, _PEAK_CELLS + 1)[1:-1]
+        heights = self._read(function, times).sum(axis=0)
+        return float(np.median(times[heights == heights.max()]))
 
 
 def _centres(function: Coefficient, T: float) -> Floats:
@@ -206,6 +215,7 @@ def _cells_to_split(values: Floats, lengths: Floats) -> list[NDArray[np.bool_]]:
         cells = values[..., :-1].reshape(*values.shape[:2], -1, width)
         first, last = cells[..., :1], values[..., width::width, None]
         errors.append(np.abs(cells - first - (last - first) * (np.arange(width) / width)).sum(axis=(0, 3)))
+
     def after(halvings: int, depth: int) -> Floats:
         """The error that so many more leave in each cell."""
         finer = errors[min(depth + halvings, len(errors) - 1)]

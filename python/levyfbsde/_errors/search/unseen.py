@@ -65,7 +65,8 @@ def _distance(
     pending = np.isinf(reach) & offsets.any()
     if not pending.any():
         return sizes
-    bounds = np.repeat(np.transpose(forward_equation(sde).reach), len(states) // sde.shape.d, axis=1)[..., None]
+    limits = np.transpose(forward_equation(sde).reach)
+    bounds = np.repeat(limits, len(states) // sde.shape.d, axis=1)[..., None]
     for doubling in range(doublings):
         try:
             values = function(np.clip(centre + 2.0**doubling * np.hstack([offsets, -offsets]), *bounds))
@@ -103,12 +104,16 @@ def _beyond_trend(function: Callable[[Floats], Floats], states: Floats, sde: For
     return _distance(departure, np.full((2, 1), np.inf), usual, states, sde, True, _NEAR_DOUBLINGS)
 
 
-def _after_rare_jumps(function: _core.Function, sde: ForwardSpec, sizes: Sizes, times: Floats, states: Floats) -> Floats:
+def _after_rare_jumps(
+    function: _core.Function, sde: ForwardSpec, sizes: Sizes, times: Floats, states: Floats
+) -> Floats:
     """The deviation of each output, were jumps that few paths have as common as one on each."""
     counts, rates = np.array([sde.T * measure.moment(0) for measure in sde.measures]), np.ones(1)
     if sde.intensity is not None:
         ends = states.reshape(sde.shape.d, times.size, -1)[:, times.argmax()]
-        rates = np.median(sde.intensity.handle(np.vstack([np.linspace(0, sde.T, ends.shape[1]), ends])), axis=1)
+        rates = np.median(
+            sde.intensity.handle(np.vstack([np.linspace(0, sde.T, ends.shape[1]), ends])), axis=1
+        )
     if not (rare := (counts > 0) & (counts * rates < _USUAL[0])).any():
         return np.zeros(1)
     signature = sde.drift.signature
@@ -141,10 +146,9 @@ def unseen_outputs(observation: Observation, sizes: Sizes, nearly: bool = False)
             states = _unstopped(sde, few, observation.times, states)
         found = _distance(function, ranges, usual, states, sde, nearly)
         if nearly and np.isnan(usual).any():
-            beside = _beyond_trend(function, states, sde) + _after_rare_jumps(
-                function, sde, few, observation.times, states
-            )
-            found = np.where(np.isnan(usual), beside, found)
+            found = np.where(np.isnan(usual), _beyond_trend(function, states, sde), found)
+        if nearly:
+            found = np.maximum(found, _after_rare_jumps(function, sde, few, observation.times, states))
     return found
 
 
@@ -164,14 +168,14 @@ def unseen_payoff(fitted: Fitted, how: Settings, nearly: bool = False) -> tuple[
         except Exception:  # each need not hold where the other applies
             return 0.0, np.nan
         hidden = _unseen_source(fitted, ends) if nearly else 0.0
+        jumps = float(_after_rare_jumps(terminal, sde, sizes, np.array([sde.T]), ends)[0]) if nearly else 0.0
         if np.isnan(usual[0]) and nearly:
-            hidden += float(_after_rare_jumps(terminal, sde, sizes, np.array([sde.T]), ends)[0])
             if np.isinf(exits).all():
                 hidden += float(_beyond_trend(terminal, ends, sde)[0])
             if sde.domain is not None and np.isfinite(exits).mean() <= _USUAL[0]:
                 hidden += float(np.nan_to_num(abs(left - terminal(ends)), posinf=0).mean())
         if np.isnan(usual[0]):
-            return hidden, np.nan
+            return hidden + jumps, np.nan
         states = _unstopped(sde, sizes._replace(steps=len(model.grid) - 1), np.array([sde.T]), ends)
         found = [_distance(terminal, terminal.ranges(), usual, states, sde, nearly)]
         found += [abs(usual)] * (sde.domain is not None and given is None)
@@ -180,7 +184,7 @@ def unseen_payoff(fitted: Fitted, how: Settings, nearly: bool = False) -> tuple[
                 timed = functools.partial(_at_all_times, function.handle, sde.T, least)
                 ranges = np.maximum(function.handle.ranges(), least)
                 found.append(_distance(timed, ranges, usual, states, sde, nearly))
-    return hidden + float(np.max(found)), float(usual[0])
+    return hidden + max(jumps, float(np.max(found))), float(usual[0])
 
 
 def _unseen_source(fitted: Fitted, states: Floats) -> float:

@@ -137,7 +137,7 @@ class _Pilot:
     def largest_response(self) -> float:
         """The mean one of the paths that move, at the offset where that is largest."""
         moves = [self.response(offset) for offset in self._known]
-        return max(float(row.sum()) / max(np.count_nonzero(row), 1) for row in moves)
+        return max(float(row.sum()) / max(int(np.count_nonzero(row)), 1) for row in moves)
 
     def rests_on_few_paths(self, *offsets: float) -> bool:
         """By the effective size of the sample."""
