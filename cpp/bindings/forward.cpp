@@ -1,6 +1,7 @@
 #include <tuple>
 
 #include "bindings.hpp"
+#include "forward/flows/compensator.hpp"
 #include "forward/verbs/expectation.hpp"
 #include "forward/verbs/simulation.hpp"
 #include "forward/verbs/stability.hpp"
@@ -213,6 +214,12 @@ void bind_forward(py::module_& module) {
                              [](const Simulation& self) { return truncations_of(self.level()); })
       .def_property_readonly(
           "warnings", [](const Simulation& self) { return without_gil([&] { return self.warnings(); }); });
+  module.def("quadrature_error", [](const ForwardEquation& equation, const ForwardSettings& settings) {
+    return without_gil([&] {
+      const Simulation simulation(equation, settings, detail::Times{equation.horizon});
+      return quadrature_error(detail::Dynamics(equation), simulation.level());
+    });
+  });
   module.def("instability", [](const ForwardEquation& equation, const ForwardSettings& settings) {
     return without_gil([&] {
       const Simulation simulation(equation, settings, detail::Times{equation.horizon});

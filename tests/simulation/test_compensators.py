@@ -19,7 +19,8 @@ def above(size):
 def compensator(change, levy):
     """Read off a time that is too short for a jump."""
     sde = lf.SDE([0.7, 0.4, 1], 1, jump=lambda t, x, e: [change(x, e), 0, 0], levy=levy)
-    paths = lf.simulate(sde, 1, 40, start=STARTS, save_at=1e-7, truncation=60, small_jumps="drop", rng=1)
+    cut = levy.moment(0) if np.isfinite(levy.moment(0)) else 60
+    paths = lf.simulate(sde, 1, 40, start=STARTS, save_at=1e-7, truncation=cut, small_jumps="drop", rng=1)
     return (STARTS[0] - paths.x[0, :, 0]) / 1e-7
 
 
@@ -80,3 +81,11 @@ def test_an_infinite_compensator_is_refused(sizes):
 def test_a_heavy_tail_that_converges_is_taken(change, sizes, exact):
     found = compensator(lambda x, e: change(e), lf.CompoundPoisson(1, sizes))
     np.testing.assert_allclose(found, exact, rtol=1e-3)
+
+
+def test_a_search_counts_the_quadrature_and_a_higher_truncation_refines_it():
+    """The step moves with two components, so its rule is summed at every step. X is a martingale."""
+    sde = lf.SDE([0, 1, 0.2], 1, jump=lambda t, x, e: [e * x[1] > 0.3 + x[2] * e * e, 0, 0], levy=MERTON)
+    coarse, fine = (lf.solve(lf.FBSDE(sde, lambda x: x[0]), tol=0.2, truncation=n, rng=1) for n in (2, 8))
+    assert 0 < fine.error.truncation < coarse.error.truncation / 2
+    assert abs(coarse.y0) < 2 * coarse.error.total

@@ -26,18 +26,28 @@ constexpr std::size_t kScatteredNodes = 1 << 18;  // of one for a function with 
 constexpr std::size_t kFewNodes = 5;              // they cost no more than a table
 constexpr std::size_t kMostNodes = 1024;          // of one that is summed at every step
 constexpr double kTolerance = 1e-6;               // of the deviation that the jumps give over the horizon
-constexpr double kKinkTolerance = 1e-3;           // the same for the longest of those
+constexpr double kFixedAccuracy =
+    1e-9;  // of a smooth integral that is taken once, and of a table of quantiles
+constexpr double kKinkTolerance = 1e-3;  // the same for the longest of those
 // Into which scalar sizes are cut for a kink or a step that may lie anywhere. A kink costs the square of a
 // cell's share, and a step about a twentieth of it, with a sign that changes from node to node.
 constexpr std::size_t kCellsAtKink = 128;
 constexpr std::size_t kCellsAtStep = 2048;
 constexpr std::size_t kCellsAtEveryStep = 64;
+constexpr double kMostFineness = 16;  // times those, beyond which a table takes seconds
 
 void require_convergent(bool converges) {
   require(converges,
           "jump has no finite integral over the sizes of levy, so it cannot be compensated; make it finite "
           "at every size and let it grow more slowly, use a measure with lighter tails, or set "
           "compensated=False");
+}
+
+/// The factor on the cells of scalar sizes.
+std::size_t fineness(const Measure& measure, const TruncatedMeasure& cut) {
+  const double spare = cut.truncation / cut.series->rate();
+  return vector_sizes(measure) != nullptr ? 1
+                                          : static_cast<std::size_t>(std::clamp(spare, 1.0, kMostFineness));
 }
 
 class CompensatorBuilder {
@@ -48,6 +58,7 @@ class CompensatorBuilder {
         cut_(cut),
         probes_(probes),
         horizon_(horizon),
+        fineness_(fineness(measure, cut)),
         has_variance_(std::isfinite(measure.moment(2))),
         sizes_(vector_sizes(measure)),
         first_(term.change->inputs() - term.sizes()),
@@ -79,6 +90,35 @@ class CompensatorBuilder {
     return result.compile("jump", sums);
   }
 
+  /// Of what `build` gave, as in `quadrature_error`.
+  double error(const Function& built, const JumpTerm& term) {
+    constexpr std::size_t kMostProbes = 16;
+    if (!rough_) return accuracy_;
+    const FunctionPtr function = composer_.compile("jump", changes_);
+    const std::vector<int> components = size_components(*function, first_);
+    const SizeRule terms = term_rule(function);
+    const SizeRule finer = sizes_ != nullptr ? sizes_->scattered(terms, components, kScatteredNodes / 2)
+                                             : divided_rule(*cut_.series, terms, 3 * fineness_ * kCellsAtStep,
+                                                            along(function).get());
+    RuleSum reference(*function, first_, components, finer);
+    const Rows own = probes_.evaluate(built);
+    std::vector<double> misses(own.size());
+    std::vector<double> scales(own.size());
+    for (std::size_t p = 0; p < probes_.size(); p += ceil_div(probes_.size(), kMostProbes)) {
+      for (std::size_t o = 0; const RuleIntegral& exact : reference.at(probes_.points(), p)) {
+        if (const double miss = own[o][p] - exact.value; std::isfinite(miss)) {
+          misses[o] = std::hypot(misses[o], miss);
+          scales[o] =
+              std::hypot(scales[o], std::max(scale_of(exact), probes_.spread(term.moved[o]) / horizon_));
+        }
+        ++o;
+      }
+    }
+    double most = accuracy_;
+    for (std::size_t o = 0; o < own.size(); ++o) most = std::fmax(most, misses[o] / scales[o]);
+    return most;
+  }
+
  private:
   /// From a table if they read one of t and x, and else from a sum at every step.
   Expressions joint_integral(Composer& result, const Expressions& own, const std::vector<int>& components) {
@@ -94,6 +134,8 @@ class CompensatorBuilder {
     for (std::size_t p = 0; p < probes_.size(); ++p) exact[p] = reference.at(probes_.points(), p);
     const std::optional<SizeRule> rule =
         roughness == Roughness::smooth ? shortest_rule(*function, components, terms, exact) : std::nullopt;
+    accuracy_ = kTolerance;
+    rough_ = rough_ || !rule;
     const std::vector<int> read = state_inputs(*function);
     if (read.size() == 1 && (!rule || rule->masses.size() > kFewNodes)) {
       if (auto values =
@@ -105,7 +147,7 @@ class CompensatorBuilder {
       if (roughness == Roughness::smooth) return summed(result, function, components, terms);
       const std::size_t cells = roughness == Roughness::step ? kCellsAtEveryStep : kCellsAtEveryStep / 4;
       return summed(result, function, components,
-                    divided_rule(*cut_.series, terms, cells, along(function).get()));
+                    divided_rule(*cut_.series, terms, fineness_ * cells, along(function).get()));
     }
     const SizeRule longest = vector_rule(terms, components, roughness, kMostNodes);
     require(
@@ -158,6 +200,7 @@ class CompensatorBuilder {
                                    separation_.roughness(inner, true));
       if (!table) return std::nullopt;
       sum += outer * (*table)[0];
+      rough_ = true;
     }
     return sum;
   }
@@ -232,6 +275,7 @@ class CompensatorBuilder {
       require_integrable(*function, components, sum, nullptr);
       known->second = sum.at(nullptr, 0)[0].value;
       if (sizes_ != nullptr && scatters(components, separation_.roughness(bare, false))) {
+        rough_ = true;
         const auto [even, unknown] = scattered_.try_emplace(components);
         if (unknown) even->second = sizes_->scattered(terms, components, kScatteredNodes);
         known->second = RuleSum(*function, first_, components, even->second).at(nullptr, 0)[0].value;
@@ -260,8 +304,9 @@ class CompensatorBuilder {
     if (sizes_ != nullptr) {
       rule = vector_rule(rule, components, roughness, kReferenceNodes);
     } else if (roughness != Roughness::smooth) {
-      rule = divided_rule(*cut_.series, rule, roughness == Roughness::step ? kCellsAtStep : kCellsAtKink,
-                          rho.get());
+      rule =
+          divided_rule(*cut_.series, rule,
+                       fineness_ * (roughness == Roughness::step ? kCellsAtStep : kCellsAtKink), rho.get());
     }
     // A few atoms are summed exactly, with the ties that a table would blur.
     if (roughness != Roughness::smooth && rule.masses.size() <= 2 * kCellsAtKink) return std::nullopt;
@@ -272,7 +317,8 @@ class CompensatorBuilder {
     // Scattered points err by several times their own mass.
     const std::size_t nodes = rule.masses.size();
     const Rows rows(2, nodes);
-    const double cell = std::reduce(rule.masses.begin(), rule.masses.end()) / kCellsAtStep;
+    const double cell =
+        std::reduce(rule.masses.begin(), rule.masses.end()) / static_cast<double>(fineness_ * kCellsAtStep);
     std::ranges::transform(rule.masses, rows[0],
                            [&](double mass) { return std::min((sizes_ != nullptr ? 16 : 2) * mass, cell); });
     return integral_table(composer, argument, centre, spread, [&](double x) {
@@ -334,6 +380,9 @@ class CompensatorBuilder {
   const TruncatedMeasure& cut_;
   const Probes& probes_;
   double horizon_;
+  std::size_t fineness_;
+  double accuracy_ = kFixedAccuracy;  // of the smooth integrals so far
+  bool rough_ = false;                // whether there are others
   bool has_variance_;
   const VectorSizes* sizes_;
   int first_;  // the place of e among the inputs
@@ -349,6 +398,25 @@ class CompensatorBuilder {
 FunctionPtr compensator(const JumpTerm& term, const Measure& measure, const TruncatedMeasure& cut,
                         const Probes& probes, double horizon) {
   return CompensatorBuilder(term, measure, cut, probes, horizon).build();
+}
+
+double quadrature_error(const Dynamics& dynamics, const Level& level) {
+  const ForwardEquation& equation = dynamics.equation;
+  const auto tabulated = [](const Measure& measure) {
+    return !far_tails(measure, std::array{0}).masses.empty();
+  };
+  double most = std::ranges::any_of(equation.levy, tabulated) ? kFixedAccuracy : 0;
+  for (const Block& block : dynamics.blocks) {
+    if (!equation.compensated || block.general.empty()) continue;
+    const Probes probes(equation, block, level);
+    for (std::size_t j = 0; j < block.general.size(); ++j) {
+      const int measure = block.measures[j];
+      CompensatorBuilder builder(block.general[j], equation.levy[measure], level.measures[measure], probes,
+                                 equation.horizon);
+      most = std::max(most, builder.error(*builder.build(), block.general[j]));
+    }
+  }
+  return most;
 }
 
 }  // namespace levyfbsde::detail

@@ -170,7 +170,7 @@ SampleMoments SampleMoments::with_controls() const {
     for (std::size_t i = 0; i < count; ++i) {
       const double spread = product(q, (2 * i) + 1, (2 * i) + 1);
       const bool varies = spread > kRounding * product(q, 2 * i, 2 * i) && std::isnormal(spread);
-      slopes[i] = varies ? -product(q, 2 * i, (2 * i) + 1) / spread : 0;
+      slopes[i] = varies ? std::clamp(-product(q, 2 * i, (2 * i) + 1) / spread, -1.0, 1.0) : 0;
       result.means[(q * count) + i] = mean(q, 2 * i) + (slopes[i] * mean(q, (2 * i) + 1));
       for (std::size_t j = 0; j <= i; ++j) {
         const auto with = [&](std::size_t row) {

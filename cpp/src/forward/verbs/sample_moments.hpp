@@ -48,7 +48,9 @@ struct SampleMoments {
   void take_spread(std::size_t output, const SampleMoments& other);
   /// Takes in other paths.
   void add(const SampleMoments& other);
-  /// Of each level plus the multiple of its control that leaves the least variance. At worst that is 0.
+  /// Of each level plus the multiple of its control that leaves the least variance, from -1 to 1. A larger
+  /// one would fit a control whose own variance lies in events that the sample has missed, and so lose its
+  /// mean of 0.
   [[nodiscard]] SampleMoments with_controls() const;
 };
 

@@ -148,7 +148,11 @@ class BackwardSampler(FittedLevels):
         self._reviewed[level] = _Reviewed(estimate, warnings)
         first = np.arange(1 + len(estimate.z) + len(estimate.gamma)) == 0
         unseen = first * unseen_payoff(fitted, settings, nearly=True)[0]
-        return Review(first * regression, np.where(first, estimate.reward, -np.inf), unseen=unseen)
+        least, quadrature = (
+            np.where(first, estimate.reward, -np.inf),
+            self.hierarchy.quadrature_bias(level.depth),
+        )
+        return Review(first * regression, least, unseen=unseen, quadrature=first * quadrature)
 
     def solve(self, goal: Goal, start: float, report: Report, executor: Any) -> tuple[Solution, list[str]]:
         """The solution, and the texts of its warnings."""

@@ -94,7 +94,8 @@ class ForwardSampler:
         if design.rates:
             self.hierarchy.resolve(design.grids[0], 0)
         unseen = unseen_outputs(self._observation, self.sizes(design.grids[0]), nearly=True)
-        return Review(heavy_tails=self._observation.heavy_tails, unseen=unseen)
+        quadrature = self.hierarchy.quadrature_bias(design.grids[0].depth)
+        return Review(heavy_tails=self._observation.heavy_tails, unseen=unseen, quadrature=quadrature)
 
     def recover(self, level: LevelIndex, error: ArithmeticError) -> LevelIndex:
         return self.hierarchy.recover(level, error)

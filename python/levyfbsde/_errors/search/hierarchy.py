@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ... import _core
+from ..._measures.compound import CompoundPoisson
 from ..._measures.measure import core_measure
 from ..._problems.spec import BackwardSpec, ForwardSpec
 from ..._simulation.means import Observation, Sizes, stopped_states
@@ -27,6 +28,7 @@ _MOST_STEPS = 2**14
 _MOST_RESCUING_STEPS = 2**10  # an error that so many steps do not cure has another cause
 _FIRST_ACCURACY = 5e-3  # of the truncation at depth 0, as `default_truncation` takes it
 _RATE_TIMES = 64  # at which an intensity is read, for its mean
+_SPREAD_PATHS = 64
 _FEW_JUMPS = 4  # on a path: no more than the steps of a pilot's coarsest grid
 
 
@@ -102,6 +104,8 @@ class Hierarchy:
         most = max(self._grids, _MOST_STEPS // self.intervals.count)
         self.limits = Limits(self._grids, most, self.truncations.most_depth, depth_gain=self.truncations.gain)
         self._resolving = 0.0
+        self._payoff, self._read = payoff, read
+        self.quadrature_bias = functools.cache(self._quadrature_bias)
         if rates:
             self.require_steps(max(_FEWEST_STEPS, 4 * self._jump_nodes(0)))
         # Near a bound, steps are coupled too loosely for their paths to converge.
@@ -122,6 +126,23 @@ class Hierarchy:
     def _settings(self, steps: int, truncation: Any) -> _core.ForwardSettings:
         order, grid, small_jumps, _ = self.stepping
         return forward_settings(self.sde, steps, 1, truncation, small_jumps, grid, 0, order)
+
+    def _quadrature_bias(self, depth: int) -> float | Floats:
+        """Of each of the payoff's outputs, which is taken to move in proportion to its deviation."""
+        sde = self.sde
+        if not (sde.changes or any(isinstance(measure, CompoundPoisson) for measure in sde.measures)):
+            return 0.0
+        if not (
+            share := _core.quadrature_error(self._equation, self._settings(1, self.truncations.at(depth)))
+        ):
+            return 0.0
+        with np.errstate(all="ignore"):
+            try:
+                states = self._simulate(sde, self.limits.least_parts, self._read, _SPREAD_PATHS)[0]
+                spreads = self._payoff.handle(states.reshape(-1, _SPREAD_PATHS)).std(axis=1)
+            except Exception:  # so few steps may blow up, and a terminal function need not hold at an exit
+                return 0.0
+        return np.asarray(share * np.nan_to_num(spreads, posinf=0))
 
     def steps(self, level: LevelIndex) -> int:
         return level.parts * self.intervals.count

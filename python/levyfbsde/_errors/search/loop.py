@@ -36,6 +36,7 @@ _LOOK_AHEAD = 8  # times the work so far, over which the best sharing of paths i
 _SKEWED_SHARE, _SKEWED_WORK = 1 / 10, SMALL_WORK / 4
 _RUNAWAY = 10  # times the error of an earlier level
 _MOST_GROWTH = 8  # of the paths in a round, where they have seen nothing yet
+_QUADRATURE_SHARE = 1 / 4  # of the tolerance, up to which more paths cost less than a finer rule
 _LAST_SHARE = 1 / 20  # of the work or time allowed, that is not worth another round
 
 
@@ -46,6 +47,7 @@ class Review(NamedTuple):
     least_value: float | Floats = -np.inf
     heavy_tails: bool = False  # whether a path may have no variance
     unseen: float | Floats = 0.0  # by how much a flat payoff differs where no path has been
+    quadrature: float | Floats = 0.0  # the bias of the integrals over ν, which counts as the truncation's
 
 
 class Sampler(Protocol):
@@ -178,7 +180,7 @@ class Search:
             found = assess(pool.means, design, review.least_regression, review.least_value, unseen)
             spreads = self._spreads(design, pool, review)
             shared = spreads * shared_bias(sampler.limits.unresolved, design.grids[-1].parts)
-            found = replace(found, error=found.error._replace(time=found.error.time + shared))
+            found = self._with_common_biases(found, shared, review.quadrature)
             self._trials[level] = trial = self._trial(design, pool, found, review)
             total, allowed = found.error.total, goal.allowed(found.value)
             worst, trusted = trial.worst, level.parts >= sampler.limits.least_parts
@@ -247,6 +249,16 @@ class Search:
                 self._goal.seconds, f"the smallest pilot takes about {seconds:.2g} seconds of one core"
             )
         return cheapest
+
+    def _with_common_biases(self, found: Assessment, time: Floats, quadrature: float | Floats) -> Assessment:
+        """Those that no difference between the levels shows."""
+        error, irreducible = found.error, found.irreducible
+        material = quadrature * (quadrature > _QUADRATURE_SHARE * self._goal.allowed(found.value))
+        return replace(
+            found,
+            error=error._replace(time=error.time + time, truncation=error.truncation + quadrature),
+            irreducible=irreducible._replace(truncation=irreducible.truncation + material),
+        )
 
     def _spreads(self, design: Design, pool: Pool, review: Review) -> Floats:
         """Of each quantity's payoff. Hedges hide it from the sample, and a rare one from both."""

@@ -12,7 +12,11 @@ from ..._support.arguments import Floats
 _ROUNDING = 1e-13  # of a mean, as a share of its size
 _SMALLEST = 1e-30  # of the largest level, that a level's size counts as
 _LEAST_EIGENVALUE = 1e-9  # of a correlation matrix: levels may agree on every path
-# A small sample may have missed a tail. Its variance counts as at least this share of that of all paths.
+# The same for the information. There the smallest one belongs to the levels' common mean, and is about the
+# first over the square of their number. It must stay as it is, so this guards against rounding alone.
+_LEAST_INFORMATION = 1e-14
+# A small sample may have missed a tail. The variance of a level, or of the difference of two, counts as at
+# least this share of that of all paths.
 _LEAST_SHARE = 0.25
 _PORTIONS = 16  # in which work is handed out
 
@@ -94,12 +98,18 @@ def _diagonal(matrices: Floats) -> Floats:
     return np.diagonal(matrices, axis1=-2, axis2=-1)
 
 
-def _inverse(matrices: Floats) -> Floats:
+def _of_differences(covariances: Floats) -> Floats:
+    """The variance of the difference of each two levels."""
+    variances = _diagonal(covariances)
+    return variances[..., :, None] + variances[..., None, :] - 2 * covariances
+
+
+def _inverse(matrices: Floats, least: float = _LEAST_INFORMATION) -> Floats:
     """Of symmetric matrices with positive diagonals, whose entries may differ widely in size."""
     roots = np.sqrt(_diagonal(matrices))
     scales = roots[..., :, None] * roots[..., None, :]
     eigenvalues, vectors = np.linalg.eigh(matrices / scales)
-    weighted = vectors / np.maximum(eigenvalues, _LEAST_EIGENVALUE)[..., None, :]
+    weighted = vectors / np.maximum(eigenvalues, least)[..., None, :]
     inverse: Floats = weighted @ np.swapaxes(vectors, -1, -2) / scales
     return inverse
 
@@ -129,11 +139,12 @@ class Pool:
         size = sizes.max(axis=1, keepdims=True)
         self._unit = np.where(size > 0, size, 1.0)
         self._rounding = _ROUNDING * np.maximum(sizes / self._unit, _SMALLEST)
-        spreads, counts = np.zeros_like(complete.values), np.zeros(len(levels))
+        spreads, counts = np.zeros_like(complete.covariances), np.zeros((len(levels), len(levels)))
         for sample in merged.values():
-            spreads[:, self._places(sample.levels)] += sample.paths * _diagonal(self._per_path(sample))
-            counts[self._places(sample.levels)] += sample.paths
-        self._least = _LEAST_SHARE * np.maximum(spreads, 0) / counts  # rounding can leave them negative
+            block = np.ix_(*[self._places(sample.levels)] * 2)
+            spreads[:, *block] += sample.paths * self._variances(sample)
+            counts[block] += sample.paths
+        self._least = _LEAST_SHARE * spreads / counts
         self._of_path = {group: self._information_of(sample) for group, sample in merged.items()}
         self._information, scores = np.zeros_like(complete.covariances), np.zeros_like(complete.values)
         for sample in merged.values():
@@ -153,15 +164,23 @@ class Pool:
     def _per_path(self, sample: Sample) -> Floats:
         return sample.covariances / self._unit[..., None] / self._unit[..., None] * sample.paths
 
+    def _variances(self, sample: Sample) -> Floats:
+        """On one path: of each level on the diagonal, and of differences elsewhere."""
+        covariances = self._per_path(sample)
+        return _of_differences(covariances) + covariances * np.eye(len(sample.levels))
+
     def _information_of(self, sample: Sample) -> Floats:
         """The inverse covariance of one path, with zeros for the other levels."""
         covariances, places = self._per_path(sample), np.array(self._places(sample.levels))
-        variances = np.maximum(_diagonal(covariances), self._least[:, places])
+        lacking = np.maximum(self._least[:, places[:, None], places] - self._variances(sample), 0)
+        variances = np.maximum(
+            _diagonal(covariances) + lacking.max(axis=2), 0
+        )  # rounding can leave it negative
         covariances[:, range(places.size), range(places.size)] = (
             variances + sample.paths * self._rounding[:, places] ** 2
         )
         information = np.zeros((len(covariances), len(self.levels), len(self.levels)))
-        information[:, places[:, None], places] = _inverse(covariances)
+        information[:, places[:, None], places] = _inverse(covariances, _LEAST_EIGENVALUE)
         return information
 
     def allocate(

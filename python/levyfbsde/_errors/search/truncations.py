@@ -33,7 +33,8 @@ class Truncations:
     """At each depth, a measure discards a quarter as much of the moment that its bias follows.
 
     That is the second, or the third if a Gaussian stand-in matches the second. Depth 0 has `start`. The bias
-    of a first passage can follow the size of the discarded jumps, which is about that moment's root.
+    of a first passage can follow the size of the discarded jumps, which is about that moment's root. Where
+    nothing is discarded, depth makes the compensator's quadrature finer.
     """
 
     def __init__(
@@ -50,6 +51,7 @@ class Truncations:
             key: (measure, n, 3 if replaced and math.isfinite(measure.discarded(n, 3)) else 2)
             for key, (measure, n, replaced) in rows.items()
         }
+        self._integrates = bool(sde.changes) and sde.compensated
         self._power = 1 / 2 if is_watched(sde) else 1.0
         if _starts_on_boundary(sde) and all(math.isfinite(m.discarded(n, 1)) for m, n, _ in rows.values()):
             # Even the smallest jumps cross at first, so the bias follows their first moment.
@@ -67,7 +69,7 @@ class Truncations:
     def _truncation(self, measure: Measure, n: float, p: int, factor: float) -> float:
         lost, most = factor * measure.discarded(n, p), max(n, _MOST_TERMS / self._T)
         if factor == 1 or lost == 0:
-            return n
+            return n / min(factor, 1) if self._integrates else n
         if lost <= measure.discarded(most, p):
             return most
         found = max(measure.truncation_for(lost ** (1 / p), p), min(n / 4, 1 / self._T))
@@ -84,7 +86,7 @@ class Truncations:
         shares = [
             measure.discarded(cuts[key][0], p) / measure.discarded(cuts[key][1], p)
             for key, (measure, _, p) in self._distinct.items()
-            if cuts[key][1] < cuts[key][0]
+            if cuts[key][1] < cuts[key][0] and measure.discarded(cuts[key][1], p) > 0
         ]
         return float(min(max(shares, default=0.0) ** self._power, _MOST_SHARE))
 
