@@ -86,15 +86,16 @@ void GammaSampler::stand_at(const double* const* x, std::span<const int> paths) 
 
 void GammaSampler::land() { evaluator_.land(model_.plan.function, own_[kFitted], moves_); }
 
-/// Sets the change, and the integrand if there is one. As in the fixed rule that is read at no change beyond
-/// the range of Y. With vector sizes, where the weights correct a change, it goes on along its tangent.
+/// Sets the change, and the integrand if there is one. If Y is bounded that is read at no change beyond
+/// its range, as in the fixed rule. With vector sizes, where the weights correct a change, it goes on along
+/// its tangent from there.
 void GammaSampler::find_integrand(std::size_t measure, const double* weights) {
   double* change = own_[kChange];
   double* value = own_[kIntegrand];
   combine(change, count_, {{1, evaluator_.landed(measure)[0]}, {-1, evaluator_.at_rest(measure)}});
   if (problem_.equation.integrand.empty()) return;
   double* bounded = own_[kBounded];
-  const double span = model_.slices[k_].span;
+  const double span = few_ > 0 && !problem_.bounded_terminal ? HUGE_VAL : model_.slices[k_].span;
   for (std::size_t p = 0; p < count_; ++p) bounded[p] = std::min(std::max(change[p], -span), span);
   const Function& integrand = *(few_ > 0 ? problem_.equation.integrand : problem_.integrand_slopes)[measure];
   const Rows& sizes = sizes_[measure];

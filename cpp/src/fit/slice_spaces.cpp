@@ -5,20 +5,12 @@
 #include <limits>
 #include <span>
 
-#include "functions/interval.hpp"
 #include "kernels/row_math.hpp"
 
 namespace levyfbsde::detail {
 namespace {
 
 constexpr std::size_t kMostProbes = 256;  // points at a time
-
-bool has_bounded_terminal(const Problem& problem) {
-  const Graph* graph = problem.equation.terminal->graph();
-  if (graph == nullptr) return false;
-  const Interval values = enclose(*graph, problem.dynamics.bounds)[graph->outputs[0]];
-  return std::isfinite(values.upper - values.lower);
-}
 
 /// The range over the states of what a path would gain there: the terminal value, and the driver at Y = 0 for
 /// all of the horizon. It is infinite if they cannot be read.
@@ -31,7 +23,7 @@ double range_of_gains(const Problem& problem, const Rows& x, std::size_t n) {
   arguments[0] = rows[kTime];
   std::copy_n(x.from(), x.size(), arguments.begin() + 1);
   double* gains = rows[kTerminal];
-  if (!(has_bounded_terminal(problem) || equation.terminal->attempt(x.from(), &gains, n)) ||
+  if (!(problem.bounded_terminal || equation.terminal->attempt(x.from(), &gains, n)) ||
       !equation.driver->attempt(arguments.data(), rows.from(kDriver), n) ||
       !combine(gains, n, {{1, gains}, {equation.forward.horizon, rows[kDriver]}}))
     return std::numeric_limits<double>::infinity();
@@ -73,8 +65,8 @@ Tails SliceSpaces::choose_tails() const {
     if (!grows_outward(problem, x_, size_)) return Tails::flat;
     return problem.superlinear ? Tails::near : Tails::far;
   }
-  return model_.plan.flat_tails && model_.features.count() > 1 && has_bounded_terminal(problem) ? Tails::flat
-                                                                                                : Tails::near;
+  return model_.plan.flat_tails && model_.features.count() > 1 && problem.bounded_terminal ? Tails::flat
+                                                                                           : Tails::near;
 }
 
 std::vector<double> SliceSpaces::probe(std::size_t k, const std::vector<int>& members) {

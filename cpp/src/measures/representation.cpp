@@ -2,6 +2,7 @@
 
 #include <cmath>
 
+#include "functions/kinks.hpp"
 #include "levyfbsde/errors.hpp"
 #include "numerics/quadrature.hpp"
 #include "runtime/require.hpp"
@@ -10,7 +11,8 @@ namespace levyfbsde::detail {
 
 std::vector<double> breaks_of(const Function* rho) {
   const auto* piecewise = dynamic_cast<const PiecewiseFunction*>(rho);
-  return piecewise != nullptr ? piecewise->breaks() : std::vector<double>();
+  if (piecewise != nullptr) return piecewise->breaks();
+  return rho != nullptr && rho->graph() != nullptr ? find_kinks(*rho->graph()) : std::vector<double>();
 }
 
 const Function* essential_of(const Function* rho) {

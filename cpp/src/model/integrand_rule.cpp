@@ -53,6 +53,23 @@ void add_refined(JumpRule& rule, const Problem& problem, std::size_t j, const Tr
   }
 }
 
+/// For each sign one node, with the first and second moments of the discarded jumps.
+void add_discarded_sides(JumpRule& rule, const TruncatedMeasure& cut) {
+  const Quadrature small = cut.series->quadrature(Part::discarded, nullptr);
+  for (const double sign : {1, -1}) {
+    double first = 0;
+    double second = 0;
+    for (std::size_t i = 0; i < small.sizes.size(); ++i) {
+      if (sign * small.sizes[i] > 0)
+        first += small.weights[i] / std::abs(small.sizes[i]), second += small.weights[i];
+    }
+    const bool some = std::isnormal(first) && std::isnormal(second);
+    rule.infinitesimal.push_back(rule.nodes());
+    rule.sizes.push_back(some ? sign * second / first : -sign * kStandInSize * cut.root[0][0]);
+    rule.masses.push_back(some ? first * first / second : 0);
+  }
+}
+
 /// Turns a rule's sizes, after a row of ones, into rows that are orthonormal under its masses. Returns the
 /// triangle that turns them back.
 Matrix orthonormalise(SizeRule& rule) {
@@ -99,11 +116,17 @@ SizeRule vector_rule(const VectorSizes& law, const SizeRule& terms, std::size_t 
 
 }  // namespace
 
-std::vector<int> add_stand_in_nodes(JumpRule& rule, const TruncatedMeasure& cut) {
+std::vector<int> add_stand_in_nodes(JumpRule& rule, const Problem& problem, std::size_t j,
+                                    const TruncatedMeasure& cut) {
+  const bool sided = !problem.has_vector_sizes && has_finite_variation(problem.equation.forward.levy[j]);
   std::vector<int> columns;
   for (int column = 0; column < cut.stand_ins(); ++column) {
     if (std::ranges::all_of(cut.root[column], [](double entry) { return entry == 0; })) continue;
     columns.push_back(column);
+    if (sided) {
+      add_discarded_sides(rule, cut);
+      continue;
+    }
     for (const double factor : {kStandInSize, -kStandInSize}) {
       const std::vector<double>& root = cut.root[column];
       rule.infinitesimal.push_back(rule.nodes());
@@ -131,7 +154,7 @@ void add_integrand_nodes(JumpRule& rule, const Problem& problem, std::size_t j, 
     const int power = is_finite(measure) ? 0 : (has_finite_variation(measure) ? 1 : 2);
     for (const double sign : {1, -1}) add_side(rule, all, sign, power, count);
   }
-  add_stand_in_nodes(rule, cut);
+  add_stand_in_nodes(rule, problem, j, cut);
   if (!problem.equation.integrand.empty()) return;
   const std::size_t first = rule.nodes() - rule.masses.size();
   const Rows rows(2, rule.masses.size());

@@ -48,8 +48,10 @@ struct JumpRule {
 inline constexpr double kStandInSize = 0.01;
 
 /// Appends a pair of such nodes, with their masses, for each column of the stand-in that is not 0. Returns
-/// those columns.
-std::vector<int> add_stand_in_nodes(JumpRule& rule, const TruncatedMeasure& cut);
+/// those columns. Small jumps of finite variation keep their mean size on each side, since an integrand may
+/// be of first order in it.
+std::vector<int> add_stand_in_nodes(JumpRule& rule, const Problem& problem, std::size_t j,
+                                    const TruncatedMeasure& cut);
 
 /// ∫ ρ e ν over the discarded jumps.
 double discarded_overlap(const TruncatedMeasure& cut, const Function& rho);

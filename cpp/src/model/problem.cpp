@@ -10,6 +10,7 @@
 #include "forward/flows/passage.hpp"
 #include "functions/derivative.hpp"
 #include "functions/graph.hpp"
+#include "functions/interval.hpp"
 #include "functions/tape.hpp"
 #include "kernels/row_math.hpp"
 
@@ -118,6 +119,10 @@ Problem::Problem(BackwardEquation given)
   const auto is_linear = [&](const FunctionPtr& slopes) {
     return has_constant_slopes(*slopes, 1 + dimension(), 2 + dimension());
   };
+  if (const Graph* graph = equation.terminal->graph()) {
+    const Interval values = enclose(*graph, dynamics.bounds)[graph->outputs[0]];
+    bounded_terminal = std::isfinite(values.upper - values.lower);
+  }
   curved_gamma = reads_gamma() && !std::ranges::all_of(integrand_slopes, is_linear);
   affine_ = affine_ && (!reads_gamma() || equation.integrand.empty() ||
                         (has_vector_sizes && std::ranges::all_of(integrand_slopes, is_linear)));

@@ -77,6 +77,7 @@ struct Problem {
   bool rough_gamma = false;
   bool has_vector_sizes = false;  // in any measure
   bool superlinear = false;       // whether the driver's slope in z grows without bound
+  bool bounded_terminal = false;  // as far as its trace shows
   bool curved_gamma = false;      // whether it reads an integrand that is not affine in the change
   /// Kept by `Hedges`, since fits that differ in their steps share them.
   std::shared_ptr<Memo<std::vector<double>, JumpRules>> jump_rules =

@@ -82,12 +82,16 @@ void TermSampler::draw(Stream& stream, std::size_t first, std::size_t groups, do
   }
 }
 
+double SampledRule::envelope(double size) const {
+  return whole_power(size, power_) * (grows_ ? whole_power(1 + (size / reach_), 2 - power_) : 1);
+}
+
 template <class Visit>
 void SampledRule::for_factors(double size, const Visit& visit) const {
   const Side& side = sides_[size > 0 ? 0 : 1];
   const double place = std::abs(size) / (reach_ + std::abs(size));
   std::array<double, kInterpolationNodes> before{};
-  double product = whole_power(std::abs(size), power_);
+  double product = envelope(std::abs(size));
   for (std::size_t q = 0; q < side.places.size(); ++q) {
     before[q] = product;
     product *= place - side.places[q];
@@ -122,7 +126,7 @@ void SampledRule::add_side(const SizeRule& all, double sign, std::size_t count) 
   side.places.erase(std::ranges::unique(side.places, close).begin(), side.places.end());
   for (const double place : side.places) {
     const double size = reach_ * place / (1 - place);
-    double product = whole_power(size, power_);
+    double product = envelope(size);
     for (const double other : side.places) product *= other != place ? place - other : 1;
     nodes.sizes.push_back(sign * size);
     side.factors.push_back(1 / product);
@@ -148,6 +152,7 @@ SampledRule::SampledRule(const Problem& problem, std::size_t measure, const Trun
     if (variance > 0) reach_ = kReach * std::exp(logarithm / variance);
     if (is_finite(levy) && (rho == nullptr || problem.rough_gamma)) power_ = 0;
     if (rho == nullptr && !has_finite_variation(levy)) power_ = 2;
+    grows_ = rho == nullptr && !problem.bounded_terminal;
     for (const double sign : {1, -1})
       add_side(all, sign, kInterpolationNodes / (jump_sign(levy) != 0 ? 1 : 2));
     weights.resize(nodes.nodes());
@@ -157,7 +162,7 @@ SampledRule::SampledRule(const Problem& problem, std::size_t measure, const Trun
       for_factors(fine.sizes[i], [&](std::size_t q, double factor) { weights[q] += mass * factor; });
     }
   }
-  columns = add_stand_in_nodes(nodes, cut);
+  columns = add_stand_in_nodes(nodes, problem, measure, cut);
   const std::size_t first = weights.size();
   weights.insert(weights.end(), nodes.masses.begin(), nodes.masses.end());
   if (rho == nullptr || columns.empty()) return;

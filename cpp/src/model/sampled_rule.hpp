@@ -56,13 +56,15 @@ struct SampledRule {
   std::vector<int> columns;  // of the stand-in, for each pair of infinitesimal nodes
 
  private:
-  /// The nodes of one sign. g / |e|^power is a polynomial in |e| / (reach + |e|).
+  /// The nodes of one sign. g over its envelope is a polynomial in |e| / (reach + |e|).
   struct Side {
     std::size_t first = 0;
     std::vector<double> places{};
     std::vector<double> factors{};  // of Lagrange's products
   };
 
+  /// |e|^power near 0. If it `grows_`, e² far out, so that a square is integrated exactly under any tail.
+  [[nodiscard]] double envelope(double size) const;
   void add_side(const SizeRule& all, double sign, std::size_t count);
   /// Calls back with each node and its factor in I g.
   template <class Visit>
@@ -71,6 +73,7 @@ struct SampledRule {
   std::array<Side, 2> sides_;
   double reach_ = 1;
   int power_ = 1;
+  bool grows_ = false;
 };
 
 using SampledRules = std::vector<std::shared_ptr<const SampledRule>>;

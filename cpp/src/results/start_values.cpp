@@ -73,8 +73,10 @@ std::vector<double> start_gammas(const Hedges& hedges, std::size_t batches, std:
   Evaluator evaluator(model, batches);
   const auto batch_means = [&](const std::vector<double>& x, double* out) {
     move_to(x);
-    if (const auto places = evaluator.outside.find(point.from(), 1); !places.empty())
-      return fill(out, batches, *evaluator.outside.boundary(point.from(), places));
+    if (problem.dynamics.watched()) {
+      if (const auto places = evaluator.outside.find(point.from(), 1); !places.empty())
+        return fill(out, batches, *evaluator.outside.boundary(point.from(), places));
+    }
     std::vector<double> states;
     for (const double entry : x) states.insert(states.end(), batches * paths, entry);
     const std::vector<double> values = start_values({&hedges}, states, true, seed, control);

@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .. import _core
+from .._measures.measure import core_measure
 from .._problems.spec import ForwardSpec
 from .._simulation.means import Sizes, stopped_states
 from .._solving.fitting import Fitted
@@ -24,6 +25,7 @@ from .._support.deadline import OutOfTime
 from .._support.progress import Report
 from .._tracing import Coefficient
 from .search.error_model import QUANTILE, Assessment, Design, Probe, assess
+from .search.regularity import is_watched
 from .search.samples import Group, Means, Pool, Sample
 from .search.unseen import MISSED
 
@@ -41,6 +43,7 @@ _MOST_NARROWINGS = 3  # of a bump whose bias stands out, each to a quarter
 _SHARE = 1 / 12  # of the search's work, which whole paths add to it
 _SLIGHT_WORK = 3e7  # about nanoseconds, which a small search may add too
 _BATCHES = 32  # whose spread gives the noise of a Γ that is not linear in y
+_FEWEST_JUMPS = 30  # in the first step of all paths, whose mean is then nearly normal
 _FEWEST_PATHS = 512
 _MOST_FIRST_STEPS = 2**13  # which a grid of one or two steps would exceed, at a cost like the search's
 _FEWEST_EACH = 32  # for each Brownian motion, which give a variance within a half
@@ -106,12 +109,13 @@ def _start(fitted: Fitted, how: Settings) -> _Start:
 
 @dataclasses.dataclass(frozen=True)
 class Slopes:
-    """`fitted` has the design's levels, and `work` is what the search's samples took."""
+    """`fitted` has the design's levels, and the search's samples took that `work` and those `paths`."""
 
     design: Design
     fitted: Sequence[Fitted]
     how: Settings
     work: float
+    paths: int
     threads: int
     report: Report
 
@@ -123,27 +127,39 @@ class Slopes:
         means = Means(levels, found.means.values[z], found.means.covariances[z])
         own = np.reshape(estimate.fitted, (-1, len(levels)))[z]
         start, deviation = _start(self.fitted[0], self.how), math.sqrt(self.fitted[0].model.grid[1])
-        if not start.columns.any() or start.sides(start.x[:, None]).min() <= 0:
+        if start.sides(start.x[:, None]).min() <= 0:
             return values[1:], errors[1:]
         near = deviation * (_BESIDE if self.design.rates else _BESIDE_ONE_GRID)
         beside = start.meets_side(max(near, _WIDEST * math.sqrt(start.sde.T)))
+        doubtful = bool(estimate.gamma) and (beside or self._weights_of_jumps_fail(start.sde))
         try:
-            if beside:
-                found = self._beside_a_side(start)
-            else:
-                corrected = self.fitted[0].model.corrects_first_step
-                found = assess(
-                    means if corrected else self._after_first_step(start, means, own), self._design
-                )
-            values[z], errors[z] = found.value, found.error.total
-            if beside and estimate.gamma:
+            if start.columns.any():
+                if beside:
+                    found = self._beside_a_side(start)
+                else:
+                    corrected = self.fitted[0].model.corrects_first_step
+                    found = assess(
+                        means if corrected else self._after_first_step(start, means, own), self._design
+                    )
+                values[z], errors[z] = found.value, found.error.total
+            if doubtful:
                 # The weights and the rule err in unrelated ways, so the interval holds both answers.
                 gammas, noise = self._gammas()
                 errors[z.stop :] += abs(values[z.stop :] - gammas) + QUANTILE * noise
-                values[z.stop :] = gammas
+                if beside or not is_watched(start.sde):  # else the step at the boundary spoils the rule more
+                    values[z.stop :] = gammas
         except (OutOfTime, _core.NumericalError):  # y0 stands, though no path from x0 met that state
-            errors[1:] = np.inf if beside else errors[1:]
+            errors[z] = np.inf if beside else errors[z]
+            errors[z.stop :] = np.inf if doubtful else errors[z.stop :]
         return values[1:], errors[1:]
+
+    def _weights_of_jumps_fail(self, sde: ForwardSpec) -> bool:
+        """They give the mean of Γ over the first step, in which paths may jump out of the domain, or hardly
+        any may have a jump that counts. Several measures would cost too many paths to check."""
+        if len(sde.measures) != 1 or (measure := core_measure(sde.measures[0])).dimension:
+            return False
+        rate = measure.moment(2) ** 2 / (measure.moment(4) or 1)  # of the jumps that carry the variance
+        return is_watched(sde) or 0 < rate * self.fitted[0].model.grid[1] * self.paths < _FEWEST_JUMPS
 
     @property
     def _design(self) -> Design:

@@ -155,7 +155,7 @@ class Solution(Result):
             )
         times, states, sizes = self._points(t, x, e=e)
         here, results = self._read("y", times, states)[0], []
-        for change in _changes(sde, times, states):
+        for change in jump_changes(sde, times, states):
             # At e = 0 the quotient is its limit, which a jump just clear of rounding gives.
             reach = np.abs(change(np.copysign(_SMALL_JUMP, sizes))).max(axis=0) / _SMALL_JUMP
             least = (
@@ -333,7 +333,7 @@ class Solution(Result):
         return f"Solution({', '.join(shown)})"
 
 
-def _changes(sde: ForwardSpec, t: Floats, x: Floats) -> Iterator[Callable[[Floats], Floats]]:
+def jump_changes(sde: ForwardSpec, t: Floats, x: Floats) -> Iterator[Callable[[Floats], Floats]]:
     """For each measure, the change of the states x as a function of the sizes."""
     inputs = np.concatenate([t[None], x]).reshape(1 + len(x), -1)
 

@@ -111,7 +111,9 @@ def sensitivities(
                 functools.partial(bumped, name, index),
                 name in twice,
             )
-            found, more = _derivatives(parameter, centre, *share(len(entries) - done), executor, report)
+            found, more = _derivatives(
+                parameter, centre, settings, *share(len(entries) - done), executor, report
+            )
             results[name][:, : found.shape[1], *index] = found
             warnings += more
     for message in dict.fromkeys(warnings):
@@ -135,7 +137,13 @@ class _Parameter:
 
 
 def _derivatives(
-    parameter: _Parameter, centre: Fits, goal: Goal, start: float, executor: Any, report: Report
+    parameter: _Parameter,
+    centre: Fits,
+    how: Settings,
+    goal: Goal,
+    start: float,
+    executor: Any,
+    report: Report,
 ) -> tuple[Floats, list[str]]:
     """Rows of their values, standard errors and errors, and the texts of the warnings."""
     name, bumped, hierarchy = parameter.name, functools.cache(parameter.bumped), centre.hierarchy
@@ -145,7 +153,7 @@ def _derivatives(
         return Fits(bumped(offset), centre.basis, hierarchy, centre.seed) if offset else centre
 
     try:
-        bump = first_bump(fits_at, parameter.value, report)
+        bump = first_bump(fits_at, parameter.value, how, report)
     except (ValueError, ArithmeticError) as error:
         error.add_note(f"in a problem whose {name} was moved slightly from {parameter.value!r}")
         raise

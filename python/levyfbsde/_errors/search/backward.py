@@ -20,7 +20,7 @@ from .loop import Ending, Goal, Review, Search, warnings_of
 from .planning import Limits
 from .resolution import driver_steps
 from .samples import Group, LevelIndex, Request, Sample
-from .unseen import unseen_payoff
+from .unseen import amplification, unseen_payoff, unseen_tail
 
 _PILOT_SCALE = 4096
 _PILOT_POINTS = 256 * _PILOT_SCALE  # over all steps
@@ -35,6 +35,7 @@ _MATERIAL, _CONFIRMING_PATHS = 1 / 10, 2**18
 # An exercise rule's loss is measured on this share of the paths that its fit is sized for. The margin is for
 # boundaries that the fit crosses at another angle than the true value does.
 _LOSS_SHARE, _MOST_LOSS_PATHS, _LOSS_MARGIN = 1 / 8, 2**16, 1.5
+_FEWEST_MET = 10  # of the paths that a fit is sized for, from which it learns a rare event
 
 
 class FittedLevels:
@@ -128,31 +129,40 @@ class BackwardSampler(FittedLevels):
     def review(self, design: Design) -> Review:
         level, settings = design.grids[0], self._settings
         fitted, estimate = self.fits[level], self._estimates[level]
-        warnings, regression = fitted.model.diagnose(estimate, level.scale, settings.seed, self._threads)
-        trusted = level.parts >= self.limits.least_parts
-        if trusted and regression > _MATERIAL * np.sqrt(abs(estimate.covariances[0])):
-            _, regression = fitted.model.diagnose(
-                estimate, _CONFIRMING_PATHS, settings.seed ^ 1, self._threads
-            )
-        paths = min(max(int(_LOSS_SHARE * level.scale), _PILOT_SCALE), _MOST_LOSS_PATHS)
-        loss, noise = fitted.model.exercise_loss(paths, settings.seed, self._threads)
-        regression = max(regression, _LOSS_MARGIN * (loss - 2 * noise))
         if design.rates and fitted.model.steered:
             self.hierarchy.require_steps(_STEERED_STEPS)
             self._steered = True
         if design.rates and self._reviewed:
-            self.hierarchy.resolve(level, 0)
+            self.hierarchy.resolve(level)
         elif design.rates:
             solution = make_solution(fitted, estimate, sampled_answer(estimate), 1, 1, settings)
-            self.hierarchy.resolve(level, driver_steps(solution))
+            self.hierarchy.resolve(level, *driver_steps(solution))
+        warnings, regression = self._diagnose(level)
         self._reviewed[level] = _Reviewed(estimate, warnings)
+        (size, usual), y0 = unseen_payoff(fitted, settings, nearly=True), estimate.means[0]
+        factor = amplification(fitted.spec, size, usual, y0)
+        # The valuation is linear, so only a fit that has met the rare event amplifies it.
+        if factor > 1 and abs(y0 - usual) * level.scale < _FEWEST_MET * size:
+            regression = max(regression, (factor - 1) * abs(y0 - usual))
         first = np.arange(1 + len(estimate.z) + len(estimate.gamma)) == 0
-        unseen = first * unseen_payoff(fitted, settings, nearly=True)[0]
-        least, quadrature = (
+        return Review(
+            first * regression,
             np.where(first, estimate.reward, -np.inf),
-            self.hierarchy.quadrature_bias(level.depth),
+            unseen=first * factor * size,
+            quadrature=first * self.hierarchy.quadrature_bias(level.depth),
+            tail=unseen_tail(fitted, settings) if self._scalar else None,
         )
-        return Review(first * regression, least, unseen=unseen, quadrature=first * quadrature)
+
+    def _diagnose(self, level: LevelIndex) -> tuple[list[str], float]:
+        """The fit's warnings, and the least that its bias may be."""
+        model, estimate, seed = self.fits[level].model, self._estimates[level], self._settings.seed
+        warnings, regression = model.diagnose(estimate, level.scale, seed, self._threads)
+        trusted = level.parts >= self.limits.least_parts
+        if trusted and regression > _MATERIAL * np.sqrt(abs(estimate.covariances[0])):
+            _, regression = model.diagnose(estimate, _CONFIRMING_PATHS, seed ^ 1, self._threads)
+        paths = min(max(int(_LOSS_SHARE * level.scale), _PILOT_SCALE), _MOST_LOSS_PATHS)
+        loss, noise = model.exercise_loss(paths, seed, self._threads)
+        return warnings, max(regression, _LOSS_MARGIN * (loss - 2 * noise))
 
     def solve(self, goal: Goal, start: float, report: Report, executor: Any) -> tuple[Solution, list[str]]:
         """The solution, and the texts of its warnings."""
@@ -162,7 +172,7 @@ class BackwardSampler(FittedLevels):
         budget = ErrorBudget(*(float(part[0]) for part in found.error[:4]))
         value, standard_error = float(found.value[0]), float(found.standard_error[0])
         models = [self.fits[one] for one in trial.design.levels]
-        slopes = Slopes(trial.design, models, self._settings, self._work, self._threads, report)
+        slopes = Slopes(trial.design, models, self._settings, self._work, trial.paths, self._threads, report)
         controls, errors = slopes.controls(found, estimate)
         answer = Answer(value, standard_error, controls, budget, errors)
         warnings = diagnosed + warnings_of(goal, trial, ending, "y0")

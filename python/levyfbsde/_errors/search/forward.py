@@ -92,7 +92,7 @@ class ForwardSampler:
 
     def review(self, design: Design) -> Review:
         if design.rates:
-            self.hierarchy.resolve(design.grids[0], 0)
+            self.hierarchy.resolve(design.grids[0])
         unseen = unseen_outputs(self._observation, self.sizes(design.grids[0]), nearly=True)
         quadrature = self.hierarchy.quadrature_bias(design.grids[0].depth)
         return Review(heavy_tails=self._observation.heavy_tails, unseen=unseen, quadrature=quadrature)

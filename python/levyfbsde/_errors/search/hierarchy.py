@@ -17,8 +17,8 @@ from ..._tracing import Coefficient
 from .error_model import Design, Rates, nested
 from .pathwise import PathwiseCheck
 from .planning import Limits
-from .regularity import forward_rates, has_exact_steps, is_watched, only_discounts
-from .resolution import Intervals, Scan, discount_nodes, exit_nodes
+from .regularity import forward_rates, has_exact_steps, has_first_order_gamma, is_watched, only_discounts
+from .resolution import Exits, Intervals, Scan, discount_nodes, find_exits
 from .samples import LevelIndex
 from .truncations import Truncations
 
@@ -93,21 +93,32 @@ class Hierarchy:
         measures = [changes or measure for changes, measure in zip(seen, measures, strict=True)]
         default = functools.cache(lambda m, replaced: m.default_truncation(sde.T, _FIRST_ACCURACY, replaced))
         start = truncations(sde, stepping.truncation) or list(map(default, measures, gaussian))
-        self.truncations = Truncations(sde, measures, start, gaussian, fixed=stepping.truncation is not None)
+        self.truncations = Truncations(
+            sde,
+            measures,
+            start,
+            gaussian,
+            stepping.truncation is not None,
+            not all(gaussian) and has_first_order_gamma(backward),
+        )
         nodes = Scan(sde, self._simulate).nodes(_timed(sde, backward), times) if rates else []
-        early, until = exit_nodes(sde, self._simulate) if rates and is_watched(sde) else ([], np.inf)
+        early, until, flattening = (
+            find_exits(sde, self._simulate) if rates and is_watched(sde) else Exits([], np.inf, 0)
+        )
         if rates and backward is not None and (discounted := discount_nodes(backward))[1] < until:
             early, until = sorted({*early, *discounted[0]}), discounted[1]
+        nodes = [t for t in nodes if t < until]
         self.added = np.array(nodes + early) / sde.T  # those that the problem needs, as shares of the horizon
+        self.until = until / sde.T
         self.intervals = Intervals(sde.T, [*times, *(self.added * sde.T)], until)
         self._grids = 4 if rates else 1  # the parts of the finest grid in one of the coarsest
         most = max(self._grids, _MOST_STEPS // self.intervals.count)
         self.limits = Limits(self._grids, most, self.truncations.most_depth, depth_gain=self.truncations.gain)
-        self._resolving = 0.0
+        self._resolving, self._flattening, self._steering = 0.0, flattening, 0.0
         self._payoff, self._read = payoff, read
         self.quadrature_bias = functools.cache(self._quadrature_bias)
         if rates:
-            self.require_steps(max(_FEWEST_STEPS, 4 * self._jump_nodes(0)))
+            self.require_steps(max(_FEWEST_STEPS, 4 * self._jump_nodes(0), flattening))
         # Near a bound, steps are coupled too loosely for their paths to converge.
         if rates and (stepping.order == 1 or self._equation.bounded):
             self.require_steps(4 * self._stable_steps())
@@ -188,10 +199,11 @@ class Hierarchy:
         grids = nested(level, least) if self.rates else (level,)
         return Design(grids, self.rates, self.truncations.probe(grids[-1]), intervals=self.intervals.count)
 
-    def resolve(self, level: LevelIndex, steps: float) -> None:
-        """After a sample at this level. The coarsest grid needs so many steps to follow the driver."""
-        self._resolving = max(self._resolving, steps)
-        self.require_steps(4 * max(self._resolving, self._jump_nodes(level.depth)))
+    def resolve(self, level: LevelIndex, steps: float = 0, steering: float = 0) -> None:
+        """After a sample at this level. The coarsest grid needs so many `steps` to follow the driver's slope
+        in y, and the finest so many for `steering` by its slope in z."""
+        self._resolving, self._steering = max(self._resolving, steps), max(self._steering, steering)
+        self.require_steps(max(4 * self._resolving, 4 * self._jump_nodes(level.depth), self._steering))
         if self._check is not None:
             self._check.extend(self.design(level).grids[-1].parts, level.parts, self.limits.most_parts)
             self.limits = self.limits._replace(unresolved=self._check.unresolved, spread=self._check.spread)
@@ -207,11 +219,16 @@ class Hierarchy:
     def doubts(self, level: LevelIndex) -> list[str]:
         """The warnings, if the search ended on grids that cannot show their bias."""
         steps, found = self.steps(level), []
-        if self.rates and self._resolving and level.parts < self._parts(4 * self._resolving):
-            found.append(
-                f"the driver reverts so fast that {steps} steps cannot follow it, and the "
-                "stated error may be too small; shorten the horizon, or allow more time"
-            )
+        for needed, cause in (
+            (4 * self._resolving, "the driver reverts so fast"),
+            (self._steering, "the driver is so steep in z"),
+            (self._flattening, "a side of the domain is so sharply curved"),
+        ):
+            if self.rates and needed and level.parts < self._parts(needed):
+                found.append(
+                    f"{cause} that {steps} steps cannot follow it, and the stated error may be too small; "
+                    "shorten the horizon, or allow more time"
+                )
         if self.rates and level.parts < self.limits.least_parts and self._jump_nodes(level.depth) > steps:
             found.append(
                 f"the jumps crowd the adapted grid, so that {steps} steps cannot show its bias, and the "

@@ -5,8 +5,9 @@ import enum
 import itertools
 import math
 import time
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, NoReturn, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -48,6 +49,13 @@ class Review(NamedTuple):
     heavy_tails: bool = False  # whether a path may have no variance
     unseen: float | Floats = 0.0  # by how much a flat payoff differs where no path has been
     quadrature: float | Floats = 0.0  # the bias of the integrals over ν, which counts as the truncation's
+    tail: Callable[[float], float] | None = None  # what so many paths may miss of the first quantity's jumps
+
+    def missed(self, paths: float, quantities: int) -> Floats:
+        """A bound on what so many paths may all have missed."""
+        bounds: Floats = np.full(quantities, MISSED / paths) * self.unseen
+        bounds[0] += 0 if self.tail is None else self.tail(paths)
+        return bounds
 
 
 class Sampler(Protocol):
@@ -145,6 +153,13 @@ class Trial(NamedTuple):
     skewed: bool  # whether that is nearly so for the worst
 
 
+def _refuse(goal: Goal, seconds: str) -> NoReturn:
+    raise ValueError(
+        f"{goal} would take {seconds} seconds of one core, and could never finish; raise it, or bound the "
+        "run with max_seconds="
+    )
+
+
 class Search:
     def __init__(
         self, sampler: Sampler, goal: Goal, seed: int, report: Report, start: float, executor: Any = None
@@ -175,13 +190,16 @@ class Search:
         design, review = self._open(self._first_level())
         while True:
             level, pool = design.grids[0], Pool(self._samples, design.levels)
-            paths = sum(one.paths for one in self._samples if one.levels[0] == level)
-            unseen = np.broadcast_to(MISSED * review.unseen / paths, len(pool.means.values))
+            finest = [one for one in self._samples if one.levels[0] == level]
+            paths = sum(one.paths for one in finest)
+            # A small sample cannot show a large kurtosis.
+            kurtosis = np.max([np.asarray(one.kurtosis) for one in finest], axis=0)
+            unseen = self._unseen(pool, review, paths, kurtosis)
             found = assess(pool.means, design, review.least_regression, review.least_value, unseen)
             spreads = self._spreads(design, pool, review)
             shared = spreads * shared_bias(sampler.limits.unresolved, design.grids[-1].parts)
             found = self._with_common_biases(found, shared, review.quadrature)
-            self._trials[level] = trial = self._trial(design, pool, found, review)
+            self._trials[level] = trial = self._trial(design, pool, found, review, paths, kurtosis)
             total, allowed = found.error.total, goal.allowed(found.value)
             worst, trusted = trial.worst, level.parts >= sampler.limits.least_parts
             if total[worst] <= allowed[worst] and trusted:
@@ -197,20 +215,17 @@ class Search:
                     return Ending.ZERO
                 allowed = goal.allowed(abs(found.value) + total)
             if trusted and unseen[worst] > total[worst] / 2:
+                most = _MOST_WORK / self._group_cost(design.levels)
+                if (
+                    left == math.inf
+                    and not near_zero
+                    and review.missed(most, unseen.size)[worst] > allowed[worst]
+                ):
+                    _refuse(goal, f"over {_MOST_WORK * 1e-9:.0e}")
                 # Nothing is known yet of how the levels differ, or where paths would do most good.
-                growth = min(
-                    2 * unseen[worst] / max(allowed[worst], unseen[worst] / _MOST_GROWTH), _MOST_GROWTH
-                )
-                self._sample(
-                    {
-                        design.levels: int(
-                            max(
-                                min((growth - 1) * paths, left / 2 / self._group_cost(design.levels)),
-                                _FEWEST_PATHS,
-                            )
-                        )
-                    }
-                )
+                growth = 2 * unseen[worst] / max(allowed[worst], 2 * unseen[worst] / _MOST_GROWTH)
+                more = min((growth - 1) * paths, left / 2 / self._group_cost(design.levels))
+                self._sample({design.levels: int(max(more, _FEWEST_PATHS))})
                 continue
             groups, contrasts = self._groups(design), found.contrasts[:, worst]
             measured = self._measured(pool, design, found, worst, groups)
@@ -222,10 +237,7 @@ class Search:
                 unbounded = decide(measured, float(allowed[worst]), math.inf, sampler.limits, self._costs)
                 return Ending.BIASED if unbounded is None else Ending.COSTLY
             if plan.needed > _MOST_WORK and left == math.inf and not near_zero:
-                raise ValueError(
-                    f"{goal} would take about {plan.needed * 1e-9:.1e} seconds of one core, and could never "
-                    "finish; raise it, or bound the run with max_seconds="
-                )
+                _refuse(goal, f"about {plan.needed * 1e-9:.1e}")
             if plan.level != level:
                 design, review = self._open(plan.level)
                 continue
@@ -268,14 +280,17 @@ class Search:
         spreads[self._sampler.controlled :] = 0
         return spreads
 
-    def _trial(self, design: Design, pool: Pool, found: Assessment, review: Review) -> Trial:
-        finest = [sample for sample in self._samples if sample.levels[0] == design.grids[0]]
-        # A small sample cannot show a large kurtosis.
-        kurtosis, controlled = (
-            np.max([np.asarray(one.kurtosis) for one in finest], axis=0),
-            slice(self._sampler.controlled),
-        )
-        paths, i = sum(sample.paths for sample in finest), self._worst(found)
+    def _unseen(self, pool: Pool, review: Review, paths: int, kurtosis: Floats) -> Floats:
+        """What the paths have missed may count as much as the largest that they have seen."""
+        bounds, controlled = review.missed(paths, len(pool.means.values)), slice(self._sampler.controlled)
+        largest = np.sqrt(abs(pool.means.covariances[controlled, 0, 0]) * paths * kurtosis)
+        bounds[controlled] = np.maximum(bounds[controlled], MISSED * largest / paths)
+        return bounds
+
+    def _trial(
+        self, design: Design, pool: Pool, found: Assessment, review: Review, paths: int, kurtosis: Floats
+    ) -> Trial:
+        controlled, i = slice(self._sampler.controlled), self._worst(found)
         unsure, skewed = (
             few_paths_decide(found.value[controlled], found.standard_error[controlled], n, kurtosis, heavy)
             for n, heavy in ((paths, review.heavy_tails), (int(_SKEWED_SHARE * paths), False))

@@ -16,6 +16,8 @@ from .error_model import Rates
 _STEPS = ("less", "less_equal", "sign", "floor", "ceil", "rint", "trunc", "fmod", "copysign", "lookup")
 _ROOTS = ("sqrt", "cbrt", "power")
 
+_TINY_SIZES = 1e-4, 1e-6  # at which a function shows its power, and a square still has digits
+
 AT_A_STEP = 1 / 2  # paths overshoot a boundary by the root of the time step
 _ELSEWHERE = {1: 3 / 4, 2: 1.0}  # by order: kinks and stiff factors can take the second order away
 
@@ -113,3 +115,19 @@ def rates_of(fitter: Fitter) -> Rates | None:
     if steps and not (fitter.core.linear or discounts):
         return Rates(AT_A_STEP, order)  # Z grows like the inverse root of the time that is left
     return forward or Rates(_ELSEWHERE[1 if is_watched(sde) else order], order)
+
+
+def has_first_order_gamma(problem: BackwardSpec | None) -> bool:
+    """Whether a jump adds to Γ in proportion to its size, as that goes to 0, and not to the square."""
+    if problem is None:
+        return False
+    sde, sizes = problem.forward, np.outer([1, -1], _TINY_SIZES).ravel()
+    start = np.repeat(np.append(0.0, sde.x0)[:, None], sizes.size, axis=1)
+    try:
+        values = [sizes * rho.handle(sizes[None])[0] for rho in dict.fromkeys(problem.rho)]
+        for k in dict.fromkeys(problem.integrand):
+            values += [k.handle(np.vstack([start, np.tile(sizes, (k.handle.inputs - len(start), 1))]))[0]]
+    except Exception:  # a callback need not hold at sizes that never come
+        return False
+    small, smaller = np.nan_to_num(np.abs(values)).reshape(-1, 2).T
+    return bool(np.any(smaller > (_TINY_SIZES[1] / _TINY_SIZES[0]) ** 1.5 * small))

@@ -9,7 +9,7 @@ import math
 import operator
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -49,10 +49,14 @@ _NARROW, _FINEST_PULSE = (
     2.0**-34,
 )  # of the horizon: the scan finds wider ones, and finer ones are steps
 
+_NUDGE = 1e-4  # of y or z, for the driver's slope
 _EXIT_PATHS = 64
 _EARLY = 1 / 16  # of the horizon, by which most paths have left
-_LONG_AFTER = 4  # times the last of so many exits, which a chance of 64^-4 survives at a constant rate
+LONG_AFTER = 4  # times the last of so many exits, which a chance of 64^-4 survives at a constant rate
 _FORGOTTEN = 16  # times the inverse of a rate of discount, after which nothing counts
+_CURVED_SHARE = 1 / 10  # of the paths, that must leave through a sharply curved side for it to count
+_MOST_BEND = 2  # times the first difference of a side, for its second: a kink leaves less
+_MOST_QUARTERINGS = 12  # of the step, down to which sides are tried
 _MOST_HALVINGS = 24  # of the horizon, toward time 0
 
 
@@ -65,6 +69,7 @@ class Intervals:
         ends = np.unique([0, *times, T])
         ends = ends[np.append(np.diff(ends) > _SAME_TIME * T, True)]
         pieces = np.maximum(np.rint(np.diff(ends) * (ends.size - 1) / T), 1).astype(int)
+        pieces[ends[:-1] > until] = 1
         places = np.arange(pieces.sum()) - np.repeat(np.cumsum(pieces) - pieces, pieces)
         starts = np.repeat(ends[:-1], pieces) + places * np.repeat(np.diff(ends) / pieces, pieces)
         self.nodes, self.count = tuple(starts[1:].tolist()), int(starts.size)
@@ -233,14 +238,54 @@ def _cells_to_split(values: Floats, lengths: Floats) -> list[NDArray[np.bool_]]:
     return split
 
 
-def exit_nodes(sde: ForwardSpec, simulate: Simulate) -> tuple[list[float], float]:
-    """Halve the horizon down to the time of the exits, if most of them are early. Also gives a time by which
-    all but a trace of the paths have left."""
+class Exits(NamedTuple):
+    nodes: list[float]  # halve the horizon down to the time of the exits, if most of them are early
+    until: float  # by when all but a trace of the paths have left
+    steps: float  # over the horizon, within each of which the sides that they meet are nearly flat
+
+
+def find_exits(sde: ForwardSpec, simulate: Simulate) -> Exits:
     halvings = sde.T * 0.5 ** np.arange(1, _MOST_HALVINGS + 1)
-    _, exits = simulate(sde, round(1 / _EARLY), np.append(halvings, 1.5 * halvings), _EXIT_PATHS)
+    times = np.concatenate([halvings, 1.5 * halvings, [sde.T]])
+    states, exits = simulate(sde, round(1 / _EARLY), times, _EXIT_PATHS)
     early, late = np.quantile(np.minimum(exits, sde.T), [1 / 4, 3 / 4])
     nodes = halvings[halvings > early / 4].tolist() if 0 < late < _EARLY * sde.T else []
-    return nodes, _LONG_AFTER * float(exits.max())
+    points = np.vstack([exits, states[:, -1]])[:, np.isfinite(exits)]
+    return Exits(nodes, LONG_AFTER * float(exits.max()), _flattening_steps(sde, points))
+
+
+def _flattening_steps(sde: ForwardSpec, points: Floats) -> float:
+    """A bridge takes a side for flat. That fails while a step's noise, from the `points` of exit, changes it
+    more by its bend than by its slope. A scalar state has no such sides."""
+    d, count, curved = sde.shape.d, points.shape[1], round(_CURVED_SHARE * _EXIT_PATHS)
+    if sde.domain is None or d == 1 or count < curved:
+        return 0.0
+    steps, domain = 4.0 ** np.arange(_MOST_QUARTERINGS + 1), sde.domain.handle
+    with np.errstate(all="ignore"):
+        try:
+            entries, here = sde.diffusion.handle(points), domain(points)
+            columns = 1 if sde.shape.diagonal_diffusion else len(entries) // d
+            signs = np.random.default_rng(0).standard_normal((_STATES, d if columns == 1 else columns, count))
+            if sde.shape.diagonal_diffusion:
+                moves = entries * signs
+            else:
+                moves = np.einsum("ijp,rjp->rip", entries.reshape(d, -1, count), signs[:, :columns])
+            side, needed = here.argmin(axis=0), np.zeros(count)
+            for n in steps:
+                moved = np.moveaxis(np.array([moves, -moves]), 2, 0) * np.sqrt(sde.T / n)
+                moved = np.clip(points[1:, None, None] + moved, *sde.bounds[..., None, None, None])
+                at = np.vstack([np.tile(points[0], 2 * _STATES), moved.reshape(d, -1)])
+                up, down = np.moveaxis(
+                    domain(at).reshape(-1, 2, _STATES, count)[side, ..., range(count)], 1, 0
+                )
+                bends = np.linalg.norm(up + down - 2 * here.min(axis=0)[:, None], axis=1)
+                if np.count_nonzero(bent := bends > _MOST_BEND * np.linalg.norm(up - down, axis=1)) < curved:
+                    break
+                needed[bent] = 4 * n
+        except Exception:  # a callback need not hold outside the domain
+            return 0.0
+    # A side that is bent at every scale has a corner, or no noise across it.
+    return float(needed.max()) if needed.max() <= steps[-1] else 0.0
 
 
 def discount_nodes(problem: BackwardSpec) -> tuple[list[float], float]:
@@ -258,23 +303,30 @@ def discount_nodes(problem: BackwardSpec) -> tuple[list[float], float]:
 def _slopes_in_y(problem: BackwardSpec, points: Floats) -> Floats:
     assert problem.driver is not None
     moved, y = points.copy(), 1 + problem.forward.shape.d
-    moved[y] += 1e-4 * (np.abs(points[y]).max() or 1)
+    moved[y] += _NUDGE * (np.abs(points[y]).max() or 1)
     slopes: Floats = (_evaluate(problem.driver, moved) - _evaluate(problem.driver, points)) / (
         moved[y] - points[y]
     )
     return slopes
 
 
-def driver_steps(solution: Solution) -> float:
-    """Over the horizon, so many that the driver's slope in y does not saturate within each."""
+def driver_steps(solution: Solution) -> tuple[float, float]:
+    """Over the horizon, so many that the driver's slope in y does not saturate within each; and so many that
+    its slope in z, as a drift, moves a path no further than the noise does."""
     problem = backward_spec(solution.problem)
-    if problem.driver is None:
-        return 0.0
+    if (driver := problem.driver) is None:
+        return 0.0, 0.0
     paths = solution.simulate(_STATES, rng=0, threads=1, progress=False)
     columns = np.array([0, -2, paths.t.size // 2])
     arrays = np.broadcast_to(paths.t, paths.y.shape), paths.x, paths.y, paths.z, paths.gamma
-    points = np.vstack([np.swapaxes(a[..., columns], -1, -2).reshape(-1, 3 * _STATES) for a in arrays])
-    return problem.forward.T * float(np.quantile(np.abs(_slopes_in_y(problem, points)), 0.8))
+    rows = [np.swapaxes(a[..., columns], -1, -2).reshape(-1, 3 * _STATES) for a in arrays]
+    points, lengths = np.vstack(rows), _NUDGE * np.linalg.norm(rows[3], axis=0)
+    rows[3] = rows[3] * (1 + _NUDGE)
+    along_z = (_evaluate(driver, np.vstack(rows)) - _evaluate(driver, points)) / np.where(lengths, lengths, 1)
+    T = problem.forward.T
+    return T * float(np.quantile(np.abs(_slopes_in_y(problem, points)), 0.8)), T * float(
+        np.median(along_z**2)
+    )
 
 
 def _evaluate(coefficient: Coefficient, points: Floats) -> Floats:

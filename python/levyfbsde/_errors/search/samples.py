@@ -15,8 +15,8 @@ _LEAST_EIGENVALUE = 1e-9  # of a correlation matrix: levels may agree on every p
 # The same for the information. There the smallest one belongs to the levels' common mean, and is about the
 # first over the square of their number. It must stay as it is, so this guards against rounding alone.
 _LEAST_INFORMATION = 1e-14
-# A small sample may have missed a tail. The variance of a level, or of the difference of two, counts as at
-# least this share of that of all paths.
+# A sample that has missed a tail is low and seems precise, so its weight must not follow its own spread. It
+# keeps only the shape of its covariance, with each variance at least this share of that of all paths.
 _LEAST_SHARE = 0.25
 _PORTIONS = 16  # in which work is handed out
 
@@ -98,10 +98,11 @@ def _diagonal(matrices: Floats) -> Floats:
     return np.diagonal(matrices, axis1=-2, axis2=-1)
 
 
-def _of_differences(covariances: Floats) -> Floats:
-    """The variance of the difference of each two levels."""
-    variances = _diagonal(covariances)
-    return variances[..., :, None] + variances[..., None, :] - 2 * covariances
+def _variances(covariances: Floats) -> Floats:
+    """Of each level on the diagonal, and of the difference of two elsewhere."""
+    own = _diagonal(covariances)
+    differences = own[..., :, None] + own[..., None, :] - 2 * covariances
+    return np.where(np.eye(own.shape[-1], dtype=bool), covariances, differences)
 
 
 def _inverse(matrices: Floats, least: float = _LEAST_INFORMATION) -> Floats:
@@ -142,9 +143,9 @@ class Pool:
         spreads, counts = np.zeros_like(complete.covariances), np.zeros((len(levels), len(levels)))
         for sample in merged.values():
             block = np.ix_(*[self._places(sample.levels)] * 2)
-            spreads[:, *block] += sample.paths * self._variances(sample)
+            spreads[:, block[0], block[1]] += sample.paths * _variances(self._per_path(sample))
             counts[block] += sample.paths
-        self._least = _LEAST_SHARE * spreads / counts
+        self._pooled = np.maximum(spreads, 0) / counts  # rounding can leave them negative
         self._of_path = {group: self._information_of(sample) for group, sample in merged.items()}
         self._information, scores = np.zeros_like(complete.covariances), np.zeros_like(complete.values)
         for sample in merged.values():
@@ -164,18 +165,16 @@ class Pool:
     def _per_path(self, sample: Sample) -> Floats:
         return sample.covariances / self._unit[..., None] / self._unit[..., None] * sample.paths
 
-    def _variances(self, sample: Sample) -> Floats:
-        """On one path: of each level on the diagonal, and of differences elsewhere."""
-        covariances = self._per_path(sample)
-        return _of_differences(covariances) + covariances * np.eye(len(sample.levels))
-
     def _information_of(self, sample: Sample) -> Floats:
         """The inverse covariance of one path, with zeros for the other levels."""
         covariances, places = self._per_path(sample), np.array(self._places(sample.levels))
-        lacking = np.maximum(self._least[:, places[:, None], places] - self._variances(sample), 0)
-        variances = np.maximum(
-            _diagonal(covariances) + lacking.max(axis=2), 0
-        )  # rounding can leave it negative
+        pooled = self._pooled[:, places[:, None], places]
+        common = np.sqrt(np.maximum(_LEAST_SHARE * _diagonal(pooled) - _diagonal(covariances), 0))
+        covariances += common[:, :, None] * common[:, None, :]
+        wanted, own = (_diagonal(one).sum(axis=1) for one in (pooled, covariances))
+        covariances *= (wanted / np.where(own > 0, own, 1))[:, None, None]
+        lacking = np.maximum(_LEAST_SHARE * pooled - _variances(covariances), 0)
+        variances = np.maximum(_diagonal(covariances) + lacking.max(axis=2), 0)
         covariances[:, range(places.size), range(places.size)] = (
             variances + sample.paths * self._rounding[:, places] ** 2
         )

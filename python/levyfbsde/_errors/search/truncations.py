@@ -17,6 +17,7 @@ _MOST_DEPTH = 10
 # A probe lies at the first of these depths, with 16 times the bias of depth 0, but no further below its base
 # than the second. The more bias it has, the less its noise matters.
 _PROBE_DEPTH, _WIDEST_PROBE = -2, 5
+_FIRST_ORDER_MARGIN = 1.25  # on a bias of first order, which can be measured with hardly any noise
 _MOST_SHARE = 0.9  # of the probe's discarded moment, that its base is taken to have
 
 
@@ -44,7 +45,9 @@ class Truncations:
         start: Sequence[float],
         gaussian: Sequence[bool],
         fixed: bool,
+        first_order: bool,
     ) -> None:
+        """Under a `first_order` Γ, even the smallest jumps count by their size."""
         self._T, self._keys = sde.T, [(id(m), n) for m, n in zip(measures, start, strict=True)]
         rows = dict(zip(self._keys, zip(measures, start, gaussian, strict=True), strict=True))
         self._distinct = {
@@ -53,9 +56,10 @@ class Truncations:
         }
         self._integrates = bool(sde.changes) and sde.compensated
         self._power = 1 / 2 if is_watched(sde) else 1.0
-        if _starts_on_boundary(sde) and all(math.isfinite(m.discarded(n, 1)) for m, n, _ in rows.values()):
-            # Even the smallest jumps cross at first, so the bias follows their first moment.
+        first_order = first_order or _starts_on_boundary(sde)  # where even the smallest cross at first
+        if first_order and all(math.isfinite(m.discarded(n, 1)) for m, n, _ in rows.values()):
             self._distinct, self._power = {key: (m, n, 1) for key, (m, n, _) in rows.items()}, 1.0
+        self._margin = _FIRST_ORDER_MARGIN if first_order else 1.0
         self.gain = 4**self._power  # by which one more depth divides the bias
         self.most_depth = 0 if fixed else round(_MOST_DEPTH / self._power)
         self.at, self.jumps = functools.cache(self._at), functools.cache(self._jumps)
@@ -93,4 +97,8 @@ class Truncations:
     def probe(self, base: LevelIndex) -> Probe | None:
         """None if nothing is discarded."""
         share = self._share(base.depth)
-        return Probe(base, base._replace(depth=_probed(base.depth)), share / (1 - share)) if share else None
+        return (
+            Probe(base, base._replace(depth=_probed(base.depth)), self._margin * share / (1 - share))
+            if share
+            else None
+        )

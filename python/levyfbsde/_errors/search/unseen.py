@@ -11,23 +11,29 @@ from dataclasses import replace
 import numpy as np
 
 from ... import _core
-from ..._problems.spec import ForwardSpec
+from ..._measures.measure import core_measure
+from ..._problems.spec import BackwardSpec, ForwardSpec
 from ..._simulation.means import Observation, Sizes, observed_states, stopped_states
 from ..._simulation.settings import forward_equation
 from ..._solving.fitting import Fitted
-from ..._solving.solution import Settings
+from ..._solving.solution import Settings, jump_changes
 from ..._support.arguments import Floats
 from ..._tracing.coefficients import Traced
 from ..._tracing.graphs import CODES, Graph
+from .resolution import LONG_AFTER
 
 MISSED = 3.0  # events that a sample misses with a chance of 5%
 
 _PATHS = 64
+_TAIL_PATHS = 256  # from whose ends the jumps are tried
+_TAIL_MARGIN = 3  # for the fits of earlier times, which reach less far than the last
 _USUAL = [0.1, 0.9]  # the quantiles between which a flat payoff has one value
 _ROUNDING = 1e-12  # of a payoff's size or range
 _SLIGHT = 1e-3  # of its range, within which a payoff is nearly flat, as the tail of a smooth step is
 _FIT_ROUNDING = 1e-7  # of a polynomial that is fitted to a payoff, and read further out
 _NEAR_DOUBLINGS = 4  # beyond which a cap or a floor is there to guard the arithmetic
+_AXES = 8  # of z, along which the driver's curvature is tried
+_MOST_EXPONENT = 50  # beyond which no sample could bound a rare event anyway
 _DOUBLINGS = 48  # of the states' spread, which reach the tail of any law in use
 
 
@@ -147,6 +153,14 @@ def unseen_outputs(observation: Observation, sizes: Sizes, nearly: bool = False)
         found = _distance(function, ranges, usual, states, sde, nearly)
         if nearly and np.isnan(usual).any():
             found = np.where(np.isnan(usual), _beyond_trend(function, states, sde), found)
+        if (
+            nearly
+            and sde.domain is not None
+            and _few_last(stopped_states(sde, few, observation.times)[1], sde.T)
+        ):
+            start = np.repeat(sde.x0, observation.times.size)[:, None]
+            gaps = abs(function(start) - function(observed_states(observation, few)))
+            found = np.maximum(found, np.nan_to_num(gaps, posinf=0).mean(axis=1))
         if nearly:
             found = np.maximum(found, _after_rare_jumps(function, sde, few, observation.times, states))
     return found
@@ -174,6 +188,10 @@ def unseen_payoff(fitted: Fitted, how: Settings, nearly: bool = False) -> tuple[
                 hidden += float(_beyond_trend(terminal, ends, sde)[0])
             if sde.domain is not None and np.isfinite(exits).mean() <= _USUAL[0]:
                 hidden += float(np.nan_to_num(abs(left - terminal(ends)), posinf=0).mean())
+            if _few_last(exits, sde.T):
+                hidden += float(np.nan_to_num(abs(left - terminal(sde.x0[:, None])), posinf=0).mean())
+            if problem.obstacle is not None:
+                hidden += _unseen_reward(problem.obstacle.handle, terminal, ends, sde)
         if np.isnan(usual[0]):
             return hidden + jumps, np.nan
         states = _unstopped(sde, sizes._replace(steps=len(model.grid) - 1), np.array([sde.T]), ends)
@@ -184,7 +202,83 @@ def unseen_payoff(fitted: Fitted, how: Settings, nearly: bool = False) -> tuple[
                 timed = functools.partial(_at_all_times, function.handle, sde.T, least)
                 ranges = np.maximum(function.handle.ranges(), least)
                 found.append(_distance(timed, ranges, usual, states, sde, nearly))
-    return hidden + max(jumps, float(np.max(found))), float(usual[0])
+    size = max(jumps, float(np.max(found)))
+    return hidden + size, float(usual[0])
+
+
+def _few_last(exits: Floats, T: float) -> bool:
+    """Whether hardly any path lasts to T, and yet exits go on for long enough that some may."""
+    return bool(np.isinf(exits).mean() <= _USUAL[0] and LONG_AFTER * exits.max() > T)
+
+
+def _unseen_reward(
+    obstacle: _core.Function, terminal: _core.Function, states: Floats, sde: ForwardSpec
+) -> float:
+    """By how much the obstacle passes the terminal function, if it hardly ever does."""
+
+    def gain(x: Floats) -> Floats:
+        return np.maximum(_at_all_times(obstacle, sde.T, -np.inf, x) - terminal(x), 0)
+
+    ranges = np.array([[0], [np.inf]])
+    return float(
+        _distance(gain, ranges, _usual(gain(states), ranges, True), states, sde, True, _NEAR_DOUBLINGS)[0]
+    )
+
+
+def amplification(problem: BackwardSpec, size: float, usual: float, y0: float) -> float:
+    """Under the driver a z² / 2, y0 is log E exp(a payoff) / a. So a rare change of the payoff by `size`
+    counts this many times as much as under a linear one."""
+    if problem.driver is None or not (size > 0 and np.isfinite(usual)):
+        return 1.0
+    driver, sde = problem.driver.handle, problem.forward
+    first, z = 2 + sde.shape.d, size / np.sqrt(sde.T)
+    count = driver.inputs - first - max(len(problem.rho), len(problem.integrand))
+    directions = np.hstack([np.eye(count, _AXES), np.ones((count, 1)) / np.sqrt(max(count, 1))])
+    points = np.zeros((driver.inputs, _AXES + 1, 5))
+    points[1:first] = np.append(sde.x0, usual)[:, None, None]
+    points[first:][:count] = z * directions[..., None] * np.arange(-2, 3)
+    try:  # this difference is 0 for a multiple of |z|
+        a = driver(points.reshape(len(points), -1)).reshape(-1, 5) @ [1, -2, 2, -2, 1] / (2 * z * z)
+    except Exception:  # a callback need not hold at that z
+        return 1.0
+    low, high = problem.terminal.handle.ranges()[:, 0] - usual
+    most = float(np.max(a * (1 if high >= -low else -1)))
+    if not most > 0:
+        return 1.0
+    exponent = min(most * (size - abs(y0 - usual)), _MOST_EXPONENT)
+    return max(float(np.exp(exponent) * -np.expm1(-most * size)) / (most * size), 1.0)
+
+
+def unseen_tail(fitted: Fitted, how: Settings) -> Callable[[float], float] | None:
+    """For a scalar state, what so many paths may miss of the largest jumps. Their hedges follow the fit,
+    which is a straight line where they land. So paths that lack them show no sign of what it misses there."""
+    problem, model = fitted.spec, fitted.model
+    sde, terminal = problem.forward, problem.terminal.handle
+    if not sde.measures or np.isfinite(terminal.ranges()).all():
+        return None
+    sizes, weights = _core.Truncated(core_measure(sde.measures[0]), model.truncations[0]).quadrature(
+        True, None
+    )
+    few = Sizes(len(model.grid) - 1, _TAIL_PATHS, model.truncations, how.small_jumps, how.grid, 0, how.order)
+    ends = np.sort(stopped_states(sde, few, np.array([sde.T]))[0].ravel())
+    # Groups of paths that halve toward either end, each at its middle.
+    edges = 2 ** np.arange(_TAIL_PATHS.bit_length() - 1)
+    edges = np.unique([0, *edges, *(_TAIL_PATHS - edges), _TAIL_PATHS])
+    chances = np.outer(np.diff(edges) / _TAIL_PATHS, sde.T * weights / sizes**2).ravel()
+    states, sizes = np.repeat(ends[(edges[:-1] + edges[1:]) // 2], sizes.size), np.tile(sizes, edges.size - 1)
+    times = np.full(states.size, sde.T)
+    with np.errstate(all="ignore"):
+        try:
+            landed = np.clip(states + next(jump_changes(sde, times, states[None]))(sizes), *sde.bounds)
+            landed = np.where(np.isfinite(landed), landed, states)
+            misses = abs(terminal(landed) - model.evaluate(0, 0, True, False, times, landed, 1))[0]
+            if sde.domain is not None:
+                misses *= sde.domain.handle(np.vstack([times, landed])).min(axis=0) > 0
+        except Exception:  # a callback need not hold out there
+            return None
+    order = np.argsort(-(misses := np.nan_to_num(misses * (chances > _ROUNDING**2), posinf=0)))
+    beyond, missed = (np.append(0, np.cumsum(row[order])) for row in (chances, chances * misses))
+    return lambda paths: _TAIL_MARGIN * float(np.interp(MISSED / paths, beyond, missed))
 
 
 def _unseen_source(fitted: Fitted, states: Floats) -> float:

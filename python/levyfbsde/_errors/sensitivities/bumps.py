@@ -13,11 +13,13 @@ import numpy as np
 
 from ... import _core
 from ..._solving.fitting import Fitted
+from ..._solving.solution import Settings
 from ..._support.arguments import Floats
 from ..._support.progress import Report
 from ..search.backward import FittedLevels
 from ..search.fits import Fits
 from ..search.samples import Group
+from ..search.unseen import unseen_payoff
 
 _PATHS = 4096
 _FEW_PATHS = 32  # of those: a difference that rests on fewer is mostly noise
@@ -90,12 +92,15 @@ def prepare_bumped(fits_at: Callable[[float], Fits], offset: float, levels: Grou
 class _Pilot:
     """The same few paths of the problem, at any offset of the parameter."""
 
-    def __init__(self, fits_at: Callable[[float], Fits], report: Report) -> None:
+    def __init__(self, fits_at: Callable[[float], Fits], how: Settings, report: Report) -> None:
         self._fits_at, self._report = fits_at, report
         self._level = FittedLevels(fits_at(0)).first_levels()[1]
         self._known: dict[float, Floats] = {}
         self._exercised: set[float] = set()
-        self.magnitude = float(abs(self._values(0)).sum(axis=0).mean())
+        self.magnitude, self.unseen = float(abs(self._values(0)).sum(axis=0).mean()), 0.0
+        if not self._values(0).sum(axis=0).std() > _SIGNIFICANT * self.magnitude:
+            self.unseen = unseen_payoff(fits_at(0)[self._level], how, nearly=True)[0]
+            self.magnitude = max(self.magnitude, self.unseen)
 
     def _values(self, offset: float) -> Floats:
         """Two rows: samples of y0, and the hedges that were taken off them."""
@@ -261,12 +266,12 @@ def _chosen(pilot: _Pilot, guess: float, widest: float) -> Bump:
     return bump
 
 
-def first_bump(fits_at: Callable[[float], Fits], value: float, report: Report) -> Bump:
+def first_bump(fits_at: Callable[[float], Fits], value: float, how: Settings, report: Report) -> Bump:
     """`fits_at(offset)` raises where the parameter may not go. The stencil leans away from such a limit, and
     from a kink so close that a central bump would move too few paths."""
-    pilot, guess = _Pilot(fits_at, report), _GUESS * (abs(value) or 1)
+    pilot, guess = _Pilot(fits_at, how, report), _GUESS * (abs(value) or 1)
     bump = _chosen(pilot, guess, widest := _widened(pilot, guess))
-    if bump.size < widest and pilot.rests_on_few_paths(*bump.stencil.ends(bump.size)):
-        # Wider bumps have shown that paths can respond.
-        return bump._replace(rare=pilot.largest_response())
+    if (bump.size < widest or pilot.unseen) and pilot.rests_on_few_paths(*bump.stencil.ends(bump.size)):
+        # Wider bumps, or the payoff's range, have shown that paths can respond.
+        return bump._replace(rare=max(pilot.largest_response(), pilot.unseen))
     return bump

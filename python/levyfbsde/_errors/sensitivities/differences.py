@@ -124,7 +124,7 @@ class DifferenceSampler(FittedLevels):
 
     def review(self, design: Design) -> Review:
         if design.rates:
-            self.hierarchy.resolve(design.grids[0], 0)
+            self.hierarchy.resolve(design.grids[0])
         rows = self._weights(design.grids[0])
         return Review(unseen=self._bump.rare * np.array([max(map(abs, row.values())) for row in rows]))
 
