@@ -31,17 +31,22 @@ def opened(path):
     return lf.load(path) if path.suffix == ".npz" else pickle.loads(path.read_bytes())
 
 
-def assert_close(got, kept, where=""):
+def rounding_of(path):
+    """From format 3 on, the steps before a date are fitted again when they are read."""
+    return 1e-9 if path.parent.name in ("first-release", "format-2") else 1e-6
+
+
+def assert_close(got, kept, where="", rounding=1e-9):
     if isinstance(kept, dict):
         for key in kept:
-            assert_close(got[key], kept[key], f"{where}.{key}")
+            assert_close(got[key], kept[key], f"{where}.{key}", rounding)
     elif isinstance(kept, list):
         assert len(got) == len(kept), where
         for one, other in zip(got, kept, strict=True):
-            assert_close(one, other, where)
+            assert_close(one, other, where, rounding)
     elif isinstance(kept, float):
         # Instruction sets round differently, and a later release may integrate over the jumps in another way.
-        tolerance = 1e-4 if where.endswith((".gamma", ".integrals")) else 1e-9
+        tolerance = 1e-4 if where.endswith((".gamma", ".integrals")) else rounding
         assert got == pytest.approx(kept, rel=tolerance, abs=tolerance), where
     else:
         assert got == kept, where
@@ -50,7 +55,7 @@ def assert_close(got, kept, where=""):
 @each(KEPT)
 def test_a_sample_opens_to_its_values(path):
     thing = opened(path)
-    assert_close(values(thing), KEPT[path]["values"])
+    assert_close(values(thing), KEPT[path]["values"], rounding=rounding_of(path))
     assert values(pickle.loads(pickle.dumps(thing))) == values(thing)
 
 

@@ -1,10 +1,10 @@
 #include "backward/path_ends.hpp"
 
 #include <algorithm>
-#include <array>
 #include <cmath>
 #include <iterator>
 
+#include "forward/steps/listed_rows.hpp"
 #include "functions/checked.hpp"
 #include "kernels/row_math.hpp"
 
@@ -30,14 +30,15 @@ void PathEnds::start(const Stepper& stepper, std::size_t n) {
     running_[p] = static_cast<char>(std::isinf(stepper.exit_times()[p]));
     if (running_[p] == 0) ended_.push_back(static_cast<int>(p));
   }
+  stopped_ = ended_;
 }
 
-void PathEnds::hold(const double* const* x, const Rows& rows) const {
+void PathEnds::hold(const double* const* x, const Rows& rows) {
   for (std::size_t i = 0; i < rows.size(); ++i) {
-    for (std::size_t p = 0; p < n_; ++p) {
-      const std::array both{held_[i][p], x[i][p]};
-      rows[i][p] = both[running_[p] != 0 ? 1 : 0];
-    }
+    kept_.clear();
+    for (const int p : stopped_) kept_.push_back(held_[i][p]);
+    std::copy_n(x[i], n_, rows[i]);
+    scatter_row(rows[i], kept_.data(), stopped_.data(), stopped_.size());
   }
 }
 
@@ -54,14 +55,18 @@ void PathEnds::follow(std::size_t k) {
   ended_.clear();
   shares_.clear();
   const double* times = stepper_->exit_times();
-  for (std::size_t p = 0; times != nullptr && p < n_; ++p) {
-    if (running_[p] == 0 || std::isinf(times[p])) continue;
+  const char* running = running_.data();
+  const std::size_t before = stopped_.size();
+  for (std::size_t p = 0, n = times != nullptr ? n_ : 0; p < n; ++p) {
+    if (static_cast<int>(times[p] < HUGE_VAL) * running[p] == 0) continue;
     ended_.push_back(static_cast<int>(p));
     shares_.push_back((times[p] - model_.level.grid[k]) / model_.step(k));
-    running_[p] = static_cast<char>(shares_.back() > kAtNode);  // such a path has met the events
+    if (shares_.back() <= kAtNode) stopped_.push_back(ended_.back());  // the others have met the events
   }
   if (stepper_->before_events() != nullptr) hold(stepper_->before_events(), before_);
   for (const int p : ended_) running_[p] = 0;
+  stopped_.resize(before);
+  stopped_.insert(stopped_.end(), ended_.begin(), ended_.end());
   hold(stepper_->x(), held_);
   if (model_.exercise_before[k + 1]) {
     fill(own_[0], n_, model_.level.grid[k + 1]);

@@ -38,7 +38,7 @@ class PathEnds {
   [[nodiscard]] std::span<const int> ended() const { return ended_; }
 
  private:
-  void hold(const double* const* x, const Rows& rows) const;
+  void hold(const double* const* x, const Rows& rows);
 
   const Model& model_;
   const Stepper* stepper_ = nullptr;
@@ -49,6 +49,8 @@ class PathEnds {
   Rows before_;
   Rows own_;  // a time, and the reward just before the events
   std::vector<char> running_;
+  std::vector<int> stopped_;  // all that do not run
+  std::vector<double> kept_;
   std::vector<int> ended_;  // first those that have left
   std::vector<double> exits_;
   std::vector<double> shares_;  // of the step, up to each exit

@@ -1,5 +1,6 @@
 #include "measures/representation.hpp"
 
+#include <algorithm>
 #include <cmath>
 
 #include "functions/kinks.hpp"
@@ -12,7 +13,17 @@ namespace levyfbsde::detail {
 std::vector<double> breaks_of(const Function* rho) {
   const auto* piecewise = dynamic_cast<const PiecewiseFunction*>(rho);
   if (piecewise != nullptr) return piecewise->breaks();
-  return rho != nullptr && rho->graph() != nullptr ? find_kinks(*rho->graph()) : std::vector<double>();
+  if (rho == nullptr || rho->graph() == nullptr) return {};
+  // Refinement finds a lone kink, but a narrow band can lie between all nodes.
+  constexpr double kNarrow = 2;  // the ratio of its edges
+  const std::vector<double> kinks = find_kinks(*rho->graph());
+  std::vector<double> edges = kinks;
+  std::erase_if(edges, [&](double edge) {
+    return std::ranges::none_of(kinks, [&](double other) {
+      return other != edge && other / edge > 1 / kNarrow && other / edge < kNarrow;
+    });
+  });
+  return edges;
 }
 
 const Function* essential_of(const Function* rho) {

@@ -31,7 +31,13 @@ Model::Model(ProblemPtr problem, Plan plan, Level level, Features features, Spac
   this->level.shocks = this->plan.shocks;
   const BackwardEquation& equation = this->problem->equation;
   exercise.assign(slices.size(), equation.obstacle && equation.exercise.empty());
-  for (const double t : equation.exercise) exercise[nearest(this->level.grid, t)] = true;
+  // Among times within rounding of a date, the first has its events, and so its exercise.
+  const Times& grid = this->level.grid;
+  for (const double t : equation.exercise) {
+    const auto first =
+        std::ranges::lower_bound(grid, t - (1.001 * kTimeResolution * grid.back())) - grid.begin();
+    exercise[std::min<std::size_t>(first, nearest(grid, t))] = true;
+  }
   // At a listed time with events one may stop only before them.
   exercise_before.resize(slices.size());
   for (std::size_t k = 0; k < slices.size() && !equation.forward.events.empty(); ++k) {

@@ -1,5 +1,7 @@
 """How samples of coupled levels are pooled."""
 
+import dataclasses
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -47,3 +49,13 @@ def test_a_hedge_of_events_that_no_path_meets_adds_no_bias():
     for seed in range(4):
         solution = lf.solve(problem, tol=2e-3, rng=seed)
         assert abs(solution.y0 - np.expm1(-0.01) / 2) < 2 * solution.error.total
+
+
+def test_samples_with_one_event_each_do_not_pin_the_levels():
+    """Each alone has its two levels in a fixed ratio, and only 0 has both ratios."""
+    first, second = np.zeros((2, 3, 4096))
+    first[:, 0], second[:, 0] = [1, 0.8, 0.5], [1, 1.2, 0]
+    samples = [sample(LEVELS[:3], first), sample(LEVELS[:2], second[:2])]
+    means = Pool([dataclasses.replace(one, kurtosis=4096) for one in samples], LEVELS[:3]).means
+    assert 4096 * means.values[0, 0] == pytest.approx(1, abs=0.5)
+    assert 4096 * np.sqrt(means.covariances[0, 0, 0]) > 0.5

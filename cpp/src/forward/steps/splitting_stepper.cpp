@@ -105,28 +105,25 @@ void SplittingStepper::on_round(std::size_t channel, const Round& round) {
   } else {
     combine(times_[0], round.n, {{-1, round.left}}, round.end);
   }
-  const Substep substep = running(own, round);
+  const Substep substep = running(own, whole(round));
   if (!own.adapted) return split_step(own, substep);
   flow(own, substep);
   commit(own, substep.n, substep.paths);
   land(own, kept(own, round.jumps, &round));
 }
 
-Substep SplittingStepper::running(const BlockState& own, const Round& round) {
+Substep SplittingStepper::whole(const Round& round) {
   if (sides_ > 0) exponentials_.assign(sides_, round.exponentials[0]);
-  return running(own, Substep{round.n, round.path, times_[0], round.increments, exponentials_.data()});
+  return {round.n, round.path, times_[0], round.increments, exponentials_.data()};
 }
 
 Substep SplittingStepper::running(const BlockState& own, const Substep& substep) {
   if (!stopping_ || stopping_->all_run(substep.n, substep.paths)) return substep;
-  int* places = listed_[0];
   int* paths = listed_[1];
-  std::size_t count = 0;
-  for (std::size_t p = 0; p < substep.n; ++p) {
-    places[count] = static_cast<int>(p);
-    paths[count] = static_cast<int>(substep.path(p));
-    count += static_cast<std::size_t>(stopping_->runs(paths[count]));
-  }
+  int* places = substep.paths != nullptr ? listed_[0] : paths;
+  const std::size_t count = stopping_->list_running(substep.n, substep.paths, places);
+  if (substep.paths != nullptr)
+    std::transform(places, places + count, paths, [&](int p) { return substep.paths[p]; });
   const std::size_t increments = 1 + own.scheme->brownians;
   gather_row(noise_[0], substep.time, places, count);
   for (std::size_t c = 0; c < increments + sides_; ++c)
@@ -156,7 +153,9 @@ Substep SplittingStepper::merged(const BlockState& own, std::size_t n, const int
 void SplittingStepper::follow_minima(BlockState& own, const Round& round) {
   const std::size_t first = 1 + own.scheme->brownians;
   fill(times_[0], round.n, step_start);
-  const Substep substep = running(own, round);
+  // A trace may as well follow the stopped paths too, which is cheaper than to leave them out.
+  const Substep all = whole(round);
+  const Substep substep = sides_ == 1 && passage_->minima->graph() != nullptr ? all : running(own, all);
   if (substep.n == 0) return;
   stopping_->record(substep);
   const std::size_t d = own.block->components.size();
@@ -166,8 +165,8 @@ void SplittingStepper::follow_minima(BlockState& own, const Round& round) {
   inputs_.insert(inputs_.end(), substep.increments + 1, substep.increments + 1 + passage_->brownians);
   inputs_.insert(inputs_.end(), substep.exponentials, substep.exponentials + sides_);
   for (std::size_t c = 0; c < 2 * sides_; ++c) {
-    const double* all = own.pending[first + c];
-    inputs_.push_back(substep.paths != nullptr ? gather_row(minima_[c], all, substep.paths, substep.n) : all);
+    const double* row = own.pending[first + c];
+    inputs_.push_back(substep.paths != nullptr ? gather_row(minima_[c], row, substep.paths, substep.n) : row);
   }
   passage_->minima->evaluate(inputs_.data(), results_.from(), substep.n);
   for (std::size_t c = 0; c < 2 * sides_; ++c) {

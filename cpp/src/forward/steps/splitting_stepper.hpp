@@ -61,8 +61,8 @@ class SplittingStepper final : public Stepper {
 
   [[nodiscard]] bool runs(std::size_t path) const { return !stopping_ || stopping_->runs(path); }
   [[nodiscard]] double middle() const { return (step_start + step_end) / 2; }
+  Substep whole(const Round& round);
   /// Without the paths that have stopped.
-  Substep running(const BlockState& own, const Round& round);
   Substep running(const BlockState& own, const Substep& substep);
   /// From the last node of each path up to `ends`.
   Substep merged(const BlockState& own, std::size_t n, const int* paths, const double* ends);

@@ -45,6 +45,18 @@ bool Stopping::all_run(std::size_t n, const int* paths) const {
          (paths != nullptr && std::all_of(paths, paths + n, [&](int path) { return runs(path); }));
 }
 
+std::size_t Stopping::list_running(std::size_t n, const int* paths, int* places) const {
+  const auto list = [&, times = exit_times()](const auto& path) {
+    std::size_t count = 0;
+    for (std::size_t p = 0; p < n; ++p) {
+      places[count] = static_cast<int>(p);
+      count += static_cast<std::size_t>(times[path(p)] >= kNever);
+    }
+    return count;
+  };
+  return paths != nullptr ? list([&](std::size_t p) { return paths[p]; }) : list(std::identity());
+}
+
 void Stopping::stop(std::size_t path, double t, bool touched) {
   exit_times_[1][path] = touched ? 1 : 0;
   exit_times_[0][path] = t;

@@ -33,6 +33,8 @@ class Stopping {
   void start(std::size_t n);
   /// Of the listed paths, or of all if there is no list.
   [[nodiscard]] bool all_run(std::size_t n, const int* paths) const;
+  /// The places of those that run, and their number.
+  std::size_t list_running(std::size_t n, const int* paths, int* places) const;
   [[nodiscard]] bool runs(std::size_t path) const { return exit_times_[0][path] == kNever; }
   [[nodiscard]] const double* exit_times() const { return exit_times_[0]; }
   [[nodiscard]] bool touched(std::size_t path) const { return exit_times_[1][path] != 0; }

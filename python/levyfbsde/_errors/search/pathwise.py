@@ -6,7 +6,8 @@ paths are run on grids that triple their steps, far beyond the search's and at o
 does not fall, coarser grids may share a bias of about that distance, in units of the variance.
 """
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -31,6 +32,12 @@ _UNRELATED = 1 / 4  # the distance from which a path on one grid says little of 
 _ROUNDING = 1e-9  # of a state
 _NEGLIGIBLE = 1e-7  # of a payoff's spread
 _CERTAIN = 3.0  # standard errors
+
+_MOST_SCANNED = 16  # components, in which lines still cross a narrow band and cost little
+_LINE_POINTS = 2**12
+_HARD = 1 / 2  # of a step's noise, by which the bend of the drift within that noise may move a path
+_STALLED_BEND = 3 / 2  # times the bend over half the distance: a smooth drift has 4
+_NARROW_SHARE = 1 / 10  # of a payoff's spread: a band that triples the slope of the scale function costs 0.04
 
 
 class Unresolved(NamedTuple):
@@ -59,7 +66,9 @@ class PathwiseCheck:
         self._watched = is_watched(sde)
         if self._watched and forward_rates(free := replace(sde, domain=None), 1) is not None:
             self._runs.append(forward_equation(free))
-        self._reached = 0
+        self._kept = 1 - _TRIMMED * bool(sde.measures or sde.events or sde.domain)
+        self._sde, self._reached = sde, 0
+        self._narrow: tuple[Unresolved, ...] | None = None
         self.unresolved: tuple[Unresolved, ...] = ()
         self.spread: float | Floats = 0.0  # of each of the payoff's outputs
 
@@ -79,6 +88,10 @@ class PathwiseCheck:
             states, found = self._measure(parts, paths)
         if found:
             states, found = self._measure(parts, _CONFIRMING * paths)
+        if self._narrow is None:
+            ends = states.reshape(self._sde.shape.d, -1)
+            self._narrow = tuple(_narrow_drift(self._sde, ends, len(self._nodes) + 1))
+        found += self._narrow
         self.unresolved, self.spread, self._reached = found, self._spread(states) if found else 0.0, parts[0]
 
     def _coupled(self, run: int, parts: list[int]) -> _core.Expectation:
@@ -90,13 +103,13 @@ class PathwiseCheck:
     def _measure(self, parts: list[int], paths: int) -> tuple[Floats, tuple[Unresolved, ...]]:
         """Also gives the finest grid's states."""
         states = self._coupled(0, parts).states(paths, 1, None)
-        found = _unresolved(states, self._start, parts, scattered=not self._watched)
+        found = _unresolved(states, self._start, parts, 0 if self._watched else self._kept)
         if len(self._runs) > 1:
             try:
                 free = self._coupled(1, parts).states(paths, 1, None)
             except _core.NumericalError:  # the equation may hold only within the domain
                 free = states
-            found += _unresolved(free, self._start, parts, scattered=True)
+            found += _unresolved(free, self._start, parts, self._kept)
         return states[0], found
 
     def _spread(self, states: Floats) -> Floats:
@@ -106,8 +119,9 @@ class PathwiseCheck:
         return np.where(np.isfinite(spreads), spreads, 0.0)
 
 
-def _unresolved(states: Floats, start: Floats, parts: list[int], scattered: bool) -> tuple[Unresolved, ...]:
-    """`states` are by grid, component and path. A component without noise is measured by how far it moves."""
+def _unresolved(states: Floats, start: Floats, parts: list[int], kept: float) -> tuple[Unresolved, ...]:
+    """`states` are by grid, component and path. A component without noise is measured by how far it moves.
+    The `kept` share of the paths, which lie closest, give the scatter."""
     finest, paths = states[0], states.shape[-1]
     with np.errstate(all="ignore"):
         rounding = _ROUNDING * np.abs(finest).max(axis=1)
@@ -118,7 +132,7 @@ def _unresolved(states: Floats, start: Floats, parts: list[int], scattered: bool
         means = gaps.mean(axis=2)
         shifts = np.maximum(abs(means) - _CERTAIN * gaps.std(axis=2) / np.sqrt(paths), 0)
         squares = np.sort((gaps - np.sign(means)[..., None] * shifts[..., None]) ** 2, axis=2)
-        scatters = scattered * np.minimum(squares[..., : round((1 - _TRIMMED) * paths)].mean(axis=2), 1)
+        scatters = np.minimum(squares[..., : round(kept * paths)].sum(axis=2) / paths, 1)
         distances = (scatters + shifts**2).sum(axis=1)
     shares = (scatters + shifts).max(axis=1)
     stalls = distances[:-1] > _STALLED * distances[1:]
@@ -127,6 +141,41 @@ def _unresolved(states: Floats, start: Floats, parts: list[int], scattered: bool
         Unresolved(parts[k], float(shares[k])) for k in np.flatnonzero(scatters.max(axis=1) > _UNRELATED)
     ]
     return tuple(one for one in found if one.share > _NEGLIGIBLE)
+
+
+def _narrow_drift(sde: ForwardSpec, ends: Floats, intervals: int) -> Iterator[Unresolved]:
+    """A drift in a band that is narrower than a step's noise acts on few paths of any grid, and too hard. So
+    it is read along lines through x0, as far as the `ends` of paths reach, in units of the noise."""
+    d, drift = sde.shape.d, sde.drift.handle
+    if d > _MOST_SCANNED or not any(map(drift.reads, range(1, 1 + d))):
+        return
+    entries = sde.diffusion.handle(np.append(0.0, sde.x0)[:, None])[:, 0] * np.sqrt(sde.T)
+    noise = np.diag(entries) if sde.shape.diagonal_diffusion else entries.reshape(d, -1)
+    if not (noise.any() and np.isfinite(noise).all() and np.isfinite(ends).all()):
+        return
+    inverse = np.linalg.pinv(noise)
+    moves = inverse @ (ends - sde.x0[:, None])
+    for direction in np.eye(1) if len(moves) == 1 else np.random.default_rng(0).normal(size=(3, len(moves))):
+        along = (unit := direction / np.linalg.norm(direction)) @ moves
+        places, gap = np.linspace(min(along.min(), 0), max(along.max(), 0), _LINE_POINTS, retstep=True)
+        points = np.vstack(
+            [np.full_like(places, sde.T / 2), sde.x0[:, None] + np.outer(noise @ unit, places)]
+        )
+        try:
+            with np.errstate(all="ignore"):
+                values = sde.T * np.einsum(
+                    "ij,jp->ip", inverse, np.nan_to_num(drift(points), posinf=0, neginf=0)
+                )
+        except Exception:  # a callback need not hold along the whole line
+            continue
+        finer = 0.0
+        for k in 2 ** np.arange(_LINE_POINTS.bit_length() - 3) if gap > 0 else ():
+            bends = np.linalg.norm(values[:, k:-k] - (values[:, : -2 * k] + values[:, 2 * k :]) / 2, axis=0)
+            if (most := bends.max()) * k * gap > _HARD and most < _STALLED_BEND * finer:
+                sums = np.cumsum(bends) * gap
+                strength = min(2 * float((sums[k:] - sums[:-k]).max()), 1)
+                yield Unresolved(math.ceil(4 / (k * gap) ** 2 / intervals), _NARROW_SHARE * strength**2)
+            finer = most
 
 
 def shared_bias(unresolved: Sequence[Unresolved], parts: int) -> float:

@@ -18,6 +18,7 @@ _LEAST_INFORMATION = 1e-14
 # A sample that has missed a tail is low and seems precise, so its weight must not follow its own spread. It
 # keeps only the shape of its covariance, with each variance at least this share of that of all paths.
 _LEAST_SHARE = 0.25
+_FEWEST_TYING = 2  # paths that carry the variance, up to which levels' differences count as unrelated
 _PORTIONS = 16  # in which work is handed out
 
 
@@ -75,7 +76,9 @@ class Sample(Means):
     def within(self, levels: Group) -> "Sample":
         kept = [i for i, level in enumerate(self.levels) if level in levels]
         covariances = self.covariances[:, kept][:, :, kept]
-        return Sample(tuple(self.levels[i] for i in kept), self.values[:, kept], covariances, self.paths)
+        return Sample(
+            tuple(self.levels[i] for i in kept), self.values[:, kept], covariances, self.paths, self.kurtosis
+        )
 
     def joined(self, other: "Sample") -> "Sample":
         """With more paths of the same group."""
@@ -83,7 +86,8 @@ class Sample(Means):
         share, gap = other.paths / paths, other.values - self.values
         within = (1 - share) ** 2 * self.covariances + share**2 * other.covariances
         between = share * (1 - share) / paths * gap[:, :, None] * gap[:, None, :]
-        return Sample(self.levels, self.values + share * gap, within + between, paths)
+        kurtosis = np.maximum(self.kurtosis, other.kurtosis)
+        return Sample(self.levels, self.values + share * gap, within + between, paths, kurtosis)
 
 
 class Request(NamedTuple):
@@ -169,12 +173,17 @@ class Pool:
         """The inverse covariance of one path, with zeros for the other levels."""
         covariances, places = self._per_path(sample), np.array(self._places(sample.levels))
         pooled = self._pooled[:, places[:, None], places]
-        common = np.sqrt(np.maximum(_LEAST_SHARE * _diagonal(pooled) - _diagonal(covariances), 0))
-        covariances += common[:, :, None] * common[:, None, :]
-        wanted, own = (_diagonal(one).sum(axis=1) for one in (pooled, covariances))
-        covariances *= (wanted / np.where(own > 0, own, 1))[:, None, None]
-        lacking = np.maximum(_LEAST_SHARE * pooled - _variances(covariances), 0)
-        variances = np.maximum(_diagonal(covariances) + lacking.max(axis=2), 0)
+        common = (_LEAST_SHARE * _diagonal(pooled) - _diagonal(covariances)).min(axis=1)
+        covariances += np.maximum(common, 0)[:, None, None]
+        wanted, found = (_diagonal(one).sum(axis=1) for one in (pooled, covariances))
+        covariances *= (wanted / np.where(found > 0, found, 1))[:, None, None]
+        own = _variances(covariances)
+        lacking = np.maximum(_LEAST_SHARE * pooled - own, 0).max(axis=2)
+        # A few paths tie the levels together by chance, in ways that other samples would contradict.
+        doubt = np.minimum(_FEWEST_TYING * np.reshape(sample.kurtosis, (-1, 1)) / sample.paths, 1)
+        variances = np.maximum(
+            _diagonal(covariances) + lacking + doubt * own.min(axis=2) * (places.size > 1), 0
+        )
         covariances[:, range(places.size), range(places.size)] = (
             variances + sample.paths * self._rounding[:, places] ** 2
         )

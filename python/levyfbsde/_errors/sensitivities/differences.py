@@ -26,6 +26,7 @@ from .bumps import Bump, prepare_bumped, reward
 _UNIT_PATHS = 2**15
 # Twice the bump has four times the bias, which gives 1/3. A kink at two thirds of the bump would need 1.
 _PROBE_SHARE = 2 / 3
+_KINK_SHARE = 1.3  # a kink at the centre needs 1; the rest is a margin
 _MOST_HALVINGS = 8
 _KINKED = 1000  # added to the halvings of the level that allows for a kink
 
@@ -73,7 +74,7 @@ class DifferenceSampler(FittedLevels):
         base = design.grids[-1]
         wider = base._replace(halvings=base.halvings - 1)
         central = min(self._bump.stencil.first) < 0 < max(self._bump.stencil.first)
-        kink = Probe(base, base._replace(halvings=base.halvings + _KINKED), 1.0) if central else None
+        kink = Probe(base, base._replace(halvings=base.halvings + _KINKED), _KINK_SHARE) if central else None
         return dataclasses.replace(design, difference=Probe(base, wider, _PROBE_SHARE), kink=kink)
 
     def _weights(self, level: LevelIndex) -> list[dict[float, float]]:

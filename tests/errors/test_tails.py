@@ -1,0 +1,93 @@
+"""What lies at the far ends of the jumps and of the paths: the stated error holds it."""
+
+import numpy as np
+import pytest
+from scipy import special, stats
+
+import levyfbsde as lf
+
+
+def holds(value, error, exact):
+    """Twice a bound at 95% is about four standard errors."""
+    assert abs(value - exact) <= 2 * error + 1e-9 * abs(exact)
+
+
+def gamma_alone(t, x, y, z, gamma):
+    return gamma
+
+
+@pytest.mark.parametrize(
+    ("levy", "integrand", "exact"),
+    [
+        (lf.CGMY(1, 5, 5, 0.5), lambda t, x, change, e: np.maximum(change, 0), np.sqrt(np.pi / 5)),
+        (lf.InverseGaussian(1, 1), lambda t, x, change, e: abs(change), 1),
+        (lf.Gamma(1, 5), lambda t, x, change, e: change, 0.2),
+        (lf.CompoundPoisson(2, stats.lognorm(1)), lambda t, x, change, e: change**2, 2 * np.e**2),
+    ],
+)
+def test_gamma_holds_the_smallest_and_the_largest_jumps(levy, integrand, exact):
+    problem = lf.FBSDE(lf.SDE(0, 1, levy=levy), lambda x: x, gamma_alone, integrand=integrand)
+    solution = lf.solve(problem, rtol=0.01, rng=1)
+    holds(solution.y0, solution.error.total, exact)
+    holds(solution.gamma0, solution.gamma0_error, exact)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_hedges_do_not_hide_a_heavy_tail(seed):
+    problem = lf.FBSDE(lf.SDE(0, 1, levy=lf.CompoundPoisson(2, stats.lognorm(1))), np.square)
+    solution = lf.solve(problem, rtol=0.01, rng=seed)
+    holds(solution.y0, solution.error.total, 2 * np.e**2)
+
+
+@pytest.mark.parametrize("levy", [lf.Merton(5, 0, 0.1), lf.Kou(5, 0.5, 10, 10), lf.CGMY(5, 5, 5, 0.5)])
+@pytest.mark.parametrize(
+    "band", [lambda e: (e > 0.1) & (e < 0.11), lambda e: np.maximum(1 - abs(e - 0.105) / 0.005, 0)]
+)
+def test_a_narrow_band_of_sizes_is_compensated(levy, band):
+    mean = lf.expectation(lf.SDE(0, 1, jump=lambda t, x, e: band(e), levy=levy), lambda x: x, tol=0.01, rng=1)
+    holds(mean.value, mean.error, 0)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_gamma0_holds_jumps_that_no_path_has_in_the_first_step(seed):
+    T, x0, counts = 0.002, 0.005, np.arange(6)[:, None]
+    sizes, weights = special.roots_hermitenorm(400)
+
+    def digital(x):
+        chances = special.ndtr((x - 0.1 * (counts - 2 * T)) / (0.1 * np.sqrt(T + counts)))
+        return stats.poisson.pmf(counts[:, 0], 2 * T) @ chances
+
+    exact = 2 * weights @ (digital(x0 - 0.1 + 0.1 * sizes) - digital(x0)) / weights.sum()
+    forward = lf.SDE(x0, T, 0, 0.1, levy=lf.Merton(2, -0.1, 0.1))
+    solution = lf.solve(lf.FBSDE(forward, lambda x: x > 0, rho=1), rtol=0.01, rng=seed)
+    holds(solution.gamma0, solution.gamma0_error, exact)
+
+
+def test_rare_survivors_count_beside_a_boundary_that_varies():
+    forward = lf.SDE(0, 8, diffusion=1, domain=lambda t, x: 1 - abs(x))
+    solution = lf.solve(lf.FBSDE(forward, 3000, boundary=lambda t, x: x), tol=0.4, rng=1)
+    holds(solution.y0, solution.error.total, 3000 * 4 / np.pi * np.exp(-(np.pi**2)))
+
+
+def test_survivors_are_split_where_all_exits_pay_the_same():
+    forward = lf.SDE(0, 8, diffusion=1, domain=lambda t, x: [1 + x, 1 - x])
+    exact, paths = 4 / np.pi * np.exp(-(np.pi**2)), 40_000
+    with pytest.warns(lf.AccuracyWarning):
+        solution = lf.solve(lf.FBSDE(forward, 1), 32, paths, rng=1)
+    assert abs(solution.y0 - exact) < 4 * solution.standard_error < 4 * np.sqrt(exact / paths) / 3
+
+
+def test_a_small_hole_in_a_domain_gets_steps_that_follow_it():
+    square = lambda x: np.sum(x**2, axis=0)
+    ring = lf.SDE([0.5, 0], 4, diffusion=1, domain=lambda t, x: [1 - square(x), square(x) - 0.02**2])
+    hits = lf.expectation(ring, lambda x: square(x) < 0.25, tol=0.02, rng=1)
+    assert abs(hits.value - np.log(0.5) / np.log(0.02)) < 1.5 * hits.error
+
+
+def test_the_derivative_in_a_tiny_intensity_is_not_0():
+    def crash(rate):
+        forward = lf.SDE(0, 1, 0, 0.1, levy=lf.CompoundPoisson(rate, -5), compensated=False)
+        return lf.FBSDE(forward, lambda x: x < -2)
+
+    slope = lf.sensitivities(crash, {"rate": 1e-6}, tol=0.5, rng=3).first["rate"]
+    holds(slope.value, slope.error, 1)
