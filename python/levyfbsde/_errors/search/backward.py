@@ -156,7 +156,7 @@ class BackwardSampler(FittedLevels):
     def _diagnose(self, level: LevelIndex) -> tuple[list[str], float]:
         """The fit's warnings, and the least that its bias may be."""
         model, estimate, seed = self.fits[level].model, self._estimates[level], self._settings.seed
-        warnings, regression = model.diagnose(estimate, level.scale, seed, self._threads)
+        warnings, regression = model.diagnose(estimate, self.fits.sized(level).scale, seed, self._threads)
         trusted = level.parts >= self.limits.least_parts
         if trusted and regression > _MATERIAL * np.sqrt(abs(estimate.covariances[0])):
             _, regression = model.diagnose(estimate, _CONFIRMING_PATHS, seed ^ 1, self._threads)

@@ -60,7 +60,7 @@ class Fits:
     def __getitem__(self, level: LevelIndex) -> Fitted:
         return self._fitted[level]
 
-    def _sized(self, level: LevelIndex) -> LevelIndex:
+    def sized(self, level: LevelIndex) -> LevelIndex:
         """With the scale that its fit really gets."""
         if not self.fitter.core.linear or (steps := self.hierarchy.steps(level)) <= _MANY_STEPS:
             return level
@@ -69,7 +69,7 @@ class Fits:
     def _costs(self, level: LevelIndex) -> KnownCosts:
         if self._known is None:
             plan, jumps = self._plan(level), self.hierarchy.truncations.jumps(level.depth)
-            self._known = KnownCosts.planned(self._sized(level), jumps, plan.cost, plan.paths)
+            self._known = KnownCosts.planned(self.sized(level), jumps, plan.cost, plan.paths)
         return self._known
 
     def path_cost(self, level: LevelIndex) -> float:
@@ -81,7 +81,7 @@ class Fits:
         return 0.0 if level in self._fitted else self.new_fit_cost(level)
 
     def new_fit_cost(self, level: LevelIndex) -> float:
-        return self._costs(level).fit_at(self._sized(level), self.hierarchy.truncations.jumps(level.depth))
+        return self._costs(level).fit_at(self.sized(level), self.hierarchy.truncations.jumps(level.depth))
 
     def prepare(self, levels: Group, report: Report) -> float:
         """Fits those that are new, and returns the work. The first is the finest, and settles the method and
@@ -103,7 +103,7 @@ class Fits:
         )[0]
         if (finest := levels[0]) in work:
             jumps = self.hierarchy.truncations.jumps(finest.depth)
-            self._known = KnownCosts(self._sized(finest), jumps, self.path_cost(finest), work[finest])
+            self._known = KnownCosts(self.sized(finest), jumps, self.path_cost(finest), work[finest])
         return sum(work.values())
 
     def _run(
@@ -146,7 +146,7 @@ class Fits:
             richness=level.richness,
             terms_from=terms_from,
         )
-        scale = self._sized(level).scale
+        scale = self.sized(level).scale
         for factor in (1, 8, 64):
             try:
                 return plan(factor * scale)
