@@ -7,6 +7,7 @@ import argparse
 import multiprocessing
 import sys
 from collections.abc import Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from .. import report
@@ -21,9 +22,9 @@ MOST_SECONDS = 10.0
 GRACE_SECONDS = 30  # beyond twice the limit, for a process to start and for the known answer
 
 
-def attempts(numbers: Iterable[int], seconds: float, threads: int = THREADS) -> Iterator[rough.Outcome]:
+def attempts(numbers: Iterable[int], seconds: float) -> Iterator[rough.Outcome]:
     """In another process, so that a crash or a hang costs one problem. Either counts as an exception."""
-    waiting, options = list(numbers), {"max_seconds": seconds, "threads": threads}
+    waiting, options = list(numbers), {"max_seconds": seconds, "threads": 1}
     while waiting:
         with multiprocessing.get_context("spawn").Pool(1) as pool:
             while waiting:
@@ -33,6 +34,24 @@ def attempts(numbers: Iterable[int], seconds: float, threads: int = THREADS) -> 
                 except multiprocessing.TimeoutError:
                     yield rough.Outcome(number, f"{rough.kind_of(number)}: hung or crashed", raised=True)
                     break
+
+
+def side_by_side(numbers: Sequence[int], seconds: float) -> list[rough.Outcome]:
+    """A process of one thread on each core. Those that are not within their error, or warn, are printed."""
+
+    def part(first: int) -> list[rough.Outcome]:
+        outcomes = []
+        for one in attempts(numbers[first::THREADS], seconds):
+            outcomes.append(one)
+            if one.warned or not one.within:
+                verdict = (
+                    "refused" if one.refused else "raised" if one.raised else f"off by {one.miss:.2g} errors"
+                )
+                print(f"{one.number}: {verdict}: {one.description}", flush=True)
+        return outcomes
+
+    with ThreadPoolExecutor(THREADS) as pool:
+        return sorted(one for outcomes in pool.map(part, range(THREADS)) for one in outcomes)
 
 
 def _count(outcomes: Sequence[rough.Outcome], what: str) -> int:
@@ -63,7 +82,7 @@ def rows(outcomes: Sequence[rough.Outcome]) -> Iterator[Row]:
 
 
 def measure(work: Workload) -> Iterator[Row]:
-    yield from rows(list(attempts(range(work.rounds(PROBLEMS)), MOST_SECONDS)))
+    yield from rows(side_by_side(range(work.rounds(PROBLEMS)), MOST_SECONDS))
 
 
 def main() -> None:
@@ -71,19 +90,10 @@ def main() -> None:
     parser.add_argument("--range", nargs=2, type=int, default=[0, PROBLEMS], metavar=("FIRST", "STOP"))
     parser.add_argument("--kind", nargs="+", choices=rough.KINDS, default=rough.KINDS, metavar="KIND")
     parser.add_argument("--seconds", type=float, default=MOST_SECONDS, help="max_seconds for each problem")
-    parser.add_argument("--threads", type=int, default=THREADS)
     asked = parser.parse_args()
     if not (numbers := [number for number in range(*asked.range) if rough.kind_of(number) in asked.kind]):
         parser.error(f"no number in {range(*asked.range)} is of such a kind: widen --range")
-    outcomes = []
-    for one in attempts(numbers, asked.seconds, asked.threads):
-        outcomes.append(one)
-        if one.warned or not one.within:
-            verdict = (
-                "refused" if one.refused else "raised" if one.raised else f"off by {one.miss:.2g} errors"
-            )
-            print(f"{one.number}: {verdict}: {one.description}", flush=True)
-    print(report.plain(list(rows(outcomes))))
+    print(report.plain(list(rows(side_by_side(numbers, asked.seconds)))))
 
 
 if __name__ == "__main__":

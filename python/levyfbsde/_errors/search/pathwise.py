@@ -17,7 +17,7 @@ from ... import _core
 from ..._problems.spec import ForwardSpec
 from ..._simulation.settings import forward_equation
 from ..._support.arguments import Floats
-from .regularity import forward_rates, is_watched
+from .regularity import forward_rates, has_step_in_x, is_watched
 
 _RATIO = 3  # of the steps of one grid to the next's: prime to the 2 of the search's grids
 _BEYOND = 5  # times the search's finest steps, that are reached at least
@@ -66,7 +66,8 @@ class PathwiseCheck:
         self._watched = is_watched(sde)
         if self._watched and forward_rates(free := replace(sde, domain=None), 1) is not None:
             self._runs.append(forward_equation(free))
-        self._kept = 1 - _TRIMMED * bool(sde.measures or sde.events or sde.domain)
+        # At a step of the diffusion, paths converge far more slowly than means do.
+        self._stalled = np.inf if has_step_in_x(sde.diffusion) else _STALLED
         self._sde, self._reached = sde, 0
         self._narrow: tuple[Unresolved, ...] | None = None
         self.unresolved: tuple[Unresolved, ...] = ()
@@ -103,13 +104,13 @@ class PathwiseCheck:
     def _measure(self, parts: list[int], paths: int) -> tuple[Floats, tuple[Unresolved, ...]]:
         """Also gives the finest grid's states."""
         states = self._coupled(0, parts).states(paths, 1, None)
-        found = _unresolved(states, self._start, parts, 0 if self._watched else self._kept)
+        found = _unresolved(states, self._start, parts, not self._watched, self._stalled)
         if len(self._runs) > 1:
             try:
                 free = self._coupled(1, parts).states(paths, 1, None)
             except _core.NumericalError:  # the equation may hold only within the domain
                 free = states
-            found += _unresolved(free, self._start, parts, self._kept)
+            found += _unresolved(free, self._start, parts, True, self._stalled)
         return states[0], found
 
     def _spread(self, states: Floats) -> Floats:
@@ -119,9 +120,10 @@ class PathwiseCheck:
         return np.where(np.isfinite(spreads), spreads, 0.0)
 
 
-def _unresolved(states: Floats, start: Floats, parts: list[int], kept: float) -> tuple[Unresolved, ...]:
-    """`states` are by grid, component and path. A component without noise is measured by how far it moves.
-    The `kept` share of the paths, which lie closest, give the scatter."""
+def _unresolved(
+    states: Floats, start: Floats, parts: list[int], scattered: bool, stalled: float
+) -> tuple[Unresolved, ...]:
+    """`states` are by grid, component and path. A component without noise is measured by how far it moves."""
     finest, paths = states[0], states.shape[-1]
     with np.errstate(all="ignore"):
         rounding = _ROUNDING * np.abs(finest).max(axis=1)
@@ -132,10 +134,10 @@ def _unresolved(states: Floats, start: Floats, parts: list[int], kept: float) ->
         means = gaps.mean(axis=2)
         shifts = np.maximum(abs(means) - _CERTAIN * gaps.std(axis=2) / np.sqrt(paths), 0)
         squares = np.sort((gaps - np.sign(means)[..., None] * shifts[..., None]) ** 2, axis=2)
-        scatters = np.minimum(squares[..., : round(kept * paths)].sum(axis=2) / paths, 1)
+        scatters = scattered * np.minimum(squares[..., : round((1 - _TRIMMED) * paths)].mean(axis=2), 1)
         distances = (scatters + shifts**2).sum(axis=1)
     shares = (scatters + shifts).max(axis=1)
-    stalls = distances[:-1] > _STALLED * distances[1:]
+    stalls = distances[:-1] / stalled > distances[1:]
     found = [Unresolved(parts[k + 1], float(shares[k : k + 2].max())) for k in np.flatnonzero(stalls)]
     found += [
         Unresolved(parts[k], float(shares[k])) for k in np.flatnonzero(scatters.max(axis=1) > _UNRELATED)

@@ -45,6 +45,10 @@ def applies(
     return False
 
 
+def has_step_in_x(coefficient: Coefficient) -> bool:
+    return coefficient.graph is not None and applies(coefficient, _STEPS)
+
+
 def _is_affine(coefficient: Coefficient) -> bool:
     if coefficient.graph is None:
         return False
