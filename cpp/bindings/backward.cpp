@@ -199,6 +199,7 @@ void bind_valuation(py::module_& module) {
       .def_readonly("covariances", &StartEstimate::covariances)
       .def_readonly("fitted", &StartEstimate::fitted)
       .def_readonly("kurtosis", &StartEstimate::kurtosis)
+      .def_readonly("weight_variance", &StartEstimate::weight_variance)
       .def_readonly("reward", &StartEstimate::reward)
       .def_readonly("correction", &StartEstimate::correction)
       .def_readonly("z", &StartEstimate::z)

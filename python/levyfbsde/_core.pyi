@@ -212,6 +212,7 @@ class StartEstimate:
     means: list[float]
     covariances: list[float]
     fitted: list[float]
+    weight_variance: float
     kurtosis: float
     reward: float
     correction: float

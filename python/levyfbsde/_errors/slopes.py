@@ -24,10 +24,9 @@ from .._support.arguments import Floats
 from .._support.deadline import OutOfTime
 from .._support.progress import Report
 from .._tracing import Coefficient
-from .search.error_model import QUANTILE, Assessment, Design, Probe, assess
+from .search.error_model import MISSED, QUANTILE, Assessment, Design, Probe, assess
 from .search.regularity import is_watched
 from .search.samples import Group, Means, Pool, Sample
-from .search.unseen import MISSED
 
 # In deviations of the finest grid's first step.
 _BESIDE = 2.0  # from a barrier: further off, the three grids show the bias of the weights

@@ -35,6 +35,9 @@ _MATERIAL, _CONFIRMING_PATHS = 1 / 10, 2**18
 # An exercise rule's loss is measured on this share of the paths that its fit is sized for. The margin is for
 # boundaries that the fit crosses at another angle than the true value does.
 _LOSS_SHARE, _MOST_LOSS_PATHS, _LOSS_MARGIN = 1 / 8, 2**16, 1.5
+# The driver's slopes in z and Γ weigh the paths, and a rare one may lie so far out in the weights' logarithm.
+# Beyond that variance, the paths follow the slopes or a warning says so.
+_RARE_DEVIATIONS, _MOST_WEIGHT_VARIANCE = 2, 4
 _FEWEST_MET = 10  # of the paths that a fit is sized for, from which it learns a rare event
 
 
@@ -144,11 +147,12 @@ class BackwardSampler(FittedLevels):
         # The valuation is linear, so only a fit that has met the rare event amplifies it.
         if factor > 1 and abs(y0 - usual) * level.scale < _FEWEST_MET * size:
             regression = max(regression, (factor - 1) * abs(y0 - usual))
+        weight = np.exp(_RARE_DEVIATIONS * np.sqrt(min(estimate.weight_variance, _MOST_WEIGHT_VARIANCE)))
         first = np.arange(1 + len(estimate.z) + len(estimate.gamma)) == 0
         return Review(
             first * regression,
             np.where(first, estimate.reward, -np.inf),
-            unseen=first * factor * size,
+            unseen=first * factor * weight * size,
             quadrature=first * self.hierarchy.quadrature_bias(level.depth),
             tail=unseen_tail(fitted, settings) if self._scalar else None,
         )

@@ -15,6 +15,7 @@ from ..._support.arguments import Floats
 from .samples import Group, LevelIndex, Means
 
 QUANTILE = 2.2  # standard errors: 97%, which leaves room for the choice of when to stop
+MISSED = 3.0  # events that a sample misses with a chance of 5%
 PROBE_QUANTILE = 1.25  # the same for a bias, which is mostly far below the bound that its probe gives
 
 _RATES = np.arange(1 / 4, 4.01, 1 / 32)  # of the time bias, that are tried
@@ -26,6 +27,7 @@ _UNFITTED = 1.5  # the gain of the second power that is then allowed for: betwee
 _HIDDEN = 1 / 8  # of the extrapolation: later terms can cancel on three grids, and still be there
 _HIDDEN_STEPS = 2  # over the coarsest grid's steps is that share, if more: so few are far from asymptotic
 _FEWEST_CARRYING = 10  # paths, which give a variance within a third
+_POISSON_SHIFT = QUANTILE**2 / 2  # events, by which the upper bound of a count passes the normal one
 _MATERIAL = 1 / 20  # of the value
 _CERTAIN = 2.5  # standard errors, within which a contrast may be chance
 
@@ -72,7 +74,7 @@ class Design:
     truncation: Probe | None = None
     regression: Probe | None = None
     difference: Probe | None = None
-    intervals: int = 1  # the steps of a grid, for each of its parts
+    intervals: int = 1  # the steps of a grid that share its bias, for each of its parts
     hidden: float = _HIDDEN  # the least share of the extrapolation that counts as error
     kink: Probe | None = None  # a second part of a difference's bias
 
@@ -338,3 +340,12 @@ def few_paths_decide(
         (0, _FEWEST_CARRYING**2) if heavy_tails else (_MATERIAL * np.abs(value), _FEWEST_CARRYING)
     )
     return np.asarray((paths < carrying * kurtosis) & (standard_error > material))
+
+
+def largest_unseen(value: Floats, variance: Floats, paths: int, kurtosis: Floats) -> Floats:
+    """What to add in squares to a mean's error, if the paths missed a few like the largest that they have.
+    Where those make up the value, their count is Poisson, and its bound lies that much further out."""
+    noise = np.sqrt(abs(variance))
+    one = noise * np.sqrt(kurtosis / paths)  # the share of such a path
+    further = np.where(noise > _MATERIAL * abs(value), 2 * QUANTILE * noise * _POISSON_SHIFT * one, 0)
+    return np.asarray(np.sqrt((MISSED * one) ** 2 + further))

@@ -197,7 +197,9 @@ class Hierarchy:
     def design(self, level: LevelIndex) -> Design:
         least = max([self.limits.least_parts, *(4 * one.parts for one in self.limits.unresolved)])
         grids = nested(level, least) if self.rates else (level,)
-        return Design(grids, self.rates, self.truncations.probe(grids[-1]), intervals=self.intervals.count)
+        # On an uneven grid, one short interval may have all the bias.
+        intervals = self.intervals.count if self.intervals.even else 1
+        return Design(grids, self.rates, self.truncations.probe(grids[-1]), intervals=intervals)
 
     def resolve(self, level: LevelIndex, steps: float = 0, steering: float = 0) -> None:
         """After a sample at this level. The coarsest grid needs so many `steps` to follow the driver's slope

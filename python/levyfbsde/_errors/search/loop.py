@@ -16,11 +16,19 @@ from ..._support import deadline
 from ..._support.arguments import Floats, positive
 from ..._support.executors import Rounds
 from ..._support.progress import Report
-from .error_model import FEW_PATHS, PROBE_QUANTILE, Assessment, Design, assess, few_paths_decide
+from .error_model import (
+    FEW_PATHS,
+    MISSED,
+    PROBE_QUANTILE,
+    Assessment,
+    Design,
+    assess,
+    few_paths_decide,
+    largest_unseen,
+)
 from .pathwise import shared_bias
 from .planning import Costs, Limits, Measured, decide
 from .samples import Group, LevelIndex, Pool, Request, Sample
-from .unseen import MISSED
 
 SMALL_WORK = 1.6e9  # that a search with no tolerance does: about twice the standard Numba solve of `wave`
 _NEGLIGIBLE = 1e-7  # of the value: the error at which such a search ends early
@@ -283,8 +291,11 @@ class Search:
     def _unseen(self, pool: Pool, review: Review, paths: int, kurtosis: Floats) -> Floats:
         """What the paths have missed may count as much as the largest that they have seen."""
         bounds, controlled = review.missed(paths, len(pool.means.values)), slice(self._sampler.controlled)
-        largest = np.sqrt(abs(pool.means.covariances[controlled, 0, 0]) * paths * kurtosis)
-        bounds[controlled] = np.maximum(bounds[controlled], MISSED * largest / paths)
+        means = pool.means
+        seen = largest_unseen(
+            means.values[controlled, 0], means.covariances[controlled, 0, 0], paths, kurtosis
+        )
+        bounds[controlled] = np.maximum(bounds[controlled], seen)
         return bounds
 
     def _trial(

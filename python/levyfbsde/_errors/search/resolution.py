@@ -27,6 +27,7 @@ from ..._tracing.samples import NEAR, around
 Simulate: TypeAlias = Callable[[ForwardSpec, int, Floats, int], tuple[Floats, Floats]]
 
 _SAME_TIME = 1e-12  # as a share of the horizon
+_EVEN = 16  # the most that an even grid's longest step is of its shortest
 _STATES = 4  # at which a function is read
 _FEW_PATHS = 8  # one vector of them costs as much as one path
 _QUIET = 1 / 30  # of its mean move, the deviation of a component that follows its mean path
@@ -73,7 +74,9 @@ class Intervals:
         places = np.arange(pieces.sum()) - np.repeat(np.cumsum(pieces) - pieces, pieces)
         starts = np.repeat(ends[:-1], pieces) + places * np.repeat(np.diff(ends) / pieces, pieces)
         self.nodes, self.count = tuple(starts[1:].tolist()), int(starts.size)
-        self._longest = float(np.diff(starts, append=T)[starts <= until].max() / T)
+        lengths = np.diff(starts, append=T)
+        self.even = bool(lengths.max() < _EVEN * lengths.min())
+        self._longest = float(lengths[starts <= until].max() / T)
 
     def parts_for(self, steps: float) -> int:
         """The least power of two that leaves no step longer than T / `steps`."""

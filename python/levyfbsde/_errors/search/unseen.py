@@ -20,9 +20,8 @@ from ..._solving.solution import Settings, jump_changes
 from ..._support.arguments import Floats
 from ..._tracing.coefficients import Traced
 from ..._tracing.graphs import CODES, Graph
+from .error_model import MISSED
 from .resolution import LONG_AFTER
-
-MISSED = 3.0  # events that a sample misses with a chance of 5%
 
 _PATHS = 64
 _TAIL_PATHS = 256  # from whose ends the jumps are tried
