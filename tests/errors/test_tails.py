@@ -91,3 +91,13 @@ def test_the_derivative_in_a_tiny_intensity_is_not_0():
 
     slope = lf.sensitivities(crash, {"rate": 1e-6}, tol=0.5, rng=3).first["rate"]
     holds(slope.value, slope.error, 1)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_rare_payoff_counts_as_much_as_a_heavy_tail_makes_it(seed):
+    """One claim in 5,000 years passes 70, by 47 on average. The year's other claims add their mean."""
+    forward = lf.SDE(
+        0, 1, 0, 0.1, levy=lf.CompoundPoisson(1, stats.pareto(2.5, scale=2.3)), compensated=False
+    )
+    excess = lf.expectation(forward, lambda x: np.maximum(x - 70, 0), tol=0.01, rng=seed)
+    holds(excess.value, excess.error, 2.3**2.5 * (70 - 2.3 / 0.6) ** -1.5 / 1.5)

@@ -31,7 +31,9 @@ _ROUNDING = 1e-12  # of a payoff's size or range
 _SLIGHT = 1e-3  # of its range, within which a payoff is nearly flat, as the tail of a smooth step is
 _FIT_ROUNDING = 1e-7  # of a polynomial that is fitted to a payoff, and read further out
 _NEAR_DOUBLINGS = 4  # beyond which a cap or a floor is there to guard the arithmetic
-_AXES = 8  # of z, along which the driver's curvature is tried
+_AXES = 8  # of z, or measures, that are tried
+_LARGEST_TERMS = 16  # of a series, on a path
+_MOST_VALUES = 2**22  # of a function, at once
 _MOST_EXPONENT = 50  # beyond which no sample could bound a rare event anyway
 _DOUBLINGS = 48  # of the states' spread, which reach the tail of any law in use
 
@@ -83,6 +85,29 @@ def _distance(
         if not (pending := pending & (counts == 0)).any():
             break
     return sizes
+
+
+def _after_large_jumps(function: _core.Function, usual: Floats, states: Floats, sde: ForwardSpec) -> Floats:
+    """For each output, its mean distance from `usual` after those jumps that change it. Under a heavy tail
+    that is far more than where it first shows."""
+    centre, found = np.median(states, axis=1).reshape(sde.shape.d, -1, 1), np.zeros(usual.size)
+    for j, measure in enumerate(map(core_measure, sde.measures[:_AXES] if np.isfinite(usual).any() else ())):
+        if measure.dimension:
+            continue
+        sizes, weights = _core.Truncated(measure, _LARGEST_TERMS / sde.T).quadrature(True, None)
+        times, start = np.full(sizes.size, sde.T), np.repeat(centre[:, -1], sizes.size, axis=1)
+        if usual.size * sizes.size > _MOST_VALUES:
+            continue
+        try:
+            changes = list(jump_changes(sde, times, start))[j](sizes)
+            landed = np.clip(centre + changes[:, None], *sde.bounds[..., None, None])
+            gaps = np.nan_to_num(abs(function(landed.reshape(len(states), -1)) - usual[:, None]), posinf=0)
+        except Exception:  # a callback need not hold out there
+            continue
+        masses = weights / sizes**2 * (gaps > _ROUNDING * abs(usual[:, None]))
+        masses *= masses * sde.T > _ROUNDING
+        found = np.fmax(found, (masses * gaps).sum(axis=1) / masses.sum(axis=1))
+    return found
 
 
 def _beyond_trend(function: Callable[[Floats], Floats], states: Floats, sde: ForwardSpec) -> Floats:
@@ -150,6 +175,8 @@ def unseen_outputs(observation: Observation, sizes: Sizes, nearly: bool = False)
         if np.isfinite(usual).any():
             states = _unstopped(sde, few, observation.times, states)
         found = _distance(function, ranges, usual, states, sde, nearly)
+        if nearly:
+            found = np.maximum(found, _after_large_jumps(function, usual, states, sde))
         if nearly and np.isnan(usual).any():
             found = np.where(np.isnan(usual), _beyond_trend(function, states, sde), found)
         if (
@@ -195,6 +222,7 @@ def unseen_payoff(fitted: Fitted, how: Settings, nearly: bool = False) -> tuple[
             return hidden + jumps, np.nan
         states = _unstopped(sde, sizes._replace(steps=len(model.grid) - 1), np.array([sde.T]), ends)
         found = [_distance(terminal, terminal.ranges(), usual, states, sde, nearly)]
+        found += [_after_large_jumps(terminal, usual, states, sde)] if nearly else []
         found += [abs(usual)] * (sde.domain is not None and given is None)
         for function, least in ((given, -np.inf), (problem.obstacle, usual[0])):
             if function is not None:
