@@ -12,8 +12,8 @@ from .._solving.fitting import Fitted, Fitter
 from .._solving.solution import Solution, internals
 from .._solving.valuation import Valuation
 from .._support.arguments import Floats
+from .search.common_bias.unseen import unseen_outputs, unseen_payoff
 from .search.regularity import forward_rates, rates_of
-from .search.unseen import unseen_outputs, unseen_payoff
 
 _GROSS = 0.1  # of the spread of the terminal value
 _RATIO = 4  # of the steps of the grids that are compared

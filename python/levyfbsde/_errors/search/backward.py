@@ -13,14 +13,14 @@ from ..._solving.solution import Answer, ErrorBudget, Settings, Solution, make_s
 from ..._solving.valuation import Valuation
 from ..._support.executors import Rounds
 from ..._support.progress import Report
-from ..slopes import Slopes
+from .common_bias.resolution import driver_steps
+from .common_bias.unseen import amplification, unseen_payoff, unseen_tail
 from .error_model import Design, Probe
 from .fits import FRUGAL_SCALE, Fits
 from .loop import Ending, Goal, Review, Search, warnings_of
 from .planning import Limits
-from .resolution import driver_steps
 from .samples import Group, LevelIndex, Request, Sample
-from .unseen import amplification, unseen_payoff, unseen_tail
+from .slopes import Slopes
 
 _PILOT_SCALE = 4096
 _PILOT_POINTS = 256 * _PILOT_SCALE  # over all steps

@@ -10,9 +10,9 @@ from ... import _core
 from ..._solving import bases
 from ..._solving.fitting import Fitted, Fitter
 from ..._support.progress import Report
+from .common_bias.resolution import Intervals
 from .costs import KnownCosts
 from .hierarchy import Hierarchy
-from .resolution import Intervals
 from .samples import Group, LevelIndex
 
 _SMALL_FIT = 2e8  # work, which is over too soon to need a progress bar or a way to stop it

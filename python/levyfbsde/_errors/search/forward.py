@@ -9,13 +9,13 @@ from ..._simulation.means import Averaging, Observation, Sizes, observed_states
 from ..._simulation.settings import forward_equation
 from ..._support.executors import Rounds
 from ..._support.progress import Report
+from .common_bias.unseen import unseen_outputs
 from .error_model import QUANTILE, Design
 from .hierarchy import Hierarchy, Stepping
 from .loop import Goal, Review
 from .planning import Limits
 from .regularity import forward_rates
 from .samples import Group, LevelIndex, Request, Sample
-from .unseen import unseen_outputs
 
 _PILOT_PATHS = 4096
 _CONTROLLED_PATHS = 32 * _PILOT_PATHS  # a run with fewer is over before controls have paid for themselves

@@ -14,11 +14,11 @@ from ..._simulation.means import Observation, Sizes, stopped_states
 from ..._simulation.settings import Grid, forward_equation, forward_settings, truncations
 from ..._support.arguments import Floats
 from ..._tracing import Coefficient
+from .common_bias.pathwise import PathwiseCheck
+from .common_bias.resolution import Exits, Intervals, Scan, discount_nodes, find_exits
 from .error_model import Design, Rates, nested
-from .pathwise import PathwiseCheck
 from .planning import Limits
 from .regularity import forward_rates, has_exact_steps, has_first_order_gamma, is_watched, only_discounts
-from .resolution import Exits, Intervals, Scan, discount_nodes, find_exits
 from .samples import LevelIndex
 from .truncations import Truncations
 

@@ -16,6 +16,7 @@ from ..._support import deadline
 from ..._support.arguments import Floats, positive
 from ..._support.executors import Rounds
 from ..._support.progress import Report
+from .common_bias.pathwise import shared_bias
 from .error_model import (
     FEW_PATHS,
     MISSED,
@@ -26,7 +27,6 @@ from .error_model import (
     few_paths_decide,
     largest_unseen,
 )
-from .pathwise import shared_bias
 from .planning import Costs, Limits, Measured, decide
 from .samples import Group, LevelIndex, Pool, Request, Sample
 

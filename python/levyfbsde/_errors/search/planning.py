@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from ..._support.arguments import Floats
-from .pathwise import Unresolved, shared_bias
+from .common_bias.pathwise import Unresolved, shared_bias
 from .samples import LevelIndex
 
 # What is predicted of a finer level. The next round measures it.

@@ -17,9 +17,9 @@ from ..._solving.solution import Settings
 from ..._support.arguments import Floats
 from ..._support.progress import Report
 from ..search.backward import FittedLevels
+from ..search.common_bias.unseen import unseen_payoff
 from ..search.fits import Fits
 from ..search.samples import Group
-from ..search.unseen import unseen_payoff
 
 _PATHS = 4096
 _FEW_PATHS = 32  # of those: a difference that rests on fewer is mostly noise

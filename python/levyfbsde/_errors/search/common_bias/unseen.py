@@ -10,17 +10,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from ... import _core
-from ..._measures.measure import core_measure
-from ..._problems.spec import BackwardSpec, ForwardSpec
-from ..._simulation.means import Observation, Sizes, observed_states, stopped_states
-from ..._simulation.settings import forward_equation
-from ..._solving.fitting import Fitted
-from ..._solving.solution import Settings, jump_changes
-from ..._support.arguments import Floats
-from ..._tracing.coefficients import Traced
-from ..._tracing.graphs import CODES, Graph
-from .error_model import MISSED
+from .... import _core
+from ...._measures.measure import core_measure
+from ...._problems.spec import BackwardSpec, ForwardSpec
+from ...._simulation.means import Observation, Sizes, observed_states, stopped_states
+from ...._simulation.settings import forward_equation
+from ...._solving.fitting import Fitted
+from ...._solving.solution import Settings, jump_changes
+from ...._support.arguments import Floats
+from ...._tracing.coefficients import Traced
+from ...._tracing.graphs import CODES, Graph
+from ..error_model import MISSED
 from .resolution import LONG_AFTER
 
 _PATHS = 64
@@ -35,6 +35,7 @@ _AXES = 8  # of z, or measures, that are tried
 _LARGEST_TERMS = 16  # of a series, on a path
 _MOST_VALUES = 2**22  # of a function, at once
 _MOST_EXPONENT = 50  # beyond which no sample could bound a rare event anyway
+_FURTHER = 1.25  # times the spread at which a change first shows, since it may barely do so there
 _DOUBLINGS = 48  # of the states' spread, which reach the tail of any law in use
 
 
@@ -76,13 +77,18 @@ def _distance(
     bounds = np.repeat(limits, len(states) // sde.shape.d, axis=1)[..., None]
     for doubling in range(doublings):
         try:
-            values = function(np.clip(centre + 2.0**doubling * np.hstack([offsets, -offsets]), *bounds))
+            near, far = (
+                function(np.clip(centre + 2.0**doubling * times * np.hstack([offsets, -offsets]), *bounds))
+                for times in (1, _FURTHER)
+            )
         except Exception:  # a callback need not hold out there
             break
-        gaps = np.nan_to_num(abs(values - usual[:, None]), posinf=0)
-        counts = np.count_nonzero(gaps > _ROUNDING * abs(usual[:, None]), axis=1)
-        sizes += np.where(pending & (counts > 0), gaps.sum(axis=1) / counts, 0)
-        if not (pending := pending & (counts == 0)).any():
+        gaps = np.nan_to_num(abs(np.array([near, far]) - usual[:, None]), posinf=0)
+        counts = np.count_nonzero(gaps > _ROUNDING * abs(usual[:, None]), axis=2)
+        sizes += np.where(
+            pending & (counts[0] > 0), (gaps.sum(axis=2) / np.maximum(counts, 1)).max(axis=0), 0
+        )
+        if not (pending := pending & (counts[0] == 0)).any():
             break
     return sizes
 

@@ -14,14 +14,14 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from ... import _core
-from ..._problems.equations import backward_spec
-from ..._problems.spec import BackwardSpec, ForwardSpec
-from ..._solving.solution import Solution
-from ..._support.arguments import Floats
-from ..._tracing import Coefficient
-from ..._tracing.graphs import CODES
-from ..._tracing.samples import NEAR, around
+from .... import _core
+from ...._problems.equations import backward_spec
+from ...._problems.spec import BackwardSpec, ForwardSpec
+from ...._solving.solution import Solution
+from ...._support.arguments import Floats
+from ...._tracing import Coefficient
+from ...._tracing.graphs import CODES
+from ...._tracing.samples import NEAR, around
 
 # Gives the states of so many paths at those times, on a grid that also has so many steps, and the exit times.
 Simulate: TypeAlias = Callable[[ForwardSpec, int, Floats, int], tuple[Floats, Floats]]

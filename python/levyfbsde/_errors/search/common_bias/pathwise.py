@@ -13,11 +13,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ... import _core
-from ..._problems.spec import ForwardSpec
-from ..._simulation.settings import forward_equation
-from ..._support.arguments import Floats
-from .regularity import forward_rates, has_step_in_x, is_watched
+from .... import _core
+from ...._problems.spec import ForwardSpec
+from ...._simulation.settings import forward_equation
+from ...._support.arguments import Floats
+from ..regularity import forward_rates, has_step_in_x, is_watched
 
 _RATIO = 3  # of the steps of one grid to the next's: prime to the 2 of the search's grids
 _BEYOND = 5  # times the search's finest steps, that are reached at least

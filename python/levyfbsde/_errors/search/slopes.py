@@ -14,19 +14,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .. import _core
-from .._measures.measure import core_measure
-from .._problems.spec import ForwardSpec
-from .._simulation.means import Sizes, stopped_states
-from .._solving.fitting import Fitted
-from .._solving.solution import Settings
-from .._support.arguments import Floats
-from .._support.deadline import OutOfTime
-from .._support.progress import Report
-from .._tracing import Coefficient
-from .search.error_model import MISSED, QUANTILE, Assessment, Design, Probe, assess
-from .search.regularity import is_watched
-from .search.samples import Group, Means, Pool, Sample
+from ... import _core
+from ..._measures.measure import core_measure
+from ..._problems.spec import ForwardSpec
+from ..._simulation.means import Sizes, stopped_states
+from ..._solving.fitting import Fitted
+from ..._solving.solution import Settings
+from ..._support.arguments import Floats
+from ..._support.deadline import OutOfTime
+from ..._support.progress import Report
+from ..._tracing import Coefficient
+from .error_model import MISSED, QUANTILE, Assessment, Design, Probe, assess
+from .regularity import is_watched
+from .samples import Group, Means, Pool, Sample
 
 # In deviations of the finest grid's first step.
 _BESIDE = 2.0  # from a barrier: further off, the three grids show the bias of the weights

@@ -1,0 +1,1 @@
+"""What all levels of a search may get wrong together, measured apart from them."""
