@@ -38,6 +38,7 @@ _LOSS_SHARE, _MOST_LOSS_PATHS, _LOSS_MARGIN = 1 / 8, 2**16, 1.5
 # The driver's slopes in z and Γ weigh the paths, and a rare one may lie so far out in the weights' logarithm.
 # Beyond that variance, the paths follow the slopes or a warning says so.
 _RARE_DEVIATIONS, _MOST_WEIGHT_VARIANCE = 2, 4
+_STEEP_WEIGHTS = "the driver is so steep in z or gamma"  # how that warning of the core begins
 _FEWEST_MET = 10  # of the paths that a fit is sized for, from which it learns a rare event
 
 
@@ -97,6 +98,7 @@ class BackwardSampler(FittedLevels):
         self._settings, self._threads = settings, fits.fitter.threads
         self._estimates: dict[LevelIndex, _core.StartEstimate] = {}  # the latest in which a level came first
         self._reviewed: dict[LevelIndex, _Reviewed] = {}
+        self._weight_variances: list[tuple[float, int]] = []  # of each sample, and its paths
         self._steered = False
         self._work = 0.0  # of all samples
 
@@ -125,6 +127,7 @@ class BackwardSampler(FittedLevels):
     def _record(self, group: Group, paths: int, estimate: _core.StartEstimate) -> Sample:
         size = len(group)
         self._estimates[group[0]] = estimate
+        self._weight_variances.append((estimate.weight_variance, paths))
         values = np.reshape(estimate.means, (-1, size))
         covariances = np.reshape(estimate.covariances, (-1, size, size))
         return Sample(group, values, covariances, paths, estimate.kurtosis)
@@ -179,6 +182,9 @@ class BackwardSampler(FittedLevels):
         slopes = Slopes(trial.design, models, self._settings, self._work, trial.paths, self._threads, report)
         controls, errors = slopes.controls(found, estimate)
         answer = Answer(value, standard_error, controls, budget, errors)
+        variances, paths = np.transpose(self._weight_variances)
+        if np.average(variances, weights=paths) <= np.log(trial.paths) / 2:  # the core judged the pilot alone
+            diagnosed = [text for text in diagnosed if not text.startswith(_STEEP_WEIGHTS)]
         warnings = diagnosed + warnings_of(goal, trial, ending, "y0")
         if warnings and ending is Ending.BIASED and budget.regression > max(budget.time, budget.truncation):
             warnings[-1] += "; give the basis features= that Y depends on, or use a richer one"
