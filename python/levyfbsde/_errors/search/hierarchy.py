@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,7 +19,14 @@ from .common_bias.pathwise import PathwiseCheck
 from .common_bias.resolution import Exits, Intervals, Scan, discount_nodes, find_exits
 from .error_model import Design, Rates, nested
 from .planning import Limits
-from .regularity import forward_rates, has_exact_steps, has_first_order_gamma, is_watched, only_discounts
+from .regularity import (
+    forward_rates,
+    has_exact_steps,
+    has_first_order_gamma,
+    has_step_in_x,
+    is_watched,
+    only_discounts,
+)
 from .samples import LevelIndex
 from .truncations import Truncations
 
@@ -28,6 +36,7 @@ _MOST_STEPS = 2**14
 _MOST_RESCUING_STEPS = 2**10  # an error that so many steps do not cure has another cause
 _FIRST_ACCURACY = 5e-3  # of the truncation at depth 0, as `default_truncation` takes it
 _RATE_TIMES = 64  # at which an intensity is read, for its mean
+_HIDDEN_AT_A_STEP = 1 / 3  # of the extrapolation: at a step of the diffusion, the rate settles slowly
 _SPREAD_PATHS = 64
 _FEW_JUMPS = 4  # on a path: no more than the steps of a pilot's coarsest grid
 
@@ -115,6 +124,7 @@ class Hierarchy:
         most = max(self._grids, _MOST_STEPS // self.intervals.count)
         self.limits = Limits(self._grids, most, self.truncations.most_depth, depth_gain=self.truncations.gain)
         self._resolving, self._flattening, self._steering = 0.0, flattening, 0.0
+        self._stepped = has_step_in_x(sde.diffusion)
         self._payoff, self._read = payoff, read
         self.quadrature_bias = functools.cache(self._quadrature_bias)
         if rates:
@@ -199,7 +209,8 @@ class Hierarchy:
         grids = nested(level, least) if self.rates else (level,)
         # On an uneven grid, one short interval may have all the bias.
         intervals = self.intervals.count if self.intervals.even else 1
-        return Design(grids, self.rates, self.truncations.probe(grids[-1]), intervals=intervals)
+        design = Design(grids, self.rates, self.truncations.probe(grids[-1]), intervals=intervals)
+        return replace(design, hidden=_HIDDEN_AT_A_STEP) if self._stepped else design
 
     def resolve(self, level: LevelIndex, steps: float = 0, steering: float = 0) -> None:
         """After a sample at this level. The coarsest grid needs so many `steps` to follow the driver's slope
