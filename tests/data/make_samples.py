@@ -49,6 +49,12 @@ def max_call(d):
     return lf.FBSDE(forward, payoff, driver, obstacle=lambda t, x: payoff(x), exercise=[0.5, 1])
 
 
+def dense(d):
+    mixing = np.cos(np.arange(d * d)).reshape(d, d) ** 3 / d
+    terminal = lambda x: np.sum((x + mixing @ x) ** 2, axis=0) / d + np.sin(3 * mixing[0] @ x)
+    return lf.FBSDE(lf.SDE(np.zeros(d), 1, lambda t, x: mixing @ x, 0.5, 0.5, lf.Gamma(1, 4)), terminal)
+
+
 gamma, merton = lf.Gamma(2, 4, series="bondesson"), lf.Merton(1, 0.1, 0.2)
 density = lf.LevyDensity(lambda e: np.exp(-5 * e) / e, support=(0, np.inf))
 untraced_density = lf.LevyDensity(callbacks.density, support=(0, 9))
@@ -110,6 +116,7 @@ files = {
     "automatic-2": solve(pair, truncation=[4, 8]),
     "automatic-6": solve(ring(6)),
     "automatic-20": solve(ring(20)),
+    "learned": solve(dense(6)),
     "polynomial": solve(ring(3), basis=lf.Polynomial(2), grid="regular"),
     "spline": solve(ring(2), basis=lf.Spline(4), small_jumps="gaussian"),
     "local": solve(ring(2), basis=lf.Local(2)),

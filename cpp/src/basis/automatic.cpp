@@ -8,7 +8,6 @@
 
 #include "basis/basis.hpp"
 #include "basis/mollify.hpp"
-#include "functions/tape.hpp"
 
 namespace levyfbsde::detail {
 namespace {
@@ -42,6 +41,7 @@ class FeatureFinder {
       constant = constant && block.constant();
       relevant.insert(relevant.end(), block.components.begin(), block.components.end());
     }
+    const bool dense = std::exchange(structure_.dense, false);
     if (relevant.size() <= 1) {
       leading.push_back(component(relevant.empty() ? 0 : relevant[0]));
       return;
@@ -53,18 +53,20 @@ class FeatureFinder {
       if (!markov || index.linear) add_index(index);
     }
     if (markov) return;
+    structure_.dense = dense && components.size() > kFewMembers;
     for (Pattern& pattern : structure_.patterns) add_pattern(std::move(pattern));
     const BackwardEquation& equation = problem.equation;
     add_untraced(equation.terminal, Features::kTerminal);
     add_untraced(equation.obstacle, Features::kObstacle);
     add_untraced(problem.dynamics.clearance, Features::kNone);
     if (has_steps(graph())) mollify(graph(), directions(), level.grid);
+    if (structure_.dense) add_learned();
   }
 
   Features finish() {
     // A payoff may be -infinity, and an expression need not be defined where its function does not use it.
     for (int& node : graph().outputs) node = node < graph().inputs() ? node : graph().add(Op::finite, node);
-    Features features(problem_, graph(), untraced_, nullptr);
+    Features features(problem_, graph(), untraced_ | (structure_.dense ? Features::kLearned : 0), nullptr);
     features.defined_everywhere = untraced_ == 0;
     for (auto f = static_cast<int>(graph().outputs.size()); f < features.count(); ++f) {
       leading.push_back(f);
@@ -77,6 +79,7 @@ class FeatureFinder {
   std::vector<int> minor;       // which only modify them
   std::vector<int> sums;        // of atoms, which the patterns should make needless
   std::vector<int> components;  // that matter, unless the indices tell all
+  std::vector<int> learned;     // the index, and then the directions
   std::vector<Pattern> patterns;
   std::vector<std::string> names;
 
@@ -98,46 +101,19 @@ class FeatureFinder {
   }
   int component(int i) { return feature(1 + i, ""); }
 
-  int combination(const std::vector<double>& weights) {
-    int sum = graph().constant(0);
-    for (int i = 0; i < std::ssize(weights); ++i)
-      sum = graph().add(Op::add, sum, graph().add(Op::multiply, 1 + i, graph().constant(weights[i])));
-    return sum;
-  }
-
-  /// Whether some components may move others, and are too many for one term to hold them all.
-  [[nodiscard]] bool drift_turns() const {
-    const auto couples = [](const Block& block) { return block.components.size() > 1 && !block.constant(); };
-    return components.size() > 2 && std::ranges::any_of(problem_.dynamics.blocks, couples);
-  }
-
-  /// The combination that the drift will have made this one by the horizon, linear in t between a few times.
-  std::optional<int> follow_drift(const std::vector<double>& weights) {
-    if (!drift_turns()) return std::nullopt;
-    const auto carried = directions().carried_back(weights);
-    if (carried.empty()) return std::nullopt;
-    Graph& g = graph();
-    const auto stretches = static_cast<double>(carried.size() - 1);
-    const int place = g.add(Op::multiply, 0, g.constant(stretches / level_.grid.back()));
-    int sum = g.constant(0);
-    for (std::size_t i = 0; i < carried.size(); ++i) {
-      const int distance =
-          g.add(Op::absolute, g.add(Op::add, place, g.constant(static_cast<double>(i) - stretches)));
-      const int hat = g.add(Op::maximum, g.add(Op::subtract, g.constant(1), distance), g.constant(0));
-      sum = g.add(Op::add, sum, g.add(Op::multiply, hat, combination(carried[i])));
+  /// The learned index leads, unless the traces have one that a quadratic may not follow.
+  void add_learned() {
+    for (int i = 0; i < LearnedFeatures::kCount; ++i) {
+      learned.push_back(static_cast<int>(names.size()));
+      graph().outputs.push_back(graph().constant(0));
+      names.emplace_back(i == 0 ? "a learned index" : "a learned direction");
     }
-    return feature(sum, "a combination that follows the drift");
-  }
-
-  /// Whether a direction holds more of the gradients than it would by chance if they were isotropic.
-  [[nodiscard]] bool stands_out(const ActiveDirection& direction) const {
-    constexpr double kTimesChance = 2.5;  // by chance it holds 1 / components
-    constexpr double kMajority = 0.6;     // which is enough among few components
-    return direction.share > std::min(kMajority, kTimesChance / static_cast<double>(components.size()));
+    leading.insert(curved_ ? leading.end() : leading.begin(), learned[0]);
   }
 
   void add_index(const Index& index) {
     if (index.additive) return sums.push_back(feature(index.node, "a sum over the components"));
+    curved_ = curved_ || !index.linear;
     if (index.rivals.size() > 1) {
       const auto nodes =
           soft_extremes(graph(), index, directions(), problem_.equation.forward.x0, level_.grid);
@@ -146,17 +122,7 @@ class FeatureFinder {
       for (int i = 1; i < 3 && nodes[i] != 0; ++i) minor.push_back(feature(nodes[i], "its closeness"));
       return;
     }
-    std::optional<int> followed;
-    if (drift_turns()) {
-      Graph one = graph();
-      one.outputs = {index.node};
-      const auto found = directions().steepest(compile("features", std::move(one)), 1);
-      if (!found.empty() && stands_out(found[0])) followed = follow_drift(found[0].weights);
-    }
-    if (!followed || !index.linear)
-      leading.push_back(
-          feature(index.node, index.linear ? "a linear combination" : "a nonlinear combination"));
-    if (followed) leading.push_back(*followed);
+    leading.push_back(feature(index.node, index.linear ? "a linear combination" : "a nonlinear combination"));
   }
 
   void add_pattern(Pattern pattern) {
@@ -175,27 +141,15 @@ class FeatureFinder {
     if (!pattern.weights.empty()) patterns.push_back(std::move(pattern));
   }
 
-  void add_untraced(const FunctionPtr& function, Features::Untraced flag) {
-    constexpr std::size_t kMostDirections = 3;
-    constexpr double kWholeShare = 0.999;  // short of 1 by the error of the power iteration
+  void add_untraced(const FunctionPtr& function, Features::Extra flag) {
     if (!function || function->graph() != nullptr) return;
     if (const auto pairs = directions().coupled_pairs(*function)) {
       Pattern pattern{{{}, {}}, {}, "two components"};
       for (const auto& [i, j] : *pairs) pattern.add({1 + i, 1 + j});
       return add_pattern(std::move(pattern));
     }
-    const std::vector<ActiveDirection> found = directions().steepest(function, kMostDirections);
-    double explained = 0;
-    for (const ActiveDirection& direction : found) explained += direction.share;
-    const bool complete = explained > kWholeShare && found.size() < components.size();
-    for (const ActiveDirection& direction : found) {
-      if (!complete && !stands_out(direction)) break;
-      const std::optional<int> followed = follow_drift(direction.weights);
-      leading.push_back(followed ? *followed
-                                 : feature(combination(direction.weights), "a steepest direction"));
-    }
-    // A function that has only steps would hide Z.
-    if (!found.empty() && !complete) untraced_ |= flag;
+    structure_.dense = true;
+    if (directions().has_slopes(function)) untraced_ |= flag;  // one that has only steps would hide Z
   }
 
   const Problem& problem_;
@@ -206,6 +160,7 @@ class FeatureFinder {
   std::optional<Directions> directions_;
   std::map<int, int> places_;  // by node
   int untraced_ = 0;
+  bool curved_ = false;  // whether a leading index is not linear
 };
 
 /// Lists the terms, the likeliest first, as far as the paths can fit them.
@@ -226,6 +181,7 @@ class TermLister {
   /// `kinks` multiplies the intervals of the first term.
   std::vector<TermForm> list(double kinks) {
     add_leading(kinks);
+    add_learned();
     const std::vector<int>& components = found_.components;
     const bool few = components.size() <= kFewComponents;
     std::vector<Pattern> patterns = found_.patterns;
@@ -322,6 +278,18 @@ class TermLister {
     for (const int index : std::span(leading).subspan(1)) add(spline(index, intervals_ * 2 / 3));
     add_product(leading[0], indices, intervals_ / 3);
     if (state.size() <= 3) add_product(leading[0], state, intervals_ / 2, false);
+  }
+
+  /// What the learned index misses along each direction. Most of those are never used, so they take no room.
+  void add_learned() {
+    const double room = room_;
+    for (std::size_t i = 1; i < found_.learned.size(); ++i) add(spline(found_.learned[i], intervals_ / 2));
+    for (std::size_t i = 1; i < found_.learned.size(); ++i) {
+      TermForm form = product(found_.learned[i], {found_.learned[0]}, 2);
+      room_ = room;
+      add(std::move(form));
+    }
+    room_ = room;
   }
 
   void add_shared(const Pattern& pattern) {

@@ -1,4 +1,4 @@
-// Linear combinations of the components that are worth regressing on, learnt from a few paths.
+// What a few paths show of the functions at the horizon.
 #pragma once
 
 #include <cstddef>
@@ -13,11 +13,6 @@
 
 namespace levyfbsde::detail {
 
-struct ActiveDirection {
-  std::vector<double> weights;  // of unit length, or none
-  double share = 0;             // of the gradients' mean square that lies along it
-};
-
 struct Spread {
   double mean;
   double deviation;
@@ -27,17 +22,13 @@ class Directions {
  public:
   Directions(const Problem& problem, const Level& level, std::uint64_t seed, const Control& control);
 
-  /// The `count` directions along which a function of (t, x) or of x, with one output, changes most at the
-  /// horizon; fewer if they tell all about it.
-  [[nodiscard]] std::vector<ActiveDirection> steepest(const FunctionPtr& function, std::size_t count) const;
+  /// Whether a function of (t, x) or of x has a slope on some path.
+  [[nodiscard]] bool has_slopes(const FunctionPtr& function) const;
   /// The pairs of components that such a function couples, or nothing if there are too many to be a sum of
   /// terms in a few components.
   [[nodiscard]] std::optional<std::vector<std::pair<int, int>>> coupled_pairs(const Function& function) const;
   /// Of each output of a function of (t, x), at the horizon.
   [[nodiscard]] std::vector<Spread> spreads(const Function& function) const;
-  /// What the mean drift makes of a direction at the horizon, at evenly spaced times from there back to 0.
-  /// Empty if it hardly turns.
-  [[nodiscard]] std::vector<std::vector<double>> carried_back(std::vector<double> weights) const;
 
  private:
   const Problem& problem_;

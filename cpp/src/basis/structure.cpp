@@ -7,13 +7,18 @@
 #include <iterator>
 #include <map>
 #include <set>
+#include <span>
 #include <tuple>
 #include <utility>
+
+#include "functions/derivative.hpp"
+#include "kernels/row_math.hpp"
 
 namespace levyfbsde::detail {
 namespace {
 
 constexpr std::size_t kMostIndices = 4;
+constexpr std::size_t kMostMixed = 1024;  // components; the drift's slopes take their square
 /// As the source of a pattern. The payoffs are 0 and 1, and the coefficients negative.
 constexpr int kDriver = 2;
 
@@ -240,6 +245,56 @@ void add_couplings(const Problem& problem, Analysis& analysis, Patterns& pattern
   }
 }
 
+/// The drift's derivatives near x0, by row. Empty if it cannot be read there.
+std::vector<double> drift_slopes(const Problem& problem) {
+  constexpr double kAside = 0.01;  // of the size of x0, which may be a point of symmetry
+  const ForwardEquation& forward = problem.equation.forward;
+  const std::size_t d = forward.x0.size();
+  const Rows rows(1 + (3 * d), d);  // t, x, the weights of the rows, and the slopes
+  fill(rows[0], d, forward.horizon / 2);
+  for (std::size_t i = 0; i < d; ++i) {
+    const double aside = kAside * (1 + std::abs(forward.x0[i])) * (2 + std::sin(i)) / 3;
+    fill(rows[1 + i], d, problem.dynamics.bounds[i].clamp(forward.x0[i] + aside));
+    rows[1 + d + i][i] = 1;
+  }
+  if (!forward.drift || !pullback(forward.drift, 1)->attempt(rows.from(), rows.from(1 + (2 * d)), d))
+    return {};
+  std::vector<double> slopes(d * d);
+  for (std::size_t i = 0; i < d * d; ++i) slopes[i] = rows[1 + (2 * d) + (i % d)][i / d];
+  return slopes;
+}
+
+/// Whether the drift turns an index or mixes many components, or a curved driver mixes their slopes.
+bool mixes(const Problem& problem, const std::vector<Index>& indices) {
+  constexpr double kTurn = 0.1;  // radians over the horizon
+  const std::size_t d = problem.dimension();
+  if (d <= Analysis::kFew || d > kMostMixed) return false;
+  if (problem.superlinear) {
+    const auto many = [](const std::vector<Loading>& loadings) { return loadings.size() > Analysis::kFew; };
+    if (std::ranges::any_of(problem.diffusion, many)) return true;
+    if (const Graph* graph = problem.driver_slopes->graph()) {
+      const std::vector<int> uses = graph->uses(std::span(graph->outputs).subspan(2, 1));
+      const auto read = std::span(uses).subspan(2 + d, problem.brownians());
+      if (read.size() - std::ranges::count(read, 0) > Analysis::kFew) return true;
+    }
+  }
+  if (std::ranges::all_of(problem.dynamics.blocks, &Block::constant)) return false;
+  const std::vector<double> slopes = drift_slopes(problem);
+  double trace = 0;
+  double square = 0;
+  for (std::size_t i = 0; i * d < slopes.size(); ++i) {
+    const auto row = std::span(slopes).subspan(i * d, d);
+    if (d - std::ranges::count(row, 0.0) > Analysis::kFew) return true;
+    trace += row[i];
+    for (const double slope : row) square += slope * slope;
+  }
+  // A multiple of the identity turns nothing.
+  const auto count = static_cast<double>(d);
+  const double rate = std::sqrt(std::max(square - (trace * trace / count), 0.0) / count);
+  return rate * problem.equation.forward.horizon > kTurn &&
+         std::ranges::any_of(indices, [](const Index& index) { return index.linear; });
+}
+
 /// Moves the nodes to a graph of (t, x) alone.
 void transplant(const Analysis& analysis, Structure& structure) {
   std::vector<int*> places;
@@ -295,10 +350,15 @@ Structure find_structure(const Problem& problem) {
       patterns.add_atoms(atoms, first);
     }
     std::set<int> found = analysis.indices(root);
-    if (function != equation.driver && found.size() > 1 && !additive) payoffs.push_back(root);
+    if (function != equation.driver && found.size() > 1 && found.size() <= kMostIndices && !additive)
+      payoffs.push_back(root);
     std::erase_if(found, known);
     const bool structured = std::ranges::any_of(result.indices, &Index::additive);
-    if (result.indices.size() + found.size() > kMostIndices) {
+    // What is made of many wide parts does not keep its shape.
+    const auto wide = [&](int node) { return analysis.reach(node) > Analysis::kFew; };
+    const bool crowded = result.indices.size() + found.size() > kMostIndices;
+    result.dense = result.dense || (crowded && std::ranges::any_of(found, wide));
+    if (crowded) {
       result.complete = false;
       continue;
     }
@@ -309,6 +369,8 @@ Structure find_structure(const Problem& problem) {
           {node, linear, op == Op::maximum || op == Op::minimum ? analysis.terms(node) : std::vector<int>(),
            !linear && (function == equation.driver ? structured : additive)});
       result.complete = result.complete && linear;
+      result.dense = result.dense || (!linear && result.indices.back().rivals.empty() &&
+                                      std::ranges::any_of(analysis.terms(node), wide));
     }
   }
   for (const int node : payoffs) {
@@ -317,6 +379,9 @@ Structure find_structure(const Problem& problem) {
   add_couplings(problem, analysis, patterns);
   patterns.add_atoms(driver_atoms, kDriver);
   result.patterns = std::move(patterns.found);
+  // Pairs that outnumber the components so far are a matrix.
+  const auto full = [&](const Pattern& pattern) { return pattern.weights.size() > Analysis::kFew * d; };
+  result.dense = std::erase_if(result.patterns, full) > 0 || result.dense || mixes(problem, result.indices);
   transplant(analysis, result);
   return result;
 }

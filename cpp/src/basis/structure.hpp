@@ -36,6 +36,8 @@ struct Structure {
   std::vector<Pattern> patterns;  // the likeliest first
   std::vector<bool> read;         // for each component, whether any of the first three may depend on it
   bool complete = true;           // whether those read x through linear indices alone
+  /// Whether Y will depend on many components together in a way that those do not tell.
+  bool dense = false;
 };
 
 Structure find_structure(const Problem& problem);

@@ -118,7 +118,7 @@ Fit::Fit(const ProblemPtr& problem, const FitSettings& settings, const Control& 
   }
   model->paths = static_cast<std::size_t>(count);
   held_steps_ = static_cast<std::size_t>(std::clamp(((room_ / count) - own_bytes) / step_bytes, 1.0, times));
-  // Features are numbered as the problem's structure gives them, unless directions were found from the paths.
+  // Features are numbered as the problem's structure gives them, unless pairs were found from the paths.
   if (settings.terms_from && settings.terms_from->problem == problem &&
       settings.terms_from->features.count() == model->features.count())
     terms_from_ = settings.terms_from;

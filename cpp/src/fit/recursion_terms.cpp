@@ -49,7 +49,8 @@ bool Recursion::chooses(std::size_t k) const {
 void Recursion::choose_terms(std::size_t k) {
   constexpr std::size_t kPathsForColumn = 16;
   constexpr std::size_t kFewestPaths = 4096;
-  const auto space = spaces_.make_whole(k, variance_);
+  model_.slices[k] = spaces_.make_whole(k, variance_);
+  const auto space = std::static_pointer_cast<const SmoothSpace>(model_.slices[k].space);
   const std::size_t wanted = std::max(kFewestPaths, kPathsForColumn * space->columns());
   const std::size_t paths = std::min(model_.paths, ceil_div(wanted, tiling_.strip) * tiling_.strip);
   const Rows target(1, paths);

@@ -4,6 +4,7 @@
 #include <cmath>
 #include <limits>
 #include <span>
+#include <utility>
 
 #include "kernels/row_math.hpp"
 
@@ -55,12 +56,23 @@ SliceSpaces::SliceSpaces(const Model& model, const TrainingPoints& points, std::
       prober_(model, kMostProbes),
       x_(model.problem->dimension(), size_),
       chosen_(model.basis.forms->size(), true),
-      optional_(std::ranges::any_of(*model.basis.forms, &TermForm::optional)) {}
+      optional_(std::ranges::any_of(*model.basis.forms, &TermForm::optional)) {
+  if (model.features.learns()) adjoint_.emplace(model, points.key().seed);
+}
+
+const LearnedPtr& SliceSpaces::learn(std::size_t k) {
+  if (!adjoint_ || std::exchange(learned_time_, k) == k) return learned_;
+  std::vector<const double*> x;
+  points_.states(0, x);
+  return learned_ = adjoint_->learn(k, x.data(), learned_);
+}
 
 /// A drift or a curved integrand would climb an outer slope that no path has tested, and raise it further.
 /// So a Y that does not grow loses those slopes. One that does must keep them as far as jumps go.
 Tails SliceSpaces::choose_tails() const {
   const Problem& problem = *model_.problem;
+  // In many dimensions the start, and where a drift leads, are at the edge of a learned index.
+  if (adjoint_) return Tails::near;
   if (problem.curved_gamma) {
     if (!grows_outward(problem, x_, size_)) return Tails::flat;
     return problem.superlinear ? Tails::near : Tails::far;
@@ -121,8 +133,13 @@ SpaceSample SliceSpaces::take_sample(std::size_t k, const Features* features, do
   return {evaluator.features(), size_, model_.paths, later, 2 * std::sqrt(variance), resolution, tails_};
 }
 
-std::shared_ptr<const SmoothSpace> SliceSpaces::make_whole(std::size_t k, double variance) {
-  return model_.basis.make_smooth(take_sample(k, nullptr, variance), std::vector<bool>(chosen_.size(), true));
+Slice SliceSpaces::make_whole(std::size_t k, double variance) {
+  Slice slice;
+  const auto all = [](const TermForm& form) { return &form; };
+  if (adjoint_) slice.features = subsets_.of(transformed(*model_.basis.forms, all), learn(k));
+  slice.space = model_.basis.make_smooth(take_sample(k, slice.features.get(), variance),
+                                         std::vector<bool>(chosen_.size(), true));
+  return slice;
 }
 
 bool SliceSpaces::keep(const SmoothSpace& whole, const std::vector<bool>& kept) {
@@ -139,6 +156,7 @@ void SliceSpaces::take_terms(const Model& other, std::size_t k) {
   const std::vector<TermForm>& forms = *model_.basis.forms;
   const Times& grid = other.level.grid;
   const double t = model_.level.grid[k];
+  if (k == model_.steps() && adjoint_) learned_ = other.slices.back().learned();
   for (std::size_t i = 0; i < forms.size(); ++i) chosen_[i] = !forms[i].optional;
   // The other fit gave a term that it added late all that had been missed of it.
   for (const std::size_t time : {nearest(grid, t), nearest(grid, t - (grid.back() / 3))}) {
@@ -159,8 +177,8 @@ Slice SliceSpaces::make(std::size_t k, double variance) {
   for (std::size_t i = 0; i < chosen_.size(); ++i) {
     if (chosen_[i]) terms.push_back(&(*model_.basis.forms)[i]);
   }
-  slice.space = model_.basis.make(take_sample(k, subsets_.of(terms).get(), variance), chosen_);
-  slice.features = subsets_.of(*slice.space);
+  slice.space = model_.basis.make(take_sample(k, subsets_.of(terms, learn(k)).get(), variance), chosen_);
+  slice.features = subsets_.of(*slice.space, learned_);
   if (x_.size() > 1) return slice;
   std::vector<const double*> x;
   points_.states(0, x);

@@ -4,8 +4,10 @@
 
 #include <cstddef>
 #include <memory>
+#include <optional>
 #include <vector>
 
+#include "fit/adjoint.hpp"
 #include "fit/training_points.hpp"
 
 namespace levyfbsde::detail {
@@ -18,11 +20,12 @@ class SliceSpaces {
 
   /// Whether there are terms to choose among.
   [[nodiscard]] bool optional() const { return optional_; }
-  /// The space of all terms at time k, for responses of that variance. `keep` must follow.
-  std::shared_ptr<const SmoothSpace> make_whole(std::size_t k, double variance);
+  /// Slice k with all terms, for responses of that variance. `keep` must follow.
+  Slice make_whole(std::size_t k, double variance);
   /// Chooses some of its terms. Returns whether one of them is new.
   bool keep(const SmoothSpace& whole, const std::vector<bool>& kept);
-  /// Chooses the terms that another fit of the problem has from time k to some way before it.
+  /// Chooses the terms that another fit of the problem has from time k to some way before it. Its
+  /// features at the horizon are the first guess.
   void take_terms(const Model& other, std::size_t k);
   /// Slice k, with the space of the chosen terms and its range.
   Slice make(std::size_t k, double variance);
@@ -32,6 +35,8 @@ class SliceSpaces {
   Evaluator evaluator;
 
  private:
+  /// The learned features of time k, if there are any.
+  const LearnedPtr& learn(std::size_t k);
   SpaceSample take_sample(std::size_t k, const Features* features, double variance);
   /// From the sample at the horizon.
   [[nodiscard]] Tails choose_tails() const;
@@ -45,6 +50,9 @@ class SliceSpaces {
   Rows x_;                    // the sample
   std::vector<bool> chosen_;  // by form
   bool optional_;
+  std::optional<Adjoint> adjoint_;
+  LearnedPtr learned_;
+  std::optional<std::size_t> learned_time_;
   Tails tails_ = Tails::near;
 };
 

@@ -38,6 +38,9 @@ void Evaluator::visit(std::size_t k, const Features* features, const double* con
   if (used_->plain) return features_.assign(x, x + d);
   evaluate_checked(*used_->function, inputs(), feature_rows_.from(), n, model_.level.grid[k], d);
   features_.assign(feature_rows_.from(), feature_rows_.from(feature_rows_.size()));
+  if (!used_->learned) return;
+  if (!learned_rows_) learned_rows_ = std::make_unique<LearnedFeatures::Scratch>(d, width_);
+  used_->learned->evaluate(x, feature_rows_.from(used_->first_learned()), n, *learned_rows_, workspace);
 }
 
 void Evaluator::value(std::size_t function, double* out) {
@@ -110,18 +113,19 @@ void Evaluator::load_coefficients(bool strict) {
   }
 }
 
-double* const* Evaluator::differentiate(std::size_t function, double* value) {
+double* const* Evaluator::differentiate(const Coefficients& function, double* value) {
   const Features& features = *used_;
   if (gradients_.size() == 0)
     gradients_ = Rows(features.count() + (features.plain ? 0 : problem_.dimension()), width_);
-  const Slice& slice = model_.slices[k_];
-  slice.space->evaluate(slice.functions[function], features_.data(), value, gradients_.from(), n_, workspace);
+  model_.slices[k_].space->evaluate(function, features_.data(), value, gradients_.from(), n_, workspace);
   double* const* gradient = gradients_.from(features.plain ? 0 : features.count());
   if (!features.plain) {
     arguments_ = inputs_;
     arguments_.insert(arguments_.end(), gradients_.from(), gradient);
     features.gradient->evaluate(arguments_.data(), gradient, n_);
   }
+  if (features.learned)
+    features.learned->add_gradient(gradients_.from(features.first_learned()), gradient, n_, *learned_rows_);
   return gradient_ = gradient;
 }
 

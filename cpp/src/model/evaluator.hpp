@@ -3,6 +3,7 @@
 
 #include <algorithm>
 #include <cstddef>
+#include <memory>
 #include <vector>
 
 #include "kernels/arithmetic.hpp"
@@ -51,7 +52,10 @@ class Evaluator {
   /// Evaluates a and h for the calls below. With `strict`, a value that is not finite is reported.
   void load_coefficients(bool strict);
   /// Sets the function, and returns its gradient in x.
-  double* const* differentiate(std::size_t function, double* value);
+  double* const* differentiate(std::size_t function, double* value) {
+    return differentiate(model_.slices[k_].functions[function], value);
+  }
+  double* const* differentiate(const Coefficients& function, double* value);
   void copy_gradient(std::size_t component, double* out) const { std::copy_n(gradient_[component], n_, out); }
   /// The function, and its gradient times a.
   void diffuse(std::size_t function, double* value, double* const* z);
@@ -83,6 +87,8 @@ class Evaluator {
   /// Zeros, beyond the rule's nodes.
   void append_size(const JumpRule& rule, std::size_t q, std::vector<const double*>& arguments);
   void move_features(const std::vector<JumpRule>& rules, std::size_t q);
+  /// Puts the learned features after those moves into `arguments_`, and their places into `changed_`.
+  void move_learned(std::size_t measure, const double* const* moves);
   void leave_domain(std::size_t measure, const JumpRule& rule, const double* const* moves,
                     const double* value, const double* rest, double* out);
   void apply_integrand(std::size_t measure, const JumpRule& rule, double* gamma, double* slope);
@@ -103,10 +109,12 @@ class Evaluator {
   std::vector<const double*> inputs_;
   std::vector<const double*> features_;
   std::vector<const double*> arguments_;
+  std::vector<int> changed_;  // the features, by a jump
   std::vector<Term> terms_;
   Rows own_;  // t, and a spare row
   Rows feature_rows_;
   // These are made when they are first needed.
+  std::unique_ptr<LearnedFeatures::Scratch> learned_rows_;
   Rows sources_;
   Rows sizes_;
   Rows landings_;

@@ -52,6 +52,19 @@ void Evaluator::move_features(const std::vector<JumpRule>& rules, std::size_t q)
   used_->jumped.function->evaluate(arguments_.data(), amounts_.from(count), n_);
 }
 
+void Evaluator::move_learned(std::size_t measure, const double* const* moves) {
+  const std::vector<Loading>& loadings = problem_.jump[measure];
+  const bool fixed = problem_.terms.empty() &&
+                     std::ranges::all_of(loadings, [](const Loading& loading) { return loading.source < 0; });
+  const int first = used_->first_learned();
+  const double* const* moved = used_->learned->move(
+      features() + first, transformed(loadings, [](const Loading& one) { return one.component; }), moves,
+      fixed ? transformed(loadings, [](const Loading& one) { return one.value; }) : std::vector<double>(), n_,
+      *learned_rows_, workspace);
+  for (std::size_t i = 0; i < used_->learned->count(); ++i)
+    arguments_[changed_.emplace_back(first + i)] = moved[i];
+}
+
 /// `out` is the function's part after those moves, and `rest` the same part before them.
 void Evaluator::leave_domain(std::size_t measure, const JumpRule& rule, const double* const* moves,
                              const double* value, const double* rest, double* out) {
@@ -90,11 +103,13 @@ void Evaluator::land(std::size_t function, const double* value, const std::vecto
       checkpoint();
       double* const* own = jumped_.from(j * (1 + nodes_));
       double* out = own[1 + q];
-      for (std::size_t i = 0; const int f : changed[j]) arguments_[f] = row[i++];
-      const bool part = space.evaluate_part(coefficients, arguments_.data(), changed[j], out, n_, workspace);
-      for (const int f : changed[j]) arguments_[f] = features_[f];
+      changed_ = changed[j];
+      for (std::size_t i = 0; const int f : changed_) arguments_[f] = row[i++];
+      if (used_->learned) move_learned(j, moves);
+      const bool part = space.evaluate_part(coefficients, arguments_.data(), changed_, out, n_, workspace);
+      for (const int f : changed_) arguments_[f] = features_[f];
       if (part && q == 0) {
-        space.evaluate_part(coefficients, features(), changed[j], own[0], n_, workspace);
+        space.evaluate_part(coefficients, features(), changed_, own[0], n_, workspace);
         at_rest_[j] = own[0];
       }
       if (problem_.dynamics.watched() && std::ranges::count(rules[j].infinitesimal, q) == 0)

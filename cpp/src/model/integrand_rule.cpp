@@ -138,9 +138,8 @@ std::vector<int> add_stand_in_nodes(JumpRule& rule, const Problem& problem, std:
   return columns;
 }
 
-void add_integrand_nodes(JumpRule& rule, const Problem& problem, std::size_t j, const TruncatedMeasure& cut,
-                         std::size_t count) {
-  if (problem.equation.integrand.empty() && !problem.rough_gamma) return;
+void add_mass_nodes(JumpRule& rule, const Problem& problem, std::size_t j, const TruncatedMeasure& cut,
+                    std::size_t count) {
   const Measure& measure = problem.equation.forward.levy[j];
   constexpr std::size_t kVectorFactor = 16;
   const SizeRule all = size_rule(cut.series->quadrature(Part::kept, nullptr));
@@ -155,6 +154,12 @@ void add_integrand_nodes(JumpRule& rule, const Problem& problem, std::size_t j, 
     for (const double sign : {1, -1}) add_side(rule, all, sign, power, count);
   }
   add_stand_in_nodes(rule, problem, j, cut);
+}
+
+void add_integrand_nodes(JumpRule& rule, const Problem& problem, std::size_t j, const TruncatedMeasure& cut,
+                         std::size_t count) {
+  if (problem.equation.integrand.empty() && !problem.rough_gamma) return;
+  add_mass_nodes(rule, problem, j, cut, count);
   if (!problem.equation.integrand.empty()) return;
   const std::size_t first = rule.nodes() - rule.masses.size();
   const Rows rows(2, rule.masses.size());

@@ -56,8 +56,11 @@ std::vector<int> add_stand_in_nodes(JumpRule& rule, const Problem& problem, std:
 /// ∫ ρ e ν over the discarded jumps.
 double discarded_overlap(const TruncatedMeasure& cut, const Function& rho);
 
-/// For an integrand of measure j, or a rough Γ: appends about `count` nodes for each sign, or a multiple of
-/// that for vector sizes.
+/// Appends nodes whose masses stand for measure j: about `count` for each sign, or a multiple of that for
+/// vector sizes.
+void add_mass_nodes(JumpRule& rule, const Problem& problem, std::size_t j, const TruncatedMeasure& cut,
+                    std::size_t count);
+/// Those for an integrand, or a rough Γ.
 void add_integrand_nodes(JumpRule& rule, const Problem& problem, std::size_t j, const TruncatedMeasure& cut,
                          std::size_t count);
 

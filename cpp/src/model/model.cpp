@@ -60,7 +60,8 @@ std::shared_ptr<Model> Model::under(const Survey& survey) const {
   return model;
 }
 
-std::shared_ptr<const Features> FeatureSubsets::of(const std::vector<const TermForm*>& terms) {
+std::shared_ptr<const Features> FeatureSubsets::of(const std::vector<const TermForm*>& terms,
+                                                   const LearnedPtr& learned) {
   const Features& all = model_.features;
   if (all.plain || model_.basis.monomials->size() > 1 || model_.basis.forms->empty()) return nullptr;
   std::vector<bool> used(all.count());
@@ -71,15 +72,30 @@ std::shared_ptr<const Features> FeatureSubsets::of(const std::vector<const TermF
   }
   std::shared_ptr<const Features>& known = known_[used];
   if (!known) known = std::make_shared<Features>(all.only(*model_.problem, used));
-  return known;
+  if (!learned) return known;
+  auto own = std::make_shared<Features>(*known);
+  own->learned = learned;
+  return own;
 }
 
-std::shared_ptr<const Features> FeatureSubsets::of(const Space& space) {
+std::shared_ptr<const Features> FeatureSubsets::of(const Space& space, const LearnedPtr& learned) {
   const auto* smooth = dynamic_cast<const SmoothSpace*>(&space);
   if (smooth == nullptr) return nullptr;
   std::vector<const TermForm*> terms;
   for (const SplineTerm& term : smooth->terms()) terms.push_back(&term.form());
-  return of(terms);
+  return of(terms, learned);
+}
+
+void Slice::write_space(Writer& writer) const {
+  space->write(writer);
+  if (learned()) learned()->write(writer);
+}
+
+void FeatureSubsets::read_space(Slice& slice, Reader& reader) {
+  slice.space = model_.basis.read(reader);
+  const bool learns = model_.features.learns();
+  slice.features =
+      of(*slice.space, learns ? LearnedFeatures::read(model_.problem->dimension(), reader) : nullptr);
 }
 
 // Saved solutions hold this record. A change to it needs a new format version, and this reader must stay.
@@ -107,7 +123,7 @@ std::vector<double> Model::write() const {
   writer.number(richness + kMostRichness);
   writer.list(std::vector<unsigned char>(description.begin(), description.end()));
   for (const Slice& slice : slices) {
-    slice.space->write(writer);
+    slice.write_space(writer);
     for (const Coefficients& function : slice.functions) writer.list(function);
     const Scale& state = slice.state;
     for (const double value : {state.centre, state.inverse, state.low, state.high, slice.floor, slice.span})
@@ -148,7 +164,7 @@ std::shared_ptr<Model> Model::read(const ProblemPtr& problem, const FunctionPtr&
     chosen.options.order = 1 + reader.whole(1);
     chosen.steered = reader.whole(1) != 0;
     chosen.tilt = reader.reals();
-    chosen.quadratic = reader.whole(1) != 0;
+    chosen.quadratic = reader.whole(2);
     Reader::expect(chosen.tilt.empty() || std::ssize(chosen.tilt) == forward.brownians);
   }
   auto model = std::make_shared<Model>(problem, Plan(*problem, chosen), std::move(level),
@@ -160,15 +176,13 @@ std::shared_ptr<Model> Model::read(const ProblemPtr& problem, const FunctionPtr&
   }
   FeatureSubsets subsets(*model);
   for (Slice& slice : model->slices) {
-    slice.space = model->basis.read(reader);
+    subsets.read_space(slice, reader);
     while (slice.functions.size() < model->functions()) {
       Reader::expect(slice.functions.emplace_back(reader.reals()).size() == slice.space->length());
     }
     slice.state = {reader.real(), reader.real(), reader.real(), reader.real()};
     slice.floor = reader.any();
-    if (first_version) continue;
-    slice.span = std::abs(reader.any());
-    slice.features = subsets.of(*slice.space);
+    if (!first_version) slice.span = std::abs(reader.any());
   }
   Reader::expect(reader.done());
   return model;

@@ -22,6 +22,9 @@ inline constexpr int kMostRichness = 6;
 struct Slice {
   /// Whether Z and Γ are among its functions. If not, they are derived from one of those.
   [[nodiscard]] bool holds_z() const { return functions.size() > kZ; }
+  [[nodiscard]] LearnedPtr learned() const { return features ? features->learned : nullptr; }
+  /// With its learned features.
+  void write_space(Writer& writer) const;
 
   SpacePtr space;
   /// Those of the model's features that the space reads, or null for all.
@@ -85,8 +88,11 @@ class FeatureSubsets {
  public:
   explicit FeatureSubsets(const Model& model) : model_(model) {}
 
-  std::shared_ptr<const Features> of(const std::vector<const TermForm*>& terms);
-  std::shared_ptr<const Features> of(const Space& space);
+  /// With the `learned` ones of their time, unless that is null.
+  std::shared_ptr<const Features> of(const std::vector<const TermForm*>& terms, const LearnedPtr& learned);
+  std::shared_ptr<const Features> of(const Space& space, const LearnedPtr& learned);
+  /// Reads what `Slice::write_space` wrote.
+  void read_space(Slice& slice, Reader& reader);
 
  private:
   const Model& model_;

@@ -29,6 +29,20 @@ void solve_normal_equations(std::vector<double>& system, std::size_t size) {
   throw NumericalError("the regression overflowed; use more steps and paths, or a smaller basis");
 }
 
+void solve_lyapunov(const std::vector<double>& gram, double ridge, std::vector<double>& right,
+                    std::size_t size) {
+  const auto n = static_cast<Eigen::Index>(size);
+  const Eigen::SelfAdjointEigenSolver<Eigen::MatrixXd> solver(
+      Eigen::MatrixXd(Eigen::MatrixXd::Map(gram.data(), n, n).transpose()));
+  const Eigen::MatrixXd& axes = solver.eigenvectors();
+  const Eigen::VectorXd& values = solver.eigenvalues();
+  Eigen::Map<Eigen::MatrixXd> result(right.data(), n, n);
+  Eigen::MatrixXd turned = axes.transpose() * result * axes;
+  for (Eigen::Index j = 0; j < n; ++j) turned.col(j).array() /= values.array() + values[j] + (2 * ridge);
+  turned = axes * turned * axes.transpose();
+  result = (turned + turned.transpose()) / 2;
+}
+
 std::vector<double> tridiagonal_eigenvalues(const std::vector<double>& diagonal,
                                             const std::vector<double>& beside) {
   const auto n = static_cast<Eigen::Index>(diagonal.size());

@@ -12,6 +12,11 @@ namespace levyfbsde::detail {
 /// get no weight.
 void solve_normal_equations(std::vector<double>& system, std::size_t size);
 
+/// Replaces the symmetric `right` by the X with gram X + X gram = right. Only the lower triangle of `gram` is
+/// read, and `ridge` is added to its diagonal.
+void solve_lyapunov(const std::vector<double>& gram, double ridge, std::vector<double>& right,
+                    std::size_t size);
+
 /// The eigenvalues of a symmetric tridiagonal matrix, rising.
 std::vector<double> tridiagonal_eigenvalues(const std::vector<double>& diagonal,
                                             const std::vector<double>& beside);

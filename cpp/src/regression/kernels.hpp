@@ -66,6 +66,9 @@ struct RegressionKernels {
   void (*add_cubic_moments)(const double* const* left, std::size_t count, const double* factor,
                             const int* cell, const double* t, double* out, std::size_t width,
                             std::size_t stride, std::size_t n);
+  /// out[i] = offsets[i] + Σ matrix[i * columns + j] in[j], for i < rows. No row is in both lists.
+  void (*multiply)(const double* matrix, const double* offsets, std::size_t rows, const double* const* in,
+                   std::size_t columns, double* const* out, std::size_t n);
 
   static const RegressionKernels baseline, avx2, avx512;
 };

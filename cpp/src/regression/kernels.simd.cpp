@@ -280,11 +280,47 @@ void add_cubic_moments(const double* const* left, std::size_t count, const doubl
 #endif
 }
 
+/// So many rows of a product, on so many vectors from point p on.
+template <std::size_t kRows, std::size_t kRun>
+LEVYFBSDE_INLINE void multiply_at(const double* matrix, const double* offsets, const double* const* in,
+                                  std::size_t columns, double* const* out, std::size_t p) {
+  Real sums[kRows][kRun];
+  for (std::size_t r = 0; r < kRows; ++r) {
+    for (Real& sum : sums[r]) sum = offsets[r];
+  }
+  for (std::size_t j = 0; j < columns; ++j) {
+    Real values[kRun];
+    for (std::size_t v = 0; v < kRun; ++v) values[v] = load(in[j] + p + (v * kWidth));
+    for (std::size_t r = 0; r < kRows; ++r) {
+      const Real weight(matrix[(r * columns) + j]);
+      for (std::size_t v = 0; v < kRun; ++v) sums[r][v] = xsimd::fma(weight, values[v], sums[r][v]);
+    }
+  }
+  for (std::size_t r = 0; r < kRows; ++r) {
+    for (std::size_t v = 0; v < kRun; ++v) store(out[r] + p + (v * kWidth), sums[r][v]);
+  }
+}
+
+void multiply(const double* matrix, const double* offsets, std::size_t rows, const double* const* in,
+              std::size_t columns, double* const* out, std::size_t n) {
+  constexpr std::size_t kRows = 5;  // whose sums the registers hold
+  constexpr std::size_t kRun = kVectors > 1 ? 2 : 1;
+  for (std::size_t p = 0; p < n; p += kRun * kWidth) {
+    std::size_t i = 0;
+    for (; i + kRows <= rows; i += kRows)
+      multiply_at<kRows, kRun>(matrix + (i * columns), offsets + i, in, columns, out + i, p);
+    for (; i < rows; ++i) multiply_at<1, kRun>(matrix + (i * columns), offsets + i, in, columns, out + i, p);
+  }
+}
+
 }  // namespace
 }  // namespace LEVYFBSDE_ISA
 
-const RegressionKernels RegressionKernels::LEVYFBSDE_ISA = {
-    LEVYFBSDE_ISA::locate, LEVYFBSDE_ISA::bound, LEVYFBSDE_ISA::add_term, LEVYFBSDE_ISA::polynomial,
-    LEVYFBSDE_ISA::add_cubic_moments};
+const RegressionKernels RegressionKernels::LEVYFBSDE_ISA = {LEVYFBSDE_ISA::locate,
+                                                            LEVYFBSDE_ISA::bound,
+                                                            LEVYFBSDE_ISA::add_term,
+                                                            LEVYFBSDE_ISA::polynomial,
+                                                            LEVYFBSDE_ISA::add_cubic_moments,
+                                                            LEVYFBSDE_ISA::multiply};
 
 }  // namespace levyfbsde::detail

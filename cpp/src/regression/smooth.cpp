@@ -112,6 +112,14 @@ bool SmoothSpace::evaluate_part(const Coefficients& function, const double* cons
   return true;
 }
 
+Coefficients SmoothSpace::without(Coefficients function,
+                                  const std::function<bool(const TermForm&)>& drops) const {
+  for (std::size_t t = 0; t < terms_.size(); ++t) {
+    if (drops(terms_[t].form())) std::fill_n(&function[starts_[t]], terms_[t].length(), 0.0);
+  }
+  return function;
+}
+
 std::vector<double> SmoothSpace::profile(const Coefficients& function, const TermForm& form,
                                          const std::vector<double>& values) const {
   std::vector<double> result;

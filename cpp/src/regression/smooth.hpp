@@ -3,6 +3,7 @@
 
 #include <array>
 #include <cstddef>
+#include <functional>
 #include <span>
 #include <utility>
 #include <vector>
@@ -40,6 +41,9 @@ class SmoothSpace final : public Space {
   /// The penalised normal equations of the first `count` responses, as `solve_normal_equations` takes them.
   [[nodiscard]] std::vector<double> equations(const NormalSums& moments, std::size_t count,
                                               double noise) const;
+  /// The function without the terms that `drops` names.
+  [[nodiscard]] Coefficients without(Coefficients function,
+                                     const std::function<bool(const TermForm&)>& drops) const;
   /// The sum of the terms whose splines are of the same features as that of `form`, along that argument, in
   /// the size that all members give it together. Empty if there is none.
   [[nodiscard]] std::vector<double> profile(const Coefficients& function, const TermForm& form,

@@ -9,6 +9,7 @@
 #include <utility>
 #include <vector>
 
+#include "kernels/arithmetic.hpp"
 #include "runtime/record.hpp"
 #include "runtime/rows.hpp"
 
@@ -34,6 +35,7 @@ class Workspace {
 
   std::vector<const double*> pointers;
   std::vector<std::pair<int, int>> members;
+  std::vector<Term> terms;
 
  private:
   std::size_t width_;

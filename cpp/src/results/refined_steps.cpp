@@ -153,7 +153,7 @@ std::vector<double> RefinedSteps::write(const Control& control) const {
     writer.number(k);
     writer.list(added);
     for (const Slice& slice : std::span(model.slices).subspan(k + 1, added.size())) {
-      slice.space->write(writer);
+      slice.write_space(writer);
       writer.list(slice.functions[kValue]);
       const Scale& state = slice.state;
       for (const double value : {state.centre, state.inverse, state.low, state.high, slice.floor, slice.span})
@@ -174,13 +174,12 @@ void RefinedSteps::read(std::span<const double> record) const {
                    model->level.grid.end());
     FeatureSubsets subsets(*model);
     for (Slice& slice : std::span(model->slices).subspan(k + 1, added.size())) {
-      slice.space = model->basis.read(reader);
+      subsets.read_space(slice, reader);
       slice.functions.assign(kZ, reader.reals());
       Reader::expect(slice.functions[kValue].size() == slice.space->length());
       slice.state = {reader.real(), reader.real(), reader.real(), reader.real()};
       slice.floor = reader.any();
       slice.span = std::abs(reader.any());
-      slice.features = subsets.of(*slice.space);
     }
     fitted_[k].get([&] { return ModelPtr(model); });
   }
