@@ -22,32 +22,20 @@ using Roughness = Separation::Roughness;
 using Exact = std::vector<std::vector<RuleIntegral>>;  // by probe and output
 
 constexpr std::size_t kReferenceNodes = 1 << 15;  // of a rule over vector sizes that is summed once
-constexpr std::size_t kScatteredNodes = 1 << 18;  // of one for a function with a kink or a step
 constexpr std::size_t kFewNodes = 5;              // they cost no more than a table
 constexpr std::size_t kMostNodes = 1024;          // of one that is summed at every step
 constexpr double kTolerance = 1e-6;               // of the deviation that the jumps give over the horizon
-constexpr double kFixedAccuracy =
-    1e-9;  // of a smooth integral that is taken once, and of a table of quantiles
-constexpr double kKinkTolerance = 1e-3;  // the same for the longest of those
+constexpr double kKinkTolerance = 1e-3;           // the same for the longest of those
 // Into which scalar sizes are cut for a kink or a step that may lie anywhere. A kink costs the square of a
 // cell's share, and a step about a twentieth of it, with a sign that changes from node to node.
 constexpr std::size_t kCellsAtKink = 128;
-constexpr std::size_t kCellsAtStep = 2048;
 constexpr std::size_t kCellsAtEveryStep = 64;
-constexpr double kMostFineness = 16;  // times those, beyond which a table takes seconds
 
 void require_convergent(bool converges) {
   require(converges,
           "jump has no finite integral over the sizes of levy, so it cannot be compensated; make it finite "
           "at every size and let it grow more slowly, use a measure with lighter tails, or set "
           "compensated=False");
-}
-
-/// The factor on the cells of scalar sizes.
-std::size_t fineness(const Measure& measure, const TruncatedMeasure& cut) {
-  const double spare = cut.truncation / cut.series->rate();
-  return vector_sizes(measure) != nullptr ? 1
-                                          : static_cast<std::size_t>(std::clamp(spare, 1.0, kMostFineness));
 }
 
 class CompensatorBuilder {
@@ -58,7 +46,7 @@ class CompensatorBuilder {
         cut_(cut),
         probes_(probes),
         horizon_(horizon),
-        fineness_(fineness(measure, cut)),
+        fineness_(rule_fineness(measure, cut, horizon)),
         has_variance_(std::isfinite(measure.moment(2))),
         sizes_(vector_sizes(measure)),
         first_(term.change->inputs() - term.sizes()),
@@ -66,7 +54,7 @@ class CompensatorBuilder {
         separation_(composer_, first_),
         changes_(composer_.call(term.change, composer_.inputs(term.change->inputs()))) {}
 
-  FunctionPtr build() {
+  Compensator build() {
     Expressions separable(changes_.size());
     std::map<std::vector<int>, std::vector<int>> others;  // outputs, by the components of e that they read
     for (int m = 0; m < std::ssize(changes_); ++m) {
@@ -87,36 +75,7 @@ class CompensatorBuilder {
           joint_integral(result, transformed(outputs, [&](int m) { return changes_[m]; }), components);
       for (std::size_t o = 0; o < outputs.size(); ++o) sums[outputs[o]] = values[o];
     }
-    return result.compile("jump", sums);
-  }
-
-  /// Of what `build` gave, as in `quadrature_error`.
-  double error(const Function& built, const JumpTerm& term) {
-    constexpr std::size_t kMostProbes = 16;
-    if (!rough_) return accuracy_;
-    const FunctionPtr function = composer_.compile("jump", changes_);
-    const std::vector<int> components = size_components(*function, first_);
-    const SizeRule terms = term_rule(function);
-    const SizeRule finer = sizes_ != nullptr ? sizes_->scattered(terms, components, kScatteredNodes / 2)
-                                             : divided_rule(*cut_.series, terms, 3 * fineness_ * kCellsAtStep,
-                                                            along(function).get());
-    RuleSum reference(*function, first_, components, finer);
-    const Rows own = probes_.evaluate(built);
-    std::vector<double> misses(own.size());
-    std::vector<double> scales(own.size());
-    for (std::size_t p = 0; p < probes_.size(); p += ceil_div(probes_.size(), kMostProbes)) {
-      for (std::size_t o = 0; const RuleIntegral& exact : reference.at(probes_.points(), p)) {
-        if (const double miss = own[o][p] - exact.value; std::isfinite(miss)) {
-          misses[o] = std::hypot(misses[o], miss);
-          scales[o] =
-              std::hypot(scales[o], std::max(scale_of(exact), probes_.spread(term.moved[o]) / horizon_));
-        }
-        ++o;
-      }
-    }
-    double most = accuracy_;
-    for (std::size_t o = 0; o < own.size(); ++o) most = std::fmax(most, misses[o] / scales[o]);
-    return most;
+    return {result.compile("jump", sums), accuracy_, rough_};
   }
 
  private:
@@ -158,14 +117,14 @@ class CompensatorBuilder {
     return summed(result, function, components, longest);
   }
 
-  /// One component has a rule that is long enough for a kink.
-  static bool scatters(const std::vector<int>& components, Roughness roughness) {
-    return roughness > (components.size() > 1 ? Roughness::smooth : Roughness::kink);
+  /// One component has a fixed rule that is ordinarily long enough for a kink.
+  [[nodiscard]] bool scatters(const std::vector<int>& components, Roughness roughness) const {
+    return roughness > (components.size() > 1 || fineness_ > 1 ? Roughness::smooth : Roughness::kink);
   }
 
   [[nodiscard]] SizeRule vector_rule(const SizeRule& terms, const std::vector<int>& components,
                                      Roughness roughness, std::size_t most) const {
-    return scatters(components, roughness) ? sizes_->scattered(terms, components, most)
+    return scatters(components, roughness) ? sizes_->scattered(terms, components, fineness_ * most)
                                            : sizes_->rule(terms, components, most);
   }
 
@@ -274,19 +233,19 @@ class CompensatorBuilder {
       RuleSum sum(*function, first_, components, rule);
       require_integrable(*function, components, sum, nullptr);
       known->second = sum.at(nullptr, 0)[0].value;
-      if (sizes_ != nullptr && scatters(components, separation_.roughness(bare, false))) {
-        rough_ = true;
+      const Roughness roughness = sizes_ != nullptr ? separation_.roughness(bare, false) : Roughness::smooth;
+      rough_ = rough_ || roughness != Roughness::smooth;
+      if (scatters(components, roughness)) {
         const auto [even, unknown] = scattered_.try_emplace(components);
-        if (unknown) even->second = sizes_->scattered(terms, components, kScatteredNodes);
+        if (unknown) even->second = sizes_->scattered(terms, components, fineness_ * kScatteredNodes);
         known->second = RuleSum(*function, first_, components, even->second).at(nullptr, 0)[0].value;
       }
     }
     return (inner.scale * known->second) + (inner.offset * mass);
   }
 
-  /// With a heavy tail the second moment is no scale, and the integral itself is one.
   [[nodiscard]] double scale_of(const RuleIntegral& exact) const {
-    return has_variance_ ? std::sqrt(exact.square / horizon_) : std::abs(exact.value);
+    return drift_scale(exact, has_variance_, horizon_);
   }
 
   /// Of a function that reads one input, which is `argument` and has these values at the probes.
@@ -395,28 +354,26 @@ class CompensatorBuilder {
 
 }  // namespace
 
-FunctionPtr compensator(const JumpTerm& term, const Measure& measure, const TruncatedMeasure& cut,
+Compensator compensator(const JumpTerm& term, const Measure& measure, const TruncatedMeasure& cut,
                         const Probes& probes, double horizon) {
   return CompensatorBuilder(term, measure, cut, probes, horizon).build();
 }
 
-double quadrature_error(const Dynamics& dynamics, const Level& level) {
-  const ForwardEquation& equation = dynamics.equation;
-  const auto tabulated = [](const Measure& measure) {
-    return !far_tails(measure, std::array{0}).masses.empty();
-  };
-  double most = std::ranges::any_of(equation.levy, tabulated) ? kFixedAccuracy : 0;
-  for (const Block& block : dynamics.blocks) {
-    if (!equation.compensated || block.general.empty()) continue;
-    const Probes probes(equation, block, level);
-    for (std::size_t j = 0; j < block.general.size(); ++j) {
-      const int measure = block.measures[j];
-      CompensatorBuilder builder(block.general[j], equation.levy[measure], level.measures[measure], probes,
-                                 equation.horizon);
-      most = std::max(most, builder.error(*builder.build(), block.general[j]));
-    }
+std::size_t rule_fineness(const Measure& measure, const TruncatedMeasure& cut, double horizon) {
+  constexpr double kMost = 16;          // beyond which a table takes seconds
+  constexpr double kManyTerms = 1000;   // on a path, which no default passes unless it must
+  constexpr double kSlightLoss = 2e-6;  // in deviations: a tenth or less of the error of a search's first cut
+  const double n = cut.truncation;
+  double fineness = n / cut.series->rate();  // beyond a finite measure's mass
+  if (!is_finite(measure)) {
+    // As in default_truncation. The root keeps the rules short while the truncation's bias is the larger.
+    const double variance = typical_variance(measure, horizon);
+    const double third =
+        cut.gaussian ? measure.discarded(n, 3) / std::sqrt(variance * horizon) / 6 : HUGE_VAL;
+    const double loss = (std::isfinite(third) ? third : cut.discarded / 2) / variance;
+    fineness = std::fmax(std::sqrt(kSlightLoss / loss), n * horizon / kManyTerms);
   }
-  return most;
+  return static_cast<std::size_t>(std::fmin(std::fmax(fineness, 1), kMost));
 }
 
 }  // namespace levyfbsde::detail

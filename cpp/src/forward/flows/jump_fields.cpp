@@ -63,7 +63,7 @@ JumpFields jump_fields(Composer& composer, const ForwardEquation& equation, cons
     if (cut.gaussian) fields.stand_ins.push_back(std::move(loadings));
   };
   if (equation.compensated)
-    add_drift(composer.call(compensator(term, levy, cut, probes, equation.horizon), point), -1);
+    add_drift(composer.call(compensator(term, levy, cut, probes, equation.horizon).function, point), -1);
   if (equation.compensated && !cut.gaussian) return fields;
   if (!equation.changes.empty() && kinks_in_size(*equation.changes[measure], term.sizes()) > 0) {
     const JumpFields small =
