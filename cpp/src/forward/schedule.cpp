@@ -2,6 +2,7 @@
 
 #include <algorithm>
 #include <cmath>
+#include <cstddef>
 #include <limits>
 #include <utility>
 
@@ -9,6 +10,7 @@
 #include "functions/checked.hpp"
 #include "kernels/row_math.hpp"
 #include "levyfbsde/errors.hpp"
+#include "runtime/parallel.hpp"
 #include "runtime/require.hpp"
 
 namespace levyfbsde::detail {
@@ -57,39 +59,56 @@ bool same_time(double a, double b, double horizon) {
 
 Schedule::Schedule(const ForwardEquation& equation, const std::vector<double>& breaks,
                    const std::vector<double>& instants)
-    : nodes_{{0, 0}, {equation.horizon, equation.horizon}}, horizon_(equation.horizon) {
-  for (const double t : breaks) nodes_.emplace(t, t);
+    : settled_{{0, 0}, {equation.horizon, equation.horizon}}, horizon_(equation.horizon) {
+  for (const double t : breaks) insert({t, t});
   const auto add = [&](const std::vector<double>& dates, const FunctionPtr& event) {
     for (const double date : dates) occurrences_.push_back({enter(date), event, date});
   };
   for (const auto& [dates, function] : equation.events) add(dates, function);
   add(equation.monitor, nullptr);
   add(instants, nullptr);
-  std::ranges::stable_sort(occurrences_, {}, &Occurrence::time);
+  if (!std::ranges::is_sorted(occurrences_, {}, &Occurrence::time))
+    std::ranges::stable_sort(occurrences_, {}, &Occurrence::time);
 }
 
-/// The node of the nearer neighbour among the dates that are the same time as t.
-const double* Schedule::find(double t) const {
-  const auto above = nodes_.lower_bound(std::min(t, horizon_));
-  auto first = above == nodes_.begin() ? above : std::prev(above);
-  auto second = above;
-  if (std::abs(second->first - t) < std::abs(first->first - t)) std::swap(first, second);
-  for (const auto& date : {first, second}) {
-    if (same_time(t, date->first, horizon_)) return &date->second;
+/// That of the nearest date that is the same time as t.
+const Schedule::Node* Schedule::find(double t) const {
+  checkpoint();
+  const Node* best = nullptr;
+  for (const std::vector<Node>* nodes : {&settled_, &recent_}) {
+    const auto above = std::ranges::lower_bound(*nodes, t, {}, &Node::date);
+    for (const Node& one :
+         std::span(above - (above != nodes->begin() ? 1 : 0), above + (above != nodes->end() ? 1 : 0))) {
+      if (same_time(t, one.date, horizon_) &&
+          (best == nullptr || std::abs(one.date - t) < std::abs(best->date - t)))
+        best = &one;
+    }
   }
-  return nullptr;
+  return best;
+}
+
+/// Unless its date is there already.
+void Schedule::insert(Node node) {
+  constexpr std::ptrdiff_t kMostMoved =
+      256;  // by one insertion; more mean that another list of dates has begun
+  if (const Node* known = find(node.date); known != nullptr && known->date == node.date) return;
+  const auto place = recent_.insert(std::ranges::lower_bound(recent_, node.date, {}, &Node::date), node);
+  if (recent_.end() - place <= kMostMoved) return;
+  const auto middle = settled_.insert(settled_.end(), recent_.begin(), recent_.end());
+  std::ranges::inplace_merge(settled_, middle, {}, &Node::date);
+  recent_.clear();
 }
 
 double Schedule::node(double t) const {
-  const double* known = find(t);
-  return known != nullptr ? *known : t;
+  const Node* known = find(t);
+  return known != nullptr ? known->time : t;
 }
 
 double Schedule::enter(double date) {
-  const double* known = find(date);
-  const double time = known != nullptr ? *known : node(std::min(unrounded(date), horizon_));
-  nodes_.emplace(date, time);
-  nodes_.emplace(time, time);
+  const Node* known = find(date);
+  const double time = known != nullptr ? known->time : node(std::min(unrounded(date), horizon_));
+  insert({date, time});
+  if (time != date) insert({time, time});
   return time;
 }
 

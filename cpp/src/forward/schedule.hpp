@@ -2,7 +2,6 @@
 #pragma once
 
 #include <cstddef>
-#include <map>
 #include <span>
 #include <vector>
 
@@ -38,11 +37,19 @@ class Schedule {
   [[nodiscard]] const std::vector<Occurrence>& all() const { return occurrences_; }
 
  private:
+  struct Node {
+    double date;
+    double time;
+  };
+
   std::vector<Occurrence> occurrences_;
-  std::map<double, double> nodes_;  // by date
+  // Both are sorted by date. Dates mostly rise, so new ones join the end of the second.
+  std::vector<Node> settled_;
+  std::vector<Node> recent_;
   double horizon_ = 0;
 
-  [[nodiscard]] const double* find(double t) const;
+  [[nodiscard]] const Node* find(double t) const;
+  void insert(Node node);
 };
 
 /// Applies the events among `due` to n points. `point` has rows for t and x, and `spare` as many for x.

@@ -76,6 +76,7 @@ SizeRule QuantileTable::rule_between(std::span<const double> cuts) const {
   SizeRule rule{{{}}, {}};
   auto cut = cuts.begin();
   for (double reached = 0; const Piece& piece : pieces_) {
+    checkpoint_at(rule.masses.size());
     const double start = std::exchange(reached, piece.end);
     const double mass = piece.end - start;
     if (piece.first == piece.last || ((start == 0 || piece.end == 1) && mass < kMostLost)) {
@@ -265,8 +266,10 @@ double QuantileTable::moment(double p, bool with_sign) const {
   double least = -HUGE_VAL;
   double greatest = HUGE_VAL;
   for (const Tail& tail : tails_) (tail.edge > 0 ? greatest : least) = tail.edge;
-  for (std::size_t i = 0; i < rule_.masses.size(); ++i)
+  for (std::size_t i = 0; i < rule_.masses.size(); ++i) {
+    checkpoint_at(i);
     sum += rule_.masses[i] * power(std::clamp(rule_.sizes[0][i], least, greatest));
+  }
   for (const Tail& tail : tails_) sum += tail.mass * power(tail.edge) * (tail.growth(p) - 1);
   return sum;
 }

@@ -10,6 +10,7 @@
 #include <utility>
 
 #include "functions/expression.hpp"
+#include "runtime/parallel.hpp"
 #include "runtime/require.hpp"
 
 namespace levyfbsde::detail {
@@ -367,6 +368,7 @@ class ObservedSizes final : public VectorSizes {
   [[nodiscard]] double moment(double p, const TermMoments& terms) const override {
     double sum = 0;
     for (std::size_t i = 0; i < count_; ++i) {
+      checkpoint_at(i);
       double square = 0;
       for (const auto& row : *samples_) square += row[i] * row[i];
       sum += std::pow(square, p / 2);

@@ -51,6 +51,7 @@ thread_local Member member;
 // These outlive a loop, because a backward pass is thousands of loops that each end within the interval.
 thread_local Clock::time_point last_poll;
 thread_local double unreported = 0;
+void (*serial_poll)() = nullptr;
 
 void synchronise(Member& self) {
   Run& run = *self.run;
@@ -63,6 +64,14 @@ void synchronise(Member& self) {
   if (!self.polls || Clock::now() - last_poll < kPollInterval) return;
   last_poll = Clock::now();
   run.control->poll(run.work.exchange(0) + std::exchange(unreported, 0));
+}
+
+void poll_outside_loops() {
+  thread_local Clock::time_point last_serial_poll;  // apart, so that it never delays a loop's own poll
+  const Clock::time_point now = Clock::now();
+  if (now - std::max(last_poll, last_serial_poll) < 2 * kPollInterval) return;
+  last_serial_poll = now;
+  serial_poll();
 }
 
 void take_part(Run& run, int worker) {
@@ -296,9 +305,14 @@ void append(const Control& control, std::vector<double>& values, std::size_t cou
   });
 }
 
+void set_serial_poll(void (*poll)()) { serial_poll = poll; }
+
 void checkpoint(double work) {
   Member& self = member;
-  if (self.run == nullptr) return;
+  if (self.run == nullptr) {
+    if (serial_poll != nullptr && ++self.calls % 8 == 0) poll_outside_loops();
+    return;
+  }
   if (self.run->stopped.load(std::memory_order_relaxed)) throw Stopped{};
   self.work += work;
   if (++self.calls % 8 == 0) synchronise(self);

@@ -33,8 +33,17 @@ void parallel_for(const Control& control, std::size_t count,
 void with_team(const Control& control, const std::function<void()>& body);
 
 /// Long tasks call this every few microseconds. It reports `work` (in path steps), polls, and unwinds the
-/// task if the run has been stopped. Outside parallel_for it does nothing.
+/// task if the run has been stopped. Outside parallel_for it calls the serial poll, if there is one.
 void checkpoint(double work = 0);
+
+/// The same at every few thousandth pass of a loop whose passes take nanoseconds.
+inline void checkpoint_at(std::size_t pass) {
+  constexpr std::size_t kPasses = 2048;
+  if (pass % kPasses == 0) checkpoint();
+}
+
+/// For all threads, before any run. It stops long work outside parallel_for, such as a set-up, by throwing.
+void set_serial_poll(void (*poll)());
 
 /// Has one of OpenMP's own threads call `action` before it goes back to the pool.
 void before_rest(std::function<void()> action);

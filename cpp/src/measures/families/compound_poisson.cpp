@@ -9,6 +9,7 @@
 #include "measures/rule_compression.hpp"
 #include "numerics/quadrature.hpp"
 #include "numerics/special_functions.hpp"
+#include "runtime/parallel.hpp"
 #include "runtime/require.hpp"
 
 namespace levyfbsde {
@@ -59,6 +60,7 @@ class TabulatedJumps final : public Representation {
     const SizeRule rule = law_->rule_between(rho != nullptr ? breaks(scale, *rho) : std::vector<double>());
     Quadrature whole;
     for (std::size_t i = 0; i < rule.masses.size(); ++i) {
+      checkpoint_at(i);
       if (const double e = scale * rule.sizes[0][i]; e * e > 0) {
         whole.sizes.push_back(e);
         whole.weights.push_back(rule.masses[i] * e * e);
@@ -66,7 +68,10 @@ class TabulatedJumps final : public Representation {
     }
     if (whole.sizes.size() <= kFewNodes) return whole;
     RuleCompressor compressor(rho, 1e-10);
-    for (std::size_t i = 0; i < whole.sizes.size(); ++i) compressor.add(whole.sizes[i], whole.weights[i]);
+    for (std::size_t i = 0; i < whole.sizes.size(); ++i) {
+      checkpoint_at(i);
+      compressor.add(whole.sizes[i], whole.weights[i]);
+    }
     Quadrature fewer = compressor.finish(0);
     for (const double sign : {1, -1}) restore_least_sizes(fewer, rule, scale, sign);
     return fewer;
