@@ -20,12 +20,10 @@ from ...._solving.solution import Settings, jump_changes
 from ...._support.arguments import Floats
 from ...._tracing.coefficients import Traced
 from ...._tracing.graphs import CODES, Graph
-from ..error_model import MISSED
 from .resolution import LONG_AFTER
+from .tails import unseen_tail as unseen_tail
 
 _PATHS = 64
-_TAIL_PATHS = 256  # from whose ends the jumps are tried
-_TAIL_MARGIN = 3  # for the fits of earlier times, which reach less far than the last
 _USUAL = [0.1, 0.9]  # the quantiles between which a flat payoff has one value
 _ROUNDING = 1e-12  # of a payoff's size or range
 _SLIGHT = 1e-3  # of its range, within which a payoff is nearly flat, as the tail of a smooth step is
@@ -280,38 +278,6 @@ def amplification(problem: BackwardSpec, size: float, usual: float, y0: float) -
         return 1.0
     exponent = min(most * (size - abs(y0 - usual)), _MOST_EXPONENT)
     return max(float(np.exp(exponent) * -np.expm1(-most * size)) / (most * size), 1.0)
-
-
-def unseen_tail(fitted: Fitted, how: Settings) -> Callable[[float], float] | None:
-    """For a scalar state, what so many paths may miss of the largest jumps. Their hedges follow the fit,
-    which is a straight line where they land. So paths that lack them show no sign of what it misses there."""
-    problem, model = fitted.spec, fitted.model
-    sde, terminal = problem.forward, problem.terminal.handle
-    if not sde.measures or np.isfinite(terminal.ranges()).all():
-        return None
-    sizes, weights = _core.Truncated(core_measure(sde.measures[0]), model.truncations[0]).quadrature(
-        True, None
-    )
-    few = Sizes(len(model.grid) - 1, _TAIL_PATHS, model.truncations, how.small_jumps, how.grid, 0, how.order)
-    ends = np.sort(stopped_states(sde, few, np.array([sde.T]))[0].ravel())
-    # Groups of paths that halve toward either end, each at its middle.
-    edges = 2 ** np.arange(_TAIL_PATHS.bit_length() - 1)
-    edges = np.unique([0, *edges, *(_TAIL_PATHS - edges), _TAIL_PATHS])
-    chances = np.outer(np.diff(edges) / _TAIL_PATHS, sde.T * weights / sizes**2).ravel()
-    states, sizes = np.repeat(ends[(edges[:-1] + edges[1:]) // 2], sizes.size), np.tile(sizes, edges.size - 1)
-    times = np.full(states.size, sde.T)
-    with np.errstate(all="ignore"):
-        try:
-            landed = np.clip(states + next(jump_changes(sde, times, states[None]))(sizes), *sde.bounds)
-            landed = np.where(np.isfinite(landed), landed, states)
-            misses = abs(terminal(landed) - model.evaluate(0, 0, True, False, times, landed, 1))[0]
-            if sde.domain is not None:
-                misses *= sde.domain.handle(np.vstack([times, landed])).min(axis=0) > 0
-        except Exception:  # a callback need not hold out there
-            return None
-    order = np.argsort(-(misses := np.nan_to_num(misses * (chances > _ROUNDING**2), posinf=0)))
-    beyond, missed = (np.append(0, np.cumsum(row[order])) for row in (chances, chances * misses))
-    return lambda paths: _TAIL_MARGIN * float(np.interp(MISSED / paths, beyond, missed))
 
 
 def _unseen_source(fitted: Fitted, states: Floats) -> float:
