@@ -101,3 +101,33 @@ def test_a_rare_payoff_counts_as_much_as_a_heavy_tail_makes_it(seed):
     )
     excess = lf.expectation(forward, lambda x: np.maximum(x - 70, 0), tol=0.01, rng=seed)
     holds(excess.value, excess.error, 2.3**2.5 * (70 - 2.3 / 0.6) ** -1.5 / 1.5)
+
+
+@pytest.mark.parametrize("seed", range(1, 5))
+@pytest.mark.parametrize("rate", [0.3, 0.4])
+def test_hedges_do_not_hide_a_tail_that_takes_many_jumps(rate, seed):
+    forward = lf.SDE(0, 1, levy=lf.CompoundPoisson(2, stats.expon()))
+    solution = lf.solve(lf.FBSDE(forward, lambda x: np.exp(rate * x)), rtol=0.02, rng=seed)
+    holds(solution.y0, solution.error.total, np.exp(2 * rate**2 / (1 - rate)))
+
+
+@pytest.mark.parametrize(
+    ("rates", "intensity"), [((5, 1e-4), None), ((5, 1), lambda t, x: [1 + 0 * x, 1e-4 + 0 * x])]
+)
+def test_gamma0_holds_a_rare_measure_among_several(rates, intensity):
+    levy = [lf.CompoundPoisson(rates[0], 0.1), lf.CompoundPoisson(rates[1], 3)]
+    forward = lf.SDE(0, 1, 0, 0.5, [1, 1], levy=levy, intensity=intensity, compensated=False)
+    solution = lf.solve(lf.FBSDE(forward, np.cos, rho=1), tol=0.01, rng=1)
+    changes = np.array([5, 1e-4]) * np.expm1(1j * np.array([0.1, 3]))
+    exact = (np.exp(changes.sum() - 0.125) * changes).real
+    for entry in zip(solution.gamma0, solution.gamma0_error, exact, strict=True):
+        holds(*entry)
+
+
+def test_gamma0_under_ruin():
+    """With exponential claims the chance of ruin is 2/3 exp(-x/3), and hardly any comes after T."""
+    claims = -lf.CompoundPoisson(1, stats.expon())
+    forward = lf.SDE(1, 200, 1.5, levy=claims, compensated=False, domain=lambda t, x: x)
+    solution = lf.solve(lf.FBSDE(forward, 1, rho=1), tol=0.02, rng=1)
+    holds(solution.gamma0, solution.gamma0_error, -np.exp(-1 / 3) / 3)
+    assert solution.gamma0_error < 0.24

@@ -13,6 +13,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ... import _core
 from ..._measures.measure import core_measure
@@ -42,6 +43,7 @@ _MOST_NARROWINGS = 3  # of a bump whose bias stands out, each to a quarter
 _SHARE = 1 / 12  # of the search's work, which whole paths add to it
 _SLIGHT_WORK = 1e7  # about nanoseconds, which a small search may add too
 _BATCHES = 32  # whose spread gives the noise of a Γ that is not linear in y
+_FEWEST_IN_BATCH = 4  # paths, whose noise biases such a Γ
 _FEWEST_JUMPS = 30  # in the first step of all paths, whose mean is then nearly normal
 _FEWEST_PATHS = 512
 _MOST_FIRST_STEPS = 2**13  # which a grid of one or two steps would exceed, at a cost like the search's
@@ -130,7 +132,11 @@ class Slopes:
             return values[1:], errors[1:]
         near = deviation * (_BESIDE if self.design.rates else _BESIDE_ONE_GRID)
         beside = start.meets_side(max(near, _WIDEST * math.sqrt(start.sde.T)))
-        doubtful = bool(estimate.gamma) and (beside or self._weights_of_jumps_fail(start.sde))
+        doubtful = z.stop + np.flatnonzero(
+            np.broadcast_to(
+                bool(estimate.gamma) and (beside or self._weights_fail(start)), len(estimate.gamma)
+            )
+        )
         try:
             if start.columns.any():
                 if beside:
@@ -141,24 +147,27 @@ class Slopes:
                         means if corrected else self._after_first_step(start, means, own), self._design
                     )
                 values[z], errors[z] = found.value, found.error.total
-            if doubtful:
+            if doubtful.size:
                 # The weights and the rule err in unrelated ways, so the interval holds both answers.
-                gammas, noise = self._gammas()
-                errors[z.stop :] += abs(values[z.stop :] - gammas) + QUANTILE * noise
+                gammas, noise = (row[doubtful - z.stop] for row in self._gammas())
+                errors[doubtful] += abs(values[doubtful] - gammas) + QUANTILE * noise
                 if beside or not is_watched(start.sde):  # else the step at the boundary spoils the rule more
-                    values[z.stop :] = gammas
+                    values[doubtful] = gammas
         except (OutOfTime, _core.NumericalError):  # y0 stands, though no path from x0 met that state
             errors[z] = np.inf if beside else errors[z]
-            errors[z.stop :] = np.inf if doubtful else errors[z.stop :]
+            errors[doubtful] = np.inf
         return values[1:], errors[1:]
 
-    def _weights_of_jumps_fail(self, sde: ForwardSpec) -> bool:
-        """They give the mean of Γ over the first step, in which paths may jump out of the domain, or hardly
-        any may have a jump that counts. Several measures would cost too many paths to check."""
-        if len(sde.measures) != 1 or (measure := core_measure(sde.measures[0])).dimension:
-            return False
-        rate = measure.moment(2) ** 2 / (measure.moment(4) or 1)  # of the jumps that carry the variance
-        return is_watched(sde) or 0 < rate * self.fitted[0].model.grid[1] * self.paths < _FEWEST_JUMPS
+    def _weights_fail(self, start: _Start) -> NDArray[np.bool_]:
+        """For each measure. They give the mean of Γ over the first step, in which paths may jump out of the
+        domain, or hardly any may have a jump that counts."""
+        sde, measures = start.sde, [core_measure(one) for one in start.sde.measures]
+        # Of the jumps that carry the variance.
+        rates = np.array([one.moment(2) ** 2 / (one.moment(4) or 1) for one in measures])
+        if sde.intensity is not None:
+            rates *= _at_time_zero(sde.intensity, start.x[:, None])[:, 0]
+        few = (rates > 0) & (rates * self.fitted[0].model.grid[1] * self.paths < _FEWEST_JUMPS)
+        return np.asarray((few | is_watched(sde)) & np.array([not one.dimension for one in measures], bool))
 
     @property
     def _design(self) -> Design:
@@ -174,7 +183,8 @@ class Slopes:
 
     def _gammas(self) -> tuple[Floats, Floats]:
         """On the finest grid, with their standard errors."""
-        model, each = self.fitted[0].model, self._whole_paths // _BATCHES
+        model, measures = self.fitted[0].model, len(self.fitted[0].spec.forward.measures)
+        each = max(self._whole_paths // (_BATCHES * measures), _FEWEST_IN_BATCH)
         rows = _core.start_gammas(model, _BATCHES, each, self.how.seed ^ 1, self.threads, self.report)
         rows = rows.reshape(-1, _BATCHES)
         return rows.mean(axis=1), rows.std(axis=1, ddof=1) / math.sqrt(_BATCHES)
