@@ -16,10 +16,10 @@ def above(size):
     return 2 * stats.norm.sf(size, 0.3, 0.5)
 
 
-def compensator(change, levy):
+def compensator(change, levy, cut=None):
     """Read off a time that is too short for a jump."""
     sde = lf.SDE([0.7, 0.4, 1], 1, jump=lambda t, x, e: [change(x, e), 0, 0], levy=levy)
-    cut = levy.moment(0) if np.isfinite(levy.moment(0)) else 60
+    cut = cut or (levy.moment(0) if np.isfinite(levy.moment(0)) else 60)
     paths = lf.simulate(sde, 1, 40, start=STARTS, save_at=1e-7, truncation=cut, small_jumps="drop", rng=1)
     return (STARTS[0] - paths.x[0, :, 0]) / 1e-7
 
@@ -89,3 +89,32 @@ def test_a_search_counts_the_quadrature_and_a_higher_truncation_refines_it():
     coarse, fine = (lf.solve(lf.FBSDE(sde, lambda x: x[0]), tol=0.2, truncation=n, rng=1) for n in (2, 8))
     assert 0 < fine.error.truncation < coarse.error.truncation / 2
     assert abs(coarse.y0) < 2 * coarse.error.total
+
+
+@pytest.mark.parametrize(
+    ("change", "levy", "exact", "cuts"),
+    [
+        (lambda x, e: e > x[0], lf.Gamma(2, 2), lambda x: 2 * special.exp1(2 * x[0]), (8, 16)),
+        (lambda x, e: e[0] + e[1] > x[0], NORMAL, lambda x: 2 * stats.norm.sf(x[0] / np.sqrt(2)), (2, 16)),
+        (
+            lambda x, e: np.maximum(e[0] - x[0], 0),
+            NORMAL,
+            lambda x: 2 * (stats.norm.pdf(x[0]) - x[0] * stats.norm.sf(x[0])),
+            (2, 16),
+        ),
+    ],
+)
+def test_so_it_does_for_infinite_measures_and_vector_sizes(change, levy, exact, cuts):
+    coarse, fine = (np.linalg.norm(compensator(change, levy, cut) - exact(STARTS)) for cut in cuts)
+    assert fine < coarse / 2
+
+
+@pytest.mark.parametrize("sizes", [stats.expon(), stats.beta(2, 3)])
+def test_a_tolerance_below_a_table_of_quantiles_is_not_claimed(sizes, clock):
+    """The hedges of a linear payoff leave hardly any noise."""
+    forward = lf.SDE(0, 1, levy=lf.CompoundPoisson(2, sizes), compensated=False)
+    clock.tick = 0.02
+    with pytest.warns(lf.AccuracyWarning, match="not reached"):
+        solution = lf.solve(lf.FBSDE(forward, lambda x: x), tol=1e-13, max_seconds=1, rng=1)
+    assert abs(solution.y0 - 2 * sizes.mean()) <= 2 * solution.error.total
+    assert abs(forward.levy.mean - 2 * sizes.mean()) <= solution.error.truncation

@@ -171,3 +171,32 @@ def test_a_rare_reward_for_exercise():
     problem = lf.FBSDE(lf.SDE(0, 1, diffusion=1), 0, obstacle=reward, exercise=[0.5])
     right = 1e6 * (np.sqrt(0.5) * stats.norm.pdf(3 / np.sqrt(0.5)) - 3 * special.ndtr(-3 / np.sqrt(0.5)))
     assert_covered(lf.solve(problem, tol=0.8, rng=1), right, 0.8)
+
+
+def test_a_rare_reward_beside_a_terminal_function_that_varies():
+    """Y is x, but for the right to take a bonus at one date. Hedges leave no spread."""
+    reward = lambda t, x: x - 1 + 1e4 * (x > 2.7)
+    problem = lf.FBSDE(lf.SDE(0, 1, diffusion=1), lambda x: x, obstacle=reward, exercise=[0.5])
+    assert_covered(lf.solve(problem, tol=0.2, rng=1), 9999 * special.ndtr(-2.7 / np.sqrt(0.5)), 0.2)
+
+
+def test_a_narrow_band_of_drift():
+    """The scale function s is a martingale, and the band takes its slope down to 0.37."""
+    width, centre = 0.01, 0.3
+    grid = np.linspace(-8, 8, 16_001)
+    slopes = np.exp(-special.ndtr((grid - centre) / width))
+    scale = integrate.cumulative_trapezoid(slopes, grid, initial=0)
+    forward = lf.SDE(
+        0, 1, lambda t, x: np.exp(-(((x - centre) / width) ** 2) / 2) / (width * np.sqrt(8 * np.pi)), 1
+    )
+    estimate = lf.expectation(forward, lambda x: np.interp(x, grid, scale), tol=0.02, rng=1)
+    assert abs(estimate.value - scale[8000]) <= 2 * estimate.error <= 0.04
+
+
+@pytest.mark.filterwarnings("ignore:the basis fits badly")
+def test_a_steep_slope_in_z_gets_steps_that_follow_it():
+    """Riccati's equation gives the value. The best control is a drift of 10 deviations at half time."""
+    problem = lf.FBSDE(lf.SDE(30, 1, diffusion=1), 0, lambda t, x, y, z, gamma: x**2 - z**2 / 4)
+    solution = lf.solve(problem, tol=300, rng=1)
+    assert_covered(solution, 900 * np.tanh(1) + np.log(np.cosh(1)), 300)
+    assert solution.steps >= 100

@@ -27,7 +27,7 @@ from .regularity import (
     is_watched,
     only_discounts,
 )
-from .samples import LevelIndex
+from .samples import LevelIndex, Means
 from .truncations import Truncations
 
 _PILOT_STEPS = 16
@@ -38,6 +38,8 @@ _FIRST_ACCURACY = 5e-3  # of the truncation at depth 0, as `default_truncation` 
 _RATE_TIMES = 64  # at which an intensity is read, for its mean
 _HIDDEN_AT_A_STEP = 1 / 3  # of the extrapolation: at a step of the diffusion, the rate settles slowly
 _SPREAD_PATHS = 64
+_CERTAIN = 4.0  # standard errors
+_ROUNDING = 1e-6  # of a value, which tables in single precision leave
 _FEW_JUMPS = 4  # on a path: no more than the steps of a pilot's coarsest grid
 
 
@@ -124,6 +126,7 @@ class Hierarchy:
         most = max(self._grids, _MOST_STEPS // self.intervals.count)
         self.limits = Limits(self._grids, most, self.truncations.most_depth, depth_gain=self.truncations.gain)
         self._resolving, self._flattening, self._steering = 0.0, flattening, 0.0
+        self._saturated = 0  # the most parts that were too few for the integrand
         self._stepped = has_step_in_x(sde.diffusion)
         self._payoff, self._read = payoff, read
         self.quadrature_bias = functools.cache(self._quadrature_bias)
@@ -221,6 +224,16 @@ class Hierarchy:
             self._check.extend(self.design(level).grids[-1].parts, level.parts, self.limits.most_parts)
             self.limits = self.limits._replace(unresolved=self._check.unresolved, spread=self._check.spread)
 
+    def follow_integrand(self, design: Design, means: Means) -> None:
+        """A step that is too long for an integrand adds only what it can follow. The value then grows with
+        the number of steps, and its differences between grids bound nothing."""
+        finest, middle, coarsest = map(means.row, design.grids)
+        fine, coarse = finest - middle, middle - coarsest
+        sign, least = np.sign(means.of(fine)[0]), _ROUNDING * abs(means.of(finest)[0])
+        if all(sign * means.of(w)[0] > _CERTAIN * means.noise(w)[0] + least for w in (coarse, fine - coarse)):
+            self._saturated = max(self._saturated, design.grids[0].parts)
+            self.require_steps(2 * self.steps(design.grids[0]))
+
     def recover(self, level: LevelIndex, error: ArithmeticError) -> LevelIndex:
         """A stiff equation, or a steep driver, may blow up on a coarse grid alone."""
         curable = isinstance(error, _core.NumericalError) and self.rates is not None
@@ -236,6 +249,7 @@ class Hierarchy:
             (4 * self._resolving, "the driver reverts so fast"),
             (self._steering, "the driver is so steep in z"),
             (self._flattening, "a side of the domain is so sharply curved"),
+            (2 * self._saturated * self.intervals.count, "the integrand is so large"),
         ):
             if self.rates and needed and level.parts < self._parts(needed):
                 found.append(
