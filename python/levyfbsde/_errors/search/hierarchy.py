@@ -224,9 +224,13 @@ class Hierarchy:
             self._check.extend(self.design(level).grids[-1].parts, level.parts, self.limits.most_parts)
             self.limits = self.limits._replace(unresolved=self._check.unresolved, spread=self._check.spread)
 
-    def follow_integrand(self, design: Design, means: Means) -> None:
+    def follow_integrand(self, design: Design, estimate: _core.StartEstimate) -> None:
         """A step that is too long for an integrand adds only what it can follow. The value then grows with
-        the number of steps, and its differences between grids bound nothing."""
+        the number of steps, and its differences between grids bound nothing. The `estimate` is on all of the
+        design's levels."""
+        size = len(design.levels)
+        moments = np.reshape(estimate.means, (-1, size)), np.reshape(estimate.covariances, (-1, size, size))
+        means = Means(design.levels, *moments)
         finest, middle, coarsest = map(means.row, design.grids)
         fine, coarse = finest - middle, middle - coarsest
         sign, least = np.sign(means.of(fine)[0]), _ROUNDING * abs(means.of(finest)[0])
