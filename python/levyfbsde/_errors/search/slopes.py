@@ -42,6 +42,8 @@ _MOST_HALVINGS = 60  # of a bump, after which it is lost in rounding
 _MOST_NARROWINGS = 3  # of a bump whose bias stands out, each to a quarter
 _SHARE = 1 / 12  # of the search's work, which whole paths add to it
 _SLIGHT_WORK = 1e7  # about nanoseconds, which a small search may add too
+_FEW_ENTRIES = 3  # of z0, whose corrections are taken whole
+_CHANCE = 3  # deviations of the sum of their squared noises
 _BATCHES = 32  # whose spread gives the noise of a Γ that is not linear in y
 _FEWEST_IN_BATCH = 4  # paths, whose noise biases such a Γ
 _FEWEST_JUMPS = 30  # in the first step of all paths, whose mean is then nearly normal
@@ -54,6 +56,15 @@ _MOST_STATES = 2**22  # entries of one call
 def _at_time_zero(function: Coefficient, points: Floats) -> Floats:
     with np.errstate(all="ignore"):
         return function.handle(np.vstack([np.zeros(points.shape[1]), points]))
+
+
+def _toward(fitted: Floats, unbiased: Floats, noise: Floats) -> Floats:
+    """Among many entries, only as much of the correction as stands out from its noise (James and Stein)."""
+    chance = np.sum(noise**2) * (1 + _CHANCE * math.sqrt(2 / noise.size))
+    size = np.sum((unbiased - fitted) ** 2)
+    if noise.size <= _FEW_ENTRIES or not size > 0:
+        return unbiased
+    return unbiased + min(float(chance / size), 1) * (fitted - unbiased)
 
 
 class _Start(NamedTuple):
@@ -146,7 +157,8 @@ class Slopes:
                     found = assess(
                         means if corrected else self._after_first_step(start, means, own), self._design
                     )
-                values[z], errors[z] = found.value, found.error.total
+                values[z] = _toward(own[:, 0], found.value, found.standard_error)
+                errors[z] = found.error.total + abs(values[z] - found.value)
             if doubtful.size:
                 # The weights and the rule err in unrelated ways, so the interval holds both answers.
                 gammas, noise = (row[doubtful - z.stop] for row in self._gammas())
