@@ -149,8 +149,9 @@ Array value_starts(const std::vector<ModelHandle>& models, const Array& states, 
 
 py::tuple differences(const std::vector<std::vector<ModelHandle>>& problems, std::vector<std::size_t> places,
                       std::vector<double> weights, std::vector<std::optional<double>> stopped,
-                      std::uint64_t seed, std::size_t paths, int threads, py::handle progress) {
-  detail::Differences run{{}, std::move(places), std::move(weights), std::move(stopped)};
+                      std::size_t points, std::uint64_t seed, std::size_t paths, int threads,
+                      py::handle progress) {
+  detail::Differences run{{}, std::move(places), std::move(weights), std::move(stopped), points};
   for (const auto& models : problems) {
     auto& hedges = run.problems.emplace_back(models.size());  // which the handles keep alive
     std::ranges::transform(models, hedges.begin(), [](const auto& one) { return one.ready().get(); });
@@ -199,16 +200,17 @@ void bind_valuation(py::module_& module) {
       .def_readonly("covariances", &StartEstimate::covariances)
       .def_readonly("fitted", &StartEstimate::fitted)
       .def_readonly("kurtosis", &StartEstimate::kurtosis)
+      .def_readonly("spread", &StartEstimate::spread)
       .def_readonly("weight_variance", &StartEstimate::weight_variance)
       .def_readonly("reward", &StartEstimate::reward)
       .def_readonly("correction", &StartEstimate::correction)
       .def_readonly("z", &StartEstimate::z)
       .def_readonly("gamma", &StartEstimate::gamma);
   py::class_<Valuation>(module, "Valuation")
-      .def(py::init([](const std::vector<ModelHandle>& models, std::uint64_t seed) {
+      .def(py::init([](const std::vector<ModelHandle>& models, std::uint64_t seed, std::size_t points) {
         std::vector<detail::HedgesPtr> hedged_models;
         for (const ModelHandle& model : models) hedged_models.push_back(model.ready());
-        return Valuation(std::move(hedged_models), seed);
+        return Valuation(std::move(hedged_models), seed, points);
       }))
       .def_property_readonly("group", &Valuation::group)
       .def("moments",

@@ -5,6 +5,7 @@
 #include "forward/verbs/expectation.hpp"
 #include "forward/verbs/simulation.hpp"
 #include "forward/verbs/stability.hpp"
+#include "noise/sobol.hpp"
 #include "runtime/require.hpp"
 
 namespace levyfbsde::bindings {
@@ -48,9 +49,15 @@ std::vector<std::pair<double, double>> reach(const ForwardEquation& equation) {
 }
 
 ForwardSettings make_settings(std::size_t steps, std::size_t paths, std::vector<double> truncations,
-                              int small_jumps, int grid, std::uint64_t seed, int order) {
-  return {steps, paths, std::move(truncations), static_cast<SmallJumps>(small_jumps), static_cast<Grid>(grid),
-          seed,  order};
+                              int small_jumps, int grid, std::uint64_t seed, int order, int sampling) {
+  return {steps,
+          paths,
+          std::move(truncations),
+          static_cast<SmallJumps>(small_jumps),
+          static_cast<Grid>(grid),
+          seed,
+          order,
+          static_cast<Sampling>(sampling)};
 }
 
 Simulation make_simulation(const ForwardEquation& equation, const ForwardSettings& settings,
@@ -96,17 +103,30 @@ Expectation make_expectation(const ForwardEquation& equation, const FunctionPtr&
                              const detail::Times& at, const ForwardSettings& settings,
                              const std::vector<std::pair<std::size_t, std::vector<double>>>& levels,
                              const detail::Times& nodes, const FunctionPtr& controls,
-                             const std::vector<double>& slopes) {
+                             const std::vector<double>& slopes, const detail::Times& times,
+                             const std::vector<double>& tilt, const std::vector<double>& origins,
+                             std::size_t points) {
+  const detail::VarianceReduction reduction{
+      times,   controls, slopes, tilt.empty() ? std::nullopt : std::optional(detail::Tilt::read(tilt)),
+      origins, points};
   std::vector<detail::Refinement> refinements;
   refinements.reserve(levels.size());
   for (const auto& [parts, cuts] : levels) refinements.push_back({parts, cuts});
   return without_gil(
-      [&] { return Expectation(equation, function, at, settings, refinements, nodes, {controls, slopes}); });
+      [&] { return Expectation(equation, function, at, settings, refinements, nodes, reduction); });
 }
 
-SampleMoments sample_moments(const Expectation& self, std::size_t first, std::size_t last, int threads,
-                             py::handle progress) {
-  return with_control(threads, progress, &Expectation::moments, self, first, last);
+std::vector<SampleMoments> sample_moments(const Expectation& self, std::size_t first, std::size_t last,
+                                          std::size_t unit, int threads, py::handle progress) {
+  return with_control(threads, progress, &Expectation::moments, self, first, last, unit);
+}
+
+std::vector<double> tilt_toward(const Expectation& self, const std::vector<int>& outputs,
+                                const std::vector<double>& usual, const std::vector<double>& floors,
+                                int threads) {
+  const auto tilt =
+      with_control(threads, py::none(), &Expectation::tilt_toward, self, outputs, usual, floors);
+  return tilt ? tilt->write() : std::vector<double>();
 }
 
 py::array coupled_states(const Expectation& self, std::size_t paths, int threads, py::handle progress) {
@@ -117,7 +137,7 @@ py::array coupled_states(const Expectation& self, std::size_t paths, int threads
 /// Its arrays are by output, and then by level. Pickles go only to an executor's workers and back.
 void bind_moments(py::module_& module) {
   using Numbers = std::vector<double>;
-  using State = std::tuple<double, std::size_t, bool, Numbers, Numbers, Numbers, Numbers>;
+  using State = std::tuple<double, std::size_t, bool, Numbers, Numbers, Numbers, Numbers, double, Numbers>;
   py::class_<SampleMoments>(module, "Moments")
       .def(py::init([](const std::vector<const SampleMoments*>& parts) {
         SampleMoments total;
@@ -134,10 +154,19 @@ void bind_moments(py::module_& module) {
       .def_property_readonly(
           "covariances",
           [](const SampleMoments& self) {
-            Numbers values = self.products;
-            for (double& value : values) value /= self.paths * (self.paths - 1);
+            Numbers values = self.replicates > 0 ? self.between : self.products;
+            for (double& value : values)
+              value /= self.paths * ((self.replicates > 0 ? self.replicates : self.paths) - 1);
             return to_array(std::move(values)).reshape({self.outputs, self.levels(), self.levels()});
           })
+      .def_readonly("replicates", &SampleMoments::replicates)
+      .def_property_readonly("spreads",
+                             [](const SampleMoments& self) {
+                               Numbers values(self.outputs);
+                               for (std::size_t q = 0; q < values.size(); ++q)
+                                 values[q] = std::sqrt(std::abs(self.product(q, 0, 0)) / self.paths);
+                               return to_array(std::move(values));
+                             })
       .def_property_readonly("kurtosis",
                              [](const SampleMoments& self) {
                                Numbers values(self.outputs);
@@ -146,22 +175,30 @@ void bind_moments(py::module_& module) {
                              })
       .def(py::pickle(
           [](const SampleMoments& m) {
-            return State{m.paths, m.outputs, m.controlled, m.means, m.products, m.thirds, m.fourths};
+            return State{m.paths,  m.outputs, m.controlled, m.means,  m.products,
+                         m.thirds, m.fourths, m.replicates, m.between};
           },
           [](State state) {
             SampleMoments m;
-            std::tie(m.paths, m.outputs, m.controlled, m.means, m.products, m.thirds, m.fourths) =
-                std::move(state);
+            std::tie(m.paths, m.outputs, m.controlled, m.means, m.products, m.thirds, m.fourths, m.replicates,
+                     m.between) = std::move(state);
             return m;
           }));
 }
 
 void bind_expectation(py::module_& module) {
+  using namespace py::literals;
+  const std::vector<double> none;
+  module.def("scrambling_size", &detail::scrambling_size);
   py::class_<Expectation>(module, "Expectation")
-      .def(py::init(&make_expectation))
+      .def(py::init(&make_expectation), "equation"_a, "function"_a, "at"_a, "settings"_a, "levels"_a,
+           "nodes"_a, "controls"_a, "slopes"_a, "times"_a = none, "tilt"_a = none, "origins"_a = none,
+           "points"_a = 0)
       .def("moments", &sample_moments)
       .def("states", &coupled_states)
-      .def_property_readonly("strip", &Expectation::strip)
+      .def("tilt_toward", &tilt_toward)
+      .def_property_readonly("grain", &Expectation::grain)
+      .def_property_readonly("replicated", &Expectation::replicated)
       .def_property_readonly("cost", &Expectation::cost)
       .def_property_readonly("steps", [](const Expectation& self) { return self.levels()[0].steps(); })
       .def_property_readonly("truncations",
@@ -194,7 +231,7 @@ void bind_forward(py::module_& module) {
                              [](const ForwardEquation& self) { return detail::Dynamics(self).constant(); });
   py::class_<ForwardSettings>(module, "ForwardSettings")
       .def(py::init(&make_settings), "steps"_a, "paths"_a, "truncations"_a, "small_jumps"_a, "grid"_a,
-           "seed"_a, "order"_a)
+           "seed"_a, "order"_a, "sampling"_a)
       .def_readonly("steps", &ForwardSettings::steps)
       .def_readonly("paths", &ForwardSettings::paths)
       .def_readonly("truncations", &ForwardSettings::truncations)

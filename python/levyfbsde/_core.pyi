@@ -138,6 +138,7 @@ class ForwardSettings:
         grid: int,
         seed: int,
         order: int,
+        sampling: int,
     ) -> None: ...
 
 class Simulation:
@@ -167,11 +168,16 @@ class Moments:
     means: Floats
     covariances: Floats
     kurtosis: Floats
+    spreads: Floats
+    replicates: float
     def __init__(self, parts: Sequence[Moments], /) -> None: ...
     def with_controls(self) -> Moments: ...
 
+def scrambling_size(paths: int, /) -> int: ...
+
 class Expectation:
-    strip: int
+    grain: int
+    replicated: bool
     cost: float
     steps: int
     truncations: list[float]
@@ -187,9 +193,17 @@ class Expectation:
         nodes: Sequence[float],
         controls: Function | None,
         slopes: Sequence[float],
-        /,
+        times: Sequence[float] = (),
+        tilt: Sequence[float] = (),
+        origins: Sequence[float] = (),
+        points: int = 0,
     ) -> None: ...
-    def moments(self, first: int, last: int, threads: int, progress: _Report, /) -> Moments: ...
+    def moments(
+        self, first: int, last: int, unit: int, threads: int, progress: _Report, /
+    ) -> list[Moments]: ...
+    def tilt_toward(
+        self, outputs: Sequence[int], usual: Sequence[float], floors: Sequence[float], threads: int, /
+    ) -> list[float]: ...
     def states(self, paths: int, threads: int, progress: _Report, /) -> Floats: ...
 
 class Problem:
@@ -214,6 +228,7 @@ class StartEstimate:
     fitted: list[float]
     weight_variance: float
     kurtosis: float
+    spread: float
     reward: float
     correction: float
     z: list[float]
@@ -283,7 +298,7 @@ class Fit:
 
 class Valuation:
     group: int
-    def __init__(self, models: Sequence[Model], seed: int, /) -> None: ...
+    def __init__(self, models: Sequence[Model], seed: int, points: int, /) -> None: ...
     def moments(self, first: int, last: int, threads: int, progress: _Report, /) -> list[Moments]: ...
     def estimate(self, total: Moments, /) -> StartEstimate: ...
 
@@ -321,6 +336,7 @@ def differences(
     places: Sequence[int],
     weights: Sequence[float],
     stopped: Sequence[float | None],
+    points: int,
     seed: int,
     paths: int,
     threads: int,

@@ -25,6 +25,7 @@ struct ExpectationOptions {
   int threads = 0;
   std::function<void(double done)> progress{};
   int order = 1;
+  Sampling sampling = Sampling::random;
 };
 
 /// An entry for each value of the function. The standard error is that of sampling alone.

@@ -18,6 +18,12 @@ enum class Grid : std::uint8_t {
   regular,
 };
 
+/// Where the noise comes from.
+enum class Sampling : std::uint8_t {
+  random,  ///< pseudo-random numbers
+  sobol,   ///< Sobol's points, scrambled so that each path alone has the right law
+};
+
 /// The backward scheme. `implicit_euler` and `explicit_euler` are the paper's.
 enum class Scheme : std::uint8_t { multistep, implicit_euler, explicit_euler };
 

@@ -38,6 +38,7 @@ struct SimulateOptions {
   int order = 1;
   /// In place of x0: the first component of every path, then the second, and so on.
   std::vector<double> start{};
+  Sampling sampling = Sampling::random;
 };
 
 /// Paths at times that they all share. Copies share their states.

@@ -58,6 +58,7 @@ struct SolveOptions {
   int threads = 0;
   std::function<void(double done)> progress{};
   int order = 1;
+  Sampling sampling = Sampling::random;
 };
 
 /// The solution at time 0, and as functions of (t, x). Any thread may call them, and copies share them.

@@ -22,12 +22,14 @@ Estimate estimate_mean(const detail::ForwardEquation& equation, const Coefficien
   detail::require(bound.function->outputs() > 0, "function must give at least one value, but gives none");
   detail::Meter meter(options.threads, options.progress);
   const detail::Expectation run(equation, bound.function, options.at,
-                                detail::forward_settings(equation, options));
+                                detail::forward_settings(equation, options), {{}}, {},
+                                {.points = detail::sobol_points(options)});
   meter.total = static_cast<double>(options.paths) * static_cast<double>(run.levels()[0].steps());
-  const detail::SampleMoments moments = run.moments(0, options.paths, meter.control);
-  Estimate estimate{moments.means, moments.products, run.warnings()};
-  for (double& error : estimate.standard_error)
-    error = std::sqrt(error / (moments.paths - 1) / moments.paths);
+  const detail::SampleMoments moments = run.moments(
+      0, options.paths, run.grain() * detail::ceil_div(options.paths, run.grain()), meter.control)[0];
+  Estimate estimate{moments.means, {}, run.warnings()};
+  for (std::size_t q = 0; q < moments.outputs; ++q)
+    estimate.standard_error.push_back(std::sqrt(moments.covariance(q, 0, 0)));
   meter.finish();
   return estimate;
 }

@@ -6,6 +6,7 @@
 #include <vector>
 
 #include "forward/verbs/simulation.hpp"
+#include "noise/sobol.hpp"
 #include "runtime/require.hpp"
 
 namespace levyfbsde::detail {
@@ -18,7 +19,12 @@ ForwardSettings forward_settings(const ForwardEquation& equation, const Options&
   std::vector<double> truncations = options.truncation;
   if (truncations.size() == 1) truncations.assign(equation.levy.size(), options.truncation[0]);
   return {options.steps, options.paths, std::move(truncations), options.small_jumps,
-          options.grid,  options.seed,  options.order};
+          options.grid,  options.seed,  options.order,          options.sampling};
+}
+
+template <class Options>
+std::size_t sobol_points(const Options& options) {
+  return options.sampling == Sampling::sobol ? scrambling_size(options.paths) : 0;
 }
 
 /// Runs under the user's `threads`, and tells `progress` how much of `total` is done.

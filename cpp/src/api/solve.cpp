@@ -88,7 +88,7 @@ struct Verbs {
     Inheritance inherited;
     const HedgesPtr hedges = fit.run(meter.control, inherited);
     inherited = {};
-    const Valuation valuation({hedges}, options.seed);
+    const Valuation valuation({hedges}, options.seed, sobol_points(options));
     const StartEstimate estimate = valuation.estimate(valuation.run(options.paths, meter.control));
 
     BasicSolution<Value> solution;

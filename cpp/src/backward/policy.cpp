@@ -4,7 +4,9 @@
 #include <vector>
 
 #include "driver/kernels.hpp"
+#include "hedges/hedges.hpp"
 #include "kernels/row_math.hpp"
+#include "noise/tilt.hpp"
 
 namespace levyfbsde::detail {
 namespace {
@@ -25,30 +27,34 @@ class SlopePolicy final : public Policy {
   Rows rows_;
 };
 
-/// A constant drift toward a rare payoff: importance sampling. Its ratio would magnify the fit's errors.
+/// Importance sampling of a rare payoff. All levels share the tilted noise. Its ratio would magnify the fit's
+/// errors.
 class TiltPolicy final : public Policy {
  public:
-  TiltPolicy(const std::vector<double>& tilt, std::size_t width)
-      : tilt_(tilt), rows_(tilt.size() + 1, width) {
-    for (std::size_t i = 0; i < tilt.size(); ++i) fill(rows_[i], width, tilt[i]);
-  }
+  TiltPolicy(const Model& model, std::size_t width) : model_(model), layout_(model), rows_(2, width) {}
 
-  [[nodiscard]] const double* const* drift() const override { return rows_.from(); }
+  void attach(Ensemble& ensemble, std::size_t /*level*/) override {
+    if (ensemble.tilted() == nullptr) ensemble.tilt(Tilt::read(model_.plan.survey.tilt));
+    paths_ = ensemble.tilted();
+  }
   [[nodiscard]] bool reads_fit() const override { return false; }
-  const double* likelihood_ratio(double* const* brownian, double step, std::size_t n) override {
-    double* ratio = rows_[tilt_.size()];
-    fill(ratio, n, 0);
-    for (std::size_t i = 0; i < tilt_.size(); ++i)
-      combine(ratio, n, {{1, ratio}, {-tilt_[i], brownian[i]}}, -tilt_[i] * tilt_[i] * step / 2);
+  void choose(const Tangent& tangent) override { paths_->log_ratios(rows_[0], tangent.at.n); }
+
+  const double* likelihood_ratio(double* const* increments, double /*step*/, std::size_t n) override {
+    double* ratio = rows_[1];
+    paths_->log_ratios(ratio, n);
+    combine(ratio, n, {{1, ratio}, {-1, rows_[0]}});
     kernels<DriverKernels>().exponential(ratio, n);
-    for (std::size_t i = 0; i < tilt_.size(); ++i)
-      combine(brownian[i], n, {{1, ratio, brownian[i], tilt_[i] * step}});
+    for (std::size_t i = 0; i < layout_.brownians + layout_.gammas; ++i)
+      combine(increments[layout_.argument(i)], n, {{1, ratio, increments[layout_.argument(i)]}});
     return ratio;
   }
 
  private:
-  const std::vector<double>& tilt_;
-  Rows rows_;  // and last the ratio
+  const Model& model_;
+  IncrementLayout layout_;
+  TiltedPaths* paths_ = nullptr;
+  Rows rows_;  // the logarithm of the ratio up to the start of the step, and the step's own
 };
 
 }  // namespace
@@ -56,7 +62,7 @@ class TiltPolicy final : public Policy {
 std::unique_ptr<Policy> make_policy(const Model& model, const Modes& modes, std::size_t width) {
   if (modes.policy == PolicyKind::driver_slope)
     return std::make_unique<SlopePolicy>(model.problem->brownians(), width);
-  if (modes.policy == PolicyKind::tilt) return std::make_unique<TiltPolicy>(model.plan.survey.tilt, width);
+  if (modes.policy == PolicyKind::tilt) return std::make_unique<TiltPolicy>(model, width);
   return std::make_unique<Policy>();
 }
 

@@ -9,9 +9,8 @@
 
 namespace levyfbsde::detail {
 
-/// The constant drift of the Brownian motions that takes them to their mean where the terminal function pays,
-/// by the cross-entropy method. It is empty unless the driver is 0 at y = 0, and all of the payoff lies one
-/// way.
+/// The record of a Tilt toward the paths that the terminal function or the boundary pays. It is empty unless
+/// those are rare, and the driver is 0 at y = 0.
 std::vector<double> find_tilt(const Model& model, std::uint64_t seed, const Control& control);
 
 }  // namespace levyfbsde::detail

@@ -12,11 +12,32 @@ struct RandomState {
   std::uint64_t spare[4];
 };
 
+inline constexpr int kSobolBits = 31;
+
+/// Of one coordinate of Sobol's points: for each bit of a point's number, the digits that it flips. Bit j
+/// stands for digit j after the point.
+struct Digits {
+  std::uint32_t of_bit[kSobolBits];
+};
+
 /// Each fills `out` up to the next multiple of 8 values.
 struct RandomKernels {
   void (*uniform)(RandomState& state, double* out, std::size_t n);
   void (*exponential)(RandomState& state, double* out, std::size_t n, double mean);
   void (*normal)(RandomState& state, double* out, std::size_t n, double deviation);
+
+  /// The scrambled points from `first` on, which is a multiple of 16. Uniform numbers give their `last`
+  /// digits.
+  void (*sobol)(const Digits& digits, std::uint32_t first, std::uint64_t seed, const double* last,
+                double* out, std::size_t n);
+  /// From uniform numbers, which may be `out`.
+  void (*exponential_quantiles)(const double* u, double mean, double* out, std::size_t n);
+  void (*normal_quantiles)(const double* u, double deviation, double* out, std::size_t n);
+  /// Each length's share of left + beyond, and the root of the rest: the mean and the deviation of a bridge.
+  void (*bridge_shares)(const double* length, const double* left, double beyond, double* shares,
+                        double* roots, std::size_t n);
+  /// Leaves the lesser of each pair in `low`.
+  void (*exchange)(double* low, double* high, std::size_t n);
 
   static const RandomKernels baseline, avx2, avx512;
 };

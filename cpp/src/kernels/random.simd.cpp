@@ -2,6 +2,7 @@
 
 #include <utility>
 
+#include "kernels/op.hpp"
 #include "kernels/simd.hpp"
 
 namespace levyfbsde::detail {
@@ -129,10 +130,94 @@ void normal(RandomState& state, double* out, std::size_t n, double deviation) {
            [&] { return deviation * normal_remainder(state.spare); });
 }
 
+/// Sums, and products with even numbers, carry only toward later digits. So each digit is flipped by a hash
+/// of those before it, which is Owen's scrambling as Laine and Karras (2011) compute it. The first sum alone
+/// makes a point uniform.
+LEVYFBSDE_INLINE std::uint32_t scramble(std::uint32_t x, std::uint32_t shift, std::uint32_t factor) {
+  x ^= x * 0x8f1bbcdcU;
+  x += shift;
+  x *= factor | 1U;
+  x ^= x * 0x5a82799aU;
+  x ^= x * 0xca62c1d6U;
+  x = ((x >> 1U) & 0x55555555U) | ((x & 0x55555555U) << 1U);
+  x = ((x >> 2U) & 0x33333333U) | ((x & 0x33333333U) << 2U);
+  x = ((x >> 4U) & 0x0f0f0f0fU) | ((x & 0x0f0f0f0fU) << 4U);
+  x = ((x >> 8U) & 0x00ff00ffU) | ((x & 0x00ff00ffU) << 8U);
+  return (x >> 16U) | (x << 16U);
+}
+
+void sobol(const Digits& digits, std::uint32_t first, std::uint64_t seed, const double* last, double* out,
+           std::size_t n) {
+  constexpr std::size_t kRun = 256;
+  const auto point = [&](std::uint32_t number) {
+    std::uint32_t x = 0;
+    for (; number != 0; number &= number - 1) x ^= digits.of_bit[lowest_bit(number)];
+    return x;
+  };
+  alignas(64) std::uint32_t low[16];
+  alignas(64) std::uint32_t words[kRun];
+  for (std::uint32_t i = 0; i < 16; ++i) low[i] = point(i);
+  std::uint32_t high = point(first);
+  for (std::size_t done = 0; done < n; done += kRun) {
+    const std::size_t count = ((n - done < kRun ? n - done : kRun) + 7) / 8 * 8;
+    for (std::size_t i = 0; i < count; i += 16, first += 16) {
+      for (std::size_t j = 0; j < 16; ++j) words[i + j] = high ^ low[j];
+      high ^= point(first ^ (first + 16));
+    }
+    for (std::size_t i = 0; i < count; ++i)
+      words[i] =
+          scramble(words[i], static_cast<std::uint32_t>(seed), static_cast<std::uint32_t>(seed >> 32U));
+    for (std::size_t i = 0; i < count; ++i) {
+      const double u = (static_cast<std::int32_t>(words[i] >> 1U) + last[done + i]) * 0x1p-31;
+      out[done + i] = u < kToUnit ? u : kToUnit;
+    }
+  }
+}
+
+void exponential_quantiles(const double* u, double mean, double* out, std::size_t n) {
+  for (std::size_t i = 0; i < n; i += kWidth) store(out + i, -mean * log_positive(load(u + i)));
+}
+
+void normal_quantiles(const double* u, double deviation, double* out, std::size_t n) {
+  for (std::size_t i = 0; i < n; i += kWidth) {
+    const Real p = load(u + i);
+    store(out + i, deviation * central_ndtri(p));
+    if (xsimd::all(is_central(p))) continue;
+    alignas(64) double given[kWidth];
+    store(given, p);
+    for (auto lanes = static_cast<unsigned>((!is_central(p)).mask()); lanes != 0; lanes &= lanes - 1)
+      out[i + lowest_bit(lanes)] = deviation * apply(Op::ndtri, given[lowest_bit(lanes)], 0, 0);
+  }
+}
+
+void bridge_shares(const double* length, const double* left, double beyond, double* shares, double* roots,
+                   std::size_t n) {
+  for (std::size_t i = 0; i < n; i += kWidth) {
+    const Real share = xsimd::min(load(length + i) / (load(left + i) + (beyond + 1e-300)), Real(1.0));
+    store(shares + i, share);
+    store(roots + i, sqrt_positive(xsimd::max(1.0 - share, Real(1e-300))));
+  }
+}
+
+void exchange(double* low, double* high, std::size_t n) {
+  for (std::size_t i = 0; i < n; i += kWidth) {
+    const Real a = load(low + i);
+    const Real b = load(high + i);
+    store(low + i, xsimd::min(a, b));
+    store(high + i, xsimd::max(a, b));
+  }
+}
+
 }  // namespace
 }  // namespace LEVYFBSDE_ISA
 
-const RandomKernels RandomKernels::LEVYFBSDE_ISA = {LEVYFBSDE_ISA::uniform, LEVYFBSDE_ISA::exponential,
-                                                    LEVYFBSDE_ISA::normal};
+const RandomKernels RandomKernels::LEVYFBSDE_ISA = {LEVYFBSDE_ISA::uniform,
+                                                    LEVYFBSDE_ISA::exponential,
+                                                    LEVYFBSDE_ISA::normal,
+                                                    LEVYFBSDE_ISA::sobol,
+                                                    LEVYFBSDE_ISA::exponential_quantiles,
+                                                    LEVYFBSDE_ISA::normal_quantiles,
+                                                    LEVYFBSDE_ISA::bridge_shares,
+                                                    LEVYFBSDE_ISA::exchange};
 
 }  // namespace levyfbsde::detail

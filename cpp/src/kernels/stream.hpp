@@ -1,8 +1,11 @@
 // Random streams, keyed by seed, purpose and strip of paths.
 #pragma once
 
+#include <algorithm>
 #include <cstddef>
 #include <cstdint>
+#include <span>
+#include <utility>
 
 #include "kernels/dispatch.hpp"
 #include "kernels/random.hpp"
@@ -27,13 +30,22 @@ class Stream {
     seed_all(state_.spare);
   }
 
+  /// The next calls each read one of these rows of uniform numbers, which must last, in place of drawing
+  /// their own. Returns how many of the last rows were left.
+  std::size_t supply(std::span<const double* const> rows) { return std::exchange(supplied_, rows).size(); }
+
   // Each fills `out` up to the next multiple of 8 values.
-  void uniform(double* out, std::size_t n) { kernels<RandomKernels>().uniform(state_, out, n); }
+  void uniform(double* out, std::size_t n) {
+    if (supplied_.empty()) return kernels<RandomKernels>().uniform(state_, out, n);
+    std::copy_n(next_supplied(), (n + 7) / 8 * 8, out);
+  }
   void exponential(double* out, std::size_t n, double mean = 1) {
-    kernels<RandomKernels>().exponential(state_, out, n, mean);
+    if (supplied_.empty()) return kernels<RandomKernels>().exponential(state_, out, n, mean);
+    kernels<RandomKernels>().exponential_quantiles(next_supplied(), mean, out, n);
   }
   void normal(double* out, std::size_t n, double deviation = 1) {
-    kernels<RandomKernels>().normal(state_, out, n, deviation);
+    if (supplied_.empty()) return kernels<RandomKernels>().normal(state_, out, n, deviation);
+    kernels<RandomKernels>().normal_quantiles(next_supplied(), deviation, out, n);
   }
 
   static constexpr std::uint64_t kGolden = 0x9e3779b97f4a7c15ULL;
@@ -47,7 +59,10 @@ class Stream {
   }
 
  private:
+  const double* next_supplied() { return std::exchange(supplied_, supplied_.subspan(1)).front(); }
+
   RandomState state_{};
+  std::span<const double* const> supplied_;
 };
 
 }  // namespace levyfbsde::detail

@@ -69,21 +69,7 @@ LEVYFBSDE_INLINE Real logarithm(Op op, Real a, double scale) {
   return mend(op, a, a, is_positive(a), log_positive(a) * scale);
 }
 
-/// Φ⁻¹(p) / (2p - 1) is smooth in w = -log(4p(1 - p)), as Giles (2011) found. The fit covers w < 6.25, which
-/// leaves one value in a thousand to the slow road.
-LEVYFBSDE_INLINE Real ndtri(Real p) {
-  const Real spread = 4.0 * p * (1.0 - p);
-  const Real u = xsimd::fms(log_positive(spread), Real(-0.32), Real(1.0));
-  const Real even =
-      horner(u * u, 2.338620710026593, -0.0833290935280152, 0.02518482680773321, -0.0017984444652822756,
-             -0.0003739089957853321, 0.00013204077567969004, -1.5917898517508315e-05, -9.724912828181154e-07,
-             7.716543975230637e-07, -1.487044247507703e-07, 1.2829852844388905e-08, -1.2131077183626839e-10);
-  const Real odd =
-      horner(u * u, 1.061359245941059, -0.031967516158611514, -0.005851046104529433, 0.0017429978089465805,
-             -0.00016530579810925363, -2.12523287471523e-05, 1.0083257483661359e-05, -1.4978201850101315e-06,
-             -1.4725771436793193e-08, 5.55999639976491e-08, -1.2200690530131382e-08, 1.103328720160869e-09);
-  return mend(Op::ndtri, p, p, spread > 0.00194, ((p + p) - 1.0) * xsimd::fma(u, odd, even));
-}
+LEVYFBSDE_INLINE Real ndtri(Real p) { return mend(Op::ndtri, p, p, is_central(p), central_ndtri(p)); }
 
 /// Whether x is within `units` in the last place, a power of two, of a number with 29 bits, such as 10^12.
 LEVYFBSDE_INLINE Mask is_round(Real x, std::uint64_t units) {

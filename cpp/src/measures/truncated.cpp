@@ -51,6 +51,27 @@ class Cut final : public Truncated {
     }
   }
 
+  [[nodiscard]] std::vector<TermMap> maps() const override {
+    constexpr std::size_t kMostNumbers = 8;
+    constexpr std::size_t kCount = 16;
+    alignas(64) std::array<double, kRoom> halves;
+    alignas(64) std::array<double, kRoom> sizes;
+    halves.fill(0.5);
+    const std::vector<const double*> rows(kMostNumbers, halves.data());
+    std::vector<TermMap> found;
+    for (const Active& active : active_) {
+      Stream trial(0, Purpose::sampling, 0);
+      trial.supply(rows);
+      draw_from(active, trial, kCount, sizes.data(), nullptr);
+      found.push_back({active.cut * of(active).intensity, !of(active).source->traits().whole,
+                       kMostNumbers - trial.supply({}),
+                       [this, &active](Stream& stream, std::size_t count, double* terms, double* levels) {
+                         draw_from(active, stream, count, terms, levels);
+                       }});
+    }
+    return found;
+  }
+
   [[nodiscard]] Quadrature quadrature(Part part, const Function* rho) const override {
     Quadrature all;
     const auto& components = mixture_->components();

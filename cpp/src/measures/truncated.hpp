@@ -3,6 +3,7 @@
 
 #include <cstddef>
 #include <cstdint>
+#include <functional>
 #include <memory>
 #include <vector>
 
@@ -32,10 +33,10 @@ class VectorSizes;
 
 enum class Part : std::uint8_t { kept, discarded };
 
-/// A series cut at n: a compound Poisson process, and what was left out. Any thread may use it.
-class Truncated {
+/// The terms of a compound Poisson process. Any thread may draw them.
+class Terms {
  public:
-  virtual ~Truncated() = default;
+  virtual ~Terms() = default;
 
   /// The most terms that one call of `draw` gives.
   static constexpr std::size_t kMostTerms = 512;
@@ -46,6 +47,22 @@ class Truncated {
   /// rejected term has size 0. Unless `levels` is null it gets each term's r: a cut at m <= n keeps exactly
   /// the terms with r <= m. The sizes do not depend on whether levels are asked for.
   virtual void draw(Stream& stream, std::size_t count, double* sizes, double* levels) const = 0;
+};
+
+/// One part of a series, whose terms are a function of a few uniform numbers.
+struct TermMap {
+  double rate;
+  bool ordered;         // whether the first number is r over its largest value
+  std::size_t numbers;  // each of which takes one call of the stream
+  /// As `Terms::draw`.
+  std::function<void(Stream& stream, std::size_t count, double* sizes, double* levels)> draw;
+};
+
+/// A series cut at n, and what was left out.
+class Truncated : public Terms {
+ public:
+  /// Its independent parts, which it must outlive.
+  [[nodiscard]] virtual std::vector<TermMap> maps() const = 0;
   /// ∫ e ν^n(de), with its sign.
   [[nodiscard]] virtual double compensator() const = 0;
   /// The rule is refined around the kinks and steps of `rho` (one input, one output), unless that is null.

@@ -15,7 +15,7 @@ std::size_t whole_grains(std::size_t count) { return ceil_div(count, kGrain) * k
 
 }  // namespace
 
-JumpPool::JumpPool(std::vector<const Truncated*> series, std::size_t most, double expected, double patience,
+JumpPool::JumpPool(std::vector<const Terms*> series, std::size_t most, double expected, double patience,
                    bool with_levels)
     : series_(std::move(series)),
       batch_(
@@ -25,7 +25,7 @@ JumpPool::JumpPool(std::vector<const Truncated*> series, std::size_t most, doubl
       queue_(3, most + batch_ + 1),
       sources_(most + batch_ + 1) {
   double total = 0;
-  for (const Truncated* one : series_) cumulative_rates_.push_back(total += one->rate());
+  for (const Terms* one : series_) cumulative_rates_.push_back(total += one->rate());
   if (series_.size() > 1) scratch_ = Rows(2, batch_ + (kGrain * series_.size()));
 }
 

@@ -14,7 +14,7 @@ namespace levyfbsde::detail {
 class JumpPool {
  public:
   /// Serves up to `most` jumps at a time, of about `expected` in all. No caller waits longer than `patience`.
-  JumpPool(std::vector<const Truncated*> series, std::size_t most, double expected, double patience,
+  JumpPool(std::vector<const Terms*> series, std::size_t most, double expected, double patience,
            bool with_levels);
 
   void clear() { begin_ = end_ = 0, carried_ = 0, last_ = {}; }
@@ -45,7 +45,7 @@ class JumpPool {
   void draw_mixture(Stream& stream);
   void drop_zeros();
 
-  std::vector<const Truncated*> series_;
+  std::vector<const Terms*> series_;
   std::vector<double> cumulative_rates_;
   std::size_t batch_;
   double patience_;

@@ -8,13 +8,28 @@
 #include "kernels/row_math.hpp"
 #include "levyfbsde/errors.hpp"
 #include "noise/clock.hpp"
+#include "noise/jump_schedule.hpp"
+#include "noise/sobol_noise.hpp"
+#include "noise/tilt.hpp"
 #include "runtime/parallel.hpp"
 #include "runtime/require.hpp"
 
 namespace levyfbsde::detail {
 namespace {
 
-enum Scratch : std::uint8_t { kRoot, kRest, kGap, kSize, kLevel, kWait, kMark, kBound, kRate, kScratchRows };
+enum Scratch : std::uint8_t {
+  kRoot,
+  kRest,
+  kGap,
+  kSize,
+  kLevel,
+  kWait,
+  kMark,
+  kBound,
+  kRate,
+  kTime,
+  kScratchRows
+};
 enum Indices : std::uint8_t { kPaths, kOtherPaths, kJumping, kSource, kIndexRows };
 
 }  // namespace
@@ -41,13 +56,50 @@ Noise::Noise(const std::vector<Channel>& channels, const Tiling& tiling, double 
     if (rate == 0) channel.series.clear(), channel.adapted = channel.thinned = false;
     if (channel.thinned) by_source_.resize(std::max(by_source_.size(), channel.series.size()));
     for (Strip& strip : strips_) {
-      strip.pools.emplace_back(channel.series, channel.adapted ? tiling.strip : 1, rate * horizon * paths,
+      strip.pools.emplace_back(std::vector<const Terms*>(channel.series.begin(), channel.series.end()),
+                               channel.adapted ? tiling.strip : 1, rate * horizon * paths,
                                channel.adapted ? horizon : horizon * paths, with_levels);
     }
   }
   increments_ = Rows(1 + gaussians, tiling.tile);
   exponentials_ = Rows(exponentials, tiling.tile);
   bounds_ = Rows(by_source_.size(), tiling.tile);
+}
+
+Noise::~Noise() = default;
+
+void Noise::prepare_sobol(std::span<const double> grid, const std::vector<std::vector<double>>& directions) {
+  sobol_ = std::make_unique<SobolNoise>(channels_, grid, directions, tiling_, with_levels_);
+  for (const std::unique_ptr<LeadingTerms>& own : sobol_->leading) {
+    schedules_.push_back(
+        own ? std::make_unique<JumpSchedule>(own->rest(), own.get(), tiling_, horizon_, with_levels_)
+            : nullptr);
+  }
+}
+
+void Noise::tilt(const Tilt& tilt) {
+  schedules_.clear();
+  tilted_ = std::make_unique<TiltedPaths>(tilt, channels_, horizon_, tiling_.tile);
+  for (std::size_t c = 0; c < channels_.size(); ++c) {
+    const std::vector<SourcePortion>& portions = tilted_->portions(c);
+    schedules_.push_back(portions.empty() ? nullptr
+                                          : std::make_unique<JumpSchedule>(portions, nullptr, tiling_,
+                                                                           horizon_, with_levels_));
+  }
+}
+
+void Noise::start_schedules(StreamKey key, Tile tile) {
+  for (std::size_t s = 0; width(s) > 0; ++s) {
+    Stream& stream = strips_[s].stream;
+    const std::size_t at = s * tiling_.strip;
+    if (on_points_) sobol_->start(key, {tile.first + at, width(s)}, stream, at);
+    if (tilted_) tilted_->start(stream, at, width(s));
+    for (std::size_t c = 0; c < channels_.size(); ++c) {
+      if (schedule(c) == nullptr) continue;
+      schedule(c)->start(s, stream, width(s), tilted_ ? tilted_->chances(c) : nullptr);
+      std::copy_n(schedule(c)->times() + at, width(s), waits_[c] + at);
+    }
+  }
 }
 
 std::size_t Noise::width(std::size_t strip) const {
@@ -61,13 +113,15 @@ void Noise::start(StreamKey key, Tile tile) {
   std::fill_n(dropped_.begin(), n_, 0);
   running_.clear();
   drops_ = newly_dropped_ = false;
+  on_points_ = key.points > 0 && !tilted_;
+  start_schedules(key, tile);
   for (std::size_t s = 0; s < strips_.size(); ++s) strips_[s].running = width(s);
   for (std::size_t s = 0; width(s) > 0; ++s) {
     Strip& strip = strips_[s];
     for (std::size_t c = 0; c < channels_.size(); ++c) {
       JumpPool& pool = strip.pools[c];
       pool.clear();
-      if (!channels_[c].adapted || channels_[c].thinned) continue;
+      if (!channels_[c].adapted || channels_[c].thinned || schedule(c) != nullptr) continue;
       pool.reserve(strip.stream, width(s));
       std::copy_n(pool.gaps(), width(s), waits_[c] + (s * tiling_.strip));
       pool.pop(width(s));
@@ -110,7 +164,11 @@ void Noise::advance(std::size_t channel, double start, double end, std::span<Lis
 void Noise::advance_whole(std::size_t channel, Round round, std::span<Listener* const> listeners) {
   const double length = round.end - round.start;
   checkpoint();
-  if (!channels_[channel].series.empty()) scatter_jumps(channel, round.start, length, listeners);
+  if (schedule(channel) != nullptr) {
+    list_scheduled(channel, round, listeners);
+  } else if (!channels_[channel].series.empty()) {
+    scatter_jumps(channel, round.start, length, listeners);
+  }
   fill(increments_[0], round.n, length);
   round.left = increments_[0];
   const Channel& own = channels_[channel];
@@ -120,13 +178,69 @@ void Noise::advance_whole(std::size_t channel, Round round, std::span<Listener* 
     for (int j = 0; j < own.gaussians; ++j) {
       if (exact != own.exact.end() && exact->first == j) {
         draw_increments(*(exact++)->second, stream, length, increments_[1 + j] + at, n);
-      } else {
+      } else if (!on_points_ || !sobol_->bridges.settles(channel, j, round.start, round.end)) {
         stream.normal(increments_[1 + j] + at, n, std::sqrt(length));
       }
     }
     for (int j = 0; j < own.exponentials; ++j) stream.exponential(exponentials_[j] + at, n);
   }
+  adjust(channel, round);
   for (Listener* listener : listeners) listener->on_round(channel, round);
+}
+
+void Noise::adjust(std::size_t channel, const Round& round) {
+  if (on_points_) sobol_->bridges.condition(channel, round, increments_.from(1));
+  if (tilted_) tilted_->shift(channel, round, increments_.from(1));
+}
+
+/// Gives each listed path its next jump, and returns the waits that follow. They last until the next call.
+const double* Noise::take_scheduled(std::size_t channel, Jumps& jumps) {
+  JumpSchedule& own = *schedule(channel);
+  for (std::size_t s = 0, j = 0; j < jumps.count; ++s) {
+    for (const std::size_t end = j + strips_[s].active; j < end; ++j) {
+      const int path = jumps.path[j];
+      const auto [jump, portion] = own.take(s, strips_[s].stream, path);
+      scratch_[kTime][j] = jump.time;
+      scratch_[kSize][j] = jump.size;
+      scratch_[kLevel][j] = jump.level;
+      scratch_[kGap][j] = own.times()[path] - jump.time;
+      indices_[kSource][j] = jump.source;
+      if (tilted_) tilted_->count(channel, path, portion);
+    }
+  }
+  jumps = {jumps.count, jumps.path, scratch_[kSize], scratch_[kLevel], indices_[kSource]};
+  return scratch_[kGap];
+}
+
+/// Every path's first jump of the step, then every second one, and so on.
+void Noise::list_scheduled(std::size_t channel, const Round& round, std::span<Listener* const> listeners) {
+  const double* times = schedule(channel)->times();
+  int* paths = indices_[kPaths];
+  const int* listed = round.path;
+  for (std::size_t n = round.n; n > 0; listed = paths) {
+    std::size_t count = 0;
+    for (std::size_t s = 0, i = 0; i < n; ++s) {
+      const std::size_t before = count;
+      for (const std::size_t end = i + strips_[s].active; i < end; ++i) {
+        paths[count] = listed != nullptr ? listed[i] : static_cast<int>(i);
+        count += static_cast<std::size_t>(times[paths[count]] < round.end);
+      }
+      strips_[s].active = count - before;
+    }
+    Jumps jumps{.count = n = count, .path = paths};
+    take_scheduled(channel, jumps);
+    jumps.time = scratch_[kTime];
+    draw_marks(channel, jumps);
+    for (Listener* listener : listeners) listener->on_jumps(channel, jumps);
+    checkpoint();
+  }
+}
+
+void Noise::draw_marks(std::size_t channel, Jumps& jumps) {
+  for (std::size_t s = 0, at = 0; channels_[channel].marked && at < jumps.count; at += strips_[s++].active) {
+    strips_[s].stream.uniform(scratch_[kMark] + at, strips_[s].active);
+    jumps.mark = scratch_[kMark];
+  }
 }
 
 /// Lays a strip's steps end to end and runs one Poisson process along them, so a path with no jump costs
@@ -314,14 +428,13 @@ void Noise::advance_adapted(std::size_t channel, Round round, std::span<Listener
     if (own.thinned) {
       draw_candidates(channel, jumping, round.jumps);
     } else {
-      waits = take_jumps(channel, round.jumps);
+      waits = schedule(channel) != nullptr ? take_scheduled(channel, round.jumps)
+                                           : take_jumps(channel, round.jumps);
     }
-    for (std::size_t s = 0, at = 0; own.marked && at < count; at += strips_[s++].active) {
-      strips_[s].stream.uniform(scratch_[kMark] + at, strips_[s].active);
-      round.jumps.mark = scratch_[kMark];
-    }
+    draw_marks(channel, round.jumps);
     round.jumping = jumping;
     round.left_after = lefts_[turn];
+    adjust(channel, round);
     for (Listener* listener : listeners) listener->on_round(channel, round);
     round.n = count;
     round.path = paths;

@@ -2,6 +2,7 @@
 #pragma once
 
 #include <algorithm>
+#include <bit>
 #include <cstddef>
 #include <cstdint>
 
@@ -20,6 +21,8 @@ struct Tile {
 struct StreamKey {
   std::uint64_t seed;
   Purpose purpose;
+  /// The paths in each scrambling of Sobol's points, a power of 2; or 0 for pseudo-random numbers alone.
+  std::size_t points = 0;
 };
 
 /// A strip of paths has its own random stream and its own partial sums. A tile is one strip, or many where
@@ -45,6 +48,15 @@ struct Tiling {
   /// As `limited_to`, but a lone wide tile is cut in two, so that a second thread has work.
   [[nodiscard]] Tiling shared_out(std::size_t paths) const {
     return limited_to(std::max(ceil_div(paths, 2), std::min<std::size_t>(paths, 4096)));
+  }
+
+  /// With tiles that divide a replicate of so many paths, unless that is 0.
+  [[nodiscard]] Tiling within(std::size_t replicate) const {
+    Tiling result = *this;
+    if (replicate == 0) return result;
+    result.strip = std::min(strip, replicate);
+    result.tile = std::min(std::bit_floor(tile), replicate);
+    return result;
   }
 
   /// Wider strips spread the fixed cost of the late rounds, in which few paths still jump, over more paths.

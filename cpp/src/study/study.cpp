@@ -7,6 +7,7 @@
 #include "forward/analysis/breaks.hpp"
 #include "forward/steps/ensemble.hpp"
 #include "kernels/row_math.hpp"
+#include "noise/sobol.hpp"
 #include "runtime/limits.hpp"
 #include "runtime/require.hpp"
 
@@ -23,13 +24,13 @@ constexpr double kMostNorms = 0x1p20;  // in the sums of all groups, which then 
 }  // namespace
 
 /// The reference's times at which each step of a level is compared with it.
-struct Sampling {
+struct ComparedTimes {
   struct Point {
     std::size_t offset;  // in steps of the reference, from the start of the level's step
     double weight;       // in the integrals over time, as a share of the level's step
   };
 
-  Sampling(const Level& level, const Level& reference)
+  ComparedTimes(const Level& level, const Level& reference)
       : steps(level.steps()), ratio(reference.steps() / steps), points{{0, 1}} {
     if (ratio == 1) return;  // the reference knows nothing between the nodes
     const double unit = 1 / static_cast<double>(ratio);
@@ -117,7 +118,7 @@ class Study::Comparison {
                   const SolutionFunctions& candidate, std::size_t width)
         : sampling(level, reference), nodes(dynamics, level, reference, width), reader(candidate, width) {}
 
-    Sampling sampling;
+    ComparedTimes sampling;
     LastNodes nodes;
     SolutionReader reader;
     std::optional<SolutionReader> twin;
@@ -137,7 +138,7 @@ class Study::Comparison {
   void compare_backward(std::size_t j, bool from_left, std::vector<ErrorSums>& error_sums) {
     for (std::size_t l = 0; l < solutions_.size(); ++l) {
       LevelSolution& solution = solutions_[l];
-      const Sampling& sampling = solution.sampling;
+      const ComparedTimes& sampling = solution.sampling;
       const std::size_t k = solution.taken / sampling.points.size();
       const auto [offset, weight] = sampling.points[solution.taken % sampling.points.size()];
       if ((k * sampling.ratio) + offset != j || from_left != (offset > 0)) continue;
@@ -270,7 +271,7 @@ std::vector<Errors> Study::run(const std::vector<SolutionFunctions>& candidates,
   const std::size_t components = candidates.empty() ? dynamics_.equation.dimension() : 0;
   for (std::size_t l = 0; l < (twins ? 2 * count : count); ++l) {
     const std::size_t times =
-        candidates.empty() ? 0 : Sampling(levels_[1 + (l % count)], levels_.front()).times();
+        candidates.empty() ? 0 : ComparedTimes(levels_[1 + (l % count)], levels_.front()).times();
     norms += static_cast<double>(times + (2 * components));
     empty.emplace_back(p_, times, components);
   }
@@ -286,7 +287,9 @@ std::vector<Errors> Study::run(const std::vector<SolutionFunctions>& candidates,
   parallel_for(control, groups, [&](std::size_t group, int thread) {
     Comparison& comparison = workers.get(thread, this, candidates, tiling);
     for (std::size_t index = group * tiles / groups; index < (group + 1) * tiles / groups; ++index) {
-      comparison.run({settings_.seed, Purpose::paths}, tiling.at(index, 0, paths), error_sums[group]);
+      comparison.run(
+          {settings_.seed, Purpose::paths, settings_.sampling == Sampling::sobol ? kMostSobolPoints : 0},
+          tiling.at(index, 0, paths), error_sums[group]);
     }
   });
 

@@ -15,8 +15,8 @@ namespace {
 
 /// Writes two rows for each model, at `row(i)`.
 template <class Row>
-void value_tile(FreshPaths& fresh, std::size_t steps, std::uint64_t seed, Tile tile, const Row& row) {
-  fresh.begin({seed, Purpose::valuation}, tile);
+void value_tile(FreshPaths& fresh, std::size_t steps, StreamKey key, Tile tile, const Row& row) {
+  fresh.begin(key, tile);
   fresh.run(0, steps, tile.n);
   for (std::size_t i = 0; const Correction& correction : fresh.corrections) {
     std::transform(correction.samples(), correction.samples() + tile.n, correction.first_value(), row(i++),
@@ -35,13 +35,13 @@ class DifferenceWorker {
     for (const auto& models : run_.problems) fresh_.emplace_back(models, tiling);
   }
 
-  Differences::Sample sample(std::uint64_t seed, Tile tile) {
+  Differences::Sample sample(StreamKey key, Tile tile) {
     const std::size_t n = tile.n;
     const std::size_t problems = fresh_.size();
     const std::size_t quantities = run_.weights.size() / run_.places.size() / problems;
     Differences::Sample found{{quantities, combined_.size(), true}, {}};
     for (std::size_t p = 0; p < problems; ++p) {
-      value_tile(fresh_[p], run_.problems[p][0]->model->steps(), seed, tile,
+      value_tile(fresh_[p], run_.problems[p][0]->model->steps(), key, tile,
                  [&](std::size_t i) { return values_[(2 * p * models_) + i]; });
     }
     for (std::size_t i = 0; const std::optional<double>& reward : run_.stopped) {
@@ -86,7 +86,8 @@ std::vector<double> path_values(const Hedges& hedges, std::uint64_t seed, std::s
   PerWorker<FreshPaths> workers(control);
   parallel_for(control, tiling.count(paths), [&](std::size_t index, int worker) {
     const Tile tile = tiling.at(index, 0, paths);
-    value_tile(workers.get(worker, std::vector{&hedges}, tiling), hedges.model->steps(), seed, tile,
+    value_tile(workers.get(worker, std::vector{&hedges}, tiling), hedges.model->steps(),
+               {seed, Purpose::valuation}, tile,
                [&](std::size_t i) { return rows.data() + (i * paths) + tile.first; });
   });
   if (!std::ranges::all_of(rows, [](double value) { return std::isfinite(value); })) refuse_overflow();
@@ -100,15 +101,19 @@ Differences::Sample Differences::sample(std::uint64_t seed, std::size_t paths, c
               stopped.size() == problems.size() * models && !weights.empty() &&
               weights.size() % (places.size() * problems.size()) == 0,
           "the problems, places and weights of a difference do not fit together");
-  const Tiling tiling = problems[0][0]->model->problem->tiling.limited_to(paths);
+  const Tiling tiling = problems[0][0]->model->problem->tiling.within(points).limited_to(paths);
   std::vector<Sample> tiles(tiling.count(paths));
   PerWorker<DifferenceWorker> workers(control);
   parallel_for(control, tiles.size(), [&](std::size_t index, int worker) {
-    tiles[index] = workers.get(worker, this, tiling).sample(seed, tiling.at(index, 0, paths));
+    tiles[index] = workers.get(worker, this, tiling)
+                       .sample({seed, Purpose::valuation, points}, tiling.at(index, 0, paths));
   });
   Sample total{{}, std::vector<double>(stopped.size())};
+  const auto by_tile = transformed(tiles, [](const Sample& tile) { return tile.moments; });
+  for (const SampleMoments& one :
+       in_groups(by_tile, std::max<std::size_t>(points / tiling.tile, 1), points > 0))
+    total.moments.add(one);
   for (const Sample& tile : tiles) {
-    total.moments.add(tile.moments);
     for (std::size_t i = 0; i < stopped.size(); ++i)
       total.values[i] += tile.values[i] / static_cast<double>(paths);
   }

@@ -25,6 +25,7 @@ struct Differences {
   std::vector<double> weights;      // by quantity, level and problem
   /// By problem and model: what every path is worth, if it stops at once.
   std::vector<std::optional<double>> stopped;
+  std::size_t points = 0;  // as in a StreamKey
 
   struct Sample {
     SampleMoments moments;       // each level comes twice: with its samples, and with its hedges

@@ -105,13 +105,14 @@ void refuse_overflow() {
       "terminal function down");
 }
 
-Valuation::Valuation(std::vector<HedgesPtr> hedged_models, std::uint64_t seed)
+Valuation::Valuation(std::vector<HedgesPtr> hedged_models, std::uint64_t seed, std::size_t points)
     : hedged_models_(std::move(hedged_models)),
-      key_{seed, Purpose::valuation},
+      key_{seed, Purpose::valuation, points},
       tiling_(hedged_models_.at(0)->model->problem->tiling) {
   constexpr std::size_t kStrips = 8;  // in a group, beside whose work its moments cost little
-  const std::size_t group = kStrips * tiling_.strip;
+  const std::size_t group = key_.points > 0 ? key_.points : kStrips * tiling_.strip;
   if (hedged_models_[0]->model->problem->dimension() == 1) tiling_ = tiling_.widened(2);
+  tiling_ = tiling_.within(key_.points);
   tiles_in_group_ = ceil_div(group, tiling_.tile);
 }
 
@@ -130,9 +131,7 @@ std::vector<SampleMoments> Valuation::moments(std::size_t first, std::size_t las
     paths.run_in_any_order(key_, tile);
     by_tile[index] = measure_tile(paths, tile.n);
   });
-  std::vector<SampleMoments> by_group(ceil_div(tiles, tiles_in_group_));
-  for (std::size_t index = 0; index < tiles; ++index) by_group[index / tiles_in_group_].add(by_tile[index]);
-  return by_group;
+  return in_groups(by_tile, tiles_in_group_, key_.points > 0);
 }
 
 SampleMoments Valuation::run(std::size_t paths, const Control& control) const {
@@ -175,6 +174,7 @@ StartEstimate Valuation::estimate(const SampleMoments& total) const {
                        : shrink(fitted, result.means[q * models], result.covariances[q * models * models]));
   }
   result.kurtosis = moments.kurtosis(0);
+  result.spread = std::sqrt(std::abs(moments.product(0, 0, 0)) / moments.paths);
   result.weight_variance = moments.mean(quantities, 0);
   result.correction = result.means[0] - origins[0].surface;
   result.reward = origins[0].reward;

@@ -20,6 +20,7 @@ struct StartEstimate {
   std::vector<double> fitted;       // what the fits alone give for them
   // The rest is of the first model.
   double kurtosis = 0;    // of the samples of Y
+  double spread = 0;      // their deviation
   double reward = 0;      // for stopping at once, or -infinity
   double correction = 0;  // from the fitted function at (0, x0) to the first mean
   std::vector<double> z;
@@ -39,7 +40,8 @@ struct StartEstimate {
 /// run in any order and anywhere, and the bits stay the same as long as those are added in order.
 class Valuation {
  public:
-  Valuation(std::vector<HedgesPtr> hedged_models, std::uint64_t seed);
+  /// `points` are as in a StreamKey. Each group is then a scrambling.
+  Valuation(std::vector<HedgesPtr> hedged_models, std::uint64_t seed, std::size_t points = 0);
 
   /// The paths in a group.
   [[nodiscard]] std::size_t group() const { return tiling_.tile * tiles_in_group_; }

@@ -1,110 +1,154 @@
-"""Control variates for a Lévy process: waves along one direction, whose means its exponent gives."""
+"""Control variates for any equation: waves along a few directions of its driving noise, whose means the
+measures' exponents give."""
 
-import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._problems.spec import ForwardSpec
+from .._support import deadline
 from .._support.arguments import Floats
 from .._tracing.coefficients import Traced
 from .._tracing.graphs import Recorder
-from .means import Observation
-from .settings import forward_equation
+from .._tracing.signatures import ANY, Argument, Array, Signature
+from .means import Observation, Reduction
 
 _WAVES = 4  # harmonics, which follow the kink of a call to about a twentieth of its deviation
 _FREQUENCY = 0.6  # of the first, for each standard deviation: a period then spans all but the far tails
-_PATHS_FOR_INPUT = 16  # with fewer, the direction is mostly noise
-_FEWEST_CARRYING = 64  # paths, that must carry an output's variance: a fit to fewer hides how rare it is
+_MOST_INPUTS = 256  # with more, a direction from a few thousand paths is mostly noise
+_MOST_TIMES = 16  # between which a direction's weights are constant
+_MOST_DIRECTIONS = 12
+_MOST_COMPARED = 48  # outputs, from which the directions are chosen
+_FEWEST_CARRYING = 12  # paths, that must carry an output's variance: a fit to fewer follows only those
 _RIDGE = 1e-8  # keeps collinear regressors solvable
 _LEAST_LINEAR = 1e-3  # of the deviation: a linear fit that explains less gives no direction
-_WORTHWHILE = 1 / 2  # of the variance, that the controls may leave: they can double the cost of a path
+_WORTHWHILE = 2 / 3  # of the variance, that a direction may leave
 
 
-def has_controls(observation: Observation) -> bool:
-    sde = observation.spec
-    plain = sde.compensated and sde.domain is None and not (sde.events or sde.general_jumps)
-    return (
-        plain
-        and bool(np.isinf(sde.bounds).all())
-        and observation.function.graph is not None
-        and forward_equation(sde).constant
-        and not observation.heavy_tails
-    )
-
-
-def _characteristic(sde: ForwardSpec, times: Floats, weights: Floats, u: Floats) -> tuple[float, Any]:
-    """The mean of s = Σ weights x, over the components and the times, and E exp(iu (s - mean))."""
-    start, d = np.append(0.0, sde.x0)[:, None], sde.shape.d
-    drift, diffusion, jump = (one.handle(start).reshape(d, -1) for one in sde.coefficients)
-    order = np.argsort(times)
-    lengths = np.diff(times[order], prepend=0)
-    later = np.cumsum(weights[:, order[::-1]], axis=1)[:, ::-1]  # the weight of each interval's increment
-
-    def loadings(matrix: Floats, diagonal: bool) -> Floats:
-        found: Floats = matrix * later if diagonal else np.einsum("ij,ik->jk", matrix, later)
-        return found
-
-    mean = np.sum(weights * sde.x0[:, None]) + np.sum(drift * later * lengths)
-    logs = -(u**2) / 2 * np.sum(loadings(diffusion, sde.shape.diagonal_diffusion) ** 2 * lengths) + 0j
-    for measure, loading in zip(sde.measures, loadings(jump, sde.shape.diagonal_jump), strict=False):
-        logs += np.sum(measure.exponent(np.outer(u, loading)) * lengths, axis=1)
-    return float(mean), np.exp(logs)
-
-
-def _least_squares(design: Floats, responses: Floats) -> Floats:
-    """By regressor and response, for rows that are centred. No BLAS, whose threads would change the bits."""
-    gram = np.einsum("ip,jp->ij", design, design)
-    scales = np.sqrt(np.diagonal(gram)) + np.finfo(float).tiny ** 0.25
-    scaled = gram / scales / scales[:, None] + _RIDGE * np.eye(len(gram))
-    right = np.einsum("ip,qp->iq", design, responses) / scales[:, None]
-    found: Floats = np.linalg.solve(scaled, right) / scales[:, None]
-    return found
+def control_times(observation: Observation) -> list[float]:
+    """Those at which controls would read the noise. None if a domain stops it, or it has no variance."""
+    sde, times = observation.spec, np.unique(observation.times[observation.times > 0])
+    count = min(_MOST_INPUTS // max(sde.shape.brownians + len(sde.measures), 1), _MOST_TIMES, times.size)
+    if sde.domain is not None or observation.heavy_tails or not count:
+        return []
+    return [float(part[-1]) for part in np.array_split(times, count)]
 
 
 def _centred(rows: Floats) -> Floats:
-    centred: Floats = rows - rows.mean(axis=1, keepdims=True)
+    centred: Floats = rows - rows.mean(axis=-1, keepdims=True)
     return centred
 
 
-def with_controls(observation: Observation, states: Floats, values: Floats, spreads: Floats) -> Observation:
-    """The same, with controls if they repay their cost. `states` are those of a pilot, which no later run may
-    reuse. The function's `values` there have been centred, and have the deviations `spreads`."""
-    function, sde = observation.function, observation.spec
-    if (
-        len(states) * _PATHS_FOR_INPUT > states.shape[1]
-        or not np.isfinite(spreads).all()
-        or not spreads.any()
-    ):
-        return observation
-    # The direction is that of the linear fit to the output which varies most.
-    weights = _least_squares(_centred(states), values[[spreads.argmax()]])[:, 0]
-    if not (deviation := np.einsum("i,ip", weights, states).std()) > _LEAST_LINEAR * spreads.max():
-        return observation
-    weights *= _FREQUENCY / deviation
-    harmonics = np.arange(1.0, _WAVES + 1)
-    mean, waves = _characteristic(sde, observation.times, weights.reshape(sde.shape.d, -1), harmonics)
+def _products(first: Floats, second: Floats) -> Floats:
+    """No BLAS, whose threads would change the bits."""
+    products: Floats = np.einsum("ip,jp->ij", first, second)
+    return products
+
+
+class _Regression:
+    """On rows that are centred."""
+
+    def __init__(self, design: Floats) -> None:
+        self.design, gram = design, _products(design, design)
+        self._scales = (np.sqrt(np.diagonal(gram)) + np.finfo(float).tiny ** 0.25)[:, None]
+        self._gram = gram / self._scales / self._scales.T + _RIDGE * np.eye(len(gram))
+
+    def fit(self, responses: Floats) -> tuple[Floats, Floats]:
+        """The slopes by response and regressor, and the variance that they explain of each."""
+        right = _products(self.design, responses) / self._scales
+        found = np.linalg.solve(self._gram, right)
+        return (found / self._scales).T, np.sum(found * right, axis=0) / self.design.shape[1]
+
+    def residuals(self, responses: Floats) -> Floats:
+        left: Floats = responses - np.einsum("qi,ip->qp", self.fit(responses)[0], self.design)
+        return left
+
+
+def _waves(phase: Any) -> list[Any]:
+    cos, sin = [1, np.cos(phase)], [0, np.sin(phase)]
+    for rows in (cos, sin):
+        for _ in range(_WAVES - 1):
+            rows.append(2 * cos[1] * rows[-1] - rows[-2])
+    return [phase, *cos[1:], *sin[1:]]
+
+
+class _Ridge(NamedTuple):
+    weights: Floats  # of the increments
+    regression: _Regression  # on its waves
+
+
+def _ridge(linear: _Regression, values: Floats) -> _Ridge | None:
+    """The direction of the linear fit, after a step of Gauss and Newton for the fit by its waves."""
+    increments, harmonics = linear.design, np.arange(1, _WAVES + 1)
+
+    def along(weights: Floats) -> _Ridge:
+        phase = np.einsum("i,ip", weights, increments)
+        scale = _FREQUENCY / phase.std()
+        return _Ridge(scale * weights, _Regression(_centred(np.array(_waves(scale * phase)))))
+
+    (weights,), (explained,) = linear.fit(values[None])
+    if not explained > _LEAST_LINEAR**2 * values.var():
+        return None
+    weights, waves = along(weights)
+    (slopes,), _ = waves.fit(values[None])
+    of_phase, of_cos, of_sin = np.split(slopes, [1, 1 + _WAVES])
+    angles = np.outer(harmonics, waves.design[0])
+    slope = of_phase + np.einsum("k,kp", harmonics * of_sin, np.cos(angles))
+    slope -= np.einsum("k,kp", harmonics * of_cos, np.sin(angles))
+    return along(weights + _Regression(_centred(slope * increments)).fit(waves.residuals(values[None]))[0][0])
+
+
+def _means(sde: ForwardSpec, lengths: Floats, weights: Floats) -> Floats:
+    """Of the waves. `weights` are by source and interval."""
+    u, brownians = np.arange(1.0, _WAVES + 1), sde.shape.brownians
+    logs = -(u**2) / 2 * np.sum(weights[:brownians] ** 2 * lengths) + 0j
+    for measure, loading in zip(sde.measures, weights[brownians:], strict=True):
+        if loading.any():
+            logs += np.sum(measure.exponent(np.outer(u, loading)) * lengths, axis=1)
+    means: Floats = np.r_[0, np.exp(logs).real, np.exp(logs).imag]
+    return means
+
+
+def find_controls(observation: Observation, times: list[float], sums: Floats, values: Floats) -> Reduction:
+    """From a pilot, which no later run may reuse: the noise's `sums` at the `times`, and the function's
+    centred `values` in units of their tolerances. The slopes are in those units too."""
+    variances = np.einsum("qp,qp->q", values, values) / values.shape[1]
+    squares = values**2 / np.where(variances > 0, variances, 1)[:, None]
+    common = (variances > 0) & (_FEWEST_CARRYING * np.mean(squares**2, axis=1) < values.shape[1])
+    if not common.any():
+        return Reduction()
+    increments = np.diff(sums.reshape(-1, len(times), sums.shape[1]), axis=1, prepend=0).reshape(sums.shape)
+    linear, hardest = (
+        _Regression(_centred(increments)),
+        np.flatnonzero(common)[np.argsort(-variances[common])],
+    )
+    own, ridges = values[hardest[:: -(-hardest.size // _MOST_COMPARED)]], list[_Ridge]()
+    variance = np.mean(own**2, axis=1)
+    while len(ridges) < _MOST_DIRECTIONS:
+        deadline.check()
+        if (ridge := _ridge(linear, own[worst := variance.argmax()])) is None:
+            break
+        after = np.mean(own**2, axis=1) - ridge.regression.fit(own)[1]
+        if not after[worst] < _WORTHWHILE * variance[worst]:
+            break
+        variance, ridges = np.minimum(variance, after), [*ridges, ridge]
+    if not ridges:
+        return Reduction()
+    slopes, explained = _Regression(np.vstack([one.regression.design for one in ridges])).fit(values)
+    slopes *= (common & (variances - explained < _WORTHWHILE * variances))[:, None]
 
     def controls(x: Any) -> Any:
-        phase = np.sum(weights[:, None] * x, axis=0) - mean
-        cos, sin = [np.ones_like(phase), np.cos(phase)], [np.zeros_like(phase), np.sin(phase)]
-        for rows in (cos, sin):
-            for _ in range(_WAVES - 1):
-                rows.append(2 * cos[1] * rows[-1] - rows[-2])
-        return np.stack([phase, *cos[1:], *sin[1:]]) - np.r_[0, waves.real, waves.imag][:, None]
+        rows = []
+        for ridge in ridges:
+            weights = ridge.weights.reshape(-1, len(times))
+            of_sums = -np.diff(weights, axis=1, append=0).reshape(-1, 1)
+            means = _means(observation.spec, np.diff(times, prepend=0), weights)
+            rows += [
+                wave - mean for wave, mean in zip(_waves(np.sum(of_sums * x, axis=0)), means, strict=True)
+            ]
+        return np.stack(rows)
 
-    design = _centred(controls(states))
-    slopes = _least_squares(design, values)
-    gram = np.einsum("ip,jp->ij", design, design)
-    left = spreads**2 - np.einsum("iq,ij,jq->q", slopes, gram, slopes) / len(design[0])
-    if left.max() > _WORTHWHILE * spreads.max() ** 2:
-        return observation
-    squares = values / np.where(spreads > 0, spreads, 1)[:, None]
-    squares *= squares
-    kurtosis = np.einsum("qp,qp->q", squares, squares) / states.shape[1]
-    slopes *= (left < _WORTHWHILE * spreads**2) & (_FEWEST_CARRYING * kurtosis < states.shape[1])
-
-    recorder = Recorder(len(states), function.signature.paths(2, (len(design),)))
-    nodes = function.signature.record(lambda x: controls(x.reshape(len(states), -1)), recorder)
-    traced = Traced(function.signature, (len(design),), recorder.finish(nodes[..., 0].ravel()))
-    return dataclasses.replace(observation, controls=traced, slopes=slopes.T.ravel().tolist())
+    signature = Signature("controls", (Argument("x", len(sums)),), Array(((ANY,),), (), "a list"))
+    recorder = Recorder(len(sums), signature.paths(2, slopes.shape[1:]))
+    graph = recorder.finish(signature.record(controls, recorder)[..., 0].ravel())
+    return Reduction(Traced(signature, slopes.shape[1:], graph), slopes.ravel().tolist(), times)

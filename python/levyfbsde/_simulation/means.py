@@ -1,7 +1,8 @@
 """The means of a function of the state, on one level or on coupled ones, here or on an executor."""
 
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,27 +11,36 @@ from .. import _core
 from .._problems.equations import SDE, forward_spec
 from .._problems.spec import ForwardSpec
 from .._support.arguments import Floats
-from .._support.executors import Job, ranges
+from .._support.executors import Job
 from .._support.progress import Report
 from .._tracing import Coefficient
-from .settings import forward_equation, forward_settings
+from .settings import forward_equation, forward_settings, scrambling_size
 
 _LEAST_UNIT_WORK = 5e6  # nanoseconds, beside which a call of the core costs little
 _MOST_UNIT_WORK = 2e8  # since an executor's task is at least one unit
 _FEWEST_UNITS = 16
+_REPLICATE_VALUES = 2**13  # in the moments of one, beyond which several make a unit, to save memory
 _FEWEST_STRIPS = 64  # in a unit, which keep many threads busy
+
+
+class Reduction(NamedTuple):
+    """Of the variance: control variates, or else a tilt, as in the core's `VarianceReduction`."""
+
+    controls: Coefficient | None = None
+    slopes: Sequence[float] = ()
+    times: Sequence[float] = ()
+    tilt: Sequence[float] = ()
+    origins: Sequence[float] = ()
 
 
 @dataclass(frozen=True, eq=False)
 class Observation:
-    """`function` reads each component at all the `times` in turn. So do the `controls`, whose mean is 0.
-    They are taken off its outputs, times the `slopes`, which run over the outputs and then the controls."""
+    """`function` reads each component at all the `times` in turn."""
 
     sde: SDE
     function: Coefficient
     times: Floats
-    controls: Coefficient | None = None
-    slopes: Sequence[float] = ()
+    reduction: Reduction = field(default_factory=Reduction)
 
     @property
     def spec(self) -> ForwardSpec:
@@ -51,6 +61,7 @@ class Sizes(NamedTuple):
     grid: Any
     seed: int
     order: Any
+    sampling: Any = None
 
 
 Refinement = tuple[int, Sequence[float]]  # the parts of each step, and the truncations or none
@@ -62,7 +73,8 @@ class MomentsJob(Job[_core.Moments]):
 
 
 class Averaging(MomentsJob):
-    """A run whose first level is the finest. `nodes` join the grid before its steps are cut into parts."""
+    """A run whose first level is the finest. `nodes` join the grid before its steps are cut into parts.
+    `points` are the paths in each scrambling of Sobol's points, unless the sizes are to say."""
 
     def __init__(
         self,
@@ -70,11 +82,12 @@ class Averaging(MomentsJob):
         sizes: Sizes,
         levels: Sequence[Refinement] = ((1, ()),),
         nodes: Sequence[float] = (),
+        points: int = 0,
     ) -> None:
-        super().__init__(observation, sizes, levels, nodes)
+        super().__init__(observation, sizes, levels, nodes, points)
         sde, handle = observation.spec, observation.function.handle
-        settings = forward_settings(sde, *sizes)
-        controls = None if observation.controls is None else observation.controls.handle
+        settings = forward_settings(sde, *(sizes._replace(sampling="sobol") if points else sizes))
+        controls, slopes, times, tilt, origins = observation.reduction
         self.core = _core.Expectation(
             forward_equation(sde),
             handle,
@@ -82,15 +95,23 @@ class Averaging(MomentsJob):
             settings,
             levels,
             nodes,
-            controls,
-            observation.slopes,
+            None if controls is None else controls.handle,
+            slopes,
+            times,
+            tilt,
+            origins,
+            points or scrambling_size(sizes.sampling, settings.paths),
         )
         self.paths, self.cost, self.steps = int(sizes.paths), self.core.cost, self.core.steps
-        work = min(max(self.cost * self.paths / _FEWEST_UNITS, _LEAST_UNIT_WORK), _MOST_UNIT_WORK)
-        self.unit = self.core.strip * max(int(work / self.cost / self.core.strip), _FEWEST_STRIPS)
+        if self.core.replicated:
+            grains = math.ceil(handle.outputs * len(levels) ** 2 / _REPLICATE_VALUES)
+        else:
+            work = min(max(self.cost * self.paths / _FEWEST_UNITS, _LEAST_UNIT_WORK), _MOST_UNIT_WORK)
+            grains = max(int(work / self.cost / self.core.grain), _FEWEST_STRIPS)
+        self.unit = grains * self.core.grain
 
     def results(self, first: int, last: int, threads: int, progress: Report) -> list[_core.Moments]:
-        return [self.core.moments(*span, threads, progress) for span in ranges(first, last, self.unit)]
+        return self.core.moments(first, last, self.unit, threads, progress)
 
 
 def stopped_states(sde: ForwardSpec, sizes: Sizes, times: Floats) -> tuple[Floats, Floats]:

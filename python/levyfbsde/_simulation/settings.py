@@ -15,10 +15,12 @@ Truncation: TypeAlias = Count | Sequence[float] | Floats | None
 ReportedTruncation: TypeAlias = float | tuple[float, ...] | None
 SmallJumps: TypeAlias = Literal["auto", "drop", "gaussian"]
 Grid: TypeAlias = Literal["jump-adapted", "regular"]
+Sampling: TypeAlias = Literal["random", "sobol"]
 
 # In the order of the core's enumerations.
 SMALL_JUMPS = ("auto", "drop", "gaussian")
 GRIDS = ("jump-adapted", "regular")
+SAMPLINGS = ("random", "sobol")
 
 
 def forward_equation(sde: ForwardSpec) -> _core.ForwardEquation:
@@ -66,6 +68,16 @@ def weak_order(order: Any) -> int:
     return 1 if order == 1 else 2
 
 
+def sampling_code(sampling: Any) -> int:
+    """None stands for "random"."""
+    return 0 if sampling is None else SAMPLINGS.index(choice("sampling", sampling, SAMPLINGS))
+
+
+def scrambling_size(sampling: Any, paths: int) -> int:
+    """The paths in each scrambling of a sample, or 0 if they are all independent."""
+    return _core.scrambling_size(paths) if sampling_code(sampling) else 0
+
+
 def forward_settings(
     sde: ForwardSpec,
     steps: Any,
@@ -75,6 +87,7 @@ def forward_settings(
     grid: Any,
     seed: int,
     order: Any = 1,
+    sampling: Any = None,
 ) -> _core.ForwardSettings:
     """`seed` comes from `arguments.seed`."""
     return _core.ForwardSettings(
@@ -85,6 +98,7 @@ def forward_settings(
         grid=GRIDS.index(choice("grid", grid, GRIDS)),
         seed=seed,
         order=weak_order(order),
+        sampling=sampling_code(sampling),
     )
 
 

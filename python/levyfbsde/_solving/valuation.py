@@ -10,11 +10,11 @@ from .fitting import Fitted
 
 
 class Valuation(MomentsJob):
-    """The first model has the finest grid and the highest truncation."""
+    """The first model has the finest grid and the highest truncation. `points` are as for a `Request`."""
 
-    def __init__(self, fitted: Sequence[Fitted], paths: int, seed: int) -> None:
-        super().__init__(fitted, paths, seed)
-        self.core = _core.Valuation([one.model for one in fitted], seed)
+    def __init__(self, fitted: Sequence[Fitted], paths: int, seed: int, points: int = 0) -> None:
+        super().__init__(fitted, paths, seed, points)
+        self.core = _core.Valuation([one.model for one in fitted], seed, points)
         self.paths, self.unit = paths, self.core.group
         self.cost, self.steps = sum(one.model.cost for one in fitted), len(fitted[0].model.grid) - 1
 

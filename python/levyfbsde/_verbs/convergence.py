@@ -21,6 +21,7 @@ from .._simulation.settings import (
     SMALL_JUMPS,
     Count,
     Grid,
+    Sampling,
     SmallJumps,
     forward_equation,
     forward_settings,
@@ -49,6 +50,7 @@ def convergence(
     order: int = 1,
     small_jumps: SmallJumps = "drop",
     grid: Grid = "jump-adapted",
+    sampling: Sampling | None = None,
     rng: Rng = None,
     threads: Count | None = None,
     progress: bool | None = None,
@@ -114,7 +116,7 @@ def convergence(
     )
     bound = np.array([error_bound(levy, *level, p) for level in design.levels])
 
-    coupling = Coupling(sde, design, [], paths, p, small_jumps, grid, seed, workers, order)
+    coupling = Coupling(sde, design, [], paths, p, small_jumps, grid, seed, workers, order, sampling)
     if isinstance(problem, FBSDE):
         fitter = Fitter(problem, scheme, basis, memory, small_jumps, grid, workers, order)
         dates = backward_spec(problem).exercise

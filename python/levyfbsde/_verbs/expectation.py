@@ -18,7 +18,7 @@ from .._problems.equations import SDE, forward_spec
 from .._problems.reading import outside_horizon
 from .._problems.spec import ForwardSpec
 from .._simulation.means import Averaging, Observation, Sizes
-from .._simulation.settings import Count, Grid, SmallJumps, Truncation, weak_order
+from .._simulation.settings import Count, Grid, Sampling, SmallJumps, Truncation, weak_order
 from .._support import arguments, deadline
 from .._support.arguments import Floats, Rng
 from .._support.estimate import Estimate
@@ -54,6 +54,7 @@ def expectation(
     truncation: Truncation = None,
     small_jumps: SmallJumps = "auto",
     grid: Grid | None = None,
+    sampling: Sampling | None = None,
     rng: Rng = None,
     threads: Count | None = None,
     progress: bool | None = None,
@@ -71,7 +72,7 @@ def expectation(
     start = time.monotonic()
     spec = forward_spec(sde)
     require_executor(executor)
-    goal = Goal.of(tol, rtol, max_seconds, steps=steps, paths=paths)
+    goal = Goal.of(tol, rtol, max_seconds, sampling, steps=steps, paths=paths)
     workers, seed, times = arguments.threads(threads), arguments.seed(rng), _times(at, spec.T)
     order = weak_order((1 if goal is None else 2) if order is None else order)
     if grid is None:
@@ -80,9 +81,9 @@ def expectation(
     if goal is not None:
         with deadline.limited(goal.seconds, start), bar as report:
             observation = Observation(sde, _read(function, spec, times, goal.seconds), times.reshape(-1))
-            sampler = ForwardSampler(observation, stepping, workers)
+            sampler = ForwardSampler(observation, stepping, workers, sampling)
             if observation.function.handle.outputs <= min(_MOST_CONTROLLED, goal.seconds / _CONTROL_SECONDS):
-                sampler.add_controls(goal, seed)
+                sampler.reduce_variance(goal, seed)
             trial, ending = Search(sampler, goal, seed, report, start, executor).run()
         found, warnings = _searched(observation, sampler, goal, trial, ending)
     else:
@@ -90,7 +91,7 @@ def expectation(
         if steps is None:
             steps = 1 if forward_rates(spec, order) is None else _STEPS
         count = _PATHS if paths is None else arguments.count("paths", paths, least=2)
-        sizes = Sizes(steps, count, truncation, small_jumps, grid, seed, order)
+        sizes = Sizes(steps, count, truncation, small_jumps, grid, seed, order, sampling)
         found, warnings = _run(observation, sizes, workers, executor, bar)
     for message in warnings:
         warn(message, AccuracyWarning)
@@ -107,9 +108,12 @@ def _run(
     with bar as report:
         moments = averaging.run(threads, report, executor)
     values, noise = moments.means[:, 0].copy(), np.sqrt(moments.covariances[:, 0, 0])
-    warnings = averaging.core.warnings or gross_forward_bias(observation, sizes, noise, threads)
+    if moments.replicates:  # scramblings may all agree, since a step can fall just between their points
+        noise = np.hypot(noise, moments.spreads / sizes.paths)
+    plain, sizes = moments.spreads / np.sqrt(sizes.paths), sizes._replace(sampling=None)
+    warnings = averaging.core.warnings or gross_forward_bias(observation, sizes, plain, threads)
     unsure = few_paths_decide(values, noise, sizes.paths, moments.kurtosis, observation.heavy_tails)
-    unsure |= unreached_outputs(observation, sizes, noise)
+    unsure |= unreached_outputs(observation, sizes, plain)
     return [values, noise], warnings + _few_paths(observation, unsure)
 
 
@@ -120,9 +124,8 @@ def _searched(
     found, level = trial.assessment, trial.design.grids[0]
     error, unsure = found.error.total, trial.unsure
     if goal.tol is None:  # which holds what no path has reached
-        unsure = unsure | unreached_outputs(
-            observation, sampler.sizes(level)._replace(paths=trial.paths), found.standard_error
-        )
+        sizes = sampler.sizes(level)._replace(paths=trial.paths)
+        unsure = unsure | unreached_outputs(observation, sizes, sampler.plain_noise(trial.paths))
     if goal.tol is not None and not unsure[trial.worst]:
         # A value far smaller than the others is within tol, but its own few paths cannot say by how much.
         error, unsure = np.where(unsure, np.maximum(error, goal.tol), error), np.zeros_like(unsure)

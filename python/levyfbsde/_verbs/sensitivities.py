@@ -18,7 +18,7 @@ from .._errors.sensitivities.bumps import first_bump
 from .._errors.sensitivities.differences import DifferenceSampler
 from .._errors.sensitivities.result import Sensitivities
 from .._problems.equations import FBSDE, backward_spec
-from .._simulation.settings import Count, Grid, SmallJumps, Truncation
+from .._simulation.settings import Count, Grid, Sampling, SmallJumps, Truncation
 from .._solving.bases import Basis, Local
 from .._solving.fitting import Fitter
 from .._solving.solution import Settings
@@ -47,6 +47,7 @@ def sensitivities(
     truncation: Truncation = None,
     small_jumps: SmallJumps = "auto",
     grid: Grid | None = None,
+    sampling: Sampling | None = None,
     rng: Rng = None,
     threads: Count | None = None,
     progress: bool | None = None,
@@ -63,7 +64,7 @@ def sensitivities(
     """
     start = time.monotonic()
     require_executor(executor)
-    goal, values = Goal.of(tol, rtol, max_seconds), _parameters(build, at)
+    goal, values = Goal.of(tol, rtol, max_seconds, sampling), _parameters(build, at)
     assert goal is not None
     twice, workers, seed = _names(second, values), arguments.threads(threads), arguments.seed(rng)
     entries = [(name, index) for name, value in values.items() for index in np.ndindex(value.shape)]

@@ -13,6 +13,7 @@ from .._simulation.paths import Paths, Trajectories
 from .._simulation.settings import (
     Count,
     Grid,
+    Sampling,
     SmallJumps,
     Truncation,
     forward_equation,
@@ -97,6 +98,7 @@ def simulate(
     truncation: Truncation = None,
     small_jumps: SmallJumps = "auto",
     grid: Grid = "jump-adapted",
+    sampling: Sampling | None = None,
     rng: Rng = None,
     threads: Count | None = None,
     progress: bool | None = None,
@@ -129,6 +131,10 @@ def simulate(
     grid
         On the "jump-adapted" grid every jump ends a step. The "regular" grid adds up a step's jumps: it is
         faster, and converges more slowly in L^p for p > 2.
+    sampling
+        "random", which None stands for, or "sobol": scrambled Sobol points. Each path alone then has the
+        right law, and means over the paths converge faster. But they are not independent, so take standard
+        errors from several seeds, or from `expectation`.
     rng
         A seed, `SeedSequence` or `Generator`. The same seed gives the same bits on any number of threads.
     threads
@@ -137,7 +143,9 @@ def simulate(
         Whether to show a bar. None shows one on a terminal or in a notebook, after two seconds.
     """
     spec = forward_spec(sde)
-    settings = forward_settings(spec, steps, paths, truncation, small_jumps, grid, arguments.seed(rng), order)
+    settings = forward_settings(
+        spec, steps, paths, truncation, small_jumps, grid, arguments.seed(rng), order, sampling
+    )
     run = _Run("simulate", spec, settings, save_at, start, threads, progress, settings.paths)
     with run.progress as report:
         return run.result(*run.write(0, run.paths, report))
@@ -155,6 +163,7 @@ def batches(
     truncation: Truncation = None,
     small_jumps: SmallJumps = "auto",
     grid: Grid = "jump-adapted",
+    sampling: Sampling | None = None,
     rng: Rng = None,
     threads: Count | None = None,
     progress: bool | None = None,
@@ -165,7 +174,9 @@ def batches(
     """
     size = arguments.count("size", size)
     spec = forward_spec(sde)
-    settings = forward_settings(spec, steps, paths, truncation, small_jumps, grid, arguments.seed(rng), order)
+    settings = forward_settings(
+        spec, steps, paths, truncation, small_jumps, grid, arguments.seed(rng), order, sampling
+    )
     run = _Run("batches", spec, settings, save_at, start, threads, progress, min(size, settings.paths))
     return _batches(run, size)
 
@@ -197,6 +208,7 @@ def trajectories(
     truncation: Truncation = None,
     small_jumps: SmallJumps = "auto",
     grid: Grid = "jump-adapted",
+    sampling: Sampling | None = None,
     rng: Rng = None,
     threads: Count | None = None,
     progress: bool | None = None,
@@ -207,7 +219,9 @@ def trajectories(
     `grid="regular"` the jumps of a step all fall at its end. The options are those of `simulate`.
     """
     spec = forward_spec(sde)
-    settings = forward_settings(spec, steps, paths, truncation, small_jumps, grid, arguments.seed(rng), order)
+    settings = forward_settings(
+        spec, steps, paths, truncation, small_jumps, grid, arguments.seed(rng), order, sampling
+    )
     run = _Run("trajectories", spec, settings, None, start, threads, progress, 0)
     run.progress.total = 2.0 * run.paths * run.core.steps  # one pass counts the nodes, and one writes them
     with run.progress as report:

@@ -16,7 +16,7 @@ from .._errors.search.loop import Goal
 from .._errors.search.regularity import rates_of
 from .._problems.equations import FBSDE, backward_spec
 from .._problems.spec import BackwardSpec
-from .._simulation.settings import Count, Grid, SmallJumps, Truncation
+from .._simulation.settings import Count, Grid, Sampling, SmallJumps, Truncation, scrambling_size
 from .._solving.bases import Basis, Local
 from .._solving.fitting import Fitter, Scheme
 from .._solving.solution import Settings, Solution, make_solution, sampled_answer
@@ -44,6 +44,7 @@ def solve(
     truncation: Truncation = None,
     small_jumps: SmallJumps = "auto",
     grid: Grid | None = None,
+    sampling: Sampling | None = None,
     rng: Rng = None,
     threads: Count | None = None,
     progress: bool | None = None,
@@ -65,11 +66,12 @@ def solve(
     `concurrent.futures.Executor` or a `distributed.Client`, takes the valuation and changes no bit.
     `order=None` is 1 at given sizes, and in a search 2 if the scheme and the basis allow it. `grid=None` is
     "jump-adapted", but with many jumps a search tries "regular", whose bias extrapolates better.
+    `sampling` is that of the fresh paths; a search chooses it by the measured gain, unless it is given.
     The other options are those of `simulate`.
     """
     start = time.monotonic()
     require_executor(executor)
-    goal = Goal.of(tol, rtol, max_seconds, steps=steps, paths=paths)
+    goal = Goal.of(tol, rtol, max_seconds, sampling, steps=steps, paths=paths)
     workers, seed, spec = arguments.threads(threads), arguments.seed(rng), backward_spec(problem)
     if order is None:
         order = 2 if goal is not None and scheme == "multistep" and not isinstance(basis, Local) else 1
@@ -102,7 +104,9 @@ def solve(
             plan = fitter.plan(steps, paths, truncation, settings.seed)
             bar.total = plan.work + paths * plan.steps
             fitted = fitter.run(plan, report)
-            estimate = Valuation([fitted], paths, settings.seed).estimate(fitter.threads, report, executor)
+            estimate = Valuation([fitted], paths, settings.seed, scrambling_size(sampling, paths)).estimate(
+                fitter.threads, report, executor
+            )
             solution = make_solution(fitted, estimate, sampled_answer(estimate), steps, paths, settings)
             diagnostics, *_ = fitted.model.diagnose(estimate, paths, settings.seed, fitter.threads)
             if few_paths_decide(solution.y0, solution.standard_error, paths, estimate.kurtosis):

@@ -51,6 +51,15 @@ double function_cost(const FunctionPtr& function) {
   return total;
 }
 
+double tilt_cost(const Level& level) {
+  constexpr double kRatioCost = 150;
+  constexpr double kCandidateCost = 60;
+  double total = kRatioCost;
+  for (const TruncatedMeasure& cut : level.measures)
+    total += kCandidateCost * (1 + (cut.series->rate() * level.grid.back()));
+  return total;
+}
+
 double forward_cost(const Dynamics& dynamics, const Level& level) {
   const ForwardEquation& equation = dynamics.equation;
   double total = 0;

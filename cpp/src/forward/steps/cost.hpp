@@ -12,5 +12,7 @@ inline constexpr double kRowCost = 0.5;  // of an operation on a row
 double function_cost(const FunctionPtr& function);
 /// Of a whole path.
 double forward_cost(const Dynamics& dynamics, const Level& level);
+/// What a tilt adds to that.
+double tilt_cost(const Level& level);
 
 }  // namespace levyfbsde::detail

@@ -1,10 +1,13 @@
 #include "forward/steps/ensemble.hpp"
 
 #include <algorithm>
+#include <cmath>
+#include <numeric>
 
 #include "forward/steps/euler_stepper.hpp"
 #include "forward/steps/splitting_stepper.hpp"
 #include "kernels/row_math.hpp"
+#include "noise/tilt.hpp"
 #include "runtime/parallel.hpp"
 #include "runtime/require.hpp"
 
@@ -20,13 +23,17 @@ std::vector<Channel> make_channels(const Dynamics& dynamics, const std::vector<c
     channel.adapted =
         dynamics.needs_nodes(block, level.adapted) || (all_nodes && level.adapted && !block.measures.empty());
     channel.marked = channel.thinned = dynamics.equation.intensity && !block.measures.empty();
+    channel.driving = iota(channel.gaussians);
     for (const int j : block.measures) {
       const Measure& measure = dynamics.equation.levy[j];
       channel.series.push_back(level.measures[j].series.get());
       if (level.measures[j].exact) channel.exact.emplace_back(channel.gaussians, &measure);
-      channel.gaussians += level.measures[j].stand_ins();
+      for (int i = 0; i < level.measures[j].stand_ins(); ++i, ++channel.gaussians) {
+        if (!level.measures[j].exact) channel.driving.push_back(channel.gaussians);
+      }
       channel.marked = channel.marked || measure.dimension() > 0;
     }
+    channel.first_auxiliary = channel.gaussians;
   }
   for (const Level* one : levels) {
     if (is_plain_euler(dynamics, *one)) continue;
@@ -81,6 +88,63 @@ class Shift final : public Listener {
   std::vector<const double*> increments_;
 };
 
+/// Of the diffusion a at x0. First come the rows of bounded components, such as a variance, which then depend
+/// on few coordinates. Lanczos's vectors for aᵀa follow, from the direction in which the sum of the
+/// components moves. They hold most of its variance.
+std::vector<std::vector<double>> principal_directions(const Dynamics& dynamics,
+                                                      const std::vector<Channel>& channels) {
+  constexpr std::size_t kDirections = 4;
+  constexpr double kExhausted = 1e-6;  // of a vector, that is new
+  const ForwardEquation& equation = dynamics.equation;
+  const std::size_t d = equation.dimension();
+  const std::size_t m = equation.brownians;
+  if (m < 2) return {};
+  const Rows rows(1 + d + equation.diffusion->outputs(), 1);
+  for (std::size_t i = 0; i < d; ++i) rows[1 + i][0] = equation.x0[i];
+  if (!equation.diffusion->attempt(rows.from(), rows.from(1 + d), 1)) return {};
+  const auto times = [&](const std::vector<double>& v, bool transposed) {
+    std::vector<double> product(transposed ? m : d);
+    for (std::size_t e = 0; e + 1 + d < rows.size(); ++e) {
+      const auto [i, j] = equation.diagonal_diffusion ? std::pair(e, e) : std::pair(e / m, e % m);
+      product[transposed ? j : i] += rows[1 + d + e][0] * v[transposed ? i : j];
+    }
+    return product;
+  };
+  const auto dot = [](const auto& a, const auto& b) {
+    return std::inner_product(a.begin(), a.end(), b.begin(), 0.0);
+  };
+  std::vector<std::vector<double>> found;
+  const auto add = [&](std::vector<double> v) {
+    const double before = std::sqrt(dot(v, v));
+    for (const std::vector<double>& earlier : found) {
+      const double along = dot(v, earlier);
+      for (std::size_t j = 0; j < m; ++j) v[j] -= along * earlier[j];
+    }
+    const double length = std::sqrt(dot(v, v));
+    if (!(length > kExhausted * before && std::isnormal(length))) return false;
+    for (double& entry : v) entry /= length;
+    found.push_back(std::move(v));
+    return found.size() < std::min(kDirections, m - 1);
+  };
+  bool more = true;
+  for (std::size_t i = 0; more && i < d && found.size() < kDirections / 2; ++i) {
+    std::vector<double> unit(d);
+    unit[i] = 1;
+    if (dynamics.bounds[i].bounded() && !dynamics.proportional[i]) more = add(times(unit, true));
+  }
+  for (more = more && add(times(std::vector(d, 1.0), true)); more;)
+    more = add(times(times(found.back(), false), true));
+  return transformed(found, [&](const std::vector<double>& v) {
+    std::vector<double> by_channel;
+    for (std::size_t c = 0; c < channels.size(); ++c) {
+      const std::size_t end = by_channel.size() + channels[c].driving.size();
+      for (const int j : dynamics.blocks[c].brownians) by_channel.push_back(v[j]);
+      by_channel.resize(end);
+    }
+    return by_channel;
+  });
+}
+
 /// Whether some level keeps fewer terms than the first.
 bool thins(const std::vector<const Level*>& levels) {
   const Level& finest = *levels.front();
@@ -120,7 +184,9 @@ Ensemble::Ensemble(const Dynamics& dynamics, const std::vector<const Level*>& le
     }
     listen(*steppers_.back());
     steppers_.back()->on_stop = [this](std::size_t path) {
-      if (++stops_[path] == levels_.size() && !dynamics_.equation.common_numbers) noise_.drop(path);
+      if (++stops_[path] < levels_.size()) return;
+      if (tilted() != nullptr) tilted()->stop(path);
+      if (!dynamics_.equation.common_numbers) noise_.drop(path);
     };
   }
 }
@@ -136,6 +202,8 @@ void Ensemble::shift(std::size_t level, const double* const* rows) {
 
 void Ensemble::start(StreamKey key, Tile tile, const double* states, std::size_t stride) {
   n_ = tile.n;
+  if (key.points > 0 && tilted() == nullptr && !noise_.has_sobol())
+    noise_.prepare_sobol(levels_[0]->grid, principal_directions(dynamics_, channels_));
   noise_.start(key, tile);
   for (const auto& stepper : steppers_) {
     stepper->start(tile.n);

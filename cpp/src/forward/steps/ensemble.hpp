@@ -30,6 +30,11 @@ class Ensemble {
   /// round. Null ends that.
   void shift(std::size_t level, const double* const* rows);
 
+  /// From the next start on, the noise of all levels is drawn under the tilt.
+  void tilt(const Tilt& tilt) { noise_.tilt(tilt); }
+  /// Null without one.
+  [[nodiscard]] TiltedPaths* tilted() const { return noise_.tilted(); }
+
   /// Starts every level at x0, or at states[component * stride + path], with what happens at time 0.
   void start(StreamKey key, Tile tile, const double* states = nullptr, std::size_t stride = 0);
   /// Takes step k of the finest grid, and then `finish`es it.

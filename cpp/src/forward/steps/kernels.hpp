@@ -17,10 +17,6 @@ struct ForwardKernels {
   /// Adds (value - centre)^p to sums[8 cell + p], for p from 0 to 4.
   void (*power_sums_by_cell)(const double* values, double centre, const std::int32_t* cells, double* sums,
                              std::size_t n);
-  /// A cell has two runs of `count` sums, each padded as a row is. The rows are added to the first, and their
-  /// products with value - centre to the second.
-  void (*products_by_cell)(const double* values, double centre, const double* const* rows, std::size_t count,
-                           const std::int32_t* cells, double* sums, std::size_t n);
 
   static const ForwardKernels baseline, avx2, avx512;
 };

@@ -84,36 +84,11 @@ void power_sums_by_cell(const double* values, double centre, const std::int32_t*
   }
 }
 
-void products_by_cell(const double* values, double centre, const double* const* rows, std::size_t count,
-                      const std::int32_t* cells, double* sums, std::size_t n) {
-  constexpr std::size_t kBlock = 8;  // of rows, that are laid side by side
-  constexpr std::size_t kRun = 64;
-  const std::size_t half = (count + kBlock - 1) / kBlock * kBlock;
-  for (std::size_t row = 0; row < count; row += kBlock) {
-    const std::size_t present = count - row < kBlock ? count - row : kBlock;
-    alignas(64) double block[kRun][kBlock] = {};
-    for (std::size_t first = 0; first < n; first += kRun) {
-      const std::size_t points = n - first < kRun ? n - first : kRun;
-      for (std::size_t j = 0; j < present; ++j) {
-        for (std::size_t p = 0; p < points; ++p) block[p][j] = rows[row + j][first + p];
-      }
-      for (std::size_t p = 0; p < points; ++p) {
-        double* cell = sums + (2 * half * cells[first + p]) + row;
-        const Real u(values[first + p] - centre);
-        for (std::size_t j = 0; j < present; j += kWidth) {
-          store(cell + j, load(cell + j) + load(block[p] + j));
-          store(cell + half + j, xsimd::fma(u, load(block[p] + j), load(cell + half + j)));
-        }
-      }
-    }
-  }
-}
-
 }  // namespace
 }  // namespace LEVYFBSDE_ISA
 
-const ForwardKernels ForwardKernels::LEVYFBSDE_ISA = {
-    LEVYFBSDE_ISA::not_positive, LEVYFBSDE_ISA::power_sums, LEVYFBSDE_ISA::even_cells,
-    LEVYFBSDE_ISA::power_sums_by_cell, LEVYFBSDE_ISA::products_by_cell};
+const ForwardKernels ForwardKernels::LEVYFBSDE_ISA = {LEVYFBSDE_ISA::not_positive, LEVYFBSDE_ISA::power_sums,
+                                                      LEVYFBSDE_ISA::even_cells,
+                                                      LEVYFBSDE_ISA::power_sums_by_cell};
 
 }  // namespace levyfbsde::detail

@@ -1,13 +1,14 @@
 #include "forward/verbs/expectation.hpp"
 
 #include <algorithm>
+#include <bit>
 #include <cmath>
-#include <functional>
-#include <new>
 #include <numeric>
 #include <utility>
 
 #include "forward/steps/cost.hpp"
+#include "forward/verbs/cross_entropy.hpp"
+#include "forward/verbs/noise_sums.hpp"
 #include "functions/checked.hpp"
 #include "kernels/row_math.hpp"
 #include "levyfbsde/errors.hpp"
@@ -17,127 +18,149 @@ namespace levyfbsde::detail {
 
 namespace {
 
-constexpr std::size_t kMostValues = 1 << 22;  // in the sums of all groups
-/// What controls leave of an output has heavy tails, but so many paths of each range
-/// give its spread. Finding that for the others between the kinks would double their cost.
-constexpr std::size_t kSpreadPaths = 1 << 15;
-
-/// Vectors are added to the sums one path at a time, which is slow across two cache lines.
-template <class T>
-struct LineAllocator {
-  using value_type = T;
-  static constexpr std::align_val_t kLine{64};
-
-  LineAllocator() = default;
-  template <class U>
-  explicit LineAllocator(const LineAllocator<U>& /*other*/) {}
-
-  T* allocate(std::size_t n) { return static_cast<T*>(::operator new(n * sizeof(T), kLine)); }
-  void deallocate(T* values, std::size_t /*n*/) { ::operator delete(values, kLine); }
-  bool operator==(const LineAllocator&) const = default;
-};
-
-struct HingeSums {
-  const Hinges* hinges;
-  bool spread;  // whether it has that of the controlled outputs; if not, the sums end with those of the
-                // controls
-  double origin;
-  std::vector<double, LineAllocator<double>> sums;
-};
+/// Controls correct only a group's means, and hinges have no products of different levels. So their
+/// covariances come from batches of the paths, as those of Sobol's points do from the scramblings.
+std::size_t batch_size(std::size_t paths) {
+  constexpr std::size_t kBatches = 64;
+  constexpr std::size_t kLargest = 1U << 15U;
+  return std::clamp(std::bit_floor(paths / kBatches), kPad, kLargest);
+}
 
 }  // namespace
 
+template <class Read>
+void Expectation::follow(Ensemble& ensemble, const Times& grid, const Read& read) const {
+  for (std::size_t k = 0; const auto& [time, slot] : reads_) {
+    for (const std::size_t place = nearest(grid, time); k < place; ++k) ensemble.advance(k);
+    read(time, slot);
+  }
+}
+
 class Expectation::Worker {
  public:
-  Worker(const Expectation* run, const Function* function, const Tiling& tiling)
+  /// Unless `hinges` is null, it evaluates only their arguments.
+  Worker(const Expectation* run, const Hinges* hinges, const Tiling& tiling)
       : run_(*run),
-        function_(*function),
+        reduction_(run->reduction_),
+        hinges_(hinges),
+        function_(hinges != nullptr ? *hinges->arguments() : *run->function_),
+        tiling_(tiling),
         levels_(run->levels_.size()),
-        inputs_(function->inputs()),
-        outputs_(function->outputs()),
+        inputs_(function_.inputs()),
+        outputs_(function_.outputs()),
         ensemble_(*run->dynamics_, addresses(run->levels_), tiling),
         states_(levels_ * inputs_, tiling.tile),
-        values_(levels_ * outputs_, function->wants_wide_tiles() ? tiling.tile : tiling.strip),
-        controls_(levels_ * run->controls_.count(), tiling.strip),
-        strip_(outputs_, levels_) {}
+        values_(levels_ * outputs_, function_.wants_wide_tiles() ? tiling.tile : tiling.strip),
+        controls_(reduction_.controls ? reduction_.controls->outputs() : 0, tiling.tile),
+        ratios_(reduction_.tilt ? 1 : 0, tiling.tile),
+        cells_(1, hinges != nullptr ? levels_ * hinges->width() : 0),
+        strip_(outputs_, levels_) {
+    if (reduction_.tilt) ensemble_.tilt(*reduction_.tilt);
+    if (!reduction_.times.empty()) listen_to_noise();
+  }
 
-  void add(Tile tile, SampleMoments& total) {
-    simulate(tile);
-    const std::size_t strip = run_.tiling_.strip;
-    const std::size_t span = function_.wants_wide_tiles() ? tile.n : strip;
-    for (std::size_t first = 0; first < tile.n; first += span) {
-      const std::size_t n = std::min(span, tile.n - first);
-      evaluate(first, n);
-      for (std::size_t at = 0; at < n; at += strip) {
-        evaluate_controls(first + at, std::min(strip, n - at));
-        subtract_controls(at, std::min(strip, n - at));
-        for (std::size_t q = 0; q < outputs_; ++q) summarise(q, first, at, std::min(strip, n - at));
-        total.add(strip_);
+  /// Of the paths from `first` up to `last`. `origins` are those of the hinges, whose sums may overflow.
+  std::optional<SampleMoments> measure(std::size_t first, std::size_t last, std::span<const double> origins) {
+    std::optional<SampleMoments> total = SampleMoments();
+    std::vector<double> controls(noises_.size() * controls_.size());
+    if (hinges_ != nullptr) fill(cells_[0], levels_ * hinges_->width(), 0);
+    for (std::size_t index = 0; index < tiling_.count(last - first); ++index) {
+      const Tile tile = tiling_.at(index, first, last);
+      simulate(tile);
+      add_values(tile.n, origins, *total);
+      for (std::size_t i = 0; i < controls.size(); ++i) {
+        if (i % controls_.size() == 0)
+          reduction_.controls->evaluate(sums_.from(i / controls_.size() * sources()), controls_.from(),
+                                        tile.n);
+        controls[i] += arithmetic().sum(controls_[i % controls_.size()], tile.n);
       }
     }
-  }
-
-  void add(Tile tile, HingeSums& total) {
-    simulate(tile);
-    for (std::size_t first = 0; first < tile.n; first += run_.tiling_.strip) {
-      const std::size_t n = std::min(run_.tiling_.strip, tile.n - first);
-      evaluate(first, n);
-      evaluate_controls(first, n);
-      total.hinges->add({values_.from(), levels_}, {controls_.from(), total.spread ? controls_.size() : 0}, n,
-                        total.origin, total.sums.data());
-      for (std::size_t j = 0; !total.spread && j < controls_.size(); ++j)
-        total.sums[total.sums.size() - controls_.size() + j] += arithmetic().sum(controls_[j], n);
+    if (hinges_ != nullptr) total = hinges_->moments(cells_[0], levels_, origins);
+    for (std::size_t i = 0; total && !controls.empty() && i < total->means.size(); ++i) {
+      const double* slopes = &reduction_.slopes[i / levels_ * controls_.size()];
+      const double* own = &controls[noise_of_[i % levels_] * controls_.size()];
+      total->means[i] -= std::inner_product(slopes, slopes + controls_.size(), own, 0.0) / total->paths;
     }
+    if (total && run_.replicated()) total->close_replicate();
+    return total;
   }
 
-  /// Of the first output's finite values, on at most a strip.
-  double median(Tile tile) {
+  /// Of each output's finite values, on at most a strip.
+  std::vector<double> medians(Tile tile) {
     simulate(tile);
     evaluate(0, tile.n);
-    double* end = std::remove_if(values_[0], values_[0] + tile.n, [](double s) { return !std::isfinite(s); });
-    std::sort(values_[0], end);
-    return values_[0][(end - values_[0]) / 2];
+    return transformed(std::span(values_.from(), outputs_), [&](double* row) {
+      double* end = std::remove_if(row, row + tile.n, [](double s) { return !std::isfinite(s); });
+      std::sort(row, end);
+      return row[(end - row) / 2];
+    });
   }
 
   /// Writes the tile's columns of rows that hold `paths` values.
   void write_states(Tile tile, double* out, std::size_t paths) {
     simulate(tile);
-    for (std::size_t row = 0; row < states_.size(); ++row)
-      std::copy_n(states_[row], tile.n, out + (row * paths) + tile.first);
+    out += tile.first;
+    for (std::size_t l = 0; l < levels_; ++l) {
+      for (std::size_t i = 0; i < inputs_ + sources(); ++i, out += paths)
+        std::copy_n(
+            i < inputs_ ? states_[(l * inputs_) + i] : sums_[(noise_of_[l] * sources()) + i - inputs_],
+            tile.n, out);
+    }
   }
 
  private:
-  void evaluate(std::size_t first, std::size_t n) {
-    for (std::size_t l = 0; l < levels_; ++l)
-      function_.evaluate(arguments(l, first), values_.from(l * outputs_), n);
-  }
+  [[nodiscard]] std::size_t sources() const { return noises_.empty() ? 0 : sums_.size() / noises_.size(); }
 
-  void evaluate_controls(std::size_t first, std::size_t n) {
-    const ControlVariates& controls = run_.controls_;
-    for (std::size_t l = 0; controls.function && l < levels_; ++l)
-      controls.function->evaluate(arguments(l, first), controls_.from(l * controls.count()), n);
-  }
-
-  void subtract_controls(std::size_t at, std::size_t n) {
-    const ControlVariates& controls = run_.controls_;
-    for (std::size_t row = 0; controls.function && row < values_.size(); ++row) {
-      double* values = values_[row] + at;
-      terms_.assign(1, {1, values});
-      for (std::size_t j = row / outputs_ * controls.count();
-           const double slope : controls.of(row % outputs_))
-        terms_.push_back({-slope, controls_[j++]});
-      combine(values, n, terms_);
+  /// Levels of the same truncations share their sums.
+  void listen_to_noise() {
+    std::vector<std::vector<double>> known;
+    for (const Level& level : run_.levels_) {
+      noise_of_.push_back(std::ranges::find(known, truncations_of(level)) - known.begin());
+      if (noise_of_.back() < known.size()) continue;
+      noises_.push_back(std::make_unique<NoiseSums>(*run_.dynamics_, level, !known.empty(), tiling_.tile));
+      ensemble_.listen(*noises_.back());
+      known.push_back(truncations_of(level));
     }
+    sums_ = Rows(noises_.size() * noises_[0]->size() * reduction_.times.size(), tiling_.tile);
   }
 
   void simulate(Tile tile) {
     const std::size_t times = run_.reads_.size();
     ensemble_.start(run_.key_, tile);
-    for (std::size_t k = 0; const auto& [place, slot] : run_.reads_) {
-      for (; k < place; ++k) ensemble_.advance(k);
-      for (std::size_t l = 0; l < levels_; ++l) {
-        for (std::size_t i = 0; i < inputs_ / times; ++i)
-          std::copy_n(ensemble_.x(l)[i], tile.n, states_[(l * inputs_) + (i * times) + slot]);
+    for (const auto& noise : noises_) noise->start(tile.n);
+    run_.follow(ensemble_, run_.levels_[0].grid, [&](double time, std::size_t slot) {
+      for (std::size_t row = slot; row < states_.size(); row += times)
+        std::copy_n(ensemble_.x(row / inputs_)[row % inputs_ / times], tile.n, states_[row]);
+      const Times& read = reduction_.times;
+      const std::size_t first = std::ranges::find(read, time) - read.begin();
+      for (std::size_t row = first; first < read.size() && row < sums_.size(); row += read.size())
+        noises_[row / sources()]->read(row % sources() / read.size(), time, sums_[row], tile.n);
+    });
+    if (!reduction_.tilt) return;
+    ensemble_.tilted()->log_ratios(ratios_[0], tile.n);
+    std::transform(ratios_[0], ratios_[0] + tile.n, ratios_[0], [](double log) { return std::exp(log); });
+  }
+
+  void evaluate(std::size_t first, std::size_t n) {
+    for (std::size_t l = 0; l < levels_; ++l)
+      function_.evaluate(arguments(l, first), values_.from(l * outputs_), n);
+    for (std::size_t row = 0; reduction_.tilt && row < values_.size(); ++row) {
+      const double origin = reduction_.origins[row % outputs_];
+      combine(values_[row], n, {{1, ratios_[0] + first, values_[row], -origin}}, origin);
+    }
+  }
+
+  void add_values(std::size_t paths, std::span<const double> origins, SampleMoments& total) {
+    const std::size_t strip = tiling_.strip;
+    const std::size_t span = function_.wants_wide_tiles() ? paths : strip;
+    for (std::size_t first = 0; first < paths; first += span) {
+      const std::size_t n = std::min(span, paths - first);
+      evaluate(first, n);
+      for (std::size_t l = 0; hinges_ != nullptr && l < levels_; ++l)
+        hinges_->add(values_.from(l * outputs_), n, origins, cells_[0] + (l * hinges_->width()));
+      for (std::size_t at = 0; hinges_ == nullptr && at < n; at += strip) {
+        for (std::size_t q = 0; q < outputs_; ++q) summarise(q, first, at, std::min(strip, n - at));
+        total.add(strip_);
       }
     }
   }
@@ -156,25 +179,31 @@ class Expectation::Worker {
 
   [[noreturn]] void refuse(const double* values, std::size_t n, const double* const* x) const {
     const std::size_t p = first_not_finite(values, n);
-    const Times& grid = run_.levels_[0].grid;
     if (p < n)
-      report_not_finite(function_.name(), values[p], grid[run_.reads_.back().first], x,
-                        static_cast<int>(inputs_), p);
+      report_not_finite(function_.name(), values[p], run_.reads_.back().first, x, static_cast<int>(inputs_),
+                        p);
     throw NumericalError(text(function_.name(), " gave values as large as ",
                               arithmetic().largest_size(values, n),
                               ", whose variance is beyond floating point; scale it down"));
   }
 
   const Expectation& run_;
+  const VarianceReduction& reduction_;
+  const Hinges* hinges_;
   const Function& function_;
+  Tiling tiling_;
   std::size_t levels_;
   std::size_t inputs_;
   std::size_t outputs_;
   Ensemble ensemble_;
+  std::vector<std::unique_ptr<NoiseSums>> noises_;
+  std::vector<std::size_t> noise_of_;  // by level
   Rows states_;
+  Rows sums_;  // of the noise
   Rows values_;
   Rows controls_;
-  std::vector<Term> terms_;
+  Rows ratios_;
+  Rows cells_;  // of the hinges
   SampleMoments strip_;
   std::vector<double*> rows_;
   std::vector<const double*> arguments_;
@@ -182,16 +211,23 @@ class Expectation::Worker {
 
 Expectation::Expectation(const ForwardEquation& equation, FunctionPtr function, Times at,
                          const ForwardSettings& settings, const std::vector<Refinement>& levels, Times nodes,
-                         ControlVariates controls)
+                         VarianceReduction reduction)
     : dynamics_(std::make_shared<const Dynamics>(equation)),
       function_(std::move(function)),
-      controls_(std::move(controls)),
-      hinges_(Hinges::of(*function_)),
+      reduction_(std::move(reduction)),
+      hinges_(reduction_.tilt ? std::nullopt : Hinges::of(*function_)),
       paths_(settings.paths),
-      key_{settings.seed, Purpose::paths},
-      tiling_(
-          std::max(equation.dimension(), (function_->inputs() + (hinges_ ? 1 : function_->outputs())) / 8),
-          dynamics_->wants_wide_tiles || function_->wants_wide_tiles()) {
+      key_{settings.seed, Purpose::paths, reduction_.tilt ? 0 : reduction_.points},
+      replicate_(key_.points == 0 && (reduction_.controls || (hinges_ && levels.size() > 1))
+                     ? batch_size(paths_)
+                     : key_.points),
+      tiling_(Tiling(std::max(
+                         equation.dimension(),
+                         (function_->inputs() + (hinges_ ? hinges_->arguments() : function_)->outputs()) / 8),
+                     dynamics_->wants_wide_tiles || function_->wants_wide_tiles())
+                  .within(replicate_)) {
+  require(key_.points == 0 || (std::has_single_bit(key_.points) && key_.points >= kPad),
+          "points must be a power of 2");
   require(paths_ > 0, "paths must be at least 1, got 0");
   if (at.empty()) at = {equation.horizon};
   for (const double t : at) {
@@ -200,106 +236,116 @@ Expectation::Expectation(const ForwardEquation& equation, FunctionPtr function, 
   }
   require(function_->inputs() == equation.dimension() * std::ssize(at), "function must take ",
           equation.dimension() * at.size(), " values, but takes ", function_->inputs());
-  require(controls_.slopes.size() == outputs() * controls_.count() &&
-              (!controls_.function || controls_.function->inputs() == function_->inputs()),
-          "the controls must read what the function reads, and have a slope for each of its outputs");
+  const FunctionPtr& controls = reduction_.controls;
+  require(!controls || (reduction_.slopes.size() == outputs() * controls->outputs() && !equation.domain &&
+                        controls->inputs() ==
+                            (equation.brownians + equation.measures()) * std::ssize(reduction_.times)),
+          "the controls must read all the noise, which no domain may stop, and have a slope for each output");
+  require(!reduction_.tilt || reduction_.origins.size() == outputs(),
+          "a tilt needs an origin for each output");
   for (double& t : at) t = dynamics_->schedule.node(t);
+  for (double& t : reduction_.times) t = dynamics_->schedule.node(t);
   for (double& t : nodes) t = dynamics_->schedule.node(t);
   nodes.insert(nodes.end(), dynamics_->breaks.begin(), dynamics_->breaks.end());
   nodes.insert(nodes.end(), at.begin(), at.end());
   for (const auto& [parts, truncations] : levels) {
     ForwardSettings own = settings;
     if (!truncations.empty()) own.truncations = truncations;
-    levels_.push_back({make_grid(equation.horizon, settings.steps, nodes, parts),
-                       choose_measures(*dynamics_, own, 0), settings.grid == Grid::jump_adapted,
-                       settings.order});
+    levels_.push_back(
+        {make_grid(equation.horizon, settings.steps, nodes, parts),
+         choose_measures(*dynamics_, own, reduction_.tilt ? std::nullopt : std::optional<std::size_t>(0)),
+         settings.grid == Grid::jump_adapted, settings.order});
   }
   require_feasible(levels_.at(0), static_cast<double>(paths_));
-  for (std::size_t i = 0; i < at.size(); ++i) reads_.emplace_back(nearest(levels_[0].grid, at[i]), i);
+  for (std::size_t i = 0; i < at.size(); ++i) reads_.emplace_back(at[i], i);
   std::ranges::sort(reads_);
 }
 
-// The strips of a group are added up in their order, and so are the groups. Their number is fixed.
-template <class Sums>
-std::vector<Sums> Expectation::sum_groups(const Function& function, const Sums& none, std::size_t most,
-                                          std::size_t first, std::size_t last, const Control& control) const {
-  constexpr std::size_t kMostGroups = 256;
-  const Tiling tiling = tiling_.shared_out(last - first);
-  const std::size_t tiles = tiling.count(last - first);
-  std::vector<Sums> groups(std::min(tiles, std::clamp<std::size_t>(most, 2, kMostGroups)), none);
-  PerWorker<Worker> workers(control);
-  parallel_for(control, groups.size(), [&](std::size_t g, int index) {
-    Worker& worker = workers.get(index, this, &function, tiling);
-    for (std::size_t tile = g; tile < tiles; tile += groups.size())
-      worker.add(tiling.at(tile, first, last), groups[g]);
-  });
-  return groups;
-}
-
-std::optional<SampleMoments> Expectation::hinge_moments(const Hinges& hinges, std::size_t first,
-                                                        std::size_t last, const SampleMoments* spread,
-                                                        const Control& control) const {
+// The strips of a group are added up in their order, and so are the groups of a unit.
+std::optional<std::vector<SampleMoments>> Expectation::sum_units(const Hinges* hinges, std::size_t first,
+                                                                 std::size_t last, std::size_t unit,
+                                                                 const Control& control) const {
   constexpr std::size_t kOriginPaths = 16;
-  const Function& argument = *hinges.argument();
-  const std::size_t levels = levels_.size();
-  const std::size_t count = controls_.count();
-  HingeSums total{&hinges, spread == nullptr, 0, {}};
-  total.sums.resize(total.spread ? hinges.width(levels, count) : hinges.width(levels, 0) + (levels * count));
-  parallel_for(control, 1, [&](std::size_t /*index*/, int /*worker*/) {
-    total.origin = Worker(this, &argument, tiling_).median({first, std::min(kOriginPaths, last - first)});
+  constexpr std::size_t kMostGroups = 256;      // of a unit
+  constexpr std::size_t kHingeTiles = 8;        // in a group, beside which its moments cost little
+  constexpr std::size_t kMostValues = 1 << 22;  // in the moments of the groups that are held at once
+  const Tiling tiling = replicated() ? tiling_ : tiling_.shared_out(std::min(unit, paths_));
+  const std::size_t tiles = tiling.count(std::min(unit, paths_));
+  const std::size_t fewest = hinges != nullptr ? std::min(kHingeTiles, ceil_div(tiles, kHingeTiles)) : 1;
+  const std::size_t group =
+      replicated() ? replicate_ : tiling.tile * std::max(ceil_div(tiles, kMostGroups), fewest);
+  const std::size_t held = std::clamp<std::size_t>(
+      kMostValues / (outputs() * (4 + (2 * levels_.size() * levels_.size()))), 2, kMostGroups);
+  PerWorker<Worker> workers(control);
+  std::vector<double> origins;
+  parallel_for(control, hinges != nullptr ? 1 : 0, [&](std::size_t /*index*/, int worker) {
+    origins = workers.get(worker, this, hinges, tiling).medians({0, std::min(kOriginPaths, tiling.strip)});
   });
-  const std::size_t most = std::min(last - first, kMostValues) / total.sums.size();
-  for (const HingeSums& group : sum_groups(argument, total, most, first, last, control))
-    std::ranges::transform(total.sums, group.sums, total.sums.begin(), std::plus{});
-  if (spread == nullptr) return hinges.moments(total.sums, levels, total.origin, controls_);
-  std::optional<SampleMoments> found = hinges.moments(total.sums, levels, total.origin, {});
-  for (std::size_t q = 0; found && q < outputs(); ++q) {
-    const std::span slopes = controls_.of(q);
-    if (std::ranges::any_of(slopes, [](double slope) { return slope != 0; })) found->take_spread(q, *spread);
-    for (std::size_t l = 0; l < levels; ++l) {
-      const double* sums = &total.sums[hinges.width(levels, 0) + (l * count)];
-      found->means[(q * levels) + l] -=
-          std::inner_product(slopes.begin(), slopes.end(), sums, 0.0) / found->paths;
+  std::vector<SampleMoments> units(ceil_div(last - first, unit));
+  for (std::vector<std::size_t> edges{first}; edges.back() < last; edges = {edges.back()}) {
+    while (edges.size() <= held && edges.back() < last)
+      edges.push_back(std::min(edges.back() + std::min(group, unit - ((edges.back() - first) % unit)), last));
+    std::vector<std::optional<SampleMoments>> groups(edges.size() - 1);
+    parallel_for(control, groups.size(), [&](std::size_t g, int worker) {
+      groups[g] = workers.get(worker, this, hinges, tiling).measure(edges[g], edges[g + 1], origins);
+    });
+    for (std::size_t g = 0; const std::optional<SampleMoments>& own : groups) {
+      if (!own) return std::nullopt;
+      units[(edges[g++] - first) / unit].add(*own);
     }
   }
-  return found;
+  return units;
 }
 
-SampleMoments Expectation::moments(std::size_t first, std::size_t last, const Control& control) const {
-  require(first < last && first % strip() == 0, "the paths from ", first, " to ", last,
-          " are no whole strips");
-  const std::size_t middle = controls_.function ? std::min(first + kSpreadPaths, last) : last;
-  if (auto head = hinges_ ? hinge_moments(*hinges_, first, middle, nullptr, control) : std::nullopt) {
-    if (auto rest =
-            middle < last ? hinge_moments(*hinges_, middle, last, &*head, control) : SampleMoments()) {
-      head->add(*rest);
-      return *head;
-    }
-  }
-  const std::size_t most = kMostValues / (outputs() * (4 + (levels_.size() * levels_.size())));
-  SampleMoments total;
-  for (const SampleMoments& group : sum_groups(*function_, total, most, first, last, control))
-    total.add(group);
-  return total;
+std::vector<SampleMoments> Expectation::moments(std::size_t first, std::size_t last, std::size_t unit,
+                                                const Control& control) const {
+  require(first < last && first % grain() == 0 && unit > 0 && unit % grain() == 0, "the paths from ", first,
+          " to ", last, " are no whole strips");
+  if (auto found = sum_units(hinges_ ? &*hinges_ : nullptr, first, last, unit, control))
+    return std::move(*found);
+  return sum_units(nullptr, first, last, unit, control).value_or(std::vector<SampleMoments>());
 }
 
 std::vector<double> Expectation::states(std::size_t paths, const Control& control) const {
+  const ForwardEquation& equation = dynamics_->equation;
   const Tiling tiling = tiling_.limited_to(paths);
-  std::vector<double> rows(levels_.size() * function_->inputs() * paths);
+  const std::size_t sums = (equation.brownians + equation.measures()) * reduction_.times.size();
+  std::vector<double> rows(levels_.size() * (function_->inputs() + sums) * paths);
   PerWorker<Worker> workers(control);
   parallel_for(control, tiling.count(paths), [&](std::size_t tile, int index) {
-    workers.get(index, this, function_.get(), tiling)
+    workers.get(index, this, hinges_ ? &*hinges_ : nullptr, tiling)
         .write_states(tiling.at(tile, 0, paths), rows.data(), paths);
   });
   return rows;
 }
 
+std::optional<Tilt> Expectation::tilt_toward(const std::vector<int>& outputs,
+                                             const std::vector<double>& usual,
+                                             const std::vector<double>& floors,
+                                             const Control& control) const {
+  require(usual.size() == outputs.size() && floors.size() == outputs.size() &&
+              std::ranges::all_of(outputs, [&](int q) { return q >= 0 && q < function_->outputs(); }),
+          "each output needs a usual value and a floor");
+  const auto run = [&](Ensemble& ensemble, const Level& level, std::size_t n, double* const* out) {
+    const std::size_t inputs = function_->inputs();
+    const Rows rows(inputs + function_->outputs(), n);
+    follow(ensemble, level.grid, [&](double /*time*/, std::size_t slot) {
+      for (std::size_t row = slot; row < inputs; row += reads_.size())
+        std::copy_n(ensemble.x()[row / reads_.size()], n, rows[row]);
+    });
+    if (!function_->attempt(rows.from(), rows.from(inputs), n)) return;
+    for (std::size_t i = 0; i < outputs.size(); ++i)
+      combine(out[i], n, {{1, rows[inputs + outputs[i]]}}, -usual[i]);
+  };
+  return find_tilt(*dynamics_, levels_[0], {run, floors, function_->wants_wide_tiles()}, 1, key_.seed,
+                   control);
+}
+
 double Expectation::cost() const {
-  const auto products = static_cast<double>(hinges_ ? 2 * controls_.count() : controls_.slopes.size());
-  double total = 0;
+  double total = function_cost(reduction_.controls) + (reduction_.tilt ? tilt_cost(levels_[0]) : 0);
   for (const Level& level : levels_)
-    total += forward_cost(*dynamics_, level) + function_cost(hinges_ ? hinges_->argument() : function_) +
-             function_cost(controls_.function) + (kRowCost * (function_->inputs() + products));
+    total += forward_cost(*dynamics_, level) + function_cost(hinges_ ? hinges_->arguments() : function_) +
+             (kRowCost * function_->inputs());
   return total;
 }
 

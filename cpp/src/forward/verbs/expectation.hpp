@@ -2,6 +2,7 @@
 // paths.
 #pragma once
 
+#include <algorithm>
 #include <cstddef>
 #include <memory>
 #include <optional>
@@ -10,6 +11,7 @@
 
 #include "forward/verbs/hinges.hpp"
 #include "forward/verbs/simulation.hpp"
+#include "noise/tilt.hpp"
 
 namespace levyfbsde::detail {
 
@@ -20,23 +22,49 @@ struct Refinement {
   std::vector<double> truncations{};
 };
 
+/// Control variates and Sobol's points, or else importance sampling.
+struct VarianceReduction {
+  /// The controls have the mean 0, and read each of the NoiseSums at all these times in turn, which are among
+  /// those of `at`. Each output has a multiple of each taken off.
+  Times times{};
+  FunctionPtr controls{};
+  std::vector<double> slopes{};  // by output, and then by control
+
+  /// The likelihood ratio multiplies each output's distance from its origin.
+  std::optional<Tilt> tilt{};
+  std::vector<double> origins{};
+
+  std::size_t points = 0;  // as in a StreamKey; a tilt takes none
+};
+
 class Expectation {
  public:
   /// `function` takes each component at all the times `at` in turn, or at T if there are none. The first
   /// level is the finest. `settings.paths` only steers the choices, and `nodes` join the grid.
   Expectation(const ForwardEquation& equation, FunctionPtr function, Times at,
               const ForwardSettings& settings, const std::vector<Refinement>& levels = {{}}, Times nodes = {},
-              ControlVariates controls = {});
+              VarianceReduction reduction = {});
 
-  /// Of the paths from `first`, which is a multiple of `strip()`, up to `last`. It does not depend on the
-  /// threads.
-  [[nodiscard]] SampleMoments moments(std::size_t first, std::size_t last, const Control& control) const;
-  /// What the function would read on the first so many paths, by level, input and path.
+  /// Of each `unit` of the paths from `first` up to `last`. Both are multiples of `grain()`. They do not
+  /// depend on the threads.
+  [[nodiscard]] std::vector<SampleMoments> moments(std::size_t first, std::size_t last, std::size_t unit,
+                                                   const Control& control) const;
+
+  /// What the function and then the controls would read on the first so many paths, by level, input and path.
   [[nodiscard]] std::vector<double> states(std::size_t paths, const Control& control) const;
+
+  /// Toward the paths on which those outputs are not `usual`, as `find_tilt` gives it. The errors of their
+  /// means do not matter below the `floors`.
+  [[nodiscard]] std::optional<Tilt> tilt_toward(const std::vector<int>& outputs,
+                                                const std::vector<double>& usual,
+                                                const std::vector<double>& floors,
+                                                const Control& control) const;
 
   [[nodiscard]] const std::vector<Level>& levels() const { return levels_; }
   [[nodiscard]] std::size_t outputs() const { return function_->outputs(); }
-  [[nodiscard]] std::size_t strip() const { return tiling_.strip; }
+  /// The paths of a replicate, or else of a strip.
+  [[nodiscard]] std::size_t grain() const { return std::max(replicate_, tiling_.strip); }
+  [[nodiscard]] bool replicated() const { return replicate_ > 0; }
   /// In nanoseconds for each path.
   [[nodiscard]] double cost() const;
   [[nodiscard]] std::vector<std::string> warnings() const;
@@ -44,25 +72,24 @@ class Expectation {
  private:
   class Worker;
 
-  /// The sums of at most about so many groups of the paths.
-  template <class Sums>
-  std::vector<Sums> sum_groups(const Function& function, const Sums& none, std::size_t most,
-                               std::size_t first, std::size_t last, const Control& control) const;
-  /// Outputs with controls take the `spread` of other paths, unless that is null.
-  [[nodiscard]] std::optional<SampleMoments> hinge_moments(const Hinges& hinges, std::size_t first,
-                                                           std::size_t last, const SampleMoments* spread,
-                                                           const Control& control) const;
+  /// Takes the steps of a started ensemble, and calls back at each of the times `at` with its place there.
+  template <class Read>
+  void follow(Ensemble& ensemble, const Times& grid, const Read& read) const;
+  /// As `moments`. Nothing if the sums of the hinges overflow.
+  [[nodiscard]] std::optional<std::vector<SampleMoments>> sum_units(const Hinges* hinges, std::size_t first,
+                                                                    std::size_t last, std::size_t unit,
+                                                                    const Control& control) const;
 
   std::shared_ptr<const Dynamics> dynamics_;
   FunctionPtr function_;
-  ControlVariates controls_;
+  VarianceReduction reduction_;
   std::optional<Hinges> hinges_;
   std::size_t paths_;
   StreamKey key_;
+  std::size_t replicate_;  // the paths in each, or 0 if all are independent and give their own covariances
   Tiling tiling_;
   std::vector<Level> levels_;
-  std::vector<std::pair<std::size_t, std::size_t>>
-      reads_;  // a place on the finest grid and its place in `at`
+  std::vector<std::pair<double, std::size_t>> reads_;  // the times `at`, rising, each with its place there
 };
 
 }  // namespace levyfbsde::detail

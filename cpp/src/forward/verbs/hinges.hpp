@@ -1,10 +1,11 @@
-// Outputs that each have one kink in the same number, as calls and puts at many strikes do. Their moments
-// follow from power sums between the kinks, so a path costs the same however many there are.
+// Outputs that each have one kink in one of a few numbers, as calls and puts at many strikes do. Their
+// moments follow from power sums between the kinks, so a path costs the same however many there are.
 #pragma once
 
 #include <cstddef>
 #include <optional>
 #include <span>
+#include <utility>
 #include <vector>
 
 #include "forward/verbs/sample_moments.hpp"
@@ -12,17 +13,6 @@
 #include "levyfbsde/detail/function.hpp"
 
 namespace levyfbsde::detail {
-
-/// Functions of the same inputs, whose mean is 0. Each output has a multiple of each taken off.
-struct ControlVariates {
-  FunctionPtr function;
-  std::vector<double> slopes;  // by output, and then by control
-
-  [[nodiscard]] std::size_t count() const { return function ? function->outputs() : 0; }
-  [[nodiscard]] std::span<const double> of(std::size_t output) const {
-    return std::span(slopes).subspan(output * count(), count());
-  }
-};
 
 struct Line {
   double slope = 0;
@@ -46,35 +36,31 @@ class Hinges {
   /// Nothing unless the trace shows that form, for enough outputs to repay it.
   static std::optional<Hinges> of(const Function& function);
 
-  /// The number in which the outputs have their kinks.
-  [[nodiscard]] const FunctionPtr& argument() const { return argument_; }
-  /// How many sums there are, for so many levels, with so many controls on each.
-  [[nodiscard]] std::size_t width(std::size_t levels, std::size_t controls) const;
-  /// Adds n paths, with a row of arguments for each level, and each level's rows of controls in turn.
-  /// `origin` is a typical argument, the same for all.
-  void add(std::span<double* const> arguments, std::span<double* const> controls, std::size_t n,
-           double origin, double* sums) const;
-  /// Nothing if a sum has overflowed, which the outputs need not. Controls leave the kurtosis as it was.
-  [[nodiscard]] std::optional<SampleMoments> moments(std::span<const double> sums, std::size_t levels,
-                                                     double origin, const ControlVariates& controls) const;
+  /// The numbers in which the outputs have their kinks.
+  [[nodiscard]] const FunctionPtr& arguments() const { return arguments_; }
+  /// How many sums a level has.
+  [[nodiscard]] std::size_t width() const { return width_; }
+  /// Adds n paths to one level's sums. `origins` are typical arguments, the same for all paths.
+  void add(const double* const* arguments, std::size_t n, std::span<const double> origins,
+           double* sums) const;
+  /// From the sums of all levels in turn, with no products of different levels. Nothing if a sum has
+  /// overflowed, which the outputs need not.
+  [[nodiscard]] std::optional<SampleMoments> moments(const double* sums, std::size_t levels,
+                                                     std::span<const double> origins) const;
 
  private:
-  Hinges(FunctionPtr argument, std::vector<Hinge> outputs, std::span<const double> knots);
+  /// The outputs that read one argument.
+  struct Family {
+    std::vector<std::pair<std::size_t, Hinge>> outputs;
+    Axis axis;
+    double spacing;     // of the kinks, if it is even
+    std::size_t first;  // of its sums
+  };
 
-  /// Where the sums of a pair of levels begin. They are kept by the cell of the lesser argument if i < j, and
-  /// by that of the greater if i > j.
-  [[nodiscard]] std::size_t table(std::size_t i, std::size_t j, std::size_t levels) const;
-  /// The same for level j's controls, and their products with level i's argument, by the cell of that. The
-  /// products of all controls with each other follow the last table.
-  [[nodiscard]] std::size_t control_table(std::size_t i, std::size_t j, std::size_t levels,
-                                          std::size_t controls) const;
-  void subtract_controls(std::span<const double> sums, double origin, const ControlVariates& controls,
-                         SampleMoments& moments) const;
-
-  FunctionPtr argument_;
-  std::vector<Hinge> outputs_;
-  Axis axis_;
-  double spacing_;  // of the kinks, if it is even
+  FunctionPtr arguments_;
+  std::vector<Family> families_;
+  std::size_t outputs_ = 0;
+  std::size_t width_ = 0;
 };
 
 }  // namespace levyfbsde::detail

@@ -122,12 +122,9 @@ std::optional<std::size_t> SampleMoments::measure(std::size_t output, std::span<
   return std::nullopt;
 }
 
-void SampleMoments::take_spread(std::size_t output, const SampleMoments& other) {
-  const double scale = paths / other.paths;
-  const std::size_t pairs = levels() * levels();
-  for (std::size_t i = output * pairs; i < (output + 1) * pairs; ++i) products[i] = scale * other.products[i];
-  thirds[output] = scale * other.thirds[output];
-  fourths[output] = scale * other.fourths[output];
+void SampleMoments::close_replicate() {
+  replicates = 1;
+  between.assign(products.size(), 0);
 }
 
 void SampleMoments::add(const SampleMoments& other) {
@@ -148,12 +145,15 @@ void SampleMoments::add(const SampleMoments& other) {
       table.store(*this, q, others);
     }
     for (std::size_t i = 0; i < levels; ++i) {
-      for (std::size_t j = 0; j < levels; ++j, ++at)
+      for (std::size_t j = 0; j < levels; ++j, ++at) {
         products[at] += other.products[at] + (weight * gap(i) * gap(j));
+        if (replicates > 0) between[at] += other.between[at] + (weight * gap(i) * gap(j));
+      }
     }
     for (std::size_t l = 0; l < levels; ++l) means[(q * levels) + l] += share * gap(l);
   }
   paths = total;
+  replicates += other.replicates;
 }
 
 SampleMoments SampleMoments::with_controls() const {
@@ -165,18 +165,26 @@ SampleMoments SampleMoments::with_controls() const {
   const std::size_t count = levels() / 2;
   SampleMoments result(outputs, count);
   result.paths = paths;
+  result.replicates = replicates;
+  result.between.resize(replicates > 0 ? result.products.size() : 0);
   std::vector<double> slopes(count);
   for (std::size_t q = 0; q < outputs; ++q) {
     for (std::size_t i = 0; i < count; ++i) {
-      const double spread = product(q, (2 * i) + 1, (2 * i) + 1);
-      const bool varies = spread > kRounding * product(q, 2 * i, 2 * i) && std::isnormal(spread);
-      slopes[i] = varies ? std::clamp(-product(q, 2 * i, (2 * i) + 1) / spread, -1.0, 1.0) : 0;
+      const double spread = covariance(q, (2 * i) + 1, (2 * i) + 1);
+      const bool varies = spread > kRounding * covariance(q, 2 * i, 2 * i) && std::isnormal(spread);
+      slopes[i] = varies ? std::clamp(-covariance(q, 2 * i, (2 * i) + 1) / spread, -1.0, 1.0) : 0;
       result.means[(q * count) + i] = mean(q, 2 * i) + (slopes[i] * mean(q, (2 * i) + 1));
       for (std::size_t j = 0; j <= i; ++j) {
-        const auto with = [&](std::size_t row) {
-          return product(q, row, 2 * j) + (slopes[j] * product(q, row, (2 * j) + 1));
+        const auto combine_pair = [&](const std::vector<double>& from, std::vector<double>& to) {
+          const auto with = [&](std::size_t row) {
+            const double* sums = &from[((q * levels()) + row) * levels()];
+            return sums[2 * j] + (slopes[j] * sums[(2 * j) + 1]);
+          };
+          to[(((q * count) + i) * count) + j] = to[(((q * count) + j) * count) + i] =
+              with(2 * i) + (slopes[i] * with((2 * i) + 1));
         };
-        result.set_product(q, i, j, with(2 * i) + (slopes[i] * with((2 * i) + 1)));
+        combine_pair(products, result.products);
+        if (replicates > 0) combine_pair(between, result.between);
       }
     }
     const double square = product(q, 0, 0) + (paths * mean(q, 0) * mean(q, 0));
@@ -187,6 +195,14 @@ SampleMoments SampleMoments::with_controls() const {
     result.fourths[q] = table.power(4, slopes[0]);
   }
   return result;
+}
+
+std::vector<SampleMoments> in_groups(const std::vector<SampleMoments>& parts, std::size_t count,
+                                     bool replicates) {
+  std::vector<SampleMoments> groups(ceil_div(parts.size(), count));
+  for (std::size_t i = 0; i < parts.size(); ++i) groups[i / count].add(parts[i]);
+  if (replicates) std::ranges::for_each(groups, &SampleMoments::close_replicate);
+  return groups;
 }
 
 double sample_variance(const double* row, std::size_t n) {

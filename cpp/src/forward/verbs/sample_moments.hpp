@@ -19,6 +19,10 @@ struct SampleMoments {
   /// power of its control's in them, from 0 up.
   std::vector<double> thirds;
   std::vector<double> fourths;
+  /// If the paths are not independent, or their means were corrected: the groups of them that are, and
+  /// `products` as they would be if each path had the means of its group.
+  double replicates = 0;
+  std::vector<double> between;
 
   SampleMoments() = default;
   SampleMoments(std::size_t outputs, std::size_t levels, bool controlled = false);
@@ -32,7 +36,9 @@ struct SampleMoments {
   }
   /// Of two levels' means.
   [[nodiscard]] double covariance(std::size_t output, std::size_t i, std::size_t j) const {
-    return product(output, i, j) / (paths * (paths - 1));
+    const std::size_t place = (((output * levels()) + i) * levels()) + j;
+    return replicates > 0 ? between[place] / (paths * (replicates - 1))
+                          : products[place] / (paths * (paths - 1));
   }
   /// Of the first level, without controls. It is 0 if that does not vary, or its powers overflow.
   [[nodiscard]] double kurtosis(std::size_t output) const;
@@ -44,8 +50,8 @@ struct SampleMoments {
   /// Sets an output from n values on each level, which it may overwrite. It stops at a level whose squares
   /// are not finite, and returns that. A null row holds zeros.
   std::optional<std::size_t> measure(std::size_t output, std::span<double* const> rows, std::size_t n);
-  /// Gives an output the spread that it has on other paths.
-  void take_spread(std::size_t output, const SampleMoments& other);
+  /// Makes these paths one replicate.
+  void close_replicate();
   /// Takes in other paths.
   void add(const SampleMoments& other);
   /// Of each level plus the multiple of its control that leaves the least variance, from -1 to 1. A larger
@@ -53,6 +59,10 @@ struct SampleMoments {
   /// mean of 0.
   [[nodiscard]] SampleMoments with_controls() const;
 };
+
+/// The sums of every `count` parts in turn, which may be `replicates`.
+std::vector<SampleMoments> in_groups(const std::vector<SampleMoments>& parts, std::size_t count,
+                                     bool replicates);
 
 /// Of n values, about their mean.
 double sample_variance(const double* row, std::size_t n);

@@ -7,6 +7,7 @@
 
 #include "forward/verbs/stability.hpp"
 #include "kernels/row_math.hpp"
+#include "noise/sobol.hpp"
 #include "runtime/limits.hpp"
 #include "runtime/require.hpp"
 
@@ -80,7 +81,9 @@ std::vector<TruncatedMeasure> choose_measures(const Dynamics& dynamics, const Fo
   auto measures =
       truncate_measures(equation, choose_truncations(equation, small_jumps, accuracy), small_jumps);
   for (const Block& block : dynamics.blocks) {
-    if (!steps || !automatic || dynamics.needs_nodes(block, true) || !block.general.empty()) continue;
+    if (!steps || !automatic || settings.sampling == Sampling::sobol || dynamics.needs_nodes(block, true) ||
+        !block.general.empty())
+      continue;
     for (const int j : block.measures) {
       const double terms = measures[j].series->rate() * equation.horizon;
       if (has_exact_increments(equation.levy[j]) && static_cast<double>(*steps) <= 2 * terms)
@@ -116,13 +119,15 @@ Simulation::Simulation(const ForwardEquation& equation, const ForwardSettings& s
     : dynamics_(starting_from(equation, start, settings.paths)),
       settings_(settings),
       paths_(settings.paths),
-      key_{settings.seed, Purpose::paths},
+      key_{settings.seed, Purpose::paths, settings.sampling == Sampling::sobol ? kMostSobolPoints : 0},
       tiling_(largest_block(dynamics_), dynamics_.wants_wide_tiles),
       start_(start),
       grid_(equation.horizon, settings.steps) {
   constexpr std::size_t kMostHeldSteps = 1 << 18;
   require(paths_ > 0, "paths must be at least 1, got 0");
-  if (dimension() <= 3 && paths_ >= 65536) tiling_ = tiling_.widened(4);
+  require(key_.points == 0 || settings.steps <= kMostHeldSteps, "sampling=\"sobol\" takes at most ",
+          kMostHeldSteps, " steps, got ", settings.steps, "; use fewer, or leave sampling out");
+  if (dimension() <= 3 && paths_ >= 65536 && key_.points == 0) tiling_ = tiling_.widened(4);
   for (std::size_t i = 0; i < start.size(); ++i) {
     const Interval bounds = dynamics_.bounds[i / paths_];
     require(bounds.holds(start[i]), "start holds ", start[i], ", outside the bounds (", bounds.lower, ", ",

@@ -24,6 +24,7 @@ struct ForwardSettings {
   Grid grid = Grid::jump_adapted;
   std::uint64_t seed = 0;
   int order = 1;
+  Sampling sampling = Sampling::random;
 };
 
 /// The measures of a forward run. Unless the settings say how to cut them, they are cut

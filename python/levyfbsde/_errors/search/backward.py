@@ -19,7 +19,7 @@ from .error_model import Design, Probe
 from .fits import FRUGAL_SCALE, Fits
 from .loop import Ending, Goal, Review, Search, warnings_of
 from .planning import Limits
-from .samples import Group, LevelIndex, Request, Sample
+from .samples import LevelIndex, Request, Sample
 from .slopes import Slopes
 
 _PILOT_SCALE = 4096
@@ -54,6 +54,11 @@ class FittedLevels:
     def limits(self) -> Limits:
         richness = _MOST_RICHNESS * (self.fits.basis is None)
         return self.hierarchy.limits._replace(most_richness=richness, scale_lowers_variance=not self._scalar)
+
+    @property
+    def takes_sobol(self) -> bool:
+        """Under a domain they would keep stopped paths from being left behind."""
+        return self.fits.fitter.spec.forward.domain is None
 
     def first_levels(self) -> list[LevelIndex]:
         *trusted, cheapest = self.hierarchy.first_levels()
@@ -116,21 +121,24 @@ class BackwardSampler(FittedLevels):
         return self.fits.prepare(design.levels, report)
 
     def sample(self, requests: list[Request], rounds: Rounds) -> list[Sample]:
-        jobs = [Valuation([self.fits[one] for one in group], paths, seed) for group, paths, seed in requests]
+        jobs = [
+            Valuation([self.fits[one] for one in group], paths, seed, points)
+            for group, paths, seed, points in requests
+        ]
         totals = rounds.run(jobs, self._threads)
         self._work += sum(job.work for job in jobs)
         return [
-            self._record(one.group, one.paths, job.core.estimate(total))
+            self._record(one, job.core.estimate(total), total.replicates)
             for one, job, total in zip(requests, jobs, totals, strict=True)
         ]
 
-    def _record(self, group: Group, paths: int, estimate: _core.StartEstimate) -> Sample:
-        size = len(group)
+    def _record(self, request: Request, estimate: _core.StartEstimate, replicates: float) -> Sample:
+        group, paths, size = request.group, request.paths, len(request.group)
         self._estimates[group[0]] = estimate
         self._weight_variances.append((estimate.weight_variance, paths))
         values = np.reshape(estimate.means, (-1, size))
         covariances = np.reshape(estimate.covariances, (-1, size, size))
-        return Sample(group, values, covariances, paths, estimate.kurtosis)
+        return Sample.of_paths(request, values, covariances, replicates, estimate.kurtosis, estimate.spread)
 
     def review(self, design: Design) -> Review:
         level, settings = design.grids[0], self._settings

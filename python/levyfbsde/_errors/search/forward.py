@@ -1,28 +1,33 @@
 """The levels of an expectation. The quantities are the function's outputs."""
 
+import contextlib
 import functools
+from dataclasses import replace
 
 import numpy as np
 
-from ..._simulation.controls import has_controls, with_controls
-from ..._simulation.means import Averaging, Observation, Sizes, observed_states
+from ... import _core
+from ..._simulation.means import Averaging, Observation, Sizes
 from ..._simulation.settings import forward_equation
+from ..._support.arguments import Floats
 from ..._support.executors import Rounds
 from ..._support.progress import Report
 from .common_bias.unseen import unseen_outputs
-from .error_model import QUANTILE, Design
+from .error_model import Design
 from .hierarchy import Hierarchy, Stepping
 from .loop import Goal, Review
 from .planning import Limits
+from .reduction import choose_reduction
 from .regularity import forward_rates
 from .samples import Group, LevelIndex, Request, Sample
 
-_PILOT_PATHS = 4096
-_CONTROLLED_PATHS = 32 * _PILOT_PATHS  # a run with fewer is over before controls have paid for themselves
+_DEFENSIVE = 0.1  # the share of plain paths under a tilt
 
 
 class ForwardSampler:
-    def __init__(self, observation: Observation, stepping: Stepping, threads: int) -> None:
+    def __init__(
+        self, observation: Observation, stepping: Stepping, threads: int, sampling: str | None = None
+    ) -> None:
         self._observation, self._threads = observation, threads
         sde = observation.spec
         times = [*observation.times.tolist(), *forward_equation(sde).breaks]
@@ -31,40 +36,53 @@ class ForwardSampler:
         self.path_cost = functools.cache(self._path_cost)
         self._exact = False  # whether the increments have their exact law, so that one level is all there is
         if self.hierarchy.rates is None and stepping.truncation is None:
-            self._exact = Averaging(observation, self._sizes(1, 0), nodes=self._nodes).core.exact
+            self._exact = Averaging(observation, self._sizes(1, 0, sampling), nodes=self._nodes).core.exact
+        self._spreads = np.zeros(self.controlled)  # the largest of any sample
+
+    @property
+    def tilted(self) -> bool:
+        return bool(self._observation.reduction.tilt)
+
+    @property
+    def takes_sobol(self) -> bool:
+        """Exact increments come by rejection, and cost far less than the series."""
+        increments = self._exact and any(np.isinf(one.moment(0)) for one in self._observation.spec.measures)
+        return not (self.tilted or increments)
 
     @property
     def _nodes(self) -> tuple[float, ...]:
         return self.hierarchy.intervals.nodes if self.hierarchy.rates else ()
 
-    def _sizes(self, paths: int, seed: int) -> Sizes:
+    def _sizes(self, paths: int, seed: int, sampling: str | None = None) -> Sizes:
         order, grid, small_jumps, _ = self.hierarchy.stepping
-        return Sizes(1, paths, None, small_jumps, grid, seed, order)
+        return Sizes(1, paths, None, small_jumps, grid, seed, order, sampling)
 
     def sizes(self, level: LevelIndex) -> Sizes:
         """Of a single run that is like the level's."""
         cuts = None if self._exact else self.hierarchy.truncations.at(level.depth)
         return self._sizes(1, 0)._replace(steps=self.hierarchy.steps(level), truncation=cuts)
 
-    def _averaging(self, group: Group, paths: int, seed: int) -> Averaging:
-        levels = [
-            (one.parts, [] if self._exact else self.hierarchy.truncations.at(one.depth)) for one in group
-        ]
-        return Averaging(self._observation, self._sizes(paths, seed), levels, self._nodes)
+    def _averaging(self, group: Group, paths: int, seed: int, points: int = 0) -> Averaging:
+        cuts = self.hierarchy.truncations.at
+        levels = [(one.parts, [] if self._exact else cuts(one.depth)) for one in group]
+        return Averaging(self._observation, self._sizes(paths, seed), levels, self._nodes, points)
 
-    def add_controls(self, goal: Goal, seed: int) -> None:
-        """If the goal needs enough paths to pay for them."""
-        if not has_controls(self._observation):
-            return
-        sizes = self.sizes(LevelIndex(1))._replace(steps=1, paths=_PILOT_PATHS, seed=seed)
-        states = observed_states(self._observation, sizes)
-        with np.errstate(all="ignore"):
-            values = self._observation.function.handle(states)
-            means = values.mean(axis=1)
-            values -= means[:, None]
-            spreads = np.sqrt(np.einsum("qp,qp->q", values, values) / _PILOT_PATHS)
-        if np.any(QUANTILE * spreads / np.sqrt(_CONTROLLED_PATHS) > goal.allowed(means)):
-            self._observation = with_controls(self._observation, states, values, spreads)
+    def reduce_variance(self, goal: Goal, seed: int) -> None:
+        """Before the search, if the goal needs enough paths to pay for it."""
+        observation, level = self._observation, self.first_levels()[1]
+        unseen = functools.cache(lambda: unseen_outputs(observation, self.sizes(level), nearly=True))
+
+        def pilot(of: Observation, paths: int) -> Averaging:
+            levels = [(level.parts, self.hierarchy.truncations.at(level.depth))]
+            return Averaging(of, self._sizes(paths, seed), levels, self._nodes)
+
+        # So few steps may blow up, from which the search knows how to recover.
+        with np.errstate(all="ignore"), contextlib.suppress(_core.NumericalError):
+            reduction = choose_reduction(observation, goal, pilot, unseen, self._threads)
+            self._observation = replace(observation, reduction=reduction)
+        self._exact = self._exact and (
+            not self.tilted or Averaging(self._observation, self._sizes(1, 0)).core.exact
+        )
 
     @property
     def limits(self) -> Limits:
@@ -88,14 +106,21 @@ class ForwardSampler:
 
     def sample(self, requests: list[Request], rounds: Rounds) -> list[Sample]:
         totals = rounds.run([self._averaging(*one) for one in requests], self._threads)
-        return [Sample.of_moments(one.group, moments) for one, moments in zip(requests, totals, strict=True)]
+        self._spreads = np.max([self._spreads, *(moments.spreads for moments in totals)], axis=0)
+        return [Sample.of_moments(one, moments) for one, moments in zip(requests, totals, strict=True)]
 
     def review(self, design: Design) -> Review:
         if design.rates:
             self.hierarchy.resolve(design.grids[0])
         unseen = unseen_outputs(self._observation, self.sizes(design.grids[0]), nearly=True)
+        if self.tilted:  # paths have gone where the payoff is, or else only the plain ones say anything
+            unseen = np.where(self._spreads > 0, 0, unseen / _DEFENSIVE)
         quadrature = self.hierarchy.quadrature_bias(design.grids[0].depth)
         return Review(heavy_tails=self._observation.heavy_tails, unseen=unseen, quadrature=quadrature)
+
+    def plain_noise(self, paths: int) -> Floats:
+        """The standard errors of so many independent paths. Infinite where a tilt has met the payoff."""
+        return np.where(self.tilted & (self._spreads > 0), np.inf, self._spreads / np.sqrt(paths))
 
     def recover(self, level: LevelIndex, error: ArithmeticError) -> LevelIndex:
         return self.hierarchy.recover(level, error)

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple, NoReturn, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
+from ..._simulation.settings import sampling_code, scrambling_size
 from ..._support import deadline
 from ..._support.arguments import Floats, positive
 from ..._support.executors import Rounds
@@ -28,7 +29,7 @@ from .error_model import (
     largest_unseen,
 )
 from .planning import Costs, Limits, Measured, decide
-from .samples import Group, LevelIndex, Pool, Request, Sample
+from .samples import Group, LevelIndex, Pool, Request, Sample, Source
 
 SMALL_WORK = 1.6e9  # that a search with no tolerance does: about twice the standard Numba solve of `wave`
 _NEGLIGIBLE = 1e-7  # of the value: the error at which such a search ends early
@@ -46,6 +47,9 @@ _SKEWED_SHARE, _SKEWED_WORK = 1 / 10, SMALL_WORK / 4
 _RUNAWAY = 10  # times the error of an earlier level
 _MOST_GROWTH = 8  # of the paths in a round, where they have seen nothing yet
 _QUADRATURE_SHARE = 1 / 4  # of the tolerance, up to which more paths cost less than a finer rule
+# Sobol's points are tried on 32 scramblings of a few hundred, if that is a small part of the work ahead.
+_TRIAL_PATHS, _TRIAL_SHARE = 2**13, 1 / 16
+_SOBOL_COST = 1.4  # of a path, in pseudo-random ones
 _LAST_SHARE = 1 / 20  # of the work or time allowed, that is not worth another round
 
 
@@ -70,6 +74,10 @@ class Sampler(Protocol):
     """What a verb gives the search. Work is counted as in `Costs`."""
 
     controlled: int  # how many quantities, from the first on, must meet the tolerance
+
+    @property
+    def takes_sobol(self) -> bool:
+        """Whether Sobol's points are worth a trial."""
 
     @property
     def limits(self) -> Limits:
@@ -105,10 +113,12 @@ class Goal:
     rtol: float | None = None
     seconds: float = math.inf
     share: float = 1.0  # of those seconds, that this search may take
+    sampling: str | None = None  # None leaves the choice to the search
 
     @classmethod
-    def of(cls, tol: Any, rtol: Any, max_seconds: Any, **sizes: Any) -> "Goal | None":
+    def of(cls, tol: Any, rtol: Any, max_seconds: Any, sampling: Any = None, **sizes: Any) -> "Goal | None":
         """From a verb's arguments. None if one of its `sizes` was given, so that there is no search."""
+        sampling_code(sampling)
         tolerances = {name: value for name, value in (("tol", tol), ("rtol", rtol)) if value is not None}
         given = {name: value for name, value in sizes.items() if value is not None}
         for tolerance, (name, value) in itertools.product(tolerances, given.items()):
@@ -127,7 +137,11 @@ class Goal:
         return (
             None
             if given
-            else cls(**{name: positive(name, value) for name, value in tolerances.items()}, seconds=seconds)
+            else cls(
+                **{name: positive(name, value) for name, value in tolerances.items()},
+                seconds=seconds,
+                sampling=sampling,
+            )
         )
 
     @property
@@ -178,6 +192,7 @@ class Search:
         self._seeds = np.random.default_rng(seed)
         self._samples: list[Sample] = []
         self._trials: dict[LevelIndex, Trial] = {}
+        self._tried: set[LevelIndex] = set()  # under Sobol's points
         self._spent = 0.0
         self._pace = 1e-9  # seconds for a unit of work
         self._seconds = goal.seconds * goal.share
@@ -214,7 +229,7 @@ class Search:
                 extra = SMALL_WORK if trial.unsure[worst] else _SKEWED_WORK * trial.skewed
                 if self._spent >= extra or self._work_left() <= 0:
                     return Ending.MET
-                self._sample({design.levels: trial.paths})
+                self._sample({self._source(design): trial.paths})
                 continue
             if (left := self._work_left()) <= 0:
                 return Ending.SPENT
@@ -233,7 +248,7 @@ class Search:
                 # Nothing is known yet of how the levels differ, or where paths would do most good.
                 growth = 2 * unseen[worst] / max(allowed[worst], 2 * unseen[worst] / _MOST_GROWTH)
                 more = min((growth - 1) * paths, left / 2 / self._group_cost(design.levels))
-                self._sample({design.levels: int(max(more, _FEWEST_PATHS))})
+                self._sample({self._source(design): int(max(more, _FEWEST_PATHS))})
                 continue
             groups, contrasts = self._groups(design), found.contrasts[:, worst]
             measured = self._measured(pool, design, found, worst, groups)
@@ -244,6 +259,10 @@ class Search:
             if plan is None:
                 unbounded = decide(measured, float(allowed[worst]), math.inf, sampler.limits, self._costs)
                 return Ending.BIASED if unbounded is None else Ending.COSTLY
+            if self._tries_sobol(design, plan.needed) and not (review.heavy_tails or trial.skewed):
+                self._tried.add(level)
+                self._sample({Source(design.levels, "sobol"): _TRIAL_PATHS})
+                continue
             if plan.needed > _MOST_WORK and left == math.inf and not near_zero:
                 _refuse(goal, f"about {plan.needed * 1e-9:.1e}")
             if plan.level != level:
@@ -254,6 +273,14 @@ class Search:
             wanted = pool.allocate(worst, contrasts, groups, work).paths
             least = min(_FEWEST_PATHS / 2, max(wanted.values()))
             self._sample({group: max(int(n), _FEWEST_PATHS) for group, n in wanted.items() if n >= least})
+
+    def _source(self, design: Design) -> Source:
+        return Source(design.levels, self._goal.sampling or "random")
+
+    def _tries_sobol(self, design: Design, needed: float) -> bool:
+        untried = self._goal.sampling is None and design.grids[0] not in self._tried
+        cheap = _TRIAL_PATHS * self._group_cost(design.levels) < _TRIAL_SHARE * needed
+        return untried and cheap and self._sampler.takes_sobol
 
     def _first_level(self) -> LevelIndex:
         good, trusted, cheapest = self._sampler.first_levels()
@@ -282,7 +309,7 @@ class Search:
 
     def _spreads(self, design: Design, pool: Pool, review: Review) -> Floats:
         """Of each quantity's payoff. Hedges hide it from the sample, and a rare one from both."""
-        complete, controlled = pool.samples[design.levels], slice(self._sampler.controlled)
+        complete, controlled = pool.complete, slice(self._sampler.controlled)
         spreads = np.maximum(np.sqrt(complete.paths * abs(complete.covariances[:, 0, 0])), review.unseen)
         spreads[controlled] = np.maximum(spreads[controlled], self._sampler.limits.spread)
         spreads[self._sampler.controlled :] = 0
@@ -295,6 +322,12 @@ class Search:
         seen = largest_unseen(
             means.values[controlled, 0], means.covariances[controlled, 0, 0], paths, kurtosis
         )
+        if even := [one for one in pool.samples if one.points]:  # whose means vary far less than their paths
+            spread, count = (
+                np.max([np.asarray(one.spread) for one in even], axis=0),
+                sum(one.paths for one in pool.samples),
+            )
+            seen = np.maximum(seen, MISSED * spread * np.sqrt(kurtosis) / count)
         bounds[controlled] = np.maximum(bounds[controlled], seen)
         return bounds
 
@@ -310,7 +343,7 @@ class Search:
             # If missed paths count as much as the largest seen, the error bounds even a small Poisson count.
             largest = found.standard_error[controlled] * np.sqrt(paths * kurtosis)
             unsure &= np.broadcast_to(review.unseen, found.value.shape)[controlled] < largest / 2
-        paths = sum(sample.paths for sample in pool.samples.values())
+        paths = sum(sample.paths for sample in pool.samples)
         return Trial(design, found, paths, i, unsure, bool(skewed[i]))
 
     def _worst(self, found: Assessment) -> int:
@@ -326,17 +359,25 @@ class Search:
                 design, began = self._sampler.design(level), time.monotonic()
                 paths = self._first_paths(design)
                 self._account(self._sampler.prepare(design, self._tick), began)
-                self._sample({design.levels: paths})
+                self._sample({self._source(design): paths})
                 return design, self._sampler.review(design)
             except ArithmeticError as error:
                 level = self._sampler.recover(level, error)
 
-    def _sample(self, wanted: dict[Group, int]) -> None:
-        """One round, with so many paths of each group."""
-        began, work = time.monotonic(), sum(n * self._group_cost(group) for group, n in wanted.items())
-        requests = [Request(group, n, int(self._seeds.integers(2**63))) for group, n in wanted.items()]
+    def _sample(self, wanted: dict[Source, int]) -> None:
+        """One round, with about so many paths from each source."""
+        began, requests = time.monotonic(), [self._request(*one) for one in wanted.items()]
+        work = sum(one.paths * self._group_cost(one.group) for one in requests)
         self._samples += self._sampler.sample(requests, self._rounds)
         self._account(work, began)
+
+    def _request(self, source: Source, paths: int) -> Request:
+        """Scramblings are whole. Larger ones gain more, so a few paths add to the largest that there are."""
+        points = scrambling_size(source.sampling, paths)
+        if points:
+            points = max([points, *(one.points for one in self._samples if one.levels == source.group)])
+            paths = max(round(paths / points), 2) * points
+        return Request(source.group, paths, int(self._seeds.integers(2**63)), points)
 
     def _account(self, work: float, began: float) -> None:
         """The pace is an average in which recent work counts double."""
@@ -369,7 +410,7 @@ class Search:
         start = paths + sum(map(self._sampler.fit_cost, design.levels))
         return Costs(self._sampler.path_cost(level), start, max(design.ratio, 2))
 
-    def _groups(self, design: Design) -> dict[Group, float]:
+    def _groups(self, design: Design) -> dict[Source, float]:
         """Those that may be sampled, and the cost of a path: runs of grids, and each probe with its base."""
         grids = design.grids
         groups = [grids[i:j] for i in range(len(grids)) for j in range(i + 1, len(grids) + 1)]
@@ -378,18 +419,20 @@ class Search:
             for base, other, _ in design.probes
             for i in range(grids.index(base) + 1)
         ]
-        return {group: self._group_cost(group) for group in groups}
+        factors = {self._source(design).sampling: 1.0}
+        if grids[0] in self._tried:
+            factors["sobol"] = _SOBOL_COST
+        return {
+            Source(group, how): k * self._group_cost(group) for group in groups for how, k in factors.items()
+        }
 
     def _measured(
-        self, pool: Pool, design: Design, found: Assessment, quantity: int, groups: dict[Group, float]
+        self, pool: Pool, design: Design, found: Assessment, quantity: int, groups: dict[Source, float]
     ) -> Measured:
-        ahead = _LOOK_AHEAD * sum(
-            sample.paths * self._group_cost(group) for group, sample in pool.samples.items()
-        )
+        ahead = _LOOK_AHEAD * sum(sample.paths * self._group_cost(sample.levels) for sample in pool.samples)
         share = min(pool.allocate(quantity, found.contrasts[:, quantity], groups, ahead).share, 0.99)
-        complete, irreducible = pool.samples[design.levels], found.irreducible
-        biases = [float(part[quantity]) for part in irreducible[1:]]
-        covariances, grids = complete.covariances[quantity] * complete.paths, len(design.grids)
+        biases = [float(part[quantity]) for part in found.irreducible[1:]]
+        covariances, grids = pool.path_covariances(quantity), len(design.grids)
         variances, narrowing = np.diagonal(covariances), 1.0
         if design.difference is not None:
             narrow, wide = (variances[design.levels.index(level)] for level in design.difference[:2])

@@ -1,7 +1,7 @@
 """Samples of coupled levels, the best linear estimate from them, and where more paths do most good."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +19,7 @@ _LEAST_INFORMATION = 1e-14
 # keeps only the shape of its covariance, with each variance at least this share of that of all paths.
 _LEAST_SHARE = 0.25
 _FEWEST_TYING = 2  # paths that carry the variance, up to which levels' differences count as unrelated
+_CLEAR_GAIN = 1 / 3  # of the variance, that Sobol's points leave
 _PORTIONS = 16  # in which work is handed out
 
 
@@ -33,6 +34,22 @@ class LevelIndex(NamedTuple):
 
 
 Group = tuple[LevelIndex, ...]  # valued on the same paths; the first is the finest
+
+
+class Source(NamedTuple):
+    """A way to get more paths."""
+
+    group: Group
+    sampling: str = "random"
+
+
+class Request(NamedTuple):
+    """For a sample."""
+
+    group: Group
+    paths: int
+    seed: int
+    points: int = 0  # in each scrambling of Sobol's points, or 0 for pseudo-random numbers
 
 
 @dataclass(frozen=True)
@@ -68,17 +85,35 @@ class Sample(Means):
 
     paths: int
     kurtosis: float | Floats = 0.0  # on the first level, of the quantities that must meet the tolerance
+    points: int = 0  # in each scrambling, if the paths are Sobol's
+    spread: float | Floats = 0.0  # of one path, where `kurtosis` is
+    replicates: float = 0  # from which the covariances come, unless they come from the paths
 
     @classmethod
-    def of_moments(cls, group: Group, moments: _core.Moments) -> "Sample":
-        return cls(group, moments.means, moments.covariances, moments.paths, moments.kurtosis)
+    def of_paths(
+        cls,
+        request: Request,
+        values: Floats,
+        covariances: Floats,
+        replicates: float,
+        kurtosis: float | Floats,
+        spread: float | Floats,
+    ) -> "Sample":
+        """Scramblings may all agree, since a step can fall just between their points."""
+        group, paths, _, points = request
+        if points:
+            covariances[: np.size(spread)] += np.reshape(spread / paths, (-1, 1, 1)) ** 2
+        return cls(group, values, covariances, paths, kurtosis, points, spread, replicates)
+
+    @classmethod
+    def of_moments(cls, request: Request, moments: _core.Moments) -> "Sample":
+        numbers = moments.means, moments.covariances, moments.replicates, moments.kurtosis, moments.spreads
+        return cls.of_paths(request, *numbers)
 
     def within(self, levels: Group) -> "Sample":
         kept = [i for i, level in enumerate(self.levels) if level in levels]
-        covariances = self.covariances[:, kept][:, :, kept]
-        return Sample(
-            tuple(self.levels[i] for i in kept), self.values[:, kept], covariances, self.paths, self.kurtosis
-        )
+        own, covariances = tuple(self.levels[i] for i in kept), self.covariances[:, kept][:, :, kept]
+        return replace(self, levels=own, values=self.values[:, kept], covariances=covariances)
 
     def joined(self, other: "Sample") -> "Sample":
         """With more paths of the same group."""
@@ -86,16 +121,22 @@ class Sample(Means):
         share, gap = other.paths / paths, other.values - self.values
         within = (1 - share) ** 2 * self.covariances + share**2 * other.covariances
         between = share * (1 - share) / paths * gap[:, :, None] * gap[:, None, :]
-        kurtosis = np.maximum(self.kurtosis, other.kurtosis)
-        return Sample(self.levels, self.values + share * gap, within + between, paths, kurtosis)
+        return Sample(
+            self.levels,
+            self.values + share * gap,
+            within + between,
+            paths,
+            np.maximum(self.kurtosis, other.kurtosis),
+            self.points,
+            np.maximum(self.spread, other.spread),
+            self.replicates + other.replicates,
+        )
 
-
-class Request(NamedTuple):
-    """For a sample."""
-
-    group: Group
-    paths: int
-    seed: int
+    def widened(self) -> "Sample":
+        """Covariances from few replicates may be too small, and the levels' weights seek that out."""
+        count = self.replicates
+        factor = (count - 1) / max(count - 2 - 2 * len(self.levels), count / 4) if count else 1.0
+        return replace(self, covariances=factor * self.covariances)
 
 
 def _diagonal(matrices: Floats) -> Floats:
@@ -127,12 +168,13 @@ class Pool:
     """
 
     def __init__(self, samples: Sequence[Sample], levels: Group) -> None:
-        merged: dict[Group, Sample] = {}
+        merged: dict[tuple[Group, int], Sample] = {}
         for sample in (whole.within(levels) for whole in samples if set(whole.levels) & set(levels)):
-            merged[sample.levels] = (
-                merged[sample.levels].joined(sample) if sample.levels in merged else sample
-            )
-        self.levels, self.samples, complete = levels, merged, merged[levels]
+            key = sample.levels, sample.points
+            merged[key] = merged[key].joined(sample) if key in merged else sample
+        merged = {key: sample.widened() for key, sample in merged.items()}
+        self.levels, self.samples = levels, list(merged.values())
+        self.complete = complete = merged[levels, min(points for group, points in merged if group == levels)]
         # In units of each quantity's size, so that no square overflows.
         sizes = np.zeros_like(complete.values)
         for sample in merged.values():
@@ -144,16 +186,17 @@ class Pool:
         size = sizes.max(axis=1, keepdims=True)
         self._unit = np.where(size > 0, size, 1.0)
         self._rounding = _ROUNDING * np.maximum(sizes / self._unit, _SMALLEST)
-        spreads, counts = np.zeros_like(complete.covariances), np.zeros((len(levels), len(levels)))
-        for sample in merged.values():
-            block = np.ix_(*[self._places(sample.levels)] * 2)
-            spreads[:, block[0], block[1]] += sample.paths * _variances(self._per_path(sample))
-            counts[block] += sample.paths
-        self._pooled = np.maximum(spreads, 0) / counts  # rounding can leave them negative
-        self._of_path = {group: self._information_of(sample) for group, sample in merged.items()}
+        # A path's variance depends on the size of its scrambling, so only samples of one size are pooled.
+        self._pooled = {
+            points: self._pooled_variances(points) for points in {one.points for one in self.samples}
+        }
+        self._of_path = {key: self._information_of(sample) for key, sample in merged.items()}
         self._information, scores = np.zeros_like(complete.covariances), np.zeros_like(complete.values)
         for sample in merged.values():
-            information, gaps = sample.paths * self._of_path[sample.levels], np.zeros_like(scores)
+            information, gaps = (
+                sample.paths * self._of_path[sample.levels, sample.points],
+                np.zeros_like(scores),
+            )
             gaps[:, self._places(sample.levels)] = (
                 sample.values - complete.values[:, self._places(sample.levels)]
             )
@@ -163,8 +206,47 @@ class Pool:
         values = complete.values + np.einsum("qij,qj->qi", covariances, scores)
         self.means = Means(levels, values, covariances * size[..., None] * size[..., None])
 
+    def path_covariances(self, quantity: int) -> Floats:
+        """Of the levels, as further paths will have them. Scramblings are too few to show how a variance
+        falls with the steps, so where they gain, all levels get the same."""
+        even = max((one for one in self.samples if one.levels == self.levels), key=lambda one: one.points)
+        plain, own = (one.paths * one.covariances[quantity] for one in (self.complete, even))
+        if not own[0, 0] < _CLEAR_GAIN * plain[0, 0]:
+            return np.asarray(plain)
+        variance = np.diagonal(own).mean()
+        return np.asarray(variance - (1 - np.eye(len(own))) * np.minimum(_variances(own) / 2, variance))
+
     def _places(self, group: Group) -> list[int]:
         return [self.levels.index(level) for level in group]
+
+    def _pooled_variances(self, points: int) -> Floats:
+        spreads, counts = (
+            np.zeros_like(self.complete.covariances),
+            np.zeros(self.complete.covariances.shape[1:]),
+        )
+        for sample in (one for one in self.samples if one.points == points):
+            block = np.ix_(*[self._places(sample.levels)] * 2)
+            spreads[:, block[0], block[1]] += sample.paths * _variances(self._per_path(sample))
+            counts[block] += sample.paths
+        pooled: Floats = np.maximum(spreads, 0) / np.maximum(counts, 1)  # rounding can leave them negative
+        return pooled
+
+    def _expected(self, source: Source) -> Floats:
+        """The information of a further path, from the largest scramblings that hold its group."""
+        group, sobol = source.group, source.sampling == "sobol"
+        holding = [one for one in self.samples if set(group) <= set(one.levels)]
+        like = max(
+            holding,
+            key=lambda one: (
+                bool(one.points) == sobol,
+                one.points,
+                one.levels == group,
+                one.levels == self.levels,
+            ),
+        )
+        if (key := (group, like.points)) not in self._of_path:
+            self._of_path[key] = self._information_of(like.within(group))
+        return self._of_path[key]
 
     def _per_path(self, sample: Sample) -> Floats:
         return sample.covariances / self._unit[..., None] / self._unit[..., None] * sample.paths
@@ -172,7 +254,7 @@ class Pool:
     def _information_of(self, sample: Sample) -> Floats:
         """The inverse covariance of one path, with zeros for the other levels."""
         covariances, places = self._per_path(sample), np.array(self._places(sample.levels))
-        pooled = self._pooled[:, places[:, None], places]
+        pooled = self._pooled[sample.points][:, places[:, None], places]
         common = (_LEAST_SHARE * _diagonal(pooled) - _diagonal(covariances)).min(axis=1)
         covariances += np.maximum(common, 0)[:, None, None]
         wanted, found = (_diagonal(one).sum(axis=1) for one in (pooled, covariances))
@@ -192,17 +274,15 @@ class Pool:
         return information
 
     def allocate(
-        self, quantity: int, contrasts: Floats, costs: dict[Group, float], work: float
+        self, quantity: int, contrasts: Floats, costs: dict[Source, float], work: float
     ) -> "Allocation":
-        """Shares `work` among groups, so as to lower the sum of the variances of the rows of
+        """Shares `work` among sources, so as to lower the sum of the variances of the rows of
         `contrasts`.
 
-        `costs` are those of one path. Each portion goes to the group where it lowers that sum most.
+        `costs` are those of one path. Each portion goes to the source where it lowers that sum most.
         """
-        for group in costs.keys() - self._of_path.keys():
-            self._of_path[group] = self._information_of(self.samples[self.levels].within(group))
         portions = work / _PORTIONS / np.array(list(costs.values()))
-        gains = portions[:, None, None] * np.array([self._of_path[group][quantity] for group in costs])
+        gains = portions[:, None, None] * np.array([self._expected(source)[quantity] for source in costs])
 
         def noise(information: Floats) -> Floats:
             variances = np.einsum("ri,...ij,rj->...r", contrasts, _inverse(information), contrasts)
@@ -220,5 +300,5 @@ class Pool:
 
 
 class Allocation(NamedTuple):
-    paths: dict[Group, float]
+    paths: dict[Source, float]
     share: float  # of the noise, that they will leave

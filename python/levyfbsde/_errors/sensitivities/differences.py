@@ -35,12 +35,18 @@ class _Differences(MomentsJob):
     """`fitted` is by problem and model, and `weights` by quantity, level and problem. Each level reads the
     model at its entry of `places`. The sample has each level twice: with its values, and with its hedges."""
 
-    unit = _UNIT_PATHS
-
     def __init__(
-        self, fitted: list[list[Fitted]], weights: Floats, places: list[int], paths: int, seed: int
+        self,
+        fitted: list[list[Fitted]],
+        weights: Floats,
+        places: list[int],
+        paths: int,
+        seed: int,
+        points: int,
     ) -> None:
-        super().__init__(fitted, weights, places, paths, seed)
+        super().__init__(fitted, weights, places, paths, seed, points)
+        self._points = points
+        self.unit = max(_UNIT_PATHS, self._points)
         self._models = [[one.model for one in models] for models in fitted]
         self._rewards = [reward(one) for models in fitted for one in models]
         self._weights, self._places, self._seed = weights.ravel().tolist(), places, seed
@@ -52,10 +58,12 @@ class _Differences(MomentsJob):
 
     def _moments(self, first: int, last: int, threads: int, report: Report) -> _core.Moments:
         run = functools.partial(_core.differences, self._models, self._places, self._weights)
-        moments, values = run([None] * len(self._rewards), self._seed + first, last - first, threads, report)
+        moments, values = run(
+            [None] * len(self._rewards), self._points, self._seed + first, last - first, threads, report
+        )
         stopped = [r if r >= value else None for r, value in zip(self._rewards, values, strict=True)]
         if any(one is not None for one in stopped):
-            moments, _ = run(stopped, self._seed + first, last - first, threads, None)
+            moments, _ = run(stopped, self._points, self._seed + first, last - first, threads, None)
         return moments
 
 
@@ -109,11 +117,10 @@ class DifferenceSampler(FittedLevels):
     def sample(self, requests: list[Request], rounds: Rounds) -> list[Sample]:
         totals = rounds.run([self._job(*one) for one in requests], self.fits.fitter.threads)
         return [
-            Sample.of_moments(one.group, total.with_controls())
-            for one, total in zip(requests, totals, strict=True)
+            Sample.of_moments(one, total.with_controls()) for one, total in zip(requests, totals, strict=True)
         ]
 
-    def _job(self, group: Group, paths: int, seed: int) -> _Differences:
+    def _job(self, group: Group, paths: int, seed: int, points: int) -> _Differences:
         # The noise depends on which levels share it, so every problem is valued on the same ones.
         offsets, models = self._offsets(*group), _models(group)
         fitted = [[self._fits_at(offset)[level] for level in models] for offset in offsets]
@@ -121,7 +128,7 @@ class DifferenceSampler(FittedLevels):
             [[[row.get(x, 0) for x in offsets] for row in self._weights(one)] for one in group]
         )
         places = [models.index(level._replace(halvings=0)) for level in group]
-        return _Differences(fitted, weights.swapaxes(0, 1), places, paths, seed)
+        return _Differences(fitted, weights.swapaxes(0, 1), places, paths, seed, points)
 
     def review(self, design: Design) -> Review:
         if design.rates:

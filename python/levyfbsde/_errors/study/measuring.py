@@ -8,7 +8,7 @@ import numpy as np
 
 from ... import _core
 from ..._problems.spec import ForwardSpec
-from ..._simulation.settings import forward_equation, forward_settings
+from ..._simulation.settings import forward_equation, forward_settings, scrambling_size
 from ..._solving.fitting import Fitted, Fitter
 from ..._solving.valuation import Valuation
 from ..._support.arguments import Floats
@@ -49,12 +49,13 @@ class Coupling:
     seed: int
     threads: int
     order: int
+    sampling: str | None
 
     def study(self, levels: Sequence[Resolution]) -> _core.Study:
         """The first level is the reference."""
         sde, steps = self.sde, self.design.common
         settings = forward_settings(
-            sde, steps, self.paths, None, self.small_jumps, self.grid, self.seed, self.order
+            sde, steps, self.paths, None, self.small_jumps, self.grid, self.seed, self.order, self.sampling
         )
         rows = [(level.steps // steps, level.truncation or 0.0) for level in levels]
         return _core.Study(forward_equation(sde), settings, rows, self.nodes, self.p)
@@ -151,7 +152,9 @@ class Backward(Forward):
         coupling, sde = self.coupling, self.coupling.sde
 
         def value(*group: Fitted) -> _core.StartEstimate:
-            return Valuation(group, coupling.paths, coupling.seed).estimate(coupling.threads, report)
+            return Valuation(
+                group, coupling.paths, coupling.seed, scrambling_size(coupling.sampling, coupling.paths)
+            ).estimate(coupling.threads, report)
 
         def against_reference(model: Fitted) -> tuple[float, float]:
             estimate, signs = value(models[0], model), np.array([1, -1])
