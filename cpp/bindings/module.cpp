@@ -35,6 +35,11 @@ PYBIND11_MODULE(_core, module, py::mod_gil_not_used()) {
       py::set_error(PyExc_MemoryError, e.what());
     }
   });
+  detail::set_serial_poll([] {
+    if (watch == nullptr) return;
+    const Gil gil;
+    call_python(watch, py::tuple());
+  });
   module.def("watch", [] { return py::reinterpret_borrow<py::object>(watch != nullptr ? watch : Py_None); });
   module.def("set_watch", [](py::handle function) { watch = function.is_none() ? nullptr : function.ptr(); });
   module.def("active_isa", [] { return detail::isa_name(detail::active_isa()); });

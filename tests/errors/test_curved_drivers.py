@@ -106,3 +106,24 @@ def test_the_loss_of_an_exercise_rule_is_measured_apart_from_its_basis():
         solution = lf.solve(problem, 2, 20_000, basis=lf.Polynomial(1, features=lambda x: x[0]), rng=1)
     loss, noise = internals(solution)[0].model.exercise_loss(32768, 1, 0)
     assert abs(loss - (exact - poor)) < 4 * noise + 0.1 * loss  # the terms of higher order
+
+
+def test_an_integrand_that_the_first_grids_cannot_follow():
+    """The premium is a multiple of the claims' variance. Those grids give under half of it."""
+    forward = lf.SDE(0, 1, levy=lf.CompoundPoisson(2, stats.expon()))
+    problem = lf.FBSDE(
+        forward,
+        lambda x: x,
+        lambda t, x, y, z, gamma: 20 * gamma,
+        integrand=lambda t, x, change, e: change**2,
+    )
+    solution = lf.solve(problem, tol=45, rng=1)
+    assert abs(solution.y0 - 80) <= solution.error.total
+
+
+def test_a_rare_payoff_that_the_driver_amplifies():
+    """Its chance is 1 in 3,000, but it adds 0.15 to the value, and no fit learns it."""
+    problem = lf.FBSDE(lf.SDE(0, 1, diffusion=1), lambda x: x > 3.4, lambda t, x, y, z, gamma: 4.5 * z**2)
+    with pytest.warns(lf.AccuracyWarning, match="not reached"):
+        solution = lf.solve(problem, tol=0.05, rng=1)
+    assert abs(solution.y0 - np.log1p(stats.norm.sf(3.4) * np.expm1(9)) / 9) <= solution.error.total

@@ -91,10 +91,29 @@ SampleMoments measure_tile(const FreshPaths& paths, std::size_t n) {
   return moments;
 }
 
-/// Moves a fitted value toward a noisy, unbiased one, as far as their difference stands out from that noise.
-double shrink(double fitted, double unbiased, double variance) {
-  const double difference = unbiased - fitted;
-  return fitted + (difference * difference > variance ? difference - (variance / difference) : 0);
+/// Moves the first model's fitted values of some quantities toward the noisy, unbiased ones, as far as their
+/// differences together stand out from that noise (James and Stein).
+std::vector<double> shrink(const StartEstimate& estimate, std::size_t models, std::size_t first,
+                           std::size_t count, bool trusted) {
+  constexpr std::size_t kFewEntries = 3;  // which are judged one by one
+  constexpr double kChance = 3;           // deviations of the sum of the squared noises
+  const auto difference = [&](std::size_t q) {
+    return estimate.means[q * models] - estimate.fitted[q * models];
+  };
+  const auto variance = [&](std::size_t q) { return estimate.covariances[q * models * models]; };
+  double size = 0;
+  double chance = 0;
+  for (std::size_t q = first; q < first + count; ++q) {
+    size += difference(q) * difference(q);
+    chance += variance(q) * (1 + (kChance * std::sqrt(2 / static_cast<double>(count))));
+  }
+  std::vector<double> values;
+  for (std::size_t q = first; q < first + count; ++q) {
+    if (count <= kFewEntries) size = difference(q) * difference(q), chance = variance(q);
+    values.push_back(estimate.fitted[q * models] +
+                     (trusted && size > chance ? difference(q) * (1 - (chance / size)) : 0));
+  }
+  return values;
 }
 
 }  // namespace
@@ -165,14 +184,10 @@ StartEstimate Valuation::estimate(const SampleMoments& total) const {
       for (std::size_t j = 0; j < models; ++j)
         result.covariances.push_back(moments.covariance(q, i, j) / (unit(i) * unit(j)));
     }
-    if (q == 0) continue;
-    const double fitted = origins[0].fitted[q];
-    // Without hedges the fresh paths are far noisier than the regression.
-    (q <= layout.brownians ? result.z : result.gamma)
-        .push_back(layout.hedges == 0
-                       ? fitted
-                       : shrink(fitted, result.means[q * models], result.covariances[q * models * models]));
   }
+  // Without hedges the fresh paths are far noisier than the regression.
+  result.z = shrink(result, models, 1, layout.brownians, layout.hedges > 0);
+  result.gamma = shrink(result, models, 1 + layout.brownians, layout.gammas, layout.hedges > 0);
   result.kurtosis = moments.kurtosis(0);
   result.spread = std::sqrt(std::abs(moments.product(0, 0, 0)) / moments.paths);
   result.weight_variance = moments.mean(quantities, 0);

@@ -14,7 +14,8 @@ from ..._solving.valuation import Valuation
 from ..._support.executors import Rounds
 from ..._support.progress import Report
 from .common_bias.resolution import driver_steps
-from .common_bias.unseen import amplification, unseen_payoff, unseen_tail
+from .common_bias.tails import unseen_tail
+from .common_bias.unseen import amplification, unseen_payoff
 from .error_model import Design, Probe
 from .fits import FRUGAL_SCALE, Fits
 from .loop import Ending, Goal, Review, Search, warnings_of
@@ -151,13 +152,18 @@ class BackwardSampler(FittedLevels):
         elif design.rates:
             solution = make_solution(fitted, estimate, sampled_answer(estimate), 1, 1, settings)
             self.hierarchy.resolve(level, *driver_steps(solution))
+        if design.rates and fitted.spec.integrand:
+            self.hierarchy.follow_integrand(design, estimate)
         warnings, regression = self._diagnose(level)
         self._reviewed[level] = _Reviewed(estimate, warnings)
         (size, usual), y0 = unseen_payoff(fitted, settings, nearly=True), estimate.means[0]
         factor = amplification(fitted.spec, size, usual, y0)
-        # The valuation is linear, so only a fit that has met the rare event amplifies it.
-        if factor > 1 and abs(y0 - usual) * level.scale < _FEWEST_MET * size:
-            regression = max(regression, (factor - 1) * abs(y0 - usual))
+        if factor > 1 and (gain := abs(y0 - usual)):
+            # The valuation is linear, so it does not amplify what the fit lacks of a rare payoff. That is all
+            # of it if the fit has hardly met the event, whose chance is about gain / (size factor).
+            lacking = max(abs(estimate.correction) - np.sqrt(abs(estimate.covariances[0])), 0) / gain
+            share = 1 if gain * level.scale < _FEWEST_MET * size * factor else lacking**2
+            regression = max(regression, min((factor - 1) * gain * share, size))
         weight = np.exp(_RARE_DEVIATIONS * np.sqrt(min(estimate.weight_variance, _MOST_WEIGHT_VARIANCE)))
         first = np.arange(1 + len(estimate.z) + len(estimate.gamma)) == 0
         return Review(

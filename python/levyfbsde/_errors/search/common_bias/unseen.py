@@ -21,7 +21,6 @@ from ...._support.arguments import Floats
 from ...._tracing.coefficients import Traced
 from ...._tracing.graphs import CODES, Graph
 from .resolution import LONG_AFTER
-from .tails import unseen_tail as unseen_tail
 
 _PATHS = 64
 _USUAL = [0.1, 0.9]  # the quantiles between which a flat payoff has one value
