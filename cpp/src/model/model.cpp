@@ -165,7 +165,6 @@ std::shared_ptr<Model> Model::read(const ProblemPtr& problem, const FunctionPtr&
     chosen.steered = reader.whole(1) != 0;
     chosen.tilt = reader.reals();
     chosen.quadratic = reader.whole(2);
-    Reader::expect(chosen.tilt.empty() || std::ssize(chosen.tilt) == forward.brownians);
   }
   auto model = std::make_shared<Model>(problem, Plan(*problem, chosen), std::move(level),
                                        std::move(read_features), std::move(basis));
