@@ -99,6 +99,38 @@ def test_what_is_left_of_a_smooth_scalar_solution_falls_like_the_step():
     assert fine < min(coarse / 2.5, 0.01)
 
 
+@pytest.mark.parametrize("grid", ["regular", "jump-adapted"])
+def test_jumps_and_brownian_noise_are_hedged_in_their_order(grid):
+    """Both read x, so their order matters. Without it the spread would only halve."""
+    coarse, fine = (lf.solve(problems.sine(), steps, 8000, order=2, grid=grid, rng=1) for steps in (32, 128))
+    assert spread(fine) < spread(coarse) / 2.8
+    assert_y0(fine, problems.SINE.y0, bias=3e-5)
+
+
+@pytest.mark.parametrize("levy", [None, lf.Merton(6, 0.05, 0.1), lf.CGMY(0.05, 9, 12, 1.4)], ids=repr)
+def test_a_function_of_several_combinations_is_hedged_to_second_order(levy):
+    def terminal(x):
+        return np.cos(x[0] + x[1]) + np.cos(x[1] - x[2]) + np.cos(x[2] + x[0])
+
+    forward = lf.SDE(np.zeros(3), 1, diffusion=0.5, levy=levy and [levy] * 3)
+    coarse, fine = (lf.solve(lf.FBSDE(forward, terminal), steps, 8000, order=2, rng=1) for steps in (4, 16))
+    assert spread(fine) < spread(coarse) / 2.5
+    up = np.exp(-0.125 + (levy.exponent(1) if levy else 0))
+    assert_y0(fine, (2 * up**2 + abs(up) ** 2).real, bias=1e-5)
+
+
+@pytest.mark.parametrize("general", [False, True])
+def test_terms_of_second_order_have_no_mean_where_the_noise_reads_x(general):
+    """Two prices share their jumps, some of which are replaced by Brownian noise."""
+    levy = lf.CGMY(0.05, 12, 12, 1.4)
+    jump = (lambda t, x, e: [x[0] * e, x[1] * e / 2]) if general else (lambda t, x: [x[0], x[1] / 2])
+    forward = lf.SDE([1, 1], 1, 0, lambda t, x: [0.2 * x[0], 0.3 * x[1]], jump, levy)
+    problem, variance = lf.FBSDE(forward, lambda x: x[0] * x[1] + x[1] ** 2), levy.moment(2)
+    first, second = (lf.solve(problem, 16, 8000, order=order, grid="regular", rng=1) for order in (1, 2))
+    assert spread(second) < spread(first) / 1.5
+    assert_y0(second, np.exp(variance / 2) + np.exp(0.09 + variance / 4), bias=2e-5)
+
+
 def test_a_function_of_one_combination_is_hedged_to_second_order():
     problem = lf.FBSDE(lf.SDE(np.zeros(4), 1, diffusion=0.7), lambda x: np.sin(np.sum(x, axis=0)))
     coarse, fine = (spread(lf.solve(problem, steps, 10_000, rng=1)) for steps in (8, 32))

@@ -18,7 +18,7 @@ BackwardStep::BackwardStep(const Hedges& hedges, const Modes& modes, Ensemble& e
       reader_(hedges, modes, width),
       hedge_(hedges.make(modes, width)),
       increments_(hedges, ensemble, level, finest != nullptr ? &finest->increments_ : nullptr, width,
-                  !modes.training || model_.plan.regressed > 0),
+                  !modes.training || model_.plan.regressed > 0, modes.hedge == HedgeKind::hessian),
       ends_(model_, width),
       ratio_(ensemble.ratio(level)),
       first_gamma_(modes.training ? 0 : hedges.layout.gammas, width),

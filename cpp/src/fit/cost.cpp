@@ -30,7 +30,8 @@ double noise_cost(const Model& model) {
 
 /// The hedges and the driver at one step, where the fitted function takes `function` to evaluate. The
 /// features take `share` of their cost.
-double backward_cost(const Model& model, double function, const Features& features, double share) {
+double backward_cost(const Model& model, double function, const Features& features, double share,
+                     double gradients) {
   const Problem& problem = *model.problem;
   const IncrementLayout layout(model);
   const double common = (kRowCost * static_cast<double>(20 + (2 * layout.mean()))) +
@@ -51,7 +52,7 @@ double backward_cost(const Model& model, double function, const Features& featur
   }
   const double moves = model.basis.monomials->size() > 1 ? static_cast<double>(layout.measures)
                                                          : std::min<double>(2, layout.measures);
-  return common + integrands + (slope * model.plan.gradients) +
+  return common + integrands + (slope * gradients) +
          (nodes * ((function * moves) + (share * function_cost(features.jumped.function) / 2)));
 }
 
@@ -70,13 +71,16 @@ double running_share(const Model& model) {
 
 }  // namespace
 
-double path_cost(const Model& model) {
+double path_cost(const Model& model) { return path_cost(model, model.plan); }
+
+double path_cost(const Model& model, const Plan& plan) {
   const Slice& slice = model.slices[model.steps() / 2];
   double function = kRowCost * static_cast<double>(model.basis.monomials->size());
   if (const auto* space = dynamic_cast<const SmoothSpace*>(slice.space.get())) {
     for (const SplineTerm& term : space->terms()) function += form_cost(term.form());
   }
-  const double step = backward_cost(model, function, slice.features ? *slice.features : model.features, 1);
+  const double step =
+      backward_cost(model, function, slice.features ? *slice.features : model.features, 1, plan.gradients);
   return running_share(model) * (noise_cost(model) + (static_cast<double>(model.steps()) * step));
 }
 
@@ -95,16 +99,18 @@ double fit_cost(const Model& model, bool chooses_terms) {
   const double size = basis.size(false) + (kKept * (whole - basis.size(false)));
   const auto paths = static_cast<double>(model.paths);
   const auto steps = static_cast<double>(model.steps());
-  const double gram = model.plan.options.local || (basis.forms->size() == 1 && basis.monomials->size() == 1)
-                          ? 0
-                          : kProductCost * size * size;
+  // The sums of a lone term are banded, so they are dense only if another is kept.
+  const auto fixed_terms = std::ranges::count(*basis.forms, false, &TermForm::optional);
+  const bool banded = fixed_terms == 1 && basis.monomials->size() == 1;
+  const double dense = model.plan.options.local ? 0 : (banded ? (whole > size ? kKept : 0) : 1);
+  const double gram = dense * kProductCost * size * size;
   const double choosing = chooses_terms && whole > basis.size(false)
                               ? kChoices * std::min(paths, std::max(4096.0, 16 * whole)) *
                                     (design + (kProductCost * whole * whole))
                               : 0;
   const Problem& problem = *model.problem;
   const double visits = problem.reads_z() || problem.reads_gamma() ? 2 : 1.2;
-  const double step = (visits * backward_cost(model, function, model.features, whole > size ? 0.3 : 1)) +
+  const double step = (visits * backward_cost(model, function, model.features, whole > size ? 0.3 : 1, 1)) +
                       ((problem.discounts() ? 3 : 5) * function) + gram;
   // The fresh steps, and the paths with their burn-in, which most fits of a vector state take from another.
   const double noises = problem.dimension() == 1 || problem.interrupted() ? 2.5 : 1.5;

@@ -1,10 +1,12 @@
 #include "fit/survey.hpp"
 
 #include <algorithm>
+#include <cmath>
 #include <utility>
 
 #include "backward/backward_step.hpp"
 #include "backward/policy_paths.hpp"
+#include "fit/cost.hpp"
 #include "fit/tilt.hpp"
 #include "forward/verbs/sample_moments.hpp"
 #include "kernels/row_math.hpp"
@@ -28,19 +30,32 @@ double Surveyor::mean_square_slope(std::size_t k) const {
   return sum / static_cast<double>(n_);
 }
 
-/// Takes the same step under both hedges.
-double Surveyor::quadratic_variance(std::size_t k) const {
+/// Every hedge gets the same step.
+double Surveyor::step_variance(std::size_t k, HedgeKind hedge) const {
   const Problem& problem = *model_.problem;
-  const auto variance = [&](const Plan& plan) {
-    Ensemble ensemble(problem.dynamics, {&model_.level}, tiling_);
-    BackwardStep step(hedges_, plan.valuation, ensemble, 0, nullptr, tiling_.tile);
-    restart(ensemble, points_.key(), model_.steps() + k, {0, n_}, x_.data(), problem.dimension());
-    BackwardStep::Departure departure = step.depart(k, n_, true);
-    ensemble.advance(k);
-    return sample_variance(step.arrive(std::move(departure)).residual, n_);
-  };
-  const double linear = variance(model_.plan);
-  return linear > 0 ? variance(Plan(problem, model_.plan.options, {.quadratic_variance = 0})) / linear : 1;
+  const Plan plan(problem, model_.plan.options, {.hedge = hedge});
+  Ensemble ensemble(problem.dynamics, {&model_.level}, tiling_);
+  BackwardStep step(hedges_, plan.valuation, ensemble, 0, nullptr, tiling_.tile);
+  restart(ensemble, points_.key(), model_.steps() + k, {0, n_}, x_.data(), problem.dimension());
+  BackwardStep::Departure departure = step.depart(k, n_, true);
+  ensemble.advance(k);
+  return sample_variance(step.arrive(std::move(departure)).residual, n_);
+}
+
+HedgeKind Surveyor::best_hedge() const {
+  constexpr double kMargin = 0.95;  // by which another must beat the linear one, since costs are rough
+  HedgeKind best = HedgeKind::linear;
+  if (overturns_plan() || shares_.empty()) return best;
+  double least = kMargin * path_cost(model_);
+  for (auto [hedge, shares] : shares_) {
+    // The lower quartile, since the gain grows on the finer grids that most paths will take.
+    std::ranges::sort(shares);
+    const Plan plan(*model_.problem, model_.plan.options, {.hedge = hedge});
+    const double work = shares[(shares.size() - 1) / 4] * path_cost(model_, plan);
+    if (work < least) best = hedge;
+    least = std::min(least, work);
+  }
+  return best;
 }
 
 void Surveyor::probe(std::size_t k) {
@@ -54,9 +69,15 @@ void Surveyor::probe(std::size_t k) {
       k % stride == 0 && model_.plan.heeds_steepness())
     steepness_ += (grid[std::min(k + stride, steps)] - grid[k]) * mean_square_slope(k);
   // A quadratic hedge reads points off the paths, where a given feature may not be defined.
-  if (k % ceil_div(steps, kHedgeProbes) == 0 && model_.plan.heeds_quadratic_variance() &&
-      model_.features.defined_everywhere)
-    quadratic_variances_.push_back(quadratic_variance(k));
+  if (k % ceil_div(steps, kHedgeProbes) != 0 || !model_.plan.heeds_hedge(HedgeKind::linear) ||
+      !model_.features.defined_everywhere)
+    return;
+  const double linear = step_variance(k, HedgeKind::linear);
+  for (const HedgeKind hedge : {HedgeKind::quadratic, HedgeKind::hessian}) {
+    if (!model_.plan.heeds_hedge(hedge)) continue;
+    const double share = step_variance(k, hedge) / linear;
+    shares_[hedge].push_back(std::isfinite(share) ? share : 1);
+  }
 }
 
 bool Surveyor::overturns_plan() const {
@@ -64,10 +85,7 @@ bool Surveyor::overturns_plan() const {
 }
 
 Survey Surveyor::conclude(double paying, const Control& control) const {
-  std::vector<double> shares = quadratic_variances_;
-  // The lower quartile, since the gain grows on the finer grids that most paths will take.
-  std::ranges::sort(shares);
-  return {steepness_, shares.empty() ? 1 : shares[(shares.size() - 1) / 4],
+  return {steepness_, best_hedge(),
           model_.plan.heeds_tilt(paying) ? find_tilt(model_, points_.key().seed, control)
                                          : std::vector<double>()};
 }

@@ -2,6 +2,7 @@
 #pragma once
 
 #include <cstddef>
+#include <map>
 #include <vector>
 
 #include "fit/training_points.hpp"
@@ -21,7 +22,8 @@ class Surveyor {
 
  private:
   [[nodiscard]] double mean_square_slope(std::size_t k) const;
-  [[nodiscard]] double quadratic_variance(std::size_t k) const;
+  [[nodiscard]] double step_variance(std::size_t k, HedgeKind hedge) const;
+  [[nodiscard]] HedgeKind best_hedge() const;
 
   const Hedges& hedges_;
   const Model& model_;
@@ -30,7 +32,7 @@ class Surveyor {
   std::size_t n_;
   std::vector<const double*> x_;
   double steepness_ = 0;
-  std::vector<double> quadratic_variances_;
+  std::map<HedgeKind, std::vector<double>> shares_;  // that each leaves of a linear hedge's variance
 };
 
 }  // namespace levyfbsde::detail

@@ -27,7 +27,7 @@ class Hedge {
   virtual ~Hedge() = default;
 
   /// Keeps what it needs of the states, at which the evaluator stands.
-  virtual void open(const HedgeStart& /*start*/, const Evaluator& /*evaluator*/) {}
+  virtual void open(const HedgeStart& /*start*/, Evaluator& /*evaluator*/) {}
   virtual void close(const HedgeStart& start, const StepIncrements& noise, double* out) = 0;
 };
 
@@ -36,6 +36,9 @@ std::unique_ptr<Hedge> make_linear_hedge(const Hedges& hedges);
 /// That, and the terms of second order that hold the Brownian increment along Z. They are all that there are
 /// if y is a function of one linear combination.
 std::unique_ptr<Hedge> make_quadratic_hedge(const Hedges& hedges, std::size_t width);
+/// The linear hedge, and all terms of second order in the Brownian increments and the sums of scalar jumps.
+/// It takes a gradient for each component that has noise.
+std::unique_ptr<Hedge> make_hessian_hedge(const Hedges& hedges, std::size_t width);
 /// Reads the slice's ScalarHedge.
 std::unique_ptr<Hedge> make_scalar_hedge(const Hedges& hedges, std::size_t width);
 

@@ -56,7 +56,7 @@ IncrementLayout::IncrementLayout(const Model& model)
 }
 
 Hedges::Hedges(ModelPtr given)
-    : model(std::move(given)), layout(*model), cells(model->plan.table_cells(model->paths)) {
+    : model(std::move(given)), layout(*model), cells(model->plan.table_cells(model->paths, model->richness)) {
   const Problem& problem = *model->problem;
   const Plan& plan = model->plan;
   const bool tabulated = problem.dimension() == 1;
@@ -87,11 +87,11 @@ HedgesPtr Hedges::complete(ModelPtr model) {
 
 double Hedges::bytes(const Model& model) {
   if (model.problem->dimension() > 1) return 0;
-  constexpr double kScalarNode = 460;  // bytes, for some fifty sizes
+  constexpr double kScalarNode = 660;  // bytes, for some fifty sizes
   const auto times = static_cast<double>(model.slices.size());
   const double node = 16 + (8 * static_cast<double>(IncrementLayout(model).mean() + 4));
   const double scalar = model.plan.scalar ? kScalarNode * std::min<double>(times, kMostScalarHedges) : 0;
-  return (2 + model.plan.table_cells(model.paths)) * ((times * node) + scalar);
+  return (2 + model.plan.table_cells(model.paths, model.richness)) * ((times * node) + scalar);
 }
 
 double Hedges::cost(const Model& model) {
@@ -101,6 +101,7 @@ double Hedges::cost(const Model& model) {
 
 std::unique_ptr<Hedge> Hedges::make(const Modes& modes, std::size_t width) const {
   if (modes.hedge == HedgeKind::scalar) return make_scalar_hedge(*this, width);
+  if (modes.hedge == HedgeKind::hessian) return make_hessian_hedge(*this, width);
   return modes.hedge == HedgeKind::quadratic ? make_quadratic_hedge(*this, width) : make_linear_hedge(*this);
 }
 

@@ -22,7 +22,7 @@ void add_round(double* row, double factor, const double* increment, const Round&
 }  // namespace
 
 Increments::Increments(const Hedges& hedges, Ensemble& ensemble, std::size_t level, Increments* finest,
-                       std::size_t width, bool weights)
+                       std::size_t width, bool weights, bool squares)
     : hedges_(hedges),
       layout_(hedges.layout),
       problem_(*hedges.model->problem),
@@ -31,8 +31,12 @@ Increments::Increments(const Hedges& hedges, Ensemble& ensemble, std::size_t lev
       weights_(weights ? layout_.gammas : 0),
       rows_(layout_.mean(), width),
       exposures_(problem_.equation.forward.intensity ? layout_.measures : 0, width),
+      squares_(squares ? 2 * layout_.measures : 0, width),
       sizes_(layout_.measures, width),
-      extras_(problem_.equation.forward.has_general_jumps() ? layout_.measures : 0, width),
+      extras_(problem_.equation.forward.has_general_jumps() || hedges.model->plan.commutators
+                  ? layout_.measures
+                  : 0,
+              width),
       paths_(layout_.measures + 2, width),
       waiting_(layout_.measures) {
   const Level& noise = (finest != nullptr ? finest->hedges_ : hedges).model->level;
@@ -46,6 +50,8 @@ Increments::Increments(const Hedges& hedges, Ensemble& ensemble, std::size_t lev
   }
   spare_ = Rows(spare, width);
   follower_.owner = this;
+  if (hedges.model->plan.commutators)
+    (problem_.dynamics.follows_jumps(hedges.model->level.adapted) ? by_substeps_ : by_halves_) = true;
   // A study compares the paper's schemes with the default one.
   if (finest != nullptr && !thins_ && exposures_.size() == 0 &&
       finest->hedges_.model->plan.record() == hedges.model->plan.record()) {
@@ -71,6 +77,8 @@ void Increments::begin(double step, std::size_t n) {
   step_ = step;
   n_ = n;
   large_.clear();
+  large_times_.clear();
+  for (std::size_t row = 0; row < squares_.size(); ++row) fill(squares_[row], n, 0);
   for (std::size_t j = 0; j < listed_.size(); ++j) {
     listed_[j].clear();
     for (std::size_t column = 0; column < stand_ins_[j].size(); ++column) fill(stand_ins_[j][column], n, 0);
@@ -93,10 +101,15 @@ void Increments::on_jumps(std::size_t channel, const Jumps& jumps) {
 void Increments::take(std::size_t channel, const Jumps& jumps, bool thins) {
   if (!open_ || (layout_.powers == 0 && weights_ == 0)) return;
   const std::vector<int>& measures = problem_.dynamics.blocks[channel].measures;
+  const auto moment = [&](std::size_t i) {
+    return by_substeps_ ? rows_[0][jumps.path[i]] : (jumps.time != nullptr ? jumps.time[i] : 0);
+  };
   if (measures.size() == 1 && !thins && jumps.count <= width_ && jumps.mark == nullptr) {
     const int j = measures[0];
     if (waiting_[j] + jumps.count > width_) add_waiting(j);
     std::copy_n(jumps.size, jumps.count, sizes_[j] + waiting_[j]);
+    for (std::size_t i = 0; (by_halves_ || by_substeps_) && i < jumps.count; ++i)
+      extras_[j][waiting_[j] + i] = moment(i);
     std::copy_n(jumps.path, jumps.count, paths_[j] + waiting_[j]);
     waiting_[j] += jumps.count;
     return;
@@ -110,6 +123,7 @@ void Increments::take(std::size_t channel, const Jumps& jumps, bool thins) {
     if (waiting_[j] == width_) add_waiting(j);
     if (jumps.mark != nullptr)
       extras_[j][waiting_[j]] = clock != nullptr ? exposures_[0][p] + clock[p] : jumps.mark[i];
+    if (by_halves_ || by_substeps_) extras_[j][waiting_[j]] = moment(i);
     sizes_[j][waiting_[j]] = jumps.size[i];
     paths_[j][waiting_[j]++] = p;
   }
@@ -126,6 +140,8 @@ void Increments::add_stand_ins(int measure, const double* const*& increment, con
     if (!stand_ins_.empty()) add_round(stand_ins_[measure][column], 1, *increment, round);
     if (column > 0) continue;  // the others are independent of the sum of scalar sizes
     if (hedged) add_round(rows[0], rule.small, *increment, round);
+    if (!hedged && squares_.size() > 0)
+      add_round(squares_[layout_.measures + measure], rule.small, *increment, round);
     if (weights_ > 0) add_round(rows_[layout_.first_gamma() + measure], rule.small_rho, *increment, round);
   }
 }
@@ -168,6 +184,7 @@ void Increments::add_waiting(std::size_t measure) {
   double* first = rows[0];
   double* second = layout_.powers > 1 ? rows[1] : spare_[0];
   double* third = layout_.powers > 2 ? rows[2] : spare_[1];
+  double* squares = squares_.size() > 0 ? squares_[measure] : spare_[0];
   for (std::size_t i = 0; i < count; ++i) {
     const int p = paths[i];
     const double s = sizes[i] * inverse;
@@ -175,6 +192,7 @@ void Increments::add_waiting(std::size_t measure) {
     first[p] += s;
     second[p] += s * v;
     third[p] += s * v * v;
+    squares[p] += s * s;
   }
 }
 
@@ -214,20 +232,35 @@ void Increments::sort_by_size(std::size_t count) {
   for (std::size_t j = 0; j < large; ++j) {
     const int i = places[j];
     large_[first + j] = {paths[i],
-                         exposures_.size() > 0 ? static_cast<float>(extras_[0][i]) : 0,
+                         exposures_.size() > 0 || by_substeps_ ? static_cast<float>(extras_[0][i]) : 0,
                          {nodes[j], static_cast<float>(spare_[1][j])}};
+    if (by_halves_) large_times_.push_back(extras_[0][i]);
   }
+}
+
+/// The jumps of the second half come after all of the step's Brownian noise, and the others before it.
+void Increments::order_large_jumps() {
+  const double middle = (stepper_->step_start + stepper_->step_end) / 2;
+  for (std::size_t i = 0; i < large_times_.size(); ++i)
+    large_[i].before =
+        static_cast<float>(rows_[0][large_[i].path]) * static_cast<float>(large_times_[i] >= middle);
 }
 
 void Increments::absorb(const Increments& finer) {
   const double kept = fresh_[0] ? 0 : 1;  // what `begin` put there is in the finer rows too
   fresh_[0] = false;
+  for (LargeJump jump : finer.large_) {
+    if (by_substeps_ && kept > 0) jump.before += static_cast<float>(rows_[0][jump.path]);
+    large_.push_back(jump);
+  }
+  large_times_.insert(large_times_.end(), finer.large_times_.begin(), finer.large_times_.end());
+  for (std::size_t row = 0; row < squares_.size(); ++row)
+    combine(squares_[row], n_, {{1, squares_[row]}, {1, finer.squares_[row]}});
   const auto add = [&](std::size_t row) {
     combine(rows_[row], n_, {{kept, rows_[row]}, {1, finer.rows_[row]}});
   };
   for (std::size_t row = 0; row < layout_.first_shock(); ++row) add(row);
   for (std::size_t j = 0; j < weights_; ++j) add(layout_.first_gamma() + j);
-  large_.insert(large_.end(), finer.large_.begin(), finer.large_.end());
   for (std::size_t j = 0; j < listed_.size(); ++j) {
     listed_[j].insert(listed_[j].end(), finer.listed_[j].begin(), finer.listed_[j].end());
     for (std::size_t column = 0; column < stand_ins_[j].size(); ++column)
@@ -250,6 +283,7 @@ void Increments::finish() {
     double* row = rows_[layout_.first_shock() + i];
     combine(row, n_, {{1, row}, {1, stepper_->shocks(i)}});
   }
+  order_large_jumps();
   for (Increments* coarser : coarser_) coarser->absorb(*this);
 }
 

@@ -20,9 +20,9 @@ struct MarkedJump {
 class Increments final : public Listener {
  public:
   /// Of one of the ensemble's levels. `finest` has those of the first, unless this is it. Without `weights`,
-  /// the rows of Γ are left out.
+  /// the rows of Γ are left out. `squares` asks for those of StepIncrements.
   Increments(const Hedges& hedges, Ensemble& ensemble, std::size_t level, Increments* finest,
-             std::size_t width, bool weights);
+             std::size_t width, bool weights, bool squares);
 
   void begin(double step, std::size_t n);
   void on_jumps(std::size_t channel, const Jumps& jumps) override;
@@ -32,7 +32,9 @@ class Increments final : public Listener {
 
   double* operator[](std::size_t row) const { return rows_[row]; }
   [[nodiscard]] double* const* rows() const { return rows_.from(); }
-  [[nodiscard]] StepIncrements view() const { return {rows_.from(), large_, exposure(0)}; }
+  [[nodiscard]] StepIncrements view() const {
+    return {rows_.from(), large_, exposure(0), squares_.from(), squares_.from(squares_.size() / 2)};
+  }
   /// ∫ λ dt, or null without an intensity.
   [[nodiscard]] const double* exposure(std::size_t measure) const {
     return exposures_.size() > 0 ? exposures_[measure] : nullptr;
@@ -61,6 +63,7 @@ class Increments final : public Listener {
   void add_waiting(std::size_t measure);
   void add_vectors(std::size_t measure, std::size_t count);
   void sort_by_size(std::size_t count);
+  void order_large_jumps();
 
   const Hedges& hedges_;
   const IncrementLayout& layout_;
@@ -70,6 +73,10 @@ class Increments final : public Listener {
   Follower follower_;
   std::size_t width_;
   std::size_t weights_;  // the rows of Γ
+  /// For a scalar hedge's commutators: whether the jumps come before or after the step's whole flow, or each
+  /// ends a substep.
+  bool by_halves_ = false;
+  bool by_substeps_ = false;
   bool thins_ = false;
   bool open_ = false;  // noise outside a step that was begun is ignored
   double step_ = 0;
@@ -77,13 +84,15 @@ class Increments final : public Listener {
   std::vector<bool> fresh_;  // for each channel, whether no round has come yet
   Rows rows_;
   Rows exposures_;  // under an intensity, ∫ λ dt for each measure
+  Rows squares_;    // for each measure, and then the stand-ins
   // Jumps wait until there are enough of them to evaluate ρ at speed.
   Rows sizes_;
-  Rows extras_;  // the mark of a vector size, or for a SizeGrid the exposure up to the jump
+  Rows extras_;  // the mark of a vector size, or for a SizeGrid the jump's `before` or its time
   BasicRows<int> paths_;
   Rows spare_;
   std::vector<std::size_t> waiting_;
   std::vector<LargeJump> large_;
+  std::vector<double> large_times_;  // by halves
   std::vector<std::vector<MarkedJump>> listed_;
   std::vector<Rows> stand_ins_;
 };

@@ -95,9 +95,31 @@ void ScalarHedge::tabulate_jumps(const SizeGrid& grid, const Evaluator& evaluato
             {{left, changes[inner ? q - 1 : q]}, {own, changes[q]}, {right, changes[inner ? q + 1 : q]}});
     for (std::size_t i = 0; i < n; ++i) {
       Effect& effect =
-          effects_[(i * sizes_) + q] = {static_cast<float>(later[i]), static_cast<float>(moves[q][i])};
-      if (!std::isfinite(effect.change + effect.move)) effect = {0, 0};
+          effects_[(i * sizes_) + q] = {static_cast<float>(later[i]), static_cast<float>(moves[q][i]), 0};
+      if (!std::isfinite(effect.change + effect.move)) effect = {0, 0, 0};
       rates_[i] += grid.masses[q] * effect.change;
+    }
+  }
+}
+
+/// A jump by m(x) turns an earlier shock a(x) into (1 + m'(x)) a(x), where a later one is a(x + m).
+void ScalarHedge::tabulate_commutators(const double* x, const double* slope, const double* a,
+                                       const Rows& moves) {
+  enum Row : std::uint8_t { kSlope, kA, kLanding, kRows };
+  const Rows rows(kRows, nodes_);
+  StateTable landed = table_;
+  landed.set(std::array{slope, a}.data(), 2, 2);
+  for (std::size_t q = 0; q < sizes_; ++q) {
+    double* landing = rows[kLanding];
+    combine(landing, nodes_, {{1, x}, {1, moves[q]}});
+    landed.look_up(landing, rows.from(), nodes_);
+    for (std::size_t i = 0; i < nodes_; ++i) {
+      const std::size_t left = i - (i > 0 ? 1 : 0);
+      const std::size_t right = std::min(i + 1, nodes_ - 1);
+      const double stretch = (landing[right] - landing[left]) / (x[right] - x[left]);
+      const auto commutator = static_cast<float>(rows[kSlope][i] * ((stretch * a[i]) - rows[kA][i]));
+      if (std::isfinite(commutator) && inside_.holds(landing[i]))
+        effects_[(i * sizes_) + q].commutator = commutator;
     }
   }
 }
@@ -116,7 +138,7 @@ void ScalarHedge::find_inside(const Model& model, Evaluator& evaluator, const st
 
 ScalarHedge::ScalarHedge(const Model& model, std::size_t k, const std::vector<JumpRule>& rules,
                          const SizeGrid& grid, StateTable table, Evaluator& evaluator)
-    : table_(std::move(table)), shocked_(model.level.shocks) {
+    : table_(std::move(table)), shocked_(model.level.shocks), commutators_(model.plan.commutators) {
   enum Row : std::uint8_t { kFitted = kPassed, kSlope, kCurvature, kWidth, kA, kH, kAlong, kTimes, kRows };
   const Problem& problem = *model.problem;
   const std::vector<double> x = table_.nodes(problem.dynamics.bounds[0]);
@@ -151,6 +173,7 @@ ScalarHedge::ScalarHedge(const Model& model, std::size_t k, const std::vector<Ju
     find_inside(model, evaluator, x);
     evaluator.land(kMean, rows[kFitted], rules);
     tabulate_jumps(grid, evaluator, moves, rows[kTimes]);
+    if (model.plan.commutators) tabulate_commutators(rows[kState], rows[kSlope], rows[kA], moves);
     std::ranges::copy(rates_, rows[kRate]);
     // After the large jumps none of them is ahead.
     combine(rows[kCurvature], n, {{1, rows[kRate], rows[kTimes]}});
@@ -191,8 +214,8 @@ void ScalarHedge::take_jumps(const StepIncrements& increments, const Rows& scrat
     prefetch(near);
     prefetch(near + sizes_);
   }
-  for (const auto& [p, exposure, place] : increments.large) {
-    const double wait = timed ? exposure - passed[p] : 1;
+  for (const auto& [p, before, place] : increments.large) {
+    const double wait = timed ? before - passed[p] : 1;
     passed[p] += wait;
     if (!inside_.holds(state[p])) continue;
     const auto [i, share] = table_.place(state[p]);
@@ -204,6 +227,7 @@ void ScalarHedge::take_jumps(const StepIncrements& increments, const Rows& scrat
       return here + (share * (there - here));
     };
     out[p] += between(&Effect::change);
+    if (commutators_) out[p] += before * between(&Effect::commutator);
     state[p] += between(&Effect::move);
     rate_sums[p] += wait * (rates_[i] + (share * (rates_[i + 1] - rates_[i])));
   }

@@ -13,8 +13,9 @@ namespace levyfbsde::detail {
 
 struct LargeJump {
   int path;
-  float exposure;  // under an intensity, ∫ λ dt from the start of the step
-  Between place;   // in the SizeGrid
+  /// What the step has taken before it: ∫ λ dt under an intensity, and otherwise its Brownian increment.
+  float before;
+  Between place;  // in the SizeGrid
 };
 
 /// What the noise of a step comes to.
@@ -22,12 +23,17 @@ struct StepIncrements {
   const double* const* rows;           // as an IncrementLayout orders them
   std::span<const LargeJump> large{};  // of a scalar model, in the order of time on each path
   const double* exposure = nullptr;    // its ∫ λ dt, under an intensity
+  /// If the hedge reads them, for each measure: Σ s² over the jumps, and the stand-in's part of Σ s, where
+  /// the shocks keep that out of the first power's row.
+  const double* const* squares = nullptr;
+  const double* const* stand_ins = nullptr;
 };
 
 /// A stand-in ξ for the state takes the step's large jumps in turn. Each is hedged by the change D(ξ, e) of
 /// the fitted mean, less the compensator ∫ D(ξ, e) ν(de) for the time spent at each ξ. At a fixed rate that
 /// is replaced by its mean given the number of jumps, an equal share of the step. The Brownian increment and
-/// the sum of the small jumps are then hedged to second order at the last ξ.
+/// the sum of the small jumps are then hedged to second order at the last ξ. Where a or the jump reads
+/// x, Brownian noise that came before a jump has another effect, and their commutator makes up for that.
 ///
 /// At a fixed rate the mean is 0 whatever the tables hold. Under an intensity it is of the third order in the
 /// step. What is left of a smooth y falls like the step.
@@ -48,6 +54,7 @@ class ScalarHedge {
   struct Effect {
     float change;
     float move;
+    float commutator;  // what it adds to the coefficient of the Brownian noise before it
   };
 
   /// `moves` has a row for each size. Sets `out` to ∫ of the changes of `values` at the large jumps.
@@ -55,6 +62,7 @@ class ScalarHedge {
                  double* out) const;
   void tabulate_jumps(const SizeGrid& grid, const Evaluator& evaluator, const Rows& moves,
                       const double* times);
+  void tabulate_commutators(const double* x, const double* slope, const double* a, const Rows& moves);
   void find_inside(const Model& model, Evaluator& evaluator, const std::vector<double>& x);
   void take_jumps(const StepIncrements& increments, const Rows& scratch, double* out) const;
   void compensate(const StepIncrements& increments, double step, const Rows& scratch, std::size_t n) const;
@@ -62,7 +70,8 @@ class ScalarHedge {
   StateTable table_;
   std::size_t nodes_;
   std::size_t sizes_ = 0;
-  bool shocked_;               // whether the stepper's shock takes the place of a ΔB
+  bool shocked_;  // whether the stepper's shock takes the place of a ΔB
+  bool commutators_;
   Interval inside_;            // a watched domain, as far as it is near the nodes
   double small_variance_ = 0;  // in the rule's scale
   double stand_in_variance_ = 0;

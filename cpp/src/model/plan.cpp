@@ -1,7 +1,9 @@
 #include "model/plan.hpp"
 
 #include <algorithm>
+#include <array>
 #include <cmath>
+#include <ranges>
 #include <utility>
 
 #include "runtime/require.hpp"
@@ -16,16 +18,17 @@ constexpr double kTooSteep = 2.5;
 constexpr int kMostPasses = 5;  // of such a fit; policy iteration settles in two or three
 
 constexpr double kRare = 0.002;  // the share of paths that a payoff must reach, or they are tilted toward it
-// A quadratic hedge makes a step of the valuation nearly twice as dear, and a quarter in a few dimensions.
-constexpr double kLeftByQuadratic = 0.55;
-constexpr double kLeftInFewDimensions = 0.8;
-constexpr int kFewDimensions = 3;
 constexpr double kQuadraticGradients = 2.5;
+constexpr int kMostHessianComponents = 24;  // beyond which its cost is never repaid
 
 constexpr int kFewMeasures = 4;  // with more, each gets two hedges and not three
 /// A slope at time 0 needs points around x0. Paths spread enough for that in a fifth of the horizon.
 constexpr double kBurnIn = 0.2;
 constexpr std::size_t kOuterPeriod = 4;
+// These take the extreme of some thousands of draws to that of 10^8, in a normal tail and in an exponential
+// one. Order 2 leaves so little noise that a single path beyond the fit can outweigh all others.
+constexpr double kNormalReach = 1.6;
+constexpr double kJumpReach = 2.2;
 constexpr double kScalarKnots = 3;         // its points reach further, and its hedges leave less noise
 constexpr double kWeightNoise = 8;         // of regressions on weights, which calls for a coarser basis
 constexpr double kUnmeasuredNoise = 1e-3;  // the share that is assumed for those, and at the horizon
@@ -59,6 +62,16 @@ bool needs_shocks(const Problem& problem, bool scalar) {
          (!scalar || (dynamics.bounded() && problem.measures() == 0 && !dynamics.proportional[0]));
 }
 
+int noisy_components(const Problem& problem) {
+  std::vector<bool> noisy(problem.dimension());
+  for (const auto* sources : {&problem.diffusion, &problem.jump}) {
+    for (const Loading& loading : *sources | std::views::join) noisy[loading.component] = true;
+  }
+  return static_cast<int>(std::ranges::count(noisy, true));
+}
+
+constexpr std::array kRecordedHedges{HedgeKind::linear, HedgeKind::quadratic, HedgeKind::hessian};
+
 }  // namespace
 
 bool is_scalar(const Problem& problem, const Options& options) {
@@ -91,17 +104,17 @@ Plan::Plan(const Problem& problem, const Options& given, Survey found)
   if (heeds_tilt(0) && std::ssize(survey.tilt) == problem.brownians()) {
     valuation.policy = PolicyKind::tilt;
     valuation.hedge = HedgeKind::none;
-  } else if (heeds_quadratic_variance() &&
-             survey.quadratic_variance <
-                 (problem.dimension() > kFewDimensions ? kLeftByQuadratic : kLeftInFewDimensions)) {
-    valuation.hedge = HedgeKind::quadratic;
-    gradients = kQuadraticGradients;
+  } else if (survey.hedge != HedgeKind::linear && heeds_hedge(survey.hedge)) {
+    valuation.hedge = survey.hedge;
+    gradients = survey.hedge == HedgeKind::quadratic ? kQuadraticGradients : 1 + noisy_components(problem);
   }
 
   function = centred ? kValue : kMean;
   exact_steps = options.scheme == Scheme::multistep && problem.discounts() && problem.dynamics.constant();
   hedged_function = scalar ? kMean : function;
   shocks = options.order == 2 && !steep && needs_shocks(problem, scalar);
+  commutators = scalar && options.order == 2 && problem.measures() > 0 && !equation.forward.intensity &&
+                !problem.dynamics.constant();
   if (weighted(options)) {
     powers = options.scheme == Scheme::multistep && problem.terms.empty() && problem.measures() > 0 ? 1 : 0;
     regressed = problem.brownians() + (powers * problem.measures()) + problem.gammas();
@@ -110,24 +123,27 @@ Plan::Plan(const Problem& problem, const Options& given, Survey found)
     burn_in = kBurnIn;
   }
   outer_period = scalar ? kOuterPeriod : 0;
+  outer_reach = options.order == 2 && problem.measures() > 0 ? kJumpReach : kNormalReach;
   kink_knots = scalar ? kScalarKnots : 0;
   response_noise = options.scheme == Scheme::multistep ? 1 : kWeightNoise;
 }
 
 Plan::Plan(const Problem& problem, const Record& record)
     : Plan(problem, record.options,
-           {record.steered ? kTooSteep : 0, record.quadratic ? 0.0 : 1, record.tilt}) {}
+           {record.steered ? kTooSteep : 0, kRecordedHedges.at(record.quadratic), record.tilt}) {}
 
 Plan::Record Plan::record() const {
   return {options, valuation.policy == PolicyKind::driver_slope,
           valuation.policy == PolicyKind::tilt ? survey.tilt : std::vector<double>(),
-          valuation.hedge == HedgeKind::quadratic};
+          valuation.hedge == HedgeKind::hessian ? 2 : (valuation.hedge == HedgeKind::quadratic ? 1 : 0)};
 }
 
 bool Plan::heeds_steepness() const { return !weighted(options) && problem_->reads_z(); }
 
-bool Plan::heeds_quadratic_variance() const {
-  return problem_->dimension() > 1 && !weighted(options) && training.policy == PolicyKind::none;
+bool Plan::heeds_hedge(HedgeKind hedge) const {
+  return problem_->dimension() > 1 && !weighted(options) && training.policy == PolicyKind::none &&
+         (hedge != HedgeKind::hessian ||
+          (options.order == 2 && noisy_components(*problem_) <= kMostHessianComponents));
 }
 
 /// A likelihood ratio would magnify a fit's errors, so a tilted valuation takes the fitted functions to be 0.
@@ -167,11 +183,18 @@ QuadratureSize Plan::quadrature(int richness) const {
   return {powers > 0 ? kTabulatedNodes + (2 * more) : hedged + more, kTabulatedNodes + (4 * finer)};
 }
 
-/// A table's error should stay below the fit's noise. A centred valuation does not correct that of Z.
-int Plan::table_cells(std::size_t paths) const {
+/// A table's error should stay below the fit's noise. A centred valuation does not correct that of Z, so
+/// there the cells follow the richness, and a search sees their error as part of the regression's.
+int Plan::table_cells(std::size_t paths, int richness) const {
+  constexpr double kFiner = 1.5;  // for each richness, which more than halves the error
+  constexpr double kMostCells = 512;
   constexpr int kFewestCells = 64;
   constexpr std::pair<std::size_t, std::size_t> kCentred{4096, 30'000};  // paths at which the cells double
   constexpr std::pair<std::size_t, std::size_t> kUncentred{8192, 100'000};
+  if (valuation.centred && (problem_->reads_z() || problem_->reads_gamma())) {
+    const int cells = kFewestCells * (std::ldexp(paths, -richness) > kCentred.second ? 4 : 2);
+    return static_cast<int>(std::min(cells * std::pow(kFiner, richness), kMostCells)) - 1;
+  }
   const auto [few, many] = valuation.centred ? kCentred : kUncentred;
   return (kFewestCells * (paths > many ? 4 : (paths > few ? 2 : 1))) - 1;
 }

@@ -25,16 +25,16 @@ struct Options {
   bool operator==(const Options&) const = default;
 };
 
+enum class PolicyKind : std::uint8_t { none, driver_slope, tilt };
+enum class HedgeKind : std::uint8_t { none, linear, quadratic, hessian, scalar };
+
 /// What only paths can tell of a problem. Its first fit measures that, and all later ones take it over.
 struct Survey {
   /// ∫ E |f_z|² dt: about the logarithm of the second moment of the weights that stand for that slope.
   double steepness = 0;
-  double quadratic_variance = 1;  // the share that a quadratic hedge leaves of what a linear one does
-  std::vector<double> tilt{};     // a drift of each Brownian motion toward a rare payoff, or none
+  HedgeKind hedge = HedgeKind::linear;  // of a vector state: the one that leaves least variance for its cost
+  std::vector<double> tilt{};           // a drift of each Brownian motion toward a rare payoff, or none
 };
-
-enum class PolicyKind : std::uint8_t { none, driver_slope, tilt };
-enum class HedgeKind : std::uint8_t { none, linear, quadratic, scalar };
 
 /// How a BackwardStep is taken. Few files may read these modes; .ci/check_layers.py counts them.
 struct Modes {
@@ -70,7 +70,7 @@ class Plan {
     Options options;
     bool steered = false;
     std::vector<double> tilt{};
-    bool quadratic = false;
+    int quadratic = 0;  // 1 if the hedge has the terms of second order along Z, and 2 if it has all
 
     bool operator==(const Record&) const = default;
   };
@@ -79,7 +79,7 @@ class Plan {
 
   /// Whether each part of a survey could change this plan.
   [[nodiscard]] bool heeds_steepness() const;
-  [[nodiscard]] bool heeds_quadratic_variance() const;
+  [[nodiscard]] bool heeds_hedge(HedgeKind hedge) const;
   /// `paying` is the share of the paths on which the terminal function is not 0.
   [[nodiscard]] bool heeds_tilt(double paying) const;
 
@@ -87,7 +87,7 @@ class Plan {
   [[nodiscard]] double training_paths(double paths, double size) const;
   [[nodiscard]] QuadratureSize quadrature(int richness) const;
   /// Of the tables of a one-dimensional state, for a fit on so many paths.
-  [[nodiscard]] int table_cells(std::size_t paths) const;
+  [[nodiscard]] int table_cells(std::size_t paths, int richness) const;
   /// The greatest |f_z|² that step k follows. It matters only for a driver that grows faster than z.
   [[nodiscard]] double drift_bound(const Modes& modes, const Times& grid, std::size_t k) const;
   /// The share of the responses' variance that the regression's priors take for noise.
@@ -106,14 +106,15 @@ class Plan {
   /// Whether the steps have no bias, so that the first one tells Z and Γ at time 0 exactly.
   bool exact_steps = false;
   bool shocks = false;           // as in Level
+  bool commutators = false;      // whether a scalar hedge follows the order of jumps and Brownian noise
   int most_passes = 1;           // each from the points to which the last one's policy leads
   double burn_in = 0;            // the share of the horizon for which paths run before time 0
   std::size_t outer_period = 0;  // one point in so many is spread beyond the paths, or none
+  double outer_reach = 0;        // as a multiple of the distance to the furthest path
   double response_noise = 1;     // the variance of the responses, against that of hedged ones
   bool flat_tails = false;       // whether a bounded Y is continued without slope beyond the outer knots
   double kink_knots = 0;         // if not 0, the factor on the knots at a kink, whatever the steps
-  // Of the cost, against that of a linear hedge.
-  double gradients = 1;
+  double gradients = 1;          // that a step of the valuation costs
 
  private:
   const Problem* problem_;
