@@ -1,5 +1,7 @@
 """The rates of the time bias that a problem's traces lead one to expect."""
 
+import itertools
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -17,6 +19,11 @@ _STEPS = ("less", "less_equal", "sign", "floor", "ceil", "rint", "trunc", "fmod"
 _ROOTS = ("sqrt", "cbrt", "power")
 
 _TINY_SIZES = 1e-4, 1e-6  # at which a function shows its power, and a square still has digits
+
+_SCALINGS = ("multiply", "divide", "maximum", "absolute")  # which move no zero of their argument
+# Of a factor's size: over this distance from 0, a root bends by more than the second, and a smooth function
+# by less.
+_NEAR_ZERO, _BENT = 1e-8, 1e-8
 
 AT_A_STEP = 1 / 2  # paths overshoot a boundary by the root of the time step
 _ELSEWHERE = {1: 3 / 4, 2: 1.0}  # by order: kinks and stiff factors can take the second order away
@@ -71,8 +78,63 @@ def is_watched(sde: ForwardSpec) -> bool:
     return sde.domain is not None and sde.monitor is None
 
 
-def forward_rates(sde: ForwardSpec, order: int) -> Rates | None:
-    """None if there is no time bias."""
+def _rooted_inputs(coefficient: Coefficient) -> set[int] | None:
+    """The components of whose multiples it takes the square root, as its inputs. None if it has a step in
+    x or any other root."""
+    if coefficient.graph is None or applies(coefficient, (*_STEPS, "cbrt", "power")):
+        return None
+    found, several = set(), -1
+    scaled: list[
+        int
+    ] = []  # for each node, the input of which it is a multiple, or 0 if it reads no component
+    for code, *nodes in coefficient.graph.nodes.tolist():
+        deadline.check()
+        name, arity = _core.OPS[code]
+        read = ({nodes[0]} if name == "input" else {scaled[i] for i in nodes[:arity]}) - {0}
+        if name == "sqrt":
+            found |= read
+        kept = len(read) == 1 and name in (*_SCALINGS, "input")
+        scaled.append(read.pop() if kept else several * bool(read))
+    return None if several in found else found
+
+
+def _is_square_root_factor(sde: ForwardSpec, i: int) -> bool:
+    """Whether the variance of component i is a multiple of it, and the generator is smooth where it is 0."""
+    size = sde.x0[i] or 1.0
+    points = np.repeat(np.append(sde.T / np.e, np.where(sde.x0, sde.x0, 1 / np.e))[:, None], 4, axis=1)
+    points[1 + i] = size * np.array([0, _NEAR_ZERO, 2 * _NEAR_ZERO, 1])
+    with np.errstate(all="ignore"):
+        drift, a, jump = (one.handle(points) for one in sde.coefficients)
+        if sde.shape.diagonal_diffusion:
+            covariances, own = a**2, a[i] ** 2
+        else:
+            a = a.reshape(sde.shape.d, -1, 4)
+            covariances = np.einsum("ikp,jkp,j->ip", a, a, np.sqrt(1 + np.arange(len(a))))
+            own = np.sum(a[i] ** 2, axis=0)
+        zero, near, further, far = np.vstack([drift, covariances, jump]).T
+        smooth = abs(further - 2 * near + zero) <= _BENT * (abs(zero) + abs(far))
+    linear = own[3] > 0 and np.allclose(own, own[3] * points[1 + i] / size, atol=0)
+    return bool(size > 0 and linear and smooth.all() and drift[i, 0] >= 0)
+
+
+def _has_smooth_factors(sde: ForwardSpec, readers: Sequence[Coefficient]) -> bool:
+    """Whether all that is rough or bounded are square-root factors, as in Heston's model. The means of
+    smooth functions are then smooth up to the bound, and Andersen's law follows them."""
+    rooted = [_rooted_inputs(one) for one in sde.coefficients]
+    factors = sorted({i - 1 for one in rooted for i in one or ()})
+    lower, upper = sde.bounds
+    free = np.isinf(upper) & (np.isinf(lower) | (lower == 0) & np.isin(np.arange(sde.shape.d), factors))
+    if None in rooted or not factors or not free.all() or sde.domain is not None:
+        return False
+    for one, i in itertools.product((*sde.functions[len(rooted) :], *readers), factors):
+        place = i + (one.handle.inputs > sde.shape.d)  # after t, if it takes that
+        if applies(one, (*_STEPS, *_ROOTS, "log"), place, place):
+            return False
+    return all(_is_square_root_factor(sde, i) for i in factors)
+
+
+def forward_rates(sde: ForwardSpec, order: int, readers: Sequence[Coefficient] | None = None) -> Rates | None:
+    """None if there is no time bias. `readers` are all other functions of the state, if they are known."""
     # Bridges to flat sides are exact, and so is the point of exit.
     flat = sde.domain is not None and _is_affine(sde.domain)
     equation = forward_equation(replace(sde, domain=None, monitor=None) if flat else sde)
@@ -83,7 +145,8 @@ def forward_rates(sde: ForwardSpec, order: int) -> Rates | None:
         applies(change, _STEPS + _ROOTS, last_input=sde.shape.d) for change in sde.changes
     )
     if rough or equation.bounded:
-        return Rates(AT_A_STEP, order)
+        smooth = order == 2 and readers is not None and _has_smooth_factors(sde, readers)
+        return Rates(_ELSEWHERE[order] if smooth else AT_A_STEP, order)
     return Rates(_ELSEWHERE[1 if is_watched(sde) and not flat else order], order)
 
 
@@ -110,7 +173,12 @@ def rates_of(fitter: Fitter) -> Rates | None:
     problem, sde, order = fitter.spec, fitter.spec.forward, fitter.order
     if problem.obstacle is not None and problem.exercise is None:
         return Rates(AT_A_STEP, 1)  # waiting for the next grid time costs 1 / N, whatever the order
-    forward, discounts = forward_rates(sde, order), only_discounts(problem)
+    readers = [one for one in (problem.terminal, problem.driver, problem.obstacle, *problem.integrand) if one]
+    z = range(
+        2 + sde.shape.d, 2 + sde.shape.d + sde.shape.brownians
+    )  # which holds the roots of the diffusion
+    reads_z = problem.driver is not None and any(map(problem.driver.handle.reads, z))
+    forward, discounts = forward_rates(sde, order, None if reads_z else readers), only_discounts(problem)
     exact = problem.driver is None or (discounts and fitter.scheme == "multistep" and not is_watched(sde))
     exact &= not (is_watched(sde) and problem.boundary is not None and problem.boundary.handle.reads(0))
     if forward is None and exact:
