@@ -11,7 +11,6 @@ _JUMP = 25.0
 _LEAST_STEP_SHARE = 1 / 4  # of a path's cost, however many jumps it has
 _RICHNESS = 1.2  # the factor on a step, for each richness
 _TRAINING = 3.0  # a training path, in fresh paths, until a fit has shown it
-_SCALE_POWER = 0.8  # a fit's paths grow like its scale to about this power
 
 
 @dataclass(frozen=True)
@@ -32,8 +31,7 @@ class KnownCosts:
         growth = level.parts / self.level.parts * _RICHNESS ** (level.richness - self.level.richness)
         return steps * growth + (self.path - steps) * (jumps / self.jumps if self.jumps else 1)
 
-    def fit_at(self, level: LevelIndex, jumps: float) -> float:
-        paths = (level.scale / self.level.scale) ** _SCALE_POWER * 2.0 ** (
-            level.richness - self.level.richness
-        )
+    def fit_at(self, level: LevelIndex, jumps: float, by_scale: float) -> float:
+        """`by_scale` is the factor that the level's scale alone would bring."""
+        paths = by_scale * 2.0 ** (level.richness - self.level.richness)
         return float(self.fit * paths * self.path_at(level, jumps) / self.path)

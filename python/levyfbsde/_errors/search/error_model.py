@@ -23,7 +23,7 @@ _AT_ONCE = 1024  # quantities, whose numbers for all those rates stay in cache
 _MISFIT = 0.02  # of the coarser difference: the closest that a pure power is expected to come
 _UNEXPECTED = 2 * QUANTILE**2  # the handicap of a rate outside the expected range, in χ²
 _REJECTED = 3.0**2  # the χ² beyond which no power fits
-_UNFITTED = 1.5  # the gain of the second power that is then allowed for: between those of 1/2 and 1
+_UNFITTED = 3 / 4  # the second power that is then allowed for
 _HIDDEN = 1 / 8  # of the extrapolation: later terms can cancel on three grids, and still be there
 _HIDDEN_STEPS = 2  # over the coarsest grid's steps is that share, if more: so few are far from asymptotic
 _FEWEST_CARRYING = 10  # paths, which give a variance within a third
@@ -243,7 +243,7 @@ def _extrapolate(means: Means, design: Design, expected: Rates) -> Assessment:
     centre = np.where(profile.rates.fastest < expected.slowest, means.of(mixed), profile.centre)
     single = profile.half_width + abs(profile.centre - centre)
     half_width = np.maximum(single, abs(means.of(mixed) - centre) + means.noise(mixed))
-    gain = own * np.where(profile.fits, own - grids.gain(expected.fastest + 1), _UNFITTED)
+    gain = own * np.where(profile.fits, own - grids.gain(expected.fastest + 1), grids.gain(_UNFITTED))
     second = gain[:, None] * grids.defect(expected.fastest)  # for p = q + 1, or if no power fits
 
     # The change over all three grids is the least noisy measure of the bias: that is gain(2p) times it.
@@ -260,7 +260,13 @@ def _extrapolate(means: Means, design: Design, expected: Rates) -> Assessment:
     is_measured = QUANTILE * means.noise(doubt) < (widest - grids.gain(2 * expected.fastest)) * certain
     floor = QUANTILE * _MISFIT * grids.gain(profile.rate) ** 2 * abs(means.of(grids.coarse))
     irreducible = np.where(is_measured, floor, (slow - fast) / 2 * certain) + abs(profile.centre - centre)
-    irreducible = np.maximum(irreducible, _certain(means, mixed - grids.limit(profile.rate)))
+    # The two limits' gap is mostly the noise of the finest grid. But as much of it as the coarser grids
+    # account for is taken as it stands, since to wait until it is certain would waste most of the paths.
+    gap = mixed - grids.limit(profile.rate)
+    coarse = own * grids.gain(none + expected.slowest) * _certain(means, grids.coarse)
+    irreducible = np.maximum.reduce(
+        [irreducible, _certain(means, gap), np.minimum(abs(means.of(gap)), coarse)]
+    )
     irreducible = np.minimum(irreducible + share * fast * certain + _certain(means, second), time)
     # Half of the doubt, since the expected rates cut off one side of it.
     limit = np.where(is_measured[:, None], grids.limit(slowest) + doubt / 2, profile.slowest_limit)

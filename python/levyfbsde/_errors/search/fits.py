@@ -52,6 +52,7 @@ class Fits:
         self._nodes = Intervals(T, [*fixed_times(fitter), *(hierarchy.added * T)], hierarchy.until * T).nodes
         self._fitted: dict[LevelIndex, Fitted] = {}
         self._known: KnownCosts | None = None
+        self._scale_costs: dict[int, float] = {}
         spec = fitter.spec
         backward = spec.terminal, spec.driver, spec.obstacle, spec.boundary, *spec.rho, *spec.integrand
         functions = *spec.forward.functions, *backward, fitter.features
@@ -81,7 +82,18 @@ class Fits:
         return 0.0 if level in self._fitted else self.new_fit_cost(level)
 
     def new_fit_cost(self, level: LevelIndex) -> float:
-        return self._costs(level).fit_at(self.sized(level), self.hierarchy.truncations.jumps(level.depth))
+        known, level = self._costs(level), self.sized(level)
+        same = level.scale == known.level.scale
+        by_scale = 1 if same else self._scale_cost(level.scale) / self._scale_cost(known.level.scale)
+        return known.fit_at(level, self.hierarchy.truncations.jumps(level.depth), by_scale)
+
+    def _scale_cost(self, scale: int) -> float:
+        """Of a small grid's fit. Its paths follow the scale only within limits, which the core knows."""
+        rounded = 1 << round(math.log2(scale))
+        if rounded not in self._scale_costs:
+            level = self.hierarchy.first_levels()[-1]._replace(scale=rounded)
+            self._scale_costs[rounded] = self._plan(level).cost
+        return self._scale_costs[rounded]
 
     def prepare(self, levels: Group, report: Report) -> float:
         """Fits those that are new, and returns the work. The first is the finest, and settles the method and

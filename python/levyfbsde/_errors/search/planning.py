@@ -9,14 +9,19 @@ from typing import NamedTuple
 
 from ..._support.arguments import Floats
 from .common_bias.pathwise import Unresolved, shared_bias
+from .error_model import QUANTILE
 from .samples import LevelIndex
 
 # What is predicted of a finer level. The next round measures it.
 _RICHNESS_GAIN = 2.5  # by which one more richness divides the regression's bias
 _HALVING_GAIN = 4.0  # and half the bump that of a difference
 _SCALE_POWER = 1 / 4  # of the fit's scale, like which the regression's bias falls, since bases grow with it
-_FIT_SHARE = 1 / 4  # of the work of the paths, that larger fits for them may take
-_SPARE_SHARE = 1 / 12  # the same where they would only reach further into the tails
+_FIT_SHARE = 1 / 4  # of the work of the paths, that larger fits for them may add
+_SPARE_SHARE = 1 / 8  # the same where they would only lower the variance, or reach further into the tails
+_CHEAP_FIT = 0.4  # of the start of a new level: the first few thousand points cost little beside its tables
+# Times the work that the grids' variances call for, beyond which no fit is sized for it. A pilot's error
+# holds much doubt about the rate, which will be gone on finer grids.
+_MOST_EXCESS = 2
 
 # Forecasts are rough, so a round goes only so far.
 _MOST_DOUBLINGS = 2  # of the steps
@@ -25,7 +30,9 @@ _MOST_DEEPENING = 4
 _MOST_SCALING = 64  # of the paths that the fit is sized for
 _MOST_GROWTH = 6.0  # of the work of the paths
 _LEAST_GROWTH = 1.15
-_UNDERSHOOT = 0.9  # of the work that seems needed, since part of the error is chance
+# Part of an error is chance, so a round goes to the geometric mean of the work done and the work needed.
+# Within this work it goes nearly all the way, since a round's own cost would outweigh what that can waste.
+_SMALL_ROUND, _UNDERSHOOT = 5e7, 0.9
 
 _SLIGHT = 1 / 50  # of the tolerance: a bias that is not worth lowering
 _OUTGROWN = 8  # times the paths that a fit was sized for, which call for a new one
@@ -133,7 +140,9 @@ def _variance_times_cost(measured: Measured, ratio: int, doublings: int, cost: C
     if math.isinf(measured.slowest):
         return v0 * cost.path
     shared = min(max(measured.shared / (measured.variances[0] or 1), 0), v0)
-    gain, root, thinning = 1 / (cost.ratio**measured.slowest - 1), math.sqrt, 1 / cost.ratio
+    # The error reaches the limit of two powers, whose weight on the finest grid is the product of theirs.
+    fastest, root, thinning = 2 * measured.rate - measured.slowest, math.sqrt, 1 / cost.ratio
+    gain = 1 / (1 - thinning**measured.slowest) / (1 - thinning**fastest) - 1
     plain = root(shared + (1 + gain) ** 2 * (v0 - shared)) + gain * root((v1 - shared) * thinning)
     multilevel = (1 + gain) * root((v0 + v1 - 2 * shared) * (1 + thinning)) + thinning * (
         root((v1 + v2 - 2 * shared) * (cost.ratio + 1)) + root(v2)
@@ -193,16 +202,18 @@ def decide(
     def sized(level: LevelIndex, error: float) -> LevelIndex:
         """With a fit that suits the paths that it will need, and takes no more than its share of their
         work."""
-        helps = limits.scale_lowers_variance or measured.regression > _SLIGHT * tol
-        if level == now and not helps:
+        biased = measured.regression > _SLIGHT * tol
+        if level == now and not (biased or limits.scale_lowers_variance):
             return level
         plain = forecast(level)
         work = min(plain.work_for(error) - max(plain.start, 0), needed, work_left - max(plain.start, 0))
-        scale = int(min(work / costs(level).path, _MOST_SCALING * now.scale))
+        if level != now and not biased and measured.variances and difficulty > 0:
+            work *= min(_MOST_EXCESS * QUANTILE**2 * measured.variances[0] * present / difficulty, 1)
+        scale = 1 << int(math.log2(max(min(work / costs(level).path, _MOST_SCALING * now.scale), 1)))
         while scale > now.scale * (_OUTGROWN if level == now else _REUSED):
-            if (
-                costs(larger := level._replace(scale=scale)).start
-                <= (_FIT_SHARE if helps else _SPARE_SHARE) * work
+            added = costs(larger := level._replace(scale=scale)).start - max(plain.start, 0)
+            if added <= max(
+                (_FIT_SHARE if biased else _SPARE_SHARE) * work, min(_CHEAP_FIT * plain.start, work / 2)
             ):
                 return larger
             scale //= 2
@@ -234,8 +245,13 @@ def decide(
         grows = sized(level._replace(richness=now.richness), error + measured.regression).scale > now.scale
         level = level._replace(richness=now.richness + (not grows))
     if limits.scale_lowers_variance or 2 * level.parts >= best.level.parts:
-        level = sized(level, error + forecast(level).bias - best.bias)
-    if level._replace(parts=now.parts) != now or costs(level).ratio != ratio:  # little can be kept
+        final = level._replace(parts=best.level.parts)  # which will keep these fits, and add its own
+        level = level._replace(scale=sized(final, error + forecast(final).bias - best.bias).scale)
+    if level._replace(parts=now.parts) != now or level.parts not in (
+        now.parts,
+        now.parts * costs(level).ratio,
+    ):
+        # Little can be kept.
         most = _FREE_COST * costs(level).path
         while (
             measured.possible_truncation / limits.depth_gain ** (level.depth - now.depth)
@@ -248,5 +264,7 @@ def decide(
         return NextRound(level, 0.0, needed)
     if needed <= 0 or measured.noise == 0:
         return None
-    more = max(_UNDERSHOOT * (measured.work + needed), _LEAST_GROWTH * measured.work)
+    whole = measured.work + needed
+    direct = min(_UNDERSHOOT * whole, measured.work + _SMALL_ROUND)
+    more = max(math.sqrt(measured.work * whole), direct, _LEAST_GROWTH * measured.work)
     return NextRound(level, min(min(more, _MOST_GROWTH * measured.work) - measured.work, work_left), needed)
