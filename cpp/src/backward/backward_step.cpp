@@ -25,7 +25,7 @@ BackwardStep::BackwardStep(const Hedges& hedges, const Modes& modes, Ensemble& e
       flows_(!modes.training || modes.policy != PolicyKind::none),
       own_(kOwnRows, width),
       held_(modes.order == 2 && !modes.training ? hedges.layout.brownians + hedges.layout.gammas : 0, width) {
-  ensemble.shift(level, reader_.policy->drift());
+  reader_.policy->attach(ensemble, level);
   fill(own_[kOnes], width, 1);
   const IncrementLayout& layout = hedges.layout;
   const FunctionPtr& driver = model_.problem->equation.driver;

@@ -101,7 +101,7 @@ Plan::Plan(const Problem& problem, const Options& given, Survey found)
     most_passes = kMostPasses;
     flat_tails = true;  // or the drift would climb a slope that no path has tested
   }
-  if (heeds_tilt(0) && std::ssize(survey.tilt) == problem.brownians()) {
+  if (heeds_tilt(0) && !survey.tilt.empty()) {
     valuation.policy = PolicyKind::tilt;
     valuation.hedge = HedgeKind::none;
   } else if (survey.hedge != HedgeKind::linear && heeds_hedge(survey.hedge)) {
@@ -149,8 +149,7 @@ bool Plan::heeds_hedge(HedgeKind hedge) const {
 /// A likelihood ratio would magnify a fit's errors, so a tilted valuation takes the fitted functions to be 0.
 /// That leaves no bias only if Y is the payoff discounted.
 bool Plan::heeds_tilt(double paying) const {
-  return paying < kRare && !weighted(options) && problem_->linear() && problem_->discounts() &&
-         problem_->measures() == 0 && !problem_->equation.forward.domain;
+  return paying < kRare && !weighted(options) && problem_->linear() && problem_->discounts();
 }
 
 /// The fit's error enters y0 squared, so its paths need only grow like the root of the valuation's. The

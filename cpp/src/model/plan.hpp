@@ -33,7 +33,7 @@ struct Survey {
   /// ∫ E |f_z|² dt: about the logarithm of the second moment of the weights that stand for that slope.
   double steepness = 0;
   HedgeKind hedge = HedgeKind::linear;  // of a vector state: the one that leaves least variance for its cost
-  std::vector<double> tilt{};           // a drift of each Brownian motion toward a rare payoff, or none
+  std::vector<double> tilt{};           // the record of a Tilt toward a rare payoff, or none
 };
 
 /// How a BackwardStep is taken. Few files may read these modes; .ci/check_layers.py counts them.
