@@ -63,3 +63,16 @@ def test_z0_of_a_root_close_to_zero():
 def test_the_repr_names_the_terms():
     solution = lf.solve(lf.FBSDE(lf.SDE(0, 1, diffusion=1), np.sin), 4, 2000, rng=1)
     assert "a spline of x" in repr(solution)
+
+
+@pytest.mark.parametrize("order", [1, 2])
+def test_z0_where_long_steps_hold_jumps(order):
+    """Merton's series for a put. The steps are exact, so nothing makes them short."""
+    T, counts = 2.5, np.arange(30)
+    forward = lf.SDE(0, T, 0.3, 0.1, levy=lf.Merton(1, -0.1, 0.1), compensated=False)
+    problem = lf.FBSDE(forward, lambda x: np.maximum(1 - np.exp(x), 0), lambda t, x, y, z, gamma: -0.3 * y)
+    means, variances = 0.3 * T - 0.1 * counts, 0.01 * (T + counts)
+    slopes = -np.exp(means + variances / 2) * cdf(-(means + variances) / np.sqrt(variances))
+    solution = lf.solve(problem, rtol=0.003, order=order, rng=1)
+    exact = 0.1 * np.exp(-0.3 * T) * stats.poisson.pmf(counts, T) @ slopes
+    assert_covered(solution.z0, solution.z0_error, exact, 0.02)

@@ -253,6 +253,16 @@ BackwardStep::Arrival BackwardStep::arrive(Departure departure, Interval range) 
   increments_.finish();
   double* expected = own_[kExpected];
   hedge_->close(hedge_start(*start.values), increments_.view(), expected);
+  const bool innovates = departure.token.first_ && (!modes_.centred || model_.plan.exact_steps);
+  double* innovation = own_[kInnovation];
+  if (innovates && hedge_->brownian_term(hedge_start(*start.values), increments_.view(), innovation)) {
+    // Z is sampled as the fitted Z plus E[innovation ΔB] / Δt, so the rest of that term joins the innovation.
+    const double growth =
+        modes_.centred ? start.early->growth[0] : 1;  // which V holds, and the hedge does not
+    combine(innovation, n_, {{1, innovation}, {-1 / growth, start.values->functions[0], increments_[0]}});
+  } else if (innovates) {
+    fill(innovation, n_, 0);
+  }
   combine(own_[kHedge], n_, {{1, expected, start.early->growth}});
   combine(expected, n_, {{1, expected}, {1, start.values->at.y}});
   const double weight_variance = weigh(departure.token);
@@ -297,14 +307,13 @@ BackwardStep::Arrival BackwardStep::arrive(Departure departure, Interval range) 
   for (std::size_t i = 0; sampled_ && i < rule_errors_.size(); ++i)
     residual[sampler_->paths()[i]] += rule_errors_[i];
   if (flows_) reader_.integrator->add_remainder(*start.tangent, model_.step(k), target, residual);
-  const bool innovates = departure.token.first_ && (!modes_.centred || model_.plan.exact_steps);
-  if (innovates) combine(own_[kInnovation], n_, {{1, target}, {-1, expected}});
+  if (innovates) combine(innovation, n_, {{1, innovation}, {1, target}, {-1, expected}});
   const double* later = std::exchange(end.value, going_on);  // the next step counts only where paths go on
   return {residual,
           own_[kHedge],
           weight,
           weight_variance,
-          innovates ? own_[kInnovation] : nullptr,
+          innovates ? innovation : nullptr,
           first_gamma_.from(),
           later,
           late,

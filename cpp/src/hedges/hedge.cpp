@@ -267,6 +267,10 @@ class TabulatedHedge final : public Hedge {
   void close(const HedgeStart& start, const StepIncrements& noise, double* out) override {
     hedges_.scalar[start.slice]->evaluate(noise, start.step, scratch_, out, start.n);
   }
+  bool brownian_term(const HedgeStart& start, const StepIncrements& noise, double* out) override {
+    return hedges_.layout.brownians > 0 &&
+           hedges_.scalar[start.slice]->brownian_term(noise, scratch_, out, start.n);
+  }
 
  private:
   const Hedges& hedges_;

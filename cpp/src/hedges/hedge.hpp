@@ -29,6 +29,10 @@ class Hedge {
   /// Keeps what it needs of the states, at which the evaluator stands.
   virtual void open(const HedgeStart& /*start*/, Evaluator& /*evaluator*/) {}
   virtual void close(const HedgeStart& start, const StepIncrements& noise, double* out) = 0;
+  /// After `close`: the hedge's term in ΔB. Returns false in place of setting it, if Z implies that term.
+  virtual bool brownian_term(const HedgeStart& /*start*/, const StepIncrements& /*noise*/, double* /*out*/) {
+    return false;
+  }
 };
 
 /// Each of the layout's hedged increments, times its function.

@@ -284,4 +284,13 @@ void ScalarHedge::evaluate(const StepIncrements& increments, double step, const 
   combine(out, n, {{1, out}, {1, first, brownian}, {1, small, sum}, {-step, square}, {-1, scratch[kRate]}});
 }
 
+bool ScalarHedge::brownian_term(const StepIncrements& increments, const Rows& scratch, double* out,
+                                std::size_t n) const {
+  if (sizes_ == 0) return false;
+  const double* brownian = increments.rows[0];
+  combine(out, n, {{1, scratch[kOfBrownian]}, {-1, scratch[kOfBrownianSquare], brownian}});
+  combine(out, n, {{1, out, brownian}});
+  return true;
+}
+
 }  // namespace levyfbsde::detail

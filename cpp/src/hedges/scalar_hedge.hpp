@@ -48,6 +48,8 @@ class ScalarHedge {
   /// The first row of `scratch` holds x, and the last two hold zeros, as they will again.
   void evaluate(const StepIncrements& increments, double step, const Rows& scratch, double* out,
                 std::size_t n) const;
+  /// After that, as for a Hedge. Jumps move the ξ at which ΔB is hedged.
+  bool brownian_term(const StepIncrements& increments, const Rows& scratch, double* out, std::size_t n) const;
 
  private:
   /// What a jump does to the fitted mean, and to the state.
