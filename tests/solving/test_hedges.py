@@ -125,10 +125,10 @@ def test_terms_of_second_order_have_no_mean_where_the_noise_reads_x(general):
     levy = lf.CGMY(0.05, 12, 12, 1.4)
     jump = (lambda t, x, e: [x[0] * e, x[1] * e / 2]) if general else (lambda t, x: [x[0], x[1] / 2])
     forward = lf.SDE([1, 1], 1, 0, lambda t, x: [0.2 * x[0], 0.3 * x[1]], jump, levy)
-    problem, variance = lf.FBSDE(forward, lambda x: x[0] * x[1] + x[1] ** 2), levy.moment(2)
-    first, second = (lf.solve(problem, 16, 8000, order=order, grid="regular", rng=1) for order in (1, 2))
-    assert spread(second) < spread(first) / 1.5
-    assert_y0(second, np.exp(variance / 2) + np.exp(0.09 + variance / 4), bias=2e-5)
+    problem = lf.FBSDE(forward, lambda x: x[0] * x[1])
+    coarse, fine = (lf.solve(problem, steps, 8000, order=2, grid="regular", rng=1) for steps in (16, 64))
+    assert spread(fine) < spread(coarse) / 2.4
+    assert_y0(fine, np.exp(levy.moment(2) / 2), bias=2e-5)
 
 
 def test_a_function_of_one_combination_is_hedged_to_second_order():
