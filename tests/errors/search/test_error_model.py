@@ -19,7 +19,7 @@ from levyfbsde._errors.search.error_model import (
 )
 from levyfbsde._errors.search.loop import SMALL_WORK, Ending, Goal, Review, Search
 from levyfbsde._errors.search.planning import Costs, Limits, Measured, decide, variance_share
-from levyfbsde._errors.search.samples import LevelIndex, Means, Pool, Sample
+from levyfbsde._errors.search.samples import LevelIndex, Means, Pool, Sample, Source
 
 GRIDS = (LevelIndex(16), LevelIndex(8), LevelIndex(4))
 STEPS = np.array([16.0, 8, 4])
@@ -132,9 +132,15 @@ def test_a_cheap_level_is_a_control_variate_and_gets_the_paths():
     pool = Pool([both, Sample(pair[1:], np.array([[3.0]]), np.full((1, 1, 1), 1e-9), 10**9)], pair)
     assert pool.means.values[0, 0] == pytest.approx(5.1 - 0.99 * 0.1)
     assert pool.means.covariances[0, 0, 0] == pytest.approx((1 - 0.99**2) / 100, rel=1e-3)
-    paths = Pool([both], pair).allocate(0, np.array([[1.0, 0]]), {pair: 11, pair[1:]: 1}, 1e6).paths
+    paths = (
+        Pool([both], pair)
+        .allocate(0, np.array([[1.0, 0]]), {Source(pair): 11, Source(pair[1:]): 1}, 1e6)
+        .paths
+    )
     # Giles's rule: in proportion to the root of variance over cost.
-    assert paths[pair[1:]] / paths[pair] == pytest.approx(math.sqrt(0.98 * 11 / 0.02), rel=0.25)
+    assert paths[Source(pair[1:])] / paths[Source(pair)] == pytest.approx(
+        math.sqrt(0.98 * 11 / 0.02), rel=0.25
+    )
 
 
 def test_a_sample_that_met_no_rare_path_is_not_taken_for_exact():
@@ -173,6 +179,7 @@ def test_noise_calls_for_paths():
     assert plan().work == pytest.approx(3e7, rel=0.2)
     assert plan(left=1e6).work == 1e6
     assert plan(noise=30).level.scale > PILOT.level.scale
+    assert plan(noise=30, level=LevelIndex(16)).level.scale == 0  # of a verb that has no fit
 
 
 @pytest.mark.parametrize(
@@ -210,6 +217,7 @@ class MadeUp:
     """The true value is 1. Paths share half of their variance among the levels."""
 
     controlled = 1
+    takes_sobol = False
     limits = LIMITS._replace(most_parts=2**13)
 
     def __init__(self, rate, expected):
@@ -237,7 +245,7 @@ class MadeUp:
     def sample(self, requests, rounds):
         return [self._sample(*request) for request in requests]
 
-    def _sample(self, group, paths, seed):
+    def _sample(self, group, paths, seed, points):
         self.work += paths * sum(map(self.path_cost, group))
         exact = [
             1 + 0.3 * level.parts**-self.rate + level.parts**-3.0 + 0.02 * 4.0**-level.depth

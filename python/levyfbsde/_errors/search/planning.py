@@ -209,7 +209,8 @@ def decide(
         work = min(plain.work_for(error) - max(plain.start, 0), needed, work_left - max(plain.start, 0))
         if level != now and not biased and measured.variances and difficulty > 0:
             work *= min(_MOST_EXCESS * QUANTILE**2 * measured.variances[0] * present / difficulty, 1)
-        scale = 1 << int(math.log2(max(min(work / costs(level).path, _MOST_SCALING * now.scale), 1)))
+        paths = int(max(min(work / costs(level).path, _MOST_SCALING * now.scale), 0))
+        scale = (1 << paths.bit_length()) // 2
         while scale > now.scale * (_OUTGROWN if level == now else _REUSED):
             added = costs(larger := level._replace(scale=scale)).start - max(plain.start, 0)
             if added <= max(
