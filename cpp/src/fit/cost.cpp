@@ -1,6 +1,7 @@
 #include "fit/cost.hpp"
 
 #include <algorithm>
+#include <utility>
 
 #include "forward/steps/cost.hpp"
 #include "hedges/hedges.hpp"
@@ -14,6 +15,7 @@ constexpr double kProductCost = 0.08;  // an entry of a Gram matrix, over both i
 constexpr double kHedgedJumpCost = 6;
 // And for a whole fit.
 constexpr double kSliceCost = 3e5;
+constexpr std::pair kLearningCost{3e6, 3e3};  // of a slice's features, and for each d²
 
 double form_cost(const TermForm& form) {
   return static_cast<double>(form.weights.size()) *
@@ -37,8 +39,14 @@ double backward_cost(const Model& model, double function, const Features& featur
   const double common = (kRowCost * static_cast<double>(20 + (2 * layout.mean()))) +
                         (function_cost(problem.driver_slopes) / 2) + function_cost(problem.equation.obstacle);
   if (problem.dimension() == 1) return common;
+  // A learned form, which a fit is taken to have until it has run, or some ridges; and a jump's change of
+  // them.
+  const double d = problem.dimension();
+  const bool curved = features.learned ? !features.learned->index().form.empty() : features.learns();
+  const double ridges = features.learned ? static_cast<double>(features.learned->count()) : 0;
+  const double learned = (kProductCost * (curved ? d * d : 0)) + (ridges * (kSplineCost + (kRowCost * d)));
   const double slope =
-      (1.5 * function) +
+      learned + (1.5 * function) +
       (features.plain ? 0
                       : share * (function_cost(features.function) + function_cost(features.gradient)) / 2);
   double nodes = 0;
@@ -50,8 +58,9 @@ double backward_cost(const Model& model, double function, const Features& featur
     nodes = std::max(nodes, own + (vector ? 0 : size.nodes));
     integrands += own > 0 ? own * (2 + function_cost(problem.integrand_slopes[j])) : 0;
   }
-  const double moves = model.basis.monomials->size() > 1 ? static_cast<double>(layout.measures)
-                                                         : std::min<double>(2, layout.measures);
+  const double moves = model.basis.monomials->size() > 1 || learned > 0
+                           ? static_cast<double>(layout.measures)
+                           : std::min<double>(2, layout.measures);
   return common + integrands + (slope * gradients) +
          (nodes * ((function * moves) + (share * function_cost(features.jumped.function) / 2)));
 }
@@ -114,7 +123,9 @@ double fit_cost(const Model& model, bool chooses_terms) {
                       ((problem.discounts() ? 3 : 5) * function) + gram;
   // The fresh steps, and the paths with their burn-in, which most fits of a vector state take from another.
   const double noises = problem.dimension() == 1 || problem.interrupted() ? 2.5 : 1.5;
-  const double fixed = (steps * kSliceCost) + Hedges::cost(model);
+  const double d = problem.dimension();
+  const double learning = model.features.learns() ? kLearningCost.first + (kLearningCost.second * d * d) : 0;
+  const double fixed = (steps * (kSliceCost + learning)) + Hedges::cost(model);
   return fixed + choosing + (paths * ((noises * noise_cost(model)) + (steps * step)));
 }
 
