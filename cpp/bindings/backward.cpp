@@ -53,6 +53,15 @@ struct ModelHandle {
   }
 };
 
+/// The same functions and hedges, for paths from one point.
+ModelHandle model_at(const ModelHandle& self, const std::vector<double>& x0) {
+  auto model = std::make_shared<detail::Model>(*self.model);
+  model->problem = self.model->problem->at(x0);
+  auto hedges = std::make_shared<detail::Hedges>(*self.ready());
+  hedges->model = model;
+  return {model, hedges};
+}
+
 ProblemPtr make_problem(const detail::ForwardEquation& forward, const FunctionPtr& terminal,
                         const FunctionPtr& driver, const std::vector<FunctionPtr>& rho,
                         const FunctionPtr& obstacle, const detail::Times& exercise,
@@ -164,6 +173,7 @@ void bind_model(py::module_& module) {
   const py::class_<detail::Survey> survey(module, "Survey");
   const py::class_<PathsHandle> paths(module, "StoredPaths");
   py::class_<ModelHandle>(module, "Model")
+      .def("at", &model_at)
       .def_static("read",
                   [](const ProblemPtr& problem, const FunctionPtr& features, const Array& record) {
                     return ModelHandle{detail::Model::read(problem, features, view(record)), nullptr};

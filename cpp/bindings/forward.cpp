@@ -26,12 +26,13 @@ ForwardEquation make_equation(const std::vector<double>& x0, double horizon, con
                               const detail::Times& monitor,
                               const std::vector<std::pair<detail::Times, FunctionPtr>>& events,
                               const std::vector<FunctionPtr>& changes, const FunctionPtr& intensity,
-                              bool compensated) {
+                              bool compensated, std::vector<std::vector<double>> starts) {
   ForwardEquation equation{
       x0,    horizon, drift,  diffusion, jump, levy,    brownians, diagonal_diffusion, diagonal_jump,
       lower, upper,   domain, monitor,   {},   changes, intensity, compensated};
   for (const auto& [times, event] : events) equation.events.push_back({times, event});
   if (!changes.empty()) equation.jump = nullptr;
+  equation.starts = std::move(starts);
   equation.validate();
   return equation;
 }
@@ -221,7 +222,7 @@ void bind_forward(py::module_& module) {
   py::class_<ForwardEquation>(module, "ForwardEquation")
       .def(py::init(&make_equation), "x0"_a, "horizon"_a, "drift"_a, "diffusion"_a, "jump"_a, "levy"_a,
            "brownians"_a, "diagonal_diffusion"_a, "diagonal_jump"_a, "lower"_a, "upper"_a, "domain"_a,
-           "monitor"_a, "events"_a, "changes"_a, "intensity"_a, "compensated"_a)
+           "monitor"_a, "events"_a, "changes"_a, "intensity"_a, "compensated"_a, "starts"_a)
       .def_property_readonly("bounded",
                              [](const ForwardEquation& self) { return detail::Dynamics(self).bounded(); })
       .def_property_readonly("reach", &reach)

@@ -122,6 +122,7 @@ class ForwardEquation:
         changes: Sequence[Function],
         intensity: Function | None,
         compensated: bool,
+        starts: Sequence[Sequence[float]],
     ) -> None: ...
 
 class ForwardSettings:
@@ -238,6 +239,7 @@ class Survey: ...
 class StoredPaths: ...
 
 class Model:
+    def at(self, x0: Sequence[float], /) -> Model: ...
     basis: str
     steered: bool
     tilted: bool

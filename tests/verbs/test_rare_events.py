@@ -29,17 +29,41 @@ CASES = {
     "a far tail under jumps": (CRASHES, lambda x: x < -1.6, None, crash(-1.6)),
     "both tails": (BROWNIAN, lambda x: (x > 5.5) | (x < -5.6), None, special.ndtr(-5.5) + special.ndtr(-5.6)),
     "infinitely many jumps": (
-        lf.SDE(0, 2, levy=lf.Gamma(3, 1e-3), compensated=False), lambda x: x > 2.2e4, None, stats.gamma(6).sf(22),
+        lf.SDE(0, 2, levy=lf.Gamma(3, 1e-3), compensated=False),
+        lambda x: x > 2.2e4,
+        None,
+        stats.gamma(6).sf(22),
     ),
     "ruin": (lf.SDE(30, 100, **CLAIMS), lambda x: x < 0, None, RUIN),
-    "a barrier": (lf.SDE(0, 1, 0, 1, domain=lambda t, x: 5 - x), lambda x: x > 5 - 1e-9, None, 2 * special.ndtr(-5)),
-    "a mean over time": (
-        BROWNIAN, lambda x: np.mean(x, axis=0) > 3.3, DATES, special.ndtr(-3.3 / np.sqrt(np.minimum.outer(DATES, DATES).mean())),
+    "a barrier": (
+        lf.SDE(0, 1, 0, 1, domain=lambda t, x: 5 - x),
+        lambda x: x > 5 - 1e-9,
+        None,
+        2 * special.ndtr(-5),
     ),
-    "ten components": (lf.SDE(np.zeros(10), 1, 0, 1), lambda x: np.sum(x, axis=0) > 16, None, special.ndtr(-16 / np.sqrt(10))),
-    "reversion": (lf.SDE(0, 1, lambda t, x: -5 * x, np.sqrt(10)), lambda x: x > 5, None, special.ndtr(-5 / np.sqrt(1 - np.exp(-10)))),
+    "a mean over time": (
+        BROWNIAN,
+        lambda x: np.mean(x, axis=0) > 3.3,
+        DATES,
+        special.ndtr(-3.3 / np.sqrt(np.minimum.outer(DATES, DATES).mean())),
+    ),
+    "ten components": (
+        lf.SDE(np.zeros(10), 1, 0, 1),
+        lambda x: np.sum(x, axis=0) > 16,
+        None,
+        special.ndtr(-16 / np.sqrt(10)),
+    ),
+    "reversion": (
+        lf.SDE(0, 1, lambda t, x: -5 * x, np.sqrt(10)),
+        lambda x: x > 5,
+        None,
+        special.ndtr(-5 / np.sqrt(1 - np.exp(-10))),
+    ),
     "one large jump": (
-        lf.SDE(0, 1, levy=lf.CompoundPoisson(1e-7, stats.expon()), compensated=False), lambda x: x > 2, None, 1e-7 * np.exp(-2),
+        lf.SDE(0, 1, levy=lf.CompoundPoisson(1e-7, stats.expon()), compensated=False),
+        lambda x: x > 2,
+        None,
+        1e-7 * np.exp(-2),
     ),
 }
 

@@ -18,11 +18,11 @@ void restart(Ensemble& ensemble, StreamKey key, std::uint64_t turn, Tile tile, c
 PolicyPaths::PolicyPaths(const Model& model, const Hedges* fitted, std::size_t period, StreamKey key,
                          const Tiling& tiling)
     : problem_(*model.problem),
-      x0_(problem_.start().x),
       key_(key),
       strip_(tiling.strip),
       ensemble_(problem_.dynamics, {&model.level}, tiling),
       drift_(problem_.brownians() + 1, tiling.tile),
+      first_(problem_.dimension(), tiling.tile),
       running_(problem_.equation.forward.domain ? problem_.dimension() : 0, tiling.tile) {
   if (fitted != nullptr &&
       reader_.emplace(*fitted, fitted->model->plan.valuation, tiling.tile).policy->drift() == nullptr)
@@ -35,7 +35,12 @@ void PolicyPaths::start(Tile tile) {
   tile_ = tile;
   turns_ = ~std::uint64_t{0};
   ensemble_.start(key_, tile);
-  for (std::size_t i = 0; i < running_.size(); ++i) fill(running_[i], tile.n, x0_[i]);
+  for (std::size_t i = 0; i < first_.size(); ++i) std::copy_n(x()[i], tile.n, first_[i]);
+  for (std::size_t i = 0; i < running_.size(); ++i) std::copy_n(x()[i], tile.n, running_[i]);
+}
+
+void PolicyPaths::put_back(std::size_t p) const {
+  for (std::size_t i = 0; i < first_.size(); ++i) x()[i][p] = first_[i][p];
 }
 
 void PolicyPaths::advance(std::size_t k, bool with_policy) {

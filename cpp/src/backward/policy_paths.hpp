@@ -23,18 +23,20 @@ class PolicyPaths {
 
   void start(Tile tile);
   void advance(std::size_t k, bool with_policy);
+  /// Puts path p back where it started.
+  void put_back(std::size_t p) const;
   [[nodiscard]] double* const* x() const { return ensemble_.x(); }
 
  private:
   void replace_stopped();
 
   const Problem& problem_;
-  std::vector<double> x0_;
   StreamKey key_;
   std::size_t strip_;
   Ensemble ensemble_;
   std::optional<SliceReader> reader_;
   Rows drift_;  // and last 1 for the paths that take it
+  Rows first_;  // the states after what happens at time 0
   Rows running_;
   Tile tile_{};
   std::uint64_t turns_ = 0;  // they count down, and those of other restarts up

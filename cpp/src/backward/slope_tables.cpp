@@ -40,7 +40,7 @@ std::vector<SlopeTable> tabulate_slopes(const Hedges& hedges) {
 }  // namespace
 
 const std::vector<SlopeTable>& slope_tables(const Hedges& hedges) {
-  return hedges.slopes.get([&] { return tabulate_slopes(hedges); });
+  return hedges.slopes->get([&] { return tabulate_slopes(hedges); });
 }
 
 bool stiff(const double* growth, std::size_t n) {

@@ -19,19 +19,16 @@ constexpr std::size_t kUnsteered = 4;
 /// A slope at time 0 needs paths that start around x0. Each path runs the first steps of the equation for a
 /// time of its own before the clock starts, which keeps it in the state's natural range. Groups of four take
 /// turns, and the first of each starts at x0 itself.
-void spread_starts(PolicyPaths& paths, Tile tile, const std::vector<double>& x0, std::size_t steps) {
+void spread_starts(PolicyPaths& paths, Tile tile, std::size_t steps) {
   constexpr std::size_t kGroup = 4;
-  const auto put_back = [&](std::size_t p) {
-    for (std::size_t i = 0; i < x0.size(); ++i) paths.x()[i][p] = x0[i];
-  };
   for (std::size_t k = 0; k < steps; ++k) {
     paths.advance(k, false);
     const std::size_t turn = (k + steps - (tile.first / kGroup % steps)) % steps;
     for (std::size_t p = kGroup * turn; k + 1 < steps && p < tile.n; p += kGroup * steps) {
-      for (std::size_t q = p; q < std::min(p + kGroup, tile.n); ++q) put_back(q);
+      for (std::size_t q = p; q < std::min(p + kGroup, tile.n); ++q) paths.put_back(q);
     }
   }
-  for (std::size_t p = 0; steps > 0 && p < tile.n; p += kGroup) put_back(p);
+  for (std::size_t p = 0; steps > 0 && p < tile.n; p += kGroup) paths.put_back(p);
 }
 
 constexpr double kWider = 1.6;  // takes the extreme of some thousands of normal draws to that of 10^8
@@ -162,15 +159,14 @@ void TrainingPoints::turn_to(std::size_t k) {
 }
 
 void TrainingPoints::simulate() {
-  const std::vector<double> start = model_.problem->start().x;
-  const std::size_t d = start.size();
+  const std::size_t d = model_.problem->dimension();
   const Tiling tiling = model_.problem->tiling.shared_out(model_.paths);
   PerWorker<PolicyPaths> workers(control_);
   parallel_for(control_, tiling.count(model_.paths), [&](std::size_t index, int worker) {
     PolicyPaths& paths = workers.get(worker, model_, fitted_, kUnsteered, key(), tiling);
     const Tile tile = tiling.at(index, 0, model_.paths);
     paths.start(tile);
-    spread_starts(paths, tile, start, burn_in(model_));
+    spread_starts(paths, tile, burn_in(model_));
     for (std::size_t k = 0; k < end_; ++k) {
       for (std::size_t i = 0; k >= begin_ && i < d; ++i)
         std::copy_n(paths.x()[i], tile.n, states_[((k - begin_) * d) + i] + tile.first);

@@ -2,6 +2,7 @@
 
 #include <algorithm>
 #include <cmath>
+#include <numbers>
 
 #include "forward/schedule.hpp"
 #include "measures/truncated.hpp"
@@ -65,6 +66,11 @@ int ForwardEquation::size_components() const {
 
 bool ForwardEquation::has_general_jumps() const {
   return !changes.empty() || intensity || std::ranges::any_of(levy, &Measure::dimension);
+}
+
+const std::vector<double>& ForwardEquation::start_of(std::size_t path) const {
+  const double share = std::fmod(static_cast<double>(path) * std::numbers::phi, 1.0);
+  return starts.empty() ? x0 : starts[static_cast<std::size_t>(share * static_cast<double>(starts.size()))];
 }
 
 void ForwardEquation::validate() const {

@@ -95,7 +95,8 @@ struct Hedges {
   std::vector<StateTable> tables;
   SizeGrid size_grid;
   std::vector<std::shared_ptr<const ScalarHedge>> scalar;
-  Lazy<std::vector<SlopeTable>> slopes;  // filled by `slope_tables`
+  /// Filled by `slope_tables`.
+  std::shared_ptr<Lazy<std::vector<SlopeTable>>> slopes = std::make_shared<Lazy<std::vector<SlopeTable>>>();
 
  private:
   void derive(Evaluator& evaluator, double* const* rows, bool strict, bool jumps) const;

@@ -129,6 +129,17 @@ Problem::Problem(BackwardEquation given)
   superlinear = reads_z() && grows_faster_than_z(*this);
 }
 
+ProblemPtr Problem::at(const std::vector<double>& x0) const {
+  require(std::ssize(x0) == dimension(), "a start must have ", dimension(), " components, got ", x0.size());
+  auto problem = std::make_shared<Problem>(*this);
+  for (ForwardEquation* forward : {&problem->equation.forward, &problem->dynamics.equation}) {
+    forward->x0 = x0;
+    forward->starts.clear();
+  }
+  admit_start(problem->dynamics);
+  return problem;
+}
+
 Start Problem::start() const {
   if (!interrupted()) return {equation.forward.x0, false};
   const Rows rows(2 + (2 * dimension()), 1);

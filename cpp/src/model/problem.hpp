@@ -42,6 +42,8 @@ struct Problem {
   [[nodiscard]] bool interrupted() const {
     return equation.forward.domain || !equation.forward.events.empty();
   }
+  /// The same problem from one point. It keeps what was compiled for all its starts.
+  [[nodiscard]] std::shared_ptr<const Problem> at(const std::vector<double>& x0) const;
   /// Where paths are after what happens at time 0.
   [[nodiscard]] Start start() const;
   /// Whether the driver is affine in (y, z, Γ), the weights ΔM are those of Γ, and there is no obstacle. The

@@ -36,13 +36,12 @@ std::vector<Interval> Reach::measure(const Control& control) const {
   // One task, since each tile widens the same ranges.
   parallel_for(control, 1, [&](std::size_t /*index*/, int /*worker*/) {
     PolicyPaths paths(model, policy.get(), kUnsteered, {0, Purpose::fitting}, tiling.limited_to(count));
-    const std::vector<double> start = model.problem->start().x;
     for (std::size_t index = 0; index < tiling.count(count); ++index) {
       const Tile tile = tiling.at(index, 0, count);
       paths.start(tile);
       for (std::size_t k = 0; k < TrainingPoints::burn_in(model); ++k) paths.advance(k, false);
       // A fit's paths run for any part of that time, and these for all of it or none.
-      for (std::size_t i = 0; i < d; ++i) std::fill_n(paths.x()[i], tile.n / 4, start[i]);
+      for (std::size_t p = 0; p < tile.n / 4; ++p) paths.put_back(p);
       for (std::size_t k = 0; k <= model.steps(); ++k) {
         for (std::size_t i = 0; i < d; ++i) {
           const auto [least, greatest] = extremes(paths.x()[i], tile.n);

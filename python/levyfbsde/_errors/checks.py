@@ -60,6 +60,7 @@ def gross_step_bias(solution: Solution, fitter: Fitter) -> list[str]:
 
     def value(models: list[Fitted], paths: float) -> tuple[Floats, Floats]:
         few = int(np.clip(paths, _FEW_PATHS, _ENOUGH_PATHS))
+        models = [one if one.starts is None else one.at(fitted.spec.forward.x0) for one in models]
         estimate = Valuation(models, few, settings.seed).estimate(fitter.threads, None)
         count = len(models)
         covariance = np.reshape(estimate.covariances, (-1, count, count))[0]

@@ -40,6 +40,7 @@ class ForwardSpec:
     changes: tuple[Coefficient, ...] = ()  # c(t, x, e) for each measure, in which case `jump` is 0 and unused
     intensity: Coefficient | None = None
     compensated: bool = True
+    starts: Floats | None = None  # (d, points), from which paths start in equal shares; x0 is one of them
 
     @property
     def coefficients(self) -> tuple[Coefficient, Coefficient, Coefficient]:

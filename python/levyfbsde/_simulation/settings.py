@@ -42,6 +42,7 @@ def forward_equation(sde: ForwardSpec) -> _core.ForwardEquation:
         changes=[change.handle for change in sde.changes],
         intensity=None if sde.intensity is None else sde.intensity.handle,
         compensated=sde.compensated,
+        starts=[] if sde.starts is None else sde.starts.T.tolist(),
     )
 
 

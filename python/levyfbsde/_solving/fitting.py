@@ -9,6 +9,7 @@ from .. import _core
 from .._problems import equations
 from .._problems.equations import FBSDE, backward_spec
 from .._problems.spec import BackwardSpec
+from .._problems.starts import starting_at
 from .._simulation.settings import forward_equation, forward_settings, weak_order
 from .._support.arguments import Floats, choice, positive
 from .._tracing import Coefficient
@@ -45,20 +46,29 @@ class Fitted:
     problem: FBSDE
     features: Coefficient | None
     model: _core.Model
+    starts: Floats | None = None  # (d, points), in place of the problem's x0
+    whole: "Fitted | None" = None  # of which this is the view from one start
 
-    @property
+    @functools.cached_property
     def spec(self) -> BackwardSpec:
-        return backward_spec(self.problem)
+        return starting_at(backward_spec(self.problem), self.starts)
 
     @classmethod
-    def read(cls, problem: FBSDE, features: Coefficient | None, record: Floats) -> "Fitted":
-        return cls(
-            problem, features, _core.Model.read(compiled(backward_spec(problem)), _handle(features), record)
-        )
+    def read(
+        cls, problem: FBSDE, features: Coefficient | None, record: Floats, starts: Floats | None = None
+    ) -> "Fitted":
+        core = compiled(starting_at(backward_spec(problem), starts))
+        return cls(problem, features, _core.Model.read(core, _handle(features), record), starts)
+
+    def at(self, point: Floats) -> "Fitted":
+        """The same functions, to be valued from that point alone."""
+        return Fitted(self.problem, self.features, self.model.at(point.tolist()), point[:, None], self)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """For an executor's tasks, which no other release reads."""
-        return _unpack, (pickle.dumps((self.problem, self.features, self.model.write())),)
+        if self.whole is not None:
+            return Fitted.at, (self.whole, self.spec.forward.x0)
+        return _unpack, (pickle.dumps((self.problem, self.features, self.model.write(), self.starts)),)
 
     def evaluate(
         self, quantity: Quantity, correction: float, refined: bool, t: Floats, x: Floats, threads: int
@@ -92,8 +102,9 @@ class Fitter:
         grid: Any,
         threads: int,
         order: Any = 1,
+        starts: Floats | None = None,
     ) -> None:
-        self.problem, self.spec = problem, backward_spec(problem)
+        self.problem, self.starts, self.spec = problem, starts, starting_at(backward_spec(problem), starts)
         self.core = compiled(self.spec)
         self.scheme = choice("scheme", scheme, _SCHEMES)
         self.basis = bases.describe(basis)
@@ -154,4 +165,4 @@ class Fitter:
         untraced = self.features if self.features is not None and self.features.graph is None else None
         model, used = plan.run(self.threads, progress, self.survey, paths)
         self.survey = model.survey
-        return Fitted(self.problem, untraced, model), used
+        return Fitted(self.problem, untraced, model, self.starts), used

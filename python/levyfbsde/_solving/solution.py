@@ -1,8 +1,9 @@
 """What `solve` returns."""
 
+import dataclasses
 import functools
 import statistics
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -40,18 +41,18 @@ _SMALL_JUMP = 1e-6  # whose change shows the slope of a jump map at 0
 class ErrorBudget(Result):
     """Bounds on the parts of the error of y0. `statistical` holds with more than 95% probability."""
 
-    statistical: float
-    time: float
-    truncation: float
-    regression: float
+    statistical: Any
+    time: Any
+    truncation: Any
+    regression: Any
 
     @property
-    def total(self) -> float:
+    def total(self) -> Any:
         return self.statistical + self.time + self.truncation + self.regression
 
     def __repr__(self) -> str:
-        parts = ", ".join(f"{name}={value:.2g}" for name, value in vars(self).items())
-        return f"ErrorBudget(total={self.total:.2g}, {parts})"
+        parts = ", ".join(f"{name}={brief(value, 2)}" for name, value in vars(self).items())
+        return f"ErrorBudget(total={brief(self.total, 2)}, {parts})"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -89,17 +90,18 @@ class Solution(Result):
     `standard_error` is the spread of `y0` over seeds. It leaves out the bias of the time steps and of the
     truncation. After a search, `error`, `z0_error` and `gamma0_error` are 95% bounds on the whole errors; at
     given sizes they are None. `z0` has an entry for each Brownian motion if x0 is a sequence, and `gamma0`
-    one for each measure if `levy` is a list. Without `rho`, Γ is 0.
+    one for each measure if `levy` is a list. Without `rho`, Γ is 0. With `start`, all these have a last
+    axis of points.
 
     The functions broadcast t against x, whose first axis holds the components in d dimensions. They are
     fitted where paths go, and warn if they are read far beyond that. A step just before T or a date is fitted
     again on finer times when it is first read between its ends, which takes a moment.
     """
 
-    y0: float
+    y0: Any
     z0: Any
     gamma0: Any
-    standard_error: float
+    standard_error: Any
     steps: int
     paths: int
     error: ErrorBudget | None
@@ -119,7 +121,7 @@ class Solution(Result):
         """None without jumps, and a tuple if the measures differ in it."""
         return reported_truncation(self._fitted.model.truncations)
 
-    def confidence_interval(self, level: float = 0.95) -> tuple[float, float]:
+    def confidence_interval(self, level: float = 0.95) -> tuple[Any, Any]:
         """For y0. After a search it is widened by the bounds on the biases."""
         if not 0 < real("level", level) < 1:
             raise ValueError(f"level must lie between 0 and 1, such as 0.95, got {level!r}")
@@ -221,9 +223,11 @@ class Solution(Result):
         every exercise time, so the cost grows like the square of those times' number.
         """
         outer = dual.OUTER_PATHS if paths is None else arguments.count("paths", paths, least=2)
-        return dual.upper_bound(
-            self._fitted, outer, arguments.seed(rng), arguments.threads(threads), progress
-        )
+        how, starts = (outer, arguments.seed(rng), arguments.threads(threads), progress), self._fitted.starts
+        if starts is None:
+            return dual.upper_bound(self._fitted, *how)
+        bounds = [dual.upper_bound(self._fitted.at(point), *how) for point in starts.T]
+        return Estimate(*np.transpose([(one.value, one.standard_error) for one in bounds]))
 
     def plot(self, *, t: float | None = None, component: int = 0, ax: "Axes | None" = None) -> "Axes":
         """Draw y, z and Γ against x at time `t`, by default T / 2, over the range that paths reach.
@@ -317,7 +321,7 @@ class Solution(Result):
 
     def __repr__(self) -> str:
         bar, meaning = (self.standard_error, SAMPLING) if self.error is None else (self.error.total, WHOLE)
-        shown = [f"y0={self.y0:.7g} ± {bar:.2g} {meaning}"]
+        shown = [f"y0={brief(self.y0, 7)} ± {brief(bar, 2)} {meaning}"]
         for name, value, error in (
             ("z0", self.z0, self.z0_error),
             ("gamma0", self.gamma0, self.gamma0_error),
@@ -402,3 +406,18 @@ def make_solution(
     correction = estimate.correction + (going_on - estimate.means[0])
     numbers = (answer.y0, *split(answer.controls), answer.standard_error, steps, paths, answer.error)
     return Solution(*numbers, fitted, correction, settings, *split(answer.control_errors))
+
+
+def stacked(solutions: Sequence[Solution]) -> Solution:
+    """Those at each of a fit's starts, with a last axis of points. Its function at time 0 is left as fitted,
+    since the corrections differ."""
+
+    def fields(things: Sequence[Any], *names: str) -> dict[str, Any]:
+        given = (name for name in names if getattr(things[0], name) is not None)
+        return {name: np.stack([getattr(one, name) for one in things], axis=-1) for name in given}
+
+    numbers = fields(solutions, "y0", "z0", "gamma0", "standard_error", "z0_error", "gamma0_error")
+    if (error := solutions[0].error) is not None:
+        numbers["error"] = ErrorBudget(**fields([one.error for one in solutions], *vars(error)))
+    numbers["_fitted"] = internals(solutions[0]).fitted.whole
+    return dataclasses.replace(solutions[0], **numbers, _correction=0.0)

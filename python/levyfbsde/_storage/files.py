@@ -15,7 +15,7 @@ from .._support import hooks
 from .._support.arguments import Floats, Path, choice, count, floats, positive, real
 from .._support.warnings import warn
 from . import archive
-from .answers import describe_answer, rebuild_solution
+from .answers import describe_answer, rebuild_solution, rebuild_starts
 from .descriptions import describe_function, describe_problem, rebuild_function, rebuild_problem
 from .placeholders import NotSaved, read_fitted
 
@@ -69,15 +69,17 @@ def _rebuild(description: Any, record: Floats) -> Solution:
     shape, features = forward_spec(problem.forward).shape, description["features"]
     if features is not None:
         features = rebuild_function(shapes.features(shape), features)
-    fitted, error = read_fitted(problem, features, record), description["error"]
+    starts = rebuild_starts(description, problem)
+    fitted, error = read_fitted(problem, features, record, starts), description["error"]
+    points = () if starts is None else starts.shape[1:]
     answer: dict[str, Any] = {
-        "y0": real("y0", description["y0"]),
-        "z0": _entries("z0", description["z0"], (shape.brownians,) if shape.vector else ()),
-        "gamma0": _entries("gamma0", description["gamma0"], (shape.measures,) if shape.listed else ()),
-        "standard_error": real("standard_error", description["standard_error"]),
+        "y0": _entries("y0", description["y0"], points),
+        "z0": _entries("z0", description["z0"], (shape.brownians,) * shape.vector + points),
+        "gamma0": _entries("gamma0", description["gamma0"], (shape.measures,) * shape.listed + points),
+        "standard_error": _entries("standard_error", description["standard_error"], points),
         "steps": count("steps", description["steps"]),
         "paths": count("paths", description["paths"]),
-        "error": None if error is None else {key: real(key, error[key]) for key in error},
+        "error": None if error is None else {key: _entries(key, error[key], points) for key in error},
         "lift": real("lift", description["lift"]),
         "settings": description["settings"],
         "refined": description.get("refined"),

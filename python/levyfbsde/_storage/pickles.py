@@ -22,7 +22,7 @@ from .._support.values import Stored
 from .._tracing.coefficients import Callback, Traced
 from .._tracing.signatures import Argument, Array, Flat, Signature
 from .._tracing.table import Table, describe_table, rebuild_table
-from .answers import describe_answer, rebuild_solution
+from .answers import describe_answer, rebuild_solution, rebuild_starts
 from .archive import VERSION
 from .descriptions import MEASURES, describe_function, rebuild_traced
 from .placeholders import LeftOut, LeftOutMeasure, read_fitted
@@ -98,7 +98,9 @@ def _describe_solution(solution: Solution) -> Description:
 
 
 def _rebuild_solution(description: Description) -> Solution:
-    fitted = read_fitted(description["problem"], description["features"], description["record"])
+    problem = description["problem"]
+    starts = rebuild_starts(description, problem)
+    fitted = read_fitted(problem, description["features"], description["record"], starts)
     return rebuild_solution(description, fitted)
 
 

@@ -72,14 +72,17 @@ def is_left_out(part: Any) -> bool:
 class Incomplete(Fitted):
     """Fitted functions of a problem that has placeholders. Each quantity raises only if it needs one."""
 
-    for_gamma: _core.Model
+    for_gamma: _core.Model = dataclasses.field(kw_only=True)
 
     @classmethod
-    def read(cls, problem: FBSDE, features: Coefficient | None, record: Floats) -> "Incomplete":
+    def read(
+        cls, problem: FBSDE, features: Coefficient | None, record: Floats, starts: Floats | None = None
+    ) -> "Incomplete":
         for_z, for_gamma = (
-            Fitted.read(_reduced(problem, needed), features, record).model for needed in ("diffusion", "jump")
+            Fitted.read(_reduced(problem, needed), features, record, starts).model
+            for needed in ("diffusion", "jump")
         )
-        return cls(problem, features, for_z, for_gamma)
+        return cls(problem, features, for_z, starts, for_gamma=for_gamma)
 
     def evaluate(
         self, quantity: Quantity, correction: float, refined: bool, t: Floats, x: Floats, threads: int
@@ -97,12 +100,14 @@ class Incomplete(Fitted):
         return self.model.doubt(quantity == "y" and not is_left_out(self.spec.terminal), t, x)
 
 
-def read_fitted(problem: FBSDE, features: Coefficient | None, record: Floats) -> Fitted:
+def read_fitted(
+    problem: FBSDE, features: Coefficient | None, record: Floats, starts: Floats | None
+) -> Fitted:
     """The fitted functions in a record, for a problem that may have placeholders."""
     spec = backward_spec(problem)
     backward = spec.terminal, spec.driver, spec.obstacle, spec.boundary, *spec.rho, *spec.integrand
     parts = (*spec.forward.measures, *spec.forward.functions, *backward, features)
-    return (Incomplete if any(map(is_left_out, parts)) else Fitted).read(problem, features, record)
+    return (Incomplete if any(map(is_left_out, parts)) else Fitted).read(problem, features, record, starts)
 
 
 def _needing(measure: Measure, functions: tuple[Coefficient, ...]) -> list[Callback]:

@@ -97,7 +97,7 @@ def sensitivities(
         hierarchy = Hierarchy(sde, stepping, fixed_times(fitter), rates_of(fitter), fitter.spec)
         centre = Fits(fitter, basis, hierarchy, seed)
         settings = Settings("multistep", repr(basis), small_jumps, stepping.grid, seed, order=fitter.order)
-        solution, warnings = BackwardSampler(centre, settings).solve(
+        (solution,), warnings = BackwardSampler(centre, settings).solve(
             *share(len(entries) + 1), report, executor
         )
         began = time.monotonic()

@@ -5,6 +5,7 @@ import time
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .. import _core
 from .._errors.checks import gross_step_bias, unreached_payoff
@@ -14,12 +15,14 @@ from .._errors.search.fits import Fits, fixed_times
 from .._errors.search.hierarchy import Hierarchy, Stepping, default_grid
 from .._errors.search.loop import Goal
 from .._errors.search.regularity import rates_of
+from .._errors.search.starts import RegionSampler
 from .._problems.equations import FBSDE, backward_spec
 from .._problems.spec import BackwardSpec
+from .._problems.starts import read_starts
 from .._simulation.settings import Count, Grid, Sampling, SmallJumps, Truncation, scrambling_size
 from .._solving.bases import Basis, Local
 from .._solving.fitting import Fitter, Scheme
-from .._solving.solution import Settings, Solution, make_solution, sampled_answer
+from .._solving.solution import Settings, Solution, internals, make_solution, sampled_answer, stacked
 from .._solving.valuation import Valuation
 from .._support import arguments, deadline
 from .._support.arguments import Rng, count
@@ -36,6 +39,7 @@ def solve(
     tol: float | None = None,
     rtol: float | None = None,
     max_seconds: float | None = None,
+    start: ArrayLike | None = None,
     scheme: Scheme = "multistep",
     basis: Basis | None = None,
     memory: Count = 2**30,
@@ -61,6 +65,9 @@ def solve(
     With `steps` or `paths` there is one run, by default of 50 steps and 100,000 paths. Its bias falls like
     `steps` to the power -`order`, and `standard_error` leaves that out.
 
+    `start` is an array ([d,] points) in place of x0. One fit serves them all, the results and their errors
+    get a last axis of points, and a tolerance holds at each.
+
     `scheme` is the variance-reduced "multistep", or the paper's "implicit" or "explicit". `basis=None`
     chooses a basis from the problem. `memory` bounds the bytes that the fit holds. `executor`, a
     `concurrent.futures.Executor` or a `distributed.Client`, takes the valuation and changes no bit.
@@ -69,54 +76,69 @@ def solve(
     `sampling` is that of the fresh paths; a search chooses it by the measured gain, unless it is given.
     The other options are those of `simulate`.
     """
-    start = time.monotonic()
+    began = time.monotonic()
     require_executor(executor)
     goal = Goal.of(tol, rtol, max_seconds, sampling, steps=steps, paths=paths)
     workers, seed, spec = arguments.threads(threads), arguments.seed(rng), backward_spec(problem)
+    starts = None if start is None else read_starts(start, spec.forward)
     if order is None:
         order = 2 if goal is not None and scheme == "multistep" and not isinstance(basis, Local) else 1
 
     def prepare(chosen: str) -> tuple[Fitter, Settings]:
-        fitter = Fitter(problem, scheme, basis, memory, small_jumps, chosen, workers, order)
+        fitter = Fitter(problem, scheme, basis, memory, small_jumps, chosen, workers, order, starts)
         tol, rtol = (None, None) if goal is None else (goal.tol, goal.rtol)
         return fitter, Settings(scheme, repr(basis), small_jumps, chosen, seed, tol, fitter.order, rtol)
 
     def sampler(fitter: Fitter, settings: Settings) -> BackwardSampler:
         stepping = Stepping(fitter.order, settings.grid, small_jumps, truncation)
-        hierarchy = Hierarchy(spec.forward, stepping, fixed_times(fitter), rates_of(fitter), spec)
-        return BackwardSampler(Fits(fitter, basis, hierarchy, seed), settings)
+        hierarchy = Hierarchy(
+            fitter.spec.forward, stepping, fixed_times(fitter), rates_of(fitter), fitter.spec
+        )
+        fits = Fits(fitter, basis, hierarchy, seed)
+        return BackwardSampler(fits, settings) if starts is None else RegionSampler(fits, settings, starts)
 
     default = "jump-adapted" if goal is None else default_grid(spec.forward)
     bar = Progress(progress, "solve")
-    with deadline.limited(math.inf if goal is None else goal.seconds, start), bar as report:
+    with deadline.limited(math.inf if goal is None else goal.seconds, began), bar as report:
         fitter, settings = prepare(default if grid is None else grid)
         if goal is not None:
             try:
-                solution, diagnostics = sampler(fitter, settings).solve(goal, start, report, executor)
+                solutions, diagnostics = sampler(fitter, settings).solve(goal, began, report, executor)
             except _core.NumericalError:
                 if grid is not None or settings.grid != "regular" or settings.order > 1:
                     raise
                 # Several jumps in one regular Euler step can leave a domain that each alone stays in.
-                solution, diagnostics = sampler(*prepare("jump-adapted")).solve(goal, start, report, executor)
+                solutions, diagnostics = sampler(*prepare("jump-adapted")).solve(
+                    goal, began, report, executor
+                )
         else:
             steps = _default_steps(spec) if steps is None else count("steps", steps)
             paths = 100_000 if paths is None else count("paths", paths)
             plan = fitter.plan(steps, paths, truncation, settings.seed)
-            bar.total = plan.work + paths * plan.steps
-            fitted = fitter.run(plan, report)
-            estimate = Valuation([fitted], paths, settings.seed, scrambling_size(sampling, paths)).estimate(
-                fitter.threads, report, executor
-            )
-            solution = make_solution(fitted, estimate, sampled_answer(estimate), steps, paths, settings)
-            diagnostics, *_ = fitted.model.diagnose(estimate, paths, settings.seed, fitter.threads)
-            if few_paths_decide(solution.y0, solution.standard_error, paths, estimate.kurtosis):
-                diagnostics.append(FEW_PATHS)
-            diagnostics = diagnostics or gross_step_bias(solution, fitter)
+            bar.total = plan.work + paths * plan.steps * (1 if starts is None else starts.shape[1])
+            fitted, points = fitter.run(plan, report), scrambling_size(sampling, paths)
+            solutions, diagnostics = [], []
+            for one in [fitted] if starts is None else map(fitted.at, starts.T):
+                estimate = Valuation([one], paths, seed, points).estimate(workers, report, executor)
+                solution = make_solution(one, estimate, sampled_answer(estimate), steps, paths, settings)
+                solutions.append(solution)
+                diagnostics = diagnostics or _doubts(solution, estimate, workers)
+            for i in sorted({0, len(solutions) // 2, len(solutions) - 1}):  # each takes a small fit
+                diagnostics = diagnostics or gross_step_bias(solutions[i], fitter)
     if tol is None:  # which holds what no path has reached
-        diagnostics += unreached_payoff(solution)
+        diagnostics += next(filter(None, map(unreached_payoff, solutions)), [])
     for message in diagnostics:
         warn(message, AccuracyWarning)
-    return solution
+    return solutions[0] if starts is None else stacked(solutions)
+
+
+def _doubts(solution: Solution, estimate: _core.StartEstimate, threads: int) -> list[str]:
+    """Of a run at given sizes."""
+    fitted, _, settings = internals(solution)
+    doubts, *_ = fitted.model.diagnose(estimate, solution.paths, settings.seed, threads)
+    if few_paths_decide(solution.y0, solution.standard_error, solution.paths, estimate.kurtosis):
+        doubts.append(FEW_PATHS)
+    return doubts
 
 
 def _default_steps(problem: BackwardSpec) -> int:

@@ -34,7 +34,11 @@ struct ForwardEquation {
   bool compensated = true;
   /// Whether stopped paths go on drawing noise, so that a nearby equation meets the same random numbers.
   bool common_numbers = false;
+  /// If there are any, paths start from these points in equal shares, and x0 is one of them.
+  std::vector<std::vector<double>> starts{};
 
+  /// That of a path. The choice is in step with no period of the paths' numbers.
+  [[nodiscard]] const std::vector<double>& start_of(std::size_t path) const;
   [[nodiscard]] int dimension() const { return static_cast<int>(x0.size()); }
   [[nodiscard]] int measures() const { return static_cast<int>(levy.size()); }
   /// The columns of `jump`: one for each measure, or for each component of its sizes.

@@ -62,11 +62,12 @@ Probes::Probes(const ForwardEquation& equation, const Block& block, const Level&
     double* x = points_[1 + i];
     stream.normal(x, n_, spread);
     for (std::size_t p = 0; p < n_; ++p) {
-      const double moved =
-          p < 2 ? x0
-                : (support.proportional && x0 != 0 ? x0 * std::exp(std::clamp(x[p] / std::abs(x0), -3.0, 3.0))
-                                                   : x0 + x[p]);
-      x[p] = support.bounds.holds(moved) ? moved : (x0 + (9 * support.bounds.clamp(moved))) / 10;
+      const double from = p < 2 ? x0 : equation.start_of(p)[block.components[i]];
+      const double moved = p < 2 ? from
+                                 : (support.proportional && from != 0
+                                        ? from * std::exp(std::clamp(x[p] / std::abs(from), -3.0, 3.0))
+                                        : from + x[p]);
+      x[p] = support.bounds.holds(moved) ? moved : (from + (9 * support.bounds.clamp(moved))) / 10;
     }
   }
   for (std::size_t row = 0; row < points_.size(); ++row) std::copy_n(points_[row], n_, points_[row] + n_);

@@ -209,6 +209,10 @@ void Ensemble::start(StreamKey key, Tile tile, const double* states, std::size_t
     stepper->start(tile.n);
     for (int i = 0; states != nullptr && i < dynamics_.equation.dimension(); ++i)
       std::copy_n(states + (i * stride), tile.n, stepper->x()[i]);
+    for (std::size_t p = 0; states == nullptr && !dynamics_.equation.starts.empty() && p < tile.n; ++p) {
+      const std::vector<double>& start = dynamics_.equation.start_of(tile.first + p);
+      for (std::size_t i = 0; i < start.size(); ++i) stepper->x()[i][p] = start[i];
+    }
   }
   stops_.assign(dynamics_.equation.domain ? n_ : 0, 0);
   for (const auto& stepper : steppers_) stepper->begin();

@@ -4,6 +4,7 @@ The quantities are y0, and then the entries of z0 and of gamma0.
 """
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ import numpy as np
 from ... import _core
 from ..._solving.solution import Answer, ErrorBudget, Settings, Solution, make_solution, sampled_answer
 from ..._solving.valuation import Valuation
+from ..._support.arguments import Floats
 from ..._support.executors import Rounds
 from ..._support.progress import Report
 from .common_bias.resolution import driver_steps
@@ -18,7 +20,7 @@ from .common_bias.tails import unseen_tail
 from .common_bias.unseen import amplification, unseen_payoff
 from .error_model import Design, Probe
 from .fits import FRUGAL_SCALE, Fits
-from .loop import Ending, Goal, Review, Search, warnings_of
+from .loop import Ending, Goal, Review, Search, Trial, warnings_of
 from .planning import Limits
 from .samples import LevelIndex, Request, Sample
 from .slopes import Slopes
@@ -99,13 +101,15 @@ class _Reviewed(NamedTuple):
 class BackwardSampler(FittedLevels):
     controlled = 1
 
-    def __init__(self, fits: Fits, settings: Settings) -> None:
+    def __init__(self, fits: Fits, settings: Settings, point: Floats | None = None) -> None:
+        """It values the fits from `point`, if that is one of their starts."""
         super().__init__(fits)
+        self._fitted = functools.cache(lambda level: fits[level] if point is None else fits[level].at(point))
         self._settings, self._threads = settings, fits.fitter.threads
         self._estimates: dict[LevelIndex, _core.StartEstimate] = {}  # the latest in which a level came first
         self._reviewed: dict[LevelIndex, _Reviewed] = {}
         self._weight_variances: list[tuple[float, int]] = []  # of each sample, and its paths
-        self._steered = False
+        self._steered = self._checked = False
         self._work = 0.0  # of all samples
 
     def design(self, level: LevelIndex) -> Design:
@@ -123,7 +127,7 @@ class BackwardSampler(FittedLevels):
 
     def sample(self, requests: list[Request], rounds: Rounds) -> list[Sample]:
         jobs = [
-            Valuation([self.fits[one] for one in group], paths, seed, points)
+            Valuation([self._fitted(one) for one in group], paths, seed, points)
             for group, paths, seed, points in requests
         ]
         totals = rounds.run(jobs, self._threads)
@@ -141,19 +145,32 @@ class BackwardSampler(FittedLevels):
         covariances = np.reshape(estimate.covariances, (-1, size, size))
         return Sample.of_paths(request, values, covariances, replicates, estimate.kurtosis, estimate.spread)
 
+    def estimate(self, level: LevelIndex) -> _core.StartEstimate:
+        return self._estimates[level]
+
     def review(self, design: Design) -> Review:
+        self.check_grid(design, self._estimates[design.grids[0]])
+        return self.review_start(design)
+
+    def check_grid(self, design: Design, estimate: _core.StartEstimate) -> None:
+        """Tells the hierarchy where the fit shows that steps are needed."""
         level, settings = design.grids[0], self._settings
-        fitted, estimate = self.fits[level], self._estimates[level]
+        fitted = self.fits[level]
         if design.rates and fitted.model.steered:
             self.hierarchy.require_steps(_STEERED_STEPS)
             self._steered = True
-        if design.rates and self._reviewed:
+        if design.rates and self._checked:
             self.hierarchy.resolve(level)
         elif design.rates:
             solution = make_solution(fitted, estimate, sampled_answer(estimate), 1, 1, settings)
             self.hierarchy.resolve(level, *driver_steps(solution))
         if design.rates and fitted.spec.integrand:
             self.hierarchy.follow_integrand(design, estimate)
+        self._checked = True
+
+    def review_start(self, design: Design) -> Review:
+        level, settings = design.grids[0], self._settings
+        fitted, estimate = self._fitted(level), self._estimates[level]
         warnings, regression = self._diagnose(level)
         self._reviewed[level] = _Reviewed(estimate, warnings)
         (size, usual), y0 = unseen_payoff(fitted, settings, nearly=True), estimate.means[0]
@@ -176,7 +193,7 @@ class BackwardSampler(FittedLevels):
 
     def _diagnose(self, level: LevelIndex) -> tuple[list[str], float]:
         """The fit's warnings, and the least that its bias may be."""
-        model, estimate, seed = self.fits[level].model, self._estimates[level], self._settings.seed
+        model, estimate, seed = self._fitted(level).model, self._estimates[level], self._settings.seed
         warnings, regression = model.diagnose(estimate, self.fits.sized(level).scale, seed, self._threads)
         trusted = level.parts >= self.limits.least_parts
         if trusted and regression > _MATERIAL * np.sqrt(abs(estimate.covariances[0])):
@@ -185,23 +202,34 @@ class BackwardSampler(FittedLevels):
         loss, noise = model.exercise_loss(paths, seed, self._threads)
         return warnings, max(regression, _LOSS_MARGIN * (loss - 2 * noise))
 
-    def solve(self, goal: Goal, start: float, report: Report, executor: Any) -> tuple[Solution, list[str]]:
-        """The solution, and the texts of its warnings."""
+    def solve(
+        self, goal: Goal, start: float, report: Report, executor: Any
+    ) -> tuple[list[Solution], list[str]]:
+        """The solution at each start, and the texts of its warnings."""
         trial, ending = Search(self, goal, self._settings.seed, report, start, executor).run()
+        solution, warnings = self.answer(trial, report)
+        return [solution], warnings + self.shortfall(goal, trial, ending, "y0")
+
+    def answer(self, trial: Trial, report: Report) -> tuple[Solution, list[str]]:
+        """With the warnings of its fit."""
         found, level = trial.assessment, trial.design.grids[0]
-        fitted, (estimate, diagnosed) = self.fits[level], self._reviewed[level]
+        fitted, (estimate, diagnosed) = self._fitted(level), self._reviewed[level]
         budget = ErrorBudget(*(float(part[0]) for part in found.error[:4]))
         value, standard_error = float(found.value[0]), float(found.standard_error[0])
-        models = [self.fits[one] for one in trial.design.levels]
+        models = [self._fitted(one) for one in trial.design.levels]
         slopes = Slopes(trial.design, models, self._settings, self._work, trial.paths, self._threads, report)
         controls, errors = slopes.controls(found, estimate)
         answer = Answer(value, standard_error, controls, budget, errors)
         variances, paths = np.transpose(self._weight_variances)
         if np.average(variances, weights=paths) <= np.log(trial.paths) / 2:  # the core judged the pilot alone
             diagnosed = [text for text in diagnosed if not text.startswith(_STEEP_WEIGHTS)]
-        warnings = diagnosed + warnings_of(goal, trial, ending, "y0")
-        if warnings and ending is Ending.BIASED and budget.regression > max(budget.time, budget.truncation):
-            warnings[-1] += "; give the basis features= that Y depends on, or use a richer one"
         steps = len(fitted.model.grid) - 1
-        solution = make_solution(fitted, estimate, answer, steps, trial.paths, self._settings)
-        return solution, warnings + self.hierarchy.doubts(level)
+        return make_solution(fitted, estimate, answer, steps, trial.paths, self._settings), diagnosed
+
+    def shortfall(self, goal: Goal, trial: Trial, ending: Ending, name: str) -> list[str]:
+        """The warnings of the search itself. `name` is that of its worst quantity."""
+        warnings = warnings_of(goal, trial, ending, name)
+        _, time, truncation, regression = (part[trial.worst] for part in trial.assessment.error[:4])
+        if warnings and ending is Ending.BIASED and regression > max(time, truncation):
+            warnings[-1] += "; give the basis features= that Y depends on, or use a richer one"
+        return warnings + self.hierarchy.doubts(trial.design.grids[0])

@@ -61,12 +61,13 @@ class Review(NamedTuple):
     heavy_tails: bool = False  # whether a path may have no variance
     unseen: float | Floats = 0.0  # by how much a flat payoff differs where no path has been
     quadrature: float | Floats = 0.0  # the bias of the integrals over ν, which counts as the truncation's
-    tail: Callable[[float], float] | None = None  # what so many paths may miss of the first quantity's jumps
+    tail: Callable[[float], Any] | None = None  # what so many paths may miss of the first quantities' jumps
 
     def missed(self, paths: float, quantities: int) -> Floats:
         """A bound on what so many paths may all have missed."""
         bounds: Floats = np.full(quantities, MISSED / paths) * self.unseen
-        bounds[0] += 0 if self.tail is None else self.tail(paths)
+        tails = np.ravel(0 if self.tail is None else self.tail(paths))
+        bounds[: tails.size] += tails
         return bounds
 
 

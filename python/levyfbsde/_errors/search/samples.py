@@ -262,7 +262,9 @@ class Pool:
         own = _variances(covariances)
         lacking = np.maximum(_LEAST_SHARE * pooled - own, 0).max(axis=2)
         # A few paths tie the levels together by chance, in ways that other samples would contradict.
-        doubt = np.minimum(_FEWEST_TYING * np.reshape(sample.kurtosis, (-1, 1)) / sample.paths, 1)
+        kurtosis = np.full((len(own), 1), np.max(sample.kurtosis))
+        kurtosis[: np.size(sample.kurtosis), 0] = sample.kurtosis
+        doubt = np.minimum(_FEWEST_TYING * kurtosis / sample.paths, 1)
         variances = np.maximum(
             _diagonal(covariances) + lacking + doubt * own.min(axis=2) * (places.size > 1), 0
         )
