@@ -2,6 +2,9 @@
 
 #include <algorithm>
 #include <array>
+#include <atomic>
+#include <bit>
+#include <cstdint>
 #include <iterator>
 #include <map>
 #include <utility>
@@ -169,13 +172,33 @@ class Tape final : public Function {
     }
   }
 
-  /// The constants, with this call's uniform values in their places.
+  /// The constants, with this call's uniform values in their places. A matrix has so many that a thread keeps
+  /// those of its last few calls.
   [[nodiscard]] const double* with_uniform(const double* const* in) const {
-    struct Uniform {
-      std::vector<double> values;
+    constexpr std::size_t kKept = 8;  // more than the levels of a search
+    struct Call {
+      std::vector<std::uint64_t> key;  // the tape's serial number, and the bits of its uniform inputs
       std::vector<double> constants;
     };
-    auto& [values, constants] = per_thread<Uniform>();
+    struct Uniform {
+      std::vector<double> values;
+      std::vector<std::uint64_t> key;
+      std::array<Call, kKept> calls;
+      std::size_t turn = 0;
+    };
+    auto& [values, key, calls, turn] = per_thread<Uniform>();
+    std::vector<double>* held = &calls[0].constants;
+    if (uniform_.size() > kManyUniform) {
+      key.assign(1, serial_);
+      for (std::size_t i = 0; i < uniform_.size() && uniform_[i] < inputs(); ++i)
+        key.push_back(std::bit_cast<std::uint64_t>(in[uniform_[i]][0]));
+      if (const auto known = std::ranges::find(calls, key, &Call::key); known != calls.end())
+        return known->constants.data();
+      Call& call = calls[1 + (turn++ % (kKept - 1))];  // the first is for small tapes
+      call.key = key;
+      held = &call.constants;
+    }
+    std::vector<double>& constants = *held;
     values.resize(std::max<std::size_t>(values.size(), graph_.size()));
     constants.resize(std::max(constants.size(), constants_.size()));
     for (const int i : uniform_) {
@@ -240,6 +263,10 @@ class Tape final : public Function {
     }
   }
 
+  static constexpr std::size_t kManyUniform = 64;
+  static inline std::atomic<std::uint64_t> made_ = 0;
+
+  std::uint64_t serial_ = made_++;
   Graph graph_;
   std::vector<int> uses_;
   std::vector<Instruction> code_;
