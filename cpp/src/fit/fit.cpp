@@ -5,6 +5,7 @@
 #include <limits>
 #include <utility>
 
+#include "basis/learning.hpp"
 #include "fit/cost.hpp"
 #include "fit/recursion.hpp"
 #include "fit/survey.hpp"
@@ -98,11 +99,21 @@ Fit::Fit(const ProblemPtr& problem, const FitSettings& settings, const Control& 
   // Points for each function: the least for one that may be chosen, and under a lack of memory for each kind.
   constexpr double kForOptional = 4;
   constexpr std::pair kForShort{40.0, 10.0};
-  const double wanted = std::max(wanted_paths(local || whole == size ? size : 0), kForOptional * whole);
+  // Where a point costs d², and a few functions of learned features are all that is fitted, fewer will do.
+  constexpr std::pair kDearDimensions{50.0, 100.0};
+  const double cheaper =
+      kDearDimensions.first /
+      std::clamp<double>(problem->dimension(), kDearDimensions.first, kDearDimensions.second);
+  const double share = model->features.learns() ? cheaper * cheaper : 1;
+  const double wanted =
+      std::max(share * wanted_paths(local || whole == size ? size : 0), kForOptional * whole);
   model->paths = static_cast<std::size_t>(std::min(wanted, std::max(storable, kFewestPoints)));
   constexpr std::pair kCoefficientBytes{128.0, 32.0};  // for the space, and for each function
   const double functions =
       Hedges::bytes(*model) +
+      (model->features.learns()
+           ? times * step_bytes * std::min<double>(problem->dimension(), kMostFormComponents)
+           : 0) +
       (times * whole *
        (kCoefficientBytes.first + (kCoefficientBytes.second * static_cast<double>(model->functions()))));
   room_ = kPointMemory * (memory - functions);
@@ -150,13 +161,16 @@ Fit::Pass Fit::run_pass(const Hedges* fitted, StoredPathsPtr& paths, bool survey
     }
   });
 
+  const bool steered = points.steered();
   paths = points.release();
   if (!surveyor.overturns_plan()) model->description = describe_terms(*model);
   return {surveyor.overturns_plan() ? nullptr : hedges,
-          surveys ? surveyor.conclude(recursion.paying(), control) : Survey(), recursion.terminal_variance()};
+          surveys ? surveyor.conclude(recursion.paying(), control) : Survey(), recursion.terminal_variance(),
+          steered};
 }
 
-/// Under a policy the fit is repeated from the points to which the last one leads.
+/// Under a policy the fit is repeated from the points to which the last one leads. Those that a finer fit has
+/// settled on need no repeating.
 HedgesPtr Fit::run(const Control& control, Inheritance& inherited) {
   if (inherited.survey) {
     model_ = model_->under(*inherited.survey);
@@ -173,7 +187,7 @@ HedgesPtr Fit::run(const Control& control, Inheritance& inherited) {
   for (passes_ = 1;; ++passes_) {
     const Pass pass = run_pass(hedges.get(), inherited.paths, false, control);
     hedges = pass.hedges;
-    if (passes_ == model_->plan.most_passes) return hedges;
+    if (passes_ == model_->plan.most_passes || (passes_ == 1 && pass.steered)) return hedges;
     const double value = first_value(*hedges->model);
     if (std::abs(value - std::exchange(earlier, value)) <= kSettled * std::sqrt(pass.terminal_variance))
       return hedges;

@@ -49,6 +49,7 @@ class Fit {
     HedgesPtr hedges;  // null if the pass was given up
     Survey survey;
     double terminal_variance;
+    bool steered;  // whether its points followed a policy
   };
 
   /// One backward pass, from points that follow the policy of `fitted` unless that is null.

@@ -177,7 +177,14 @@ Slice SliceSpaces::make(std::size_t k, double variance) {
   for (std::size_t i = 0; i < chosen_.size(); ++i) {
     if (chosen_[i]) terms.push_back(&(*model_.basis.forms)[i]);
   }
-  slice.space = model_.basis.make(take_sample(k, subsets_.of(terms, learn(k)).get(), variance), chosen_);
+  const auto is_learned = [&](const TermForm* form) {
+    return std::ranges::any_of(form->axes, [&](const std::vector<int>& axis) {
+      const int place = axis[0] - model_.features.first_learned();
+      return place >= 0 && place < LearnedFeatures::kCount;
+    });
+  };
+  if (!learned_ || std::ranges::any_of(terms, is_learned)) learn(k);
+  slice.space = model_.basis.make(take_sample(k, subsets_.of(terms, learned_).get(), variance), chosen_);
   slice.features = subsets_.of(*slice.space, learned_);
   if (x_.size() > 1) return slice;
   std::vector<const double*> x;

@@ -131,7 +131,7 @@ TrainingPoints::TrainingPoints(const Model& model, const Hedges* fitted, StoredP
   const auto holds = [&](double t) {
     return same_time(offered->grid[nearest(offered->grid, t)], t, model.level.grid.back());
   };
-  if (offered && are_paths() && offered->paths >= model.paths &&
+  if (offered && shareable() && fitted_ == nullptr && offered->paths >= model.paths &&
       std::ranges::all_of(model.level.grid, holds)) {
     taken_ = std::move(offered);
   } else {
@@ -140,9 +140,9 @@ TrainingPoints::TrainingPoints(const Model& model, const Hedges* fitted, StoredP
 }
 
 StoredPathsPtr TrainingPoints::release() {
-  if (taken_ || !are_paths() || held_ <= model_.steps()) return taken_;
+  if (taken_ || !shareable() || held_ <= model_.steps()) return taken_;
   return std::make_shared<const StoredPaths>(
-      StoredPaths{model_.level.grid, model_.paths, std::move(states_)});
+      StoredPaths{model_.level.grid, model_.paths, std::move(states_), steered()});
 }
 
 void TrainingPoints::turn_to(std::size_t k) {

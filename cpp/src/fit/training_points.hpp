@@ -17,6 +17,7 @@ struct StoredPaths {
   Times grid;
   std::size_t paths;
   Rows states;
+  bool steered;  // by the policy of an earlier pass
 };
 using StoredPathsPtr = std::shared_ptr<const StoredPaths>;
 
@@ -36,17 +37,18 @@ class TrainingPoints {
 
   [[nodiscard]] StreamKey key() const { return {seed_, Purpose::fitting}; }
   /// Whether each point follows from the one before it by the equation's own step.
-  [[nodiscard]] bool are_paths() const {
-    return !spreads_ && fitted_ == nullptr && !model_.problem->equation.forward.domain;
-  }
+  [[nodiscard]] bool are_paths() const { return shareable() && !steered(); }
+  /// Whether they follow a fitted policy.
+  [[nodiscard]] bool steered() const { return fitted_ != nullptr || (taken_ && taken_->steered); }
   /// Makes time k readable. Calls go from the last time to the first, one for each.
   void turn_to(std::size_t k);
   /// Points `x` at the states from `first` on.
   void states(std::size_t first, std::vector<const double*>& x) const;
-  /// After the pass: all the points, if they are paths and were held together. Else null.
+  /// After the pass: all the points, if another fit may take them and they were held together. Else null.
   StoredPathsPtr release();
 
  private:
+  [[nodiscard]] bool shareable() const { return !spreads_ && !model_.problem->equation.forward.domain; }
   void simulate();
 
   const Model& model_;

@@ -327,9 +327,8 @@ def driver_steps(solution: Solution) -> tuple[float, float]:
     rows[3] = rows[3] * (1 + _NUDGE)
     along_z = (_evaluate(driver, np.vstack(rows)) - _evaluate(driver, points)) / np.where(lengths, lengths, 1)
     T = problem.forward.T
-    return T * float(np.quantile(np.abs(_slopes_in_y(problem, points)), 0.8)), T * float(
-        np.median(along_z**2)
-    )
+    steering = float(np.median(along_z**2) / np.sqrt(len(rows[3])))  # as in the core's `drift_bound`
+    return T * float(np.quantile(np.abs(_slopes_in_y(problem, points)), 0.8)), T * steering
 
 
 def _evaluate(coefficient: Coefficient, points: Floats) -> Floats:
