@@ -41,7 +41,6 @@ class FeatureFinder {
       constant = constant && block.constant();
       relevant.insert(relevant.end(), block.components.begin(), block.components.end());
     }
-    const bool dense = std::exchange(structure_.dense, false);
     if (relevant.size() <= 1) {
       leading.push_back(component(relevant.empty() ? 0 : relevant[0]));
       return;
@@ -53,25 +52,29 @@ class FeatureFinder {
       if (!markov || index.linear) add_index(index);
     }
     if (markov) return;
-    structure_.dense = dense && components.size() > kFewMembers;
     for (Pattern& pattern : structure_.patterns) add_pattern(std::move(pattern));
     const BackwardEquation& equation = problem.equation;
     add_untraced(equation.terminal, Features::kTerminal);
     add_untraced(equation.obstacle, Features::kObstacle);
     add_untraced(problem.dynamics.clearance, Features::kNone);
     if (has_steps(graph())) mollify(graph(), directions(), level.grid);
-    if (structure_.dense) add_learned();
+    // One term holds all of a few components, but it needs a feature to lead it.
+    if (components.size() > kFewMembers ? dense_ || structure_.dense : dense_ && untraced_ == 0)
+      add_learned();
   }
 
   Features finish() {
     // A payoff may be -infinity, and an expression need not be defined where its function does not use it.
     for (int& node : graph().outputs) node = node < graph().inputs() ? node : graph().add(Op::finite, node);
-    Features features(problem_, graph(), untraced_ | (structure_.dense ? Features::kLearned : 0), nullptr);
+    Features features(problem_, graph(), untraced_ | (learned.empty() ? 0 : Features::kLearned), nullptr);
     features.defined_everywhere = untraced_ == 0;
     for (auto f = static_cast<int>(graph().outputs.size()); f < features.count(); ++f) {
       leading.push_back(f);
       names.emplace_back("the payoff");
     }
+    // The learned index leads, unless there is another that a quadratic may not follow.
+    if (!learned.empty())
+      leading.insert(curved_ || untraced_ != 0 ? leading.end() : leading.begin(), learned[0]);
     return features;
   }
 
@@ -101,19 +104,25 @@ class FeatureFinder {
   }
   int component(int i) { return feature(1 + i, ""); }
 
-  /// The learned index leads, unless the traces have one that a quadratic may not follow.
+  int combination(const std::vector<double>& weights) {
+    int sum = graph().constant(0);
+    for (int i = 0; i < std::ssize(weights); ++i)
+      sum = graph().add(Op::add, sum, graph().add(Op::multiply, 1 + i, graph().constant(weights[i])));
+    return sum;
+  }
+
   void add_learned() {
     for (int i = 0; i < LearnedFeatures::kCount; ++i) {
       learned.push_back(static_cast<int>(names.size()));
       graph().outputs.push_back(graph().constant(0));
       names.emplace_back(i == 0 ? "a learned index" : "a learned direction");
     }
-    leading.insert(curved_ ? leading.end() : leading.begin(), learned[0]);
   }
 
   void add_index(const Index& index) {
     if (index.additive) return sums.push_back(feature(index.node, "a sum over the components"));
     curved_ = curved_ || !index.linear;
+    dense_ = dense_ || (index.linear && structure_.turns);
     if (index.rivals.size() > 1) {
       const auto nodes =
           soft_extremes(graph(), index, directions(), problem_.equation.forward.x0, level_.grid);
@@ -148,8 +157,15 @@ class FeatureFinder {
       for (const auto& [i, j] : *pairs) pattern.add({1 + i, 1 + j});
       return add_pattern(std::move(pattern));
     }
-    structure_.dense = true;
-    if (directions().has_slopes(function)) untraced_ |= flag;  // one that has only steps would hide Z
+    constexpr double kNegligible = 1e-3;  // of the gradient's mean square
+    constexpr double kUseful = 0.1;       // beyond which the payoff's own values do better
+    const RidgeIndex index = directions().index_of(function, kNegligible);
+    if (index.misfit > kNegligible) untraced_ |= flag;
+    if (index.misfit > kNegligible || !index.form.empty() || !index.ridges.empty()) {
+      dense_ = dense_ || index.misfit < kUseful;
+    } else if (std::ranges::any_of(index.linear, [](double weight) { return weight != 0; })) {
+      add_index({combination(index.linear), true});
+    }
   }
 
   const Problem& problem_;
@@ -160,6 +176,7 @@ class FeatureFinder {
   std::optional<Directions> directions_;
   std::map<int, int> places_;  // by node
   int untraced_ = 0;
+  bool dense_ = false;   // beside what the structure says
   bool curved_ = false;  // whether a leading index is not linear
 };
 

@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <cmath>
 
+#include "basis/learning.hpp"
 #include "forward/steps/ensemble.hpp"
 #include "functions/derivative.hpp"
 #include "kernels/row_math.hpp"
@@ -29,13 +30,14 @@ Directions::Directions(const Problem& problem, const Level& level, std::uint64_t
   });
 }
 
-bool Directions::has_slopes(const FunctionPtr& function) const {
+RidgeIndex Directions::index_of(const FunctionPtr& function, double negligible) const {
   const int d = problem_.dimension();
   const Rows rows(1 + d, kPaths);
   with_gradient(function, function->inputs() - d)
       ->evaluate(inputs_.from(1 + d - function->inputs()), rows.from(), kPaths);
-  return std::any_of(rows.from(1), rows.from(1 + d),
-                     [](const double* row) { return arithmetic().largest_size(row, kPaths) > 0; });
+  std::replace_if(rows[0], rows[0] + kPaths, [](double value) { return !std::isfinite(value); }, 0.0);
+  return learn_index({rows.size() - 1, kPaths, inputs_.from(1), rows[0], rows.from(1)}, nullptr, true,
+                     negligible);
 }
 
 /// Mixed differences, where a path takes one or both components from another path, which keeps them in range.

@@ -9,6 +9,7 @@
 
 #include "forward/level.hpp"
 #include "model/problem.hpp"
+#include "regression/learned_features.hpp"
 #include "runtime/parallel.hpp"
 
 namespace levyfbsde::detail {
@@ -22,8 +23,8 @@ class Directions {
  public:
   Directions(const Problem& problem, const Level& level, std::uint64_t seed, const Control& control);
 
-  /// Whether a function of (t, x) or of x has a slope on some path.
-  [[nodiscard]] bool has_slopes(const FunctionPtr& function) const;
+  /// That of a function of (t, x) or of x, with one output.
+  [[nodiscard]] RidgeIndex index_of(const FunctionPtr& function, double negligible) const;
   /// The pairs of components that such a function couples, or nothing if there are too many to be a sum of
   /// terms in a few components.
   [[nodiscard]] std::optional<std::vector<std::pair<int, int>>> coupled_pairs(const Function& function) const;

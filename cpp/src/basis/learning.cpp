@@ -21,8 +21,8 @@ using Spline = Ridge::Spline;
 
 constexpr std::size_t kWeights = std::tuple_size_v<Spline>;
 constexpr auto kLastKnot = static_cast<double>(Ridge::kIntervals);
-constexpr std::size_t kMostFormComponents = 256;  // a form's equations take their cube
-constexpr double kExact = 1e-9;                   // a misfit that nothing downstream could notice
+constexpr double kFlatKnots = 2;  // so far from an end, no B-spline reaches it
+constexpr double kExact = 1e-9;   // a misfit that nothing downstream could notice
 
 /// How long an index is refined: for so many sweeps, while each leaves less than that share of the misfit.
 struct Patience {
@@ -142,9 +142,15 @@ class IndexFit {
         curvatures_(RidgeIndex::kMostRidges, n),
         own_(kOwnRows, n),
         state_{std::move(start), {}} {
+    // A payoff that is flat at its least or greatest value has a step in its link there.
     const auto [least, greatest] = extremes(value, n);
-    const double factor = std::isnormal(greatest - least) ? kLastKnot / (greatest - least) : 0;
-    combine(own_[kSpare], n, {{factor, value}}, -factor * least);
+    const auto gap = [&](double end) { return std::count(value, value + n, end) > 1 ? kFlatKnots : 0; };
+    const double low = gap(least);
+    const double factor =
+        std::isnormal(greatest - least) ? (kLastKnot - low - gap(greatest)) / (greatest - least) : 0;
+    for (std::size_t p = 0; p < n; ++p)
+      own_[kSpare][p] =
+          value[p] == least ? 0 : (value[p] == greatest ? kLastKnot : low + (factor * (value[p] - least)));
     set_splines(own_[kSpare], link_splines_.from(), n);
     state_.link.fill(1);
     evaluate();

@@ -7,6 +7,8 @@
 
 namespace levyfbsde::detail {
 
+inline constexpr std::size_t kMostFormComponents = 256;  // a form's equations take their cube
+
 /// Rows of n points, at which a function and its gradient are known, perhaps with noise.
 struct GradientSample {
   std::size_t dimension;

@@ -245,8 +245,8 @@ void add_couplings(const Problem& problem, Analysis& analysis, Patterns& pattern
   }
 }
 
-/// The drift's derivatives near x0, by row. Empty if it cannot be read there.
-std::vector<double> drift_slopes(const Problem& problem) {
+/// The drift's derivatives near x0, by row, from its pullback. Empty if it cannot be read there.
+std::vector<double> drift_slopes(const Problem& problem, const Function& pulled) {
   constexpr double kAside = 0.01;  // of the size of x0, which may be a point of symmetry
   const ForwardEquation& forward = problem.equation.forward;
   const std::size_t d = forward.x0.size();
@@ -257,15 +257,14 @@ std::vector<double> drift_slopes(const Problem& problem) {
     fill(rows[1 + i], d, problem.dynamics.bounds[i].clamp(forward.x0[i] + aside));
     rows[1 + d + i][i] = 1;
   }
-  if (!forward.drift || !pullback(forward.drift, 1)->attempt(rows.from(), rows.from(1 + (2 * d)), d))
-    return {};
+  if (!pulled.attempt(rows.from(), rows.from(1 + (2 * d)), d)) return {};
   std::vector<double> slopes(d * d);
   for (std::size_t i = 0; i < d * d; ++i) slopes[i] = rows[1 + (2 * d) + (i % d)][i / d];
   return slopes;
 }
 
-/// Whether the drift turns an index or mixes many components, or a curved driver mixes their slopes.
-bool mixes(const Problem& problem, const std::vector<Index>& indices) {
+/// Whether the drift mixes many components, or a curved driver mixes their slopes. If not, it sets `turns`.
+bool mixes(const Problem& problem, bool& turns) {
   constexpr double kTurn = 0.1;  // radians over the horizon
   const std::size_t d = problem.dimension();
   if (d <= Analysis::kFew || d > kMostMixed) return false;
@@ -278,8 +277,15 @@ bool mixes(const Problem& problem, const std::vector<Index>& indices) {
       if (read.size() - std::ranges::count(read, 0) > Analysis::kFew) return true;
     }
   }
-  if (std::ranges::all_of(problem.dynamics.blocks, &Block::constant)) return false;
-  const std::vector<double> slopes = drift_slopes(problem);
+  const FunctionPtr& drift = problem.equation.forward.drift;
+  if (!drift || std::ranges::all_of(problem.dynamics.blocks, &Block::constant)) return false;
+  const FunctionPtr pulled = pullback(drift, 1);
+  // Components that move apart from each other keep their own terms, unless an index stays linear.
+  const auto couples = [](const Block& block) { return block.dimension() > 1; };
+  if (std::ranges::none_of(problem.dynamics.blocks, couples) &&
+      std::ranges::any_of(iota(problem.dimension(), 1), [&](int i) { return pulled->reads(i); }))
+    return false;
+  const std::vector<double> slopes = drift_slopes(problem, *pulled);
   double trace = 0;
   double square = 0;
   for (std::size_t i = 0; i * d < slopes.size(); ++i) {
@@ -291,8 +297,8 @@ bool mixes(const Problem& problem, const std::vector<Index>& indices) {
   // A multiple of the identity turns nothing.
   const auto count = static_cast<double>(d);
   const double rate = std::sqrt(std::max(square - (trace * trace / count), 0.0) / count);
-  return rate * problem.equation.forward.horizon > kTurn &&
-         std::ranges::any_of(indices, [](const Index& index) { return index.linear; });
+  turns = rate * problem.equation.forward.horizon > kTurn;
+  return false;
 }
 
 /// Moves the nodes to a graph of (t, x) alone.
@@ -354,8 +360,11 @@ Structure find_structure(const Problem& problem) {
       payoffs.push_back(root);
     std::erase_if(found, known);
     const bool structured = std::ranges::any_of(result.indices, &Index::additive);
-    // What is made of many wide parts does not keep its shape.
-    const auto wide = [&](int node) { return analysis.reach(node) > Analysis::kFew; };
+    // What is made of many wide parts does not keep its shape. A driver's sums may only repeat the payoff's.
+    const bool repeats = function == equation.driver && !(result.indices.empty() && patterns.found.empty());
+    const auto wide = [&](int node) {
+      return analysis.reach(node) > Analysis::kFew && (!repeats || analysis.linear(node));
+    };
     const bool crowded = result.indices.size() + found.size() > kMostIndices;
     result.dense = result.dense || (crowded && std::ranges::any_of(found, wide));
     if (crowded) {
@@ -369,7 +378,7 @@ Structure find_structure(const Problem& problem) {
           {node, linear, op == Op::maximum || op == Op::minimum ? analysis.terms(node) : std::vector<int>(),
            !linear && (function == equation.driver ? structured : additive)});
       result.complete = result.complete && linear;
-      result.dense = result.dense || (!linear && result.indices.back().rivals.empty() &&
+      result.dense = result.dense || (!linear && !repeats && result.indices.back().rivals.empty() &&
                                       std::ranges::any_of(analysis.terms(node), wide));
     }
   }
@@ -381,7 +390,7 @@ Structure find_structure(const Problem& problem) {
   result.patterns = std::move(patterns.found);
   // Pairs that outnumber the components so far are a matrix.
   const auto full = [&](const Pattern& pattern) { return pattern.weights.size() > Analysis::kFew * d; };
-  result.dense = std::erase_if(result.patterns, full) > 0 || result.dense || mixes(problem, result.indices);
+  result.dense = std::erase_if(result.patterns, full) > 0 || result.dense || mixes(problem, result.turns);
   transplant(analysis, result);
   return result;
 }

@@ -38,6 +38,7 @@ struct Structure {
   bool complete = true;           // whether those read x through linear indices alone
   /// Whether Y will depend on many components together in a way that those do not tell.
   bool dense = false;
+  bool turns = false;  // whether the drift turns a linear index
 };
 
 Structure find_structure(const Problem& problem);
