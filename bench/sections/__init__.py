@@ -16,6 +16,7 @@ TITLES = {
     "errors": "Bounds, checks and time limits",
     "dimensions": "Many dimensions",
     "structure": "Hard problems in several dimensions",
+    "dense": "Solutions that couple all components",
     "scaling": "Large runs",
     "embedding": "C++",
     "dask": "Dask",
