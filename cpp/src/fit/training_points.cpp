@@ -31,9 +31,9 @@ void spread_starts(PolicyPaths& paths, Tile tile, std::size_t steps) {
   for (std::size_t p = 0; steps > 0 && p < tile.n; p += kGroup) paths.put_back(p);
 }
 
-constexpr double kWider = 1.6;  // takes the extreme of some thousands of normal draws to that of 10^8
-constexpr double kMargin =
-    2.5;  // as far again as the steps from those points go, the functions must be defined
+/// Times the distance to the furthest path: the steps from the outer points go so much further, and the
+/// functions must be defined there.
+constexpr double kMargin = 0.9;
 constexpr std::size_t kRangeSample = 256;
 
 bool defined_at(const Problem& problem, double t, double x) {
@@ -74,7 +74,8 @@ double beyond(double centre, double edge, double bound, double times) {
 /// Fresh paths are far more than training paths, and the few that leave the fitted range would carry most of
 /// the variance. So one in `period` of the states at time t is moved, to cover a wider range evenly. A side
 /// stays as it is if one of the problem's functions is not defined well beyond it.
-void spread_outward(const Problem& problem, double t, std::span<double> states, std::size_t period) {
+void spread_outward(const Problem& problem, double t, std::span<double> states, const Plan& plan) {
+  const std::size_t period = plan.outer_period;
   const Scale scale = FeatureSample(states.data(), std::min(states.size(), kRangeSample)).scale();
   // Jumps alone may keep the state on a lattice, off which an intensity has no meaning.
   if (scale.inverse == 0 || (problem.equation.forward.intensity && problem.diffusion[0].empty())) return;
@@ -85,8 +86,8 @@ void spread_outward(const Problem& problem, double t, std::span<double> states, 
   if (greatest < 0) bounds.upper = std::min(bounds.upper, 0.0);
   // In this measure heavy tails take no more than their share of the points.
   const auto reach = [&](double edge, double bound) {
-    const bool open = defined_at(problem, t, beyond(scale.centre, edge, bound, kMargin));
-    const double x = open ? beyond(scale.centre, edge, bound, kWider) : edge;
+    const bool open = defined_at(problem, t, beyond(scale.centre, edge, bound, plan.outer_reach + kMargin));
+    const double x = open ? beyond(scale.centre, edge, bound, plan.outer_reach) : edge;
     return std::asinh((x - scale.centre) * scale.inverse / 4);
   };
   const double low = reach(least, bounds.lower);
@@ -153,8 +154,7 @@ void TrainingPoints::turn_to(std::size_t k) {
   simulate();
   if (!spreads_) return;
   parallel_for(control_, end_ - begin_, [&](std::size_t i, int /*worker*/) {
-    spread_outward(*model_.problem, model_.level.grid[begin_ + i], {states_[i], model_.paths},
-                   model_.plan.outer_period);
+    spread_outward(*model_.problem, model_.level.grid[begin_ + i], {states_[i], model_.paths}, model_.plan);
   });
 }
 
