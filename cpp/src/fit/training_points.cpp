@@ -140,7 +140,10 @@ TrainingPoints::TrainingPoints(const Model& model, const Hedges* fitted, StoredP
   }
 }
 
+/// Steered fits on points of their own differ by their errors, which a search then counts. Learned features
+/// leave little of those, and their points are dear.
 StoredPathsPtr TrainingPoints::release() {
+  if (fitted_ != nullptr && !model_.features.learns()) return nullptr;
   if (taken_ || !shareable() || held_ <= model_.steps()) return taken_;
   return std::make_shared<const StoredPaths>(
       StoredPaths{model_.level.grid, model_.paths, std::move(states_), steered()});
