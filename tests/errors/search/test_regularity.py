@@ -1,26 +1,34 @@
-"""The rates of the time bias that a search expects of square roots."""
+"""Where a search expects square roots to keep the first order, and whether its error then holds."""
 
 import numpy as np
 import pytest
 
 import cases
 import levyfbsde as lf
-from levyfbsde._errors.search.regularity import rates_of
-from levyfbsde._solving.fitting import Fitter
+from levyfbsde._errors.search.regularity import factor_steps
+from levyfbsde._problems.equations import backward_spec
 
 
-def slowest(problem, order=2):
-    return rates_of(Fitter(problem, "multistep", None, 2**30, "auto", "regular", 1, order)).slowest
+def steps(problem):
+    spec = backward_spec(problem)
+    return factor_steps(spec.forward, spec)
 
 
 def rate(drift=lambda t, r: 0.1 - r, diffusion=lambda t, r: np.sqrt(r), terminal=np.cos, driver=None, **more):
     return lf.FBSDE(lf.SDE(0.05, 1, drift, diffusion, **more), terminal, driver)
 
 
-@pytest.mark.parametrize("make", [cases.heston_call, cases.heston_as_typed, cases.bates_call, cases.cir_bond])
-def test_a_square_root_factor_keeps_the_first_order(make):
-    assert slowest(make().problem) == 1
-    assert slowest(make().problem, order=1) == 0.5
+def test_a_square_root_factor_needs_steps_whose_noise_is_its_size():
+    assert steps(cases.heston_call().problem) == pytest.approx(1 * 10 / 0.04, rel=0.02)  # ξ² T / θ
+    for make in (cases.heston_as_typed, cases.bates_call, cases.cir_bond):
+        assert steps(make().problem) < 64
+
+
+def test_the_error_holds_where_the_bias_of_coarse_grids_is_level():
+    """This bond's is about -5e-4 on 8, 16 and 32 steps."""
+    case = cases.cir_bond()
+    solutions = [lf.solve(case.problem, tol=5e-4, rng=seed) for seed in range(8)]
+    assert sum(abs(case.miss(one.y0)) <= one.error.total for one in solutions) >= 7
 
 
 @pytest.mark.parametrize(
@@ -38,8 +46,8 @@ def test_a_square_root_factor_keeps_the_first_order(make):
     ],
 )
 def test_any_other_root_or_step_may_halve_it(changes):
-    assert slowest(rate()) == 1
-    assert slowest(rate(**changes)) == 0.5
+    assert steps(rate()) < 64
+    assert steps(rate(**changes)) == np.inf
 
 
 def test_a_root_in_a_covariance_may_halve_it():
@@ -47,4 +55,4 @@ def test_a_root_in_a_covariance_may_halve_it():
         return [[np.sqrt(x[0]), 0], [0.1, 0.1]]
 
     forward = lf.SDE([0.05, 0], 1, lambda t, x: [0.1 - x[0], -x[1]], diffusion)
-    assert slowest(lf.FBSDE(forward, lambda x: x[0] * x[1])) == 0.5
+    assert steps(lf.FBSDE(forward, lambda x: x[0] * x[1])) == np.inf

@@ -18,8 +18,9 @@ from ..._tracing import Coefficient
 from .common_bias.pathwise import PathwiseCheck
 from .common_bias.resolution import Exits, Intervals, Scan, discount_nodes, find_exits
 from .error_model import Design, Rates, nested
-from .planning import Limits
+from .planning import SETTLED, Limits
 from .regularity import (
+    factor_steps,
     forward_rates,
     has_exact_steps,
     has_first_order_gamma,
@@ -135,6 +136,8 @@ class Hierarchy:
         # Near a bound, steps are coupled too loosely for their paths to converge.
         if rates and (stepping.order == 1 or self._equation.bounded):
             self.require_steps(4 * self._stable_steps())
+        if rates and stepping.order == 2 and (settled := factor_steps(sde, problem)) <= _MOST_STEPS:
+            self.limits = self.limits._replace(settled_parts=self._parts(settled))
         exact = has_exact_steps(sde, stepping.order, stepping.grid) and not _reads_paths(backward)
         self._check = None
         if rates and not (exact or self._equation.bounded or forward_rates(sde, stepping.order) is None):
@@ -212,7 +215,10 @@ class Hierarchy:
         grids = nested(level, least) if self.rates else (level,)
         # On an uneven grid, one short interval may have all the bias.
         intervals = self.intervals.count if self.intervals.even else 1
-        design = Design(grids, self.rates, self.truncations.probe(grids[-1]), intervals=intervals)
+        rates = self.rates
+        if rates and level.parts >= self.limits.settled_parts:
+            rates = rates._replace(slowest=SETTLED)
+        design = Design(grids, rates, self.truncations.probe(grids[-1]), intervals=intervals)
         return replace(design, hidden=_HIDDEN_AT_A_STEP) if self._stepped else design
 
     def resolve(self, level: LevelIndex, steps: float = 0, steering: float = 0) -> None:

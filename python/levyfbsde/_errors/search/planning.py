@@ -4,13 +4,15 @@ import functools
 import itertools
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from ..._support.arguments import Floats
 from .common_bias.pathwise import Unresolved, shared_bias
 from .error_model import QUANTILE
 from .samples import LevelIndex
+
+SETTLED = 1.0  # a rate of the time bias
 
 # What is predicted of a finer level. The next round measures it.
 _RICHNESS_GAIN = 2.5  # by which one more richness divides the regression's bias
@@ -65,6 +67,7 @@ class Limits(NamedTuple):
     most_halvings: int = 0
     depth_gain: float = 4.0  # by which one more depth divides the truncation's bias
     scale_lowers_variance: bool = True  # or only the regression's bias
+    settled_parts: float = math.inf  # from which no rate below `SETTLED` is expected
     unresolved: tuple[Unresolved, ...] = ()
     spread: float | Floats = 0.0  # of the payoff, on the paths that found those
 
@@ -194,7 +197,9 @@ def decide(
         bias += measured.difference / _HALVING_GAIN ** (level.halvings - now.halvings)
         if level == now:
             return _Forecast(level, bias, -measured.work, difficulty)
-        harder = _variance_times_cost(measured, ratio, doublings, cost) / present
+        settles = level.parts >= limits.settled_parts > now.parts and measured.slowest < SETTLED
+        ahead = replace(measured, slowest=SETTLED, rate=max(measured.rate, SETTLED)) if settles else measured
+        harder = _variance_times_cost(ahead, ratio, doublings, cost) / present
         harder *= (1 - measured.truncation_share * (1 - limits.depth_gain ** (now.depth - level.depth))) ** 2
         harder *= measured.narrowing ** (level.halvings - now.halvings)
         return _Forecast(level, bias, share * cost.start, share * difficulty * harder)

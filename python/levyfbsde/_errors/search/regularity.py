@@ -1,13 +1,13 @@
 """The rates of the time bias that a problem's traces lead one to expect."""
 
 import itertools
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from ... import _core
 from ..._problems.spec import BackwardSpec, ForwardSpec
+from ..._simulation.means import Observation
 from ..._simulation.settings import forward_equation
 from ..._solving.fitting import Fitter
 from ..._support import deadline
@@ -24,6 +24,7 @@ _SCALINGS = ("multiply", "divide", "maximum", "absolute")  # which move no zero 
 # Of a factor's size: over this distance from 0, a root bends by more than the second, and a smooth function
 # by less.
 _NEAR_ZERO, _BENT = 1e-8, 1e-8
+_LEAST_REVERSION = 1e-3  # over the horizon; less would only lose digits
 
 AT_A_STEP = 1 / 2  # paths overshoot a boundary by the root of the time step
 _ELSEWHERE = {1: 3 / 4, 2: 1.0}  # by order: kinks and stiff factors can take the second order away
@@ -98,8 +99,9 @@ def _rooted_inputs(coefficient: Coefficient) -> set[int] | None:
     return None if several in found else found
 
 
-def _is_square_root_factor(sde: ForwardSpec, i: int) -> bool:
-    """Whether the variance of component i is a multiple of it, and the generator is smooth where it is 0."""
+def _steps_of_factor(sde: ForwardSpec, i: int) -> float:
+    """So many that a step's deviation is the mean size of component i. Infinite unless its variance is a
+    multiple of it, and the generator is smooth where it is 0."""
     size = sde.x0[i] or 1.0
     points = np.repeat(np.append(sde.T / np.e, np.where(sde.x0, sde.x0, 1 / np.e))[:, None], 4, axis=1)
     points[1 + i] = size * np.array([0, _NEAR_ZERO, 2 * _NEAR_ZERO, 1])
@@ -114,27 +116,53 @@ def _is_square_root_factor(sde: ForwardSpec, i: int) -> bool:
         zero, near, further, far = np.vstack([drift, covariances, jump]).T
         smooth = abs(further - 2 * near + zero) <= _BENT * (abs(zero) + abs(far))
     linear = own[3] > 0 and np.allclose(own, own[3] * points[1 + i] / size, atol=0)
-    return bool(size > 0 and linear and smooth.all() and drift[i, 0] >= 0)
+    if not (size > 0 and linear and smooth.all() and drift[i, 0] >= 0):
+        return np.inf
+    reversion = max((drift[i, 0] - drift[i, 3]) / size * sde.T, _LEAST_REVERSION)
+    kept = -np.expm1(-reversion) / reversion  # of the start, on average over the horizon
+    mean = sde.x0[i] * kept + drift[i, 0] * sde.T * (1 - kept) / reversion
+    return float(own[3] / size * sde.T / mean) if mean > 0 else np.inf
 
 
-def _has_smooth_factors(sde: ForwardSpec, readers: Sequence[Coefficient]) -> bool:
-    """Whether all that is rough or bounded are square-root factors, as in Heston's model. The means of
-    smooth functions are then smooth up to the bound, and Andersen's law follows them."""
+def _readers(problem: BackwardSpec | Observation) -> list[tuple[Coefficient, int, int]] | None:
+    """The functions of the state beside the equation's, each with its first input of x and the inputs that
+    one component takes. None if the problem has another cause for a slow rate."""
+    if isinstance(problem, Observation):
+        return [(problem.function, 0, problem.times.size)]
+    driver, shape = problem.driver, problem.forward.shape
+    z = 2 + shape.d + np.arange(shape.brownians)
+    reads_roots = driver is not None and any(map(driver.handle.reads, z.tolist()))  # those of the diffusion
+    stepped = applies(problem.terminal, _STEPS, first_input=0) and not only_discounts(problem)
+    if reads_roots or stepped or (problem.obstacle is not None and problem.exercise is None):
+        return None
+    timed = [one for one in (driver, problem.obstacle, *problem.integrand) if one is not None]
+    return [(problem.terminal, 0, 1), *((one, 1, 1) for one in timed)]
+
+
+def factor_steps(sde: ForwardSpec, problem: BackwardSpec | Observation) -> float:
+    """The steps of order 2 from which the rate is at least 1, if all that is rough or bounded are
+    square-root factors, as in Heston's model. Otherwise it is infinite.
+
+    The means of smooth functions are then smooth up to the bound, and Andersen's law follows them. But on
+    longer steps a bias can stay level over three grids."""
+    if sde.domain is not None:
+        return np.inf
     rooted = [_rooted_inputs(one) for one in sde.coefficients]
     factors = sorted({i - 1 for one in rooted for i in one or ()})
     lower, upper = sde.bounds
     free = np.isinf(upper) & (np.isinf(lower) | (lower == 0) & np.isin(np.arange(sde.shape.d), factors))
-    if None in rooted or not factors or not free.all() or sde.domain is not None:
-        return False
-    for one, i in itertools.product((*sde.functions[len(rooted) :], *readers), factors):
-        place = i + (one.handle.inputs > sde.shape.d)  # after t, if it takes that
-        if applies(one, (*_STEPS, *_ROOTS, "log"), place, place):
-            return False
-    return all(_is_square_root_factor(sde, i) for i in factors)
+    if None in rooted or not factors or not free.all() or (readers := _readers(problem)) is None:
+        return np.inf
+    if any(applies(one, _STEPS + _ROOTS, last_input=sde.shape.d) for one in sde.functions[len(rooted) :]):
+        return np.inf
+    for (one, first, count), i in itertools.product(readers, factors):
+        if applies(one, (*_STEPS, *_ROOTS, "log"), first + i * count, first + (i + 1) * count - 1):
+            return np.inf
+    return max(_steps_of_factor(sde, i) for i in factors)
 
 
-def forward_rates(sde: ForwardSpec, order: int, readers: Sequence[Coefficient] | None = None) -> Rates | None:
-    """None if there is no time bias. `readers` are all other functions of the state, if they are known."""
+def forward_rates(sde: ForwardSpec, order: int) -> Rates | None:
+    """None if there is no time bias."""
     # Bridges to flat sides are exact, and so is the point of exit.
     flat = sde.domain is not None and _is_affine(sde.domain)
     equation = forward_equation(replace(sde, domain=None, monitor=None) if flat else sde)
@@ -145,8 +173,7 @@ def forward_rates(sde: ForwardSpec, order: int, readers: Sequence[Coefficient] |
         applies(change, _STEPS + _ROOTS, last_input=sde.shape.d) for change in sde.changes
     )
     if rough or equation.bounded:
-        smooth = order == 2 and readers is not None and _has_smooth_factors(sde, readers)
-        return Rates(_ELSEWHERE[order] if smooth else AT_A_STEP, order)
+        return Rates(AT_A_STEP, order)
     return Rates(_ELSEWHERE[1 if is_watched(sde) and not flat else order], order)
 
 
@@ -173,12 +200,7 @@ def rates_of(fitter: Fitter) -> Rates | None:
     problem, sde, order = fitter.spec, fitter.spec.forward, fitter.order
     if problem.obstacle is not None and problem.exercise is None:
         return Rates(AT_A_STEP, 1)  # waiting for the next grid time costs 1 / N, whatever the order
-    readers = [one for one in (problem.terminal, problem.driver, problem.obstacle, *problem.integrand) if one]
-    z = range(
-        2 + sde.shape.d, 2 + sde.shape.d + sde.shape.brownians
-    )  # which holds the roots of the diffusion
-    reads_z = problem.driver is not None and any(map(problem.driver.handle.reads, z))
-    forward, discounts = forward_rates(sde, order, None if reads_z else readers), only_discounts(problem)
+    forward, discounts = forward_rates(sde, order), only_discounts(problem)
     exact = problem.driver is None or (discounts and fitter.scheme == "multistep" and not is_watched(sde))
     exact &= not (is_watched(sde) and problem.boundary is not None and problem.boundary.handle.reads(0))
     if forward is None and exact:
