@@ -130,7 +130,10 @@ SpaceSample SliceSpaces::take_sample(std::size_t k, const Features* features, do
   const Times& grid = model_.level.grid;
   const double age = grid[k] + (grid[TrainingPoints::burn_in(model_)] / 2) + model_.step(0);
   const double resolution = std::sqrt(model_.step(std::min(k, model_.steps() - 1)) / age);
-  return {evaluator.features(), size_, model_.paths, later, 2 * std::sqrt(variance), resolution, tails_};
+  // A learned index has the shape of Y, so its slope holds where a rare jump leads.
+  const int index = adjoint_ ? model_.features.first_learned() : -1;
+  return {evaluator.features(),    size_,      model_.paths, later,
+          2 * std::sqrt(variance), resolution, tails_,       index};
 }
 
 Slice SliceSpaces::make_whole(std::size_t k, double variance) {

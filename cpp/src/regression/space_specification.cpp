@@ -75,7 +75,8 @@ std::shared_ptr<const SmoothSpace> SpaceSpecification::make_smooth(const SpaceSa
     if (sample.tails == Tails::flat) {
       own[0].low = knots.front();
       own[0].high = knots.back();
-    } else if (sample.tails == Tails::far && form.levels_off) {
+    } else if (form.levels_off &&
+               (sample.tails == Tails::far || (form.axes.size() == 1 && form.axes[0][0] == sample.index))) {
       constexpr double kFar = 1e3;  // deviations
       own[0].low -= kFar;
       own[0].high += kFar;

@@ -24,6 +24,7 @@ struct SpaceSample {
   double spread;
   double resolution;  // about the deviation of one step, in those of the sample
   Tails tails;
+  int index = -1;  // a feature whose lone spline has far tails whatever the others have
 };
 
 /// How each time's space is made from a sample of the features at that time.
