@@ -59,8 +59,9 @@ class FeatureFinder {
     add_untraced(problem.dynamics.clearance, Features::kNone);
     if (has_steps(graph())) mollify(graph(), directions(), level.grid);
     // One term holds all of a few components, but it needs a feature to lead it.
-    if (components.size() > kFewMembers ? dense_ || structure_.dense : dense_ && untraced_ == 0)
-      add_learned();
+    const bool wanted =
+        components.size() > kFewMembers ? dense_ || structure_.dense : dense_ && untraced_ == 0;
+    if (wanted && spreads()) add_learned();
   }
 
   Features finish() {
@@ -103,6 +104,15 @@ class FeatureFinder {
     return place->second;
   }
   int component(int i) { return feature(1 + i, ""); }
+
+  /// Whether enough paths leave the drift's own for anything to be learned from them.
+  [[nodiscard]] bool spreads() const {
+    constexpr double kFewestJumps = 0.2;  // on a path
+    double jumps = 0;
+    for (const TruncatedMeasure& cut : level_.measures) jumps += cut.series->rate() * level_.grid.back();
+    return jumps > kFewestJumps ||
+           std::ranges::any_of(problem_.diffusion, [](const auto& one) { return !one.empty(); });
+  }
 
   int combination(const std::vector<double>& weights) {
     int sum = graph().constant(0);
