@@ -1,5 +1,6 @@
 """Solutions that couple all components, to a tolerance and against deep splitting."""
 
+import math
 import time
 import warnings
 from collections.abc import Iterator
@@ -26,6 +27,7 @@ _RIVALS = {
     "bump(50)": partial(with_jax.bump, 50),
 }
 _EFFORTS = (8, 2**15, 500), (16, 2**16, 2000), (32, 2**17, 4000)  # steps, paths, and iterations for each step
+_SIZES = (8, 4000), (16, 4000), (16, 16_000), (32, 64_000)  # our own steps and paths
 
 
 class _Run(NamedTuple):
@@ -43,6 +45,16 @@ def _ours(case: dense_cases.Dense, tol: float) -> _Run:
         solution = lf.solve(case.problem, tol=tol, rng=0, **OPTIONS)
     seconds = time.perf_counter() - start
     return _Run(seconds, abs(solution.y0 - case.y0), 100 * case.z_error(solution.z))
+
+
+def _sized(case: dense_cases.Dense, steps: int, paths: int) -> _Run:
+    """Its standard error counts too, so that no lucky run matches the rival."""
+    start = time.perf_counter()
+    with warnings.catch_warnings(action="ignore", category=lf.AccuracyWarning):
+        solution = lf.solve(case.problem, steps, paths, order=2, grid="regular", rng=0, **OPTIONS)
+    seconds = time.perf_counter() - start
+    miss = math.hypot(solution.y0 - case.y0, solution.standard_error)
+    return _Run(seconds, miss, 100 * case.z_error(solution.z))
 
 
 def _theirs(case: dense_cases.Dense, model: with_jax.Model, effort: tuple[int, int, int]) -> _Run:
@@ -64,6 +76,10 @@ def measure(work: Workload) -> Iterator[Row]:
             continue
         runs = [_theirs(case, _RIVALS[name](), effort) for effort in _EFFORTS[: 1 if work.quick else None]]
         best = min(runs, key=lambda run: run.y0_error * run.z_error)
-        yield faster("The same, against deep splitting at its best", ours.seconds, "JAX", best.seconds, 10)
+        matching = (_sized(case, *sizes) for sizes in _SIZES)
+        ours = next(
+            (run for run in matching if run.y0_error < best.y0_error and run.z_error < best.z_error), ours
+        )
+        yield faster("To the best errors of deep splitting", ours.seconds, "JAX", best.seconds, 10)
         gain = min(best.y0_error / ours.y0_error, best.z_error / ours.z_error)
         yield Row("Their errors", str(ours), f"JAX: {best}", gain, "at least {}× smaller", at_least=1)
