@@ -7,6 +7,7 @@
 #include "fit/cost.hpp"
 #include "fit/fit.hpp"
 #include "hedges/hedges.hpp"
+#include "results/actions.hpp"
 #include "results/diagnostics.hpp"
 #include "results/exercise_loss.hpp"
 #include "results/reach.hpp"
@@ -59,15 +60,17 @@ ModelHandle model_at(const ModelHandle& self, const std::vector<double>& x0) {
   model->problem = self.model->problem->at(x0);
   auto hedges = std::make_shared<detail::Hedges>(*self.ready());
   hedges->model = model;
+  for (detail::Hedges& component : hedges->components) component.model = model;
   return {model, hedges};
 }
 
 ProblemPtr make_problem(const detail::ForwardEquation& forward, const FunctionPtr& terminal,
                         const FunctionPtr& driver, const std::vector<FunctionPtr>& rho,
                         const FunctionPtr& obstacle, const detail::Times& exercise,
-                        const FunctionPtr& boundary, const std::vector<FunctionPtr>& integrand) {
-  return std::make_shared<Problem>(
-      detail::BackwardEquation{forward, terminal, driver, rho, obstacle, exercise, boundary, integrand});
+                        const FunctionPtr& boundary, const std::vector<FunctionPtr>& integrand,
+                        const FunctionPtr& ceiling) {
+  return std::make_shared<Problem>(detail::BackwardEquation{forward, terminal, driver, rho, obstacle,
+                                                            exercise, boundary, integrand, ceiling});
 }
 
 Fit make_fit(const ProblemPtr& problem, const detail::ForwardSettings& forward, int scheme, int kind,
@@ -90,8 +93,8 @@ py::tuple run_fit(Fit& self, int threads, py::handle progress, std::optional<det
   return py::make_tuple(ModelHandle{hedges->model, hedges}, PathsHandle{inherited.paths});
 }
 
-Array evaluate(const ModelHandle& self, int quantity, double correction, bool projected, bool refined,
-               const Array& t, const Array& x, int threads) {
+Array evaluate(const ModelHandle& self, int quantity, const std::vector<double>& correction, bool projected,
+               bool refined, const Array& t, const Array& x, int threads) {
   detail::require(x.size() == t.size() * self.model->problem->dimension(),
                   "x must have a point for each time");
   const detail::Surface surface(self.model, correction, static_cast<detail::Quantity>(quantity), projected);
@@ -118,11 +121,35 @@ py::tuple diagnose_model(const ModelHandle& self, const StartEstimate& estimate,
   return py::make_tuple(warnings, regression);
 }
 
-py::tuple exercise_loss_of(const ModelHandle& self, std::size_t paths, std::uint64_t seed, int threads) {
-  const auto [value, noise] = with_control(threads, py::none(), [&](const auto& control) {
+/// A mean and its standard error, for each component.
+std::vector<std::pair<double, double>> exercise_loss_of(const ModelHandle& self, std::size_t paths,
+                                                        std::uint64_t seed, int threads) {
+  const auto losses = with_control(threads, py::none(), [&](const auto& control) {
     return detail::measure_exercise_loss(*self.ready(), paths, seed, control);
   });
-  return py::make_tuple(value, noise);
+  return detail::transformed(losses, [](const auto& one) { return std::pair(one.value, one.noise); });
+}
+
+/// `values` has a row for each component.
+Array act_at_start(const ModelHandle& self, const Array& values) {
+  const std::size_t count = self.model->problem->components();
+  const std::size_t n = values.size() / count;
+  const detail::Rows rows(count, n);
+  for (std::size_t i = 0; i < count; ++i) std::copy_n(values.data() + (i * n), n, rows[i]);
+  with_control(1, py::none(), [&](const auto&) { detail::act_at_start(*self.model, rows.from(), n); });
+  Array out({count, n});
+  for (std::size_t i = 0; i < count; ++i) std::copy_n(rows[i], n, out.mutable_data() + (i * n));
+  return out;
+}
+
+py::array_t<int> actions_of(const ModelHandle& self, std::size_t k, bool before_events, bool projected,
+                            const Array& x,
+                            const py::array_t<int, py::array::c_style | py::array::forcecast>& components,
+                            int threads) {
+  const std::span<const int> followed(components.data(), components.size());
+  const std::vector<int> next = with_control(threads, py::none(), detail::actions, *self.model, k,
+                                             before_events, projected, view(x), followed);
+  return py::array_t<int>(std::ssize(next), next.data());
 }
 
 /// For each level, the five strong errors and the weak one with their standard errors in turn, and then the
@@ -186,6 +213,12 @@ void bind_model(py::module_& module) {
            })
       .def("read_steps",
            [](const ModelHandle& self, const Array& record) { self.steps().read(view(record)); })
+      .def("act_at_start", &act_at_start)
+      .def("actions", &actions_of)
+      .def_property_readonly("exercise",
+                             [](const ModelHandle& self) {
+                               return std::pair(self.model->exercise_before, self.model->exercise);
+                             })
       .def("doubt", &doubt)
       .def("diagnose", &diagnose_model)
       .def("exercise_loss", &exercise_loss_of)
@@ -261,6 +294,7 @@ void bind_backward(py::module_& module) {
                  static_cast<detail::BasisChoice::Kind>(kind) == detail::BasisChoice::Kind::local;
              return detail::is_scalar(self, {static_cast<Scheme>(scheme), 1, local});
            })
+      .def_readonly("coupled", &Problem::coupled)
       .def_property_readonly("linear", &Problem::linear);
   module.def("breaks", [](const Problem& problem) { return problem.breaks; });
   bind_model(module);

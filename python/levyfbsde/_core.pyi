@@ -209,6 +209,7 @@ class Expectation:
 
 class Problem:
     linear: bool
+    coupled: bool
     def scalar(self, scheme: int, kind: int, /) -> bool: ...
     def __init__(
         self,
@@ -220,6 +221,7 @@ class Problem:
         exercise: Sequence[float],
         boundary: Function | None,
         integrand: Sequence[Function],
+        ceiling: Function | None,
         /,
     ) -> None: ...
 
@@ -228,10 +230,10 @@ class StartEstimate:
     covariances: list[float]
     fitted: list[float]
     weight_variance: float
-    kurtosis: float
-    spread: float
+    kurtosis: list[float]
+    spread: list[float]
     reward: float
-    correction: float
+    correction: list[float]
     z: list[float]
     gamma: list[float]
 
@@ -244,6 +246,7 @@ class Model:
     steered: bool
     tilted: bool
     corrects_first_step: bool
+    exercise: tuple[list[bool], list[bool]]
     survey: Survey
     order: int
     cost: float
@@ -255,7 +258,7 @@ class Model:
     def evaluate(
         self,
         quantity: int,
-        correction: float,
+        correction: Floats | Sequence[float],
         projected: bool,
         refined: bool,
         t: Floats,
@@ -268,8 +271,19 @@ class Model:
     def doubt(self, exact_end: bool, t: Floats, x: Floats, /) -> str | None: ...
     def diagnose(
         self, estimate: StartEstimate, paths: int, seed: int, threads: int, /
-    ) -> tuple[list[str], float]: ...
-    def exercise_loss(self, paths: int, seed: int, threads: int, /) -> tuple[float, float]: ...
+    ) -> tuple[list[str], list[float]]: ...
+    def exercise_loss(self, paths: int, seed: int, threads: int, /) -> list[tuple[float, float]]: ...
+    def act_at_start(self, values: Floats, /) -> Floats: ...
+    def actions(
+        self,
+        k: int,
+        before_events: bool,
+        projected: bool,
+        x: Floats,
+        components: NDArray[np.int32],
+        threads: int,
+        /,
+    ) -> NDArray[np.int32]: ...
 
 class Fit:
     cost: float

@@ -8,8 +8,8 @@ coarsest grid's cells and steps, or have its times in `breaks`.
 
 import itertools
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from functools import cache, reduce
+from dataclasses import dataclass, replace
+from functools import cache, cached_property, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -64,7 +64,10 @@ class Jumps:
 class Equation:
     """`box` is (lower, upper), around nearly all paths. In two dimensions `diffusion` gives two rows.
     `gamma` has an entry for each of `jumps` that has an integrand. `homogeneous` saves time: it says that
-    only `driver`, `integrand` and the functions of listed times read t."""
+    only `driver`, `integrand` and the functions of listed times read t.
+
+    If `terminal` gives a list, Y is a system.
+    An obstacle that `reads_y`, as a ceiling then does, takes (t, x, y). Both need `exercise` times."""
 
     x0: Any
     T: float
@@ -84,6 +87,28 @@ class Equation:
     exercise: Sequence[float] | None = None
     breaks: Sequence[float] = ()
     homogeneous: bool = False
+    ceiling: Callable | None = None
+    reads_y: bool = False
+
+    @cached_property
+    def axis(self):
+        """That of the components of Y."""
+        return self.at_end(np.reshape(self.x0, (-1, 1)).astype(float)).shape[:-1]
+
+    def at_end(self, x):
+        return self.read(lambda t, x: _called(self.terminal, x), self.T, x)
+
+    def rows(self, function, t, x, *more):
+        """One for each component of Y."""
+        return np.broadcast_to(self.read(function, t, x, *more), (*(self.axis or (1,)), *x.shape[1:]))
+
+    def component(self, i):
+        """What the generator reads."""
+
+        def own(function):
+            return lambda t, x: self.rows(function, t, x if np.ndim(self.x0) else x[None])[i]
+
+        return replace(self, boundary=own(self.boundary), obstacle=self.obstacle and own(self.obstacle))
 
     @property
     def stops_always(self):
@@ -113,8 +138,8 @@ class Equation:
 
 
 class Answer(NamedTuple):
-    y0: float
-    error: float
+    y0: Any
+    error: Any
 
 
 class _Grid:
@@ -147,7 +172,7 @@ class _Grid:
         along = (np.arange(CELL_POINTS[self.d]) + 0.5) / CELL_POINTS[self.d] - 0.5
         offsets = np.array(list(itertools.product(along, repeat=self.d))).T
         room = np.minimum(self.index, self.counts - 1 - self.index) > 0  # no function is read beyond the box
-        return function(self.x[:, None] + (self.gap * room)[:, None] * offsets[..., None]).mean(axis=0)
+        return function(self.x[:, None] + (self.gap * room)[:, None] * offsets[..., None]).mean(axis=-2)
 
 
 class _Arm(NamedTuple):
@@ -269,7 +294,8 @@ class _Generator:
         a, b = down.length * up.exists, up.length * down.exists
         return (a * forward + b * backward) / (a + b)
 
-    def _iterated_part(self, t, y):
+    def explicit_parts(self, t, y):
+        """What the long jumps bring, z and gamma."""
         equation, grid = self.equation, self.grid
         total, gamma = np.zeros(grid.size), []
         for jumps, landing in zip(equation.jumps, self.landings, strict=True):
@@ -279,61 +305,78 @@ class _Generator:
                 start = np.broadcast_to(grid.x[:, None], (grid.d, *after.shape))
                 terms = equation.read(jumps.integrand, t, start, after - y, landing.sizes)
                 gamma.append(np.sum(landing.rates * terms, axis=0))
-        if equation.driver:
-            gradient = np.array([self._slope(y, *arms) for arms in self.axes]) / grid.gap
-            z = np.einsum("in,ikn->kn", gradient, self.noise)
-            total += equation.read(equation.driver, t, grid.x, y, z if np.ndim(equation.x0) else z[0], gamma)
-        return total
+        gradient = np.array([self._slope(y, *arms) for arms in self.axes]) / grid.gap
+        z = np.einsum("in,ikn->kn", gradient, self.noise)
+        return total, z if np.ndim(equation.x0) else z[0], gamma
 
-    def implicit_step(self, t, dt, given, y):
-        """Solves y = given + dt * (the generator and the driver at y), from a guess."""
+    def inverse(self, dt, right):
+        """Solves y = right + dt * (the generator without the long jumps' landings at y)."""
         diagonal = 1 - dt * self.matrix.diagonal()  # rows are divided by it, since a short arm makes it huge
         if dt not in self.factors:
             system = sparse.diags(1 / diagonal) @ (sparse.identity(self.grid.size) - dt * self.matrix)
             self.factors[dt] = splu(sparse.csc_array(system))
-        for _ in range(MOST_ITERATIONS):
-            right = given + dt * (self.source + self._iterated_part(t, y))
-            y, before = self.factors[dt].solve(np.where(self.outside, self.known, right) / diagonal), y
-            if not (self.landings or self.equation.driver) or max(abs(y - before)) <= SETTLED * max(abs(y)):
-                return y
-        raise ArithmeticError(f"the step at t = {t} does not settle: take more steps")
+        return self.factors[dt].solve(np.where(self.outside, self.known, right + dt * self.source) / diagonal)
+
+
+def _implicit_step(equation, generators, t, dt, given, y):
+    """Solves y = given + dt * (the generator and the driver at y), from a guess."""
+    for _ in range(MOST_ITERATIONS):
+        parts = [one.explicit_parts(t, row) for one, row in zip(generators, y, strict=True)]
+        total, z, gamma = zip(*parts, strict=True)
+        if equation.driver:
+            arguments = (y, np.array(z), np.array(gamma)) if equation.axis else (y[0], z[0], gamma[0])
+            total = np.array(total) + equation.rows(equation.driver, t, generators[0].grid.x, *arguments)
+        right = given + dt * np.array(total)
+        y, before = np.array([one.inverse(dt, row) for one, row in zip(generators, right, strict=True)]), y
+        if not (equation.jumps or equation.driver) or abs(y - before).max() <= SETTLED * abs(y).max():
+            return y
+    raise ArithmeticError(f"the step at t = {t} does not settle: take more steps")
 
 
 def _before_date(equation, grid, t, y):
     """A holder may exercise, then the events happen, and then the domain is looked at."""
 
     def monitored(x):
-        staying = (grid.interpolation(x) @ y).reshape(x.shape[1:])
+        staying = (y @ grid.interpolation(x).T).reshape(-1, *x.shape[1:])
         return np.where(equation.outside(t, x), equation.read(equation.boundary, t, x), staying)
 
     if equation.monitor is not None and t in equation.monitor:
         y = grid.cell_means(monitored)
     for function in reversed([function for times, function in equation.events for s in times if s == t]):
         after = equation.read(function, t, grid.x).reshape(grid.x.shape)
-        y = grid.interpolation(after) @ y
+        y = y @ grid.interpolation(after).T
         if equation.stops_always:
             y = np.where(equation.outside(t, after), equation.read(equation.boundary, t, after), y)
-    if equation.american or (equation.obstacle and t in equation.exercise):
-        y = np.maximum(y, equation.read(equation.obstacle, t, grid.x))
+    if equation.american or (equation.exercise is not None and t in equation.exercise):
+        going_on = [y if equation.axis else y[0]] * equation.reads_y
+        for function, choose in ((equation.obstacle, np.maximum), (equation.ceiling, np.minimum)):
+            y = choose(y, equation.read(function, t, grid.x, *going_on)) if function else y
     return y
 
 
 def _y0(equation, grid, steps, refinement):
     listed = [equation.breaks, equation.monitor, equation.exercise, *(times for times, _ in equation.events)]
     dates = np.unique(np.concatenate([[0, equation.T], *(times for times in listed if times is not None)]))
-    first = cache(lambda: _Generator(equation, grid, refinement, 0.0))
-    push = np.zeros(grid.size)  # the rate at which the obstacle raises y, after Ikonen and Toivanen
+    y = grid.cell_means(equation.at_end).reshape(-1, grid.size)
+    push = np.zeros_like(y)  # the rate at which the obstacle raises y, after Ikonen and Toivanen
+
+    def generators_at(t):
+        if equation.axis and equation.stops_always:  # each has its own values on the sides
+            return [_Generator(equation.component(i), grid, refinement, t) for i in range(len(push))]
+        own = replace(equation, boundary=0) if equation.axis else equation
+        return [_Generator(own, grid, refinement, t)] * len(push)
+
+    first = cache(lambda: generators_at(0.0))
 
     def stage(t, dt, given, guess):
-        generator = first() if equation.homogeneous else _Generator(equation, grid, refinement, t)
-        y = generator.implicit_step(t, dt, given + dt * push, guess)
+        generators = first() if equation.homogeneous else generators_at(t)
+        y = _implicit_step(equation, generators, t, dt, given + dt * push, guess)
         if not equation.american:
             return y
-        free = y - dt * push
-        push[:] = np.maximum(equation.read(equation.obstacle, t, grid.x) - free, 0) * ~generator.outside / dt
+        free, inside = y - dt * push, ~generators[0].outside
+        push[:] = np.maximum(equation.read(equation.obstacle, t, grid.x) - free, 0) * inside / dt
         return free + dt * push
 
-    y = grid.cell_means(lambda x: equation.read(lambda t, x: _called(equation.terminal, x), equation.T, x))
     for late, early in itertools.pairwise(dates[::-1]):
         y = _before_date(equation, grid, late, y)
         count = refinement * max(2, round(steps * (late - early) / equation.T))
@@ -343,7 +386,7 @@ def _y0(equation, grid, steps, refinement):
             end = max(t - dt, early + 1e-9 * dt)  # functions are read on this side of a break
             y = stage(end, STAGE * dt, y + (middle - y) * (1 - STAGE) / STAGE, middle)
     start = np.reshape(equation.x0, (-1, 1)).astype(float)
-    return (grid.interpolation(start) @ _before_date(equation, grid, 0.0, y)).item()
+    return (_before_date(equation, grid, 0.0, y) @ grid.interpolation(start).T).reshape(equation.axis)[()]
 
 
 def _called(terminal, x):
@@ -361,5 +404,6 @@ def solve(equation: Equation, cells: int = 50, steps: int = 16) -> Answer:
     below, above = (np.minimum(room / gap, cells // 2).astype(int) for room in rooms)
     wide = _y0(equation, _Grid(lower - below * gap, gap, counts + below + above + 1), steps, 1)
     first, last = middle - coarse, fine - middle
-    ratio = np.clip(first / last, 2, 4) if first * last > 0 else np.inf  # of orders between 1 and 2
-    return Answer(fine + last / (ratio - 1), max(abs(last), abs(first) / 4) + abs(wide - coarse))
+    agree = first * last > 0
+    ratio = np.where(agree, np.clip(first / np.where(agree, last, 1), 2, 4), np.inf)  # of orders 1 to 2
+    return Answer(fine + last / (ratio - 1), np.maximum(abs(last), abs(first) / 4) + abs(wide - coarse))

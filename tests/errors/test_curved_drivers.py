@@ -104,7 +104,7 @@ def test_the_loss_of_an_exercise_rule_is_measured_apart_from_its_basis():
     exact, poor = np.sqrt(np.array([10 / 9, 1]) / (4 * np.pi))
     with pytest.warns(lf.AccuracyWarning, match="fits badly"):
         solution = lf.solve(problem, 2, 20_000, basis=lf.Polynomial(1, features=lambda x: x[0]), rng=1)
-    loss, noise = internals(solution)[0].model.exercise_loss(32768, 1, 0)
+    loss, noise = internals(solution)[0].model.exercise_loss(32768, 1, 0)[0]
     assert abs(loss - (exact - poor)) < 4 * noise + 0.1 * loss  # the terms of higher order
 
 

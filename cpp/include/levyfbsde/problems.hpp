@@ -47,6 +47,28 @@ class Jump : public Coefficient<double, State> {
   std::vector<Map> maps_;
 };
 
+/// A function of (t, x), or of (t, x, y) where y is the value of going on.
+template <class State, class Value = double>
+class Obstacle : public Coefficient<double, State> {
+ public:
+  using Reward = Coefficient<double, State>;
+  using Action = Coefficient<double, State, Value>;
+  using Reward::Reward;
+
+  template <std::same_as<Reward> Given>
+  Obstacle(Given reward) : Reward(std::move(reward)) {}
+  template <class F>
+    requires(!std::convertible_to<F, Reward> && std::convertible_to<F, Action>)
+  Obstacle(F action) : action_(std::move(action)) {}
+
+  explicit operator bool() const { return Reward::operator bool() || action_; }
+  /// For the library's own use.
+  [[nodiscard]] const Action& action() const { return action_; }
+
+ private:
+  Action action_;
+};
+
 /// At those times x becomes function(t, x).
 template <class State>
 struct Event {
@@ -79,11 +101,12 @@ struct FBSDE {
   Coefficient<double, double, double, double, double> driver{};
   Coefficient<double> rho{};
   /// Y is kept at or above obstacle(t, X) at the times in `exercise`, or if there are none at all times.
-  Coefficient<double, double> obstacle{};
+  Obstacle<double> obstacle{};
   std::vector<double> exercise{};
   Coefficient<double, double> boundary{};  ///< Y on leaving the domain, by default 0
   /// k(t, x, change, e) in place of `rho`: Γ = λ ∫ k ν(de), where `change` is that of Y.
   Coefficient<double, double, double, double> integrand{};
+  Obstacle<double> ceiling{};  ///< Y is min(ceiling, max(y, obstacle)) at those times
 };
 
 /// An SDE in d dimensions, with k independent measures. A single value stands for d equal entries.
@@ -110,11 +133,26 @@ struct VectorFBSDE {
   Coefficient<Vector> terminal{};
   Coefficient<double, Vector, double, Vector, Vector> driver{};
   std::vector<Coefficient<double>> rho{};  ///< one for all measures, or one for each
-  Coefficient<double, Vector> obstacle{};
+  Obstacle<Vector> obstacle{};
   std::vector<double> exercise{};
   Coefficient<double, Vector> boundary{};
   std::vector<Coefficient<double, Vector, double, Vector>>
       integrand{};  ///< one for all measures, or one for each
+  Obstacle<Vector> ceiling{};
+};
+
+/// Y has a component for each value of `terminal`. The driver, the obstacle, the boundary and the ceiling
+/// give as many values, or one for all. z and gamma hold the entries of each component in turn.
+struct SystemFBSDE {
+  VectorSDE forward{};
+  Coefficient<Vector> terminal{};
+  Coefficient<double, Vector, Vector, Vector, Vector> driver{};
+  std::vector<Coefficient<double>> rho{};
+  Obstacle<Vector, Vector> obstacle{};
+  std::vector<double> exercise{};
+  Coefficient<double, Vector> boundary{};
+  std::vector<Coefficient<double, Vector, double, Vector>> integrand{};
+  Obstacle<Vector, Vector> ceiling{};
 };
 
 }  // namespace levyfbsde

@@ -62,19 +62,22 @@ struct SolveOptions {
 };
 
 /// The solution at time 0, and as functions of (t, x). Any thread may call them, and copies share them.
-template <class Value>
+/// For a system, `Y` has an entry for each component, and z and gamma hold the entries of each in turn.
+template <class Value, class Y = double>
 class BasicSolution {
  public:
-  double y0 = 0;
+  Y y0{};
   Value z0{};
   Value gamma0{};
   /// The spread of y0 over seeds. It leaves out the bias of the time steps and of the truncation.
-  double standard_error = 0;
+  Y standard_error{};
   std::vector<double> truncation;  ///< one for each measure
   /// What may make the answer worse than its standard error says.
   std::vector<std::string> warnings;
 
-  [[nodiscard]] double y(double t, const Value& x) const;
+  [[nodiscard]] Y y(double t, const Value& x) const;
+  /// y before the obstacle and the ceiling act at t.
+  [[nodiscard]] Y continuation(double t, const Value& x) const;
   [[nodiscard]] Value z(double t, const Value& x) const;
   /// 0 without rho.
   [[nodiscard]] Value gamma(double t, const Value& x) const;
@@ -87,9 +90,11 @@ class BasicSolution {
 
 using Solution = BasicSolution<double>;
 using VectorSolution = BasicSolution<std::vector<double>>;
+using SystemSolution = BasicSolution<std::vector<double>, std::vector<double>>;
 
 /// Fits y, z and Γ by least squares on one set of paths, and values y0 on `paths` fresh ones.
 Solution solve(const FBSDE& problem, const SolveOptions& options = {});
 VectorSolution solve(const VectorFBSDE& problem, const SolveOptions& options = {});
+SystemSolution solve(const SystemFBSDE& problem, const SolveOptions& options = {});
 
 }  // namespace levyfbsde

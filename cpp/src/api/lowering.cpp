@@ -89,6 +89,21 @@ Bound with_rows(const Bound& bound, int d) {
   return {rewire(bound.function, inputs, iota(inputs), d), {.rows = d}};
 }
 
+/// One value for each of the k components of Y. Null if the coefficient was not given.
+template <class... Arguments>
+FunctionPtr values_of_y(const Coefficient<Arguments...>& coefficient, const Call& call, int k) {
+  if (!coefficient || k == 1) return one_value(coefficient, call);
+  const Bound bound = with_rows(coefficient.bind(call), k);
+  require_extent(bound.extent == Extent{.rows = k}, bound, text("one value or ", k, ", as terminal does"));
+  return bound.function;
+}
+
+template <class State, class Value>
+FunctionPtr lower_obstacle(const Obstacle<State, Value>& obstacle, const char* name, const Point& x0, int k) {
+  return obstacle.action() ? values_of_y(obstacle.action(), make_call(name, {{0}, x0, Point(k, 1)}), k)
+                           : values_of_y<double, State>(obstacle, make_call(name, {{0}, x0}), k);
+}
+
 /// lower(function, a size) for each measure, from one function for all of them or one for each.
 template <class Given, class Lower>
 std::vector<FunctionPtr> for_measures(const char* name, std::span<const Given> given,
@@ -203,10 +218,14 @@ BackwardEquation lower_backward(const Equation& problem, std::span<const Coeffic
   const Point& x0 = forward.x0;
   const std::size_t k = forward.levy.size();
   require(static_cast<bool>(problem.terminal), "terminal is missing: give a function of x");
-  equation.terminal = one_value(problem.terminal, make_call("terminal", {x0}));
-  equation.obstacle = one_value(problem.obstacle, make_call("obstacle", {{0}, x0}));
-
-  equation.boundary = one_value(problem.boundary, make_call("boundary", {{0}, x0}));
+  const Call at_end = make_call("terminal", {x0});
+  equation.terminal = std::is_same_v<Equation, SystemFBSDE> ? problem.terminal.bind(at_end).function
+                                                            : one_value(problem.terminal, at_end);
+  const int count = equation.components();
+  require(count > 0, "terminal must give at least one value, but gives none");
+  equation.obstacle = lower_obstacle(problem.obstacle, "obstacle", x0, count);
+  equation.ceiling = lower_obstacle(problem.ceiling, "ceiling", x0, count);
+  equation.boundary = values_of_y(problem.boundary, make_call("boundary", {{0}, x0}), count);
   equation.rho = for_measures("rho", rho, forward.levy, [](const auto& weight, const Point& e) {
     require(e.size() == 1, "rho takes a number, but levy has vector sizes; give an integrand in its place");
     return one_value(weight, make_call("rho", {e}));
@@ -216,8 +235,12 @@ BackwardEquation lower_backward(const Equation& problem, std::span<const Coeffic
         return one_value(function, make_call("integrand", {{0}, x0, {0.1}, e}));
       });
 
-  const Call call = make_call("driver", {{0}, x0, {1}, Point(forward.brownians, 0.5), Point(scalar ? 1 : k)});
-  if (const FunctionPtr driver = one_value(problem.driver, call)) {
+  const Call call = make_call("driver", {{0},
+                                         x0,
+                                         Point(count, 1),
+                                         Point(std::size_t{1} * count * forward.brownians, 0.5),
+                                         Point(scalar ? 1 : count * k)});
+  if (const FunctionPtr driver = values_of_y(problem.driver, call, count)) {
     const int first_gamma = call.starts[4];
     std::vector<int> sources = iota(driver->inputs());
     if (equation.rho.empty() && equation.integrand.empty()) {
@@ -225,7 +248,7 @@ BackwardEquation lower_backward(const Equation& problem, std::span<const Coeffic
               "driver reads gamma, but rho is missing: give a weight such as min(abs(e), 1)");
       std::fill(sources.begin() + first_gamma, sources.end(), -1);
     }
-    equation.driver = rewire(driver, first_gamma + forward.measures(), sources);
+    equation.driver = rewire(driver, first_gamma + (count * forward.measures()), sources);
   }
   return equation;
 }
@@ -244,6 +267,10 @@ BackwardEquation lower(const FBSDE& problem) {
 }
 
 BackwardEquation lower(const VectorFBSDE& problem) {
+  return lower_backward(problem, problem.rho, std::span(problem.integrand), false);
+}
+
+BackwardEquation lower(const SystemFBSDE& problem) {
   return lower_backward(problem, problem.rho, std::span(problem.integrand), false);
 }
 

@@ -12,6 +12,7 @@ ForwardEquation lower(const SDE& sde);
 ForwardEquation lower(const VectorSDE& sde);
 BackwardEquation lower(const FBSDE& problem);
 BackwardEquation lower(const VectorFBSDE& problem);
+BackwardEquation lower(const SystemFBSDE& problem);
 
 /// A basis's features as a function of (t, x), or null if there are none.
 FunctionPtr lower_features(const Coefficient<Vector>& features, const std::vector<double>& x0);

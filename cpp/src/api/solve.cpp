@@ -33,7 +33,7 @@ BasisChoice choose_basis(const Basis& basis, const std::vector<double>& x0) {
 
 /// `count` entries, or a scalar problem's one. Those that do not exist are 0.
 template <class Value>
-Value as_value(std::vector<double> entries, int count) {
+Value as_value(std::vector<double> entries, std::size_t count) {
   entries.resize(std::max<std::size_t>(entries.size(), count));
   if constexpr (std::is_same_v<Value, double>) {
     return entries.empty() ? 0 : entries[0];
@@ -42,17 +42,41 @@ Value as_value(std::vector<double> entries, int count) {
   }
 }
 
+/// Y at time 0 and its standard error, which is the most by which that of one value of going on moves it.
+std::pair<std::vector<double>, std::vector<double>> after_action(const Model& model,
+                                                                 const StartEstimate& estimate) {
+  const std::size_t count = model.problem->components();
+  const std::size_t n = 1 + (2 * count);
+  const Rows rows(count, n);
+  for (std::size_t i = 0; i < count; ++i) {
+    const auto [value, error] = answer(estimate.means[i], estimate.covariances[i], estimate.reward);
+    if (model.problem->obstacles->stops) return {{value}, {error}};
+    std::fill_n(rows[i], n, value);
+    rows[i][1 + i] += error;
+    rows[i][1 + count + i] -= error;
+  }
+  act_at_start(model, rows.from(), n);
+  std::pair<std::vector<double>, std::vector<double>> found;
+  for (const double* row : std::span(rows.from(), count)) {
+    const auto [least, greatest] = std::ranges::minmax(std::span(row, n));
+    found.first.push_back(row[0]);
+    found.second.push_back(std::max(greatest - row[0], row[0] - least));
+  }
+  return found;
+}
+
 }  // namespace
 
 /// A solution's functions, one point at a time.
 class Surfaces {
  public:
-  Surfaces(const ModelPtr& model, double correction)
+  Surfaces(const ModelPtr& model, const std::vector<double>& correction)
       : problem(*model->problem),
         refinement(model),
         y(model, correction, Quantity::y),
         z(model, correction, Quantity::z),
-        gamma(model, correction, Quantity::gamma) {}
+        gamma(model, correction, Quantity::gamma),
+        continuation(model, correction, Quantity::continuation) {}
 
   static std::vector<double> at(const Surfaces* self, const Surface Surfaces::* which, double t,
                                 const std::vector<double>& x) {
@@ -68,12 +92,12 @@ class Surfaces {
 
   const Problem& problem;
   RefinedSteps refinement;
-  Surface y, z, gamma;
+  Surface y, z, gamma, continuation;
 };
 
 struct Verbs {
-  template <class Value>
-  static BasicSolution<Value> solve(BackwardEquation equation, const SolveOptions& options) {
+  template <class Value, class Y = double>
+  static BasicSolution<Value, Y> solve(BackwardEquation equation, const SolveOptions& options) {
     Meter meter(options.threads, options.progress);
     const auto problem = std::make_shared<const Problem>(std::move(equation));
     const ForwardEquation& forward = problem->equation.forward;
@@ -91,12 +115,12 @@ struct Verbs {
     const Valuation valuation({hedges}, options.seed, sobol_points(options));
     const StartEstimate estimate = valuation.estimate(valuation.run(options.paths, meter.control));
 
-    BasicSolution<Value> solution;
-    const Answer result = answer(estimate.means[0], estimate.covariances[0], estimate.reward);
-    solution.y0 = result.y0;
-    solution.standard_error = result.standard_error;
-    solution.z0 = as_value<Value>(estimate.z, problem->brownians());
-    solution.gamma0 = as_value<Value>(estimate.gamma, problem->measures());
+    BasicSolution<Value, Y> solution;
+    const auto [y0, standard_error] = after_action(*hedges->model, estimate);
+    solution.y0 = as_value<Y>(y0, 0);
+    solution.standard_error = as_value<Y>(standard_error, 0);
+    solution.z0 = as_value<Value>(estimate.z, 0);
+    solution.gamma0 = as_value<Value>(estimate.gamma, problem->components() * problem->measures());
     solution.truncation = truncations_of(hedges->model->level);
     solution.warnings = diagnose(*hedges, estimate, options.paths, options.seed, meter.control).warnings;
     solution.surfaces_ = std::make_shared<Surfaces>(hedges->model, estimate.correction);
@@ -110,24 +134,31 @@ struct Verbs {
 using detail::Surfaces;
 using detail::Verbs;
 
-template <class Value>
-double BasicSolution<Value>::y(double t, const Value& x) const {
-  return Surfaces::at(surfaces_.get(), &Surfaces::y, t, {x})[0];
+template <class Value, class Y>
+Y BasicSolution<Value, Y>::y(double t, const Value& x) const {
+  return detail::as_value<Y>(Surfaces::at(surfaces_.get(), &Surfaces::y, t, {x}), 0);
 }
 
-template <class Value>
-Value BasicSolution<Value>::z(double t, const Value& x) const {
+template <class Value, class Y>
+Y BasicSolution<Value, Y>::continuation(double t, const Value& x) const {
+  return detail::as_value<Y>(Surfaces::at(surfaces_.get(), &Surfaces::continuation, t, {x}), 0);
+}
+
+template <class Value, class Y>
+Value BasicSolution<Value, Y>::z(double t, const Value& x) const {
   return detail::as_value<Value>(Surfaces::at(surfaces_.get(), &Surfaces::z, t, {x}), 0);
 }
 
-template <class Value>
-Value BasicSolution<Value>::gamma(double t, const Value& x) const {
+template <class Value, class Y>
+Value BasicSolution<Value, Y>::gamma(double t, const Value& x) const {
   std::vector<double> entries = Surfaces::at(surfaces_.get(), &Surfaces::gamma, t, {x});
-  return detail::as_value<Value>(std::move(entries), surfaces_->problem.measures());
+  const detail::Problem& problem = surfaces_->problem;
+  return detail::as_value<Value>(std::move(entries), problem.components() * problem.measures());
 }
 
 template class BasicSolution<double>;
 template class BasicSolution<std::vector<double>>;
+template class BasicSolution<std::vector<double>, std::vector<double>>;
 
 Solution solve(const FBSDE& problem, const SolveOptions& options) {
   return Verbs::solve<double>(detail::lower(problem), options);
@@ -135,6 +166,10 @@ Solution solve(const FBSDE& problem, const SolveOptions& options) {
 
 VectorSolution solve(const VectorFBSDE& problem, const SolveOptions& options) {
   return Verbs::solve<std::vector<double>>(detail::lower(problem), options);
+}
+
+SystemSolution solve(const SystemFBSDE& problem, const SolveOptions& options) {
+  return Verbs::solve<std::vector<double>, std::vector<double>>(detail::lower(problem), options);
 }
 
 }  // namespace levyfbsde

@@ -3,6 +3,7 @@
 
 #include <cstddef>
 #include <cstdint>
+#include <deque>
 #include <memory>
 #include <optional>
 #include <span>
@@ -27,6 +28,10 @@ namespace levyfbsde::detail {
 /// That needs the true Γ of V. So where a valuation asks for it, r also has f_Γ times a sample of what the
 /// rule over ν misses.
 ///
+/// In a system each component takes that step, with the others' y, Z and Γ as further arguments of its
+/// driver. The slopes in those make matrices of ω and Φ_late'. If b is V, the others' errors at time k also
+/// enter.
+///
 /// A fit has no b yet, and takes the later one. It applies Φ_early after its regression, unless a policy
 /// needs that along the step.
 ///
@@ -43,11 +48,10 @@ class BackwardStep {
   /// Only a BackwardStep can make one or look into it, and it cannot be copied.
   class Token {
     friend BackwardStep;
-    Token(std::size_t k, bool first, const Findings& found) : k_(k), first_(first), found_(found) {}
+    Token(std::size_t k, bool first) : k_(k), first_(first) {}
 
     std::size_t k_;
     bool first_;
-    Findings found_;
 
    public:
     Token(const Token&) = delete;
@@ -60,25 +64,31 @@ class BackwardStep {
  public:
   /// The paths are ready for the ensemble to advance them.
   struct Departure {
-    const double* value;  // V
+    const double* const* values;  // V, by component
     Token token;
   };
 
-  /// The rows last until the next call.
-  struct Arrival {
-    const double* residual;    // r
-    const double* hedge;       // Φ_early' H
-    const double* weight;      // ω Φ_late'
-    double weight_variance;    // Σ (f_z ΔB + f_Γ ΔM)² over the paths
+  /// Of one component.
+  struct Outcome {
     const double* innovation;  // A - b - H, in a first step that samples Z and Γ; else null
     /// In a valuation's first step: with ΔM (innovation + e) added, samples of Γ Δt. Under exact steps they
     /// lack the factor Φ_early'.
     const double* const* gamma;
     const double* later;  // V_(k+1)
     std::optional<Flow> late;
-    std::optional<Decision> decision;  // at time k + 1
     const double* const* increments;
     const double* const* functions;  // of a fit's hedge
+  };
+
+  /// The rows last until the next call.
+  struct Arrival {
+    const double* const* residuals;  // r, by component
+    const double* const* hedges;     // Φ_early' H
+    std::span<const Outcome> outcomes;
+    std::span<const Transfer> weights;      // whose product is ω Φ_late'
+    double weight_variance;                 // Σ (f_z ΔB + f_Γ ΔM)² over the paths, for the steepest component
+    std::optional<Decision> before_events;  // at time k + 1
+    std::optional<Decision> decision;       // after those
     Token token;
   };
 
@@ -99,57 +109,85 @@ class BackwardStep {
   [[nodiscard]] const PathEnds& ends() const { return ends_; }
 
  private:
-  enum Own : std::uint8_t {
-    kLater,
-    kExpected,
-    kHedge,
-    kFactor,
-    kWeight,
-    kResidual,
-    kInnovation,
-    kTime,
-    kOnes,
-    kSpare,
-    kOwnRows
-  };
+  enum Own : std::uint8_t { kLater, kExpected, kHedge, kFactor, kWeight, kResidual, kInnovation, kOwnRows };
+  enum Shared : std::uint8_t { kTime, kOnes, kSpare, kSharedRows };
 
-  /// An entry of Z or Γ that the driver reads, and that no policy accounts for.
+  /// Something that a driver reads, and that no policy accounts for.
   struct Argument {
-    std::size_t row;    // in the layout
+    std::size_t component;
+    std::size_t entry;  // among those of Z and then of Γ
     std::size_t slope;  // in a Tangent
   };
 
-  [[nodiscard]] HedgeStart hedge_start(const SliceValues& values) const;
-  Tangent linearise(const SliceValues& values, bool anew);
-  Departure leave(std::size_t k, Findings found, bool first);
-  double weigh(const Token& start);
-  bool start_residual(const Findings& start);
-  void sample_rule(const SliceValues& values, bool first);
-  void weigh_rule(const Token& start);
-  void set_first_gamma(const Findings& start);
-  Findings reach(std::size_t k);
-  Tangent linearise_at_end(const SliceValues& start, const double* later);
+  /// What one component of Y has to itself.
+  struct Component {
+    Component(const Hedges& hedges, const Modes& modes, SliceReader& reader, const Increments& noise,
+              std::size_t width);
 
-  const Hedges& hedges_;
+    const Hedges& hedges;
+    SliceReader& reader;
+    std::unique_ptr<Hedge> hedge;
+    std::optional<GammaSampler> sampler;
+    std::vector<Argument> arguments;    // entries of Z and Γ
+    std::vector<Argument> values;       // the y of others
+    std::vector<std::size_t> partners;  // the others whose Z or Γ it reads
+    bool reads_own = false;             // Z or Γ
+    Findings start;
+    Findings end;
+    bool started = false;             // whether the residual holds something before the end is reached
+    const double* growth = nullptr;   // of the last early flow
+    std::vector<double> rule_errors;  // in the residuals of the sampler's paths
+    std::vector<const double*> increments;
+    std::vector<const double*> others;  // as in DriverArguments, at the end of a step
+    Rows own;
+    Rows jumps;  // ΔM, for an integrand
+    Rows first_gamma;
+    Rows held;   // Z and Γ of the start, where they jump at the end
+    Rows links;  // for each partner, and an early and a late one for each of `values`
+  };
+
+  [[nodiscard]] HedgeStart hedge_start(const SliceValues& values) const;
+  Tangent linearise(Component& one, const SliceValues& values, bool anew) const;
+  Departure leave(std::size_t k, bool first);
+  void sample_rule(std::size_t k, bool first);
+  void close_hedge(Component& one, bool innovates);
+  void weigh_jumps(Component& one);
+  double weigh(std::size_t i, const Token& token, const double* ratio);
+  bool start_residual(Component& one);
+  void weigh_rule(Component& one, std::size_t k);
+  void set_first_gamma(Component& one);
+  void reach(std::size_t k);
+  Tangent linearise_at_end(std::size_t i, std::size_t k);
+  void flow_late(std::size_t i, std::size_t k);
+  void finish_residual(std::size_t i, std::size_t k, bool innovates);
+  void couple_residuals();
+
+  const IncrementLayout& layout_;
   const Model& model_;
   Modes modes_;
   const Stepper& stepper_;
-  SliceReader reader_;
-  std::unique_ptr<Hedge> hedge_;
+  SliceReaders readers_;
   Increments increments_;
   PathEnds ends_;
-  std::vector<Argument> arguments_;
-  std::size_t ratio_;  // of the step to the finest one
-  std::optional<GammaSampler> sampler_;
-  bool sampled_ = false;             // at the start of this step
-  std::vector<double> rule_errors_;  // in the residuals of the sampler's paths
-  double rule_time_ = 0;             // for which the driver reads that Γ
-  Rows first_gamma_;
-  bool flows_;  // whether Φ_early is applied
+  std::size_t ratio_;     // of the step to the finest one
+  bool flows_;            // whether Φ_early is applied
+  bool sampled_ = false;  // Γ, at the start of this step
+  double rule_time_ = 0;  // for which the driver reads that Γ
   std::size_t n_ = 0;
-  const double* growth_ = nullptr;  // of the last early flow
-  Rows own_;
-  Rows held_;  // Z and Γ of the start, where they jump at the end
+  Rows shared_;
+  std::deque<Component> components_;
+  // These have an entry for each of those.
+  std::vector<const double*> values_;
+  std::vector<const double*> residuals_;
+  std::vector<const double*> hedges_;
+  std::vector<double*> later_;
+  std::vector<Outcome> outcomes_;
+  std::vector<const double*> early_;  // the diagonal of ω
+  std::vector<const double*> late_;   // and that of Φ_late'
+  std::vector<Link> present_links_;   // to the others' errors at time k
+  std::vector<Link> early_links_;
+  std::vector<Link> late_links_;
+  std::vector<Transfer> weights_;
   std::vector<Term> terms_;
 };
 

@@ -44,7 +44,7 @@ GammaSampler::GammaSampler(const Hedges& hedges, const Tiling& tiling)
                                      : std::min(ceil_div(strip_, sampling_period(problem_)), kDrawnAtOnce)),
       slots_(most_nodes(rules_) + kDraws),
       width_(few_ > 0 ? tiling.tile / strip_ * few_ * slots_ : tiling.tile),
-      evaluator_(model_, width_),
+      evaluator_(model_, width_, hedges.component),
       states_(problem_.dimension(), width_),
       start_(few_ > 0 ? 0 : problem_.dimension(), width_),
       own_(kOwnRows, width_),

@@ -2,7 +2,6 @@
 
 #include <algorithm>
 #include <cmath>
-#include <iterator>
 
 #include "forward/steps/listed_rows.hpp"
 #include "functions/checked.hpp"
@@ -11,7 +10,10 @@
 namespace levyfbsde::detail {
 
 PathEnds::PathEnds(const Model& model, std::size_t width)
-    : model_(model), outside_(*model.problem, width), own_(model.problem->interrupted() ? 2 : 0, width) {
+    : model_(model),
+      outside_(*model.problem, width),
+      decider_(*model.problem->obstacles, model.problem->dimension(), width),
+      time_(model.problem->interrupted() ? 1 : 0, width) {
   const ForwardEquation& forward = model.problem->equation.forward;
   if (!forward.domain) return;
   held_ = Rows(forward.dimension(), width);
@@ -47,6 +49,28 @@ const double* const* PathEnds::states_before() const {
   return held_.size() > 0 ? before_.from() : stepper_->before_events();
 }
 
+template <class Acts>
+void PathEnds::decide_at_exits(const double* const* inputs, const Acts& acts) {
+  std::vector<std::size_t> listed;
+  for (std::size_t j = 0; j < ended_.size(); ++j) {
+    if (acts(j)) listed.push_back(j);
+  }
+  if (listed.empty()) return;
+  const std::size_t first = 1 + model_.problem->dimension();
+  const Rows rows(first + model_.problem->components(), listed.size());
+  const auto exit = [&](std::size_t row, std::size_t j) -> double& {
+    return exits_[((row - first) * ended_.size()) + j];
+  };
+  for (std::size_t row = 0; row < rows.size(); ++row) {
+    for (std::size_t q = 0; q < listed.size(); ++q)
+      rows[row][q] = row < first ? inputs[row][ended_[listed[q]]] : exit(row, listed[q]);
+  }
+  decider_.apply(rows.from(), rows.from(first), listed.size(), -HUGE_VAL, false);
+  for (std::size_t row = first; row < rows.size(); ++row) {
+    for (std::size_t q = 0; q < listed.size(); ++q) exit(row, listed[q]) = rows[row][q];
+  }
+}
+
 void PathEnds::follow(std::size_t k) {
   constexpr double kAtNode = 1 - 1e-9;  // the share of a step that is all of it, but for rounding
   const Problem& problem = *model_.problem;
@@ -68,52 +92,47 @@ void PathEnds::follow(std::size_t k) {
   stopped_.resize(before);
   stopped_.insert(stopped_.end(), ended_.begin(), ended_.end());
   hold(stepper_->x(), held_);
-  if (model_.exercise_before[k + 1]) {
-    fill(own_[0], n_, model_.level.grid[k + 1]);
-    inputs_.assign(1, own_[0]);
-    inputs_.insert(inputs_.end(), states_before(), states_before() + d);
-    evaluate_obstacle(problem, inputs_.data(), own_[1], n_);
-  }
   exits_.clear();
   if (ended_.empty()) return;
   inputs_.assign(1, times);
   inputs_.insert(inputs_.end(), stepper_->x(), stepper_->x() + d);
-  const double* values = outside_.boundary(inputs_.data(), ended_);
-  for (std::size_t j = 0; j < ended_.size(); ++j) {
-    const int p = ended_[j];
-    if (!std::isfinite(values[j])) report_not_finite("boundary", values[j], times[p], stepper_->x(), d, p);
-    const bool may_stop = model_.exercise_before[k + 1] && shares_[j] > kAtNode;
-    exits_.push_back(may_stop ? std::max(values[j], own_[1][p]) : values[j]);
+  for (std::size_t i = 0; i < problem.components(); ++i) {
+    outside_.component = i;
+    const double* value = outside_.boundary(inputs_.data(), ended_);
+    for (const int p : ended_) {
+      if (!std::isfinite(*value)) report_not_finite("boundary", *value, times[p], stepper_->x(), d, p);
+      exits_.push_back(*value++);
+    }
   }
-  if (!problem.equation.obstacle || !problem.equation.exercise.empty()) return;
   // A holder who may stop at any time sees the boundary coming, unless by a jump.
-  std::vector<int> touching;
-  std::ranges::copy_if(ended_, std::back_inserter(touching), [&](int p) { return stepper_->touched(p); });
-  const double* rewards = outside_.at(problem.equation.obstacle, inputs_.data(), touching);
-  for (std::size_t j = 0; j < ended_.size(); ++j) {
-    if (stepper_->touched(ended_[j])) exits_[j] = std::max(exits_[j], *rewards++);
+  if (problem.equation.obstacle && problem.equation.exercise.empty())
+    decide_at_exits(inputs_.data(), [&](std::size_t j) { return stepper_->touched(ended_[j]); });
+  if (!model_.exercise_before[k + 1]) return;
+  fill(time_[0], n_, model_.level.grid[k + 1]);
+  inputs_[0] = time_[0];
+  std::copy_n(states_before(), d, inputs_.begin() + 1);
+  decide_at_exits(inputs_.data(), [&](std::size_t j) { return shares_[j] > kAtNode; });
+}
+
+void PathEnds::add_driver(std::size_t component, const Tangent& start, double taken,
+                          const double* const* drift) {
+  for (std::size_t j = 0; !exits_.empty() && j < ended_.size(); ++j) {
+    double& exit = exits_[(component * ended_.size()) + j];
+    exit = follow_one(*model_.problem, start, ended_[j], (shares_[j] - taken) * model_.step(k_), exit, drift);
   }
 }
 
-void PathEnds::add_driver(const Tangent& start, double taken, const double* const* drift) {
-  for (std::size_t j = 0; j < exits_.size(); ++j)
-    exits_[j] = follow_one(*model_.problem, start, ended_[j], (shares_[j] - taken) * model_.step(k_),
-                           exits_[j], drift);
+Decision PathEnds::decide_before_events(double* const* values, bool links) {
+  fill(time_[0], n_, model_.level.grid[k_ + 1]);
+  inputs_.assign(1, time_[0]);
+  inputs_.insert(inputs_.end(), states_before(), states_before() + model_.problem->dimension());
+  return decider_.apply(inputs_.data(), values, n_, model_.slices[k_ + 1].floor, links);
 }
 
-void PathEnds::stop_before_events(double* value) {
-  const double floor = model_.slices[k_ + 1].floor;
-  for (std::size_t p = 0; model_.exercise_before[k_ + 1] && p < n_; ++p) {
-    if (!runs(p) || !(own_[1][p] > std::max(value[p], floor))) continue;
-    value[p] = own_[1][p];
-    ended_.push_back(static_cast<int>(p));
-  }
-}
-
-const double* PathEnds::with_exits(const double* values, double* spare) const {
+const double* PathEnds::with_exits(std::size_t component, const double* values, double* spare) const {
   if (exits_.empty()) return values;
   std::copy_n(values, n_, spare);
-  for (std::size_t j = 0; j < exits_.size(); ++j) spare[ended_[j]] = exits_[j];
+  for (std::size_t j = 0; j < ended_.size(); ++j) spare[ended_[j]] = exits_[(component * ended_.size()) + j];
   return spare;
 }
 

@@ -1,4 +1,4 @@
-// The paths whose Y is settled within a step: they leave the domain, or stop just before an event.
+// The paths whose Y is settled within a step, since they leave the domain.
 #pragma once
 
 #include <cstddef>
@@ -22,11 +22,12 @@ class PathEnds {
   void follow(std::size_t k);
   /// Gives each path that has just left the driver up to its exit, less that of the share `taken` of the
   /// step, along its tangent at the start.
-  void add_driver(const Tangent& start, double taken, const double* const* drift);
-  /// `value` is Y just after the events at the end of the step. Makes it Y just before them.
-  void stop_before_events(double* value);
+  void add_driver(std::size_t component, const Tangent& start, double taken, const double* const* drift);
+  /// `values` are the components of Y just after the events at the end of the step, where one may act before
+  /// them. Makes them those just before.
+  Decision decide_before_events(double* const* values, bool links);
   /// `values`, but on the paths that have just left what they get. It may be `spare`.
-  const double* with_exits(const double* values, double* spare) const;
+  const double* with_exits(std::size_t component, const double* values, double* spare) const;
 
   [[nodiscard]] const double* const* states() const {
     return held_.size() > 0 ? held_.from() : stepper_->x();
@@ -39,6 +40,9 @@ class PathEnds {
 
  private:
   void hold(const double* const* x, const Rows& rows);
+  /// Applies the obstacle to the exits for which `acts` holds, at those times and states.
+  template <class Acts>
+  void decide_at_exits(const double* const* inputs, const Acts& acts);
 
   const Model& model_;
   const Stepper* stepper_ = nullptr;
@@ -47,12 +51,13 @@ class PathEnds {
   Outside outside_;
   Rows held_;
   Rows before_;
-  Rows own_;  // a time, and the reward just before the events
+  Decider decider_;
+  Rows time_;
   std::vector<char> running_;
   std::vector<int> stopped_;  // all that do not run
   std::vector<double> kept_;
-  std::vector<int> ended_;  // first those that have left
-  std::vector<double> exits_;
+  std::vector<int> ended_;
+  std::vector<double> exits_;   // by component, and then for each of those
   std::vector<double> shares_;  // of the step, up to each exit
   std::vector<const double*> inputs_;
 };

@@ -1,6 +1,5 @@
 #include "backward/slice_reader.hpp"
 
-#include "driver/kernels.hpp"
 #include "kernels/row_math.hpp"
 #include "paper/euler_schemes.hpp"
 
@@ -17,15 +16,15 @@ std::unique_ptr<Integrator> make_integrator(const Problem& problem, Scheme schem
 }  // namespace
 
 SliceReader::SliceReader(const Hedges& hedges, const Modes& modes, std::size_t width)
-    : evaluator(*hedges.model, width),
-      driver(*hedges.model->problem, width),
-      integrator(make_integrator(*hedges.model->problem, modes.scheme, width)),
+    : evaluator(*hedges.model, width, hedges.component),
+      driver(hedges.problem(), width),
+      integrator(make_integrator(hedges.problem(), modes.scheme, width)),
       policy(make_policy(*hedges.model, modes, width)),
       hedges_(hedges),
       model_(*hedges.model),
       modes_(modes),
       rows_(hedges.layout.functions(), width),
-      own_(kOwnRows, width) {}
+      time_(1, width) {}
 
 SliceValues SliceReader::read(std::size_t k, std::size_t slice, const double* const* x, std::size_t n,
                               Detail detail) {
@@ -34,8 +33,9 @@ SliceValues SliceReader::read(std::size_t k, std::size_t slice, const double* co
   if (policy->reads_fit()) hedges_.evaluate(slice, evaluator, rows_.from(), n, detail);
   return {k,
           slice,
-          {n, slice == k ? evaluator.inputs()[0] : own_[kTime], x, rows_[layout.mean()], rows_.from(),
-           rows_.from(layout.first_gamma()), model_.plan.drift_bound(modes_, model_.level.grid, k)},
+          {n, slice == k ? evaluator.inputs()[0] : time_[0], x, rows_[layout.mean()], rows_.from(),
+           rows_.from(layout.first_gamma()), model_.plan.drift_bound(modes_, model_.level.grid, k),
+           others.empty() ? nullptr : others.data()},
           rows_.from()};
 }
 
@@ -44,7 +44,7 @@ SliceValues SliceReader::visit(std::size_t k, const double* const* x, std::size_
 }
 
 SliceValues SliceReader::visit_later(std::size_t k, const double* const* x, std::size_t n) {
-  fill(own_[kTime], n, model_.level.grid[k]);
+  fill(time_[0], n, model_.level.grid[k]);
   return read(k, k + 1, x, n, Detail::hedges);
 }
 
@@ -68,10 +68,20 @@ const double* SliceReader::going_on(const SliceValues& values, const Flow& early
   return modes_.centred ? values.at.y : early.y;
 }
 
-Decision SliceReader::stop(std::size_t k, double* y, std::size_t n) {
-  evaluator.obstacle(own_[kReward]);
-  kernels<DriverKernels>().stop(own_[kReward], model_.slices[k].floor, y, own_[kAlive], n);
-  return {own_[kReward], own_[kAlive]};
+SliceReaders::SliceReaders(const Hedges& hedges, const Modes& modes, std::size_t width) {
+  const Problem& problem = *hedges.model->problem;
+  for (std::size_t i = 0; i < problem.components(); ++i) readers_.emplace_back(hedges.of(i), modes, width);
+  for (std::size_t i = 0; i < problem.components(); ++i) {
+    for (const auto [other, entry] : problem.component(i).couplings)
+      readers_[i].others.push_back(readers_[other].argument(entry));
+  }
+}
+
+const std::vector<SliceValues>& SliceReaders::visit(std::size_t k, const double* const* x, std::size_t n,
+                                                    Detail detail) {
+  values_.clear();
+  for (SliceReader& reader : readers_) values_.push_back(reader.visit(k, x, n, detail));
+  return values_;
 }
 
 }  // namespace levyfbsde::detail

@@ -2,7 +2,9 @@
 #pragma once
 
 #include <cstddef>
+#include <deque>
 #include <memory>
+#include <vector>
 
 #include "backward/policy.hpp"
 #include "driver/integrator.hpp"
@@ -17,16 +19,10 @@ struct SliceValues {
   const double* const* functions;  // as an IncrementLayout orders them
 };
 
-/// Where the obstacle applies.
-struct Decision {
-  const double* reward;
-  const double* alive;  // 0 where the path stops, else 1
-};
-
 /// The share of step k's driver that is read at its end.
 double late_share(const Model& model, const Modes& modes, std::size_t k);
 
-/// Each stage takes what the one before it gives: SliceValues, a Tangent, a Flow.
+/// Of the hedges' component. Each stage takes what the one before it gives: SliceValues, a Tangent, a Flow.
 class SliceReader {
  public:
   SliceReader(const Hedges& hedges, const Modes& modes, std::size_t width);
@@ -41,24 +37,40 @@ class SliceReader {
   Flow flow_late(std::size_t k, const Tangent& tangent, const double* from);
   /// Y if the path goes on, given the early flow from the plan's function.
   [[nodiscard]] const double* going_on(const SliceValues& values, const Flow& early) const;
-  /// Applies the obstacle to y, where the evaluator stands in slice k.
-  Decision stop(std::size_t k, double* y, std::size_t n);
+  /// Where each visit leaves y, or an entry of Z or Γ, as a Coupling counts them.
+  [[nodiscard]] const double* argument(std::size_t entry) const {
+    return rows_[entry == 0 ? hedges_.layout.mean() : hedges_.layout.argument(entry - 1)];
+  }
 
   Evaluator evaluator;
   Driver driver;
   const std::unique_ptr<Integrator> integrator;
   const std::unique_ptr<Policy> policy;
+  std::vector<const double*> others;  // as in DriverArguments
 
  private:
-  enum Own : std::uint8_t { kTime, kReward, kAlive, kOwnRows };
-
   SliceValues read(std::size_t k, std::size_t slice, const double* const* x, std::size_t n, Detail detail);
 
   const Hedges& hedges_;
   const Model& model_;
   Modes modes_;
   Rows rows_;
-  Rows own_;
+  Rows time_;
+};
+
+/// A reader for each component of Y. All must have visited the states before a driver is read.
+class SliceReaders {
+ public:
+  SliceReaders(const Hedges& hedges, const Modes& modes, std::size_t width);
+
+  SliceReader& operator[](std::size_t component) { return readers_[component]; }
+  [[nodiscard]] std::size_t size() const { return readers_.size(); }
+  /// With all of them.
+  const std::vector<SliceValues>& visit(std::size_t k, const double* const* x, std::size_t n, Detail detail);
+
+ private:
+  std::deque<SliceReader> readers_;
+  std::vector<SliceValues> values_;
 };
 
 }  // namespace levyfbsde::detail

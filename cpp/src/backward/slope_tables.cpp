@@ -14,8 +14,10 @@ namespace {
 std::vector<SlopeTable> tabulate_slopes(const Hedges& hedges) {
   constexpr std::size_t kFewPaths = 4096;  // whose valuation would not repay the calls
   const Model& model = *hedges.model;
-  // A superlinear driver is differentiated at each step anyway.
-  if (hedges.tables.empty() || model.paths <= kFewPaths || model.problem->superlinear) return {};
+  // A superlinear driver is differentiated at each step anyway, and that of a system reads other tables.
+  if (hedges.tables.empty() || model.paths <= kFewPaths || model.problem->superlinear ||
+      model.problem->components() > 1)
+    return {};
   std::vector<SlopeTable> tables(model.steps());
   SliceReader reader(hedges, model.plan.valuation, hedges.table_width());
   const Rows rows(2, hedges.table_width());

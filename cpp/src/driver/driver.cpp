@@ -25,6 +25,8 @@ const double* const* Driver::list(const DriverArguments& at, const double* const
   arguments_.insert(arguments_.end(), z, z + brownians_);
   arguments_.insert(arguments_.end(), at.gamma, at.gamma + problem_.gammas());
   arguments_.resize(problem_.equation.driver->inputs(), own_[0]);
+  if (const auto count = std::ssize(problem_.couplings); at.others != nullptr)
+    std::copy_n(at.others, count, arguments_.end() - count);
   return arguments_.data();
 }
 

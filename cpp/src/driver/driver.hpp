@@ -22,6 +22,7 @@ struct DriverArguments {
   /// Where |f_z|² passes this, a driver that grows faster than z is read at a smaller Z and continued along
   /// its tangent. For a convex or concave one that is the same control problem with bounded controls.
   double drift_bound = std::numeric_limits<double>::infinity();
+  const double* const* others = nullptr;  // for the problem's couplings; null stands for zeros
 };
 
 /// The driver's value and slopes. They last until the next call of the Driver that found them.
@@ -29,7 +30,7 @@ struct Tangent {
   DriverArguments at;
   const double* value;
   const double* slope_in_y;
-  const double* const* slopes;  // in the entries of Z, and then of Γ
+  const double* const* slopes;  // in the entries of Z, then of Γ for each measure, then in the couplings
 };
 
 enum class Slopes : std::uint8_t { in_y, all };

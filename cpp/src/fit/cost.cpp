@@ -36,8 +36,10 @@ double backward_cost(const Model& model, double function, const Features& featur
                      double gradients) {
   const Problem& problem = *model.problem;
   const IncrementLayout layout(model);
-  const double common = (kRowCost * static_cast<double>(20 + (2 * layout.mean()))) +
-                        (function_cost(problem.driver_slopes) / 2) + function_cost(problem.equation.obstacle);
+  const double common =
+      (kRowCost * static_cast<double>(20 + (2 * layout.mean()))) +
+      (function_cost(problem.component(0).driver_slopes) / 2) +
+      (function_cost(problem.equation.obstacle) / static_cast<double>(problem.components()));
   if (problem.dimension() == 1) return common;
   // A learned form, which a fit is taken to have until it has run, or some ridges; and a jump's change of
   // them.
@@ -90,7 +92,8 @@ double path_cost(const Model& model, const Plan& plan) {
   }
   const double step =
       backward_cost(model, function, slice.features ? *slice.features : model.features, 1, plan.gradients);
-  return running_share(model) * (noise_cost(model) + (static_cast<double>(model.steps()) * step));
+  return running_share(model) *
+         (noise_cost(model) + (static_cast<double>(model.steps() * model.problem->components()) * step));
 }
 
 double fit_cost(const Model& model, bool chooses_terms) {
@@ -119,8 +122,9 @@ double fit_cost(const Model& model, bool chooses_terms) {
                               : 0;
   const Problem& problem = *model.problem;
   const double visits = problem.reads_z() || problem.reads_gamma() ? 2 : 1.2;
-  const double step = (visits * backward_cost(model, function, model.features, whole > size ? 0.3 : 1, 1)) +
-                      ((problem.discounts() ? 3 : 5) * function) + gram;
+  const double each = (visits * backward_cost(model, function, model.features, whole > size ? 0.3 : 1, 1)) +
+                      ((problem.discounts() ? 3 : 5) * function);
+  const double step = (static_cast<double>(problem.components()) * each) + gram;
   // The fresh steps, and the paths with their burn-in, which most fits of a vector state take from another.
   const double noises = problem.dimension() == 1 || problem.interrupted() ? 2.5 : 1.5;
   const double d = problem.dimension();

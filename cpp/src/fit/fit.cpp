@@ -115,7 +115,10 @@ Fit::Fit(const ProblemPtr& problem, const FitSettings& settings, const Control& 
            ? times * step_bytes * std::min<double>(problem->dimension(), kMostFormComponents)
            : 0) +
       (times * whole *
-       (kCoefficientBytes.first + (kCoefficientBytes.second * static_cast<double>(model->functions()))));
+       (kCoefficientBytes.first +
+        (kCoefficientBytes.second *
+         static_cast<double>(model->functions() *
+                             (problem->components() > 1 ? 1 + problem->components() : 1)))));
   room_ = kPointMemory * (memory - functions);
   const double own_bytes = Recursion::bytes(*model);
   const double fewest =

@@ -14,8 +14,9 @@ namespace levyfbsde::detail {
 Recursion::Worker::Worker(const Hedges& hedges, const Tiling& tiling)
     : ensemble(hedges.model->problem->dynamics, {&hedges.model->level}, tiling),
       step(hedges, hedges.model->plan.training, ensemble, 0, nullptr, tiling.tile),
-      reader(hedges, hedges.model->plan.training, tiling.tile),
-      spare(2, tiling.tile) {}
+      readers(hedges, hedges.model->plan.training, tiling.tile),
+      evaluator(readers[0].evaluator),
+      spare(2 * readers.size(), tiling.tile) {}
 
 Recursion::Recursion(Model& model, Hedges& hedges, TrainingPoints& points, const Model* terms_from,
                      double least_gain, double memory, const Control& control)
@@ -29,10 +30,12 @@ Recursion::Recursion(Model& model, Hedges& hedges, TrainingPoints& points, const
       tiling_(model.problem->tiling.shared_out(model.paths)),
       spaces_(model, points, hedges.table_width()),
       workers_(control),
-      responses_(model.functions(), model.paths),
-      own_(2, model.paths),
-      hedge_(own_[0]),
-      missed_(own_[1]) {}
+      count_(model.problem->components()),
+      responses_(count_ * model.functions(), model.paths),
+      hedge_(count_, model.paths),
+      missed_(count_, model.paths),
+      variances_(count_),
+      inner_noises_(count_) {}
 
 /// Tiles are summed in fixed groups and the groups in order, whichever threads took them.
 std::vector<NormalSums> Recursion::run(std::size_t paths, const std::vector<NormalSums>& empty,
@@ -58,6 +61,8 @@ std::vector<NormalSums> Recursion::run(std::size_t paths, const std::vector<Norm
       worker.responses.clear();
       for (std::size_t i = 0; i < responses_.size(); ++i)
         worker.responses.push_back(responses_[i] + tile.first);
+      worker.means.clear();
+      for (std::size_t i = 0; i < count_; ++i) worker.means.push_back(mean_response(i) + tile.first);
       pass(worker, tile, partial_[group]);
       checkpoint();
     }
@@ -76,13 +81,13 @@ void Recursion::run(const std::function<void(Worker&, Tile)>& pass) {
 
 bool Recursion::predicts(std::size_t k) const {
   return k < model_.steps() && late_share(model_, model_.plan.training, k) > 0 &&
-         (model_.problem->reads_z() || model_.problem->reads_gamma());
+         (model_.problem->reads_z() || model_.problem->reads_gamma() || model_.problem->coupled);
 }
 
 void Recursion::respond_at_horizon() {
   run([&](Worker& worker, Tile tile) {
-    worker.reader.evaluator.visit(model_.steps(), worker.x.data(), tile.n);
-    worker.reader.evaluator.solution(worker.responses[kMean]);
+    worker.evaluator.visit(model_.steps(), worker.x.data(), tile.n);
+    worker.evaluator.solutions(worker.means.data());
   });
   double paying = 0;  // of every other point, which is never an outer one
   for (std::size_t p = 0; p < model_.paths; p += 2) paying += responses_[kMean][p] != 0 ? 2 : 0;
@@ -92,34 +97,36 @@ void Recursion::respond_at_horizon() {
   noise_ = model_.plan.assumed_noise(NAN, model_.steps());
 }
 
-/// Sets the responses without their hedge, and the hedge. Returns the response less the later slice's value.
-const double* Recursion::take_step(std::size_t k, Worker& worker, Tile tile) {
+/// Sets the responses without their hedges, and the hedges. The first spare rows get the responses less the
+/// later slice's values.
+void Recursion::take_step(std::size_t k, Worker& worker, Tile tile) {
   const std::size_t n = tile.n;
   restart(worker.ensemble, points_.key(), k, tile, worker.x.data(), model_.problem->dimension());
   BackwardStep::Departure departure = worker.step.depart(k, n, false);
-  double* response = worker.responses[kMean];
-  std::copy_n(departure.value, n, response);
+  for (std::size_t i = 0; i < count_; ++i) std::copy_n(departure.values[i], n, worker.means[i]);
   worker.ensemble.advance(k);
   // A policy seeks out whatever a fit overstates, so there no fit may outgrow its responses.
   const bool steered = model_.plan.training.policy != PolicyKind::none;
   const BackwardStep::Arrival arrival =
       worker.step.arrive(std::move(departure), steered && k + 1 < model_.steps() ? range_ : Interval());
-  double* change = worker.spare[0];
-  combine(change, n, {{1, arrival.residual}, {1, arrival.hedge}});
-  combine(response, n, {{1, response}, {1, change}});
-  std::copy_n(arrival.hedge, n, hedge_ + tile.first);
-  // What the early half of the driver would add, if it were as the late one.
-  if (const auto& late = arrival.late; late && predicts(k))
-    combine(worker.responses[kValue], n, {{1, late->growth, late->y}, {-1, late->growth, arrival.later}});
-  weigh(hedges_, arrival.residual, arrival.increments, arrival.functions, model_.step(k),
-        worker.responses.data() + kZ, n);
+  for (std::size_t i = 0; i < count_; ++i) {
+    const BackwardStep::Outcome& own = arrival.outcomes[i];
+    double* const* responses = worker.responses.data() + (i * model_.functions());
+    double* change = worker.spare[i];
+    combine(change, n, {{1, arrival.residuals[i]}, {1, arrival.hedges[i]}});
+    combine(responses[kMean], n, {{1, responses[kMean]}, {1, change}});
+    std::copy_n(arrival.hedges[i], n, hedge_[i] + tile.first);
+    // What the early half of the driver would add, if it were as the late one.
+    if (const auto& late = own.late; late && predicts(k))
+      combine(responses[kValue], n, {{1, late->growth, late->y}, {-1, late->growth, own.later}});
+    weigh(hedges_, arrival.residuals[i], own.increments, own.functions, model_.step(k), responses + kZ, n);
+  }
   // What a date does to Y is no noise, and must not be smoothed away as such.
   const bool dated = model_.exercise[k + 1] && !model_.problem->equation.exercise.empty();
-  if (k + 1 < model_.steps() && (dated || !model_.due(k + 1).empty())) {
-    worker.reader.evaluator.solution_before(k + 1, worker.x.data(), n, worker.spare[1]);
-    combine(change, n, {{1, response}, {-1, worker.spare[1]}});
-  }
-  return change;
+  if (k + 1 == model_.steps() || !(dated || !model_.due(k + 1).empty())) return;
+  worker.evaluator.solutions_before(k + 1, worker.x.data(), n, worker.spare.from(count_));
+  for (std::size_t i = 0; i < count_; ++i)
+    combine(worker.spare[i], n, {{1, worker.means[i]}, {-1, worker.spare[count_ + i]}});
 }
 
 /// Sets the responses of time k, their variance and their noise.
@@ -127,42 +134,57 @@ void Recursion::respond(std::size_t k, const Aside& aside) {
   enum Sum : std::uint8_t { kChange, kChanges, kHedge, kProducts, kHedges, kInner, kLeft, kSums };
   const auto pass = [&](Worker& worker, Tile tile, std::span<NormalSums> moments) {
     const ArithmeticKernels& math = arithmetic();
-    double* sums = moments[0].sums.data();
-    const double* change = take_step(k, worker, tile);
-    const double* hedge = hedge_ + tile.first;
-    sums[kChange] += math.sum(change, tile.n);
-    sums[kChanges] += math.dot(change, change, tile.n);
-    sums[kHedge] += math.sum(hedge, tile.n);
-    sums[kProducts] += math.dot(change, hedge, tile.n);
-    sums[kHedges] += math.dot(hedge, hedge, tile.n);
-    for (std::size_t p = 0; p < tile.n; p += 2)
-      sums[kInner] += 2 * (change[p] - hedge[p]) * (change[p] - hedge[p]);
-    for (const int p : worker.step.ends().ended()) sums[kLeft] += p % 2 == 0 ? 2 : 0;
+    take_step(k, worker, tile);
+    for (std::size_t i = 0; i < count_; ++i) {
+      double* sums = moments[0].sums.data() + (i * kSums);
+      const double* change = worker.spare[i];
+      const double* hedge = hedge_[i] + tile.first;
+      sums[kChange] += math.sum(change, tile.n);
+      sums[kChanges] += math.dot(change, change, tile.n);
+      sums[kHedge] += math.sum(hedge, tile.n);
+      sums[kProducts] += math.dot(change, hedge, tile.n);
+      sums[kHedges] += math.dot(hedge, hedge, tile.n);
+      double inner = 0;
+      for (std::size_t p = 0; p < tile.n; p += 2) inner += (change[p] - hedge[p]) * (change[p] - hedge[p]);
+      sums[kInner] += 2 * inner;
+    }
+    for (const int p : worker.step.ends().ended()) moments[0].sums[kLeft] += p % 2 == 0 ? 2 : 0;
   };
-  const std::vector<double> sums = run(model_.paths, {NormalSums(kSums, 1, 0)}, pass, aside)[0].sums;
+  const std::vector<double> all = run(model_.paths, {NormalSums(count_ * kSums, 1, 0)}, pass, aside)[0].sums;
   measure_responses(k);
   const auto count = static_cast<double>(model_.paths);
-  leaving_ = std::min(sums[kLeft] / count, 1.0);
-  const double joint = sums[kProducts] - (sums[kChange] * sums[kHedge] / count);
-  const double share = std::isnormal(sums[kHedges]) ? std::clamp(joint / sums[kHedges], 0.0, 1.0) : 0;
-  double* response = responses_[kMean];
-  if (share > 0) combine(response, model_.paths, {{1, response}, {-share, hedge_}});
-  const double left = sums[kChanges] - (sums[kChange] * sums[kChange] / count) -
-                      (share > 0 ? share * ((2 * joint) - (share * sums[kHedges])) : 0);
-  noise_ = model_.plan.assumed_noise(left / (count * variance_), model_.steps());
-  // Outer points can be far noisier than the others, which would be smoothed for that. Every other point is
-  // none.
-  constexpr double kUneven = 4;  // a ratio that heavy tails alone do not give
-  inner_noise_ = std::min(noise_ * variance_, kUneven * sums[kInner] / count);
+  leaving_ = std::min(all[kLeft] / count, 1.0);
+  noise_ = 0;
+  double varying = 0;  // components
+  for (std::size_t i = 0; i < count_; ++i) {
+    const double* sums = all.data() + (i * kSums);
+    const double joint = sums[kProducts] - (sums[kChange] * sums[kHedge] / count);
+    const double share = std::isnormal(sums[kHedges]) ? std::clamp(joint / sums[kHedges], 0.0, 1.0) : 0;
+    double* response = mean_response(i);
+    if (share > 0) combine(response, model_.paths, {{1, response}, {-share, hedge_[i]}});
+    const double left = sums[kChanges] - (sums[kChange] * sums[kChange] / count) -
+                        (share > 0 ? share * ((2 * joint) - (share * sums[kHedges])) : 0);
+    const double noise = model_.plan.assumed_noise(left / (count * variances_[i]), model_.steps());
+    if (variances_[i] > 0) noise_ += (noise - noise_) / ++varying;
+    // Outer points can be far noisier than the others, which would be smoothed for that. Every other point is
+    // none.
+    constexpr double kUneven = 4;  // a ratio that heavy tails alone do not give
+    inner_noises_[i] = std::min(noise * variances_[i], kUneven * sums[kInner] / count);
+  }
+  if (varying == 0) noise_ = model_.plan.assumed_noise(NAN, model_.steps());
 }
 
 /// Sets their variance and range.
 void Recursion::measure_responses(std::size_t k) {
-  const double* response = responses_[kMean];
-  const auto [least, greatest] = extremes(response, model_.paths);
-  range_ = {least, greatest};
-  variance_ = sample_variance(response, model_.paths);
-  span_ = std::max(greatest - least, k < model_.steps() ? span_ : 0);
+  if (k == model_.steps()) span_ = 0;
+  variance_ = 0;
+  for (std::size_t i = 0; i < count_; ++i) {
+    const auto [least, greatest] = extremes(mean_response(i), model_.paths);
+    range_ = {least, greatest};
+    variances_[i] = sample_variance(mean_response(i), model_.paths);
+    variance_ += model_.problem->mixture[i] * variances_[i];
+    span_ = std::max(greatest - least, span_);
+  }
 }
 
 /// Fits the slice's functions to the responses. Its Y is only that mean, or a prediction.
@@ -170,69 +192,86 @@ NormalSums Recursion::regress(std::size_t k) {
   Slice& slice = model_.slices[k];
   const Space& space = *slice.space;
   const bool predicted = predicts(k);
-  const std::size_t count = model_.functions() - (predicted ? 0 : 1);
+  const std::size_t each = model_.functions() - (predicted ? 0 : 1);
   const auto pass = [&](Worker& worker, Tile tile, std::span<NormalSums> sums) {
     std::vector<double*>& responses = worker.responses;
-    if (predicted) {
-      combine(responses[kValue], tile.n, {{1, responses[kValue]}, {1, responses[kMean]}});
-    } else {
-      responses.erase(responses.begin() + kValue);
+    for (std::size_t i = count_; i-- > 0;) {
+      const auto value = responses.begin() + static_cast<std::ptrdiff_t>((i * model_.functions()) + kValue);
+      if (predicted) {
+        combine(*value, tile.n, {{1, *value}, {1, worker.means[i]}});
+      } else {
+        responses.erase(value);
+      }
     }
-    Evaluator& evaluator = worker.reader.evaluator;
+    Evaluator& evaluator = worker.evaluator;
     evaluator.visit(k, worker.x.data(), tile.n);
     space.accumulate(evaluator.features(), responses.data(), true, tile.n, sums[0], evaluator.workspace);
     checkpoint(kWork * static_cast<double>(tile.n));
   };
-  NormalSums moments = std::move(run(model_.paths, {space.moments(count)}, pass)[0]);
+  NormalSums moments = std::move(run(model_.paths, {space.moments(count_ * each)}, pass)[0]);
   const bool measured = k < model_.steps() && model_.functions() == kZ;
-  slice.functions = space.solve(moments, count, {noise_, measured ? inner_noise_ : 0});
-  if (!predicted) slice.functions.insert(slice.functions.begin(), slice.functions.front());
+  std::vector<Coefficients> fitted =
+      space.solve(moments, count_ * each, {noise_, std::span(inner_noises_).first(measured ? count_ : 0)});
+  if (count_ > 1) slice.components.resize(count_);
+  for (std::size_t i = 0; i < count_; ++i) {
+    std::vector<Coefficients>& functions = slice.of(i);
+    functions.assign(predicted ? 0 : 1, fitted[i * each]);
+    for (std::size_t f = 0; f < each; ++f) functions.push_back(std::move(fitted[(i * each) + f]));
+  }
   return moments;
 }
 
 /// A driver that only discounts maps the mean to Y in the same way at every point, so Y needs no regression.
 void Recursion::discount(std::size_t k) {
-  SliceReader& reader = workers_.get(0, hedges_, tiling_).reader;
+  SliceReaders& readers = workers_.get(0, hedges_, tiling_).readers;
   std::vector<const double*> x;
   points_.states(0, x);
   const Rows zero(1, 1);
-  const Tangent tangent =
-      reader.driver.linearise(reader.visit(k, x.data(), 1, Detail::driver).at, Slopes::in_y);
-  const Flow flow = reader.flow_early(k, tangent, zero[0]);
-  const double growth = flow.growth[0];
-  Coefficients& value = model_.slices[k].functions[kValue];
-  for (double& coefficient : value) coefficient *= growth;
-  value[0] += flow.y[0];
-  if (tracks_missed(k)) combine(missed_, model_.paths, {{growth, missed_}}, flow.y[0]);
+  for (std::size_t i = 0; i < count_; ++i) {
+    SliceReader& reader = readers[i];
+    const Tangent tangent =
+        reader.driver.linearise(reader.visit(k, x.data(), 1, Detail::driver).at, Slopes::in_y);
+    const Flow flow = reader.flow_early(k, tangent, zero[0]);
+    const double growth = flow.growth[0];
+    Coefficients& value = model_.slices[k].of(i)[kValue];
+    for (double& coefficient : value) coefficient *= growth;
+    value[0] += flow.y[0];
+    if (tracks_missed(k)) combine(missed_[i], model_.paths, {{growth, missed_[i]}}, flow.y[0]);
+  }
 }
 
 /// Regresses what the driver adds to the mean. `moments` holds the design's products.
 void Recursion::regress_driver(std::size_t k, NormalSums moments) {
   Slice& slice = model_.slices[k];
-  hedges_.tabulate(k, spaces_.evaluator);
+  for (std::size_t i = 0; i < count_; ++i) hedges_.of(i).tabulate(k, spaces_.evaluator);
   const auto pass = [&](Worker& worker, Tile tile, std::span<NormalSums> sums) {
-    SliceReader& reader = worker.reader;
-    const SliceValues values = reader.visit(k, worker.x.data(), tile.n, Detail::driver);
-    const double* mean = values.at.y;
-    if (predicts(k)) {
-      reader.evaluator.value(kMean, worker.spare[1]);
-      mean = worker.spare[1];
+    const std::vector<SliceValues>& values = worker.readers.visit(k, worker.x.data(), tile.n, Detail::driver);
+    for (std::size_t i = 0; i < count_; ++i) {
+      SliceReader& reader = worker.readers[i];
+      const double* mean = values[i].at.y;
+      if (predicts(k)) {
+        reader.evaluator.value(kMean, worker.spare[count_]);
+        mean = worker.spare[count_];
+      }
+      const Flow flow = reader.flow_early(k, reader.driver.linearise(values[i].at, Slopes::in_y), mean);
+      combine(worker.spare[i], tile.n, {{1, flow.y}, {-1, mean}});
+      if (double* missed = missed_[i] + tile.first; tracks_missed(k))
+        combine(missed, tile.n, {{1, flow.y}, {1, flow.growth, missed}, {-1, flow.growth, mean}});
     }
-    const Flow flow = reader.flow_early(k, reader.driver.linearise(values.at, Slopes::in_y), mean);
-    double* change = worker.spare[0];
-    combine(change, tile.n, {{1, flow.y}, {-1, mean}});
-    slice.space->accumulate(reader.evaluator.features(), &change, false, tile.n, sums[0],
-                            reader.evaluator.workspace);
-    if (double* missed = missed_ + tile.first; tracks_missed(k))
-      combine(missed, tile.n, {{1, flow.y}, {1, flow.growth, missed}, {-1, flow.growth, mean}});
+    slice.space->accumulate(worker.evaluator.features(), worker.spare.from(), false, tile.n, sums[0],
+                            worker.evaluator.workspace);
   };
-  std::shared_ptr<const ScalarHedge> hedge;
-  const auto aside = [&] { hedge = hedges_.tabulate_hedge(k, spaces_.evaluator); };
-  moments.take_response(run(model_.paths, {slice.space->moments(1)}, pass, aside)[0]);
-  hedges_.scalar[k] = std::move(hedge);
-  std::ranges::transform(slice.functions[kMean], slice.space->solve(moments, 1, {noise_})[0],
-                         slice.functions[kValue].begin(), std::plus{});
-  if (model_.plan.function == kValue) hedges_.tabulate(k, spaces_.evaluator);
+  std::vector<std::shared_ptr<const ScalarHedge>> hedges(count_);
+  const auto aside = [&] {
+    for (std::size_t i = 0; i < count_; ++i) hedges[i] = hedges_.of(i).tabulate_hedge(k, spaces_.evaluator);
+  };
+  moments.take_responses(run(model_.paths, {slice.space->moments(count_)}, pass, aside)[0]);
+  const std::vector<Coefficients> added = slice.space->solve(moments, count_, {noise_});
+  for (std::size_t i = 0; i < count_; ++i) {
+    hedges_.of(i).scalar[k] = std::move(hedges[i]);
+    std::ranges::transform(slice.of(i)[kMean], added[i], slice.of(i)[kValue].begin(), std::plus{});
+    if (model_.plan.function == kValue) hedges_.of(i).tabulate(k, spaces_.evaluator);
+  }
 }
 
 void Recursion::fit(std::size_t k) {
@@ -250,20 +289,22 @@ void Recursion::fit(std::size_t k) {
   if (!slice.space) make();
   slice.span = span_;
   slice.leaving = leaving_;
-  if (model_.problem->equation.obstacle) slice.floor = spaces_.find_floor(k, range_.lower);
+  if (model_.problem->equation.obstacle && model_.problem->obstacles->stops)
+    slice.floor = spaces_.find_floor(k, range_.lower);
   model_.slices[k] = std::move(slice);
   NormalSums moments = regress(k);
 
-  if (tracks_missed(k)) combine(missed_, model_.paths, {{1, missed_}, {1, responses_[kMean]}});
+  for (std::size_t i = 0; tracks_missed(k) && i < count_; ++i)
+    combine(missed_[i], model_.paths, {{1, missed_[i]}, {1, mean_response(i)}});
   // Under a policy the responses hold the whole driver.
   const bool complete = last || model_.plan.training.policy != PolicyKind::none;
   if (complete || (model_.problem->discounts() && model_.functions() == kZ)) {
     if (!complete) discount(k);
-    hedges_.tabulate(k, spaces_.evaluator);
-    hedges_.scalar[k] = hedges_.tabulate_hedge(k, spaces_.evaluator);
+    hedges_.finish(k, spaces_.evaluator);
   } else {
     regress_driver(k, std::move(moments));
   }
+  model_.slices[k].mix(*model_.problem);
   if (tracks_missed(k)) take_off_fitted(k);
 }
 

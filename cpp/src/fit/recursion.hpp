@@ -14,6 +14,8 @@ namespace levyfbsde::detail {
 /// Fits one slice after another, from the horizon to 0: it takes a fresh step from each point, regresses the
 /// scheme's response, and then regresses what the driver adds to that mean.
 ///
+/// The components of Y share the points, the step, the design and its factorisation.
+///
 /// The response holds the later fitted Y, so a fit's noise is smoothed by a step of the state and then gone.
 /// The hedges get the coefficient that leaves the least variance, so they cannot add to the noise.
 ///
@@ -29,7 +31,7 @@ class Recursion {
             double memory, const Control& control);
   /// That it holds for each point.
   static double bytes(const Model& model) {
-    return static_cast<double>(sizeof(double) * (2 + model.functions()));
+    return static_cast<double>(sizeof(double) * (2 + model.functions()) * model.problem->components());
   }
 
   void fit(std::size_t k);
@@ -44,10 +46,12 @@ class Recursion {
 
     Ensemble ensemble;
     BackwardStep step;
-    SliceReader reader;
-    Rows spare;
+    SliceReaders readers;
+    Evaluator& evaluator;  // of the first
+    Rows spare;            // two for each component
     std::vector<const double*> x;
     std::vector<double*> responses;
+    std::vector<double*> means;  // those of them that are of kMean
   };
 
   using Pass = std::function<void(Worker&, Tile, std::span<NormalSums>)>;
@@ -60,7 +64,10 @@ class Recursion {
   /// Whether the response of kValue predicts Y_k, at whose Z and Γ the driver is then read.
   [[nodiscard]] bool predicts(std::size_t k) const;
   void respond_at_horizon();
-  const double* take_step(std::size_t k, Worker& worker, Tile tile);
+  [[nodiscard]] double* mean_response(std::size_t i) const {
+    return responses_[(i * model_.functions()) + kMean];
+  }
+  void take_step(std::size_t k, Worker& worker, Tile tile);
   void respond(std::size_t k, const Aside& aside);
   void measure_responses(std::size_t k);
   NormalSums regress(std::size_t k);
@@ -84,16 +91,17 @@ class Recursion {
   SliceSpaces spaces_;
   PerWorker<Worker> workers_;
   std::vector<std::vector<NormalSums>> partial_;
-  Rows responses_;  // for each of a slice's functions
-  Rows own_;
-  double* hedge_;
-  double* missed_;          // the residuals since terms were last added; only the choice of terms reads them
-  double variance_ = 0;     // of the responses
-  double noise_ = 0;        // the share of it that is left given X_k
-  double inner_noise_ = 0;  // the variance given X_k, where paths go
-  double span_ = 0;         // the widest of their ranges so far
-  Interval range_;          // of the later time's responses
-  double leaving_ = 0;      // the share of the points whose step left the domain
+  std::size_t count_;  // of the components
+  Rows responses_;     // for each of those, and each of a slice's functions
+  Rows hedge_;
+  Rows missed_;  // the residuals since terms were last added; only the choice of terms reads them
+  std::vector<double> variances_;     // of each component's responses
+  std::vector<double> inner_noises_;  // that given X_k, where paths go
+  double variance_ = 0;               // about that of their mixture
+  double noise_ = 0;                  // the mean share of it that is left given X_k
+  double span_ = 0;                   // the widest of their ranges so far
+  Interval range_;                    // of the later time's responses
+  double leaving_ = 0;                // the share of the points whose step left the domain
   double paying_ = 1;
   double terminal_variance_ = 0;
 };

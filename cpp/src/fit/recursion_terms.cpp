@@ -1,6 +1,7 @@
 // When the recursion chooses among optional terms, and what it judges them by.
 #include <algorithm>
 #include <array>
+#include <cmath>
 #include <utility>
 
 #include "fit/recursion.hpp"
@@ -30,13 +31,14 @@ bool Recursion::tracks_missed(std::size_t k) const {
 /// Makes `missed_` the residuals from time k on, of the paths that go on. It holds them with that time's Y.
 void Recursion::take_off_fitted(std::size_t k) {
   run([&](Worker& worker, Tile tile) {
-    double* missed = missed_ + tile.first;
-    double* value = worker.spare[0];
-    worker.reader.evaluator.visit(k, worker.x.data(), tile.n);
-    worker.reader.evaluator.value(kValue, value);
-    combine(missed, tile.n, {{1, missed}, {-1, value}});
-    if (model_.exercise[k])
-      combine(missed, tile.n, {{1, missed, worker.reader.stop(k, value, tile.n).alive}});
+    double* const* values = worker.spare.from();
+    worker.evaluator.visit(k, worker.x.data(), tile.n);
+    worker.evaluator.going_on(values);
+    const auto missed = [&](std::size_t i) { return missed_[i] + tile.first; };
+    for (std::size_t i = 0; i < count_; ++i) combine(missed(i), tile.n, {{1, missed(i)}, {-1, values[i]}});
+    if (!model_.exercise[k]) return;
+    const double* const* alive = worker.evaluator.decide(values, model_.slices[k].floor).slopes.diagonal;
+    for (std::size_t i = 0; i < count_; ++i) combine(missed(i), tile.n, {{1, missed(i), alive[i]}});
   });
 }
 
@@ -54,13 +56,18 @@ void Recursion::choose_terms(std::size_t k) {
   const std::size_t wanted = std::max(kFewestPaths, kPathsForColumn * space->columns());
   const std::size_t paths = std::min(model_.paths, ceil_div(wanted, tiling_.strip) * tiling_.strip);
   const Rows target(1, paths);
-  combine(target[0], paths, {{1, responses_[kMean]}, {1, missed_}});
+  for (std::size_t i = 0; i < count_; ++i) {
+    // In a mixture of the standardised components, a term that one alone needs has a smaller share.
+    const double scale = variances_[i] > 0 ? std::sqrt(variance_ / variances_[i]) : 1;
+    const double weight = model_.problem->mixture[i] * scale;
+    combine(target[0], paths, {{1, target[0]}, {weight, mean_response(i)}, {weight, missed_[i]}});
+  }
   const auto count = static_cast<double>(paths);
   combine(target[0], paths, {{1, target[0]}}, -arithmetic().sum(target[0], paths) / count);
   std::vector<NormalSums> halves =
       run(paths, {space->moments(1), space->moments(1)},
           [&](Worker& worker, Tile tile, std::span<NormalSums> sums) {
-            Evaluator& evaluator = worker.reader.evaluator;
+            Evaluator& evaluator = worker.evaluator;
             const std::size_t half = padded(tile.n / 2);
             for (std::size_t i = 0; i < 2 && i * half < tile.n; ++i) {
               const std::size_t n = i == 0 ? std::min(half, tile.n) : tile.n - half;
@@ -70,12 +77,15 @@ void Recursion::choose_terms(std::size_t k) {
               space->accumulate(evaluator.features(), &response, true, n, sums[i], evaluator.workspace);
             }
           });
-  const std::vector<bool> kept =
-      select_terms(*space, {std::move(halves[0]), std::move(halves[1])}, noise_,
-                   arithmetic().dot(target[0], target[0], paths), count, least_gain_);
+  const std::vector<bool> kept = select_terms(*space, {std::move(halves[0]), std::move(halves[1])}, noise_,
+                                              arithmetic().dot(target[0], target[0], paths), count,
+                                              least_gain_ / static_cast<double>(count_));
   if (!spaces_.keep(*space, kept)) return;
-  if (points_.are_paths()) combine(responses_[kMean], model_.paths, {{1, responses_[kMean]}, {1, missed_}});
-  fill(missed_, model_.paths, 0);
+  for (std::size_t i = 0; i < count_; ++i) {
+    if (points_.are_paths())
+      combine(mean_response(i), model_.paths, {{1, mean_response(i)}, {1, missed_[i]}});
+    fill(missed_[i], model_.paths, 0);
+  }
 }
 
 }  // namespace levyfbsde::detail

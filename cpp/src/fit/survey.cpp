@@ -39,7 +39,11 @@ double Surveyor::step_variance(std::size_t k, HedgeKind hedge) const {
   restart(ensemble, points_.key(), model_.steps() + k, {0, n_}, x_.data(), problem.dimension());
   BackwardStep::Departure departure = step.depart(k, n_, true);
   ensemble.advance(k);
-  return sample_variance(step.arrive(std::move(departure)).residual, n_);
+  const BackwardStep::Arrival arrival = step.arrive(std::move(departure));
+  double variance = 0;
+  for (const double* row : std::span(arrival.residuals, problem.components()))
+    variance += sample_variance(row, n_);
+  return variance;
 }
 
 HedgeKind Surveyor::best_hedge() const {

@@ -6,6 +6,7 @@
 #include <utility>
 #include <vector>
 
+#include "functions/expression.hpp"
 #include "functions/tape.hpp"
 #include "kernels/piecewise.hpp"
 #include "runtime/parallel.hpp"
@@ -193,6 +194,33 @@ class Differenced final : public Function {
   bool weighted_;
 };
 
+/// By one forward difference for each input, with a step that follows the size of them all.
+Jacobian differenced_jacobian(const FunctionPtr& function, int first) {
+  constexpr double kStep = 1e-7;
+  constexpr double kLeastStep = 1e-11;
+  const int count = function->inputs() - first;
+  Composer composer(function->inputs());
+  const Expressions inputs = composer.inputs(function->inputs());
+  Expression step = kLeastStep;
+  for (int j = 0; j < count; ++j) step += (kStep / count) * apply(Op::absolute, inputs[first + j]);
+  std::vector<Expressions> moved;
+  for (int j = 0; j < count; ++j) {
+    Expressions arguments = inputs;
+    arguments[first + j] += step;
+    moved.push_back(composer.call(function, arguments));
+  }
+  Expressions outputs = composer.call(function, inputs);
+  Jacobian result;
+  for (int i = 0; i < function->outputs(); ++i) {
+    for (int j = 0; j < count; ++j) {
+      outputs.push_back(apply(Op::finite, (moved[j][i] - outputs[i]) / step));
+      result.places.emplace_back(i, j);
+    }
+  }
+  result.function = composer.compile(function->name(), outputs);
+  return result;
+}
+
 }  // namespace
 
 FunctionPtr with_gradient(const FunctionPtr& function, int first, std::optional<int> count) {
@@ -202,6 +230,25 @@ FunctionPtr with_gradient(const FunctionPtr& function, int first, std::optional<
   const auto slopes = Differentiator(graph).gradient(graph.outputs, {graph.constant(1)}, first, last);
   graph.outputs.insert(graph.outputs.end(), slopes.begin(), slopes.end());
   return compile(function->name(), std::move(graph));
+}
+
+Jacobian jacobian(const FunctionPtr& function, int first) {
+  if (function->inputs() == first) return {function, {}};
+  if (function->graph() == nullptr) return differenced_jacobian(function, first);
+  Graph graph = *function->graph();
+  const std::vector<std::vector<int>> read = graph.dependence();
+  Jacobian result;
+  for (std::size_t i = 0; i < read.size(); ++i) {
+    const auto slopes =
+        Differentiator(graph).gradient({graph.outputs[i]}, {graph.constant(1)}, first, graph.inputs());
+    for (const int input : read[i]) {
+      if (input < first) continue;
+      graph.outputs.push_back(slopes[input - first]);
+      result.places.emplace_back(i, input - first);
+    }
+  }
+  result.function = compile(function->name(), std::move(graph));
+  return result;
 }
 
 Graph pushforward(const Graph& source) {

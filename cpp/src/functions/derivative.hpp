@@ -1,7 +1,9 @@
 // How users' functions change with their inputs: derivatives, and values after finite moves.
 #pragma once
 
+#include <cstddef>
 #include <optional>
+#include <utility>
 #include <vector>
 
 #include "levyfbsde/detail/function.hpp"
@@ -17,6 +19,15 @@ FunctionPtr with_gradient(const FunctionPtr& function, int first, std::optional<
 /// Takes the function's inputs and then a weight for each of its outputs. Gives the derivatives of the
 /// weighted sum in the inputs from `first` on.
 FunctionPtr pullback(const FunctionPtr& function, int first);
+
+/// The derivatives of a function's outputs that may not be 0.
+struct Jacobian {
+  FunctionPtr function;  // gives the outputs, and then those derivatives
+  /// Of each, in rising order: the output, and the input as counted from the first that is differentiated.
+  std::vector<std::pair<std::size_t, std::size_t>> places;
+};
+
+Jacobian jacobian(const FunctionPtr& function, int first);
 
 /// Takes the graph's inputs and then a direction. Gives each output's derivative along it.
 Graph pushforward(const Graph& source);

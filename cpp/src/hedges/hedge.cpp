@@ -44,7 +44,7 @@ class QuadraticHedge final : public LinearHedge {
   QuadraticHedge(const Hedges& hedges, std::size_t width)
       : LinearHedge(hedges),
         model_(*hedges.model),
-        moved_(model_, width),
+        moved_(model_, width, hedges.component),
         states_(model_.problem->dimension(), width),
         along_(layout_.brownians, width),
         second_(layout_.brownians, width),
@@ -114,7 +114,7 @@ class HessianHedge final : public LinearHedge {
       : LinearHedge(hedges),
         hedges_(hedges),
         problem_(*hedges.model->problem),
-        moved_(*hedges.model, width),
+        moved_(*hedges.model, width, hedges.component),
         states_(problem_.dimension(), width),
         gradient_(problem_.dimension(), width),
         moves_(problem_.dimension(), width),

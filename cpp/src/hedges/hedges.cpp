@@ -73,16 +73,23 @@ Hedges::Hedges(ModelPtr given)
   if (tabulated) tables.resize(model->slices.size());
   doubtful_.resize(model->slices.size());
   scalar.resize(model->slices.size());
+  if (problem.components() == 1) return;
+  components = std::vector<Hedges>(problem.components(), *this);
+  for (std::size_t i = 0; i < components.size(); ++i) components[i].component = i;
 }
 
 HedgesPtr Hedges::complete(ModelPtr model) {
   auto hedges = std::make_shared<Hedges>(std::move(model));
   Evaluator evaluator(*hedges->model, hedges->table_width());
-  for (std::size_t k = hedges->model->steps(); k-- > 0;) {
-    hedges->tabulate(k, evaluator);
-    hedges->scalar[k] = hedges->tabulate_hedge(k, evaluator);
-  }
+  for (std::size_t k = hedges->model->steps(); k-- > 0;) hedges->finish(k, evaluator);
   return hedges;
+}
+
+void Hedges::finish(std::size_t k, Evaluator& evaluator) {
+  for (std::size_t i = 0; i < model->problem->components(); ++i) {
+    of(i).tabulate(k, evaluator);
+    of(i).scalar[k] = of(i).tabulate_hedge(k, evaluator);
+  }
 }
 
 double Hedges::bytes(const Model& model) {
@@ -91,7 +98,8 @@ double Hedges::bytes(const Model& model) {
   const auto times = static_cast<double>(model.slices.size());
   const double node = 16 + (8 * static_cast<double>(IncrementLayout(model).mean() + 4));
   const double scalar = model.plan.scalar ? kScalarNode * std::min<double>(times, kMostScalarHedges) : 0;
-  return (2 + model.plan.table_cells(model.paths, model.richness)) * ((times * node) + scalar);
+  return static_cast<double>(model.problem->components()) *
+         (2 + model.plan.table_cells(model.paths, model.richness)) * ((times * node) + scalar);
 }
 
 double Hedges::cost(const Model& model) {
@@ -134,6 +142,7 @@ void Hedges::derive(Evaluator& evaluator, double* const* rows, bool strict, bool
 
 void Hedges::tabulate(std::size_t k, Evaluator& evaluator) {
   if (tables.empty()) return;
+  evaluator.select(component);
   StateTable& table = tables[k] = StateTable(model->slices[k].state, cells);
   const std::vector<double> nodes = table.nodes(model->problem->dynamics.bounds[0]);
   const std::size_t count = layout.functions();
@@ -171,7 +180,7 @@ void Hedges::require_defined(std::size_t k, const double* x, std::size_t n) cons
   if (states.empty()) return;
   const Rows rows(layout.functions() + 1, states.size());
   std::ranges::copy(states, rows[layout.functions()]);
-  Evaluator evaluator(*model, states.size());
+  Evaluator evaluator(*model, states.size(), component);
   evaluator.visit(k, rows.from(layout.functions()), states.size());
   derive(evaluator, rows.from(), true, true);
 }
@@ -181,6 +190,7 @@ std::shared_ptr<const ScalarHedge> Hedges::tabulate_hedge(std::size_t k, Evaluat
   const std::size_t steps = model->steps();
   if (k < steps && model->continuous(k + 1) && (steps - 1 - k) % ceil_div(steps, kMostScalarHedges) != 0)
     return scalar[k + 1];
+  evaluator.select(component);
   return std::make_shared<ScalarHedge>(*model, k, rules, size_grid, StateTable(model->slices[k].state, cells),
                                        evaluator);
 }

@@ -68,6 +68,15 @@ struct Hedges {
   /// The hedges of a model whose slices are all fitted.
   static std::shared_ptr<const Hedges> complete(ModelPtr model);
 
+  /// Those of one component of Y. A system has tables for its components alone.
+  [[nodiscard]] const Hedges& of(std::size_t i) const {
+    return i < components.size() ? components[i] : *this;
+  }
+  Hedges& of(std::size_t i) { return i < components.size() ? components[i] : *this; }
+  [[nodiscard]] const Problem& problem() const { return model->problem->component(component); }
+  /// Makes all the tables of slice k, for each component.
+  void finish(std::size_t k, Evaluator& evaluator);
+
   /// In one dimension, tabulates the layout's functions of slice k. The evaluator has room for `table_width`
   /// points.
   void tabulate(std::size_t k, Evaluator& evaluator);
@@ -89,6 +98,8 @@ struct Hedges {
   void add_implied(std::size_t row, const double* const* functions, std::vector<Term>& terms) const;
 
   ModelPtr model;
+  std::size_t component = kMixture;
+  std::vector<Hedges> components;  // none for a scalar
   IncrementLayout layout;
   std::vector<JumpRule> rules;
   int cells;

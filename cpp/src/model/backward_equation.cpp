@@ -2,6 +2,7 @@
 #include <algorithm>
 #include <array>
 #include <cmath>
+#include <utility>
 
 #include "forward/equations.hpp"
 #include "measures/truncated.hpp"
@@ -38,16 +39,19 @@ void require_integrable(const Function& integrand, const ForwardEquation& forwar
 void BackwardEquation::validate() const {
   forward.validate();
   const int d = forward.dimension();
-  const int first_gamma = 2 + d + forward.brownians;
-  require_shape("terminal", terminal, d, 1);
-  if (driver) require_shape("driver", driver, first_gamma + forward.measures(), 1);
+  const int k = terminal ? std::max(components(), 1) : 1;
+  require_shape("terminal", terminal, d, k);
+  if (driver) require_shape("driver", driver, 1 + d + (k * (1 + forward.brownians + forward.measures())), k);
   require(rho.empty() || rho.size() == forward.levy.size(), "rho must have one function for each of the ",
           forward.measures(), " measures, got ", rho.size());
-  if (obstacle) require_shape("obstacle", obstacle, 1 + d, 1);
-  require(obstacle || exercise.empty(), "exercise needs an obstacle; give one or leave exercise out");
+  for (const auto& [name, function] : {std::pair("obstacle", obstacle), {"ceiling", ceiling}}) {
+    if (function) require_shape(name, function, 1 + d + (function->inputs() > 1 + d ? k : 0), k);
+  }
+  require(obstacle || ceiling || exercise.empty(),
+          "exercise needs an obstacle or a ceiling; give one or leave exercise out");
   require_times("exercise", exercise, forward.horizon);
   require(forward.domain || !boundary, "boundary needs a domain; give the SDE one, or leave boundary out");
-  if (boundary) require_shape("boundary", boundary, 1 + d, 1);
+  if (boundary) require_shape("boundary", boundary, 1 + d, k);
   require(rho.empty() || integrand.empty(),
           "give rho or integrand, not both: rho(e) is the integrand rho(e) * change");
   require(integrand.empty() || integrand.size() == forward.levy.size(),

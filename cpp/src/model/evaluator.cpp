@@ -2,30 +2,24 @@
 
 #include <algorithm>
 #include <cmath>
-#include <limits>
 
 #include "functions/checked.hpp"
 #include "kernels/row_math.hpp"
 
 namespace levyfbsde::detail {
 
-void evaluate_obstacle(const Problem& problem, const double* const* inputs, double* out, std::size_t n) {
-  problem.equation.obstacle->evaluate(inputs, &out, n);
-  for (std::size_t p = first_not_finite(out, n); p < n; ++p) {
-    if (!(out[p] < std::numeric_limits<double>::infinity()))
-      report_not_finite("obstacle", out[p], inputs[0][p], inputs + 1, problem.dimension(), p);
-  }
-}
-
-Evaluator::Evaluator(const Model& model, std::size_t width)
+Evaluator::Evaluator(const Model& model, std::size_t width, std::size_t component)
     : workspace(width),
       outside(*model.problem, width),
+      decider(*model.problem->obstacles, model.problem->dimension(), width),
       model_(model),
       problem_(*model.problem),
       width_(width),
       inputs_(1 + problem_.dimension()),
       own_(2, width),
-      feature_rows_(model.features.plain ? 0 : model.features.count(), width) {}
+      feature_rows_(model.features.plain ? 0 : model.features.count(), width) {
+  select(component);
+}
 
 void Evaluator::visit(std::size_t k, const Features* features, const double* const* x, std::size_t n) {
   k_ = k;
@@ -44,52 +38,71 @@ void Evaluator::visit(std::size_t k, const Features* features, const double* con
 }
 
 void Evaluator::value(std::size_t function, double* out) {
-  const Slice& slice = model_.slices[k_];
-  slice.space->evaluate(slice.functions[function], features(), out, nullptr, n_, workspace);
+  model_.slices[k_].space->evaluate(coefficients(function), features(), out, nullptr, n_, workspace);
 }
 
-void Evaluator::obstacle(double* out) { evaluate_obstacle(problem_, inputs(), out, n_); }
+void Evaluator::values(std::size_t function, double* const* out) {
+  const Slice& slice = model_.slices[k_];
+  for (std::size_t i = 0; i < problem_.components(); ++i)
+    slice.space->evaluate(slice.of(i)[function], features(), out[i], nullptr, n_, workspace);
+}
 
-void Evaluator::terminal(double* out) {
-  evaluate_checked(*problem_.equation.terminal, inputs() + 1, &out, n_, model_.level.grid.back(),
+void Evaluator::going_on(double* const* out) {
+  if (k_ < model_.steps()) return values(kValue, out);
+  evaluate_checked(*problem_.whole->terminal, inputs() + 1, out, n_, model_.level.grid.back(),
                    problem_.dimension());
 }
 
-void Evaluator::solution(double* out) {
-  if (k_ == model_.steps()) {
-    terminal(out);
-  } else {
-    value(kValue, out);
-  }
-  if (!model_.exercise[k_]) return;
-  double* reward = own_[1];
-  obstacle(reward);
-  for (std::size_t p = 0; p < n_; ++p) out[p] = std::max(out[p], reward[p]);
+void Evaluator::solutions(double* const* out) {
+  going_on(out);
+  if (model_.exercise[k_]) decide(out);
 }
 
-void Evaluator::solution_before(std::size_t k, const double* const* x, std::size_t n, double* out) {
+void Evaluator::solutions_before(std::size_t k, const double* const* x, std::size_t n, double* const* out,
+                                 bool decides) {
   if (!problem_.interrupted()) {
     visit(k, x, n);
-    return solution(out);
+    return solutions(out);
   }
   const int d = problem_.dimension();
-  const Rows rows(2 + (2 * d), n);  // t, x, and spare ones
-  double* reward = rows[rows.size() - 1];
+  const Rows rows(1 + (2 * d), n);  // t, x, and spare ones
   fill(rows[0], n, model_.level.grid[k]);
   for (int i = 0; i < d; ++i) std::copy_n(x[i], n, rows[1 + i]);
-  if (model_.exercise_before[k]) evaluate_obstacle(problem_, rows.from(), reward, n);
   apply_events(model_.due(k), problem_.dynamics.bounds, rows.from(), rows.from(1 + d), n);
   // The functions are read at x0 in place of a point outside, where they need not be defined.
   const std::span<const int> places =
       model_.monitored(k) ? outside.find(rows.from(), n) : std::span<const int>();
-  const double* values = places.empty() ? nullptr : outside.boundary(rows.from(), places);
+  std::vector<double> exits;
+  for (std::size_t i = 0; !places.empty() && i < problem_.components(); ++i) {
+    const double* found = outside.at(problem_.component(i).equation.boundary, rows.from(), places);
+    exits.insert(exits.end(), found, found + places.size());
+  }
   for (const int p : places) {
     for (int i = 0; i < d; ++i) rows[1 + i][p] = problem_.equation.forward.x0[i];
   }
   visit(k, rows.from(1), n);
-  solution(out);
-  for (const int p : places) out[p] = *values++;
-  for (std::size_t p = 0; model_.exercise_before[k] && p < n; ++p) out[p] = std::max(out[p], reward[p]);
+  solutions(out);
+  for (std::size_t j = 0; j < exits.size(); ++j) out[j / places.size()][places[j % places.size()]] = exits[j];
+  std::copy_n(x, d, inputs_.begin() + 1);
+  if (decides && model_.exercise_before[k]) decide(out);
+}
+
+template <class Find>
+void Evaluator::mix(double* out, const Find& find) {
+  if (components_.size() == 0) components_ = Rows(problem_.components(), width_);
+  find(components_.from());
+  terms_.clear();
+  for (std::size_t i = 0; i < components_.size(); ++i)
+    terms_.push_back({problem_.mixture[i], components_[i]});
+  combine(out, n_, terms_);
+}
+
+void Evaluator::solution(double* out) {
+  mix(out, [&](double* const* rows) { solutions(rows); });
+}
+
+void Evaluator::solution_before(std::size_t k, const double* const* x, std::size_t n, double* out) {
+  mix(out, [&](double* const* rows) { solutions_before(k, x, n, rows); });
 }
 
 void Evaluator::load_coefficients(bool strict) {

@@ -2,6 +2,7 @@
 #pragma once
 
 #include <algorithm>
+#include <cmath>
 #include <cstddef>
 #include <memory>
 #include <vector>
@@ -13,9 +14,6 @@
 
 namespace levyfbsde::detail {
 
-/// Evaluates the obstacle, and reports a value that is neither finite nor -infinity.
-void evaluate_obstacle(const Problem& problem, const double* const* inputs, double* out, std::size_t n);
-
 /// Rows for each measure in turn. Those that are null are not wanted.
 struct JumpOutputs {
   double* const* hedges = nullptr;
@@ -26,7 +24,10 @@ struct JumpOutputs {
 /// Evaluates a model's functions, and what follows from them, on up to `width` points at one grid time.
 class Evaluator {
  public:
-  Evaluator(const Model& model, std::size_t width);
+  Evaluator(const Model& model, std::size_t width, std::size_t component = kMixture);
+
+  /// The component of Y that the calls below read, unless they give all.
+  void select(std::size_t component) { outside.component = component; }
 
   /// Moves to the points x at time t_k. They must stay in place until the next call.
   void visit(std::size_t k, const double* const* x, std::size_t n) {
@@ -41,19 +42,30 @@ class Evaluator {
   /// One of the slice's functions.
   void value(std::size_t function, double* out);
 
-  /// It may be -infinity, where one cannot stop.
-  void obstacle(double* out);
-  void terminal(double* out);
-  /// Y itself: the terminal condition, or the greater of going on and stopping.
+  /// The same for all components.
+  void values(std::size_t function, double* const* out);
+
+  /// All components of Y if no action is taken: the terminal condition, or the value of going on.
+  void going_on(double* const* out);
+  /// Applies the obstacle and the ceiling to all components, whether or not this is an exercise time.
+  Decision decide(double* const* y, double floor = -HUGE_VAL, bool links = false) {
+    return decider.apply(inputs(), y, n_, floor, links);
+  }
+  /// All components of Y itself.
+  void solutions(double* const* out);
+  /// The same just before grid time k, where events and the domain may yet act on x. Unless it `decides`,
+  /// an action before the events is left out. After it, only `decide` may read the visit.
+  void solutions_before(std::size_t k, const double* const* x, std::size_t n, double* const* out,
+                        bool decides = true);
+  /// Those two for the mixture.
   void solution(double* out);
-  /// Y just before grid time k, where events and the domain may yet act on x. It spoils the visit.
   void solution_before(std::size_t k, const double* const* x, std::size_t n, double* out);
 
   /// Evaluates a and h for the calls below. With `strict`, a value that is not finite is reported.
   void load_coefficients(bool strict);
   /// Sets the function, and returns its gradient in x.
   double* const* differentiate(std::size_t function, double* value) {
-    return differentiate(model_.slices[k_].functions[function], value);
+    return differentiate(coefficients(function), value);
   }
   double* const* differentiate(const Coefficients& function, double* value);
   void copy_gradient(std::size_t component, double* out) const { std::copy_n(gradient_[component], n_, out); }
@@ -82,8 +94,15 @@ class Evaluator {
 
   Workspace workspace;
   Outside outside;
+  Decider decider;
 
  private:
+  [[nodiscard]] const Coefficients& coefficients(std::size_t function) const {
+    return model_.slices[k_].of(outside.component)[function];
+  }
+  /// Calls back with rows for all components, and sets `out` to their mixture.
+  template <class Find>
+  void mix(double* out, const Find& find);
   /// Zeros, beyond the rule's nodes.
   void append_size(const JumpRule& rule, std::size_t q, std::vector<const double*>& arguments);
   void move_features(const std::vector<JumpRule>& rules, std::size_t q);
@@ -115,6 +134,7 @@ class Evaluator {
   Rows feature_rows_;
   // These are made when they are first needed.
   std::unique_ptr<LearnedFeatures::Scratch> learned_rows_;
+  Rows components_;
   Rows sources_;
   Rows sizes_;
   Rows landings_;

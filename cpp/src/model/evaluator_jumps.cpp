@@ -91,7 +91,7 @@ void Evaluator::land(std::size_t function, const double* value, const std::vecto
   if (amounts_.size() < all_moves + moved->outputs()) amounts_ = Rows(all_moves + moved->outputs(), width_);
   if (jumped_.size() < (1 + nodes_) * rules.size()) jumped_ = Rows((1 + nodes_) * rules.size(), width_);
   const Space& space = *model_.slices[k_].space;
-  const Coefficients& coefficients = model_.slices[k_].functions[function];
+  const Coefficients& coefficients = this->coefficients(function);
   at_rest_.assign(rules.size(), value);
   for (std::size_t q = 0; q < nodes_; ++q) {
     move_features(rules, q);

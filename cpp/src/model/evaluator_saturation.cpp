@@ -10,6 +10,7 @@
 // read at, and an exponential one of aversion a about 1 / a. S falls with the step, so the limit is the same.
 #include <algorithm>
 #include <cmath>
+#include <utility>
 
 #include "kernels/row_math.hpp"
 #include "model/evaluator.hpp"
@@ -47,10 +48,11 @@ void Evaluator::saturate(const double* y, const double* const* z, const std::vec
                          const JumpOutputs& out, double* resolved) {
   fill(resolved, n_, 1);
   if (tilt_sums_.size() == 0) return;
-  const Function& driver = *problem_.driver_slopes;
+  const Function& driver = *problem_.component(outside.component).driver_slopes;
   const int brownians = problem_.brownians();
   enum Row : std::uint8_t { kZero, kMoved, kNoise, kVariance, kRate, kSlopes };
-  if (saturation_rows_.size() == 0) saturation_rows_ = Rows(kSlopes + driver.outputs(), width_);
+  if (std::cmp_less(saturation_rows_.size(), kSlopes + driver.outputs()))
+    saturation_rows_ = Rows(kSlopes + driver.outputs(), width_);
   const Rows& rows = saturation_rows_;
   arguments_ = inputs_;
   arguments_.push_back(y);

@@ -86,6 +86,17 @@ std::shared_ptr<const Features> FeatureSubsets::of(const Space& space, const Lea
   return of(terms, learned);
 }
 
+void Slice::mix(const Problem& problem) {
+  if (components.empty()) return;
+  functions.assign(components[0].size(), Coefficients(space->length()));
+  for (std::size_t i = 0; i < components.size(); ++i) {
+    for (std::size_t f = 0; f < functions.size(); ++f) {
+      for (std::size_t j = 0; j < functions[f].size(); ++j)
+        functions[f][j] += problem.mixture[i] * components[i][f][j];
+    }
+  }
+}
+
 void Slice::write_space(Writer& writer) const {
   space->write(writer);
   if (learned()) learned()->write(writer);
@@ -124,7 +135,9 @@ std::vector<double> Model::write() const {
   writer.list(std::vector<unsigned char>(description.begin(), description.end()));
   for (const Slice& slice : slices) {
     slice.write_space(writer);
-    for (const Coefficients& function : slice.functions) writer.list(function);
+    for (std::size_t i = 0; i < problem->components(); ++i) {
+      for (const Coefficients& function : slice.of(i)) writer.list(function);
+    }
     const Scale& state = slice.state;
     for (const double value : {state.centre, state.inverse, state.low, state.high, slice.floor, slice.span})
       writer.number(value);
@@ -176,9 +189,12 @@ std::shared_ptr<Model> Model::read(const ProblemPtr& problem, const FunctionPtr&
   FeatureSubsets subsets(*model);
   for (Slice& slice : model->slices) {
     subsets.read_space(slice, reader);
-    while (slice.functions.size() < model->functions()) {
-      Reader::expect(slice.functions.emplace_back(reader.reals()).size() == slice.space->length());
+    if (problem->components() > 1) slice.components.resize(problem->components());
+    for (std::size_t i = 0; i < problem->components(); ++i) {
+      while (slice.of(i).size() < model->functions())
+        Reader::expect(slice.of(i).emplace_back(reader.reals()).size() == slice.space->length());
     }
+    slice.mix(*problem);
     slice.state = {reader.real(), reader.real(), reader.real(), reader.real()};
     slice.floor = reader.any();
     if (!first_version) slice.span = std::abs(reader.any());

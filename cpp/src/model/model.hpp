@@ -23,6 +23,15 @@ struct Slice {
   /// Whether Z and Γ are among its functions. If not, they are derived from one of those.
   [[nodiscard]] bool holds_z() const { return functions.size() > kZ; }
   [[nodiscard]] LearnedPtr learned() const { return features ? features->learned : nullptr; }
+  /// The functions of a component, or of the mixture.
+  [[nodiscard]] const std::vector<Coefficients>& of(std::size_t component) const {
+    return component < components.size() ? components[component] : functions;
+  }
+  std::vector<Coefficients>& of(std::size_t component) {
+    return component < components.size() ? components[component] : functions;
+  }
+  /// Sets `functions` from those of the components, if there are any.
+  void mix(const Problem& problem);
   /// With its learned features.
   void write_space(Writer& writer) const;
 
@@ -30,6 +39,7 @@ struct Slice {
   /// Those of the model's features that the space reads, or null for all.
   std::shared_ptr<const Features> features;
   std::vector<Coefficients> functions;
+  std::vector<std::vector<Coefficients>> components;  // none for a scalar
   /// In one dimension, the scale of x and the range of its sample.
   Scale state;
   /// A bound that Y never falls below, so that stopping for no more than that gains nothing.

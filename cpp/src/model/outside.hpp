@@ -20,10 +20,12 @@ class Outside {
   /// A function at the listed points alone, since it need not be defined at the others. Null gives 0.
   const double* at(const FunctionPtr& function, const double* const* inputs, std::span<const int> places);
   const double* boundary(const double* const* inputs, std::span<const int> places) {
-    return at(problem_.equation.boundary, inputs, places);
+    return at(problem_.component(component).equation.boundary, inputs, places);
   }
   /// Sets `values` to that, where the points are not inside.
   void put_boundary(const double* const* inputs, double* values, std::size_t n);
+
+  std::size_t component = kMixture;  // of Y
 
  private:
   const Problem& problem_;

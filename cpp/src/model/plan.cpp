@@ -45,6 +45,7 @@ void require_suitable(const Problem& problem, const Options& options) {
     require(!present || (options.scheme == Scheme::multistep && !options.local), "a problem with ", feature,
             " needs the default scheme and a basis other than Local; leave scheme and basis out");
   };
+  refuse(problem.components() > 1, "several components of Y");
   refuse(problem.equation.forward.domain != nullptr, "a domain");
   refuse(!problem.equation.forward.events.empty(), "events");
   refuse(!problem.equation.integrand.empty(), "an integrand, or rho with vector sizes,");
@@ -138,7 +139,10 @@ Plan::Record Plan::record() const {
           valuation.hedge == HedgeKind::hessian ? 2 : (valuation.hedge == HedgeKind::quadratic ? 1 : 0)};
 }
 
-bool Plan::heeds_steepness() const { return !weighted(options) && problem_->reads_z(); }
+bool Plan::heeds_steepness() const {
+  // No one drift suits all components.
+  return !weighted(options) && problem_->reads_z() && problem_->components() == 1;
+}
 
 bool Plan::heeds_hedge(HedgeKind hedge) const {
   return problem_->dimension() > 1 && !weighted(options) && training.policy == PolicyKind::none &&
@@ -149,7 +153,8 @@ bool Plan::heeds_hedge(HedgeKind hedge) const {
 /// A likelihood ratio would magnify a fit's errors, so a tilted valuation takes the fitted functions to be 0.
 /// That leaves no bias only if Y is the payoff discounted.
 bool Plan::heeds_tilt(double paying) const {
-  return paying < kRare && !weighted(options) && problem_->linear() && problem_->discounts();
+  return paying < kRare && !weighted(options) && problem_->linear() && problem_->discounts() &&
+         problem_->components() == 1;
 }
 
 /// The fit's error enters y0 squared, so its paths need only grow like the root of the valuation's. The

@@ -84,6 +84,9 @@ Problem::Problem(BackwardEquation given)
     : equation(validated(std::move(given))),
       dynamics(equation.forward),
       breaks(settle_breaks(equation, dynamics.breaks)),
+      obstacles(std::make_shared<Obstacles>(equation)),
+      whole(std::make_shared<BackwardEquation>(std::exchange(equation, mixture_of(equation)))),
+      mixture(mixture_weights(whole->components())),
       tiling(dimension(), dynamics.wants_wide_tiles || has_dear_calls(equation)),
       driver_slopes(equation.driver ? with_gradient(equation.driver, 1 + dimension()) : nullptr),
       driver_slope_in_y(equation.driver ? with_gradient(equation.driver, 1 + dimension(), 1) : nullptr),
@@ -127,6 +130,32 @@ Problem::Problem(BackwardEquation given)
   affine_ = affine_ && (!reads_gamma() || equation.integrand.empty() ||
                         (has_vector_sizes && std::ranges::all_of(integrand_slopes, is_linear)));
   superlinear = reads_z() && grows_faster_than_z(*this);
+  if (components() > 1) split();
+}
+
+/// What holds for the driver of any component counts for all, since they share a plan.
+void Problem::split() {
+  const int first_y = 1 + dimension();
+  std::vector<std::vector<int>> read(components());
+  if (const FunctionPtr& driver = whole->driver; driver && driver->graph() != nullptr) {
+    read = driver->graph()->dependence();
+  } else if (driver) {
+    std::vector<int> all = iota(driver->inputs());
+    std::erase_if(all, [&](int input) { return !driver->reads(input); });
+    read.assign(components(), all);
+  }
+  std::vector<std::shared_ptr<Problem>> parts;
+  for (int i = 0; i < whole->components(); ++i) {
+    Problem& part = *parts.emplace_back(std::make_shared<Problem>(*this));
+    part.become_component(*whole, i, read[i]);
+    if (!whole->driver) continue;
+    affine_ = affine_ && has_constant_slopes(*part.driver_slopes, first_y, part.driver_slopes->inputs());
+    coupled = coupled || !part.couplings.empty();
+    part.superlinear = reads_z() && grows_faster_than_z(part);
+    superlinear = superlinear || part.superlinear;
+  }
+  for (const std::shared_ptr<Problem>& part : parts) part->affine_ = affine_, part->coupled = coupled;
+  components_.assign(parts.begin(), parts.end());
 }
 
 ProblemPtr Problem::at(const std::vector<double>& x0) const {

@@ -8,6 +8,7 @@
 #include "forward/analysis/dynamics.hpp"
 #include "forward/grid.hpp"
 #include "levyfbsde/detail/equations.hpp"
+#include "model/obstacles.hpp"
 #include "noise/tiling.hpp"
 
 namespace levyfbsde::detail {
@@ -24,6 +25,19 @@ struct Start {
   bool outside;  // the domain, so that every path has stopped
 };
 
+/// An argument of the driver that belongs to one component of Y.
+struct Coupling {
+  std::size_t component;
+  std::size_t entry;  // 0 for y, and then the entries of Z and of Γ
+};
+
+/// Stands for a weighted mean of the components of Y. It is a scalar that depends on all that they depend on,
+/// so one basis and one plan are chosen for it. Where Y is a scalar, it is Y.
+inline constexpr std::size_t kMixture = ~std::size_t{0};
+std::vector<double> mixture_weights(int components);
+/// Its obstacle only shows how the true one and the ceiling read x.
+BackwardEquation mixture_of(const BackwardEquation& whole);
+
 struct JumpRules;
 struct SampledRule;
 
@@ -34,6 +48,12 @@ struct Problem {
   [[nodiscard]] int dimension() const { return equation.forward.dimension(); }
   [[nodiscard]] int brownians() const { return equation.forward.brownians; }
   [[nodiscard]] int measures() const { return equation.forward.measures(); }
+  /// Of Y.
+  [[nodiscard]] std::size_t components() const { return mixture.size(); }
+  /// The same with the terminal function, the boundary and the driver of one component.
+  [[nodiscard]] const Problem& component(std::size_t i) const {
+    return i < components_.size() ? *components_[i] : *this;
+  }
   /// The entries of Γ that exist: none without ρ or an integrand.
   [[nodiscard]] int gammas() const {
     return static_cast<int>(equation.rho.size() + equation.integrand.size());
@@ -52,16 +72,21 @@ struct Problem {
 
   /// Whether the driver is affine in y, and reads nothing else but t.
   [[nodiscard]] bool discounts() const {
-    return affine_ && !reads(1, dimension()) && !reads_z() && !reads_gamma();
+    return affine_ && !coupled && !reads(1, dimension()) && !reads_z() && !reads_gamma();
   }
 
   /// Whether the driver may read an entry of Z, or of Γ.
   [[nodiscard]] bool reads_z() const { return reads_z_; }
   [[nodiscard]] bool reads_gamma() const { return reads_gamma_; }
 
-  BackwardEquation equation;
+  BackwardEquation equation;  // of the mixture, or of a component
   Dynamics dynamics;
   Times breaks;  // at which a coefficient or the driver steps
+  std::shared_ptr<const Obstacles> obstacles;
+  std::shared_ptr<const BackwardEquation> whole;  // with all components
+  std::vector<double> mixture;                    // the weights
+  std::vector<Coupling> couplings;  // what a component's driver reads of the others, after its own arguments
+  bool coupled = false;             // whether any has couplings
   Tiling tiling;
   FunctionPtr driver_slopes;      // f, and then its derivatives in y, z and Γ; null without a driver
   FunctionPtr driver_slope_in_y;  // the first two of those
@@ -89,7 +114,11 @@ struct Problem {
 
  private:
   [[nodiscard]] bool reads(int first, int count) const;
+  /// `read` lists the inputs of the whole driver that the component's may read.
+  void become_component(const BackwardEquation& whole, int component, const std::vector<int>& read);
+  void split();
 
+  std::vector<std::shared_ptr<const Problem>> components_;  // none for a scalar
   bool affine_;
   bool reads_z_ = reads(2 + dimension(), brownians());
   bool reads_gamma_ = reads(2 + dimension() + brownians(), gammas());

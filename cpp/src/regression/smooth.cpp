@@ -214,8 +214,8 @@ std::vector<Coefficients> SmoothSpace::solve(const NormalSums& moments, std::siz
                                              ResponseNoise noise) const {
   std::vector<double> system = equations(moments, count, noise.share);
   solve_normal_equations(system, columns_);
-  if (banded() && terms_[0].form().axes.size() == 1 && noise.variance > 0)
-    terms_[0].smooth(system, count, noise.variance);
+  if (banded() && terms_[0].form().axes.size() == 1 && !noise.variances.empty())
+    terms_[0].smooth(system, count, noise.variances);
   std::vector<Coefficients> functions;
   for (std::size_t r = 0; r < count; ++r) {
     const double* weights = system.data() + ((columns_ + r) * columns_);

@@ -4,6 +4,7 @@
 #include <cmath>
 #include <limits>
 #include <numeric>
+#include <utility>
 #include <vector>
 
 #include "regression/spline_term.hpp"
@@ -70,7 +71,8 @@ class Penalised {
 
 }  // namespace
 
-void SplineTerm::smooth(std::vector<double>& system, std::size_t count, double variance) const {
+void SplineTerm::smooth(std::vector<double>& system, std::size_t count,
+                        std::span<const double> variances) const {
   // In powers of 10 from where the penalty first shows. Further on, rounding would swamp the data.
   constexpr int kWeakest = -2;
   constexpr int kStrongest = 9;
@@ -97,21 +99,26 @@ void SplineTerm::smooth(std::vector<double>& system, std::size_t count, double v
     for (double& weight : weights) weight -= fit[size / 2];
     return weights;
   };
-  const std::vector<double> first = centred(row(size));
-  double best = -std::numeric_limits<double>::infinity();
-  double chosen = 0;
-  for (int power = kWeakest; power <= kStrongest; ++power) {
-    const double weight = unit * std::pow(10, power);
-    const Penalised penalised(gram, roughness, weight);
+  // All responses get the least smoothing that any asks for, so that their differences keep its errors out.
+  std::vector<double> best(variances.size(), -std::numeric_limits<double>::infinity());
+  const auto gains = [&](const Penalised& penalised, double weight, std::size_t run) {
+    const std::vector<double> first = centred(row(size + (run * count / variances.size())));
     std::vector<double> x = penalised.correction(first.data());
     double squares = quadratic_form(gram, x);
     for (std::size_t i = 0; i < size; ++i) x[i] = first[i] - x[i];
     squares += weight * quadratic_form(roughness, x);
-    const double likelihood =
-        (static_cast<double>(size - 3) * std::log(weight)) - penalised.log_determinant - (squares / variance);
-    if (!(likelihood > best)) break;
-    best = likelihood;
-    chosen = power > kWeakest ? weight : 0;
+    const double likelihood = (static_cast<double>(size - 3) * std::log(weight)) - penalised.log_determinant -
+                              (squares / variances[run]);
+    return likelihood > std::exchange(best[run], likelihood);
+  };
+  double chosen = 0;
+  bool gaining = std::ranges::max(variances) > 0;
+  for (int power = kWeakest; gaining && power <= kStrongest; ++power) {
+    const double weight = unit * std::pow(10, power);
+    const Penalised penalised(gram, roughness, weight);
+    for (std::size_t run = 0; gaining && run < variances.size(); ++run)
+      gaining = !(variances[run] > 0) || gains(penalised, weight, run);
+    if (gaining) chosen = power > kWeakest ? weight : 0;
   }
   if (chosen == 0) return;
   const Penalised penalised(gram, roughness, chosen);

@@ -58,10 +58,11 @@ struct NormalSums {
   void add(const NormalSums& other) {
     for (std::size_t i = 0; i < sums.size(); ++i) sums[i] += other.sums[i];
   }
-  /// Replaces the first response by that of `other`, which has the same points.
-  void take_response(const NormalSums& other) {
+  /// Replaces the first responses by those of `other`, which has the same points.
+  void take_responses(const NormalSums& other) {
     for (std::size_t cell = 0; cell < sums.size() / stride(); ++cell)
-      std::copy_n(other.row(cell, width), width, sums.data() + (cell * stride()) + (width * width));
+      std::copy_n(other.row(cell, width), other.responses * width,
+                  sums.data() + (cell * stride()) + (width * width));
   }
 
   std::size_t width = 0;
@@ -71,8 +72,9 @@ struct NormalSums {
 
 /// The part of the responses that the features cannot explain. It sets the weight of priors of smoothness.
 struct ResponseNoise {
-  double share;         // of their variance
-  double variance = 0;  // 0 unless it was measured
+  double share;  // of their variance
+  /// Where it was measured, its variance in each of so many equal runs of the responses.
+  std::span<const double> variances{};
 };
 
 class Space {

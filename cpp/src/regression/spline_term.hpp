@@ -81,8 +81,8 @@ class SplineTerm {
   void penalise(double noise, double* corner, std::size_t stride) const;
   /// For a lone spline, after its normal equations were solved for `count` responses (smoothing.cpp).
   /// Penalises the squared third derivative, by the multiple of greatest marginal likelihood for the first
-  /// response, whose noise has that `variance`.
-  void smooth(std::vector<double>& system, std::size_t count, double variance) const;
+  /// response of each run, whose noise has those `variances`.
+  void smooth(std::vector<double>& system, std::size_t count, std::span<const double> variances) const;
   /// Appends the cubics of a combination of its basis functions.
   void expand(const double* weights, Coefficients& function) const;
 

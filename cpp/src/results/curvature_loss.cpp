@@ -44,13 +44,15 @@ std::vector<IntegrandNode> integrand_nodes(const Hedges& hedges) {
 /// Samples the loss for a unit of time, at one grid time after another.
 class LossSampler {
  public:
-  LossSampler(const Hedges& hedges, StreamKey key, const Tiling& tiling)
+  LossSampler(const Hedges& hedges, std::size_t component, StreamKey key, const Tiling& tiling)
       : hedges_(hedges),
         model_(*hedges.model),
-        problem_(*model_.problem),
+        problem_(model_.problem->component(component)),
+        component_(component),
         key_(key),
         fresh_({&hedges}, tiling),
-        reader_(hedges, model_.plan.valuation, tiling.tile),
+        readers_(hedges, model_.plan.valuation, tiling.tile),
+        reader_(readers_[component]),
         nodes_(integrand_nodes(hedges)),
         x_(problem_.dimension(), tiling.tile),
         moved_(1 + problem_.dimension(), tiling.tile),
@@ -66,8 +68,8 @@ class LossSampler {
     for (std::size_t i = 0; i < x_.size(); ++i) std::copy_n(correction.states()[i], n, x_[i]);
     std::copy_n(correction.weight(), n, own_[kWeight]);
     for (std::size_t copy = 0; copy < kCopies; ++copy) run_from(x_.from(), copy, own_[kError + copy]);
-    std::copy_n(correction.first_value(), n, own_[kFitted]);
-    const DriverArguments at = reader_.visit(k, x_.from(), n, Detail::exact).at;
+    std::copy_n(correction.first_value(component_), n, own_[kFitted]);
+    const DriverArguments at = readers_.visit(k, x_.from(), n, Detail::exact)[component_].at;
     reader_.evaluator.load_coefficients(false);
     Stream stream(key_.seed + k, key_.purpose, tile.first);
     fill(out, n, 0);
@@ -92,7 +94,7 @@ class LossSampler {
   void run_from(const double* const* x, std::size_t copy, double* errors) {
     restart(fresh_.ensemble, key_, turn(copy), tile_, x, problem_.dimension());
     fresh_.run(k_, model_.steps(), tile_.n);
-    std::copy_n(fresh_.corrections[0].samples(), tile_.n, errors);
+    std::copy_n(fresh_.corrections[0].samples(component_), tile_.n, errors);
   }
 
   void reset_moved() {
@@ -211,7 +213,7 @@ class LossSampler {
     if (!tangent) return;
     const auto [change, other, slope, other_slope, rate] =
         std::array{rows[0], rows[1], rows[2], rows[3], rows[4]};
-    combine(change, n, {{1, fresh_.corrections[0].first_value()}, {-1, own_[kFitted]}});
+    combine(change, n, {{1, fresh_.corrections[0].first_value(component_)}, {-1, own_[kFitted]}});
     combine(other, n, {{1, change}, {1, first}});
     fill(rate, n, 1);
     for (std::size_t i = 0; i < nodes_.size(); ++i) {
@@ -234,9 +236,11 @@ class LossSampler {
   const Hedges& hedges_;
   const Model& model_;
   const Problem& problem_;
+  std::size_t component_;
   StreamKey key_;
   FreshPaths fresh_;
-  SliceReader reader_;
+  SliceReaders readers_;
+  SliceReader& reader_;
   std::vector<IntegrandNode> nodes_;
   std::size_t k_ = 0;
   Tile tile_{};
@@ -247,10 +251,10 @@ class LossSampler {
 
 }  // namespace
 
-SampleMean measure_curvature_loss(const Hedges& hedges, std::size_t points, std::uint64_t seed,
-                                  const Control& control) {
+SampleMean measure_curvature_loss(const Hedges& hedges, std::size_t component, std::size_t points,
+                                  std::uint64_t seed, const Control& control) {
   const Model& model = *hedges.model;
-  if (!model.problem->superlinear && integrand_nodes(hedges).empty()) return {};
+  if (!model.problem->component(component).superlinear && integrand_nodes(hedges).empty()) return {};
   constexpr std::size_t kFewestTimes = 4;
   constexpr std::size_t kMostAtATime = 128;
   const Tiling tiling = model.problem->tiling.limited_to(1);
@@ -264,7 +268,7 @@ SampleMean measure_curvature_loss(const Hedges& hedges, std::size_t points, std:
     const auto steps = static_cast<double>(model.steps());
     const auto k = static_cast<std::size_t>(steps * (1 - (place * place)));
     double* own = losses[0] + (index * n);
-    workers.get(worker, hedges, StreamKey{seed, Purpose::sampling}, tiling)
+    workers.get(worker, hedges, component, StreamKey{seed, Purpose::sampling}, tiling)
         .sample(k, {index * tiling.tile, n}, own);
     combine(own, n, {{2 * place * steps * model.step(k), own}});
   });

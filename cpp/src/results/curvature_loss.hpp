@@ -18,7 +18,7 @@ namespace levyfbsde::detail {
 /// square. No basis enters, and what the hedges miss adds only noise.
 ///
 /// It is 0 unless the driver grows faster than z, or reads a curved integrand.
-SampleMean measure_curvature_loss(const Hedges& hedges, std::size_t points, std::uint64_t seed,
-                                  const Control& control);
+SampleMean measure_curvature_loss(const Hedges& hedges, std::size_t component, std::size_t points,
+                                  std::uint64_t seed, const Control& control);
 
 }  // namespace levyfbsde::detail

@@ -27,35 +27,44 @@ double bound_of(SampleMean loss) {
                             : 0;
 }
 
-/// Sets the numbers of `found`, and says so if the fit is poor.
-std::optional<std::string> diagnose_basis(const Hedges& hedges, const StartEstimate& estimate,
-                                          std::size_t paths, std::uint64_t seed, const Control& control,
-                                          Diagnostics& found) {
-  double& bias = found.regression;
-  // A good fit shows on few paths, since its hedges leave little noise. A poor one takes more to prove.
+double poor(const Misfit& misfit) {
+  return kPoorFit * kPoorFit * std::max(misfit.spread, kLeastSpread * misfit.final_spread);
+}
+
+double material(const Misfit& misfit) { return kMaterialBias * std::sqrt(misfit.final_spread); }
+
+/// A good fit shows on few paths, since its hedges leave little noise. A poor one takes more to prove.
+std::vector<Misfit> settled_misfits(const Hedges& hedges, std::size_t paths, std::uint64_t seed,
+                                    const Control& control) {
   const std::size_t most = std::clamp<std::size_t>(paths / 2, 512, 32768);
-  std::size_t pairs = std::clamp<std::size_t>(paths / 128, 128, 4096);
-  Misfit misfit = measure_misfit(hedges, pairs, seed, control);
-  const auto poor = [&] {
-    return kPoorFit * kPoorFit * std::max(misfit.spread, kLeastSpread * misfit.final_spread);
+  const auto open = [](const Misfit& one) {
+    return one.square.open(poor(one)) || one.bias.open(material(one));
   };
-  const auto material = [&] { return kMaterialBias * std::sqrt(misfit.final_spread); };
-  while (pairs < most && (misfit.square.open(poor()) || misfit.bias.open(material()))) {
-    pairs = std::min(8 * pairs, most);
-    misfit = measure_misfit(hedges, pairs, seed, control);
+  for (std::size_t pairs = std::clamp<std::size_t>(paths / 128, 128, 4096);;
+       pairs = std::min(8 * pairs, most)) {
+    std::vector<Misfit> misfits = measure_misfit(hedges, pairs, seed, control);
+    if (pairs >= most || std::ranges::none_of(misfits, open)) return misfits;
   }
+}
+
+/// Sets a component's `bias`, and says so if its fit is poor.
+std::optional<std::string> diagnose_basis(const Hedges& hedges, const StartEstimate& estimate,
+                                          std::size_t component, const Misfit& misfit, std::size_t paths,
+                                          std::uint64_t seed, const Control& control, double& bias) {
+  const std::size_t models = estimate.covariances.size() / estimate.means.size();
+  const double mean = estimate.means[component * models];
   // Without noise every path has the same residual, which is that of the time steps.
   constexpr double kNoNoise = 1e-4;  // far below a sample's, and above that of single precision
   if (misfit.square.noise <= kNoNoise * std::abs(misfit.square.value)) return std::nullopt;
   // A Y that does not vary leaves nothing but rounding, which says nothing of the basis.
-  const double rounding = 1e-12 * estimate.means[0] * estimate.means[0];
+  const double rounding = 1e-12 * mean * mean;
   const bool linear = hedges.model->problem->linear();
-  const double error = std::sqrt(std::max(estimate.covariances[0], 0.0));
+  const double error = std::sqrt(std::max(estimate.covariances[component * models * models], 0.0));
   double proven = 0;  // the part of `bias` that chance cannot explain
   if (const double spread = std::max(misfit.spread, misfit.final_spread); !linear && spread > rounding) {
     // The bias is of second order in the fit's error, and a basis that misses all of Y can cost its whole
     // deviation.
-    const double correction = std::max(std::abs(estimate.correction) - (3 * error), 0.0);
+    const double correction = std::max(std::abs(estimate.correction[component]) - (3 * error), 0.0);
     proven = std::max(misfit.bias.value - (2 * misfit.bias.noise),
                       correction * correction / std::max(std::sqrt(spread), correction));
     bias = proven;
@@ -63,18 +72,18 @@ std::optional<std::string> diagnose_basis(const Hedges& hedges, const StartEstim
       bias = std::max(bias, misfit.square.value / std::sqrt(misfit.spread));
       proven = std::max(proven, misfit.square.least() / std::sqrt(misfit.spread));
     }
-    const SampleMean loss =
-        measure_curvature_loss(hedges, std::clamp<std::size_t>(paths / 32, 256, 2048), seed, control);
+    const SampleMean loss = measure_curvature_loss(
+        hedges, component, std::clamp<std::size_t>(paths / 32, 256, 2048), seed, control);
     bias = std::max(bias, bound_of(loss));
     proven = std::max(proven, loss.least());
   }
-  if (misfit.square.least() > std::max(poor(), rounding)) {
+  if (misfit.square.least() > std::max(poor(misfit), rounding)) {
     return text("the basis fits badly: the error of y along paths is ",
                 std::lround(100 * std::sqrt(misfit.square.value / misfit.spread)),
                 "% of its standard deviation, so y, z and gamma are unreliable",
                 linear ? " (y0 is not, since the driver is affine)" : " and y0 may be biased");
   }
-  if (proven <= std::max({3 * error, kMaterialBias * std::sqrt(misfit.spread), material()}))
+  if (proven <= std::max({3 * error, kMaterialBias * std::sqrt(misfit.spread), material(misfit)}))
     return std::nullopt;
   return text("the basis fits badly for so curved a driver: y0 may be biased by about ", std::setprecision(2),
               bias);
@@ -92,6 +101,7 @@ Diagnostics diagnose(const Hedges& hedges, const StartEstimate& estimate, std::s
   const Model& model = *hedges.model;
   const Problem& problem = *model.problem;
   Diagnostics diagnostics;
+  diagnostics.regression.resize(problem.components());
   diagnostics.warnings = forward_warnings(problem.dynamics, model.level, paths);
   if (estimate.weight_variance > std::log(static_cast<double>(paths)) / 2) {
     diagnostics.warnings.push_back(
@@ -102,9 +112,17 @@ Diagnostics diagnose(const Hedges& hedges, const StartEstimate& estimate, std::s
   }
   // With one step the only regression is at x0.
   if (model.steps() < 2 || problem.start().outside) return diagnostics;
-  if (auto warning = diagnose_basis(hedges, estimate, paths, seed, control, diagnostics))
+  std::optional<std::string> warning;
+  for (std::size_t i = 0; const Misfit& misfit : settled_misfits(hedges, paths, seed, control)) {
+    const auto own =
+        diagnose_basis(hedges, estimate, i, misfit, paths, seed, control, diagnostics.regression[i]);
+    if (own && !warning) warning = *own + (problem.components() > 1 ? text(", in component ", i) : "");
+    ++i;
+  }
+  if (warning) {
     diagnostics.warnings.push_back(
         *warning + "; give the basis features= that Y depends on, or use a richer basis or more paths");
+  }
   return diagnostics;
 }
 

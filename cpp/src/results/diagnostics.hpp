@@ -20,7 +20,8 @@ Answer answer(double value, double variance, double reward);
 /// What may make an answer worse than its standard error says.
 struct Diagnostics {
   std::vector<std::string> warnings;
-  double regression = 0;  // the bias that a basis which misses part of Y is likely to leave in y0
+  /// The bias that a basis which misses part of Y is likely to leave in each component of y0.
+  std::vector<double> regression;
 };
 
 /// `paths` is the number that the estimate came from.

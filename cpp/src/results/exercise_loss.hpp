@@ -3,6 +3,7 @@
 
 #include <cstddef>
 #include <cstdint>
+#include <vector>
 
 #include "results/misfit.hpp"
 
@@ -17,8 +18,9 @@ namespace levyfbsde::detail {
 /// paths from the states nearest to d = 0 sample e, so no basis enters. This takes about `paths` of each
 /// kind.
 ///
-/// It is 0 without an obstacle.
-SampleMean measure_exercise_loss(const Hedges& hedges, std::size_t paths, std::uint64_t seed,
-                                 const Control& control);
+/// Other actions lose in the same way wherever one gives way to another. There is a loss for each component,
+/// which is 0 without an obstacle.
+std::vector<SampleMean> measure_exercise_loss(const Hedges& hedges, std::size_t paths, std::uint64_t seed,
+                                              const Control& control);
 
 }  // namespace levyfbsde::detail

@@ -22,48 +22,54 @@ SampleMean average(double* row, std::size_t n) {
 
 /// What the basis misses of the terminal function is ∫ (error of Z) dB, mostly over a last short stretch. The
 /// valuation corrects only the driver's tangent, so this is what an error of that size does beyond it.
-void find_bias(const Model& model, SliceReader& reader, const double* const* x, double* terminal,
-               double* bias, std::size_t n) {
+void find_bias(const Model& model, SliceReaders& readers, const double* const* x, double* const* terminal,
+               double* const* bias, std::size_t n) {
   const double stretch = model.level.grid.back() / 8;
-  const Rows error(1, n);
-  reader.evaluator.visit(model.steps(), x, n);
-  reader.evaluator.terminal(terminal);
+  const Rows errors(readers.size(), n);
+  Evaluator& evaluator = readers[0].evaluator;
+  evaluator.visit(model.steps(), x, n);
+  evaluator.going_on(terminal);
   if (model.problem->linear() || !model.problem->equation.driver) return;
-  reader.evaluator.value(kValue, error[0]);
-  combine(error[0], n, {{1 / std::sqrt(stretch), terminal}, {-1 / std::sqrt(stretch), error[0]}});
-  reader.driver.second_difference_in_z(reader.visit(model.steps() - 1, x, n, Detail::driver).at, error[0],
-                                       bias);
-  combine(bias, n, {{stretch, bias}});
+  evaluator.values(kValue, errors.from());
+  for (std::size_t i = 0;
+       const SliceValues& values : readers.visit(model.steps() - 1, x, n, Detail::driver)) {
+    combine(errors[i], n, {{1 / std::sqrt(stretch), terminal[i]}, {-1 / std::sqrt(stretch), errors[i]}});
+    readers[i].driver.second_difference_in_z(values.at, errors[i], bias[i]);
+    combine(bias[i], n, {{stretch, bias[i]}});
+    ++i;
+  }
 }
 
 struct MisfitWorker {
   MisfitWorker(const Hedges& hedges, StreamKey key, const Tiling& tiling)
       : points(*hedges.model, &hedges, 0, key, tiling),
         fresh({&hedges}, tiling),
-        reader(hedges, hedges.model->plan.valuation, tiling.tile) {}
+        readers(hedges, hedges.model->plan.valuation, tiling.tile) {}
 
   PolicyPaths points;
   FreshPaths fresh;
-  SliceReader reader;
+  SliceReaders readers;
 };
 
 }  // namespace
 
-Misfit measure_misfit(const Hedges& hedges, std::size_t pairs, std::uint64_t seed, const Control& control) {
+std::vector<Misfit> measure_misfit(const Hedges& hedges, std::size_t pairs, std::uint64_t seed,
+                                   const Control& control) {
   const Model& model = *hedges.model;
   const std::size_t first = 2 * model.steps() / 3;
   const std::size_t n = padded(pairs);
   const Tiling tiling = model.problem->tiling.limited_to(2 * n);
-  const Rows halves(3, n);    // the two corrections, and the fitted values
-  const Rows ends(2, 2 * n);  // the terminal values, and the biases
+  const std::size_t count = model.problem->components();
+  const Rows all_halves(3 * count, n);  // for each component: the two corrections, and the fitted values
+  const Rows ends(2 * count, 2 * n);    // the terminal values, and then the biases
   const std::unique_ptr<Policy> policy = make_policy(model, model.plan.valuation, 1);
-  if (!policy->reads_fit()) return {};
+  if (!policy->reads_fit()) return std::vector<Misfit>(count);
   const bool drifts = policy->drift() != nullptr;
   const StreamKey key{seed, Purpose::sampling};
   const int d = model.problem->dimension();
   PerWorker<MisfitWorker> workers(control);
   parallel_for(control, tiling.count(2 * n), [&](std::size_t index, int worker) {
-    auto& [points, fresh, reader] = workers.get(worker, hedges, key, tiling);
+    auto& [points, fresh, readers] = workers.get(worker, hedges, key, tiling);
     const Tile tile = tiling.at(index, 0, 2 * n);
     const std::size_t half = tile.n / 2;
     points.start(tile);
@@ -72,27 +78,35 @@ Misfit measure_misfit(const Hedges& hedges, std::size_t pairs, std::uint64_t see
     restart(fresh.ensemble, key, 0, tile, points.x(), d);
     fresh.run(first, model.steps(), tile.n);
     const Correction& correction = fresh.corrections[0];
-    for (std::size_t i = 0; i < 2; ++i)
-      std::copy_n(correction.samples() + (i * half), half, halves[i] + (tile.first / 2));
-    std::copy_n(correction.first_value(), half, halves[2] + (tile.first / 2));
-    find_bias(model, reader, correction.states(), ends[0] + tile.first, ends[1] + tile.first, tile.n);
+    for (std::size_t c = 0; c < count; ++c) {
+      double* const* halves = all_halves.from(3 * c);
+      for (std::size_t i = 0; i < 2; ++i)
+        std::copy_n(correction.samples(c) + (i * half), half, halves[i] + (tile.first / 2));
+      std::copy_n(correction.first_value(c), half, halves[2] + (tile.first / 2));
+    }
+    const auto rows =
+        transformed(std::span(ends.from(), ends.size()), [&](double* row) { return row + tile.first; });
+    find_bias(model, readers, correction.states(), rows.data(), rows.data() + count, tile.n);
     if (!drifts) return;
     // A drift gathers the paths where the value is, which hides the scale of the terminal function.
     points.start(tile);
     for (std::size_t k = 0; k < model.steps(); ++k) points.advance(k, false);
-    reader.evaluator.visit(model.steps(), points.x(), tile.n);
-    reader.evaluator.terminal(ends[0] + tile.first);
+    readers[0].evaluator.visit(model.steps(), points.x(), tile.n);
+    readers[0].evaluator.going_on(rows.data());
   });
-  // A fit under a policy is of order 1, so its level is off by the bias of its steps, which is no fault of
-  // the basis.
-  for (std::size_t i = 0; drifts && i < 2; ++i) average(halves[i], n);
-  combine(halves[0], n, {{1, halves[0], halves[1]}});
-  const SampleMean square = average(halves[0], n);
-  const SampleMean bias = average(ends[1], 2 * n);
-  return {square,
-          sample_variance(halves[2], n) + std::max(square.value, 0.0),
-          {std::abs(bias.value), bias.noise},
-          sample_variance(ends[0], 2 * n)};
+  return transformed(iota(static_cast<int>(count)), [&](std::size_t c) -> Misfit {
+    double* const* halves = all_halves.from(3 * c);
+    // A fit under a policy is of order 1, so its level is off by the bias of its steps, which is no fault of
+    // the basis.
+    for (std::size_t i = 0; drifts && i < 2; ++i) average(halves[i], n);
+    combine(halves[0], n, {{1, halves[0], halves[1]}});
+    const SampleMean square = average(halves[0], n);
+    const SampleMean bias = average(ends[count + c], 2 * n);
+    return {square,
+            sample_variance(halves[2], n) + std::max(square.value, 0.0),
+            {std::abs(bias.value), bias.noise},
+            sample_variance(ends[c], 2 * n)};
+  });
 }
 
 }  // namespace levyfbsde::detail

@@ -3,6 +3,7 @@
 
 #include <cstddef>
 #include <cstdint>
+#include <vector>
 
 #include "hedges/hedges.hpp"
 #include "runtime/parallel.hpp"
@@ -28,7 +29,8 @@ struct Misfit {
 };
 
 /// Runs each of `pairs` paths on twice from the same state. Their corrections are independent given that
-/// state, so the mean of their product is the mean squared error.
-Misfit measure_misfit(const Hedges& hedges, std::size_t pairs, std::uint64_t seed, const Control& control);
+/// state, so the mean of their product is the mean squared error. There is one for each component of Y.
+std::vector<Misfit> measure_misfit(const Hedges& hedges, std::size_t pairs, std::uint64_t seed,
+                                   const Control& control);
 
 }  // namespace levyfbsde::detail

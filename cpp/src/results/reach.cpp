@@ -66,7 +66,7 @@ std::optional<std::string> Reach::doubt(bool exact_end, std::span<const double> 
   const std::size_t d = model.problem->dimension();
   if (count == 0) return std::nullopt;
   const std::vector<Interval>& ranges = ranges_.get([&] { return measure(control); });
-  const Surface surface(model_, 0, Quantity::y);
+  const Surface surface(model_, {}, Quantity::y);
   const double margin = d == 1 ? kMargins.first : kMargins.second;
   const std::size_t width = std::min(count, model.problem->tiling.tile);
   Outside outside(*model.problem, width);

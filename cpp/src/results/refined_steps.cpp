@@ -129,8 +129,7 @@ ModelPtr RefinedSteps::fit(std::size_t k, const Control& control) const {
       model_->plan.record().steered ? Hedges::complete(split_step(*model_, k, added, 0)) : nullptr;
   Hedges hedges(model);
   Evaluator evaluator(*model, hedges.table_width());
-  hedges.tabulate(end, evaluator);
-  hedges.scalar[end] = hedges.tabulate_hedge(end, evaluator);
+  hedges.finish(end, evaluator);
   const double held =
       kMemory / static_cast<double>(sizeof(double) * model->paths * model->problem->dimension());
   TrainingPoints points(*model, policy.get(), nullptr, 0,
@@ -154,7 +153,7 @@ std::vector<double> RefinedSteps::write(const Control& control) const {
     writer.list(added);
     for (const Slice& slice : std::span(model.slices).subspan(k + 1, added.size())) {
       slice.write_space(writer);
-      writer.list(slice.functions[kValue]);
+      for (std::size_t i = 0; i < model.problem->components(); ++i) writer.list(slice.of(i)[kValue]);
       const Scale& state = slice.state;
       for (const double value : {state.centre, state.inverse, state.low, state.high, slice.floor, slice.span})
         writer.number(value);
@@ -175,8 +174,11 @@ void RefinedSteps::read(std::span<const double> record) const {
     FeatureSubsets subsets(*model);
     for (Slice& slice : std::span(model->slices).subspan(k + 1, added.size())) {
       subsets.read_space(slice, reader);
-      slice.functions.assign(kZ, reader.reals());
-      Reader::expect(slice.functions[kValue].size() == slice.space->length());
+      for (std::size_t i = 0; i < model->problem->components(); ++i) {
+        slice.of(i).assign(kZ, reader.reals());
+        Reader::expect(slice.of(i)[kValue].size() == slice.space->length());
+      }
+      slice.mix(*model->problem);
       slice.state = {reader.real(), reader.real(), reader.real(), reader.real()};
       slice.floor = reader.any();
       slice.span = std::abs(reader.any());

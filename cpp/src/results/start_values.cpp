@@ -39,7 +39,7 @@ std::vector<double> start_values(const std::vector<const Hedges*>& hedged_models
   require(paths > 0 && paths * d == states.size() && (to_horizon || hedged_models.size() == 1),
           "the states and models of a start do not fit together");
   const Tiling tiling = finest.problem->tiling.limited_to(paths);
-  std::vector<double> rows(hedged_models.size() * paths);
+  std::vector<double> rows(hedged_models.size() * finest.problem->components() * paths);
   PerWorker<FreshPaths> workers(control);
   parallel_for(control, tiling.count(paths), [&](std::size_t index, int worker) {
     FreshPaths& fresh = workers.get(worker, hedged_models, tiling);
@@ -51,8 +51,10 @@ std::vector<double> start_values(const std::vector<const Hedges*>& hedged_models
     }
     fresh.run(0, to_horizon ? finest.steps() : 1, tile.n);
     for (std::size_t m = 0; const Correction& correction : fresh.corrections) {
-      std::transform(correction.samples(), correction.samples() + tile.n, correction.first_value(),
-                     &rows[(m++ * paths) + tile.first], std::plus());
+      for (std::size_t i = 0; i < finest.problem->components(); ++i) {
+        std::transform(correction.samples(i), correction.samples(i) + tile.n, correction.first_value(i),
+                       &rows[(m++ * paths) + tile.first], std::plus());
+      }
     }
   });
   if (!std::ranges::all_of(rows, [](double value) { return std::isfinite(value); })) refuse_overflow();
@@ -66,31 +68,36 @@ std::vector<double> start_gammas(const Hedges& hedges, std::size_t batches, std:
   const Problem& problem = *model.problem;
   const std::vector<double> start = problem.start().x;
   const std::size_t d = start.size();
-  const Rows point(1 + d, batches);  // t and x
+  const std::size_t count = problem.components() * batches;  // of the means at a point
+  const Rows point(1 + d, count);                            // t and x
   const auto move_to = [&](const std::vector<double>& x) {
-    for (std::size_t i = 0; i < d; ++i) fill(point[1 + i], batches, x[i]);
+    for (std::size_t i = 0; i < d; ++i) fill(point[1 + i], count, x[i]);
   };
-  Evaluator evaluator(model, batches);
+  Evaluator evaluator(model, count);
   const auto batch_means = [&](const std::vector<double>& x, double* out) {
     move_to(x);
     if (problem.dynamics.watched()) {
-      if (const auto places = evaluator.outside.find(point.from(), 1); !places.empty())
-        return fill(out, batches, *evaluator.outside.boundary(point.from(), places));
+      const auto places = evaluator.outside.find(point.from(), 1);
+      for (std::size_t b = 0; !places.empty() && b < count; ++b) {
+        evaluator.select(b / batches);
+        out[b] = *evaluator.outside.boundary(point.from(), places);
+      }
+      if (!places.empty()) return;
     }
     std::vector<double> states;
     for (const double entry : x) states.insert(states.end(), batches * paths, entry);
     const std::vector<double> values = start_values({&hedges}, states, true, seed, control);
-    for (std::size_t b = 0; b < batches; ++b)
+    for (std::size_t b = 0; b < count; ++b)
       out[b] = std::reduce(&values[b * paths], &values[b * paths] + paths) / static_cast<double>(paths);
   };
 
   enum Row : std::uint8_t { kHere, kChange, kRows };
-  const Rows rows(kRows, batches);
-  const Rows moves(d, batches);
+  const Rows rows(kRows, count);
+  const Rows moves(d, count);
   batch_means(start, rows[kHere]);
   const bool linear = problem.equation.integrand.empty();
   const std::vector<JumpRule> rules = make_rules(problem, model.level, linear ? 2 * kNodes : 1, 0, kNodes);
-  std::vector<double> gammas(problem.gammas() * batches);
+  std::vector<double> gammas(problem.gammas() * count);
   for (std::size_t j = 0; std::cmp_less(j, problem.gammas()); ++j) {
     const JumpRule& rule = rules[j];
     const std::vector<double>& weights = linear ? rule.gamma : rule.masses;
@@ -105,10 +112,12 @@ std::vector<double> start_gammas(const Hedges& hedges, std::size_t batches, std:
       for (std::size_t c = 0; c < d; ++c) x[c] = problem.dynamics.bounds[c].clamp(x[c]);
       double* change = rows[kChange];
       batch_means(x, change);
-      combine(change, batches, {{1, change}, {-1, rows[kHere]}});
+      combine(change, count, {{1, change}, {-1, rows[kHere]}});
       move_to(start);
-      if (!linear) apply_integrand(problem, j, rule, q, point, change, batches);
-      for (std::size_t b = 0; b < batches; ++b) gammas[(j * batches) + b] += weights[i] * change[b];
+      if (!linear) apply_integrand(problem, j, rule, q, point, change, count);
+      for (std::size_t b = 0; b < count; ++b)
+        gammas[((((b / batches) * problem.gammas()) + j) * batches) + (b % batches)] +=
+            weights[i] * change[b];
     }
   }
   if (const FunctionPtr& intensity = problem.equation.forward.intensity) {

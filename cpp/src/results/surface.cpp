@@ -24,11 +24,15 @@ Surface::Worker::Worker(const Model& model, std::size_t rows, std::size_t width)
       late(rows + 1, width),
       shares(1, width) {}
 
-Surface::Surface(ModelPtr model, double correction, Quantity quantity, bool projected)
-    : model_(std::move(model)), correction_(correction), quantity_(quantity), projected_(projected) {
+Surface::Surface(ModelPtr model, std::vector<double> correction, Quantity quantity, bool projected)
+    : model_(std::move(model)),
+      correction_(std::move(correction)),
+      quantity_(quantity),
+      projected_(projected) {
   const Problem& problem = *model_->problem;
   require(quantity != Quantity::exercise || problem.equation.obstacle,
           "the problem has no obstacle, so it is never exercised");
+  correction_.resize(problem.components());
   if (quantity != Quantity::gamma || model_->slices[0].holds_z() || problem.gammas() == 0) return;
   const int nodes = problem.measures() <= 4 ? 12 : 5;
   rules_ = make_rules(problem, model_->level, problem.equation.integrand.empty() ? nodes : 1, 0, nodes);
@@ -49,37 +53,39 @@ Surface Surface::over(ModelPtr refined, double date) const {
 
 std::size_t Surface::rows() const {
   const Problem& problem = *model_->problem;
-  return quantity_ == Quantity::z ? problem.brownians()
-                                  : (quantity_ == Quantity::gamma ? problem.gammas() : 1);
+  return problem.components() *
+         (of_values() ? 1 : (quantity_ == Quantity::z ? problem.brownians() : problem.gammas()));
 }
 
-void Surface::solution(std::size_t k, Evaluator& evaluator, double* out, double* spare, std::size_t n) const {
-  if (!projected_ || k < model_->steps()) return evaluator.solution(out);
-  evaluator.value(kValue, out);
-  if (!model_->exercise[k]) return;
-  evaluator.obstacle(spare);
-  for (std::size_t p = 0; p < n; ++p) out[p] = std::max(out[p], spare[p]);
+void Surface::going_on(std::size_t k, Evaluator& evaluator, double* const* out) const {
+  if (projected_ && k == model_->steps()) return evaluator.values(kValue, out);
+  evaluator.going_on(out);
 }
 
 void Surface::at_node(std::size_t k, Evaluator& evaluator, double* const* out, std::size_t n) const {
   double* spare = out[rows()];
-  if (quantity_ == Quantity::y || quantity_ == Quantity::exercise) {
-    if (k == model_->steps()) return solution(k, evaluator, out[0], spare, n);
-    evaluator.value(kValue, out[0]);
-    if (k == 0) combine(out[0], n, {{1, out[0]}}, correction_);
+  if (of_values()) {
+    going_on(k, evaluator, out);
+    for (std::size_t i = 0; k == 0 && i < rows(); ++i) combine(out[i], n, {{1, out[i]}}, correction_[i]);
   } else if (model_->slices[k].holds_z()) {
     const std::size_t first = quantity_ == Quantity::z ? kZ : model_->functions() - rows();
     for (std::size_t i = 0; i < rows(); ++i) evaluator.value(first + i, out[i]);
   } else if (rows() > 0) {
     evaluator.load_coefficients(true);
-    if (quantity_ == Quantity::z) return evaluator.diffuse(kValue, spare, out);
-    evaluator.value(kValue, spare);
-    evaluator.jump(kValue, spare, rules_, {.gamma = out});
+    for (std::size_t i = 0, count = model_->problem->components(); i < count; ++i, out += rows() / count) {
+      evaluator.select(i);
+      if (quantity_ == Quantity::z) {
+        evaluator.diffuse(kValue, spare, out);
+        continue;
+      }
+      evaluator.value(kValue, spare);
+      evaluator.jump(kValue, spare, rules_, {.gamma = out});
+    }
   }
 }
 
 void Surface::between_nodes(std::size_t k, Worker& worker, std::size_t n) const {
-  const bool values = quantity_ == Quantity::y || quantity_ == Quantity::exercise;
+  const bool values = of_values();
   // Regressions on weights have nothing at the horizon.
   const std::size_t last = model_->steps() - (model_->slices[k].holds_z() && !values ? 1 : 0);
   const double* share = worker.shares[0];
@@ -91,9 +97,10 @@ void Surface::between_nodes(std::size_t k, Worker& worker, std::size_t n) const 
   if (!values && (due || (sided_ && (dated || model_->breaks[k + 1])))) return;
   worker.evaluator.visit(k + 1, worker.inputs.from(1), n);
   if (due && !projected_) {
-    worker.evaluator.solution_before(k + 1, worker.inputs.from(1), n, worker.late[0]);
+    worker.evaluator.solutions_before(k + 1, worker.inputs.from(1), n, worker.late.from());
   } else if (values) {
-    solution(k + 1, worker.evaluator, worker.late[0], worker.late[1], n);
+    going_on(k + 1, worker.evaluator, worker.late.from());
+    if (model_->exercise[k + 1]) worker.evaluator.decide(worker.late.from());
   } else {
     at_node(k + 1, worker.evaluator, worker.late.from(), n);
   }
@@ -106,24 +113,27 @@ void Surface::between_nodes(std::size_t k, Worker& worker, std::size_t n) const 
 }
 
 void Surface::apply_obstacle(std::size_t k, Worker& worker, std::size_t n) const {
-  const Problem& problem = *model_->problem;
-  double* y = worker.early[0];
-  double* reward = worker.late[0];
-  if (model_->exercise[k]) evaluate_obstacle(problem, worker.inputs.from(), reward, n);
-  for (std::size_t p = 0; p < n; ++p) {
-    const bool stops = model_->exercise[k] &&
-                       (problem.equation.exercise.empty() || worker.shares[0][p] == 0) && reward[p] >= y[p];
-    if (quantity_ == Quantity::exercise) {
-      y[p] = stops && reward[p] > model_->slices[k].floor ? 1 : 0;
-    } else if (stops) {
-      y[p] = reward[p];
+  const bool region = quantity_ == Quantity::exercise;
+  const double* const* alive = nullptr;
+  if (model_->exercise[k]) {
+    for (std::size_t i = 0; i < rows(); ++i) std::copy_n(worker.early[i], n, worker.late[i]);
+    const double floor = region ? model_->slices[k].floor : -HUGE_VAL;
+    alive = worker.evaluator.decider.apply(worker.inputs.from(), worker.late.from(), n, floor, false)
+                .slopes.diagonal;
+  }
+  const bool any_time = model_->problem->equation.exercise.empty();
+  for (std::size_t i = 0; i < rows(); ++i) {
+    double* y = worker.early[i];
+    for (std::size_t p = 0; p < n; ++p) {
+      const bool acts = alive != nullptr && (any_time || worker.shares[0][p] == 0) && alive[i][p] == 0;
+      y[p] = region ? static_cast<double>(acts) : (acts ? worker.late[i][p] : y[p]);
     }
   }
 }
 
 /// Such points are moved to x0, since the problem's functions need not be defined at them.
-std::vector<std::pair<int, double>> Surface::take_out_stopped(std::size_t k, Worker& worker,
-                                                              std::size_t n) const {
+std::vector<int> Surface::take_out_stopped(std::size_t k, Worker& worker, std::size_t n,
+                                           std::vector<double>& exits) const {
   const Problem& problem = *model_->problem;
   if (!model_->monitored(k)) return {};
   Outside& outside = worker.evaluator.outside;
@@ -131,13 +141,14 @@ std::vector<std::pair<int, double>> Surface::take_out_stopped(std::size_t k, Wor
   for (const int p : outside.find(worker.inputs.from(), n)) {
     if (problem.dynamics.watched() || worker.shares[0][p] == 0) places.push_back(p);
   }
-  const double* values = outside.boundary(worker.inputs.from(), places);
-  std::vector<std::pair<int, double>> stopped;
+  for (std::size_t i = 0; i < problem.components(); ++i) {
+    const double* values = outside.at(problem.component(i).equation.boundary, worker.inputs.from(), places);
+    exits.insert(exits.end(), values, values + places.size());
+  }
   for (const int p : places) {
-    stopped.emplace_back(p, *values++);
     for (int i = 0; i < problem.dimension(); ++i) worker.inputs[1 + i][p] = problem.equation.forward.x0[i];
   }
-  return stopped;
+  return places;
 }
 
 std::size_t Surface::step_of(double t) const {
@@ -153,13 +164,13 @@ double Surface::share_of(std::size_t k, double t) const {
 const double* const* Surface::within_step(std::size_t k, Worker& worker, std::size_t n) const {
   const double* t = worker.inputs[0];
   for (std::size_t p = 0; p < n; ++p) worker.shares[0][p] = share_of(k, t[p]);
-  const std::vector<std::pair<int, double>> stopped = take_out_stopped(k, worker, n);
+  std::vector<double> exits;
+  const std::vector<int> stopped = take_out_stopped(k, worker, n, exits);
   between_nodes(k, worker, n);
   if (quantity_ == Quantity::y || quantity_ == Quantity::exercise) apply_obstacle(k, worker, n);
-  for (const auto& [p, boundary] : stopped) {
-    for (std::size_t i = 0; i < rows(); ++i) worker.early[i][p] = quantity_ == Quantity::y ? boundary : 0;
-  }
-  for (std::size_t i = 0; i < rows(); ++i) {
+  const bool of_y = of_values() && quantity_ != Quantity::exercise;
+  for (std::size_t i = 0, next = 0; i < rows(); ++i) {
+    for (const int p : stopped) worker.early[i][p] = of_y ? exits[next++] : 0;
     if (const std::size_t p = first_not_finite(worker.early[i], n); p < n) {
       throw NumericalError(text("the fitted function overflows at t = ", t[p],
                                 ", x = ", describe(worker.inputs.from(1), model_->problem->dimension(), p),
@@ -186,7 +197,9 @@ bool Surface::clamp_to_paths(std::size_t k, Worker& worker, std::size_t n) const
 
 /// Where that decision is to stop, Y is the obstacle. The worker holds Y at its inputs, and is spoilt.
 void Surface::stop_beyond_paths(std::size_t k, Worker& worker, std::size_t n) const {
-  if (!model_->exercise[k] || k == model_->steps() || model_->problem->equation.forward.domain) return;
+  if (!model_->exercise[k] || k == model_->steps() || model_->problem->equation.forward.domain ||
+      !model_->problem->obstacles->stops)
+    return;
   const std::vector<double> x(worker.inputs[1], worker.inputs[1] + n);
   if (!clamp_to_paths(k, worker, n)) return;
   std::vector<double> y(worker.early[0], worker.early[0] + n);
@@ -195,7 +208,8 @@ void Surface::stop_beyond_paths(std::size_t k, Worker& worker, std::size_t n) co
   const double* stops = region.within_step(k, worker, n)[0];
   for (std::size_t p = 0; p < n; ++p) worker.shares[0][p] = worker.inputs[1][p] != x[p] ? stops[p] : 0;
   std::ranges::copy(x, worker.inputs[1]);
-  evaluate_obstacle(*model_->problem, worker.inputs.from(), worker.late[0], n);
+  fill(worker.late[0], n, -HUGE_VAL);
+  worker.evaluator.decider.apply(worker.inputs.from(), worker.late.from(), n, -HUGE_VAL, false);
   for (std::size_t p = 0; p < n; ++p) {
     const double reward = worker.late[0][p];
     worker.early[0][p] = worker.shares[0][p] > 0 && std::isfinite(reward) ? reward : y[p];

@@ -4,7 +4,6 @@
 #include <cstddef>
 #include <cstdint>
 #include <span>
-#include <utility>
 #include <vector>
 
 #include "model/evaluator.hpp"
@@ -12,7 +11,7 @@
 
 namespace levyfbsde::detail {
 
-enum class Quantity : std::uint8_t { y, z, gamma, exercise };
+enum class Quantity : std::uint8_t { y, z, gamma, exercise, continuation };
 
 /// The solution as functions of (t, x): a model's slices, interpolated linearly in time.
 class Surface {
@@ -28,9 +27,9 @@ class Surface {
     Rows shares;  // of the step that has passed
   };
 
-  /// `correction` is added to the fitted Y at time 0. With `projected`, Y at the horizon is the terminal
-  /// function's fitted projection, for a model that was saved without that function.
-  Surface(ModelPtr model, double correction, Quantity quantity, bool projected = false);
+  /// `correction` is added to each component of the fitted Y at time 0. With `projected`, Y at the horizon is
+  /// the terminal function's fitted projection, for a model that was saved without that function.
+  Surface(ModelPtr model, std::vector<double> correction, Quantity quantity, bool projected = false);
 
   /// The same, but Z and Γ do not lean toward a later time at which they jump, and Y follows the exercise
   /// region beyond the paths.
@@ -39,7 +38,7 @@ class Surface {
   /// it has one, Y follows the root of the time that is left, as it does at a kink.
   [[nodiscard]] Surface over(ModelPtr refined, double date) const;
 
-  /// The values that each point gets.
+  /// The values that each point gets: those of each component of Y in turn.
   [[nodiscard]] std::size_t rows() const;
   /// At the points that the evaluator visits, at grid time k. `out` has one row more than `rows`.
   void at_node(std::size_t k, Evaluator& evaluator, double* const* out, std::size_t n) const;
@@ -53,17 +52,20 @@ class Surface {
   void evaluate(std::span<const double> t, const double* x, double* out, const Control& control) const;
 
  private:
-  /// Y at the points that the evaluator visits, at grid time k.
-  void solution(std::size_t k, Evaluator& evaluator, double* out, double* spare, std::size_t n) const;
-  /// The points at which a path has left the domain, and Y there.
-  std::vector<std::pair<int, double>> take_out_stopped(std::size_t k, Worker& worker, std::size_t n) const;
+  /// Whether the quantity follows from the values of Y, and not from its changes.
+  [[nodiscard]] bool of_values() const { return quantity_ != Quantity::z && quantity_ != Quantity::gamma; }
+  /// Y if no action is taken, at the points that the evaluator visits at grid time k.
+  void going_on(std::size_t k, Evaluator& evaluator, double* const* out) const;
+  /// The points at which a path has left the domain. `exits` gets each component of Y at them.
+  std::vector<int> take_out_stopped(std::size_t k, Worker& worker, std::size_t n,
+                                    std::vector<double>& exits) const;
   void between_nodes(std::size_t k, Worker& worker, std::size_t n) const;
   bool clamp_to_paths(std::size_t k, Worker& worker, std::size_t n) const;
   void stop_beyond_paths(std::size_t k, Worker& worker, std::size_t n) const;
   void apply_obstacle(std::size_t k, Worker& worker, std::size_t n) const;
 
   ModelPtr model_;
-  double correction_;
+  std::vector<double> correction_;
   Quantity quantity_;
   bool projected_;
   bool sided_ = false;

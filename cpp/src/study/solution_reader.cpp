@@ -12,8 +12,8 @@ namespace levyfbsde::detail {
 SolutionFunctions::SolutionFunctions(ModelPtr given, FunctionPtr known)
     : model(std::move(given)),
       exact(std::move(known)),
-      surfaces{Surface(model, 0, Quantity::y), Surface(model, 0, Quantity::z),
-               Surface(model, 0, Quantity::gamma)} {
+      surfaces{Surface(model, {}, Quantity::y), Surface(model, {}, Quantity::z),
+               Surface(model, {}, Quantity::gamma)} {
   if (!exact) return;
   const Problem& problem = *model->problem;
   require(exact->inputs() == 1 + problem.dimension() &&

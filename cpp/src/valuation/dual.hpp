@@ -1,4 +1,5 @@
-// The duality gap of a fitted exercise rule (Andersen and Broadie 2004).
+// The duality gap of a fitted rule of action (Andersen and Broadie 2004; Bender, Schoenmakers and Zhang
+// 2015).
 #pragma once
 
 #include <cstddef>
@@ -12,33 +13,48 @@ namespace levyfbsde::detail {
 
 /// Samples whose mean, added to the rule's value of going on at time 0, bounds the best rule's from above.
 ///
-/// The martingale is that of the rule's own value V. With the reward g, the value Q of going on and the
-/// discount w, a path's sample is the largest, over the exercise times k and the horizon, of
+/// Let D be the decision at an exercise time, C the fitted values of going on, and w the discount from the
+/// exercise time before. If a samples the error of C, a path's gap follows the recursion
 ///
-///     w_k (g_k - V_k) + Σ w_j (Q_j - g_j),    over the times j < k at which the rule stops.
+///     g = w (D(C + a + g) - D(C) - D'(C) a).
 ///
-/// Each Q is the mean of hedged inner paths. Their noise can only raise the bound.
+/// That is a bound wherever D is convex and rising. For a reward for stopping, a is the mean of hedged inner
+/// paths to the horizon. For other actions they go to the next exercise time, and the outer path's w D' a
+/// stands for the rest. The inner paths' noise can only raise the bound.
 class DualityGap {
  public:
-  /// Throws std::invalid_argument without an obstacle, or if the trace of the driver reads Z or Γ.
+  /// Throws std::invalid_argument if the traces show that Y is not the largest of the rules' means.
   DualityGap(HedgesPtr hedges, std::uint64_t seed);
 
   /// The most path steps that a sample reports.
   [[nodiscard]] double work() const { return static_cast<double>(inner_ * steps_ahead_); }
-  /// Throws std::invalid_argument if the driver turns out not to be affine in y alone.
+  /// Throws std::invalid_argument if the driver turns out not to be affine in y alone, or the obstacle
+  /// to fall with y. There is a row for each component.
   [[nodiscard]] std::vector<double> samples(std::size_t paths, const Control& control) const;
 
  private:
-  /// Q at time k, for the listed paths of the rows x.
-  [[nodiscard]] std::vector<double> going_on(std::size_t k, const double* const* x,
-                                             const std::vector<std::size_t>& listed, std::uint64_t seed,
-                                             const Control& control) const;
-  void sample_tile(Tile tile, double* gaps, const Control& control) const;
+  /// Where the outer paths are at an exercise time.
+  struct Date {
+    std::size_t k;
+    Rows after;      // t and x
+    Rows before;     // the same before the events
+    Rows values;     // C
+    Rows errors;     // as inner paths see them
+    Rows discounts;  // w, and 0 for a path that has left
+  };
+
+  /// Sets a date's errors on the listed paths, from inner paths up to time `last`.
+  void sample_errors(const Date& date, std::size_t last, const std::vector<std::size_t>& listed,
+                     std::uint64_t seed, const Control& control) const;
+  [[nodiscard]] std::vector<Date> follow(Tile tile, const Control& control) const;
+  void sample_tile(Tile tile, const Rows& gaps, const Control& control) const;
 
   HedgesPtr hedges_;
   const Model& model_;
   std::uint64_t seed_;
-  std::size_t steps_ahead_ = 0;  // summed over the exercise times
+  bool to_horizon_;
+  std::vector<std::size_t> dates_;
+  std::size_t steps_ahead_ = 0;  // of the inner paths, summed over the exercise times
   std::size_t inner_ = 0;
 };
 

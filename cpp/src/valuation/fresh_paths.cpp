@@ -48,22 +48,26 @@ void FreshPaths::start(std::size_t k, std::size_t n) {
   for (Correction& correction : corrections) correction.start(k, n);
 }
 
-void FreshPaths::step(std::size_t k) {
+void FreshPaths::step(std::size_t k, bool decides) {
   ensemble.advance(k);
   for (std::size_t i = 0; i < corrections.size(); ++i) {
-    if ((k + 1) % ensemble.ratio(i) == 0) corrections[i].step();
+    if ((k + 1) % ensemble.ratio(i) == 0) corrections[i].step(decides);
   }
 }
 
-bool FreshPaths::counts(std::size_t path) const {
-  return std::ranges::any_of(corrections, [&](const Correction& one) { return one.weight()[path] != 0; });
+std::size_t FreshPaths::first_counting(std::size_t from, std::size_t n) const {
+  for (const Correction& one : corrections) {
+    const double* weight = one.weight();
+    n = std::find_if(weight + from, weight + n, [](double own) { return own != 0; }) - weight;
+  }
+  return n;
 }
 
-void FreshPaths::run(std::size_t first, std::size_t last, std::size_t n) {
+void FreshPaths::run(std::size_t first, std::size_t last, std::size_t n, bool decides) {
   start(first, n);
   for (std::size_t k = first, counting = 0; k < last && counting < n; ++k) {
-    step(k);
-    while (counting < n && finest_.problem->equation.forward.domain && !counts(counting)) ++counting;
+    step(k, decides || k + 1 < last);
+    if (finest_.problem->equation.forward.domain) counting = first_counting(counting, n);
   }
   for (Correction& correction : corrections) correction.finish();
 }
@@ -78,7 +82,8 @@ std::size_t FreshPaths::pack(StreamKey key, Tile tile, std::size_t room, std::si
   double* weights = spare[0];
   fill(weights, tile.n, 0);
   for (const Correction& one : corrections) {
-    for (std::size_t p = 0; p < tile.n; ++p) weights[p] = std::max(weights[p], std::abs(one.weight()[p]));
+    const double* own = one.weight();
+    for (std::size_t p = 0; p < tile.n; ++p) weights[p] = std::max(weights[p], std::abs(own[p]));
   }
   const std::size_t running = tile.n - std::count(weights, weights + tile.n, 0.0);
   if (running == 0) return 0;
@@ -92,7 +97,7 @@ std::size_t FreshPaths::pack(StreamKey key, Tile tile, std::size_t room, std::si
   };
   if (!few_of(tile.n) && !(few_of(room) && arithmetic().largest_size(weights, tile.n) > kWorthSplitting))
     return tile.n;
-  std::vector<Correction::Copy> copies;
+  std::vector<Copy> copies;
   for (std::size_t p = 0, free = room - running; p < tile.n; ++p) {
     if (weights[p] == 0) continue;
     const double count = std::floor(std::clamp(weights[p], 1.0, static_cast<double>(1 + free)));

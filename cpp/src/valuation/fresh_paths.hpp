@@ -17,8 +17,9 @@ class FreshPaths {
 
   /// Starts the ensemble at x0. These paths also sample what the rule over ν misses.
   void begin(StreamKey key, Tile tile);
-  /// From time `first`, at which the ensemble stands, to time `last`.
-  void run(std::size_t first, std::size_t last, std::size_t n);
+  /// From time `first`, at which the ensemble stands, to time `last`. Unless it `decides`, the weights leave
+  /// out an action at that time.
+  void run(std::size_t first, std::size_t last, std::size_t n, bool decides = true);
   /// From x0 to the horizon. Paths that have stopped are left behind, so the others get other noise.
   void run_in_any_order(StreamKey key, Tile tile);
 
@@ -28,9 +29,9 @@ class FreshPaths {
 
  private:
   void start(std::size_t k, std::size_t n);
-  void step(std::size_t k);
-  /// Whether its later steps can change a sample, on some level.
-  [[nodiscard]] bool counts(std::size_t path) const;
+  void step(std::size_t k, bool decides = true);
+  /// The first path from `from` on whose later steps can change a sample, on some level; or n.
+  [[nodiscard]] std::size_t first_counting(std::size_t from, std::size_t n) const;
   std::size_t pack(StreamKey key, Tile tile, std::size_t room, std::size_t k);
 
   const Model& finest_;

@@ -13,22 +13,25 @@ namespace levyfbsde::detail {
 
 /// What fresh paths say of the solution at time 0.
 struct StartEstimate {
-  /// By quantity (Y if the path goes on, each entry of Z, each of Γ) and then model. Those of Z and Γ are
-  /// free of the fit's error, but noisy.
+  /// By quantity (each component of Y if the path goes on, the entries of Z of each, those of Γ of each) and
+  /// then model. Those of Z and Γ are free of the fit's error, but noisy.
   std::vector<double> means;
   std::vector<double> covariances;  // of each quantity's means, row by row
   std::vector<double> fitted;       // what the fits alone give for them
   // The rest is of the first model.
-  double kurtosis = 0;    // of the samples of Y
-  double spread = 0;      // their deviation
-  double reward = 0;      // for stopping at once, or -infinity
-  double correction = 0;  // from the fitted function at (0, x0) to the first mean
+  std::vector<double> kurtosis;    // of the samples of each component of Y
+  std::vector<double> spread;      // their deviation
+  std::vector<double> correction;  // from the fitted function at (0, x0) to the first mean
+  double reward = 0;               // for stopping at once, where that is all that one can do; or -infinity
   std::vector<double> z;
   std::vector<double> gamma;
   double weight_variance = 0;  // about the logarithm of the weights' second moment
 };
 
 [[noreturn]] void refuse_overflow();
+
+/// Turns n values of going on from time 0, in a row for each component, into those of Y there.
+void act_at_start(const Model& model, double* const* y, std::size_t n);
 
 /// Values one or more models on the same fresh paths. The first has the finest grid and the highest
 /// truncations.

@@ -32,23 +32,23 @@ def _states(solution: Solution, share: float, paths: int) -> Floats:
     return stopped_states(sde, sizes, np.array([share * grid[-1]]))[0][:, 0]
 
 
-def _spread(solution: Solution, paths: int) -> float:
-    """The deviation of the terminal value, or where that is constant of Y half way. It is at least that of
-    one path's share in y0, which has seen more of the tails."""
+def _spread(solution: Solution, paths: int) -> Floats:
+    """For each component, the deviation of the terminal value, or where that is constant of Y half way. It is
+    at least that of one path's share in y0, which has seen more of the tails."""
     problem = backward_spec(solution.problem)
     values = problem.terminal.handle(_states(solution, 1, paths))
-    if np.ptp(values) == 0:
+    if (flat := np.ptp(values, axis=1) == 0).any():
         states = _states(solution, 1 / 2, paths)
         fitted, times = internals(solution).fitted, np.full(paths, problem.forward.T / 2)
-        values = fitted.evaluate("y", 0, False, times, states, 1)
-    if (size := np.ptp(values)) == 0:
-        return 0.0
-    return max(float(size * np.std(values / size)), solution.standard_error * math.sqrt(solution.paths))
+        values[flat] = fitted.evaluate("y", 0, False, times, states, 1)[flat]
+    sizes = np.ptp(values, axis=1)
+    spreads = sizes * np.std(values / np.where(sizes, sizes, 1)[:, None], axis=1)
+    return np.where(sizes, np.maximum(spreads, solution.standard_error * math.sqrt(solution.paths)), np.inf)
 
 
 def gross_step_bias(solution: Solution, fitter: Fitter) -> list[str]:
     """A small solve on a quarter of the steps clears most runs. Only the others pay for a finer grid."""
-    if rates_of(fitter) is None or (gross := _GROSS * _spread(solution, _FEW_PATHS)) == 0:
+    if rates_of(fitter) is None or np.isinf(gross := _GROSS * _spread(solution, _FEW_PATHS)).all():
         return []
     fitted, _, settings = internals(solution)
     steps = len(fitted.model.grid) - 1
@@ -62,15 +62,15 @@ def gross_step_bias(solution: Solution, fitter: Fitter) -> list[str]:
         few = int(np.clip(paths, _FEW_PATHS, _ENOUGH_PATHS))
         models = [one if one.starts is None else one.at(fitted.spec.forward.x0) for one in models]
         estimate = Valuation(models, few, settings.seed).estimate(fitter.threads, None)
-        count = len(models)
-        covariance = np.reshape(estimate.covariances, (-1, count, count))[0]
-        return np.maximum(estimate.means[:count], estimate.reward), covariance
+        count, k = len(models), fitted.spec.k
+        covariances = np.reshape(estimate.covariances, (-1, count, count))[:k].transpose(1, 2, 0)
+        return models[0].model.act_at_start(np.reshape(estimate.means, (-1, count))[:k]).T, covariances
 
     try:
         # One step more keeps the two grids from sharing a period of the coefficients.
         if (coarse := plan(solution.steps // _RATIO + 1)).steps <= steps / 2:
             (other,), ((variance,),) = value([fitter.run(coarse, None)], solution.paths / 16)
-            if abs(other - solution.y0) + math.sqrt(abs(variance)) < gross:
+            if np.all(abs(other - solution.y0) + np.sqrt(abs(variance)) < gross):
                 return []
     except _core.NumericalError:
         pass  # too coarse to say anything
@@ -81,10 +81,14 @@ def gross_step_bias(solution: Solution, fitter: Fitter) -> list[str]:
     except _core.NumericalError:
         return []  # of fits so small, where the user's own went well
     gain = 1 / (1 - _RATIO ** -float(settings.order))
-    bias, noise = gain * (same - finer), gain * math.sqrt(abs(np.trace(covariance) - 2 * covariance[0, 1]))
-    if abs(bias) < max(gross, _CERTAIN * noise) or abs(bias) < _GROSS * _spread(solution, _ENOUGH_PATHS):
+    bias, noise = gain * (same - finer), gain * np.sqrt(abs(np.trace(covariance) - 2 * covariance[0, 1]))
+    found = abs(bias) >= np.maximum(gross, _CERTAIN * noise)
+    if not (
+        found.any() and (found := found & (abs(bias) >= _GROSS * _spread(solution, _ENOUGH_PATHS))).any()
+    ):
         return []
-    return [_too_few_steps(steps, "y0", bias, settings.order == 1 and fitter.scheme == "multistep")]
+    i, offer_order = np.argmax(found), settings.order == 1 and fitter.scheme == "multistep"
+    return [_too_few_steps(steps, f"y0[{i}]" if bias.size > 1 else "y0", bias[i], offer_order)]
 
 
 def gross_forward_bias(observation: Observation, sizes: Sizes, noise: Floats, threads: int) -> list[str]:
@@ -123,13 +127,17 @@ def unreached_payoff(solution: Solution) -> list[str]:
     """The same for y0, as a warning."""
     fitted, _, settings = internals(solution)
     # Without a domain, what no path has reached leaves only rounding. Where y0 is 0, z0 shows its size.
-    rounding = _ROUNDING * max(abs(solution.y0), np.max(np.abs(solution.z0), initial=0))
-    if fitted.spec.forward.domain is None and solution.standard_error > rounding:
+    y0, noise = np.ravel(solution.y0), np.ravel(solution.standard_error)
+    slopes = np.abs(solution.z0).reshape(y0.size, -1).max(axis=1, initial=0)
+    rounding = _ROUNDING * np.maximum(abs(y0), slopes)
+    suspect = (noise <= rounding) | (fitted.spec.forward.domain is not None)
+    if not suspect.any():
         return []
-    size, usual = unseen_payoff(fitted, settings)
-    rewarded = fitted.spec.obstacle is not None and solution.y0 > usual + rounding
-    if rewarded or solution.paths * solution.standard_error >= _ONE_PATH * size:
+    sizes, usuals = unseen_payoff(fitted, settings)
+    rewarded = bool(fitted.spec.obstacles) & (y0 > usuals + rounding)
+    if not (suspect := suspect & ~rewarded & (solution.paths * noise < _ONE_PATH * sizes)).any():
         return []
+    usual = usuals[np.argmax(suspect)]
     if fitted.spec.forward.domain is not None:
         what = f"all or hardly any of {solution.paths} paths left the domain, and each got {usual:g}"
     else:

@@ -17,7 +17,7 @@ from .._tracing.coefficients import Callback, Coefficient
 from .._tracing.samples import around
 from . import shapes
 from .bounds import read_bounds, shown_bounds
-from .reading import Arguments, coefficient, frozen, is_jump_map, times
+from .reading import Arguments, coefficient, frozen, is_jump_map, takes_three, times
 from .shapes import Shape
 from .spec import BackwardSpec, ForwardSpec, Region
 
@@ -181,6 +181,12 @@ class FBSDE(_Problem):
     for the paths that stay.
 
     With an `obstacle`, Y is kept at or above it at the times listed in `exercise`; by default, at all times.
+    A `ceiling` keeps it from rising above that, at the same times.
+
+    If `terminal` gives k values, Y has k components. `driver`, `boundary`, `obstacle` and `ceiling` then give
+    k values, or one for all, and `y[i]`, `z[i]` and `gamma[i]` belong to component i. `obstacle(t, x, y)` and
+    `ceiling(t, x, y)` may read y, the values of going on from t. Then Y is min(ceiling, max(y, obstacle)) in
+    each component, and an obstacle of -inf allows no action.
     """
 
     forward: SDE
@@ -192,6 +198,7 @@ class FBSDE(_Problem):
     _: KW_ONLY
     boundary: Any = None
     integrand: Any = None
+    ceiling: Any = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.forward, SDE):
@@ -200,26 +207,35 @@ class FBSDE(_Problem):
         sde = forward_spec(self.forward)
         self._check_options(sde)
         given, shape = Arguments(sde.region), sde.shape
-        terminal = given.take(shapes.terminal(shape), self.terminal)
-        obstacle = given.optional(shapes.obstacle(shape), self.obstacle)
-        boundary = given.optional(shapes.boundary(shape), self.boundary)
+        earlier = isinstance(self.terminal, Coefficient) and self.terminal.signature == shapes.terminal(
+            shape, False
+        )
+        terminal = given.take(shapes.terminal(shape, not earlier), self.terminal)
+        k = terminal.handle.outputs
+        obstacle, ceiling = (
+            given.optional(shapes.obstacle(shape, k, takes_three(function), name), function)
+            for name, function in (("obstacle", self.obstacle), ("ceiling", self.ceiling))
+        )
+        boundary = given.optional(shapes.boundary(shape, k), self.boundary)
         rho = given.for_measures("rho", shapes.rho, self.rho, shape.sizes)
         integrand = given.for_measures(
             "integrand", functools.partial(shapes.integrand, shape.x), self.integrand, shape.sizes
         )
-        driver = given.optional(shapes.driver(shape), self.driver)
+        driver = given.optional(shapes.driver(shape, k), self.driver)
         if driver is not None and shape.measures and not rho and not integrand:
             driver = _without_gamma(driver, sde)
             if isinstance(driver, Callback):
                 given.stored["driver"] = driver
         self._keep(given)
         self._set(
-            _spec=BackwardSpec(sde, terminal, driver, rho, obstacle, self.exercise, boundary, integrand)
+            _spec=BackwardSpec(
+                sde, terminal, driver, rho, obstacle, self.exercise, boundary, integrand, ceiling
+            )
         )
 
     def _check_options(self, sde: ForwardSpec) -> None:
         if self.exercise is not None:
-            if self.obstacle is None:
+            if self.obstacle is None and self.ceiling is None:
                 raise ValueError(
                     "exercise lists the times at which the obstacle applies, but obstacle is None"
                 )
@@ -232,7 +248,7 @@ class FBSDE(_Problem):
 
 def _without_gamma(driver: Coefficient, sde: ForwardSpec) -> Coefficient:
     signature = driver.signature
-    gamma = range(signature.inputs - sde.shape.measures, signature.inputs)
+    gamma = range(signature.inputs - signature.arguments[-1].rows, signature.inputs)
     if depends_on(driver, gamma, around(signature, *sde.region)):
         raise ValueError(
             "driver reads gamma, but rho is None: gamma is ∫ rho(e) U(e) e ν(de), so give a weight "

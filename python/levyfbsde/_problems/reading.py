@@ -56,9 +56,14 @@ def times(name: str, given: Any, T: float, *, repeats: bool = False) -> Floats:
 
 
 def is_jump_map(given: Any) -> bool:
-    """Whether `jump` is c(t, x, e), or a list of such: it requires three arguments."""
+    """Whether `jump` is c(t, x, e), or a list of such."""
     if isinstance(given, list | tuple):
         return any(map(callable, given))
+    return takes_three(given)
+
+
+def takes_three(given: Any) -> bool:
+    """Whether it is a function that requires three arguments."""
     if isinstance(given, Coefficient):
         return len(given.signature.arguments) == 3
     try:

@@ -101,12 +101,26 @@ def event(name: str, x: Argument) -> Signature:
     return Signature(name, (TIME, x), layout if (x.components or 1) == 1 else replace(layout, fill=None))
 
 
-def terminal(shape: Shape) -> Signature:
-    return Signature("terminal", (shape.x,), Array())
+def _values(k: int) -> Array:
+    """Those of the k components of Y."""
+    if k == 1:
+        return Array(wanted="one value as terminal does, of shape ()")
+    return Array(((k,),), (k,), f"one value, or shape ({k},), since terminal gives {k} values")
 
 
-def driver(shape: Shape) -> Signature:
-    return Signature("driver", (TIME, shape.x, Argument("y"), shape.z, shape.gamma), Array())
+def _for_each(argument: Argument, k: int) -> Argument:
+    return argument if k == 1 else replace(argument, copies=k)
+
+
+def terminal(shape: Shape, system: bool = True) -> Signature:
+    """Releases without a `system` stored another layout."""
+    layout = Array(((), (ANY,)), (), "one value, or shape (k,) for the k components of Y")
+    return Signature("terminal", (shape.x,), layout if system else Array())
+
+
+def driver(shape: Shape, k: int = 1) -> Signature:
+    solution = (_for_each(argument, k) for argument in (Argument("y"), shape.z, shape.gamma))
+    return Signature("driver", (TIME, shape.x, *solution), _values(k))
 
 
 def rho(name: str, sizes: int | None = None) -> Signature:
@@ -117,12 +131,12 @@ def integrand(x: Argument, name: str, sizes: int | None) -> Signature:
     return Signature(name, (TIME, x, Argument("change"), Argument("e", sizes)), Array())
 
 
-def boundary(shape: Shape) -> Signature:
-    return Signature("boundary", (TIME, shape.x), Array())
+def boundary(shape: Shape, k: int = 1) -> Signature:
+    return Signature("boundary", (TIME, shape.x), _values(k))
 
 
-def obstacle(shape: Shape) -> Signature:
-    return Signature("obstacle", (TIME, shape.x), Array())
+def obstacle(shape: Shape, k: int = 1, reads_y: bool = False, name: str = "obstacle") -> Signature:
+    return Signature(name, (TIME, shape.x, *[_for_each(Argument("y"), k)] * reads_y), _values(k))
 
 
 def features(shape: Shape) -> Signature:

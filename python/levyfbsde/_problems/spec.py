@@ -76,3 +76,36 @@ class BackwardSpec:
     exercise: Floats | None
     boundary: Coefficient | None = None
     integrand: tuple[Coefficient, ...] = ()
+    ceiling: Coefficient | None = None
+
+    @property
+    def k(self) -> int:
+        """The components of Y."""
+        return self.terminal.handle.outputs
+
+    @property
+    def axis(self) -> tuple[int, ...]:
+        """That of the components, which a scalar lacks."""
+        return self.terminal.shape
+
+    @property
+    def obstacles(self) -> list[Coefficient]:
+        return [one for one in (self.obstacle, self.ceiling) if one is not None]
+
+    @property
+    def functions(self) -> list[Coefficient]:
+        """All but those of the forward equation."""
+        given = self.terminal, self.driver, *self.rho, *self.integrand, self.boundary, *self.obstacles
+        return [one for one in given if one is not None]
+
+    @property
+    def only_stops(self) -> bool:
+        """Whether Y is a scalar whose one action, if any, is to stop for a reward that does not read y."""
+        y, reward = 1 + self.forward.shape.d, self.obstacle
+        reads_y = reward is not None and reward.handle.inputs > y and reward.handle.reads(y)
+        return self.k == 1 and self.ceiling is None and not reads_y
+
+    @property
+    def has_plain_start(self) -> bool:
+        """Whether y0 is a number: the value of going on, or a reward that is known in advance."""
+        return self.only_stops or (self.k == 1 and self.exercise is not None and bool(self.exercise[0] > 0))

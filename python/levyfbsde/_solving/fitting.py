@@ -5,8 +5,11 @@ import pickle
 from dataclasses import dataclass
 from typing import Any, Literal, TypeAlias
 
+import numpy as np
+
 from .. import _core
 from .._problems import equations
+from .._problems.components import components_of
 from .._problems.equations import FBSDE, backward_spec
 from .._problems.spec import BackwardSpec
 from .._problems.starts import starting_at
@@ -16,9 +19,15 @@ from .._tracing import Coefficient
 from . import bases
 
 Scheme: TypeAlias = Literal["multistep", "implicit", "explicit"]
-Quantity: TypeAlias = Literal["y", "z", "gamma", "exercise"]
+Quantity: TypeAlias = Literal["y", "z", "gamma", "exercise", "continuation"]
 
-QUANTITIES = ("y", "z", "gamma", "exercise")  # in the order of the core's enumeration
+QUANTITIES: tuple[Quantity, ...] = (
+    "y",
+    "z",
+    "gamma",
+    "exercise",
+    "continuation",
+)  # in the order of the core's enumeration
 _SCHEMES = ("multistep", "implicit", "explicit")  # in the order of the core's enumeration
 
 
@@ -36,6 +45,7 @@ def compiled(problem: BackwardSpec) -> _core.Problem:
         [] if problem.exercise is None else problem.exercise.tolist(),
         _handle(problem.boundary),
         [function.handle for function in problem.integrand],
+        _handle(problem.ceiling),
     )
 
 
@@ -52,6 +62,15 @@ class Fitted:
     @functools.cached_property
     def spec(self) -> BackwardSpec:
         return starting_at(backward_spec(self.problem), self.starts)
+
+    @property
+    def projected(self) -> bool:
+        """Whether the terminal function is lacking, so that its fitted projection stands in for it."""
+        return False
+
+    @functools.cached_property
+    def components(self) -> list[BackwardSpec]:
+        return components_of(self.spec)
 
     @classmethod
     def read(
@@ -71,15 +90,17 @@ class Fitted:
         return _unpack, (pickle.dumps((self.problem, self.features, self.model.write(), self.starts)),)
 
     def evaluate(
-        self, quantity: Quantity, correction: float, refined: bool, t: Floats, x: Floats, threads: int
+        self, quantity: Quantity, correction: Any, refined: bool, t: Floats, x: Floats, threads: int
     ) -> Floats:
         """A row for each entry of the quantity. `correction` is added to Y at time 0. Unless `refined`, it is
         linear in t between grid times."""
-        return self.model.evaluate(QUANTITIES.index(quantity), correction, False, refined, t, x, threads)
+        return self.model.evaluate(
+            QUANTITIES.index(quantity), np.ravel(correction), self.projected, refined, t, x, threads
+        )
 
     def doubt(self, quantity: Quantity, t: Floats, x: Floats) -> str | None:
         """A warning's text, if the points lie far beyond the fit's paths."""
-        return self.model.doubt(quantity == "y", t, x)
+        return self.model.doubt(quantity in ("y", "continuation"), t, x)
 
 
 @functools.lru_cache(maxsize=8)

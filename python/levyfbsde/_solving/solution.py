@@ -12,7 +12,8 @@ from numpy.typing import ArrayLike, NDArray
 
 from .. import _core
 from .._problems.equations import FBSDE
-from .._problems.spec import ForwardSpec
+from .._problems.reading import outside_horizon
+from .._problems.spec import BackwardSpec, ForwardSpec
 from .._simulation.settings import (
     Count,
     ReportedTruncation,
@@ -28,12 +29,16 @@ from .._support.values import Result
 from .._support.warnings import AccuracyWarning, warn
 from .._tracing import Coefficient
 from . import dual
-from .fitting import Fitted, Quantity
+from .answers import Answer, after_action, first_means
+from .decisions import Rule
+from .fitting import QUANTITIES, Fitted, Quantity
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _CHUNK = 2**20  # points in one call of the core, which cannot be interrupted while it sorts them by time
+_BATCH = 2**22  # entries of the states that are simulated at once
+_FEW_DRAWN, _MOST_DRAWN = 2, 6  # components of Y, whose curves can be told apart
 _SMALL_JUMP = 1e-6  # whose change shows the slope of a jump map at 0
 
 
@@ -57,16 +62,23 @@ class ErrorBudget(Result):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class SolutionPaths(Result):
-    """Paths of X, Y, Z and Γ at the times `t`. Each has shape ([components,] paths, times)."""
+    """Paths of X, Y, Z and Γ at the times `t`. Each has shape ([components,] paths, times).
+
+    `exercise_time` is when each path first acts, or infinity. For a system, `component` is the one that each
+    path follows at each time, after any action there. It is -1 once the path has left the domain, or has
+    taken an action whose value reads no y.
+    """
 
     t: Floats
     x: Floats
     y: Floats
     z: Floats
     gamma: Floats
+    exercise_time: Any = None
+    component: Any = None
 
     def __repr__(self) -> str:
-        return f"SolutionPaths(paths={self.y.shape[0]}, times={self.t.size})"
+        return f"SolutionPaths(paths={self.y.shape[-2]}, times={self.t.size})"
 
 
 @dataclass(frozen=True)
@@ -90,7 +102,8 @@ class Solution(Result):
     `standard_error` is the spread of `y0` over seeds. It leaves out the bias of the time steps and of the
     truncation. After a search, `error`, `z0_error` and `gamma0_error` are 95% bounds on the whole errors; at
     given sizes they are None. `z0` has an entry for each Brownian motion if x0 is a sequence, and `gamma0`
-    one for each measure if `levy` is a list. Without `rho`, Γ is 0. With `start`, all these have a last
+    one for each measure if `levy` is a list. Without `rho`, Γ is 0. For a system, these numbers and the
+    values of the functions have a first axis for the components of Y. With `start`, all these have a last
     axis of points.
 
     The functions broadcast t against x, whose first axis holds the components in d dimensions. They are
@@ -106,7 +119,7 @@ class Solution(Result):
     paths: int
     error: ErrorBudget | None
     _fitted: Fitted = field(repr=False)
-    _correction: float
+    _correction: Any
     _settings: Settings
     z0_error: Any = None
     gamma0_error: Any = None
@@ -132,20 +145,19 @@ class Solution(Result):
 
     def y(self, t: ArrayLike, x: ArrayLike) -> Any:
         """Y_t = y(t, X_t)."""
-        return self._read("y", *self._points(t, x))[0]
+        return self._shaped("y", self._read("y", *self._points(t, x)))
+
+    def continuation(self, t: ArrayLike, x: ArrayLike) -> Any:
+        """The value of going on: y before the obstacle and the ceiling act at t."""
+        return self._shaped("y", self._read("continuation", *self._points(t, x)))
 
     def z(self, t: ArrayLike, x: ArrayLike) -> Any:
         """Z_t, the gradient of y times the diffusion."""
-        values = self._read("z", *self._points(t, x))
-        return values if self._fitted.spec.forward.shape.vector else values[0]
+        return self._shaped("z", self._read("z", *self._points(t, x)))
 
     def gamma(self, t: ArrayLike, x: ArrayLike) -> Any:
         """Γ_t = ∫ rho(e) U_t(e) e ν(de)."""
-        shape = self._fitted.spec.forward.shape
-        values = self._read("gamma", *self._points(t, x))
-        if len(values) == 0:
-            values = np.zeros((max(shape.measures, 1), *values.shape[1:]))
-        return values if shape.listed else values[0]
+        return self._shaped("gamma", self._read("gamma", *self._points(t, x)))
 
     def u(self, t: ArrayLike, x: ArrayLike, e: ArrayLike) -> Any:
         """U_t(e) = (y(t, x + c) - y(t, x)) / e, where c is the change of X at a jump of size e. It has an
@@ -156,7 +168,7 @@ class Solution(Result):
                 "u divides by e, but the sizes are vectors: take y(t, x + c) - y(t, x) for the jump c of X"
             )
         times, states, sizes = self._points(t, x, e=e)
-        here, results = self._read("y", times, states)[0], []
+        here, results = self._read("y", times, states), []
         for change in jump_changes(sde, times, states):
             # At e = 0 the quotient is its limit, which a jump just clear of rounding gives.
             reach = np.abs(change(np.copysign(_SMALL_JUMP, sizes))).max(axis=0) / _SMALL_JUMP
@@ -168,45 +180,68 @@ class Solution(Result):
                 raise _core.NumericalError(
                     f"jump is not finite at some of x = {x!r}; stay where paths can go"
                 )
-            results.append((self._evaluate("y", times, landed)[0] - here) / step)
-        return np.stack(results) if shape.listed else results[0]
+            results.append((self._evaluate("y", times, landed) - here) / step)
+        return self._shaped("gamma", np.stack(results, axis=1).reshape(-1, *times.shape))
 
     def exercise_region(self, t: ArrayLike, x: ArrayLike) -> NDArray[np.bool_]:
-        """True where stopping is allowed at t, and pays more than going on."""
-        stops: NDArray[np.bool_] = self._evaluate("exercise", *self._points(t, x))[0] > 0
-        return stops
+        """True where an action is allowed at t, and is taken in place of going on."""
+        acts: NDArray[np.bool_] = self._shaped("y", self._evaluate("exercise", *self._points(t, x))) > 0
+        return acts
 
     def simulate(
-        self, paths: Count, rng: Rng = None, *, threads: Count | None = None, progress: bool | None = None
+        self,
+        paths: Count,
+        rng: Rng = None,
+        save_at: ArrayLike | None = None,
+        component: int = 0,
+        *,
+        threads: Count | None = None,
+        progress: bool | None = None,
     ) -> SolutionPaths:
-        """New paths of X on the solution's grid, with Y, Z and Γ read off the fitted functions. Once a
-        path has stopped, Y stays at `boundary`, and Z and Γ are 0."""
-        sde, model, how = self._fitted.spec.forward, self._fitted.model, self._settings
-        shape, grid, workers = sde.shape, model.grid, arguments.threads(threads)
+        """New paths of X on the solution's grid, with Y, Z and Γ read off the fitted functions.
+
+        They are returned at the times `save_at`, by default all of the grid. Once a path has left the domain,
+        Y stays at `boundary`, and Z and Γ are 0. An action does not end a path: `exercise_time` says when the
+        first was taken, by one who starts in that `component` of a system.
+        """
+        spec, model, how = self._fitted.spec, self._fitted.model, self._settings
+        sde, workers, rule = spec.forward, arguments.threads(threads), Rule(self._fitted)
+        if isinstance(component, bool) or component not in range(spec.k):
+            raise ValueError(f"component must be an integer from 0 to {spec.k - 1}, got {component!r}")
+        t = model.grid if save_at is None else _saved_times(save_at, sde.T)
         settings = forward_settings(
             sde, 1, paths, model.truncations, how.small_jumps, how.grid, arguments.seed(rng), how.order
         )
-        rows = 2 * shape.d + 3 + shape.brownians + shape.measures
-        what = f"{settings.paths} paths of X, Y, Z and Γ at {grid.size} times"
-        _core.require_memory(8.0 * rows * settings.paths * grid.size, what, "use fewer paths")
-        simulation = _core.Simulation(forward_equation(sde), settings, grid)
-        exits, boundary = np.full(settings.paths, np.inf), self._fitted.spec.boundary
-        with Progress(progress, "simulate", settings.paths * (grid.size - 1)) as report:
-            states = simulation.write(
-                0, settings.paths, workers, report, None if sde.domain is None else exits
-            )
-        times = np.repeat(grid, settings.paths).reshape(grid.size, -1)
+        count, shape = settings.paths, sde.shape
+        rows = 2 * shape.d + 2 + spec.k * (1 + shape.brownians + max(shape.measures, 1))
+        what = f"{count} paths of X, Y, Z and Γ at {t.size} times"
+        _core.require_memory(8.0 * rows * count * t.size, what, "use fewer paths, or save_at")
+        every, places = np.unique(np.concatenate([t, rule.times, model.grid]), return_inverse=True)
+        saved, acting, _ = np.split(places, np.cumsum([t.size, rule.times.size]))
+        simulation = _core.Simulation(forward_equation(sde), settings, every)
+        states, followed = np.empty((shape.d, t.size, count)), np.empty((t.size, count), np.int32)
+        exits, first_actions = np.full((2, count), np.inf)
+        batch = simulation.strip * max(_BATCH // (simulation.strip * shape.d * every.size), workers, 1)
+        with Progress(progress, "simulate", count * (every.size - 1)) as report:
+            for first in range(0, count, batch):
+                own = slice(first, min(first + batch, count))
+                x = simulation.write(first, own.stop, workers, report, exits[own] if sde.domain else None)
+                states[..., own] = x[:, saved]
+                first_actions[own], followed[:, own] = rule.follow(
+                    x[:, acting], exits[own], int(component), t, workers
+                )
+        times = np.repeat(t, count).reshape(t.size, -1)
         stopped = times >= exits
         inside = np.where(stopped, sde.x0[:, None, None], states) if stopped.any() else states
-        y, z, gamma = (self._evaluate(name, times, inside, threads=workers) for name in ("y", "z", "gamma"))
-        y[:, stopped] = z[:, stopped] = gamma[:, stopped] = 0
-        if boundary is not None and stopped.any():
+        values = {name: self._evaluate(name, times, inside, threads=workers) for name in QUANTITIES[:3]}
+        for value in values.values():
+            value[:, stopped] = 0
+        if spec.boundary is not None and stopped.any():
             ends = np.broadcast_to(exits, times.shape)[None, stopped]
-            y[:, stopped] = boundary.handle(np.concatenate([ends, states[:, stopped]]))
-        if len(gamma) == 0:
-            gamma = np.zeros((max(shape.measures, 1), *times.shape))
-        arrays = ((states, shape.vector), (y, False), (z, shape.vector), (gamma, shape.listed))
-        return SolutionPaths(grid, *((rows if axis else rows[0]).swapaxes(-1, -2) for rows, axis in arrays))
+            values["y"][:, stopped] = spec.boundary.handle(np.concatenate([ends, states[:, stopped]]))
+        arrays = [states if shape.vector else states[0], *(self._shaped(*one) for one in values.items())]
+        x, y, z, gamma = (array.swapaxes(-1, -2) for array in arrays)
+        return SolutionPaths(t, x, y, z, gamma, first_actions, followed.T if spec.axis else None)
 
     def upper_bound(
         self,
@@ -219,21 +254,23 @@ class Solution(Result):
         """A dual bound on the value with early exercise, at the solution's exercise times and on its grid.
 
         The fitted rule's own value is a lower bound, so the two bracket the best rule's. The driver must be
-        affine in y, and read neither z nor Γ. Each of `paths`, by default 256, branches into inner paths at
-        every exercise time, so the cost grows like the square of those times' number.
+        affine in its own y, and read neither z nor Γ. An obstacle that reads y must be a maximum of terms
+        that are affine and rising in it. Each of `paths`, by default 256, branches into inner paths at every
+        exercise time. For plain stopping the cost grows like the square of those times' number.
         """
         outer = dual.OUTER_PATHS if paths is None else arguments.count("paths", paths, least=2)
         how, starts = (outer, arguments.seed(rng), arguments.threads(threads), progress), self._fitted.starts
         if starts is None:
             return dual.upper_bound(self._fitted, *how)
         bounds = [dual.upper_bound(self._fitted.at(point), *how) for point in starts.T]
-        return Estimate(*np.transpose([(one.value, one.standard_error) for one in bounds]))
+        return Estimate(*np.stack([(one.value, one.standard_error) for one in bounds], axis=-1))
 
     def plot(self, *, t: float | None = None, component: int = 0, ax: "Axes | None" = None) -> "Axes":
         """Draw y, z and Γ against x at time `t`, by default T / 2, over the range that paths reach.
 
         In d dimensions one `component` of x varies while the others stay at their medians, and the entries of
-        z and Γ with that index are drawn, or the last if there are fewer. Returns the axes.
+        z and Γ with that index are drawn, or the last if there are fewer. Of a system of more than two, y
+        alone is drawn, for up to six components. Returns the axes.
         """
         sde = self._fitted.spec.forward
         shape, time = sde.shape, sde.T / 2 if t is None else real("t", t)
@@ -241,13 +278,16 @@ class Solution(Result):
         i = int(component)
         states = self._section(time, i)
         times = np.full(states.shape[1], time)
-        curves = {"y": self._evaluate("y", times, states)[0]}
-        entries = [("z", self._evaluate("z", times, states), shape.vector)]
-        if self._fitted.spec.rho or self._fitted.spec.integrand:
-            entries.append(("Γ", self._evaluate("gamma", times, states), shape.listed))
-        for name, values, indexed in entries:
-            j = min(i, len(values) - 1)
-            curves |= {f"{name}[{j}]": values[j]} if indexed else {name: values[0]}
+        spec = self._fitted.spec
+        entries: list[tuple[str, Quantity, bool]] = [("y", "y", False), ("z", "z", shape.vector)]
+        entries += [("Γ", "gamma", shape.listed)] * bool(spec.rho or spec.integrand)
+        drawn = np.unique(np.linspace(0, spec.k - 1, min(spec.k, _MOST_DRAWN)).round().astype(int))
+        curves = {}
+        for name, quantity, indexed in entries[: 1 if spec.k > _FEW_DRAWN else None]:
+            values = self._evaluate(quantity, times, states).reshape(spec.k, -1, times.size)
+            j = min(i, values.shape[1] - 1)
+            for own in drawn:
+                curves[name + f"[{own}]" * (spec.k > 1) + f"[{j}]" * indexed] = values[own, j]
         return plots.curves(states[i], curves, label.lower(), f"t = {time:g}", ax)
 
     def save(self, path: Path) -> None:
@@ -293,12 +333,16 @@ class Solution(Result):
         components = states if shape.vector else states[None]
         return times, np.stack([np.broadcast_to(row, times.shape) for row in components]), *rest
 
+    def _shaped(self, quantity: Quantity, rows: Floats) -> Any:
+        return _with_axes(self._fitted.spec, quantity, rows)
+
     def _read(self, quantity: Quantity, t: Floats, x: Floats) -> Floats:
         """At the user's own points."""
         values = self._evaluate(quantity, t, x)
         times, states, problem = t.reshape(-1), x.reshape(len(x), -1), self._fitted.spec
         doubt = self._fitted.doubt(quantity, times, states) if len(values) else None
-        if doubt and quantity == "y" and problem.obstacle and len(x) == 1 and not problem.forward.domain:
+        stops = problem.obstacle and problem.only_stops
+        if doubt and quantity == "y" and stops and len(x) == 1 and not problem.forward.domain:
             fitted = self._evaluate("exercise", times, states)[0] == 0  # elsewhere y is the obstacle
             doubt = self._fitted.doubt(quantity, times[fitted], states[:, fitted])
         if doubt:
@@ -337,6 +381,23 @@ class Solution(Result):
         return f"Solution({', '.join(shown)})"
 
 
+def _saved_times(save_at: ArrayLike, T: float) -> Floats:
+    t = floats("save_at", save_at)
+    if t.ndim > 1 or not t.size:
+        raise ValueError(f"save_at must be a time or a flat sequence of times, got shape {t.shape}")
+    if (outside := outside_horizon(t.reshape(-1), T)).size:
+        raise ValueError(f"save_at times must lie in [0, T] = [0, {T}], got {outside[0]}")
+    return np.clip(t.reshape(-1), 0, T)
+
+
+def _with_axes(spec: BackwardSpec, quantity: Quantity, rows: Floats) -> Any:
+    """From the core's rows to the axes that the problem has. Γ is 0 where it has no rows."""
+    shape = spec.forward.shape
+    axes = {"z": (shape.brownians,) * shape.vector, "gamma": (max(shape.measures, 1),) * shape.listed}
+    whole = (*spec.axis, *axes.get(quantity, ()), *rows.shape[1:])
+    return (rows.reshape(whole) if len(rows) else np.zeros(whole))[()]
+
+
 def jump_changes(sde: ForwardSpec, t: Floats, x: Floats) -> Iterator[Callable[[Floats], Floats]]:
     """For each measure, the change of the states x as a function of the sizes."""
     inputs = np.concatenate([t[None], x]).reshape(1 + len(x), -1)
@@ -359,7 +420,7 @@ class Internals(NamedTuple):
     """What a solution holds beyond its public fields. `correction` is added to the fitted Y at time 0."""
 
     fitted: Fitted
-    correction: float
+    correction: Any
     settings: Settings
 
 
@@ -372,39 +433,26 @@ def is_refined(solution: Solution) -> bool:
     return solution._refined  # noqa: SLF001
 
 
-class Answer(NamedTuple):
-    """The numbers at time 0. `controls` has the entries of z0, and then those of gamma0 if there is a
-    `rho`."""
-
-    y0: float
-    standard_error: float
-    controls: Floats
-    error: ErrorBudget | None = None
-    control_errors: Floats | None = None
-
-
-def sampled_answer(estimate: _core.StartEstimate) -> Answer:
-    """Of the first model, as it is."""
-    y0, standard_error = _core.answer(estimate.means[0], estimate.covariances[0], estimate.reward)
-    return Answer(y0, standard_error, np.array(estimate.z + estimate.gamma))
-
-
 def make_solution(
     fitted: Fitted, estimate: _core.StartEstimate, answer: Answer, steps: int, paths: int, settings: Settings
 ) -> Solution:
     """`estimate` has `fitted` as its first model."""
-    shape = fitted.spec.forward.shape
+
+    def shaped(values: Floats, quantity: Quantity = "y") -> Any:
+        values = _with_axes(fitted.spec, quantity, values.copy())
+        return values if values.ndim else float(values)
 
     def split(controls: Floats | None) -> tuple[Any, Any]:
         if controls is None:
             return None, None
-        z, gamma = np.split(controls, [shape.brownians])
-        gamma = gamma.copy() if gamma.size else np.zeros(max(shape.measures, 1))
-        return z.copy() if shape.vector else float(z[0]), gamma if shape.listed else float(gamma[0])
+        return shaped(controls[: len(estimate.z)], "z"), shaped(controls[len(estimate.z) :], "gamma")
 
-    going_on = answer.y0 if answer.y0 > estimate.reward else min(estimate.means[0], answer.y0)
-    correction = estimate.correction + (going_on - estimate.means[0])
-    numbers = (answer.y0, *split(answer.controls), answer.standard_error, steps, paths, answer.error)
+    means = first_means(estimate)[0]
+    going_on = np.where(answer.y0 > estimate.reward, answer.y0, np.minimum(means, answer.y0))
+    correction = shaped(estimate.correction + (going_on - means))
+    answer = after_action(fitted, answer)
+    error = None if answer.error is None else ErrorBudget(*map(shaped, answer.error))
+    numbers = (shaped(answer.y0), *split(answer.controls), shaped(answer.standard_error), steps, paths, error)
     return Solution(*numbers, fitted, correction, settings, *split(answer.control_errors))
 
 
@@ -420,4 +468,4 @@ def stacked(solutions: Sequence[Solution]) -> Solution:
     if (error := solutions[0].error) is not None:
         numbers["error"] = ErrorBudget(**fields([one.error for one in solutions], *vars(error)))
     numbers["_fitted"] = internals(solutions[0]).fitted.whole
-    return dataclasses.replace(solutions[0], **numbers, _correction=0.0)
+    return dataclasses.replace(solutions[0], **numbers, _correction=0 * internals(solutions[0]).correction)

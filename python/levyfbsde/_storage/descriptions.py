@@ -24,6 +24,7 @@ from .._measures.families import (
 from .._measures.measure import Measure, Scaled, Sum, constructor_arguments, measure_list, size_components
 from .._problems import shapes
 from .._problems.equations import FBSDE, SDE, forward_spec, problem_arguments
+from .._problems.reading import takes_three
 from .._support.arguments import count
 from .._tracing import Coefficient
 from .._tracing.coefficients import Callback, Traced
@@ -39,11 +40,12 @@ MEASURES: dict[str, type[Measure]] = {
 _OPERATIONS = list(CODES)
 _ARGUMENTS = (
     *("drift", "diffusion", "jump", "domain", "monitor", "events", "intensity", "compensated"),
-    *("terminal", "driver", "rho", "obstacle", "exercise", "boundary", "integrand"),
+    *("terminal", "driver", "rho", "obstacle", "exercise", "boundary", "integrand", "ceiling"),
 )
-_SINCE_VERSION_2 = {"compensated": True, "jump_map": False} | dict.fromkeys(
-    ("bounds", "domain", "monitor", "events", "intensity", "boundary", "integrand")
+_SINCE_VERSION_1 = {"compensated": True, "jump_map": False, "reading_y": ()} | dict.fromkeys(
+    ("bounds", "domain", "monitor", "events", "intensity", "boundary", "integrand", "ceiling")
 )
+_OBSTACLES = "obstacle", "ceiling"
 _MOST_OUTPUTS = 2**24
 
 
@@ -150,6 +152,7 @@ def describe_problem(problem: FBSDE) -> dict[str, Any]:
     for name in _ARGUMENTS:
         description[name] = _describe_given(given[name])
     description["jump_map"] = bool(sde.changes)
+    description["reading_y"] = [name for name in _OBSTACLES if takes_three(given[name])]
     return description
 
 
@@ -194,7 +197,7 @@ def rebuild_problem(description: Any) -> FBSDE:
             ]
         return given(signature(name, sizes[0] if sizes else None), value)
 
-    description = _SINCE_VERSION_2 | description
+    description = _SINCE_VERSION_1 | description
     measures = [
         LeftOutMeasure(str(m["shown"]), m.get("components")) if "shown" in m else rebuild_measure(m)
         for m in description["measures"]
@@ -220,13 +223,13 @@ def rebuild_problem(description: Any) -> FBSDE:
         ]
     forward |= {name: description[name] for name in ("bounds", "monitor", "compensated")}
     sde = SDE(x0, description["T"], levy=levy, **forward)
-    shape = forward_spec(sde).shape
+    shape, terminal = forward_spec(sde).shape, description["terminal"]
+    k = math.prod(terminal["shape"]) if isinstance(terminal, dict) else int(np.size(terminal))
+    obstacles = (shapes.obstacle(shape, k, name in description["reading_y"], name) for name in _OBSTACLES)
     return FBSDE(
         sde,
         rho=for_measures("rho", shapes.rho),
         integrand=for_measures("integrand", functools.partial(shapes.integrand, x)),
         exercise=description["exercise"],
-        **arguments(
-            shapes.terminal(shape), shapes.driver(shape), shapes.obstacle(shape), shapes.boundary(shape)
-        ),
+        **arguments(shapes.terminal(shape), shapes.driver(shape, k), shapes.boundary(shape, k), *obstacles),
     )

@@ -12,7 +12,7 @@ from .._simulation.settings import GRIDS, SMALL_JUMPS, weak_order
 from .._solving.fitting import Fitted
 from .._solving.solution import Settings, Solution, internals
 from .._support import hooks
-from .._support.arguments import Floats, Path, choice, count, floats, positive, real
+from .._support.arguments import Floats, Path, choice, count, floats, positive
 from .._support.warnings import warn
 from . import archive
 from .answers import describe_answer, rebuild_solution, rebuild_starts
@@ -52,16 +52,8 @@ def load(path: Path) -> Solution:
 
 
 def _functions(fitted: Fitted) -> list[Any]:
-    problem, sde = fitted.spec, fitted.spec.forward
-    parts = (
-        *sde.functions,
-        problem.terminal,
-        problem.driver,
-        *problem.rho,
-        *problem.integrand,
-        problem.boundary,
-    )
-    return [part for part in (*parts, problem.obstacle, fitted.features) if part is not None]
+    features = [] if fitted.features is None else [fitted.features]
+    return [*fitted.spec.forward.functions, *fitted.spec.functions, *features]
 
 
 def _rebuild(description: Any, record: Floats) -> Solution:
@@ -71,16 +63,17 @@ def _rebuild(description: Any, record: Floats) -> Solution:
         features = rebuild_function(shapes.features(shape), features)
     starts = rebuild_starts(description, problem)
     fitted, error = read_fitted(problem, features, record, starts), description["error"]
-    points = () if starts is None else starts.shape[1:]
+    axis, last = fitted.spec.axis, () if starts is None else starts.shape[1:]
+    points = axis + last
     answer: dict[str, Any] = {
         "y0": _entries("y0", description["y0"], points),
-        "z0": _entries("z0", description["z0"], (shape.brownians,) * shape.vector + points),
-        "gamma0": _entries("gamma0", description["gamma0"], (shape.measures,) * shape.listed + points),
+        "z0": _entries("z0", description["z0"], axis + (shape.brownians,) * shape.vector + last),
+        "gamma0": _entries("gamma0", description["gamma0"], axis + (shape.measures,) * shape.listed + last),
         "standard_error": _entries("standard_error", description["standard_error"], points),
         "steps": count("steps", description["steps"]),
         "paths": count("paths", description["paths"]),
         "error": None if error is None else {key: _entries(key, error[key], points) for key in error},
-        "lift": real("lift", description["lift"]),
+        "lift": _entries("lift", description["lift"], axis),
         "settings": description["settings"],
         "refined": description.get("refined"),
     }
@@ -120,7 +113,7 @@ def _loss(name: str, names: list[str], loaded: Solution) -> str:
         "u": lambda: loaded.u(t, x, 0),
         "simulate": lambda: loaded.simulate(8, rng=0, threads=1, progress=False),
     }
-    if loaded.problem.obstacle is not None:
+    if fitted.spec.obstacles:
         calls["exercise_region"] = lambda: loaded.exercise_region(t, x)
     broken = [method for method, call in calls.items() if _needs_more(call)]
     if "simulate" in broken:

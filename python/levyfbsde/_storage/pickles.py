@@ -63,7 +63,7 @@ def _describe_signature(signature: Signature) -> Description:
     assert isinstance(layout, Array | Flat), "no problem or solution holds a function with another layout"
     return {
         "name": signature.name,
-        "arguments": [(a.name, a.components, a.absent, a.hidden) for a in signature.arguments],
+        "arguments": [dataclasses.astuple(argument) for argument in signature.arguments],
         "layout": (layout.shapes, layout.fill, layout.wanted) if isinstance(layout, Array) else None,
     }
 
@@ -114,7 +114,7 @@ KINDS = {
     "LeftOut": _record(LeftOut, "name"),
     "LeftOutMeasure": _record(LeftOutMeasure, "shown components"),
     "Solution": Kind(Solution, _describe_solution, _rebuild_solution),
-    "SolutionPaths": _record(SolutionPaths, "t x y z gamma"),
+    "SolutionPaths": _record(SolutionPaths, "t x y z gamma exercise_time component"),
     "ErrorBudget": _record(ErrorBudget, "statistical time truncation regression"),
     "Estimate": _record(Estimate, "value standard_error error"),
     "Sensitivities": _constructed(

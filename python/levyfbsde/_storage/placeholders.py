@@ -84,12 +84,17 @@ class Incomplete(Fitted):
         )
         return cls(problem, features, for_z, starts, for_gamma=for_gamma)
 
+    @property
+    def projected(self) -> bool:
+        return is_left_out(self.spec.terminal)
+
     def evaluate(
-        self, quantity: Quantity, correction: float, refined: bool, t: Floats, x: Floats, threads: int
+        self, quantity: Quantity, correction: Any, refined: bool, t: Floats, x: Floats, threads: int
     ) -> Floats:
         model = self.for_gamma if quantity == "gamma" else self.model
-        projected = is_left_out(self.spec.terminal)
-        return model.evaluate(QUANTITIES.index(quantity), correction, projected, refined, t, x, threads)
+        return model.evaluate(
+            QUANTITIES.index(quantity), np.ravel(correction), self.projected, refined, t, x, threads
+        )
 
     def doubt(self, quantity: Quantity, t: Floats, x: Floats) -> str | None:
         """A file holds the range of a scalar state. That of a vector takes new paths."""
@@ -97,7 +102,7 @@ class Incomplete(Fitted):
         lacking = any(map(is_left_out, (*sde.measures, *sde.functions)))
         if sde.shape.d > 1 and (lacking or self.model.steered):
             return None
-        return self.model.doubt(quantity == "y" and not is_left_out(self.spec.terminal), t, x)
+        return self.model.doubt(quantity in ("y", "continuation") and not self.projected, t, x)
 
 
 def read_fitted(
@@ -105,8 +110,7 @@ def read_fitted(
 ) -> Fitted:
     """The fitted functions in a record, for a problem that may have placeholders."""
     spec = backward_spec(problem)
-    backward = spec.terminal, spec.driver, spec.obstacle, spec.boundary, *spec.rho, *spec.integrand
-    parts = (*spec.forward.measures, *spec.forward.functions, *backward, features)
+    parts = (*spec.forward.measures, *spec.forward.functions, *spec.functions, features)
     return (Incomplete if any(map(is_left_out, parts)) else Fitted).read(problem, features, record, starts)
 
 

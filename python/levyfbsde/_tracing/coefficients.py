@@ -44,13 +44,17 @@ class Traced(Coefficient):
             raise TypeError(f"the call must be {self.signature}, got {len(values)} arguments")
         rows: list[Any] = []
         for argument, value in zip(self.signature.arguments, values, strict=True):
-            if argument.components is not None and np.shape(value)[:1] != (argument.components,):
+            if np.shape(value)[: len(argument.axes)] != argument.axes:
+                axes = " by ".join(map(str, argument.axes))
                 raise ValueError(
-                    f"{argument.name} must have {argument.components} components along its first axis, "
+                    f"{argument.name} must have {axes} components along its first axis, "
                     f"got shape {np.shape(value)}"
                 )
             if not argument.absent:
-                rows.extend([value] if argument.components is None else value)
+                entries = [value]
+                for _ in argument.axes:
+                    entries = [entry for row in entries for entry in row]
+                rows += entries
         points: Any = np.stack(np.broadcast_arrays(*rows))
         if isinstance(points, Symbol):
             outputs: Any = Symbol(points.recorder, points.recorder.replay(self.graph, points.nodes))
@@ -79,8 +83,9 @@ class Callback(Coefficient):
         super().__init__(signature, shape)
         self.graph, self.function, self.unread = None, function, unread
         reads = [i not in unread for i in range(signature.inputs)]
+        nested = any(len(argument.axes) > 1 for argument in signature.arguments)
         calling = Calling(
-            function,
+            functools.partial(_with_copies, signature, function) if nested else function,
             signature.places,
             signature.lengths(shape),
             _quiet(),
@@ -92,6 +97,10 @@ class Callback(Coefficient):
 
     def __call__(self, *values: Any) -> Any:
         return self.function(*values)
+
+
+def _with_copies(signature: Signature, function: Callable[..., Any], *values: Any) -> Any:
+    return function(*signature.with_copies(values))
 
 
 def evaluate_rows(

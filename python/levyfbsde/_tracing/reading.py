@@ -216,7 +216,7 @@ def _on_one_point(
     It raises `Untraceable` only if the function works on a point.
     """
     crossed = isinstance(failure, CrossesPaths)
-    vector = any(argument.components is not None for argument in signature.arguments)
+    vector = any(argument.axes for argument in signature.arguments)
     if isinstance(failure, Unrepeatable) or (isinstance(failure, CrossesPaths | BadShape) and not vector):
         raise failure
     points, expected = _at_each_point(signature, function, samples)

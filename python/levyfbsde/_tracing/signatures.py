@@ -1,7 +1,7 @@
 """What a coefficient is called with, and how its result is laid out as rows of outputs."""
 
 import reprlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol, TypeAlias
 
@@ -91,6 +91,8 @@ class Array:
     def arrange(self, result: Any, read: Reader) -> NDArray[Any]:
         array = read(result)
         got, paths = array.shape[:-1], array.shape[-1]
+        if () in self.shapes and set(got) == {1}:
+            array, got = array.reshape(paths), ()
         if not got and self.fill is not None:
             return np.broadcast_to(array, (*self.fill, paths)) if self.fill else array
         shape = got
@@ -151,17 +153,22 @@ class Argument:
     """`components` is None where there is no component axis.
 
     An `absent` argument is no input of the core's, and the function gets zeros. A `hidden` one is an input
-    that the function does not get.
+    that the function does not get. With `copies`, an axis of that length comes before the components.
     """
 
     name: str
     components: int | None = None
     absent: bool = False
     hidden: bool = False
+    copies: int | None = None
+
+    @property
+    def axes(self) -> Extent:
+        return tuple(length for length in (self.copies, self.components) if length is not None)
 
     @property
     def rows(self) -> int:
-        return 0 if self.absent else self.components or 1
+        return 0 if self.absent else (self.copies or 1) * (self.components or 1)
 
 
 class Place(NamedTuple):
@@ -190,7 +197,7 @@ class Signature:
 
     def lengths(self, shape: Extent) -> list[int]:
         """Those that a component axis may have."""
-        return [1, *shape, *(argument.components or 1 for argument in self.arguments)]
+        return [1, *shape, *(length or 1 for argument in self.arguments for length in argument.axes)]
 
     def paths(self, least: int, shape: Extent = ()) -> int:
         """A number of paths that cannot be mistaken for the length of a component axis."""
@@ -201,9 +208,20 @@ class Signature:
 
     def split(self, rows: NDArray[Any]) -> list[Any]:
         """The arguments, as views of an array whose first axis runs over the inputs."""
+        return self.with_copies(
+            [
+                np.zeros_like(rows[0], shape=(count,) * bool(count) + rows.shape[1:])
+                if first < 0
+                else rows[slice(first, first + count) if count else first]
+                for first, count in self.places
+            ]
+        )
+
+    def with_copies(self, values: Sequence[Any]) -> list[Any]:
+        """The arguments, from ones that have their copies and components on one axis."""
         return [
-            np.zeros_like(rows[0]) if first < 0 else rows[slice(first, first + count) if count else first]
-            for first, count in self.places
+            value.reshape(*argument.axes, *value.shape[1:]) if len(argument.axes) > 1 else value
+            for argument, value in zip(self.passed, values, strict=True)
         ]
 
     @property
@@ -213,9 +231,9 @@ class Signature:
         start = 0
         for argument in self.arguments:
             if argument.absent:
-                places.append(Place(-1, 0))
+                places.append(Place(-1, argument.copies or 0))
             elif not argument.hidden:
-                places.append(Place(start, argument.components or 0))
+                places.append(Place(start, argument.rows if argument.copies else argument.components or 0))
             start += argument.rows
         return places
 

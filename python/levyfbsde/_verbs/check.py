@@ -126,6 +126,7 @@ def _beyond_the_paper(sde: ForwardSpec, problem: BackwardSpec | None) -> str | N
         "a jump map c(t, x, e)": sde.changes,
         "an intensity": sde.intensity is not None,
         "vector sizes": any(sde.shape.sizes),
+        "a system": problem is not None and problem.k > 1,
         "an integrand": problem is not None and problem.integrand,
     }
     if not (found := [name for name, used in uses.items() if used]):
@@ -145,7 +146,7 @@ def _promise(problem: BackwardSpec | None, forward: bool, backward: bool, second
     bounds_for_x = "Proposition 1 and Lemma 1 bound the errors of X from truncation and from the time steps"
     if problem is None:
         return bounds_for_x + ("." if second else "; they do not need Assumption 2.")
-    if problem.obstacle is not None:
+    if problem.obstacles:
         return f"{bounds_for_x}. The paper does not treat obstacles, so it promises nothing for Y, Z and Γ."
     if not backward:
         return (

@@ -118,8 +118,14 @@ def convergence(
 
     coupling = Coupling(sde, design, [], paths, p, small_jumps, grid, seed, workers, order, sampling)
     if isinstance(problem, FBSDE):
+        spec = backward_spec(problem)
+        if not spec.has_plain_start:
+            raise ValueError(
+                "convergence takes no system, and no ceiling or obstacle(t, x, y) that acts at time 0; "
+                "solve with tol= measures their errors"
+            )
         fitter = Fitter(problem, scheme, basis, memory, small_jumps, grid, workers, order)
-        dates = backward_spec(problem).exercise
+        dates = spec.exercise
         coupling = replace(coupling, nodes=[*([] if dates is None else dates), *_core.breaks(fitter.core)])
         # A basis that the reference shared would hide its own error, but a fit may need the features.
         shared = basis if basis is not None and basis.features is not None else None

@@ -71,7 +71,13 @@ def sensitivities(
     pilots = f"the pilots of y0 and {len(entries)} derivative{'s' * (len(entries) > 1)}"
     with deadline.limited(goal.seconds, start, pilots):
         problem = _built(build, at, values)
-    sde = backward_spec(problem).forward
+    spec = backward_spec(problem)
+    if not spec.has_plain_start:
+        raise ValueError(
+            "sensitivities takes no system, and no ceiling or obstacle(t, x, y) that acts at time 0; take "
+            "differences of solve with one rng"
+        )
+    sde = spec.forward
     order = (1 if isinstance(basis, Local) else 2) if order is None else order
     stepping = Stepping(order, default_grid(sde) if grid is None else grid, small_jumps, truncation)
 

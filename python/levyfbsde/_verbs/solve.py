@@ -14,15 +14,16 @@ from .._errors.search.error_model import FEW_PATHS, few_paths_decide
 from .._errors.search.fits import Fits, fixed_times
 from .._errors.search.hierarchy import Hierarchy, Stepping, default_grid
 from .._errors.search.loop import Goal
-from .._errors.search.regularity import rates_of
+from .._errors.search.regularity import has_exact_dates, rates_of
 from .._errors.search.starts import RegionSampler
 from .._problems.equations import FBSDE, backward_spec
 from .._problems.spec import BackwardSpec
 from .._problems.starts import read_starts
 from .._simulation.settings import Count, Grid, Sampling, SmallJumps, Truncation, scrambling_size
+from .._solving.answers import sampled_answer
 from .._solving.bases import Basis, Local
 from .._solving.fitting import Fitter, Scheme
-from .._solving.solution import Settings, Solution, internals, make_solution, sampled_answer, stacked
+from .._solving.solution import Settings, Solution, internals, make_solution, stacked
 from .._solving.valuation import Valuation
 from .._support import arguments, deadline
 from .._support.arguments import Rng, count
@@ -97,7 +98,11 @@ def solve(
         fits = Fits(fitter, basis, hierarchy, seed)
         return BackwardSampler(fits, settings) if starts is None else RegionSampler(fits, settings, starts)
 
-    default = "jump-adapted" if goal is None else default_grid(spec.forward)
+    default = (
+        "jump-adapted"
+        if goal is None or (order == 2 and has_exact_dates(spec))
+        else default_grid(spec.forward)
+    )
     bar = Progress(progress, "solve")
     with deadline.limited(math.inf if goal is None else goal.seconds, began), bar as report:
         fitter, settings = prepare(default if grid is None else grid)
@@ -127,6 +132,8 @@ def solve(
                 diagnostics = diagnostics or gross_step_bias(solutions[i], fitter)
     if tol is None:  # which holds what no path has reached
         diagnostics += next(filter(None, map(unreached_payoff, solutions)), [])
+    if goal is not None and not (spec.only_stops or diagnostics):
+        diagnostics += _magnified(solutions, goal)
     for message in diagnostics:
         warn(message, AccuracyWarning)
     return solutions[0] if starts is None else stacked(solutions)
@@ -136,9 +143,20 @@ def _doubts(solution: Solution, estimate: _core.StartEstimate, threads: int) -> 
     """Of a run at given sizes."""
     fitted, _, settings = internals(solution)
     doubts, *_ = fitted.model.diagnose(estimate, solution.paths, settings.seed, threads)
-    if few_paths_decide(solution.y0, solution.standard_error, solution.paths, estimate.kurtosis):
+    if few_paths_decide(
+        solution.y0, solution.standard_error, solution.paths, np.array(estimate.kurtosis)
+    ).any():
         doubts.append(FEW_PATHS)
     return doubts
+
+
+def _magnified(solutions: list[Solution], goal: Goal) -> list[str]:
+    """The search bounds the errors of going on, which an action at time 0 may multiply."""
+    for one in solutions:
+        if str(goal) and one.error and np.any(one.error.total > (1 + 1e-6) * goal.allowed(one.y0)):
+            within = f"y0 is within {np.max(one.error.total):.2g}"
+            return [f"{goal} was reached for the values of going on, but after the action at time 0 {within}"]
+    return []
 
 
 def _default_steps(problem: BackwardSpec) -> int:

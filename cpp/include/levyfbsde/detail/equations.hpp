@@ -54,12 +54,16 @@ struct BackwardEquation {
   FunctionPtr terminal;          // of x
   FunctionPtr driver;            // of (t, x, y, z, gamma); may be null
   std::vector<FunctionPtr> rho;  // one for each measure, or none
-  FunctionPtr obstacle;          // of (t, x); may be null
+  FunctionPtr obstacle;          // of (t, x) or (t, x, y); may be null
   std::vector<double> exercise;  // none means every grid time
   FunctionPtr boundary{};        // of (t, x): Y on leaving the domain; null stands for 0
   /// Of (t, x, change, e), in place of `rho`: one for each measure, or none.
   std::vector<FunctionPtr> integrand{};
+  FunctionPtr ceiling{};  // as the obstacle
 
+  /// Of Y. The terminal function, the driver, the boundary, the obstacle and the ceiling give a value for
+  /// each. The driver takes the y of all, then the z of all, then the gamma of all.
+  [[nodiscard]] int components() const { return terminal->outputs(); }
   void validate() const;
 };
 

@@ -367,12 +367,13 @@ std::vector<double> settle_breaks(ForwardEquation& equation) {
 std::vector<double> settle_breaks(BackwardEquation& equation, const std::vector<double>& forward_breaks) {
   const ForwardEquation& forward = equation.forward;
   Breaks breaks = joined(settle(equation.driver, forward), forward_breaks, forward.horizon);
-  const Breaks dates =
-      equation.exercise.empty() ? find_breaks({equation.obstacle}, forward) : equation.exercise;
+  const Breaks dates = equation.exercise.empty() ? find_breaks({equation.obstacle, equation.ceiling}, forward)
+                                                 : equation.exercise;
   if (equation.exercise.empty()) breaks = joined(std::move(breaks), dates, forward.horizon);
   Schedule schedule(forward, breaks, {});
   for (double& t : equation.exercise) t = schedule.enter(t);
   equation.obstacle = read_at(equation.obstacle, dates, schedule, forward);
+  equation.ceiling = read_at(equation.ceiling, dates, schedule, forward);
   equation.boundary = read_at(equation.boundary, forward.monitor, schedule, forward);
   return breaks;
 }

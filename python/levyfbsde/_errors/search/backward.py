@@ -1,6 +1,6 @@
 """The levels of an FBSDE: how the search values them and makes a `Solution` of them.
 
-The quantities are y0, and then the entries of z0 and of gamma0.
+The quantities are the components of y0, and then the entries of z0 and of gamma0.
 """
 
 import dataclasses
@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ... import _core
-from ..._solving.solution import Answer, ErrorBudget, Settings, Solution, make_solution, sampled_answer
+from ..._solving.answers import Answer, first_means, sampled_answer
+from ..._solving.solution import Settings, Solution, make_solution
 from ..._solving.valuation import Valuation
 from ..._support.arguments import Floats
 from ..._support.executors import Rounds
@@ -69,7 +70,7 @@ class FittedLevels:
 
     def _with_pilot_scale(self, level: LevelIndex) -> LevelIndex:
         """Short steps have little noise, so they need fewer points each. An exercise rule does not gain."""
-        if self._scalar or self.fits.fitter.spec.obstacle is not None:
+        if self._scalar or self.fits.fitter.spec.obstacles:
             return level._replace(scale=_PILOT_SCALE)
         points = _PILOT_POINTS // self.hierarchy.steps(level)
         return level._replace(scale=min(max(points, FRUGAL_SCALE), _PILOT_SCALE))
@@ -83,7 +84,7 @@ class FittedLevels:
         if self.fits.fitter.core.linear:
             return design
         # A step in richness is taken to halve the bias at least. A rule loses more the more times it has.
-        stops = self.fits.fitter.spec.obstacle is not None
+        stops = bool(self.fits.fitter.spec.obstacles)
         base = design.grids[1] if design.rates and not (self._scalar or stops) else level
         step = -1 if self.fits.basis is None else 1
         probe = Probe(base, base._replace(richness=base.richness + step), 1.0 if step < 0 else 2.0)
@@ -99,11 +100,10 @@ class _Reviewed(NamedTuple):
 
 
 class BackwardSampler(FittedLevels):
-    controlled = 1
-
     def __init__(self, fits: Fits, settings: Settings, point: Floats | None = None) -> None:
         """It values the fits from `point`, if that is one of their starts."""
         super().__init__(fits)
+        self.controlled = fits.fitter.spec.k
         self._fitted = functools.cache(lambda level: fits[level] if point is None else fits[level].at(point))
         self._settings, self._threads = settings, fits.fitter.threads
         self._estimates: dict[LevelIndex, _core.StartEstimate] = {}  # the latest in which a level came first
@@ -143,7 +143,8 @@ class BackwardSampler(FittedLevels):
         self._weight_variances.append((estimate.weight_variance, paths))
         values = np.reshape(estimate.means, (-1, size))
         covariances = np.reshape(estimate.covariances, (-1, size, size))
-        return Sample.of_paths(request, values, covariances, replicates, estimate.kurtosis, estimate.spread)
+        kurtosis, spread = np.array(estimate.kurtosis), np.array(estimate.spread)
+        return Sample.of_paths(request, values, covariances, replicates, kurtosis, spread)
 
     def estimate(self, level: LevelIndex) -> _core.StartEstimate:
         return self._estimates[level]
@@ -173,34 +174,47 @@ class BackwardSampler(FittedLevels):
         fitted, estimate = self._fitted(level), self._estimates[level]
         warnings, regression = self._diagnose(level)
         self._reviewed[level] = _Reviewed(estimate, warnings)
-        (size, usual), y0 = unseen_payoff(fitted, settings, nearly=True), estimate.means[0]
-        factor = amplification(fitted.spec, size, usual, y0)
-        if factor > 1 and (gain := abs(y0 - usual)):
-            # The valuation is linear, so it does not amplify what the fit lacks of a rare payoff. That is all
-            # of it if the fit has hardly met the event, whose chance is about gain / (size factor).
-            lacking = max(abs(estimate.correction) - np.sqrt(abs(estimate.covariances[0])), 0) / gain
-            share = 1 if gain * level.scale < _FEWEST_MET * size * factor else lacking**2
-            regression = max(regression, min((factor - 1) * gain * share, size))
+        (sizes, usuals), (means, variances) = (
+            unseen_payoff(fitted, settings, nearly=True),
+            first_means(estimate),
+        )
+        factors = np.ones(self.controlled)
+        for i, part in enumerate(fitted.components):
+            size, usual = sizes[i], usuals[i]
+            factors[i] = factor = amplification(part, size, usual, means[i])
+            if factor > 1 and (gain := abs(means[i] - usual)):
+                # The valuation is linear, so it does not amplify what the fit lacks of a rare payoff. That is
+                # all of it if the fit has hardly met the event, whose chance is about gain / (size factor).
+                lacking = max(abs(estimate.correction[i]) - np.sqrt(variances[i]), 0) / gain
+                share = 1 if gain * level.scale < _FEWEST_MET * size * factor else lacking**2
+                regression[i] = max(regression[i], min((factor - 1) * gain * share, size))
         weight = np.exp(_RARE_DEVIATIONS * np.sqrt(min(estimate.weight_variance, _MOST_WEIGHT_VARIANCE)))
-        first = np.arange(1 + len(estimate.z) + len(estimate.gamma)) == 0
+        unseen = factors * weight * sizes
+        if self.fits.fitter.core.coupled:  # what one component misses, another may inherit
+            unseen = unseen.max()
+
+        def first(values: float | Floats, rest: float = 0.0) -> Floats:
+            others = np.full(len(estimate.z) + len(estimate.gamma), rest)
+            return np.append(np.broadcast_to(values, self.controlled), others)
+
         return Review(
-            first * regression,
-            np.where(first, estimate.reward, -np.inf),
-            unseen=first * factor * weight * size,
-            quadrature=first * self.hierarchy.quadrature_bias(level.depth),
+            first(regression),
+            first(estimate.reward, -np.inf),
+            unseen=first(unseen),
+            quadrature=first(self.hierarchy.quadrature_bias(level.depth)),
             tail=unseen_tail(fitted, settings) if self._scalar else None,
         )
 
-    def _diagnose(self, level: LevelIndex) -> tuple[list[str], float]:
+    def _diagnose(self, level: LevelIndex) -> tuple[list[str], Floats]:
         """The fit's warnings, and the least that its bias may be."""
         model, estimate, seed = self._fitted(level).model, self._estimates[level], self._settings.seed
         warnings, regression = model.diagnose(estimate, self.fits.sized(level).scale, seed, self._threads)
         trusted = level.parts >= self.limits.least_parts
-        if trusted and regression > _MATERIAL * np.sqrt(abs(estimate.covariances[0])):
+        if trusted and np.any(regression > _MATERIAL * np.sqrt(first_means(estimate)[1])):
             _, regression = model.diagnose(estimate, _CONFIRMING_PATHS, seed ^ 1, self._threads)
         paths = min(max(int(_LOSS_SHARE * level.scale), _PILOT_SCALE), _MOST_LOSS_PATHS)
-        loss, noise = model.exercise_loss(paths, seed, self._threads)
-        return warnings, max(regression, _LOSS_MARGIN * (loss - 2 * noise))
+        loss, noise = np.transpose(model.exercise_loss(paths, seed, self._threads))
+        return warnings, np.maximum(regression, _LOSS_MARGIN * (loss - 2 * noise))
 
     def solve(
         self, goal: Goal, start: float, report: Report, executor: Any
@@ -208,14 +222,19 @@ class BackwardSampler(FittedLevels):
         """The solution at each start, and the texts of its warnings."""
         trial, ending = Search(self, goal, self._settings.seed, report, start, executor).run()
         solution, warnings = self.answer(trial, report)
-        return [solution], warnings + self.shortfall(goal, trial, ending, "y0")
+        name = f"y0[{trial.worst}]" if self.controlled > 1 else "y0"
+        return [solution], warnings + self.shortfall(goal, trial, ending, name)
 
     def answer(self, trial: Trial, report: Report) -> tuple[Solution, list[str]]:
         """With the warnings of its fit."""
         found, level = trial.assessment, trial.design.grids[0]
         fitted, (estimate, diagnosed) = self._fitted(level), self._reviewed[level]
-        budget = ErrorBudget(*(float(part[0]) for part in found.error[:4]))
-        value, standard_error = float(found.value[0]), float(found.standard_error[0])
+        own = slice(len(estimate.correction))
+        budget, value, standard_error = (
+            np.array(found.error[:4])[:, own],
+            found.value[own],
+            found.standard_error[own],
+        )
         models = [self._fitted(one) for one in trial.design.levels]
         slopes = Slopes(trial.design, models, self._settings, self._work, trial.paths, self._threads, report)
         controls, errors = slopes.controls(found, estimate)

@@ -54,8 +54,7 @@ class Fits:
         self._known: KnownCosts | None = None
         self._scale_costs: dict[int, float] = {}
         spec = fitter.spec
-        backward = spec.terminal, spec.driver, spec.obstacle, spec.boundary, *spec.rho, *spec.integrand
-        functions = *spec.forward.functions, *backward, fitter.features
+        functions = *spec.forward.functions, *spec.functions, fitter.features
         self._traced = all(one is None or one.graph is not None for one in functions)
 
     def __getitem__(self, level: LevelIndex) -> Fitted:

@@ -68,7 +68,7 @@ def _timed(sde: ForwardSpec, problem: BackwardSpec | None) -> list[Coefficient]:
     functions = [*sde.coefficients, *sde.changes, sde.intensity, sde.domain if is_watched(sde) else None]
     if problem is not None:
         functions += [problem.driver, *problem.integrand, problem.boundary if is_watched(sde) else None]
-        functions += [problem.obstacle] * (problem.exercise is None)
+        functions += problem.obstacles * (problem.exercise is None)
     return [one for one in functions if one is not None]
 
 
@@ -76,7 +76,7 @@ def _reads_paths(problem: BackwardSpec | None) -> bool:
     """Whether it depends on the states between the times that it names."""
     if problem is None:
         return False
-    return not only_discounts(problem) or (problem.obstacle is not None and problem.exercise is None)
+    return not only_discounts(problem) or bool(problem.obstacles and problem.exercise is None)
 
 
 class Hierarchy:

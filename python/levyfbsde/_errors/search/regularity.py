@@ -26,6 +26,11 @@ _SCALINGS = ("multiply", "divide", "maximum", "absolute")  # which move no zero 
 _NEAR_ZERO, _BENT = 1e-8, 1e-8
 _LEAST_REVERSION = 1e-3  # over the horizon; less would only lose digits
 
+# A step of order 2 gives a factor that reverts at the rate λ its exact mean, and lets its jumps decay from
+# their own times. Where λ T passes 2 it has the exact variance too. Otherwise that is short by the share
+# (λ Δt)² / 12, and this much is as small as the rounding of the hedges' tables.
+_FAST, _NEGLIGIBLE = 2.1, 1e-6
+
 AT_A_STEP = 1 / 2  # paths overshoot a boundary by the root of the time step
 _ELSEWHERE = {1: 3 / 4, 2: 1.0}  # by order: kinks and stiff factors can take the second order away
 
@@ -130,12 +135,12 @@ def _readers(problem: BackwardSpec | Observation) -> list[tuple[Coefficient, int
     if isinstance(problem, Observation):
         return [(problem.function, 0, problem.times.size)]
     driver, shape = problem.driver, problem.forward.shape
-    z = 2 + shape.d + np.arange(shape.brownians)
+    z = 1 + shape.d + problem.k + np.arange(problem.k * shape.brownians)
     reads_roots = driver is not None and any(map(driver.handle.reads, z.tolist()))  # those of the diffusion
     stepped = applies(problem.terminal, _STEPS, first_input=0) and not only_discounts(problem)
-    if reads_roots or stepped or (problem.obstacle is not None and problem.exercise is None):
+    if reads_roots or stepped or (problem.obstacles and problem.exercise is None):
         return None
-    timed = [one for one in (driver, problem.obstacle, *problem.integrand) if one is not None]
+    timed = [one for one in (driver, *problem.obstacles, *problem.integrand) if one is not None]
     return [(problem.terminal, 0, 1), *((one, 1, 1) for one in timed)]
 
 
@@ -191,19 +196,40 @@ def only_discounts(problem: BackwardSpec) -> bool:
     """Whether the driver is c - r y with constant c and r."""
     if (driver := problem.driver) is None:
         return True
-    others = set(range(driver.handle.inputs)) - {1 + problem.forward.shape.d}
+    others = set(range(driver.handle.inputs)) - {1 + problem.forward.shape.d + i for i in range(problem.k)}
     return not any(map(driver.handle.reads, others)) and _is_affine(driver)
+
+
+def has_exact_dates(problem: BackwardSpec) -> bool:
+    """Whether order 2 on the jump-adapted grid leaves no bias: the driver only discounts, and the components
+    of X are Ornstein-Uhlenbeck processes with constant coefficients and their own Brownian motions."""
+    sde, d = problem.forward, problem.forward.shape.d
+    plain = not (sde.domain or sde.events or sde.general_jumps) and only_discounts(problem)
+    if problem.exercise is None or not plain or not _is_affine(sde.drift) or sde.drift.handle.reads(0):
+        return False
+    finite = all(np.isfinite(measure.moment(0)) for measure in sde.measures)
+    varies = any(one.handle.reads(i) for one in (sde.diffusion, sde.jump) for i in range(1 + d))
+    if varies or not (d == 1 or (sde.shape.diagonal_diffusion and finite)) or forward_equation(sde).bounded:
+        return False
+    drifts = sde.drift.handle(np.eye(1 + d))
+    slopes = drifts[:, 1:] - drifts[:, :1]
+    rates, step = -np.diag(slopes), np.diff([0, *problem.exercise, sde.T]).max()
+    exact = (rates * sde.T > _FAST) | ((rates * step) ** 2 / 12 < _NEGLIGIBLE)
+    return bool(exact.all() and rates.any() and np.count_nonzero(slopes) == np.count_nonzero(rates))
 
 
 def rates_of(fitter: Fitter) -> Rates | None:
     """Of y0. None if there is no time bias."""
     problem, sde, order = fitter.spec, fitter.spec.forward, fitter.order
-    if problem.obstacle is not None and problem.exercise is None:
+    if problem.obstacles and problem.exercise is None:
         return Rates(AT_A_STEP, 1)  # waiting for the next grid time costs 1 / N, whatever the order
     forward, discounts = forward_rates(sde, order), only_discounts(problem)
     exact = problem.driver is None or (discounts and fitter.scheme == "multistep" and not is_watched(sde))
+    exact &= not fitter.core.coupled
     exact &= not (is_watched(sde) and problem.boundary is not None and problem.boundary.handle.reads(0))
-    if forward is None and exact:
+    if exact and (
+        forward is None or (order == 2 and fitter.grid == "jump-adapted" and has_exact_dates(problem))
+    ):
         return None
     steps = sde.domain is not None or applies(problem.terminal, _STEPS, first_input=0)
     if steps and not (fitter.core.linear or discounts):

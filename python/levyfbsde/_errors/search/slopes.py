@@ -135,17 +135,19 @@ class Slopes:
         """The entries of z0 and then of gamma0, and their errors, from what the search `found` and an
         estimate on all the levels."""
         values, errors, levels = found.value.copy(), found.error.total, found.means.levels
-        z = slice(1, 1 + len(estimate.z))
+        k = self.fitted[0].spec.k
+        z = slice(k, k + len(estimate.z))
         means = Means(levels, found.means.values[z], found.means.covariances[z])
         own = np.reshape(estimate.fitted, (-1, len(levels)))[z]
         start, deviation = _start(self.fitted[0], self.how), math.sqrt(self.fitted[0].model.grid[1])
         if start.sides(start.x[:, None]).min() <= 0:
-            return values[1:], errors[1:]
+            return values[k:], errors[k:]
         near = deviation * (_BESIDE if self.design.rates else _BESIDE_ONE_GRID)
         beside = start.meets_side(max(near, _WIDEST * math.sqrt(start.sde.T)))
         doubtful = z.stop + np.flatnonzero(
             np.broadcast_to(
-                bool(estimate.gamma) and (beside or self._weights_fail(start)), len(estimate.gamma)
+                bool(estimate.gamma) and (beside or np.tile(self._weights_fail(start), k)),
+                len(estimate.gamma),
             )
         )
         try:
@@ -168,7 +170,7 @@ class Slopes:
         except (OutOfTime, _core.NumericalError):  # y0 stands, though no path from x0 met that state
             errors[z] = np.inf if beside else errors[z]
             errors[doubtful] = np.inf
-        return values[1:], errors[1:]
+        return values[k:], errors[k:]
 
     def _weights_fail(self, start: _Start) -> NDArray[np.bool_]:
         """For each measure. They give the mean of Γ over the first step, in which paths may jump out of the
@@ -185,7 +187,7 @@ class Slopes:
     def _design(self) -> Design:
         """Near an exercise boundary, Z follows no power of the steps until they resolve its distance."""
         problem = self.fitted[0].spec
-        any_time = problem.obstacle is not None and problem.exercise is None
+        any_time = problem.obstacles and problem.exercise is None
         return dataclasses.replace(self.design, hidden=1.0) if any_time else self.design
 
     @property
@@ -202,7 +204,7 @@ class Slopes:
         return rows.mean(axis=1), rows.std(axis=1, ddof=1) / math.sqrt(_BATCHES)
 
     def _values(self, models: Sequence[Fitted], points: Floats, each: int, whole: bool, seed: int) -> Floats:
-        """By model, point and path."""
+        """By model, component of Y and point, and path."""
         handles, parts = [one.model for one in models], 1 + points.size * each // _MOST_STATES
         rows = [
             _core.start_values(
@@ -210,10 +212,11 @@ class Slopes:
             )
             for i, part in enumerate(np.array_split(points, min(parts, points.shape[1]), axis=1))
         ]
-        return np.concatenate([row.reshape(len(models), -1, each) for row in rows], axis=1)
+        shape = len(models), self.fitted[0].spec.k, -1, each
+        return np.concatenate([row.reshape(shape) for row in rows], axis=2).reshape(len(models), -1, each)
 
     def _after_first_step(self, start: _Start, means: Means, own: Floats) -> Means:
-        values, covariances, count = means.values.copy(), means.covariances.copy(), len(own)
+        values, covariances, count = means.values.copy(), means.covariances.copy(), start.columns.shape[1]
         for i, fitted in enumerate(self.fitted):
             grid = fitted.model.grid
             bumps = start.room(np.full(count, _NARROW * math.sqrt(grid[1])), (-2, 2))
@@ -224,6 +227,7 @@ class Slopes:
                 self._values([fitted], start.moved(side * bumps), each, False, self.how.seed ^ i)[0]
                 for side in (1, -1)
             )
+            bumps = np.resize(bumps, len(own))
             moved = bumps > 0
             slopes = (up - down)[moved] / (2 * bumps[moved, None])
             values[moved, i] += slopes.mean(axis=1) - own[moved, i]
@@ -241,7 +245,9 @@ class Slopes:
             for _ in range(_MOST_NARROWINGS):
                 if not (wide := found.irreducible.difference > found.error.statistical).any():
                     break
-                found = self._differenced(start, bumps := np.where(wide, bumps / 4, bumps), each)
+                found = self._differenced(
+                    start, bumps := np.where(wide.reshape(-1, count).any(axis=0), bumps / 4, bumps), each
+                )
         return found
 
     def _differenced(self, start: _Start, bumps: Floats, each: int) -> Assessment:
@@ -252,7 +258,7 @@ class Slopes:
                 for k in _OFFSETS
             ]
         )
-        lengths = np.where(bumps != 0, bumps, np.inf)
+        lengths = np.resize(np.where(bumps != 0, bumps, np.inf), values.shape[2])
         near, far = np.einsum("ro,olqp->rqlp", _DIFFERENCES, values - values[0]) / lengths[:, None, None]
         rows = np.concatenate([near, far[:, :1]], axis=1)
         wider = design.grids[0]._replace(halvings=-1)

@@ -99,7 +99,7 @@ class _Pilot:
         self._exercised: set[float] = set()
         self.magnitude, self.unseen = float(abs(self._values(0)).sum(axis=0).mean()), 0.0
         if not self._values(0).sum(axis=0).std() > _SIGNIFICANT * self.magnitude:
-            self.unseen = unseen_payoff(fits_at(0)[self._level], how, nearly=True)[0]
+            self.unseen = float(unseen_payoff(fits_at(0)[self._level], how, nearly=True)[0][0])
             self.magnitude = max(self.magnitude, self.unseen)
 
     def _values(self, offset: float) -> Floats:

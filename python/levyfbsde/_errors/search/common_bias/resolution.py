@@ -294,7 +294,7 @@ def _flattening_steps(sde: ForwardSpec, points: Floats) -> float:
 def discount_nodes(problem: BackwardSpec) -> tuple[list[float], float]:
     """The same where the driver discounts all but the start of the horizon away."""
     sde, driver = problem.forward, problem.driver
-    if driver is None or not driver.handle.reads(1 + sde.shape.d):
+    if driver is None or problem.k > 1 or not driver.handle.reads(1 + sde.shape.d):
         return [], math.inf
     points = next(around(driver.signature, *sde.region))[:, :NEAR]
     if not (rate := -_slopes_in_y(problem, points).max()) * sde.T > _FORGOTTEN:
@@ -304,13 +304,20 @@ def discount_nodes(problem: BackwardSpec) -> tuple[list[float], float]:
 
 
 def _slopes_in_y(problem: BackwardSpec, points: Floats) -> Floats:
+    """For a system, the steepest along a direction that varies with the point."""
     assert problem.driver is not None
-    moved, y = points.copy(), 1 + problem.forward.shape.d
-    moved[y] += _NUDGE * (np.abs(points[y]).max() or 1)
-    slopes: Floats = (_evaluate(problem.driver, moved) - _evaluate(problem.driver, points)) / (
-        moved[y] - points[y]
-    )
-    return slopes
+    moved, y = points.copy(), slice(1 + problem.forward.shape.d, 1 + problem.forward.shape.d + problem.k)
+    signs = np.random.default_rng(0).choice([-1, 1], moved[y].shape)
+    moved[y] += (nudge := _NUDGE * (np.abs(points[y]).max() or 1)) * signs * signs[0]
+    return _change(problem.driver, points, moved) / float(nudge)
+
+
+def _change(driver: Coefficient, points: Floats, moved: Floats) -> Floats:
+    """Of the component that changes most."""
+    with np.errstate(all="ignore"):
+        changes = driver.handle(moved[: driver.handle.inputs]) - driver.handle(points[: driver.handle.inputs])
+    changes[~np.isfinite(changes)] = 0
+    return np.asarray(changes[abs(changes).argmax(axis=0), np.arange(changes.shape[1])])
 
 
 def driver_steps(solution: Solution) -> tuple[float, float]:
@@ -321,11 +328,11 @@ def driver_steps(solution: Solution) -> tuple[float, float]:
         return 0.0, 0.0
     paths = solution.simulate(_STATES, rng=0, threads=1, progress=False)
     columns = np.array([0, -2, paths.t.size // 2])
-    arrays = np.broadcast_to(paths.t, paths.y.shape), paths.x, paths.y, paths.z, paths.gamma
+    arrays = np.broadcast_to(paths.t, paths.y.shape[-2:]), paths.x, paths.y, paths.z, paths.gamma
     rows = [np.swapaxes(a[..., columns], -1, -2).reshape(-1, 3 * _STATES) for a in arrays]
     points, lengths = np.vstack(rows), _NUDGE * np.linalg.norm(rows[3], axis=0)
     rows[3] = rows[3] * (1 + _NUDGE)
-    along_z = (_evaluate(driver, np.vstack(rows)) - _evaluate(driver, points)) / np.where(lengths, lengths, 1)
+    along_z = _change(driver, points, np.vstack(rows)) / np.where(lengths, lengths, 1)
     T = problem.forward.T
     steering = float(np.median(along_z**2) / np.sqrt(len(rows[3])))  # as in the core's `drift_bound`
     return T * float(np.quantile(np.abs(_slopes_in_y(problem, points)), 0.8)), T * steering

@@ -67,8 +67,8 @@ def _rare(changes: Floats, counts: Floats) -> Floats:
     return np.nan_to_num(shares)
 
 
-def unseen_tail(fitted: Fitted, how: Settings) -> Callable[[float], float] | None:
-    """What so many paths may all miss."""
+def unseen_tail(fitted: Fitted, how: Settings) -> Callable[[float], Floats] | None:
+    """What so many paths may all miss, of each component of Y."""
     model, sde, terminal = fitted.model, fitted.spec.forward, fitted.spec.terminal.handle
     if not sde.measures or np.isfinite(terminal.ranges()).all():
         return None
@@ -95,13 +95,16 @@ def unseen_tail(fitted: Fitted, how: Settings) -> Callable[[float], float] | Non
             states = np.append(states, landed)
             chances = np.append(chances, np.outer(chances, (counts * rare)[rare > 0]))
             times = np.full(states.size, sde.T)
-            values = terminal(states[None])[0]
-            misses = abs(values - model.evaluate(0, 0, True, False, times, states[None], 1)[0])
-            misses = np.clip(abs(values - terminal(middle[1:])[0]), misses, _MARGIN * misses)
+            values = terminal(states[None])
+            misses = abs(values - model.evaluate(0, (), True, False, times, states[None], 1))
+            misses = np.clip(abs(values - terminal(middle[1:])), misses, _MARGIN * misses)
             if sde.domain is not None:
                 misses *= sde.domain.handle(np.vstack([times, states])).min(axis=0) > 0
         except Exception:  # a callback need not hold out there
             return None
     order = np.argsort(-(misses := np.nan_to_num(misses * (chances > _NEVER), posinf=0)))
-    beyond, missed = (np.append(0, np.cumsum(row[order])) for row in (chances, chances * misses))
-    return lambda paths: float(np.interp(MISSED / paths, beyond, missed))
+    rows = chances[order], np.take_along_axis(chances * misses, order, axis=1)
+    beyond, missed = (np.pad(np.cumsum(row, axis=1), ((0, 0), (1, 0))) for row in rows)
+    return lambda paths: np.array(
+        [np.interp(MISSED / paths, *one) for one in zip(beyond, missed, strict=True)]
+    )

@@ -195,12 +195,21 @@ def unseen_outputs(observation: Observation, sizes: Sizes, nearly: bool = False)
     return found
 
 
-def unseen_payoff(fitted: Fitted, how: Settings, nearly: bool = False) -> tuple[float, float]:
-    """The same for the terminal function, the boundary and the obstacle, and then their usual value."""
-    problem, model = fitted.spec, fitted.model
-    sde, terminal, given = problem.forward, problem.terminal.handle, problem.boundary
+def unseen_payoff(fitted: Fitted, how: Settings, nearly: bool = False) -> tuple[Floats, Floats]:
+    """The same for the terminal function, the boundary and the obstacle, and then their usual value. Each has
+    an entry for each component of Y."""
+    model = fitted.model
     sizes = Sizes(1, _PATHS, model.truncations, how.small_jumps, how.grid, 0, how.order)
-    paths, exits = stopped_states(sde, sizes, model.grid[1:])
+    paths, exits = stopped_states(fitted.spec.forward, sizes, model.grid[1:])
+    found = [_unseen_payoff(part, model, sizes, paths, exits, nearly) for part in fitted.components]
+    size, usual = np.transpose(found)
+    return size, usual
+
+
+def _unseen_payoff(
+    problem: BackwardSpec, model: _core.Model, sizes: Sizes, paths: Floats, exits: Floats, nearly: bool
+) -> tuple[float, float]:
+    sde, terminal, given = problem.forward, problem.terminal.handle, problem.boundary
     if model.tilted or not exits.any():  # paths have gone where the payoff is, or the start is outside
         return 0.0, np.nan
     ends, times = paths[:, -1], np.minimum(exits, sde.T)
@@ -210,7 +219,7 @@ def unseen_payoff(fitted: Fitted, how: Settings, nearly: bool = False) -> tuple[
             usual = _usual(np.where(np.isfinite(exits), left, terminal(ends)), terminal.ranges(), nearly)
         except Exception:  # each need not hold where the other applies
             return 0.0, np.nan
-        hidden = _unseen_source(fitted, ends) if nearly else 0.0
+        hidden = _unseen_source(problem, model.grid, ends) if nearly else 0.0
         jumps = float(_after_rare_jumps(terminal, sde, sizes, np.array([sde.T]), ends)[0]) if nearly else 0.0
         if np.isnan(usual[0]) and nearly:
             if np.isinf(exits).all():
@@ -279,10 +288,10 @@ def amplification(problem: BackwardSpec, size: float, usual: float, y0: float) -
     return max(float(np.exp(exponent) * -np.expm1(-most * size)) / (most * size), 1.0)
 
 
-def _unseen_source(fitted: Fitted, states: Floats) -> float:
+def _unseen_source(problem: BackwardSpec, grid: Floats, states: Floats) -> float:
     """The same for the driver's dependence on x, over the whole horizon. It is read at three times, and at
     y = 1 and no z or gamma, so that a rate of discount shows too."""
-    driver, sde, grid = fitted.spec.driver, fitted.spec.forward, fitted.model.grid
+    driver, sde = problem.driver, problem.forward
     if driver is None or not any(map(driver.handle.reads, range(1, (y := 1 + sde.shape.d)))):
         return 0.0
 
