@@ -20,8 +20,9 @@ PAYOFFS = [
 
 
 def moments(function):
-    """The first sample meets this tolerance, unless a payoff is rare. Both numbers combine its levels."""
-    found = lf.expectation(REVERTING, function, tol=1e3, order=1, rng=2)
+    """The first sample meets this tolerance, unless a payoff is rare. Both numbers combine its levels.
+    Under Sobol's points, the paths do not depend on how they are summed."""
+    found = lf.expectation(REVERTING, function, tol=1e3, order=1, sampling="sobol", rng=2)
     return np.array([found.value, found.standard_error])
 
 

@@ -43,7 +43,8 @@ _LOSS_SHARE, _MOST_LOSS_PATHS, _LOSS_MARGIN = 1 / 8, 2**16, 1.5
 # Beyond that variance, the paths follow the slopes or a warning says so.
 _RARE_DEVIATIONS, _MOST_WEIGHT_VARIANCE = 2, 4
 _STEEP_WEIGHTS = "the driver is so steep in z or gamma"  # how that warning of the core begins
-_FEWEST_MET = 10  # of the paths that a fit is sized for, from which it learns a rare event
+# Of the paths that a fit is sized for, from which it learns a rare event. It may train on one in 40 of them.
+_FEWEST_MET = 10 * 40
 
 
 class FittedLevels:
