@@ -19,7 +19,7 @@ nav:
       - gallery/indifference.md
   - Start: [installing.md, getting-started.md]
   - Describe a model: [measures.md, coefficients.md, jumps.md, boundaries.md]
-  - Simulate: [simulation.md, steps.md, expectation.md]
+  - Simulate: [simulation.md, steps.md, expectation.md, sampling.md]
   - Solve: [schemes.md, errors.md, dimensions.md, sensitivities.md]
   - Deploy: [scaling.md, cpp.md]
   - Theory and evidence: [method.md, assumptions.md, convergence.md, performance.md]

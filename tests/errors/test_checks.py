@@ -59,9 +59,9 @@ def test_a_call_far_out_of_the_money_reaches_a_relative_tolerance():
 
 @pytest.mark.parametrize("sizes", [{"steps": 4, "paths": 5000}, {"rtol": 0.1, "max_seconds": 1.5}])
 def test_a_boundary_that_no_path_reaches_is_reported(sizes, clock):
-    """The driver is 0 on every path, and keeps the valuation from being tilted."""
+    """A driver that reads z keeps the valuation from being tilted."""
     sde = lf.SDE(0, 1, diffusion=1, domain=lambda t, x: 6 - x)
-    problem = lf.FBSDE(sde, 0, lambda t, x, y, z, gamma: np.minimum(y + 1, 0), boundary=1)
+    problem = lf.FBSDE(sde, 0, lambda t, x, y, z, gamma: 1e-9 * z, boundary=1)
     with pytest.warns(lf.AccuracyWarning) as caught:
         lf.solve(clock.timed(problem) if "max_seconds" in sizes else problem, rng=1, **sizes)
     assert "paths left the domain" in str(caught[-1].message)

@@ -96,9 +96,9 @@ def test_a_state_that_reverts_many_times():
 
 @pytest.mark.parametrize("tol", [1e-2, 1e-5])
 def test_empty_paths_bound_a_chance_by_three_over_their_number(tol):
-    """The driver is 0 on every path, and keeps the valuation from being tilted."""
+    """A driver that reads z keeps the valuation from being tilted."""
     sde = lf.SDE(0, 1, diffusion=1, domain=lambda t, x: 6 - x)
-    problem = lf.FBSDE(sde, 0, lambda t, x, y, z, gamma: np.minimum(y + 1, 0), boundary=1)
+    problem = lf.FBSDE(sde, 0, lambda t, x, y, z, gamma: 1e-9 * z, boundary=1)
     solution = lf.solve(problem, tol=tol, rng=1)
     assert 2 * special.ndtr(-6) < 3 / solution.paths <= solution.error.total * (1 + 1e-9) <= tol
 

@@ -186,7 +186,7 @@ class BackwardSampler(FittedLevels):
             if factor > 1 and (gain := abs(means[i] - usual)):
                 # The valuation is linear, so it does not amplify what the fit lacks of a rare payoff. That is
                 # all of it if the fit has hardly met the event, whose chance is about gain / (size factor).
-                lacking = max(abs(estimate.correction[i]) - np.sqrt(variances[i]), 0) / gain
+                lacking = np.hypot(estimate.correction[i], np.sqrt(variances[i])) / gain
                 share = 1 if gain * level.scale < _FEWEST_MET * size * factor else lacking**2
                 regression[i] = max(regression[i], min((factor - 1) * gain * share, size))
         weight = np.exp(_RARE_DEVIATIONS * np.sqrt(min(estimate.weight_variance, _MOST_WEIGHT_VARIANCE)))
