@@ -78,7 +78,7 @@ def test_a_truncation_that_drops_much_variance_is_reported():
 def test_a_payoff_that_no_path_reaches_is_reported(sizes):
     with pytest.warns(lf.AccuracyWarning, match="terminal was 0 on every path"):
         driver = lambda t, x, y, z, gamma: 0.1 * z  # under which there is no tilt
-        lf.solve(lf.FBSDE(BROWNIAN, lambda x: np.maximum(abs(x) - 7, 0), driver), rng=1, **sizes)
+        lf.solve(lf.FBSDE(BROWNIAN, lambda x: np.maximum(abs(x) - 12, 0), driver), rng=1, **sizes)
 
 
 def test_a_driver_that_leads_where_no_path_goes_is_reported_under_the_papers_schemes():
