@@ -152,7 +152,7 @@ TEST(a_record_with_any_one_number_changed_is_refused_or_safe) {
           const std::array t{0.0, 0.5, 1.0};
           const std::array x{0.0, -9.0, 9.0, 0.1, 1e6, -1e6};
           std::array<double, 6> z{};
-          Surface(Model::read(problem, nullptr, changed), 0, Quantity::z)
+          Surface(Model::read(problem, nullptr, changed), {0}, Quantity::z)
               .evaluate(t, x.data(), z.data(), {1, {}});
         } catch (const std::invalid_argument&) {
           ++refused;

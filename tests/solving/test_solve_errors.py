@@ -76,8 +76,8 @@ def test_a_truncation_that_drops_much_variance_is_reported():
 
 @pytest.mark.parametrize("sizes", [{}, {"steps": 5, "paths": 1000}])
 def test_a_payoff_that_no_path_reaches_is_reported(sizes):
+    driver = lambda t, x, y, z, gamma: 0.1 * z  # under which there is no tilt
     with pytest.warns(lf.AccuracyWarning, match="terminal was 0 on every path"):
-        driver = lambda t, x, y, z, gamma: 0.1 * z  # under which there is no tilt
         lf.solve(lf.FBSDE(BROWNIAN, lambda x: np.maximum(abs(x) - 12, 0), driver), rng=1, **sizes)
 
 

@@ -155,8 +155,10 @@ def test_what_an_error_bar_cannot_show_is_reported():
         lf.expectation(lf.SDE(1, 1, lambda t, x: 2 * x, 0.5), lambda x: x, steps=10, paths=5000, rng=1)
     with pytest.warns(lf.AccuracyWarning, match=r"for value\[1\] and 1 more, a few paths decide"):
         lf.expectation(BROWNIAN, lambda x: [x > 0, x > 3.3, x > 7], paths=5000, rng=1)
-    with pytest.warns(lf.AccuracyWarning, match="cannot be told from 0|for value, a few paths decide"):
-        lf.expectation(BROWNIAN, lambda x: x > 7, rtol=0.1, max_seconds=0.5, sampling="sobol", rng=1)  # no tilt
+    with pytest.warns(lf.AccuracyWarning, match="rtol=0.1 was not reached|for value, a few paths decide"):
+        lf.expectation(
+            BROWNIAN, lambda x: x > 7, rtol=0.1, max_seconds=0.5, sampling="sobol", rng=1
+        )  # no tilt
     with pytest.warns(lf.AccuracyWarning, match="for value, a few paths decide"):
         lf.expectation(lf.Stable(1.5).process(1), abs, paths=200_000, rng=1)
 

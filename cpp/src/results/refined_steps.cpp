@@ -75,6 +75,8 @@ std::shared_ptr<Model> split_step(const Model& model, std::size_t k, const Times
       std::make_shared<Model>(model.problem, Plan(problem, options, survey), std::move(level), model.features,
                               SpaceSpecification{model.basis.monomials, finer_forms(model, k)});
   result->richness = model.richness;
+  constexpr double kOuterReach = 1.6;  // on which the values of saved solutions depend
+  result->plan.outer_reach = kOuterReach;
   result->paths = std::min(std::clamp(model.paths, kFewestPaths, kMostPaths), kMostFactor * model.paths);
   for (std::size_t i = 0; i < sources.size(); ++i) {
     const bool own = i <= k || i > k + added.size();
