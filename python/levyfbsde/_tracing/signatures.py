@@ -91,7 +91,7 @@ class Array:
     def arrange(self, result: Any, read: Reader) -> NDArray[Any]:
         array = read(result)
         got, paths = array.shape[:-1], array.shape[-1]
-        if () in self.shapes and set(got) == {1}:
+        if self.shapes == ((), (ANY,)) and set(got) == {1}:  # a list of one value is that value
             array, got = array.reshape(paths), ()
         if not got and self.fill is not None:
             return np.broadcast_to(array, (*self.fill, paths)) if self.fill else array

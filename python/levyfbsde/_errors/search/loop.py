@@ -50,6 +50,7 @@ _QUADRATURE_SHARE = 1 / 4  # of the tolerance, up to which more paths cost less 
 # Sobol's points are tried on 32 scramblings of a few hundred, if that is a small part of the work ahead.
 _TRIAL_PATHS, _TRIAL_SHARE = 2**13, 1 / 16
 _SOBOL_COST = 1.4  # of a path, in pseudo-random ones
+_LASTING_GAIN = 4  # in variance, beyond which they are taken for all later levels too
 _LAST_SHARE = 1 / 20  # of the work or time allowed, that is not worth another round
 
 
@@ -193,6 +194,7 @@ class Search:
         self._seeds = np.random.default_rng(seed)
         self._samples: list[Sample] = []
         self._trials: dict[LevelIndex, Trial] = {}
+        self._sampling = goal.sampling
         self._tried: set[LevelIndex] = set()  # under Sobol's points
         self._spent = 0.0
         self._pace = 1e-9  # seconds for a unit of work
@@ -263,6 +265,8 @@ class Search:
             if self._tries_sobol(design, plan.needed) and not (review.heavy_tails or trial.skewed):
                 self._tried.add(level)
                 self._sample({Source(design.levels, "sobol"): _TRIAL_PATHS})
+                gain = Pool(self._samples, design.levels).sobol_gain(worst)
+                self._sampling = "sobol" if gain > _LASTING_GAIN else self._sampling
                 continue
             if plan.needed > _MOST_WORK and left == math.inf and not near_zero:
                 _refuse(goal, f"about {plan.needed * 1e-9:.1e}")
@@ -276,10 +280,10 @@ class Search:
             self._sample({group: max(int(n), _FEWEST_PATHS) for group, n in wanted.items() if n >= least})
 
     def _source(self, design: Design) -> Source:
-        return Source(design.levels, self._goal.sampling or "random")
+        return Source(design.levels, self._sampling or "random")
 
     def _tries_sobol(self, design: Design, needed: float) -> bool:
-        untried = self._goal.sampling is None and design.grids[0] not in self._tried
+        untried = self._sampling is None and design.grids[0] not in self._tried
         cheap = _TRIAL_PATHS * self._group_cost(design.levels) < _TRIAL_SHARE * needed
         return untried and cheap and self._sampler.takes_sobol
 
@@ -421,7 +425,7 @@ class Search:
             for i in range(grids.index(base) + 1)
         ]
         factors = {self._source(design).sampling: 1.0}
-        if grids[0] in self._tried:
+        if grids[0] in self._tried and self._sampling is None:
             factors["sobol"] = _SOBOL_COST
         return {
             Source(group, how): k * self._group_cost(group) for group in groups for how, k in factors.items()

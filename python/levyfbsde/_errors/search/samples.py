@@ -206,11 +206,19 @@ class Pool:
         values = complete.values + np.einsum("qij,qj->qi", covariances, scores)
         self.means = Means(levels, values, covariances * size[..., None] * size[..., None])
 
+    def _plain_and_even(self, quantity: int) -> list[Floats]:
+        """The covariances of one path in the smallest scramblings, and in the largest."""
+        even = max((one for one in self.samples if one.levels == self.levels), key=lambda one: one.points)
+        return [one.paths * one.covariances[quantity] for one in (self.complete, even)]
+
+    def sobol_gain(self, quantity: int) -> float:
+        plain, own = self._plain_and_even(quantity)
+        return float(plain[0, 0] / own[0, 0]) if own[0, 0] > 0 else 1.0
+
     def path_covariances(self, quantity: int) -> Floats:
         """Of the levels, as further paths will have them. Scramblings are too few to show how a variance
         falls with the steps, so where they gain, all levels get the same."""
-        even = max((one for one in self.samples if one.levels == self.levels), key=lambda one: one.points)
-        plain, own = (one.paths * one.covariances[quantity] for one in (self.complete, even))
+        plain, own = self._plain_and_even(quantity)
         if not own[0, 0] < _CLEAR_GAIN * plain[0, 0]:
             return np.asarray(plain)
         variance = np.diagonal(own).mean()
