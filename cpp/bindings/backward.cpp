@@ -107,6 +107,43 @@ Array evaluate(const ModelHandle& self, int quantity, const std::vector<double>&
   return out;
 }
 
+/// One of a solution's functions of (t, x), for another problem to call.
+class SolutionFunction final : public detail::Function {
+ public:
+  SolutionFunction(ModelHandle handle, detail::Surface surface, bool refined)
+      : Function("a solution's function", 1 + handle.model->problem->dimension(),
+                 static_cast<int>(surface.rows())),
+        handle_(std::move(handle)),
+        surface_(std::move(surface)),
+        refined_(refined) {}
+
+  void evaluate(const double* const* in, double* const* out, std::size_t n) const override {
+    constexpr double kBeyond = 1e-6;  // of the horizon, as far as a difference in t reaches
+    if (n == 0) return;
+    std::vector<double> rows((inputs() + outputs()) * n);
+    for (int i = 0; i < inputs(); ++i) std::copy_n(in[i], n, &rows[i * n]);
+    const std::span times(rows.data(), n);
+    const double horizon = handle_.model->level.grid.back();
+    for (double& t : times) t = t > horizon && t < (1 + kBeyond) * horizon ? horizon : t;
+    double* values = &rows[inputs() * n];
+    const detail::Control control{.threads = 1, .poll = {}};
+    refined_ ? handle_.steps().evaluate(surface_, times, &rows[n], values, control)
+             : surface_.evaluate(times, &rows[n], values, control);
+    for (int i = 0; i < outputs(); ++i) std::copy_n(values + (i * n), n, out[i]);
+  }
+
+ private:
+  ModelHandle handle_;
+  detail::Surface surface_;
+  bool refined_;
+};
+
+FunctionHandle as_function(const ModelHandle& self, int quantity, const std::vector<double>& correction,
+                           bool projected, bool refined) {
+  detail::Surface surface(self.model, correction, static_cast<detail::Quantity>(quantity), projected);
+  return {std::make_shared<SolutionFunction>(self, std::move(surface), refined)};
+}
+
 std::optional<std::string> doubt(const ModelHandle& self, bool exact_end, const Array& t, const Array& x) {
   detail::require(x.size() == t.size() * self.model->problem->dimension(),
                   "x must have a point for each time");
@@ -207,6 +244,7 @@ void bind_model(py::module_& module) {
                   })
       .def("write", [](const ModelHandle& self) { return to_array(self.model->write()); })
       .def("evaluate", &evaluate)
+      .def("function", &as_function)
       .def("write_steps",
            [](const ModelHandle& self) {
              return to_array(with_control(0, py::none(), &detail::RefinedSteps::write, self.steps()));

@@ -4,6 +4,7 @@
 #include <vector>
 
 #include "bindings.hpp"
+#include "functions/expression.hpp"
 #include "functions/interpolation.hpp"
 #include "functions/interval.hpp"
 #include "functions/tape.hpp"
@@ -76,6 +77,10 @@ void bind_functions(py::module_& module) {
       .def("reads",
            [](const FunctionHandle& self, int input) {
              return input >= 0 && input < self.function->inputs() && self.function->reads(input);
+           })
+      .def("with_calls",
+           [](const FunctionHandle& self, const std::vector<detail::FunctionPtr>& calls) {
+             return FunctionHandle{detail::with_calls(*self.function, calls)};
            })
       .def("ranges", &ranges)
       .def("__call__", &call);

@@ -178,3 +178,30 @@ TEST(order_two_quarters_the_bias_when_the_steps_are_doubled) {
   };
   CHECK_NEAR(bias(3) / bias(6), 4, 0.6);
 }
+
+TEST(a_system_reads_its_other_components) {
+  // Going on gives (x + 0.5 (1 - t), x), and at time 0 the second component switches to the first.
+  const lf::SystemFBSDE problem{
+      .forward = {.x0 = {2}, .T = 1, .diffusion = 0.5},
+      .terminal = [](auto x) { return std::array{x[0], x[0]}; },
+      .driver = [](auto, auto, auto, auto z, auto) { return std::array{z[1], 0 * z[1]}; },
+      .obstacle = [](auto, auto, auto y) { return std::array{y[1] - 1, y[0] - 0.2}; },
+      .exercise = {0},
+  };
+  const lf::SystemSolution solution = lf::solve(problem, {.steps = 3, .paths = 4000});
+  CHECK_NEAR(solution.y0[0], 2.5, 1e-3);
+  CHECK_NEAR(solution.y0[1], 2.3, 1e-3);
+  CHECK_NEAR(solution.continuation(0, {2})[1], 2, 1e-3);
+  CHECK_NEAR(solution.z(0.5, {2})[1], 0.5, 1e-2);
+}
+
+TEST(a_scalar_takes_a_ceiling_and_an_obstacle_that_reads_y) {
+  lf::FBSDE problem{.forward = {.x0 = 1, .T = 1, .diffusion = 0.5},
+                    .terminal = [](auto x) { return x; },
+                    .obstacle = [](double, double, double y) { return y + 1; },
+                    .exercise = {0, 0.5}};
+  CHECK_NEAR(lf::solve(problem, {.steps = 2, .paths = 4000}).y0, 3, 1e-3);
+  problem.obstacle = {};
+  problem.ceiling = [](auto, auto x) { return x - 0.25; };
+  CHECK_NEAR(lf::solve(problem, {.steps = 2, .paths = 4000}).y0, 0.75, 1e-3);
+}

@@ -262,3 +262,29 @@ def test_what_does_not_take_a_system_says_so(swing):
         with pytest.raises(ValueError, match=text):
             call()
     assert "system" in lf.check(swing.problem).promise
+
+
+def test_a_solutions_functions_trace(swing):
+    """E y(t, X_t) is y0 grown at the rate of discount, up to the first date."""
+    estimate = lf.expectation(BROWNIAN, lambda x: swing.y(0.2, x), at=0.2, tol=0.01, rng=1)
+    assert estimate.value == pytest.approx(swing.y0 * np.exp(0.02), abs=0.02)
+
+    def driver(t, x, y, z, gamma):
+        return swing.y(t, x)[2] + swing.gamma(t, x)[0] + 0 * swing.z(t, swing.y(t, x)[0])[1]
+
+    problem = pickle.loads(pickle.dumps(lf.FBSDE(lf.SDE(0.2, 0.15, diffusion=0.5), 0, driver)))
+    outer = lf.solve(problem, tol=2e-4, rng=1)
+    assert outer.y0 == pytest.approx(swing.y0[2] * np.expm1(0.015) / 0.1, abs=0.002)
+
+
+def test_a_traced_solution_steers_paths_as_its_direct_calls_do():
+    inner = lf.solve(
+        lf.FBSDE(lf.SDE([0, 1], 1, diffusion=0.3), lambda x: np.sin(x[0]) * x[1]), 4, 4000, rng=1
+    )
+    steered = lf.SDE([0, 1], 1, lambda t, x: -inner.z(t, [x[0], x[1] + inner.y(t, x) / 9]), 0.1)
+    again = lf.SDE([0, 1], 1, lambda t, x: pickle.loads(pickle.dumps(steered)).drift(t, x), 0.1)
+    start = np.array([0.0, 1.0])
+    move = -inner.z(0, [0, 1 + inner.y(0, start) / 9])
+    plain = lf.simulate(lf.SDE(start, 1, move, 0.1), 1, 8, rng=1, save_at=1).x
+    for sde in (steered, again):
+        assert lf.simulate(sde, 1, 8, rng=1, save_at=1).x == pytest.approx(plain)

@@ -90,4 +90,8 @@ class Composer {
   std::map<std::pair<const Function*, std::vector<int>>, std::size_t> known_calls_;
 };
 
+/// `trace` gives the outputs and then the arguments of each of the `calls`, from the inputs and then the
+/// results of each. No call's arguments read its own results or later ones.
+FunctionPtr with_calls(const Function& trace, const std::vector<FunctionPtr>& calls);
+
 }  // namespace levyfbsde::detail

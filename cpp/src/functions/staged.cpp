@@ -8,6 +8,7 @@
 #include "functions/expression.hpp"
 #include "functions/tape.hpp"
 #include "runtime/per_thread.hpp"
+#include "runtime/require.hpp"
 #include "runtime/rows.hpp"
 
 namespace levyfbsde::detail {
@@ -153,6 +154,23 @@ FunctionPtr Composer::compile(std::string name, const Expressions& outputs, int 
   stager.add_tape(graph.outputs, iota(count, graph.inputs()));
   return std::make_shared<Staged>(std::move(name), graph.inputs(), count, std::move(stager.stages),
                                   stager.count);
+}
+
+FunctionPtr with_calls(const Function& trace, const std::vector<FunctionPtr>& calls) {
+  int inputs = trace.inputs();
+  int outputs = trace.outputs();
+  for (const FunctionPtr& call : calls) inputs -= call->outputs(), outputs -= call->inputs();
+  require(trace.graph() != nullptr && inputs >= 0 && outputs >= 0, "the calls of ", trace.name(),
+          " do not fit its trace");
+  Composer composer(inputs);
+  Expressions known = composer.inputs(inputs);
+  known.resize(trace.inputs());
+  for (int argument = outputs, result = inputs; const FunctionPtr& call : calls) {
+    const Expressions arguments = composer.call(*trace.graph(), known, iota(call->inputs(), argument));
+    for (const Expression& value : composer.call(call, arguments)) known[result++] = value;
+    argument += call->inputs();
+  }
+  return composer.compile(trace.name(), composer.call(*trace.graph(), known, iota(outputs)));
 }
 
 }  // namespace levyfbsde::detail

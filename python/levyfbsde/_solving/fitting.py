@@ -89,12 +89,15 @@ class Fitted:
             return Fitted.at, (self.whole, self.spec.forward.x0)
         return _unpack, (pickle.dumps((self.problem, self.features, self.model.write(), self.starts)),)
 
+    def model_for(self, quantity: Quantity) -> _core.Model:
+        return self.model
+
     def evaluate(
         self, quantity: Quantity, correction: Any, refined: bool, t: Floats, x: Floats, threads: int
     ) -> Floats:
         """A row for each entry of the quantity. `correction` is added to Y at time 0. Unless `refined`, it is
         linear in t between grid times."""
-        return self.model.evaluate(
+        return self.model_for(quantity).evaluate(
             QUANTITIES.index(quantity), np.ravel(correction), self.projected, refined, t, x, threads
         )
 

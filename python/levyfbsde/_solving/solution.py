@@ -28,6 +28,8 @@ from .._support.progress import Progress
 from .._support.values import Result
 from .._support.warnings import AccuracyWarning, warn
 from .._tracing import Coefficient
+from .._tracing.reading import TRYING_OUT
+from .._tracing.symbol import Symbol, as_symbol, recorder_of
 from . import dual
 from .answers import Answer, after_action, first_means
 from .decisions import Rule
@@ -109,6 +111,9 @@ class Solution(Result):
     The functions broadcast t against x, whose first axis holds the components in d dimensions. They are
     fitted where paths go, and warn if they are read far beyond that. A step just before T or a date is fitted
     again on finer times when it is first read between its ends, which takes a moment.
+
+    `y`, `z`, `gamma` and `continuation` trace, so another problem can call them at native speed. Its error
+    does not include theirs.
     """
 
     y0: Any
@@ -145,19 +150,19 @@ class Solution(Result):
 
     def y(self, t: ArrayLike, x: ArrayLike) -> Any:
         """Y_t = y(t, X_t)."""
-        return self._shaped("y", self._read("y", *self._points(t, x)))
+        return self._call("y", t, x)
 
     def continuation(self, t: ArrayLike, x: ArrayLike) -> Any:
         """The value of going on: y before the obstacle and the ceiling act at t."""
-        return self._shaped("y", self._read("continuation", *self._points(t, x)))
+        return self._call("continuation", t, x)
 
     def z(self, t: ArrayLike, x: ArrayLike) -> Any:
         """Z_t, the gradient of y times the diffusion."""
-        return self._shaped("z", self._read("z", *self._points(t, x)))
+        return self._call("z", t, x)
 
     def gamma(self, t: ArrayLike, x: ArrayLike) -> Any:
         """Γ_t = ∫ rho(e) U_t(e) e ν(de)."""
-        return self._shaped("gamma", self._read("gamma", *self._points(t, x)))
+        return self._call("gamma", t, x)
 
     def u(self, t: ArrayLike, x: ArrayLike, e: ArrayLike) -> Any:
         """U_t(e) = (y(t, x + c) - y(t, x)) / e, where c is the change of X at a jump of size e. It has an
@@ -333,14 +338,28 @@ class Solution(Result):
         components = states if shape.vector else states[None]
         return times, np.stack([np.broadcast_to(row, times.shape) for row in components]), *rest
 
-    def _shaped(self, quantity: Quantity, rows: Floats) -> Any:
+    def _call(self, quantity: Quantity, t: ArrayLike, x: ArrayLike) -> Any:
+        """On numbers, or on the symbols of a trace."""
+        if (recorder := recorder_of(t) or recorder_of(x)) is None:
+            return self._shaped(quantity, self._read(quantity, *self._points(t, x)))
+        states = as_symbol(recorder, x).nodes
+        rows = [
+            as_symbol(recorder, t).nodes,
+            *(states if self._fitted.spec.forward.shape.vector else [states]),
+        ]
+        callee, arguments = SolutionFunction(self, quantity), np.stack(np.broadcast_arrays(*rows))
+        if not callee.handle.outputs:
+            return self._shaped(quantity, np.empty((0, *arguments.shape[1:])))
+        return Symbol(recorder, np.asarray(self._shaped(quantity, recorder.call(callee, arguments))))
+
+    def _shaped(self, quantity: Quantity, rows: NDArray[Any]) -> Any:
         return _with_axes(self._fitted.spec, quantity, rows)
 
     def _read(self, quantity: Quantity, t: Floats, x: Floats) -> Floats:
         """At the user's own points."""
         values = self._evaluate(quantity, t, x)
         times, states, problem = t.reshape(-1), x.reshape(len(x), -1), self._fitted.spec
-        doubt = self._fitted.doubt(quantity, times, states) if len(values) else None
+        doubt = self._fitted.doubt(quantity, times, states) if len(values) and not TRYING_OUT.get() else None
         stops = problem.obstacle and problem.only_stops
         if doubt and quantity == "y" and stops and len(x) == 1 and not problem.forward.domain:
             fitted = self._evaluate("exercise", times, states)[0] == 0  # elsewhere y is the obstacle
@@ -351,8 +370,7 @@ class Solution(Result):
 
     def _evaluate(self, quantity: Quantity, t: Floats, x: Floats, *, threads: int = 0) -> Floats:
         times, states, workers = t.reshape(-1), x.reshape(len(x), -1), threads or arguments.threads(None)
-        # The paper's schemes keep the Z and Γ of their own regressions.
-        refined = self._refined and (self._settings.scheme == "multistep" or quantity not in ("z", "gamma"))
+        refined = _refines(self, quantity)
         for first in range(0, max(t.size, 1), _CHUNK):
             part = slice(first, first + _CHUNK)
             rows = self._fitted.evaluate(
@@ -381,6 +399,23 @@ class Solution(Result):
         return f"Solution({', '.join(shown)})"
 
 
+def _refines(solution: Solution, quantity: Quantity) -> bool:
+    """The paper's schemes keep the Z and Γ of their own regressions."""
+    keeps = internals(solution).settings.scheme != "multistep" and quantity in ("z", "gamma")
+    return is_refined(solution) and not keeps
+
+
+class SolutionFunction:
+    """One of its functions, as a trace calls it."""
+
+    def __init__(self, solution: Solution, quantity: Quantity) -> None:
+        fitted, correction, _ = internals(solution)
+        self.solution, self.quantity = solution, quantity
+        self.handle = fitted.model_for(quantity).function(
+            QUANTITIES.index(quantity), np.ravel(correction), fitted.projected, _refines(solution, quantity)
+        )
+
+
 def _saved_times(save_at: ArrayLike, T: float) -> Floats:
     t = floats("save_at", save_at)
     if t.ndim > 1 or not t.size:
@@ -390,7 +425,7 @@ def _saved_times(save_at: ArrayLike, T: float) -> Floats:
     return np.clip(t.reshape(-1), 0, T)
 
 
-def _with_axes(spec: BackwardSpec, quantity: Quantity, rows: Floats) -> Any:
+def _with_axes(spec: BackwardSpec, quantity: Quantity, rows: NDArray[Any]) -> Any:
     """From the core's rows to the axes that the problem has. Γ is 0 where it has no rows."""
     shape = spec.forward.shape
     axes = {"z": (shape.brownians,) * shape.vector, "gamma": (max(shape.measures, 1),) * shape.listed}

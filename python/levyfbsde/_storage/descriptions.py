@@ -28,7 +28,7 @@ from .._problems.reading import takes_three
 from .._support.arguments import count
 from .._tracing import Coefficient
 from .._tracing.coefficients import Callback, Traced
-from .._tracing.graphs import CODES, Graph
+from .._tracing.graphs import CODES, Callee, Graph
 from .._tracing.signatures import Argument, Array, Reader, Signature
 from .placeholders import LeftOut, LeftOutMeasure
 
@@ -105,13 +105,18 @@ def _function(name: str, arguments: list[str], description: Any) -> Coefficient:
 
 def describe_function(function: Coefficient) -> dict[str, Any]:
     """Of a callback, only the shape."""
-    description: dict[str, Any] = {"shape": list(function.shape)}
-    if (graph := function.graph) is not None:
-        # Operations go by name, since their numbers may change between releases.
-        description["nodes"] = [[_OPERATIONS[code], *operands] for code, *operands in graph.nodes.tolist()]
-        description["values"] = _plain(tuple(graph.values.tolist()))
-        description["outputs"] = list(graph.outputs)
-    return description
+    return {"shape": list(function.shape)} | (
+        {} if function.graph is None else describe_graph(function.graph)
+    )
+
+
+def describe_graph(graph: Graph) -> dict[str, Any]:
+    """Operations go by name, since their numbers may change between releases."""
+    return {
+        "nodes": [[_OPERATIONS[code], *operands] for code, *operands in graph.nodes.tolist()],
+        "values": _plain(tuple(graph.values.tolist())),
+        "outputs": list(graph.outputs),
+    }
 
 
 def rebuild_function(signature: Signature, description: Any) -> Coefficient:
@@ -127,13 +132,13 @@ def rebuild_function(signature: Signature, description: Any) -> Coefficient:
     return rebuild_traced(signature, description)
 
 
-def rebuild_traced(signature: Signature, description: Any) -> Traced:
+def rebuild_traced(signature: Signature, description: Any, calls: tuple[Callee, ...] = ()) -> Traced:
     name, shape, outputs = signature.name, tuple(description["shape"]), tuple(description["outputs"])
-    if len(outputs) != math.prod(shape):
+    if len(outputs) != math.prod(shape) + sum(callee.handle.inputs for callee in calls):
         raise ValueError(f"{name} has {len(outputs)} outputs for shape {shape}")
     nodes = np.array([[CODES[operation], a, b, c] for operation, a, b, c in description["nodes"]], np.int32)
     values = np.array([float(value) for value in description["values"]])
-    return Traced(signature, shape, Graph(signature.inputs, nodes, values, outputs))
+    return Traced(signature, shape, Graph(signature.inputs, nodes, values, outputs, calls))
 
 
 def describe_problem(problem: FBSDE) -> dict[str, Any]:

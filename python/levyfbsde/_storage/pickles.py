@@ -14,7 +14,7 @@ from .._errors.study.result import Study
 from .._measures.measure import Jumps, constructor_arguments
 from .._problems.equations import FBSDE, SDE, problem_arguments
 from .._simulation.paths import Paths, Trajectories, Trajectory
-from .._solving.solution import ErrorBudget, Solution, SolutionPaths, internals
+from .._solving.solution import ErrorBudget, Solution, SolutionFunction, SolutionPaths, internals
 from .._support import hooks
 from .._support.config import __version__
 from .._support.estimate import Estimate
@@ -24,7 +24,7 @@ from .._tracing.signatures import Argument, Array, Flat, Signature
 from .._tracing.table import Table, describe_table, rebuild_table
 from .answers import describe_answer, rebuild_solution, rebuild_starts
 from .archive import VERSION
-from .descriptions import MEASURES, describe_function, rebuild_traced
+from .descriptions import MEASURES, describe_function, describe_graph, rebuild_traced
 from .placeholders import LeftOut, LeftOutMeasure, read_fitted
 from .portable import portable
 
@@ -74,11 +74,17 @@ def _signature(description: Description) -> Signature:
 
 
 def _describe_traced(function: Traced) -> Description:
-    return _describe_signature(function.signature) | describe_function(function)
+    description = _describe_signature(function.signature) | describe_function(function)
+    if calls := [
+        (one.solution, one.quantity) for one in function.trace.calls if isinstance(one, SolutionFunction)
+    ]:
+        description |= describe_graph(function.trace) | {"calls": calls}
+    return description
 
 
 def _rebuild_traced(description: Description) -> Traced:
-    return rebuild_traced(_signature(description), description)
+    calls = tuple(SolutionFunction(*one) for one in description.get("calls", ()))
+    return rebuild_traced(_signature(description), description, calls)
 
 
 def _describe_callback(callback: Callback) -> Description:

@@ -11,7 +11,7 @@ from .._measures.compound import CompoundPoisson, Subordinated
 from .._measures.families import Merton
 from .._measures.measure import Measure, size_components
 from .._problems.equations import FBSDE, backward_spec
-from .._solving.fitting import QUANTITIES, Fitted, Quantity
+from .._solving.fitting import Fitted, Quantity
 from .._support.arguments import Floats
 from .._support.values import Stored
 from .._tracing import Coefficient
@@ -88,13 +88,8 @@ class Incomplete(Fitted):
     def projected(self) -> bool:
         return is_left_out(self.spec.terminal)
 
-    def evaluate(
-        self, quantity: Quantity, correction: Any, refined: bool, t: Floats, x: Floats, threads: int
-    ) -> Floats:
-        model = self.for_gamma if quantity == "gamma" else self.model
-        return model.evaluate(
-            QUANTITIES.index(quantity), np.ravel(correction), self.projected, refined, t, x, threads
-        )
+    def model_for(self, quantity: Quantity) -> _core.Model:
+        return self.for_gamma if quantity == "gamma" else self.model
 
     def doubt(self, quantity: Quantity, t: Floats, x: Floats) -> str | None:
         """A file holds the range of a scalar state. That of a vector takes new paths."""

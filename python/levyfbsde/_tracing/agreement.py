@@ -40,13 +40,13 @@ def reproduces(traced: Traced, points: Floats, expected: Floats) -> bool:
         # Cancellation magnifies rounding: see how far rounding can reach.
         for seed in range(_TRIALS):
             if wrong.any():
-                moved = jittered(traced.graph, seed).compile(traced.name)(points)
+                moved = jittered(traced.trace, seed).compile(traced.name)(points)
                 wrong &= ~(error <= abs(moved - actual))
         # The first point is the start, whose round numbers may tie, as in `w @ x > 100`. NumPy's answer then
         # depends on its BLAS or its instruction set. At a random point a tie has a chance, and must agree.
         for seed, size in itertools.product(range(_TRIALS // 2), (_JITTER, -_JITTER)):
             if wrong.any() and not wrong[:, 1:].any():
-                moved = jittered(traced.graph, seed, size, cross_steps=True).compile(traced.name)(points)
+                moved = jittered(traced.trace, seed, size, cross_steps=True).compile(traced.name)(points)
                 wrong &= ~(error <= 2 * abs(moved - actual))
     return not wrong.any()
 
@@ -72,7 +72,8 @@ def jittered(graph: Graph, seed: int, size: float = _JITTER, *, cross_steps: boo
         nodes[i, 1] = CODES["subtract"], moved[i, 1], own[i, 1], 0
         nodes[i, 3] = CODES["add"], first[i], first[i] + 1, 0
     outputs = tuple(4 * i + 3 for i in graph.outputs)
-    return Graph(graph.inputs, nodes.reshape(-1, 4), np.append(values, graph.values[count:]), outputs)
+    numbers = np.append(values, graph.values[count:])
+    return Graph(graph.inputs, nodes.reshape(-1, 4), numbers, outputs, graph.calls)
 
 
 def differ(first: Floats, second: Floats) -> bool:

@@ -33,11 +33,12 @@ class Coefficient(Stored):
 
 
 class Traced(Coefficient):
-    graph: Graph
+    """A `trace` that calls a solution's functions runs in the core too, but is no `graph` to be analysed."""
 
     def __init__(self, signature: Signature, shape: Extent, graph: Graph) -> None:
         super().__init__(signature, shape)
-        self.graph, self.handle = graph, graph.compile(signature.name)
+        self.trace, self.graph = graph, None if graph.calls else graph
+        self.handle = graph.compile(signature.name)
 
     def __call__(self, *values: Any) -> Any:
         if len(values) != len(self.signature.arguments):
@@ -57,7 +58,7 @@ class Traced(Coefficient):
                 rows += entries
         points: Any = np.stack(np.broadcast_arrays(*rows))
         if isinstance(points, Symbol):
-            outputs: Any = Symbol(points.recorder, points.recorder.replay(self.graph, points.nodes))
+            outputs: Any = Symbol(points.recorder, points.recorder.replay(self.trace, points.nodes))
         else:
             outputs = self.handle(points.reshape(len(rows), -1).astype(np.float64, casting="same_kind"))
         return outputs.reshape(self.shape + points.shape[1:])[()]

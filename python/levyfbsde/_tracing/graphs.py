@@ -3,7 +3,7 @@
 import bisect
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple, NoReturn, TypeAlias
+from typing import Any, NamedTuple, NoReturn, Protocol, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -64,12 +64,15 @@ class Graph:
     """Rows [operation, a, b, c] whose operands are earlier rows, with each constant's number in `values`.
 
     The tables follow in `values`, and the number of a row that reads one is its place among what follows.
+
+    The results of the `calls` are further inputs, and their arguments further outputs.
     """
 
     inputs: int
     nodes: Nodes
     values: Floats
     outputs: tuple[int, ...]
+    calls: tuple["Callee", ...] = ()
 
     @classmethod
     def constant(cls, inputs: int, values: Floats) -> "Graph":
@@ -78,7 +81,10 @@ class Graph:
         return cls(inputs, nodes, values.flatten(), tuple(range(values.size)))
 
     def compile(self, name: str) -> _core.Function:
-        return _core.Function.from_graph(name, self.inputs, self.nodes, self.values, self.outputs)
+        handles = [callee.handle for callee in self.calls]
+        inputs = self.inputs + sum(handle.outputs for handle in handles)
+        trace = _core.Function.from_graph(name, inputs, self.nodes, self.values, self.outputs)
+        return trace.with_calls(handles) if handles else trace
 
     def renumbered(self, numbers: Nodes) -> Nodes:
         """The rows with each operand i replaced by numbers[i]."""
@@ -86,6 +92,13 @@ class Graph:
         used = np.arange(3) < _ARITY[nodes[:, :1]]
         nodes[:, 1:][used] = numbers[nodes[:, 1:][used]]
         return nodes
+
+
+class Callee(Protocol):
+    """A function of the core's own that has no graph."""
+
+    @property
+    def handle(self) -> _core.Function: ...
 
 
 class Recorder:
@@ -110,6 +123,7 @@ class Recorder:
         self._examined = 0
         self._tables: dict[bytes, int] = {}
         self._known: dict[tuple[Any, ...], int] = {}  # the start of each block, which a repeat reuses
+        self._calls: dict[int, tuple[Callee, Nodes]] = {}  # by the start of their results
         # Node 0 is the number 0, so NumPy's own zero filling (diag, tril) is right for arrays of nodes.
         self.constant(np.zeros(()))
         # The first path has inputs 0, 1, ...; the others have numbers that no graph accepts.
@@ -135,6 +149,13 @@ class Recorder:
         operands = (zero, *operands, self.constant(np.array(number)))[-3:]
         return self._append(_TABLES[pieces.steps], operands)
 
+    def call(self, callee: Callee, arguments: Nodes) -> Nodes:
+        """Its results. The first axis runs over those, and over its arguments."""
+        start, columns = self._count, arguments.reshape(len(arguments), -1)
+        self._calls[start] = callee, columns
+        numbers = -1 - start - np.arange(callee.handle.outputs * columns.shape[1])  # until `finish`
+        return self._append(_INPUT, (numbers.reshape(-1, *arguments.shape[1:]),))
+
     def extreme(self, operation: str, first: Nodes, second: Nodes) -> Nodes:
         """The "maximum" or "minimum" as Python's built-ins take it: `first` if either is NaN."""
         nodes = self.apply(operation, first, second)
@@ -158,6 +179,7 @@ class Recorder:
             operands = block[:, 1 : 1 + _ARITY[code]]
             nonfinite = self._nonfinite[operands].any(axis=1) | ~np.isfinite(self._numbers[own])
             right = self._numbers[block[:, 2]]  # 0 unless it is a constant
+            nonfinite |= start in self._calls
             if code in _TABLES:
                 table = list(self._tables)[int(self._numbers[block[0, 3]])]
                 nonfinite |= not np.isfinite(np.frombuffer(table)).all()
@@ -173,9 +195,18 @@ class Recorder:
         """The outputs of a finished graph at `inputs`, whose first axis runs over its inputs."""
         nodes: list[Nodes] = []
         values, tables = np.split(graph.values, [len(graph.nodes)])
+        shape, known, calls = inputs.shape[1:], list(inputs), iter(graph.calls)
+        count = len(graph.outputs) - sum(callee.handle.inputs for callee in graph.calls)
+        arguments = iter(graph.outputs[count:])
         for (code, *operands), value in zip(graph.nodes.tolist(), values, strict=True):
             if code == _INPUT:
-                nodes.append(inputs[operands[0]])
+                while operands[0] >= len(known):
+                    callee = next(calls)
+                    rows = [
+                        np.broadcast_to(nodes[next(arguments)], shape) for _ in range(callee.handle.inputs)
+                    ]
+                    known.extend(self.call(callee, np.stack(rows)))
+                nodes.append(known[operands[0]])
             elif code == _CONSTANT:
                 nodes.append(self.constant(np.asarray(value)))
             elif code in _TABLES:
@@ -183,7 +214,7 @@ class Recorder:
                 nodes.append(self.look_up(pieces, nodes[operands[0]], nodes[operands[1]]))
             else:
                 nodes.append(self._append(code, tuple(nodes[i] for i in operands[: _ARITY[code]])))
-        return np.stack([np.broadcast_to(nodes[i], inputs.shape[1:]) for i in graph.outputs])
+        return np.stack([np.broadcast_to(nodes[i], shape) for i in graph.outputs[:count]])
 
     def finish(self, outputs: Nodes) -> Graph:
         """The graph of what `outputs`, which belong to the first path, depend on."""
@@ -191,9 +222,15 @@ class Recorder:
             raise Untraceable(self.refusal)
         live = np.zeros(self._count, bool)
         live[outputs] = True
-        end = self._count
+        end, calls = self._count, list[tuple[Callee, Nodes, Any]]()
         for block in reversed(self._blocks):
             start = end - len(block)
+            if start in self._calls:
+                callee, arguments = self._calls[start]
+                results = np.arange(start, end).reshape(-1, arguments.shape[1])
+                for i in np.flatnonzero(live[results].any(axis=0))[::-1]:
+                    live[results[:, i]] = live[arguments[:, i]] = True
+                    calls.insert(0, (callee, arguments[:, i], results[:, i]))
             if arity := _ARITY[block[0, 0]]:
                 live[block[live[start:end], 1 : 1 + arity]] = True
             end = start
@@ -201,7 +238,12 @@ class Recorder:
         if (nodes[nodes[:, 0] == _INPUT, 1] >= self._inputs).any():
             raise CrossesPaths
         new = live.cumsum(dtype=np.int32) - 1
-        graph = Graph(self._inputs, nodes, self._with_tables(nodes, values), tuple(new[outputs].tolist()))
+        if calls:
+            read = new[np.concatenate([results for *_, results in calls])]
+            nodes[read, 1] = self._inputs + np.arange(read.size)
+            outputs = np.concatenate([outputs, *(arguments for _, arguments, _ in calls)])
+        numbers, callees = self._with_tables(nodes, values), tuple(callee for callee, *_ in calls)
+        graph = Graph(self._inputs, nodes, numbers, tuple(new[outputs].tolist()), callees)
         nodes[:] = graph.renumbered(new)
         return graph
 

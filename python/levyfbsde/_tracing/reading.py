@@ -7,6 +7,7 @@ at speed.
 """
 
 import contextlib
+import contextvars
 import functools
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
@@ -28,6 +29,8 @@ _JUST_BEFORE = 1 - 1e-12  # times that close are the same to a grid
 
 Function = Callable[..., Any]
 
+TRYING_OUT = contextvars.ContextVar("trying_out", default=False)  # a function, at points of every scale
+
 
 def elementwise(
     name: str, function: Any, arguments: Iterable[str], samples: Floats, *, quiet: bool = False
@@ -47,10 +50,13 @@ def read(signature: Signature, given: Any, samples: Iterable[Floats], *, quiet: 
     if isinstance(given, Coefficient) and given.signature == signature:
         return given  # from a file or a pickle: it has been read before, and must keep its bits
     require_arity(signature, given)
+    outer = TRYING_OUT.set(True)
     try:
         coefficient, reason = _read(signature, given, samples)
     except BadData as error:
         raise ValueError(f"in {signature}, {error}") from None
+    finally:
+        TRYING_OUT.reset(outer)
     if reason is not None and not quiet:
         message = f"{signature} cannot be traced, because {reason}. It runs in Python, which is slower"
         warn(message, PerformanceWarning)
