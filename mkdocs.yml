@@ -17,10 +17,13 @@ nav:
       - gallery/cluster.md
       - gallery/basket.md
       - gallery/indifference.md
+      - gallery/swing.md
+      - gallery/storage.md
+      - gallery/exposure.md
   - Start: [installing.md, getting-started.md]
   - Describe a model: [measures.md, coefficients.md, jumps.md, boundaries.md]
   - Simulate: [simulation.md, steps.md, expectation.md, sampling.md]
-  - Solve: [schemes.md, errors.md, dimensions.md, sensitivities.md]
+  - Solve: [schemes.md, errors.md, dimensions.md, systems.md, sensitivities.md]
   - Deploy: [scaling.md, cpp.md]
   - Theory and evidence: [method.md, assumptions.md, convergence.md, performance.md]
   - Reference: [api.md, reference.md]
