@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import rough
+import rough_systems
 
 FEW = 2
 LOOSER = 5  # times the benchmark's tolerance, for little of its work
@@ -43,3 +44,9 @@ def test_an_answer_is_judged_by_its_stated_error(monkeypatch, answer, within, si
     monkeypatch.setattr(rough.Problem, "answer", given)
     outcome = rough.attempt(0)
     assert (outcome.within, outcome.silently_wrong, outcome.raised) == (within, silently_wrong, False)
+
+
+@pytest.mark.parametrize("number", range(FEW * len(rough_systems.KINDS)))
+def test_the_stated_error_holds_for_systems(number):
+    outcome = rough_systems.attempt(number, LOOSER)
+    assert outcome.miss <= 2, outcome.description
