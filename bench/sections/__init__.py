@@ -17,6 +17,7 @@ TITLES = {
     "dimensions": "Many dimensions",
     "structure": "Hard problems in several dimensions",
     "dense": "Solutions that couple all components",
+    "systems": "Systems and decisions",
     "scaling": "Large runs",
     "embedding": "C++",
     "dask": "Dask",
