@@ -49,6 +49,7 @@ _MOST_GROWTH = 8  # of the paths in a round, where they have seen nothing yet
 _QUADRATURE_SHARE = 1 / 4  # of the tolerance, up to which more paths cost less than a finer rule
 # Sobol's points are tried on 32 scramblings of a few hundred, if that is a small part of the work ahead.
 _TRIAL_PATHS, _TRIAL_SHARE = 2**13, 1 / 16
+_PASSING_SHARE = 1 / 8  # of that part, on a level that the search will leave
 _SOBOL_COST = 1.4  # of a path, in pseudo-random ones
 _LASTING_GAIN = 4  # in variance, beyond which they are taken for all later levels too
 _LAST_SHARE = 1 / 20  # of the work or time allowed, that is not worth another round
@@ -262,7 +263,8 @@ class Search:
             if plan is None:
                 unbounded = decide(measured, float(allowed[worst]), math.inf, sampler.limits, self._costs)
                 return Ending.BIASED if unbounded is None else Ending.COSTLY
-            if self._tries_sobol(design, plan.needed) and not (review.heavy_tails or trial.skewed):
+            needed = plan.needed * (1 if plan.level == level else _PASSING_SHARE)
+            if self._tries_sobol(design, needed) and not (review.heavy_tails or trial.skewed):
                 self._tried.add(level)
                 self._sample({Source(design.levels, "sobol"): _TRIAL_PATHS})
                 gain = Pool(self._samples, design.levels).sobol_gain(worst)
