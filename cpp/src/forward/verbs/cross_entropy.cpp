@@ -6,6 +6,7 @@
 #include <numeric>
 #include <utility>
 
+#include "forward/steps/cost.hpp"
 #include "kernels/row_math.hpp"
 #include "levyfbsde/errors.hpp"
 
@@ -15,6 +16,7 @@ namespace {
 using Member = Tilt::Member;
 
 constexpr std::size_t kRoundPaths = 4096;
+constexpr std::size_t kCheckPaths = 4 * kRoundPaths;  // at a time
 constexpr int kMostRounds = 8;
 constexpr std::size_t kMostMembers = 4;
 constexpr std::size_t kMostPeriods = 8;
@@ -76,7 +78,7 @@ class CrossEntropy {
       if (const double effective = effective_paths(paid.weights); tried && effective > most)
         most = effective, best = fitted;
     }
-    if (best.empty()) return std::nullopt;
+    if (best.empty() || !covers(best)) return std::nullopt;
     return mixed(best, {{}, {.spread = kWide / std::sqrt(horizon_)}}, 2 * kDefensive);
   }
 
@@ -111,20 +113,51 @@ class CrossEntropy {
     return tilt;
   }
 
-  /// Null stands for plain paths.
-  PaidPaths draw(const Tilt* tilt) {
+  /// Whether plain paths are paid only where the members go too. A way of being paid that no member can
+  /// follow, such as a move in a short window, would otherwise be left out of a small sample and its error.
+  bool covers(const std::vector<Member>& members) {
+    constexpr double kTilted = 0.01;       // of these paths
+    constexpr double kLeastDensity = 3;    // of the members, over the true law's
+    constexpr double kMostLacking = 0.05;  // of a payoff's mean
+    constexpr double kEnoughPaid = 100;
+    constexpr double kMostWork = 4e8;  // nanoseconds
+    const Tilt trial = mixed(members, {{}}, 1 - kTilted);
+    const std::size_t count = payoffs_.floors.size();
+    const double most = kMostWork / (forward_cost(dynamics_, level_) + tilt_cost(level_));
+    std::vector<double> sums(count);
+    std::vector<double> lacking(count);
+    std::vector<double> paid(count);
+    double paths = 0;
+    for (; paths < most && std::ranges::min(paid) < kEnoughPaid; paths += kCheckPaths) {
+      const Rows rows = simulate(&trial, kCheckPaths, 0);
+      for (std::size_t q = 0; q < count; ++q) {
+        for (std::size_t p = 0; p < kCheckPaths; ++p) {
+          if (rows[q][p] == 0 || !std::isfinite(rows[q][p])) continue;
+          const double ratio = std::exp(rows[count][p]);
+          paid[q] += ratio;
+          sums[q] += ratio * std::abs(rows[q][p]);
+          if (ratio * (1 + (kTilted * (kLeastDensity - 1))) > 1) lacking[q] += ratio * std::abs(rows[q][p]);
+        }
+      }
+    }
+    return std::ranges::all_of(iota(static_cast<int>(count)), [&](int q) {
+      return lacking[q] <= std::max(kMostLacking * sums[q], paths * payoffs_.floors[q] / 4);
+    });
+  }
+
+  /// A row for each payoff, the logarithm of the ratio, and so many statistics. Null stands for plain paths.
+  Rows simulate(const Tilt* tilt, std::size_t paths, std::size_t statistics) {
     const Tiling tiling =
         Tiling(dynamics_.equation.dimension(), dynamics_.wants_wide_tiles || payoffs_.wants_wide_tiles)
-            .shared_out(kRoundPaths);
+            .shared_out(paths);
     const std::size_t count = payoffs_.floors.size();
-    const std::size_t statistics = tilt != nullptr ? layout_->statistics().size() : 0;
-    const Rows rows(count + 1 + statistics, kRoundPaths);
+    Rows rows(count + 1 + statistics, paths);
     const StreamKey key{seed_ = Stream::mix(seed_), Purpose::fitting};
     PerWorker<Ensemble> ensembles(control_);
-    parallel_for(control_, tiling.count(kRoundPaths), [&](std::size_t index, int worker) {
+    parallel_for(control_, tiling.count(paths), [&](std::size_t index, int worker) {
       Ensemble& ensemble = ensembles.get(worker, dynamics_, std::vector<const Level*>{&level_}, tiling);
       if (tilt != nullptr && ensemble.tilted() == nullptr) ensemble.tilt(*tilt);
-      const Tile tile = tiling.at(index, 0, kRoundPaths);
+      const Tile tile = tiling.at(index, 0, paths);
       const auto out =
           transformed(iota(static_cast<int>(count)), [&](int q) { return rows[q] + tile.first; });
       ensemble.start(key, tile);
@@ -134,6 +167,13 @@ class CrossEntropy {
       for (std::size_t i = 0; i < statistics; ++i)
         std::copy_n(ensemble.tilted()->statistics()[i], tile.n, rows[count + 1 + i] + tile.first);
     });
+    return rows;
+  }
+
+  PaidPaths draw(const Tilt* tilt) {
+    const std::size_t count = payoffs_.floors.size();
+    const std::size_t statistics = tilt != nullptr ? layout_->statistics().size() : 0;
+    const Rows rows = simulate(tilt, kRoundPaths, statistics);
     std::vector<double> weights(kRoundPaths);
     for (std::size_t q = 0; q < count; ++q) {
       for (std::size_t p = 0; p < kRoundPaths; ++p)

@@ -19,6 +19,7 @@ _LEAST_INFORMATION = 1e-14
 # keeps only the shape of its covariance, with each variance at least this share of that of all paths.
 _LEAST_SHARE = 0.25
 _FEWEST_TYING = 2  # paths that carry the variance, up to which levels' differences count as unrelated
+_FEWEST_CARRYING = 8  # such paths, up to which Sobol's points are taken to gain nothing
 _CLEAR_GAIN = 1 / 3  # of the variance, that Sobol's points leave
 _PORTIONS = 16  # in which work is handed out
 
@@ -139,6 +140,13 @@ class Sample(Means):
         return replace(self, covariances=factor * self.covariances)
 
 
+def _kurtosis(sample: Sample) -> Floats:
+    """A row for each quantity. Those for which it was not measured get the largest."""
+    kurtosis = np.full((len(sample.values), 1), float(np.max(sample.kurtosis)))
+    kurtosis[: np.size(sample.kurtosis), 0] = sample.kurtosis
+    return kurtosis
+
+
 def _diagonal(matrices: Floats) -> Floats:
     return np.diagonal(matrices, axis1=-2, axis2=-1)
 
@@ -190,6 +198,12 @@ class Pool:
         self._pooled = {
             points: self._pooled_variances(points) for points in {one.points for one in self.samples}
         }
+        # One with few of the paths that carry the variance may lack them all, and shows no gain over another.
+        widest = np.max(list(self._pooled.values()), axis=0)
+        kurtosis = np.max([_kurtosis(one) for one in self.samples], axis=0)[..., None]
+        for points, own in self._pooled.items():
+            paths = sum(one.paths for one in self.samples if one.points == points)
+            np.maximum(own, np.minimum(_FEWEST_CARRYING * kurtosis / paths, 1) * widest, out=own)
         self._of_path = {key: self._information_of(sample) for key, sample in merged.items()}
         self._information, scores = np.zeros_like(complete.covariances), np.zeros_like(complete.values)
         for sample in merged.values():
@@ -270,9 +284,7 @@ class Pool:
         own = _variances(covariances)
         lacking = np.maximum(_LEAST_SHARE * pooled - own, 0).max(axis=2)
         # A few paths tie the levels together by chance, in ways that other samples would contradict.
-        kurtosis = np.full((len(own), 1), np.max(sample.kurtosis))
-        kurtosis[: np.size(sample.kurtosis), 0] = sample.kurtosis
-        doubt = np.minimum(_FEWEST_TYING * kurtosis / sample.paths, 1)
+        doubt = np.minimum(_FEWEST_TYING * _kurtosis(sample) / sample.paths, 1)
         variances = np.maximum(
             _diagonal(covariances) + lacking + doubt * own.min(axis=2) * (places.size > 1), 0
         )
