@@ -288,3 +288,13 @@ def test_a_traced_solution_steers_paths_as_its_direct_calls_do():
     plain = lf.simulate(lf.SDE(start, 1, move, 0.1), 1, 8, rng=1, save_at=1).x
     for sde in (steered, again):
         assert lf.simulate(sde, 1, 8, rng=1, save_at=1).x == pytest.approx(plain)
+
+
+def test_the_units_of_a_component_make_no_driver_steep():
+    def driver(t, x, y, z, gamma):
+        return [z[1] / 2000, 500 * z[0]]
+
+    solution = lf.solve(
+        lf.FBSDE(BROWNIAN, lambda x: [np.sin(x), 1000 * np.sin(x)], driver), rtol=0.005, rng=1
+    )
+    assert solution.y0 == pytest.approx(np.array([1, 1000]) * np.sin(0.45) * np.exp(-0.125), rel=0.01)

@@ -183,15 +183,14 @@ void BackwardStep::weigh_jumps(Component& one) {
   }
 }
 
-/// Sets the rows of c and ω, lists the links of component i, and returns the weights' variance.
-double BackwardStep::weigh(std::size_t i, const Token& token, const double* ratio) {
+/// Sets the rows of c and ω, and lists the links of component i and their variances.
+void BackwardStep::weigh(std::size_t i, const Token& token, const double* ratio) {
   Component& one = components_[i];
   const auto& [values, tangent, early, value] = one.start;
   if (!one.reads_own || modes_.centred) combine(one.own[kFactor], n_, {{1, early->growth, ratio}});
   const double early_share = 1 - late_share(model_, modes_, token.k_);
   // Where b is V, the step before weighs the errors of its Z and Γ. A first step has to do that too.
   const double share = modes_.centred && token.first_ ? 1 + early_share : 1;
-  double variance = 0;
   const auto noise_of = [&](std::size_t other) {
     double* noise = shared_[kSpare];
     terms_.clear();
@@ -200,7 +199,7 @@ double BackwardStep::weigh(std::size_t i, const Token& token, const double* rati
         terms_.push_back({1, tangent->slopes[slope], components_[other].increments[layout_.argument(entry)]});
     }
     combine(noise, n_, terms_);
-    variance += arithmetic().dot(noise, noise, n_);
+    variances_.push_back({i, other, arithmetic().dot(noise, noise, n_)});
     return Term{share / (early_share * model_.step(token.k_)), early->span, noise};
   };
   double* weight = one.own[modes_.centred && one.reads_own ? kWeight : kFactor];
@@ -215,7 +214,27 @@ double BackwardStep::weigh(std::size_t i, const Token& token, const double* rati
     combine(*row, n_, {{1, early->span, tangent->slopes[other.slope]}});
     (modes_.centred ? present_links_ : early_links_).push_back({i, other.component, *row++});
   }
-  return variance;
+}
+
+/// The rate at which the weights' second moments grow, by the power method. No choice of the components'
+/// units changes it.
+double BackwardStep::weight_variance() {
+  constexpr int kRounds = 12;  // a multiple of the length of short cycles
+  const std::size_t count = components_.size();
+  if (variances_.empty()) return 0;
+  if (!model_.problem->coupled) return std::ranges::max(variances_, {}, &Variance::sum).sum;
+  powers_.assign(count, 1);
+  double growth = 0;
+  for (int round = -kRounds; round < kRounds; ++round) {
+    powers_.resize(2 * count);
+    for (const auto [result, argument, sum] : variances_) powers_[count + result] += sum * powers_[argument];
+    powers_.erase(powers_.begin(), powers_.begin() + static_cast<std::ptrdiff_t>(count));
+    const double largest = std::ranges::max(powers_);
+    if (!std::isnormal(largest)) return largest;
+    for (double& power : powers_) power /= largest;
+    growth += round >= 0 ? std::log(largest) : 0;
+  }
+  return std::exp(growth / kRounds);
 }
 
 /// Sets the residual to Φ_early(b) - V, and what ω misses. Returns false in place of setting it to 0.
@@ -397,10 +416,10 @@ BackwardStep::Arrival BackwardStep::arrive(Departure departure, Interval range) 
   const double* ratio = readers_[0].policy->likelihood_ratio(increments_.rows(), model_.step(k), n_);
   for (Component& one : components_) weigh_jumps(one);
   ends_.follow(k);
-  double weight_variance = 0;
+  variances_.clear();
   for (std::size_t i = 0; i < count; ++i) {
     Component& one = components_[i];
-    weight_variance = std::max(weight_variance, weigh(i, token, ratio));
+    weigh(i, token, ratio);
     one.started = start_residual(one);
     if (sampled_) weigh_rule(one, k);
     if (token.first_ && !modes_.training) set_first_gamma(one);
@@ -439,7 +458,7 @@ BackwardStep::Arrival BackwardStep::arrive(Departure departure, Interval range) 
   weights_.push_back({early_.data(), early_links_});
   if (share > 0 && model_.problem->coupled) weights_.push_back({late_.data(), late_links_});
   return {residuals_.data(), hedges_.data(), outcomes_, weights_,
-          weight_variance,   before_events,  decision,  {k + 1, false}};
+          weight_variance(), before_events,  decision,  {k + 1, false}};
 }
 
 // NOLINTEND(bugprone-unchecked-optional-access)

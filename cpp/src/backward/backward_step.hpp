@@ -85,8 +85,8 @@ class BackwardStep {
     const double* const* residuals;  // r, by component
     const double* const* hedges;     // Φ_early' H
     std::span<const Outcome> outcomes;
-    std::span<const Transfer> weights;      // whose product is ω Φ_late'
-    double weight_variance;                 // Σ (f_z ΔB + f_Γ ΔM)² over the paths, for the steepest component
+    std::span<const Transfer> weights;  // whose product is ω Φ_late'
+    double weight_variance;  // Σ (f_z ΔB + f_Γ ΔM)² over the paths; for a system, the spectral radius
     std::optional<Decision> before_events;  // at time k + 1
     std::optional<Decision> decision;       // after those
     Token token;
@@ -117,6 +117,13 @@ class BackwardStep {
     std::size_t component;
     std::size_t entry;  // among those of Z and then of Γ
     std::size_t slope;  // in a Tangent
+  };
+
+  /// Σ (f_z ΔB + f_Γ ΔM)² over the paths, for one driver's slopes in one component.
+  struct Variance {
+    std::size_t result;
+    std::size_t argument;
+    double sum;
   };
 
   /// What one component of Y has to itself.
@@ -152,7 +159,8 @@ class BackwardStep {
   void sample_rule(std::size_t k, bool first);
   void close_hedge(Component& one, bool innovates);
   void weigh_jumps(Component& one);
-  double weigh(std::size_t i, const Token& token, const double* ratio);
+  void weigh(std::size_t i, const Token& token, const double* ratio);
+  double weight_variance();
   bool start_residual(Component& one);
   void weigh_rule(Component& one, std::size_t k);
   void set_first_gamma(Component& one);
@@ -187,6 +195,8 @@ class BackwardStep {
   std::vector<Link> present_links_;   // to the others' errors at time k
   std::vector<Link> early_links_;
   std::vector<Link> late_links_;
+  std::vector<Variance> variances_;
+  std::vector<double> powers_;
   std::vector<Transfer> weights_;
   std::vector<Term> terms_;
 };

@@ -34,10 +34,20 @@ bool exponential_step(double step, const double* mean, const double* source, con
   return xsimd::all(probe == 0.0);
 }
 
+void carry(const double* residual, const double* hedge, const double* factor, double* residual_sum,
+           double* hedge_sum, double* weight, std::size_t n) {
+  for (std::size_t i = 0; i < n; i += kWidth) {
+    const Real own = load(weight + i);
+    store(residual_sum + i, xsimd::fma(own, load(residual + i), load(residual_sum + i)));
+    store(hedge_sum + i, xsimd::fma(own, load(hedge + i), load(hedge_sum + i)));
+    store(weight + i, own * load(factor + i));
+  }
+}
+
 }  // namespace
 }  // namespace LEVYFBSDE_ISA
 
 const DriverKernels DriverKernels::LEVYFBSDE_ISA = {LEVYFBSDE_ISA::exponential_step,
-                                                    LEVYFBSDE_ISA::exponential};
+                                                    LEVYFBSDE_ISA::exponential, LEVYFBSDE_ISA::carry};
 
 }  // namespace levyfbsde::detail

@@ -71,9 +71,7 @@ void Correction::step(bool decides) {
   if (k_++ == first_) {
     hold_back(arrival);
   } else {
-    weights_->add(arrival.residuals, rows(kResidualSum));
-    weights_->add(arrival.hedges, rows(kHedgeSum));
-    for (const Transfer& transfer : arrival.weights) weights_->multiply(transfer);
+    weights_->carry(arrival, rows(kResidualSum), rows(kHedgeSum));
   }
   if (arrival.before_events) weights_->multiply(arrival.before_events->slopes);
   if (arrival.decision && decides) weights_->multiply(arrival.decision->slopes);

@@ -5,6 +5,7 @@
 #include <utility>
 #include <vector>
 
+#include "driver/kernels.hpp"
 #include "kernels/row_math.hpp"
 #include "runtime/limits.hpp"
 #include "runtime/require.hpp"
@@ -12,7 +13,7 @@
 namespace levyfbsde::detail {
 namespace {
 
-/// Weights that are held in rows, and can only be packed and ended.
+/// Weights that are held in rows.
 class WeightRows : public PathWeights {
  public:
   WeightRows(std::size_t count, std::size_t width) : weights_(count, width), spare_(1, width) {}
@@ -67,6 +68,28 @@ class Routes final : public WeightRows {
   void add(const double* const* later, double* const* sums) const override {
     for (std::size_t i = 0; i < weights_.size(); ++i)
       combine(sums[i], n_, {{1, sums[i]}, {1, weights_[i], reached(i, later)}});
+  }
+
+  void carry(const BackwardStep::Arrival& step, double* const* residuals, double* const* hedges) override {
+    const double* const* factors = step.weights[0].diagonal;
+    for (std::size_t i = 0; i < weights_.size(); ++i) {
+      double* weight = weights_[i];
+      if (!moved_) {
+        kernels<DriverKernels>().carry(step.residuals[i], step.hedges[i], factors[i], residuals[i], hedges[i],
+                                       weight, n_);
+        continue;
+      }
+      const int* places = places_[i];
+      double* residual = residuals[i];
+      double* hedge = hedges[i];
+      for (std::size_t p = 0, n = n_; p < n; ++p) {
+        const int place = places[p];
+        const double own = weight[p];
+        residual[p] += own * step.residuals[place][p];
+        hedge[p] += own * step.hedges[place][p];
+        weight[p] = own * factors[place][p];
+      }
+    }
   }
 
   void pack(std::span<const Copy> copies) override {
@@ -165,6 +188,12 @@ class WeightMatrix final : public WeightRows {
 };
 
 }  // namespace
+
+void PathWeights::carry(const BackwardStep::Arrival& step, double* const* residuals, double* const* hedges) {
+  add(step.residuals, residuals);
+  add(step.hedges, hedges);
+  for (const Transfer& transfer : step.weights) multiply(transfer);
+}
 
 std::unique_ptr<PathWeights> make_path_weights(const Problem& problem, std::size_t width) {
   const std::size_t count = problem.components();

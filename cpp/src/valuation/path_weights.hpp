@@ -5,7 +5,7 @@
 #include <memory>
 #include <span>
 
-#include "model/problem.hpp"
+#include "backward/backward_step.hpp"
 
 namespace levyfbsde::detail {
 
@@ -27,6 +27,8 @@ class PathWeights {
   virtual void multiply(const Transfer& later) = 0;
   /// Adds its product with the rows `later` to `sums`.
   virtual void add(const double* const* later, double* const* sums) const = 0;
+  /// Adds its products with a step's residuals and hedges, and then multiplies it by the step's weights.
+  virtual void carry(const BackwardStep::Arrival& step, double* const* residuals, double* const* hedges);
   /// Makes it 0 on those paths.
   virtual void end(std::span<const int> paths) = 0;
   virtual void pack(std::span<const Copy> copies) = 0;
