@@ -5,7 +5,8 @@ import functools
 import numpy as np
 
 import levyfbsde as lf
-from levyfbsde._problems.reading import is_jump_map
+from levyfbsde._problems.equations import backward_spec
+from levyfbsde._problems.reading import is_jump_map, takes_three
 
 ATTRIBUTES = {
     "Jumps": ("times", "sizes", "offsets"),
@@ -90,13 +91,17 @@ def _problem(problem):
     brownians = np.shape(_at(sde.diffusion, t, x))[1:2] if np.ndim(sde.diffusion) == 2 else np.shape(sde.x0)
     z = np.full((*brownians, t.size), 0.3)
     gamma = np.full((len(sde.levy), t.size) if isinstance(sde.levy, tuple) else t.size, 0.1)
+    y = t - 0.4
+    if backward_spec(problem).axis:
+        y, z, gamma = (np.multiply.outer([1, -2], one) for one in (y, z, gamma))
     weights = problem.rho if isinstance(problem.rho, tuple) else [problem.rho]
     return {
         "forward": values(sde),
         "terminal": _at(problem.terminal, x),
-        "driver": _at(problem.driver, t, x, t - 0.4, z, gamma),
+        "driver": _at(problem.driver, t, x, y, z, gamma),
         "rho": [_at(weight, t - 0.4) for weight in weights],
-        "obstacle": _at(problem.obstacle, t, x),
+        "obstacle": _at(problem.obstacle, t, x, *[y] * takes_three(problem.obstacle)),
+        "ceiling": _at(problem.ceiling, t, x, *[y] * takes_three(problem.ceiling)),
         "exercise": values(problem.exercise),
         "boundary": _at(problem.boundary, t, x),
         "integrand": _at(problem.integrand, t, x, t - 0.4, _sizes(sde)),

@@ -107,8 +107,18 @@ bounded = lf.SDE(
     domain=lambda t, x: 0.9 - x,
     monitor=[0.5],
 )
+system = lf.FBSDE(
+    pair.forward,
+    terminal=lambda x: [np.sin(x[0]), x[1]],
+    driver=lambda t, x, y, z, gamma: [0.2 * z[1][2] - y[0], 0.3 * gamma[0][1]],
+    rho=rho,
+    obstacle=lambda t, x, y: [y[1] - 0.1, -np.inf],
+    ceiling=lambda t, x: 9 + x[0] ** 2 + 2 * x[1] ** 2,
+    exercise=[0, 0.5],
+)
 
 files = {
+    "system": solve(system, order=2),
     "stopped": solve(stopped, order=2),
     "general": solve(general),
     "bounded": solve(lf.FBSDE(bounded, np.cos), order=2),
@@ -172,6 +182,7 @@ pickles = {
     "verb": functools.partial(lf.solve, steps=4),
     "solution": files["automatic-1"],
     "solution-bermudan": files["automatic-2"],
+    "solution-system": files["system"],
     "solution-tol": files["tol"],
     "solution-callbacks": with_callbacks,
     "solution-left-out": lf.load(folder / "left-out.npz"),
