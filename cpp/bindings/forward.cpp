@@ -161,6 +161,13 @@ void bind_moments(py::module_& module) {
             return to_array(std::move(values)).reshape({self.outputs, self.levels(), self.levels()});
           })
       .def_readonly("replicates", &SampleMoments::replicates)
+      .def_property_readonly("standard_errors",
+                             [](const SampleMoments& self) {
+                               Numbers values(self.outputs);
+                               for (std::size_t q = 0; q < values.size(); ++q)
+                                 values[q] = self.standard_error(q);
+                               return to_array(std::move(values));
+                             })
       .def_property_readonly("spreads",
                              [](const SampleMoments& self) {
                                Numbers values(self.outputs);

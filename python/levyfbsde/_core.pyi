@@ -171,6 +171,7 @@ class Moments:
     covariances: Floats
     kurtosis: Floats
     spreads: Floats
+    standard_errors: Floats
     replicates: float
     def __init__(self, parts: Sequence[Moments], /) -> None: ...
     def with_controls(self) -> Moments: ...

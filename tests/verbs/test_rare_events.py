@@ -103,3 +103,10 @@ def test_solve_finds_a_rare_event(problem, right):
 def test_z0_of_a_rare_barrier_is_within_its_error():
     found = lf.solve(lf.FBSDE(lf.SDE(0, 1, 0, 1, domain=lambda t, x: 5 - x), 0, boundary=1), rtol=0.03, rng=5)
     assert abs(found.z0 - 2 * stats.norm.pdf(5)) < 1.8 * found.z0_error < found.z0
+
+
+def test_a_second_way_that_no_drift_reaches_is_not_dropped():
+    """A fall within one hundredth of the horizon is as likely as the rise over all of it."""
+    either = lambda x: (x[1] > 4.2) | (x[0] < -0.42)
+    found = lf.expectation(BROWNIAN, either, at=[0.01, 1], rtol=0.15, rng=1)
+    assert abs(found.value - 2 * special.ndtr(-4.2)) <= 2 * found.error

@@ -177,3 +177,18 @@ def test_the_other_verbs_take_it():
 def test_an_unknown_sampling_is_refused(sizes):
     with pytest.raises(ValueError, match=r"sampling must be one of 'random', 'sobol', got 'halton'"):
         lf.expectation(lf.SDE(0, 1, 0, 1), np.sin, sampling="halton", **sizes)
+
+
+@pytest.mark.parametrize("seed", range(2, 6))
+def test_a_trial_that_meets_no_rare_path_does_not_outweigh_the_rest(seed):
+    band = lambda x: abs(x - 1) < 1e-4
+    found = lf.expectation(lf.SDE(0, 1, diffusion=1), band, tol=5e-6, rng=seed)
+    assert abs(found.value - 2e-4 * stats.norm.pdf(1)) <= 2 * found.error
+
+
+def test_the_standard_error_of_a_step_that_falls_between_the_points():
+    runs = [
+        lf.expectation(lf.SDE(0, 1, diffusion=1), lambda x: x > 0.7, paths=2**14, rng=seed, **SOBOL)
+        for seed in range(200)
+    ]
+    assert max(abs(one.value - special.ndtr(-0.7)) / one.standard_error for one in runs) < 4

@@ -29,7 +29,7 @@ Estimate estimate_mean(const detail::ForwardEquation& equation, const Coefficien
       0, options.paths, run.grain() * detail::ceil_div(options.paths, run.grain()), meter.control)[0];
   Estimate estimate{moments.means, {}, run.warnings()};
   for (std::size_t q = 0; q < moments.outputs; ++q)
-    estimate.standard_error.push_back(std::sqrt(moments.covariance(q, 0, 0)));
+    estimate.standard_error.push_back(moments.standard_error(q));
   meter.finish();
   return estimate;
 }

@@ -107,9 +107,7 @@ def _run(
     bar.total = float(sizes.paths) * averaging.core.steps
     with bar as report:
         moments = averaging.run(threads, report, executor)
-    values, noise = moments.means[:, 0].copy(), np.sqrt(moments.covariances[:, 0, 0])
-    if moments.replicates:  # scramblings may all agree, since a step can fall just between their points
-        noise = np.hypot(noise, moments.spreads / sizes.paths)
+    values, noise = moments.means[:, 0].copy(), moments.standard_errors
     plain, sizes = moments.spreads / np.sqrt(sizes.paths), sizes._replace(sampling=None)
     warnings = averaging.core.warnings or gross_forward_bias(observation, sizes, plain, threads)
     unsure = few_paths_decide(values, noise, sizes.paths, moments.kurtosis, observation.heavy_tails)

@@ -202,3 +202,11 @@ def test_a_steep_slope_in_z_gets_steps_that_follow_it():
     solution = lf.solve(problem, tol=300, rng=1)
     assert_covered(solution, 900 * np.tanh(1) + np.log(np.cosh(1)), 300)
     assert solution.steps >= 100
+
+
+def test_a_step_below_the_mean_of_the_discarded_jumps():
+    process, exact = lf.Gamma(0.2, 2).process(1), stats.gamma.cdf(2e-4, 0.2)
+    solution = lf.solve(lf.FBSDE(process, lambda x: x < 1e-4), tol=4e-3, rng=1)
+    assert abs(solution.y0 - exact) <= 2 * solution.error.total
+    estimate = lf.expectation(process, lambda x: x < 1e-4, tol=1e-3, sampling="sobol", rng=1)
+    assert abs(estimate.value - exact) <= 2 * estimate.error

@@ -75,6 +75,12 @@ SampleMoments::SampleMoments(std::size_t outputs, std::size_t levels, bool contr
       thirds(outputs * (controlled ? kDegree : 1)),
       fourths(outputs * (controlled ? kDegree + 1 : 1)) {}
 
+double SampleMoments::standard_error(std::size_t output) const {
+  constexpr double kMargin = 2;  // on the squared height of a step, which is about the kurtosis in variances
+  const double one_path = kMargin * kurtosis(output) * std::abs(product(output, 0, 0)) / std::pow(paths, 3);
+  return std::sqrt(covariance(output, 0, 0) + (replicates > 0 ? one_path : 0));
+}
+
 double SampleMoments::kurtosis(std::size_t output) const {
   const double result = paths * fourths[output] / product(output, 0, 0) / product(output, 0, 0);
   return std::isfinite(result) ? result : 0;

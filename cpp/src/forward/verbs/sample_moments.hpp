@@ -42,6 +42,9 @@ struct SampleMoments {
   }
   /// Of the first level, without controls. It is 0 if that does not vary, or its powers overflow.
   [[nodiscard]] double kurtosis(std::size_t output) const;
+  /// On the first level. Replicates may all agree, since a step can fall just between their points, so under
+  /// those it also holds what one path can add.
+  [[nodiscard]] double standard_error(std::size_t output) const;
 
   /// Sets what concerns one output on one level alone, from the sums of the first four powers of its distance
   /// to `origin`. An origin among the values keeps those from cancelling.

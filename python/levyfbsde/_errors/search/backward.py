@@ -202,7 +202,9 @@ class BackwardSampler(FittedLevels):
             first(regression),
             first(estimate.reward, -np.inf),
             unseen=first(unseen),
-            quadrature=first(self.hierarchy.quadrature_bias(level.depth)),
+            quadrature=first(
+                self.hierarchy.quadrature_bias(level.depth) + self.hierarchy.small_jump_bias(level.depth)
+            ),
             tail=unseen_tail(fitted, settings) if self._scalar else None,
         )
 

@@ -116,6 +116,9 @@ class ForwardSampler:
         if self.tilted:  # paths have gone where the payoff is, or else only the plain ones say anything
             unseen = np.where(self._spreads > 0, 0, unseen / _DEFENSIVE)
         quadrature = self.hierarchy.quadrature_bias(design.grids[0].depth)
+        quadrature = quadrature + (
+            0 if self._exact else self.hierarchy.small_jump_bias(design.grids[0].depth)
+        )
         return Review(heavy_tails=self._observation.heavy_tails, unseen=unseen, quadrature=quadrature)
 
     def plain_noise(self, paths: int) -> Floats:

@@ -17,6 +17,7 @@ from ..._support.arguments import Floats
 from ..._tracing import Coefficient
 from .common_bias.pathwise import PathwiseCheck
 from .common_bias.resolution import Exits, Intervals, Scan, discount_nodes, find_exits
+from .common_bias.small_jumps import DEEPER, MOST_TERMS, truncation_gap
 from .error_model import Design, Rates, nested
 from .planning import SETTLED, Limits
 from .regularity import (
@@ -129,8 +130,9 @@ class Hierarchy:
         self._resolving, self._flattening, self._steering = 0.0, flattening, 0.0
         self._saturated = 0  # the most parts that were too few for the integrand
         self._stepped = has_step_in_x(sde.diffusion)
-        self._payoff, self._read = payoff, read
+        self._payoff, self._read, self._backward = payoff, read, backward
         self.quadrature_bias = functools.cache(self._quadrature_bias)
+        self.small_jump_bias = functools.cache(self._small_jump_bias)
         if rates:
             self.require_steps(max(_FEWEST_STEPS, 4 * self._jump_nodes(0), flattening))
         # Near a bound, steps are coupled too loosely for their paths to converge.
@@ -170,6 +172,17 @@ class Hierarchy:
             except Exception:  # so few steps may blow up, and a terminal function need not hold at an exit
                 return 0.0
         return np.asarray(share * np.nan_to_num(spreads, posinf=0))
+
+    def _small_jump_bias(self, depth: int) -> float | Floats:
+        """Of each of the payoff's outputs, that the truncation's probe may share."""
+        cuts, deep = self.truncations, depth + DEEPER
+        if not cuts.jumps(depth) < cuts.jumps(deep) < MOST_TERMS * (1 + cuts.jumps(depth)):
+            return 0.0
+        levels = [(self._grids, cuts.at(one)) for one in (deep, depth)]
+        settings, payoff = self._settings(1, cuts.at(deep)), self._payoff.handle
+        times, nodes = self._read.tolist(), self.intervals.nodes
+        coupled = _core.Expectation(self._equation, payoff, times, settings, levels, nodes, None, ())
+        return truncation_gap(coupled, payoff, self._backward)
 
     def steps(self, level: LevelIndex) -> int:
         return level.parts * self.intervals.count

@@ -62,7 +62,7 @@ class Review(NamedTuple):
     least_value: float | Floats = -np.inf
     heavy_tails: bool = False  # whether a path may have no variance
     unseen: float | Floats = 0.0  # by how much a flat payoff differs where no path has been
-    quadrature: float | Floats = 0.0  # the bias of the integrals over ν, which counts as the truncation's
+    quadrature: float | Floats = 0.0  # the truncation's bias that no probe shows, as of the rules over ν
     tail: Callable[[float], Any] | None = None  # what so many paths may miss of the first quantities' jumps
 
     def missed(self, paths: float, quantities: int) -> Floats:
