@@ -5,7 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
-from scipy import linalg
+from scipy import linalg, stats
 
 import levyfbsde as lf
 import reference
@@ -298,3 +298,20 @@ def test_the_units_of_a_component_make_no_driver_steep():
         lf.FBSDE(BROWNIAN, lambda x: [np.sin(x), 1000 * np.sin(x)], driver), rtol=0.005, rng=1
     )
     assert solution.y0 == pytest.approx(np.array([1, 1000]) * np.sin(0.45) * np.exp(-0.125), rel=0.01)
+
+
+def test_a_swing_on_two_factors_that_each_step_forgets():
+    """The price is drawn anew for each date, so the value is a recursion on normal calls."""
+    forward = lf.SDE([0, 0], 1, lambda t, x: -100 * x, [0.6 * 200**0.5, 0.8 * 200**0.5])
+    problem = lf.FBSDE(
+        forward, [0] * 3, obstacle=lambda t, x, y: swing_actions(t, x[0] + x[1], y), exercise=DATES
+    )
+    values = np.zeros(4)
+    for _ in DATES:
+        strikes = np.diff(values)
+        values[1:] += stats.norm.pdf(strikes) - strikes * stats.norm.sf(strikes)
+    solution = pickle.loads(pickle.dumps(lf.solve(problem, tol=0.01, rng=1)))
+    assert np.all(abs(solution.y0 - values[1:]) < 2 * solution.error.total)
+    assert np.all(solution.error.time == 0)
+    bound = solution.upper_bound(64, rng=1)
+    assert np.all(abs(bound.value - values[1:]) < 4 * bound.standard_error + 0.01)

@@ -51,6 +51,7 @@ BackwardStep::BackwardStep(const Hedges& hedges, const Modes& modes, Ensemble& e
       ends_(model_, width),
       ratio_(ensemble.ratio(level)),
       flows_(!modes.training || modes.policy != PolicyKind::none),
+      unhedged_(modes.hedge == HedgeKind::none && model_.plan.heeds_hedge(HedgeKind::none)),
       shared_(kSharedRows, width),
       values_(readers_.size()),
       outcomes_(readers_.size()),
@@ -113,13 +114,17 @@ Tangent BackwardStep::linearise(Component& one, const SliceValues& values, bool 
   return driver.linearise_roughly(values.at, nullptr);
 }
 
+Detail BackwardStep::detail(std::size_t k, bool first) const {
+  if (unhedged_ && !first) return Detail::driver;
+  return first || model_.exercise[k] ? Detail::exact : Detail::hedges;
+}
+
 BackwardStep::Departure BackwardStep::leave(std::size_t k, bool first) {
   const bool anew = components_[0].start.value == nullptr;
-  const Detail detail = first || model_.exercise[k] ? Detail::exact : Detail::hedges;
   for (Component& one : components_) {
     if (one.start.values) continue;
     one.start.values = modes_.training ? one.reader.visit_later(k, ends_.states(), n_)
-                                       : one.reader.visit(k, ends_.states(), n_, detail);
+                                       : one.reader.visit(k, ends_.states(), n_, detail(k, first));
   }
   for (std::size_t i = 0; Component& one : components_) {
     auto& [values, tangent, early, value] = one.start;
@@ -155,11 +160,15 @@ std::optional<BackwardStep::Departure> BackwardStep::go_on(Arrival arrival) {
 }
 
 /// Sets the rows of b + H and Φ_early' H, and what the hedge adds to the innovation.
-void BackwardStep::close_hedge(Component& one, bool innovates) {
+void BackwardStep::close_hedge(Component& one, bool first, bool innovates) {
   const auto& [values, tangent, early, value] = one.start;
   double* expected = one.own[kExpected];
   double* innovation = one.own[kInnovation];
-  one.hedge->close(hedge_start(*values), increments_.view(), expected);
+  if (unhedged_ && !first) {
+    fill(expected, n_, 0);
+  } else {
+    one.hedge->close(hedge_start(*values), increments_.view(), expected);
+  }
   if (innovates && one.hedge->brownian_term(hedge_start(*values), increments_.view(), innovation)) {
     // Z is sampled as the fitted Z plus E[innovation ΔB] / Δt, so the rest of that term joins the innovation.
     const double growth = modes_.centred ? early->growth[0] : 1;  // which V holds, and the hedge does not
@@ -313,8 +322,8 @@ void BackwardStep::reach(std::size_t k) {
   for (Component& one : components_) one.end = {};
   if (k < model_.steps() &&
       (for_driver || !(modes_.training || readers_[0].integrator->reads_later_value()))) {
-    const Detail detail = for_driver ? Detail::driver : (model_.exercise[k] ? Detail::exact : Detail::hedges);
-    const std::vector<SliceValues>& visited = readers_.visit(k, ends_.states(), n_, detail);
+    const std::vector<SliceValues>& visited =
+        readers_.visit(k, ends_.states(), n_, for_driver ? Detail::driver : detail(k, false));
     for (std::size_t i = 0; Component& one : components_) {
       auto& [values, tangent, early, value] = one.end;
       value = values.emplace(visited[i++]).at.y;
@@ -412,7 +421,7 @@ BackwardStep::Arrival BackwardStep::arrive(Departure departure, Interval range) 
 
   // First all that reads the start of the step, whose rows its end takes over.
   increments_.finish();
-  for (Component& one : components_) close_hedge(one, innovates);
+  for (Component& one : components_) close_hedge(one, token.first_, innovates);
   const double* ratio = readers_[0].policy->likelihood_ratio(increments_.rows(), model_.step(k), n_);
   for (Component& one : components_) weigh_jumps(one);
   ends_.follow(k);

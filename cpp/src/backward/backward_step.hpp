@@ -155,9 +155,10 @@ class BackwardStep {
 
   [[nodiscard]] HedgeStart hedge_start(const SliceValues& values) const;
   Tangent linearise(Component& one, const SliceValues& values, bool anew) const;
+  [[nodiscard]] Detail detail(std::size_t k, bool first) const;
   Departure leave(std::size_t k, bool first);
   void sample_rule(std::size_t k, bool first);
-  void close_hedge(Component& one, bool innovates);
+  void close_hedge(Component& one, bool first, bool innovates);
   void weigh_jumps(Component& one);
   void weigh(std::size_t i, const Token& token, const double* ratio);
   double weight_variance();
@@ -179,6 +180,7 @@ class BackwardStep {
   PathEnds ends_;
   std::size_t ratio_;     // of the step to the finest one
   bool flows_;            // whether Φ_early is applied
+  bool unhedged_;         // whether only a first step has a hedge, which Z needs
   bool sampled_ = false;  // Γ, at the start of this step
   double rule_time_ = 0;  // for which the driver reads that Γ
   std::size_t n_ = 0;

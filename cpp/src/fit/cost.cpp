@@ -41,6 +41,7 @@ double backward_cost(const Model& model, double function, const Features& featur
       (function_cost(problem.component(0).driver_slopes) / 2) +
       (function_cost(problem.equation.obstacle) / static_cast<double>(problem.components()));
   if (problem.dimension() == 1) return common;
+  if (gradients == 0) return common + function + (share * function_cost(features.function) / 2);
   // A learned form, which a fit is taken to have until it has run, or some ridges; and a jump's change of
   // them.
   const double d = problem.dimension();

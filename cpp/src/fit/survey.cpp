@@ -37,7 +37,7 @@ double Surveyor::step_variance(std::size_t k, HedgeKind hedge) const {
   Ensemble ensemble(problem.dynamics, {&model_.level}, tiling_);
   BackwardStep step(hedges_, plan.valuation, ensemble, 0, nullptr, tiling_.tile);
   restart(ensemble, points_.key(), model_.steps() + k, {0, n_}, x_.data(), problem.dimension());
-  BackwardStep::Departure departure = step.depart(k, n_, true);
+  BackwardStep::Departure departure = step.depart(k, n_, hedge != HedgeKind::none);
   ensemble.advance(k);
   const BackwardStep::Arrival arrival = step.arrive(std::move(departure));
   double variance = 0;
@@ -52,10 +52,11 @@ HedgeKind Surveyor::best_hedge() const {
   if (overturns_plan() || shares_.empty()) return best;
   double least = kMargin * path_cost(model_);
   for (auto [hedge, shares] : shares_) {
-    // The lower quartile, since the gain grows on the finer grids that most paths will take.
+    // The quartile that favours more hedging, whose gain grows on the finer grids that most paths will take.
     std::ranges::sort(shares);
     const Plan plan(*model_.problem, model_.plan.options, {.hedge = hedge});
-    const double work = shares[(shares.size() - 1) / 4] * path_cost(model_, plan);
+    const double work =
+        shares[(shares.size() - 1) * (hedge == HedgeKind::none ? 3 : 1) / 4] * path_cost(model_, plan);
     if (work < least) best = hedge;
     least = std::min(least, work);
   }
@@ -77,7 +78,7 @@ void Surveyor::probe(std::size_t k) {
       !model_.features.defined_everywhere)
     return;
   const double linear = step_variance(k, HedgeKind::linear);
-  for (const HedgeKind hedge : {HedgeKind::quadratic, HedgeKind::hessian}) {
+  for (const HedgeKind hedge : {HedgeKind::none, HedgeKind::quadratic, HedgeKind::hessian}) {
     if (!model_.plan.heeds_hedge(hedge)) continue;
     const double share = step_variance(k, hedge) / linear;
     shares_[hedge].push_back(std::isfinite(share) ? share : 1);

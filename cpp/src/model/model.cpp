@@ -177,7 +177,7 @@ std::shared_ptr<Model> Model::read(const ProblemPtr& problem, const FunctionPtr&
     chosen.options.order = 1 + reader.whole(1);
     chosen.steered = reader.whole(1) != 0;
     chosen.tilt = reader.reals();
-    chosen.quadratic = reader.whole(2);
+    chosen.quadratic = reader.whole(3);
   }
   auto model = std::make_shared<Model>(problem, Plan(*problem, chosen), std::move(level),
                                        std::move(read_features), std::move(basis));

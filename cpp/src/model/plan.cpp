@@ -71,7 +71,8 @@ int noisy_components(const Problem& problem) {
   return static_cast<int>(std::ranges::count(noisy, true));
 }
 
-constexpr std::array kRecordedHedges{HedgeKind::linear, HedgeKind::quadratic, HedgeKind::hessian};
+constexpr std::array kRecordedHedges{HedgeKind::linear, HedgeKind::quadratic, HedgeKind::hessian,
+                                     HedgeKind::none};
 
 }  // namespace
 
@@ -108,6 +109,7 @@ Plan::Plan(const Problem& problem, const Options& given, Survey found)
   } else if (survey.hedge != HedgeKind::linear && heeds_hedge(survey.hedge)) {
     valuation.hedge = survey.hedge;
     gradients = survey.hedge == HedgeKind::quadratic ? kQuadraticGradients : 1 + noisy_components(problem);
+    if (survey.hedge == HedgeKind::none) gradients = 0;
   }
 
   function = centred ? kValue : kMean;
@@ -136,7 +138,9 @@ Plan::Plan(const Problem& problem, const Record& record)
 Plan::Record Plan::record() const {
   return {options, valuation.policy == PolicyKind::driver_slope,
           valuation.policy == PolicyKind::tilt ? survey.tilt : std::vector<double>(),
-          valuation.hedge == HedgeKind::hessian ? 2 : (valuation.hedge == HedgeKind::quadratic ? 1 : 0)};
+          valuation.hedge == survey.hedge && heeds_hedge(survey.hedge)
+              ? static_cast<int>(std::ranges::find(kRecordedHedges, survey.hedge) - kRecordedHedges.begin())
+              : 0};
 }
 
 bool Plan::heeds_steepness() const {
@@ -144,7 +148,11 @@ bool Plan::heeds_steepness() const {
   return !weighted(options) && problem_->reads_z() && problem_->components() == 1;
 }
 
+/// Each component pays for its own hedge, which is wasted where a step forgets the noise that matters.
 bool Plan::heeds_hedge(HedgeKind hedge) const {
+  if (hedge == HedgeKind::none &&
+      (problem_->components() == 1 || problem_->reads_z() || problem_->reads_gamma()))
+    return false;
   return problem_->dimension() > 1 && !weighted(options) && training.policy == PolicyKind::none &&
          (hedge != HedgeKind::hessian ||
           (options.order == 2 && noisy_components(*problem_) <= kMostHessianComponents));

@@ -70,7 +70,7 @@ class Plan {
     Options options;
     bool steered = false;
     std::vector<double> tilt{};
-    int quadratic = 0;  // 1 if the hedge has the terms of second order along Z, and 2 if it has all
+    int quadratic = 0;  // the hedge: 1 with the terms of second order along Z, 2 with all, and 3 for none
 
     bool operator==(const Record&) const = default;
   };

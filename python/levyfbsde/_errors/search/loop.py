@@ -210,6 +210,8 @@ class Search:
             if not self._trials:
                 raise
             ending = Ending.SPENT
+        finally:
+            del self._rounds  # whose callback would keep all fits alive until the next collection
         return self._best(ending), ending
 
     def _search(self) -> Ending:
