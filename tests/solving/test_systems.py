@@ -315,3 +315,8 @@ def test_a_swing_on_two_factors_that_each_step_forgets():
     assert np.all(solution.error.time == 0)
     bound = solution.upper_bound(64, rng=1)
     assert np.all(abs(bound.value - values[1:]) < 4 * bound.standard_error + 0.01)
+
+
+def test_a_constant_may_rule_an_action_out():
+    problem = lf.FBSDE(BROWNIAN, [0, 1], obstacle=[-np.inf, 2], ceiling=np.inf, exercise=DATES)
+    assert lf.solve(problem, 5, 1000, rng=1).y0 == pytest.approx([0, 2])

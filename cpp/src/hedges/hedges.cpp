@@ -16,8 +16,14 @@ struct JumpRules {
 
 namespace {
 
-// Beyond so many, neighbouring steps share a scalar hedge.
-constexpr std::size_t kMostScalarHedges = 512;
+/// Beyond so many, neighbouring steps share a scalar hedge. Its tables of the jumps are large, so the
+/// components of a system get fewer each.
+std::size_t most_scalar_hedges(const Problem& problem) {
+  constexpr std::size_t kMost = 512;
+  constexpr std::size_t kFewest = 4;
+  constexpr std::size_t kInAll = 2048;  // about 170 MB
+  return problem.measures() > 0 ? std::clamp(kInAll / problem.components(), kFewest, kMost) : kMost;
+}
 
 JumpRules find_rules(const Model& model, int nodes, int side) {
   const auto powers = static_cast<int>(model.plan.powers);
@@ -94,10 +100,13 @@ void Hedges::finish(std::size_t k, Evaluator& evaluator) {
 
 double Hedges::bytes(const Model& model) {
   if (model.problem->dimension() > 1) return 0;
-  constexpr double kScalarNode = 660;  // bytes, for some fifty sizes
+  const double scalar_node = model.problem->measures() > 0 ? 660 : 48;  // bytes, for some fifty sizes or none
   const auto times = static_cast<double>(model.slices.size());
   const double node = 16 + (8 * static_cast<double>(IncrementLayout(model).mean() + 4));
-  const double scalar = model.plan.scalar ? kScalarNode * std::min<double>(times, kMostScalarHedges) : 0;
+  const double scalar = model.plan.scalar
+                            ? scalar_node * static_cast<double>(std::min(model.slices.size(),
+                                                                         most_scalar_hedges(*model.problem)))
+                            : 0;
   return static_cast<double>(model.problem->components()) *
          (2 + model.plan.table_cells(model.paths, model.richness)) * ((times * node) + scalar);
 }
@@ -188,7 +197,8 @@ void Hedges::require_defined(std::size_t k, const double* x, std::size_t n) cons
 std::shared_ptr<const ScalarHedge> Hedges::tabulate_hedge(std::size_t k, Evaluator& evaluator) const {
   if (!model->plan.scalar) return nullptr;
   const std::size_t steps = model->steps();
-  if (k < steps && model->continuous(k + 1) && (steps - 1 - k) % ceil_div(steps, kMostScalarHedges) != 0)
+  const bool alike = model->continuous(k + 1) || model->problem->components() > 1;
+  if (k < steps && alike && (steps - 1 - k) % ceil_div(steps, most_scalar_hedges(*model->problem)) != 0)
     return scalar[k + 1];
   evaluator.select(component);
   return std::make_shared<ScalarHedge>(*model, k, rules, size_grid, StateTable(model->slices[k].state, cells),

@@ -1,5 +1,6 @@
 """Forward equations, and the forward-backward equations built on them."""
 
+import contextlib
 import dataclasses
 import functools
 from collections.abc import Sequence
@@ -213,7 +214,7 @@ class FBSDE(_Problem):
         terminal = given.take(shapes.terminal(shape, not earlier), self.terminal)
         k = terminal.handle.outputs
         obstacle, ceiling = (
-            given.optional(shapes.obstacle(shape, k, takes_three(function), name), function)
+            given.optional(shapes.obstacle(shape, k, takes_three(function), name), _may_be_infinite(function))
             for name, function in (("obstacle", self.obstacle), ("ceiling", self.ceiling))
         )
         boundary = given.optional(shapes.boundary(shape, k), self.boundary)
@@ -244,6 +245,14 @@ class FBSDE(_Problem):
             raise ValueError("boundary is Y on leaving the domain, but the SDE's domain is None: give it one")
         if self.rho is not None and self.integrand is not None:
             raise ValueError("give rho or integrand, not both: rho(e) is the integrand rho(e) * change")
+
+
+def _may_be_infinite(given: Any) -> Any:
+    """A constant must be finite, so one that rules an action out becomes a function."""
+    with contextlib.suppress(TypeError, ValueError):
+        if np.isinf(values := np.array(given, float)).any():
+            return lambda t, x: values
+    return given
 
 
 def _without_gamma(driver: Coefficient, sde: ForwardSpec) -> Coefficient:
