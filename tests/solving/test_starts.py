@@ -123,3 +123,10 @@ def test_bad_points_are_named(x0, start, message):
     problem = lf.FBSDE(lf.SDE(x0, 1, 1.0, bounds=(0, None)), 1.0)
     with pytest.raises(ValueError, match=message):
         lf.solve(problem, start=start)
+
+
+def test_a_root_is_no_bound_if_some_start_lies_below_it():
+    """|X| is a squared Bessel process of dimension 0, whose Laplace transform is known."""
+    problem = lf.FBSDE(lf.SDE(1, 1, 0, lambda t, x: np.sqrt(abs(x))), lambda x: np.exp(-abs(x)))
+    found = lf.solve(problem, start=[1, -1], tol=0.01, rng=1)
+    assert found.y0 == pytest.approx(np.exp(-2 / 3), abs=0.01)  # steps cross 0, where the true paths stay

@@ -110,3 +110,10 @@ def test_a_second_way_that_no_drift_reaches_is_not_dropped():
     either = lambda x: (x[1] > 4.2) | (x[0] < -0.42)
     found = lf.expectation(BROWNIAN, either, at=[0.01, 1], rtol=0.15, rng=1)
     assert abs(found.value - 2 * special.ndtr(-4.2)) <= 2 * found.error
+
+
+def test_a_discounted_hit_on_coupled_grids():
+    sde, root, T = lf.SDE(0, 10, 0, 1, domain=lambda t, x: 10 - x), 3**0.5, 10
+    exact = sum(np.exp(s * 10 * root) * special.ndtr((-10 - s * root * T) / T**0.5) for s in (1, -1))
+    found = lf.solve(lf.FBSDE(sde, 0, lambda t, x, y, z, gamma: -1.5 * y, boundary=1), rtol=0.1, rng=1)
+    assert abs(found.y0 - exact) <= 2 * found.error.total

@@ -192,6 +192,7 @@ void TiltedPaths::add_spread(double spread, double* density, std::size_t n) {
 
 void TiltedPaths::log_ratios(double* out, std::size_t n) {
   constexpr double kNegligible = -40;  // beside 1, in the logarithm
+  constexpr double kLeast = -200;      // so that the ratio over one step, back from there, stays finite
   const std::size_t members = tilt_.members.size();
   std::vector<Term> terms;
   for (std::size_t m = 0; m < members; ++m) {
@@ -210,7 +211,7 @@ void TiltedPaths::log_ratios(double* out, std::size_t n) {
     for (std::size_t m = 0; m < members; ++m) {
       if (const double gap = densities_[m][p] - most; gap > kNegligible) sum += std::exp(gap);
     }
-    out[p] = -most - std::log(sum);
+    out[p] = std::max(-most - std::log(sum), kLeast);
   }
 }
 

@@ -127,7 +127,9 @@ void FreshPaths::run_in_any_order(StreamKey key, Tile tile) {
   const std::size_t steps = finest_.steps();
   begin(key, tile);
   // Whether a path is packed depends on the others, of which a point of Sobol's is not independent.
-  if (!finest_.problem->equation.forward.domain || key.points > 0) return run(0, steps, tile.n);
+  // Under a tilt a weight holds a likelihood ratio, and says nothing of what a path may yet be paid.
+  if (!finest_.problem->equation.forward.domain || key.points > 0 || ensemble.tilted() != nullptr)
+    return run(0, steps, tile.n);
   std::size_t common = 1;  // the steps after which all grids meet
   for (std::size_t i = 0; i < corrections.size(); ++i) common = std::lcm(common, ensemble.ratio(i));
   const std::size_t room = tile.n;

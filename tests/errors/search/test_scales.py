@@ -210,3 +210,10 @@ def test_a_step_below_the_mean_of_the_discarded_jumps():
     assert abs(solution.y0 - exact) <= 2 * solution.error.total
     estimate = lf.expectation(process, lambda x: x < 1e-4, tol=1e-3, sampling="sobol", rng=1)
     assert abs(estimate.value - exact) <= 2 * estimate.error
+
+
+@pytest.mark.parametrize("seed", [6, 7])
+def test_a_far_kink_in_a_payoff_that_controls_leave_no_spread(seed):
+    kinked = lambda x: x + 50 * np.maximum(x - 3.8, 0)
+    found = lf.expectation(lf.SDE(0, 1, diffusion=1), kinked, tol=3e-4, rng=seed)
+    assert abs(found.value - 50 * (stats.norm.pdf(3.8) - 3.8 * special.ndtr(-3.8))) <= 2 * found.error

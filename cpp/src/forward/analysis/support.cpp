@@ -81,7 +81,8 @@ class SupportAnalysis {
     std::vector<int> assumed;
     for (const std::vector<int>& inputs : radicands.dependence()) {
       for (const int input : inputs) {
-        if (input > block_.dimension() || ranges[input].lower >= 0 || start(input - 1) < 0) continue;
+        if (input > block_.dimension() || ranges[input].lower >= 0 || may_start_below_zero(input - 1))
+          continue;
         ranges[input].lower = 0;
         assumed.push_back(input - 1);
       }
@@ -151,6 +152,10 @@ class SupportAnalysis {
 
  private:
   [[nodiscard]] double start(int i) const { return equation_.x0[block_.components[i]]; }
+  [[nodiscard]] bool may_start_below_zero(int i) const {
+    const auto below = [&](const std::vector<double>& x) { return x[block_.components[i]] < 0; };
+    return below(equation_.x0) || std::ranges::any_of(equation_.starts, below);
+  }
 
   /// The drift, the noise and the jumps in turn.
   [[nodiscard]] Expressions coefficients(int i) const {

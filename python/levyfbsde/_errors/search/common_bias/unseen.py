@@ -23,6 +23,7 @@ from ...._tracing.graphs import CODES, Graph
 from .resolution import LONG_AFTER
 
 _PATHS = 64
+_OUTERMOST = 3  # of those, which may have met a rare kink by chance
 _USUAL = [0.1, 0.9]  # the quantiles between which a flat payoff has one value
 _ROUNDING = 1e-12  # of a payoff's size or range
 _SLIGHT = 1e-3  # of its range, within which a payoff is nearly flat, as the tail of a smooth step is
@@ -114,8 +115,8 @@ def _after_large_jumps(function: _core.Function, usual: Floats, states: Floats, 
 
 
 def _beyond_trend(function: Callable[[Floats], Floats], states: Floats, sde: ForwardSpec) -> Floats:
-    """For each output that is affine or quadratic in the states, by how much it departs from that a little
-    further out; 0 for the others. Hedges and controls leave such an output no spread either."""
+    """For each output that is affine or quadratic in all but the outermost states, how far it departs from
+    that a little further out; 0 for the others. Hedges and controls leave such an output no spread either."""
     centre, scale = states.mean(axis=1, keepdims=True), states.std(axis=1, keepdims=True)
     if not (moving := scale[:, 0] > _ROUNDING * abs(centre[:, 0])).any() or 2 * moving.sum() >= _PATHS:
         return np.zeros(1)
@@ -125,15 +126,16 @@ def _beyond_trend(function: Callable[[Floats], Floats], states: Floats, sde: For
         squares = [u[i] * u[: i + 1] for i in range(len(u)) if len(u) * (len(u) + 3) < _PATHS]
         return np.vstack([np.ones(x.shape[1]), u, *squares])
 
-    values = np.nan_to_num(function(states), posinf=0, neginf=0)
-    trend = np.linalg.lstsq(monomials(states).T, values.T)[0].T
+    inner = states[:, np.argsort(abs(monomials(states)).max(axis=0))[: _PATHS - _OUTERMOST]]
+    values = np.nan_to_num(function(inner), posinf=0, neginf=0)
+    trend = np.linalg.lstsq(monomials(inner).T, values.T)[0].T
 
     def departure(x: Floats) -> Floats:
         own = function(x)
         gaps = own - trend @ monomials(x)
         return np.where(abs(gaps) > _FIT_ROUNDING * abs(own).max(axis=1, keepdims=True), gaps, 0.0)
 
-    usual = np.where(departure(states).any(axis=1), np.nan, 0.0)
+    usual = np.where(departure(inner).any(axis=1), np.nan, 0.0)
     return _distance(departure, np.full((2, 1), np.inf), usual, states, sde, True, _NEAR_DOUBLINGS)
 
 
