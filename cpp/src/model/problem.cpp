@@ -13,6 +13,7 @@
 #include "functions/interval.hpp"
 #include "functions/tape.hpp"
 #include "kernels/row_math.hpp"
+#include "runtime/require.hpp"
 
 namespace levyfbsde::detail {
 namespace {
