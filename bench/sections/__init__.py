@@ -3,6 +3,7 @@
 TITLES = {
     "tolerance": "Time to a tolerance",
     "paths": "Barriers, path payoffs, sensitivities and general jumps",
+    "sampling": "Sobol points",
     "wave": "`wave` against Numba and NumPy",
     "variance": "Accuracy for the time spent",
     "libraries": "Against other libraries",
