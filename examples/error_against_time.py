@@ -12,12 +12,16 @@ SECONDS = 1.0  # beyond which no lower tolerance is tried
 MODELS = {
     "Asian call, Black-Scholes": lf.SDE(100, 1, lambda t, s: 0.04 * s, lambda t, s: 0.2 * s),
     "Asian call, CGMY": lf.SDE(
-        100, 1, lambda t, s: 0.04 * s, jump=lambda t, s, e: s * np.expm1(e), levy=lf.CGMY(0.65, 5.9, 18.3, 0.8)
+        100,
+        1,
+        lambda t, s: 0.04 * s,
+        jump=lambda t, s, e: s * np.expm1(e),
+        levy=lf.CGMY(0.65, 5.9, 18.3, 0.8),
     ),
 }
 
 
-def call(s):
+def call(s: np.ndarray) -> np.ndarray:
     return np.exp(-0.04) * np.maximum(np.mean(s, axis=0) - 100, 0)
 
 
