@@ -422,7 +422,7 @@ BackwardStep::Arrival BackwardStep::arrive(Departure departure, Interval range) 
   // First all that reads the start of the step, whose rows its end takes over.
   increments_.finish();
   for (Component& one : components_) close_hedge(one, token.first_, innovates);
-  const double* ratio = readers_[0].policy->likelihood_ratio(increments_.rows(), model_.step(k), n_);
+  const double* ratio = readers_[0].policy->likelihood_ratio(increments_.rows(), n_);
   for (Component& one : components_) weigh_jumps(one);
   ends_.follow(k);
   variances_.clear();

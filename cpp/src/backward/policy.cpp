@@ -40,7 +40,7 @@ class TiltPolicy final : public Policy {
   [[nodiscard]] bool reads_fit() const override { return false; }
   void choose(const Tangent& tangent) override { paths_->log_ratios(rows_[0], tangent.at.n); }
 
-  const double* likelihood_ratio(double* const* increments, double /*step*/, std::size_t n) override {
+  const double* likelihood_ratio(double* const* increments, std::size_t n) override {
     double* ratio = rows_[1];
     paths_->log_ratios(ratio, n);
     combine(ratio, n, {{1, ratio}, {-1, rows_[0]}});

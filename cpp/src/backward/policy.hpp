@@ -27,9 +27,7 @@ class Policy {
   /// Sets the drift of the coming step. Where the driver pays for it, the tangent has all slopes.
   virtual void choose(const Tangent& /*tangent*/) {}
   /// The step's likelihood ratio, or null for 1. It turns the increments into weights for Z and Γ.
-  virtual const double* likelihood_ratio(double* const* /*increments*/, double /*step*/, std::size_t /*n*/) {
-    return nullptr;
-  }
+  virtual const double* likelihood_ratio(double* const* /*increments*/, std::size_t /*n*/) { return nullptr; }
   /// If not, the fitted functions are taken to be 0.
   [[nodiscard]] virtual bool reads_fit() const { return true; }
 };

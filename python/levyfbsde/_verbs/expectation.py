@@ -11,8 +11,9 @@ from numpy.typing import ArrayLike
 from .._errors.checks import gross_forward_bias, unreached_outputs
 from .._errors.search.error_model import FEW_PATHS, few_paths_decide
 from .._errors.search.forward import ForwardSampler
+from .._errors.search.goals import Ending, Goal, Trial, warnings_of
 from .._errors.search.hierarchy import Stepping, default_grid
-from .._errors.search.loop import Ending, Goal, Search, Trial, warnings_of
+from .._errors.search.loop import Search
 from .._errors.search.regularity import forward_rates
 from .._problems.equations import SDE, forward_spec
 from .._problems.reading import outside_horizon

@@ -11,8 +11,9 @@ import numpy as np
 
 from .._errors.search.backward import BackwardSampler
 from .._errors.search.fits import Fits, fixed_times
+from .._errors.search.goals import Goal, warnings_of
 from .._errors.search.hierarchy import Hierarchy, Stepping, default_grid
-from .._errors.search.loop import Goal, Search, warnings_of
+from .._errors.search.loop import Search
 from .._errors.search.regularity import rates_of
 from .._errors.sensitivities.bumps import first_bump
 from .._errors.sensitivities.differences import DifferenceSampler

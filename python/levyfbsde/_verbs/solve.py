@@ -12,8 +12,8 @@ from .._errors.checks import gross_step_bias, unreached_payoff
 from .._errors.search.backward import BackwardSampler
 from .._errors.search.error_model import FEW_PATHS, few_paths_decide
 from .._errors.search.fits import Fits, fixed_times
+from .._errors.search.goals import Goal
 from .._errors.search.hierarchy import Hierarchy, Stepping, default_grid
-from .._errors.search.loop import Goal
 from .._errors.search.regularity import has_exact_dates, rates_of
 from .._errors.search.starts import RegionSampler
 from .._problems.equations import FBSDE, backward_spec

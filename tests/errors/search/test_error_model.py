@@ -17,7 +17,8 @@ from levyfbsde._errors.search.error_model import (
     assess,
     nested,
 )
-from levyfbsde._errors.search.loop import SMALL_WORK, Ending, Goal, Review, Search
+from levyfbsde._errors.search.goals import SMALL_WORK, Ending, Goal
+from levyfbsde._errors.search.loop import Review, Search
 from levyfbsde._errors.search.planning import Costs, Limits, Measured, decide, variance_share
 from levyfbsde._errors.search.samples import LevelIndex, Means, Pool, Sample, Source
 

@@ -21,7 +21,8 @@ from .common_bias.tails import unseen_tail
 from .common_bias.unseen import amplification, unseen_payoff
 from .error_model import Design, Probe
 from .fits import FRUGAL_SCALE, Fits
-from .loop import Ending, Goal, Review, Search, Trial, warnings_of
+from .goals import Ending, Goal, Trial, warnings_of
+from .loop import Review, Search
 from .planning import Limits
 from .samples import LevelIndex, Request, Sample
 from .slopes import Slopes

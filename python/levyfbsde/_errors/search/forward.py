@@ -14,8 +14,9 @@ from ..._support.executors import Rounds
 from ..._support.progress import Report
 from .common_bias.unseen import unseen_outputs
 from .error_model import Design
+from .goals import Goal
 from .hierarchy import Hierarchy, Stepping
-from .loop import Goal, Review
+from .loop import Review
 from .planning import Limits
 from .reduction import choose_reduction
 from .regularity import forward_rates

@@ -1,25 +1,21 @@
 """The search itself: it measures, assesses and decides in turn, for any verb that can sample coupled
 levels."""
 
-import enum
-import itertools
 import math
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, NamedTuple, NoReturn, Protocol
 
 import numpy as np
-from numpy.typing import NDArray
 
-from ..._simulation.settings import sampling_code, scrambling_size
+from ..._simulation.settings import scrambling_size
 from ..._support import deadline
-from ..._support.arguments import Floats, positive
+from ..._support.arguments import Floats
 from ..._support.executors import Rounds
 from ..._support.progress import Report
 from .common_bias.pathwise import shared_bias
 from .error_model import (
-    FEW_PATHS,
     MISSED,
     PROBE_QUANTILE,
     Assessment,
@@ -28,11 +24,10 @@ from .error_model import (
     few_paths_decide,
     largest_unseen,
 )
+from .goals import SMALL_WORK, Ending, Goal, Trial
 from .planning import Costs, Limits, Measured, decide
 from .samples import Group, LevelIndex, Pool, Request, Sample, Source
 
-SMALL_WORK = 1.6e9  # that a search with no tolerance does: about twice the standard Numba solve of `wave`
-_NEGLIGIBLE = 1e-7  # of the value: the error at which such a search ends early
 _OVERDRAFT = 1.5  # times that work, which it may add to reach grids that can show their bias
 _MOST_WORK = 1e15  # over a week of one core
 _ZERO_WORK = 4 * SMALL_WORK  # after which a value that may be 0 is given up, under `rtol` alone
@@ -106,76 +101,6 @@ class Sampler(Protocol):
 
     def recover(self, level: LevelIndex, error: ArithmeticError) -> LevelIndex:
         """A level to try after one has failed. Raises the error if there is none."""
-
-
-@dataclass(frozen=True)
-class Goal:
-    """Meeting either tolerance is enough. With neither, the work is bounded by `SMALL_WORK`."""
-
-    tol: float | None = None
-    rtol: float | None = None
-    seconds: float = math.inf
-    share: float = 1.0  # of those seconds, that this search may take
-    sampling: str | None = None  # None leaves the choice to the search
-
-    @classmethod
-    def of(cls, tol: Any, rtol: Any, max_seconds: Any, sampling: Any = None, **sizes: Any) -> "Goal | None":
-        """From a verb's arguments. None if one of its `sizes` was given, so that there is no search."""
-        sampling_code(sampling)
-        tolerances = {name: value for name, value in (("tol", tol), ("rtol", rtol)) if value is not None}
-        given = {name: value for name, value in sizes.items() if value is not None}
-        for tolerance, (name, value) in itertools.product(tolerances, given.items()):
-            raise ValueError(
-                f"{tolerance} chooses {name} itself, but {name}={value!r} was given: leave one of them out"
-            )
-        if max_seconds is not None and not tolerances:
-            raise ValueError(
-                f"max_seconds={max_seconds!r} bounds a search for tol or rtol: give tol too, or leave it out"
-            )
-        seconds = (
-            math.inf
-            if max_seconds is None or max_seconds == math.inf
-            else positive("max_seconds", max_seconds)
-        )
-        return (
-            None
-            if given
-            else cls(
-                **{name: positive(name, value) for name, value in tolerances.items()},
-                seconds=seconds,
-                sampling=sampling,
-            )
-        )
-
-    @property
-    def work(self) -> float:
-        return SMALL_WORK if self.tol is None and self.rtol is None else math.inf
-
-    def allowed(self, value: Floats) -> Floats:
-        """The error that is small enough, whichever value within it is the true one."""
-        rtol = _NEGLIGIBLE if self.work < math.inf else self.rtol or 0.0
-        return np.maximum(self.tol or 0.0, rtol / (1 + rtol) * abs(value))
-
-    def __str__(self) -> str:
-        given = (("tol", self.tol), ("rtol", self.rtol))
-        return " or ".join(f"{name}={value:g}" for name, value in given if value is not None)
-
-
-class Ending(enum.Enum):
-    MET = enum.auto()
-    SPENT = enum.auto()  # the work or the time
-    COSTLY = enum.auto()  # time is left, but too little for a level that would help
-    BIASED = enum.auto()  # no level that may be chosen is good enough
-    ZERO = enum.auto()  # `rtol` alone, of a value that may be 0
-
-
-class Trial(NamedTuple):
-    design: Design
-    assessment: Assessment
-    paths: int
-    worst: int  # the controlled quantity that is furthest from its tolerance
-    unsure: NDArray[np.bool_]  # for each controlled quantity, whether a few paths decide it
-    skewed: bool  # whether that is nearly so for the worst
 
 
 def _refuse(goal: Goal, seconds: str) -> NoReturn:
@@ -492,29 +417,3 @@ class Search:
             if resolved and agrees and own < best.assessment.error.total[i]:
                 best = trial
         return best
-
-
-def warnings_of(goal: Goal, trial: Trial, ending: Ending, name: str) -> list[str]:
-    """Their texts. `name` is that of the trial's worst quantity."""
-    error, unsure = trial.assessment.error.total[trial.worst], [FEW_PATHS] * bool(trial.unsure.any())
-    limit = f"{'its share of ' * (goal.share < 1)}max_seconds={goal.seconds:g}"
-    reasons = {
-        Ending.SPENT: f"{limit} ran out",
-        Ending.COSTLY: f"a finer level would not end within {limit}",
-        Ending.BIASED: "its biases cannot be lowered further",
-        Ending.ZERO: "it cannot be told from 0; give tol too",
-    }
-    if ending is Ending.MET or not str(goal):
-        return unsure
-    if error <= (allowed := goal.allowed(trial.assessment.value)[trial.worst]):
-        doubt = f"{name} seems within {error:.2g}, but finer grids could not confirm it"
-        return [*unsure, f"{goal} was not reached for certain: {doubt}, because {reasons[ending]}"]
-    parts = {part: values[trial.worst] for part, values in trial.assessment.error._asdict().items()}
-    largest = f"the largest part of that is the {max(parts, key=parts.__getitem__)} error"
-    # With the digits that show it to be more than the tolerance, and what a relative one comes to.
-    digits = next((n for n in range(2, 17) if float(f"{error:.{n}g}") > float(f"{allowed:.{n}g}")), 2)
-    within = f"{error:.{digits}g}" + (f" and not {allowed:.{digits}g}" if goal.rtol is not None else "")
-    return [
-        *unsure,
-        f"{goal} was not reached: {name} is within {within}, because {reasons[ending]}; {largest}",
-    ]

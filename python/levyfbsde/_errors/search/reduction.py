@@ -9,7 +9,7 @@ from ..._simulation.controls import control_times, find_controls
 from ..._simulation.means import Averaging, Observation, Reduction
 from ..._support.arguments import Floats
 from .error_model import MISSED, QUANTILE
-from .loop import Goal
+from .goals import Goal
 
 _FEW_PATHS, _PILOT_PATHS = 256, 4096
 _WORTHWHILE_PATHS = 32 * _PILOT_PATHS  # a run with fewer is over before the pilots have paid for themselves

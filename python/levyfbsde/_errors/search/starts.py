@@ -16,7 +16,8 @@ from ..._support.progress import Report
 from .backward import BackwardSampler
 from .error_model import Assessment, Design, Parts
 from .fits import Fits
-from .loop import Goal, Review, Search
+from .goals import Goal
+from .loop import Review, Search
 from .samples import LevelIndex, Means, Request, Sample
 
 _KIND = 30  # letters, in which warnings that differ only in their figures agree
