@@ -320,3 +320,12 @@ def test_a_swing_on_two_factors_that_each_step_forgets():
 def test_a_constant_may_rule_an_action_out():
     problem = lf.FBSDE(BROWNIAN, [0, 1], obstacle=[-np.inf, 2], ceiling=np.inf, exercise=DATES)
     assert lf.solve(problem, 5, 1000, rng=1).y0 == pytest.approx([0, 2])
+
+
+@pytest.mark.parametrize("seed", [2, 3])
+def test_a_switch_that_few_paths_take(seed):
+    switch = lambda t, x, y: [y[1] - 250, -np.inf]
+    problem = lf.FBSDE(lf.SDE(0, 1, diffusion=1), lambda x: [0 * x, 100 * x], obstacle=switch, exercise=[0.5])
+    found, edge = lf.solve(problem, tol=0.01, rng=seed), 2.5 / 0.5**0.5
+    exact = 100 * 0.5**0.5 * (stats.norm.pdf(edge) - edge * stats.norm.sf(edge))
+    assert abs(found.y0[0] - exact) <= 2 * found.error.total[0]

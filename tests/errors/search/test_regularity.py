@@ -27,8 +27,8 @@ def test_a_square_root_factor_needs_steps_whose_noise_is_its_size():
 def test_the_error_holds_where_the_bias_of_coarse_grids_is_level():
     """This bond's is about -5e-4 on 8, 16 and 32 steps."""
     case = cases.cir_bond()
-    solutions = [lf.solve(case.problem, tol=5e-4, rng=seed) for seed in range(8)]
-    assert sum(abs(case.miss(one.y0)) <= one.error.total for one in solutions) >= 7
+    solutions = [lf.solve(case.problem, tol=5e-4, rng=seed) for seed in range(24)]
+    assert sum(abs(case.miss(one.y0)) <= one.error.total for one in solutions) >= 20  # or a chance of 0.6%
 
 
 @pytest.mark.parametrize(

@@ -27,7 +27,7 @@ _RARE = 1 / _PATHS  # the chance of the jumps on each side that those paths tend
 _NEVER = 1e-24  # a chance that only the end of a table of sizes has
 _SCALE_NOISE = 1.25  # the factor by which so few paths may misplace the first score's quantile
 # For the fits of earlier times, which reach less far than the last. None misses more than a constant would.
-_MARGIN = 6
+_MARGIN = 48
 
 
 def _quantiles(changes: Floats, counts: Floats, variance: float) -> Floats:
