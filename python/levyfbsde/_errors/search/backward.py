@@ -176,10 +176,8 @@ class BackwardSampler(FittedLevels):
         fitted, estimate = self._fitted(level), self._estimates[level]
         warnings, regression = self._diagnose(level)
         self._reviewed[level] = _Reviewed(estimate, warnings)
-        (sizes, usuals), (means, variances) = (
-            unseen_payoff(fitted, settings, nearly=True),
-            first_means(estimate),
-        )
+        sizes, usuals = unseen_payoff(fitted, settings, nearly=True)
+        means, variances = first_means(estimate)
         factors = np.ones(self.controlled)
         for i, part in enumerate(fitted.components):
             size, usual = sizes[i], usuals[i]
@@ -233,12 +231,9 @@ class BackwardSampler(FittedLevels):
         """With the warnings of its fit."""
         found, level = trial.assessment, trial.design.grids[0]
         fitted, (estimate, diagnosed) = self._fitted(level), self._reviewed[level]
-        own = slice(len(estimate.correction))
-        budget, value, standard_error = (
-            np.array(found.error[:4])[:, own],
-            found.value[own],
-            found.standard_error[own],
-        )
+        own = slice(self.controlled)
+        budget = np.array(found.error[:4])[:, own]
+        value, standard_error = found.value[own], found.standard_error[own]
         models = [self._fitted(one) for one in trial.design.levels]
         slopes = Slopes(trial.design, models, self._settings, self._work, trial.paths, self._threads, report)
         controls, errors = slopes.controls(found, estimate)
