@@ -18,6 +18,11 @@ if(PROJECT_IS_TOP_LEVEL AND NOT CMAKE_BUILD_TYPE AND NOT CMAKE_CONFIGURATION_TYP
 endif()
 set(CMAKE_CXX_SCAN_FOR_MODULES OFF)
 
+if(building_wheel AND CMAKE_CXX_COMPILER_ID STREQUAL GNU)
+  # In KiB. GCC collects its garbage from 128 MB on, which takes up to a seventh of its time.
+  string(PREPEND CMAKE_CXX_FLAGS "--param=ggc-min-heapsize=500000 ")
+endif()
+
 include(cmake/Dependencies.cmake)
 include(cmake/Kernels.cmake)
 
@@ -44,13 +49,19 @@ levyfbsde_add_kernels(levyfbsde)
 if(LEVYFBSDE_PYTHON)
   include(cmake/Python.cmake)
 endif()
+if(building_wheel AND LEVYFBSDE_BUILD_ONCE)
+  # Each unit would spend a second on these headers. The runtime has other flags, so it cannot share them.
+  target_precompile_headers(levyfbsde PRIVATE <algorithm> <array> <cmath> <complex> <functional> <map> <memory>
+                            <numeric> <optional> <ranges> <set> <span> <sstream> <string> <vector>)
+  set_source_files_properties(${PROJECT_BINARY_DIR}/joined/runtime.cpp PROPERTIES SKIP_PRECOMPILE_HEADERS ON)
+endif()
 if(LEVYFBSDE_INSTALL)
   include(cmake/Install.cmake)
 endif()
 
 if(LEVYFBSDE_TESTS)
   file(GLOB tests CONFIGURE_DEPENDS cpp/tests/*.cpp)
-  list(FILTER tests EXCLUDE REGEX "/runtime\\.cpp$")  # apart, so that turning OpenMP off compiles little again
+  list(FILTER tests EXCLUDE REGEX "/runtime\\.cpp$")  # apart, since it alone depends on OpenMP
   levyfbsde_join(tests)
   add_executable(levyfbsde_tests ${tests} cpp/tests/runtime.cpp)
   levyfbsde_configure(levyfbsde_tests)

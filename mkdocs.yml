@@ -9,8 +9,12 @@ watch: [python, examples]
 nav:
   - Gallery:
       - index.md
-      - gallery/researcher.md
+      - gallery/calibration.md
       - gallery/quant.md
+      - gallery/autocallable.md
+      - gallery/bates.md
+      - gallery/swaption.md
+      - gallery/researcher.md
       - gallery/actuary.md
       - gallery/control.md
       - gallery/embedder.md
@@ -21,13 +25,13 @@ nav:
       - gallery/storage.md
       - gallery/exposure.md
   - Start: [installing.md, getting-started.md]
-  - Describe a model: [measures.md, coefficients.md, jumps.md, boundaries.md]
+  - Describe a model: [measures.md, distributions.md, coefficients.md, jumps.md, boundaries.md]
   - Simulate: [simulation.md, steps.md, expectation.md, sampling.md]
-  - Solve: [schemes.md, errors.md, dimensions.md, systems.md, sensitivities.md]
+  - Solve: [schemes.md, errors.md, dimensions.md, systems.md, control.md, sensitivities.md]
   - Deploy: [scaling.md, cpp.md]
   - Theory and evidence: [method.md, assumptions.md, convergence.md, performance.md]
-  - Reference: [api.md, reference.md]
-  - Development: [architecture.md, repository/CONTRIBUTING.md]
+  - Reference: [api.md, glossary.md, reference.md]
+  - Development: [architecture.md, internals/forward.md, internals/backward.md, internals/search.md, internals/sensitivities.md, repository/CONTRIBUTING.md]
 
 not_in_nav: /repository/
 

@@ -30,6 +30,7 @@ LAYERS = [
     "forward/steps",
     "forward/verbs",
     "regression",
+    "feedback",
     "model",
     "basis",
     "hedges",
@@ -40,6 +41,7 @@ LAYERS = [
     "valuation",
     "results",
     "study",
+    "adjoint",
     "api",
 ]
 

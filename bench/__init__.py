@@ -1,1 +1,1 @@
-"""The benchmarks. Run `python -m bench` at the root of a checkout; docs/performance.md has the methods."""
+"""The benchmarks. Run `python -m bench` at the root of a checkout; README.md here has the methods."""

@@ -7,8 +7,6 @@ import sys
 import time
 from pathlib import Path
 
-from examples import cases
-
 from . import machine, report, series
 from .measuring import Unavailable
 from .rows import Row
@@ -22,7 +20,7 @@ def _arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(prog="python -m bench", description=__doc__)
     parser.add_argument("sections", nargs="*", help=f"any of {', '.join(TITLES)}; by default all")
     mode = parser.add_mutually_exclusive_group()
-    mode.add_argument("--write", action="store_true", help="put these sections' results into the manual")
+    mode.add_argument("--write", action="store_true", help="record these sections' results")
     mode.add_argument("--quick", action="store_true", help="small sizes, only to see that everything runs")
     arguments = parser.parse_args()
     if unknown := [name for name in arguments.sections if name not in TITLES]:
@@ -57,11 +55,8 @@ def main() -> int:
         verdicts += [row.met for row in rows if row.met is not None]
         if arguments.write:
             report.write(ROOT, name, report.Result(where, rows))
-        if arguments.write and name == "tolerance":
-            report.fill(ROOT / "README.md", "speed", report.markdown(rows[: len(cases.TIMED)]))
         if arguments.write and name == "series":
-            table = f"{series.table()}\n\nMeasured on {machine.hardware()}."
-            report.fill(ROOT / "docs" / "measures.md", "series-table", table)
+            report.fill(ROOT / "bench" / "results.md", "series-table", series.table())
     print(f"\n{sum(verdicts)} of {len(verdicts)} targets met.")
     if skipped:
         print(f"Not measured: {', '.join(skipped)}.")

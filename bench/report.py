@@ -1,10 +1,9 @@
-"""Shows results on the terminal, and writes them into the manual."""
+"""Shows results on the terminal, and records them."""
 
 import json
 from dataclasses import asdict, dataclass
 from pathlib import Path
 
-from . import chart
 from .rows import FOR_USERS, HEADINGS, Row
 from .sections import TITLES
 
@@ -27,6 +26,16 @@ def plain(rows: list[Row]) -> str:
 def markdown(rows: list[Row]) -> str:
     lines = [HEADINGS, ["---", *["--:"] * 3], *(row.cells() for row in rows)]
     return "\n".join(f"| {' | '.join(line[:FOR_USERS])} |" for line in lines)
+
+
+def _headlines(rows: list[Row]) -> str:
+    lines = ["| Problem | levyfbsde | Alternative | Speed-up |", "|---|--:|--:|--:|"]
+    lines += [
+        f"| {row.headline} | {row.ours} | {row.rival} | {float(f'{row.score:.2g}'):,g}× |"
+        for row in rows
+        if row.headline
+    ]
+    return "\n".join(lines)
 
 
 def _machines(results: dict[str, Result]) -> str:
@@ -53,16 +62,14 @@ def _load(store: Path) -> dict[str, Result]:
 
 
 def write(root: Path, name: str, result: Result) -> None:
-    """Renew one section. bench/results.json keeps the rows of the others, which the chart needs too."""
-    store, page = root / "bench" / "results.json", root / "docs" / "performance.md"
+    """Renew one section. bench/results.json keeps the rows of the others."""
+    store, page = root / "bench" / "results.json", root / "bench" / "results.md"
     known = _load(store) | {name: result}
     results = {section: known[section] for section in TITLES if section in known}
     saved = {section: asdict(one) for section, one in results.items()}
     store.write_text(json.dumps(saved, indent=1, ensure_ascii=False) + "\n", encoding="utf-8")
 
     parts = [_machines(results)]
-    if bars := [row for one in results.values() for row in one.rows if row.bar]:
-        chart.draw(bars, page.parent / "figures" / "performance.png")
-        parts.append("![Each speed-up as a bar](figures/performance.png)")
-    parts += [f"### {TITLES[section]}\n\n{markdown(one.rows)}" for section, one in results.items()]
+    parts += [f"## {TITLES[section]}\n\n{markdown(one.rows)}" for section, one in results.items()]
     fill(page, "results", "\n\n".join(parts))
+    fill(root / "README.md", "speed", _headlines([row for one in results.values() for row in one.rows]))

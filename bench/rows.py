@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Row:
-    """`score` is what the target applies to, and `form` shows it. A row with a `bar` is in the chart."""
+    """`score` is what the target applies to, and `form` shows it. A `headline` puts it in the README."""
 
     what: str
     ours: str
@@ -14,7 +14,7 @@ class Row:
     form: str
     at_least: float | None = None
     at_most: float | None = None
-    bar: str | None = None
+    headline: str | None = None
 
     @property
     def met(self) -> bool | None:
@@ -34,7 +34,7 @@ class Row:
 
 
 HEADINGS = ["Measured", "levyfbsde", "Against", "Result", "Target", "Met"]
-FOR_USERS = 4  # the manual has these first columns, and no targets
+FOR_USERS = 4  # the recorded results have these first columns, and no targets
 
 
 def digits(value: float) -> str:
@@ -54,11 +54,13 @@ def faster(
     rival: str,
     theirs: float,
     at_least: float | None = None,
-    bar: str | None = None,
+    headline: str | None = None,
 ) -> Row:
     """The rival's time over ours."""
     against = f"{rival}: {duration(theirs)}"
-    return Row(what, duration(ours), against, float(theirs / ours), "{}× as fast", at_least, bar=bar)
+    return Row(
+        what, duration(ours), against, float(theirs / ours), "{}× as fast", at_least, headline=headline
+    )
 
 
 def costs(what: str, ours: float, rival: str, theirs: float, at_most: float | None = None) -> Row:

@@ -11,7 +11,7 @@ if(LEVYFBSDE_OPENMP AND OpenMP_CXX_FOUND)
   set(LEVYFBSDE_HAS_OPENMP ON)
 else()
   set(LEVYFBSDE_HAS_OPENMP OFF)
-  message(STATUS "levyfbsde: building without OpenMP, so every run uses one thread")
+  message(STATUS "levyfbsde: building without OpenMP, on the system's own threads")
 endif()
 
 # Sets `result` to the folder of an unpacked archive. SOURCE_SUBDIR names nothing, so its build is not run.

@@ -7,10 +7,10 @@ from matplotlib import pyplot as plt
 from matplotlib.figure import Figure
 
 
-def blank(panels: int = 1) -> Figure:
-    """A figure with `panels` axes side by side, on one vertical scale."""
+def blank(panels: int = 1, sharey: bool = True) -> Figure:
+    """A figure with `panels` axes side by side, by default on one vertical scale."""
     size = (2.6 + 3 * panels, 3.8)
-    return plt.subplots(ncols=panels, sharey=True, figsize=size, layout="constrained")[0]
+    return plt.subplots(ncols=panels, sharey=sharey, figsize=size, layout="constrained")[0]
 
 
 def save(figure: Figure, name: str) -> None:

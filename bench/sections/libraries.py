@@ -50,7 +50,7 @@ def _bermudan(work: Workload) -> Iterator[Row]:
     )
     ours, theirs = best(*map(recorded, jobs, values), rounds=seeds)
     what = f"Longstaff-Schwartz put, {paths:,} paths"
-    yield faster(what, ours, "QuantLib", theirs, 15, bar="Bermudan put / QuantLib")
+    yield faster(what, ours, "QuantLib", theirs, 15, f"A Bermudan put by regression, on {paths:,} paths")
     ours, theirs = (float(np.sqrt(np.mean([(y0[s] - price) ** 2 for s in range(seeds)]))) for y0 in values)
     what = f"Its root mean square error over {seeds} seeds"
     yield Row(what, f"{ours:.1e}", f"QuantLib: {theirs:.1e}", theirs / ours, "{}× smaller", at_least=1)
@@ -80,7 +80,7 @@ def _merton(work: Workload) -> Iterator[Row]:
         rounds=rounds,
     )
     what = f"Merton prices, {work.paths():,} paths of {STEPS} steps"
-    yield faster(what, ours, "sdepy", theirs, 5, bar="Merton paths / sdepy")
+    yield faster(what, ours, "sdepy", theirs, 5)
     ours, theirs = best(simulate, lambda seed: with_sdepy(_LogMerton, np.log(100), seed), rounds=rounds)
     yield faster("The same, with log prices on both sides", ours, "sdepy", theirs, 5)
 
@@ -105,7 +105,7 @@ def _exp1(work: Workload) -> Row:
     with threadpool_limits(1):
         ours, theirs = best(lambda _: lf.exp1_inverse(y), lambda _: _newton(y), rounds=work.rounds(7))
     what, rival = "`exp1_inverse` on one thread, per value", "Newton on SciPy's `exp1`"
-    return faster(what, ours / len(y), rival, theirs / len(y), 50, bar="exp1_inverse / SciPy")
+    return faster(what, ours / len(y), rival, theirs / len(y), 50)
 
 
 def measure(work: Workload) -> Iterator[Row]:

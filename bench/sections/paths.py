@@ -85,8 +85,10 @@ def _expectations(work: Workload) -> Iterator[Row]:
         race(*map(recorded, jobs, values), rounds=work.rounds(SEEDS), warm_up=False), axis=1
     )
     misses = [max(abs(value - price) for value in found.values()) for found in values]
-    what = f"The NIG Asian call to `tol={tol:g}`, off by at most {misses[0]:.1g}"
-    yield faster(what, ours, f"NumPy, off by {misses[1]:.1g}", theirs, 10, bar="Asian call / NumPy")
+    what = (
+        f"The NIG Asian call to `tol={tol:g}`, off by at most {misses[0]:.1g}, and theirs by {misses[1]:.1g}"
+    )
+    yield faster(what, ours, "NumPy", theirs, 10, f"An Asian call under NIG jumps, to {tol:g}")
 
     def calls(strikes: Any, at: Any, seed: int) -> Any:
         def payoffs(x: Any) -> Any:

@@ -85,9 +85,9 @@ def _one_stock(work: Workload) -> Iterator[Row]:
         np.testing.assert_allclose(_ours(sde, _asian, tol, 0).value, exact, atol=3 * tol, rtol=0)
         jobs = partial(_ours, sde, _asian, tol), partial(_with_quantlib, paths)
         ours, theirs = np.median(race(*jobs, rounds=work.rounds(5)), axis=1)
-        yield faster(
-            f"An Asian call on one stock to `tol={tol:g}`", ours, f"QuantLib, {paths:,} paths", theirs, 1
-        )
+        what = f"An Asian call on one stock to `tol={tol:g}`, for which QuantLib takes {paths:,} paths"
+        headline = f"An Asian call under Black-Scholes, to {tol:g}" if full == 1e-3 else None
+        yield faster(what, ours, "QuantLib", theirs, 1, headline)
 
 
 def _path_costs(work: Workload) -> Iterator[Row]:

@@ -37,7 +37,7 @@ def _variance_gamma(work: Workload) -> Row:
         _require_mean(paths[:, -1], theta)
     times = best(ours, theirs, rounds=work.rounds(7))
     what = f"Variance gamma, {work.paths():,} paths of {STEPS} steps"
-    return faster(what, times[0], "stochastic-rs", times[1], 8, bar="variance gamma / stochastic-rs")
+    return faster(what, times[0], "stochastic-rs", times[1], 8)
 
 
 def _with_jax(paths: int) -> Callable[[int], Any]:
@@ -76,8 +76,8 @@ def _heston(work: Workload) -> Iterator[Row]:
         _require_mean(prices, SPOT * np.exp(GROWTH))
     own, rust, jitted = best(ours, with_rust, with_jax, rounds=work.rounds(5))
     what = f"Heston, {work.paths():,} paths of {STEPS} Euler steps"
-    yield faster(what, own, "stochastic-rs", rust, 8, bar="Heston / stochastic-rs")
-    yield faster("The same", own, "JAX", jitted, 11, bar="Heston / JAX")
+    yield faster(what, own, "stochastic-rs", rust, 8, f"{work.paths():,} Heston paths of {STEPS} steps")
+    yield faster("The same", own, "JAX", jitted, 11)
 
 
 def _quantlib_call(tol: float, seed: int) -> float:
@@ -99,8 +99,10 @@ def _heston_call(work: Workload) -> Row:
     jobs = map(recorded, (work.solve_to(tol, case.problem), lambda seed: _quantlib_call(tol, seed)), values)
     ours, theirs = np.median(race(*jobs, rounds=work.rounds(3), warm_up=False), axis=1)
     misses = [max(abs(case.miss(y0)) for y0 in found.values()) for found in values]
-    what = f"`heston_call` to `tol={tol:g}`, off by at most {misses[0]:.2g}"
-    return faster(what, ours, f"QuantLib, off by {misses[1]:.2g}", theirs, bar="Heston call / QuantLib")
+    what = f"`heston_call` to `tol={tol:g}`, off by at most {misses[0]:.2g}, and theirs by {misses[1]:.2g}"
+    return faster(
+        what, ours, "QuantLib", theirs, headline=f"A ten-year Heston call by Monte Carlo, to {tol:g}"
+    )
 
 
 def measure(work: Workload) -> Iterator[Row]:

@@ -26,5 +26,4 @@ def measure(work: Workload) -> Iterator[Row]:
         (spreads[1] / spreads[0]) ** 2 * times[1] / times[0],
         "{}× smaller",
         at_least=50,
-        bar="variance × time / Numba",
     )

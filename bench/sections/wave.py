@@ -63,7 +63,7 @@ def _side_by_side(job: Job, seed: int) -> None:
 
 def measure(work: Workload) -> Iterator[Row]:
     ours, numba = best(work.simulate(), work.baseline(with_numba.simulate), rounds=work.rounds(25))
-    yield faster("`simulate`", ours, "Numba", numba, 5, bar="simulate / Numba")
+    yield faster("`simulate`", ours, "Numba", numba, 5)
 
     ours, numba, single, pair, inverse = best(
         work.solve(),
@@ -73,9 +73,11 @@ def measure(work: Workload) -> Iterator[Row]:
         work.solve(problems.wave("inverse")),
         rounds=work.rounds(21),
     )
-    yield faster("`solve`", ours, "Numba", numba, 3, bar="solve / Numba")
+    yield faster(
+        "`solve`", ours, "Numba", numba, 3, f"A nonlinear BSDE with gamma jumps, on {work.paths():,} paths"
+    )
     yield peak("`solve`, peak memory", memory(partial(work.solve(), 0)).peak, 500)
-    yield faster("`solve` on two threads", ours, "one thread", single, 1.8, bar="two threads / one")
+    yield faster("`solve` on two threads", ours, "one thread", single, 1.8)
     yield faster("Two one-thread solves side by side, for each", pair / 2, "one alone", single)
     yield costs("`solve` with the inverse series", inverse, "Bondesson's", ours, 1.25)
 
@@ -85,7 +87,7 @@ def measure(work: Workload) -> Iterator[Row]:
         work.baseline(with_numpy.solve),
         rounds=work.rounds(5),
     )
-    yield faster("`solve` with untraceable callbacks", ours, "NumPy", numpy, 2, bar="callbacks / NumPy")
+    yield faster("`solve` with untraceable callbacks", ours, "NumPy", numpy, 2)
     yield faster("The same, with only the driver untraceable", one, "NumPy", numpy)
 
     ours, numpy = best(
@@ -94,4 +96,4 @@ def measure(work: Workload) -> Iterator[Row]:
         rounds=work.rounds(50),
     )
     what = "`solve` with 10 steps and 2,000 paths, building and tracing included"
-    yield faster(what, ours, "NumPy", numpy, 1, bar="small solve / NumPy")
+    yield faster(what, ours, "NumPy", numpy, 1)

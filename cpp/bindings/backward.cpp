@@ -8,6 +8,8 @@
 #include "fit/fit.hpp"
 #include "hedges/hedges.hpp"
 #include "results/actions.hpp"
+#include "results/closed_loop.hpp"
+#include "results/control_loss.hpp"
 #include "results/diagnostics.hpp"
 #include "results/exercise_loss.hpp"
 #include "results/reach.hpp"
@@ -16,7 +18,6 @@
 #include "runtime/lazy.hpp"
 #include "study/study.hpp"
 #include "valuation/dual.hpp"
-#include "valuation/path_values.hpp"
 
 namespace levyfbsde::bindings {
 namespace {
@@ -64,13 +65,21 @@ ModelHandle model_at(const ModelHandle& self, const std::vector<double>& x0) {
   return {model, hedges};
 }
 
-ProblemPtr make_problem(const detail::ForwardEquation& forward, const FunctionPtr& terminal,
+/// `reading` has the drift, the diffusion, the jump, the intensity and the changes, where they take the
+/// feedback.
+ProblemPtr make_problem(detail::ForwardEquation forward, const FunctionPtr& terminal,
                         const FunctionPtr& driver, const std::vector<FunctionPtr>& rho,
                         const FunctionPtr& obstacle, const detail::Times& exercise,
                         const FunctionPtr& boundary, const std::vector<FunctionPtr>& integrand,
-                        const FunctionPtr& ceiling) {
-  return std::make_shared<Problem>(detail::BackwardEquation{forward, terminal, driver, rho, obstacle,
-                                                            exercise, boundary, integrand, ceiling});
+                        const FunctionPtr& ceiling, const std::vector<FunctionPtr>& reading,
+                        const detail::ControlSet& controls) {
+  std::vector places{&forward.drift, &forward.diffusion, &forward.jump, &forward.intensity};
+  for (FunctionPtr& change : forward.changes) places.push_back(&change);
+  for (std::size_t i = 0; i < reading.size(); ++i) {
+    if (reading[i]) *places.at(i) = reading[i];
+  }
+  return std::make_shared<Problem>(detail::BackwardEquation{
+      forward, terminal, driver, rho, obstacle, exercise, boundary, integrand, ceiling, controls});
 }
 
 Fit make_fit(const ProblemPtr& problem, const detail::ForwardSettings& forward, int scheme, int kind,
@@ -86,8 +95,9 @@ Fit make_fit(const ProblemPtr& problem, const detail::ForwardSettings& forward, 
 }
 
 py::tuple run_fit(Fit& self, int threads, py::handle progress, std::optional<detail::Survey> survey,
-                  const PathsHandle* paths) {
-  detail::Inheritance inherited{std::move(survey), paths != nullptr ? paths->stored : nullptr};
+                  const PathsHandle* paths, const ModelHandle* settled) {
+  detail::Inheritance inherited{std::move(survey), paths != nullptr ? paths->stored : nullptr,
+                                settled != nullptr ? settled->ready() : nullptr};
   const auto hedges =
       with_control(threads, progress, [&](const auto& control) { return self.run(control, inherited); });
   return py::make_tuple(ModelHandle{hedges->model, hedges}, PathsHandle{inherited.paths});
@@ -167,6 +177,13 @@ std::vector<std::pair<double, double>> exercise_loss_of(const ModelHandle& self,
   return detail::transformed(losses, [](const auto& one) { return std::pair(one.value, one.noise); });
 }
 
+double control_loss_of(const ModelHandle& self, const ModelHandle& judge, std::size_t paths,
+                       std::uint64_t seed, int threads) {
+  return with_control(threads, py::none(), [&](const auto& control) {
+    return detail::control_loss(*self.ready(), *judge.model, paths, seed, control);
+  });
+}
+
 /// `values` has a row for each component.
 Array act_at_start(const ModelHandle& self, const Array& values) {
   const std::size_t count = self.model->problem->components();
@@ -207,30 +224,12 @@ Array run_study(const Study& self, const std::vector<ModelHandle>& models, const
   }));
 }
 
-Array value_paths(const ModelHandle& model, std::uint64_t seed, std::size_t paths, int threads,
-                  py::handle progress) {
-  return to_array(with_control(threads, progress, detail::path_values, *model.ready(), seed, paths));
-}
-
 Array value_starts(const std::vector<ModelHandle>& models, const Array& states, bool to_horizon,
                    std::uint64_t seed, int threads, py::handle progress) {
   std::vector<const detail::Hedges*> hedges(models.size());  // which the handles keep alive
   std::ranges::transform(models, hedges.begin(), [](const auto& one) { return one.ready().get(); });
   return to_array(
       with_control(threads, progress, detail::start_values, hedges, view(states), to_horizon, seed));
-}
-
-py::tuple differences(const std::vector<std::vector<ModelHandle>>& problems, std::vector<std::size_t> places,
-                      std::vector<double> weights, std::vector<std::optional<double>> stopped,
-                      std::size_t points, std::uint64_t seed, std::size_t paths, int threads,
-                      py::handle progress) {
-  detail::Differences run{{}, std::move(places), std::move(weights), std::move(stopped), points};
-  for (const auto& models : problems) {
-    auto& hedges = run.problems.emplace_back(models.size());  // which the handles keep alive
-    std::ranges::transform(models, hedges.begin(), [](const auto& one) { return one.ready().get(); });
-  }
-  auto found = with_control(threads, progress, &detail::Differences::sample, run, seed, paths);
-  return py::make_tuple(std::move(found.moments), to_array(std::move(found.values)));
 }
 
 void bind_model(py::module_& module) {
@@ -251,6 +250,7 @@ void bind_model(py::module_& module) {
            })
       .def("read_steps",
            [](const ModelHandle& self, const Array& record) { self.steps().read(view(record)); })
+      .def("closed_loop", [](const ModelHandle& self) { return detail::closed_loop(self.model); })
       .def("act_at_start", &act_at_start)
       .def("actions", &actions_of)
       .def_property_readonly("exercise",
@@ -260,6 +260,7 @@ void bind_model(py::module_& module) {
       .def("doubt", &doubt)
       .def("diagnose", &diagnose_model)
       .def("exercise_loss", &exercise_loss_of)
+      .def("control_loss", &control_loss_of)
       .def_property_readonly("basis", [](const ModelHandle& self) { return self.model->description; })
       .def_property_readonly("steered",
                              [](const ModelHandle& self) { return self.model->plan.record().steered; })
@@ -310,20 +311,22 @@ void bind_valuation(py::module_& module) {
       .def("samples", [](const DualityGap& self, std::size_t paths, int threads, py::handle progress) {
         return to_array(with_control(threads, progress, &DualityGap::samples, self, paths));
       });
-  module.def("path_values", &value_paths);
   module.def("start_values", &value_starts);
   module.def("start_gammas", [](const ModelHandle& model, std::size_t batches, std::size_t paths,
                                 std::uint64_t seed, int threads, py::handle progress) {
     return to_array(
         with_control(threads, progress, detail::start_gammas, *model.ready(), batches, paths, seed));
   });
-  module.def("differences", &differences);
 }
 
 }  // namespace
 
+detail::HedgesPtr hedges_of(py::handle model) { return model.cast<const ModelHandle&>().ready(); }
+
 void bind_backward(py::module_& module) {
   py::register_local_exception<detail::TooFewPaths>(module, "TooFewPaths", PyExc_ValueError);
+  py::class_<detail::ControlSet>(module, "ControlSet")
+      .def(py::init<std::vector<double>, std::vector<double>, std::vector<std::vector<double>>, bool>());
   py::classh<Problem>(module, "Problem")
       .def(py::init(&make_problem))
       .def("scalar",
@@ -332,6 +335,10 @@ void bind_backward(py::module_& module) {
                  static_cast<detail::BasisChoice::Kind>(kind) == detail::BasisChoice::Kind::local;
              return detail::is_scalar(self, {static_cast<Scheme>(scheme), 1, local});
            })
+      .def_property_readonly("reference",
+                             [](const Problem& self) {
+                               return self.feedback ? self.feedback->reference : std::vector<double>();
+                             })
       .def_readonly("coupled", &Problem::coupled)
       .def_property_readonly("linear", &Problem::linear);
   module.def("breaks", [](const Problem& problem) { return problem.breaks; });

@@ -16,6 +16,10 @@
 #include "levyfbsde/detail/function.hpp"
 #include "runtime/parallel.hpp"
 
+namespace levyfbsde::detail {
+struct Hedges;
+}
+
 namespace levyfbsde::bindings {
 
 namespace py = pybind11;
@@ -56,10 +60,14 @@ py::array_t<T> to_array(std::vector<T> values) {
   return py::array_t<T>(static_cast<py::ssize_t>(held->size()), held->data(), owner);
 }
 
+/// Those of a `_core.Model`.
+std::shared_ptr<const detail::Hedges> hedges_of(py::handle model);
+
 void bind_functions(py::module_& module);
 void bind_measures(py::module_& module);
 void bind_forward(py::module_& module);
 void bind_backward(py::module_& module);
+void bind_derivatives(py::module_& module);
 
 }  // namespace levyfbsde::bindings
 

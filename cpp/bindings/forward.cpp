@@ -1,6 +1,7 @@
 #include <tuple>
 
 #include "bindings.hpp"
+#include "forward/analysis/support.hpp"
 #include "forward/flows/compensator.hpp"
 #include "forward/verbs/expectation.hpp"
 #include "forward/verbs/simulation.hpp"
@@ -145,7 +146,6 @@ void bind_moments(py::module_& module) {
         for (const SampleMoments* part : parts) total.add(*part);
         return total;
       }))
-      .def("with_controls", &SampleMoments::with_controls)
       .def_property_readonly("paths",
                              [](const SampleMoments& self) { return static_cast<std::size_t>(self.paths); })
       .def_property_readonly("means",
@@ -230,11 +230,15 @@ void bind_forward(py::module_& module) {
       .def(py::init(&make_equation), "x0"_a, "horizon"_a, "drift"_a, "diffusion"_a, "jump"_a, "levy"_a,
            "brownians"_a, "diagonal_diffusion"_a, "diagonal_jump"_a, "lower"_a, "upper"_a, "domain"_a,
            "monitor"_a, "events"_a, "changes"_a, "intensity"_a, "compensated"_a, "starts"_a)
+      .def_readwrite("common_numbers", &ForwardEquation::common_numbers)
       .def_property_readonly("bounded",
                              [](const ForwardEquation& self) { return detail::Dynamics(self).bounded(); })
       .def_property_readonly("reach", &reach)
       .def_property_readonly("breaks",
                              [](const ForwardEquation& self) { return detail::Dynamics(self).breaks; })
+      .def_property_readonly(
+          "constant_rates",
+          [](const ForwardEquation& self) { return has_constant_rates(detail::Dynamics(self)); })
       .def_property_readonly("constant",
                              [](const ForwardEquation& self) { return detail::Dynamics(self).constant(); });
   py::class_<ForwardSettings>(module, "ForwardSettings")

@@ -61,6 +61,7 @@ PYBIND11_MODULE(_core, module, py::mod_gil_not_used()) {
   bind_measures(module);
   bind_forward(module);
   bind_backward(module);
+  bind_derivatives(module);
 }
 
 }  // namespace levyfbsde::bindings

@@ -1,5 +1,11 @@
+#ifndef _WIN32
+#include <sys/wait.h>
+#include <unistd.h>
+#endif
+
 #include <algorithm>
 #include <atomic>
+#include <chrono>
 #include <cmath>
 #include <cstdint>
 #include <filesystem>
@@ -42,10 +48,42 @@ class Groups {
 
 TEST(threads_follow_the_build) {
   CHECK(has_openmp() == LEVYFBSDE_EXPECT_OPENMP);
-  CHECK(thread_count({.threads = 7, .poll = {}}) == (has_openmp() ? 7 : 1));
+  CHECK(thread_count({.threads = 7, .poll = {}}) == 7);
+  CHECK(thread_count({}) >= 1 && thread_count({}) <= core_quota());
 }
 
-TEST(each_index_runs_once) {
+TEST(threads_run_side_by_side_and_a_nested_loop_adds_none) {
+  constexpr int kThreads = 3;
+  const Control control{.threads = kThreads, .poll = {}};
+  std::atomic<int> arrived = 0;
+  std::atomic<int> rested = 0;
+  parallel_for(control, kThreads, [&](std::size_t, int worker) {
+    const auto end = std::chrono::steady_clock::now() + std::chrono::minutes(1);  // only a failure waits
+    for (++arrived; arrived < kThreads && std::chrono::steady_clock::now() < end;) std::this_thread::yield();
+    CHECK(arrived == kThreads);
+    if (worker > 0) before_rest([&] { ++rested; });
+    parallel_for(control, 100, [](std::size_t, int inner) { CHECK(inner == 0); });
+  });
+  CHECK(arrived == kThreads && rested == kThreads - 1);
+}
+
+#ifndef _WIN32
+TEST(threads_work_on_both_sides_of_a_fork) {
+  const auto total = [] {
+    std::atomic<std::size_t> sum = 0;
+    parallel_for({.threads = 3, .poll = {}}, 100, [&](std::size_t i, int) { sum += i; });
+    return sum.load();
+  };
+  CHECK(total() == 4950);
+  const pid_t child = fork();
+  if (child == 0) _exit(total() == 4950 ? 0 : 1);
+  int status = -1;
+  CHECK(waitpid(child, &status, 0) == child && status == 0);
+  CHECK(total() == 4950);
+}
+#endif
+
+TEST(threads_run_each_index_once) {
   for (const int threads : {1, 2, 7}) {
     for (const std::size_t count : {0, 1, 1000}) {
       const Control control{.threads = threads, .poll = {}};
@@ -59,14 +97,14 @@ TEST(each_index_runs_once) {
   }
 }
 
-TEST(an_exception_stops_the_loop_and_reaches_the_caller) {
+TEST(an_exception_stops_all_threads_and_reaches_the_caller) {
   const auto task = [](std::size_t i, int) {
     if (i == 3) throw std::domain_error("third");
   };
   CHECK_THROWS(std::domain_error, "third", parallel_for({.threads = 3, .poll = {}}, SIZE_MAX / 2, task));
 }
 
-TEST(a_poll_cancels_endless_tasks_and_the_next_loop_runs) {
+TEST(a_poll_cancels_endless_threads_and_the_next_loop_runs) {
   const Control control{.threads = 2, .poll = [](double) { throw std::runtime_error("cancelled"); }};
   const auto endless = [](std::size_t, int) {
     for (;;) checkpoint(1);

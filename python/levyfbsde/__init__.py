@@ -18,6 +18,7 @@ from ._measures.families import (
 )
 from ._measures.measure import Measure, exp1_inverse
 from ._problems.equations import FBSDE, SDE
+from ._problems.feedback import Box
 from ._simulation.paths import Paths, Trajectories, Trajectory
 from ._solving.bases import Local, Polynomial, Spline
 from ._solving.solution import Solution
@@ -31,6 +32,7 @@ from ._tracing.table import Table
 from ._verbs.check import check
 from ._verbs.convergence import convergence
 from ._verbs.expectation import expectation
+from ._verbs.maximum_likelihood import maximum_likelihood
 from ._verbs.sensitivities import sensitivities
 from ._verbs.simulate import batches, simulate, trajectories
 from ._verbs.solve import solve
@@ -41,6 +43,7 @@ __all__ = [
     "NIG",
     "SDE",
     "AccuracyWarning",
+    "Box",
     "CompoundPoisson",
     "Estimate",
     "Gamma",
@@ -75,6 +78,7 @@ __all__ = [
     "get_cmake_dir",
     "get_include",
     "load",
+    "maximum_likelihood",
     "sensitivities",
     "show_config",
     "simulate",

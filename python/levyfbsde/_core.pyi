@@ -100,9 +100,11 @@ def exp1_inverse(y: Floats, /) -> Floats: ...
 # Problems and verbs
 
 class ForwardEquation:
+    common_numbers: bool
     bounded: bool
     reach: list[tuple[float, float]]
     constant: bool
+    constant_rates: bool
     breaks: list[float]
     def __init__(
         self,
@@ -174,7 +176,6 @@ class Moments:
     standard_errors: Floats
     replicates: float
     def __init__(self, parts: Sequence[Moments], /) -> None: ...
-    def with_controls(self) -> Moments: ...
 
 def scrambling_size(paths: int, /) -> int: ...
 
@@ -209,7 +210,18 @@ class Expectation:
     ) -> list[float]: ...
     def states(self, paths: int, threads: int, progress: _Report, /) -> Floats: ...
 
+class ControlSet:
+    def __init__(
+        self,
+        lower: Sequence[float],
+        upper: Sequence[float],
+        choices: Sequence[Sequence[float]],
+        least: bool,
+        /,
+    ) -> None: ...
+
 class Problem:
+    reference: list[float]
     linear: bool
     coupled: bool
     def scalar(self, scheme: int, kind: int, /) -> bool: ...
@@ -224,6 +236,8 @@ class Problem:
         boundary: Function | None,
         integrand: Sequence[Function],
         ceiling: Function | None,
+        reading: Sequence[Function | None],
+        controls: ControlSet,
         /,
     ) -> None: ...
 
@@ -276,6 +290,8 @@ class Model:
         self, estimate: StartEstimate, paths: int, seed: int, threads: int, /
     ) -> tuple[list[str], list[float]]: ...
     def exercise_loss(self, paths: int, seed: int, threads: int, /) -> list[tuple[float, float]]: ...
+    def control_loss(self, judge: Model, paths: int, seed: int, threads: int, /) -> float: ...
+    def closed_loop(self) -> ForwardEquation: ...
     def act_at_start(self, values: Floats, /) -> Floats: ...
     def actions(
         self,
@@ -312,7 +328,13 @@ class Fit:
         /,
     ) -> None: ...
     def run(
-        self, threads: int, progress: _Report, survey: Survey | None, paths: StoredPaths | None, /
+        self,
+        threads: int,
+        progress: _Report,
+        survey: Survey | None,
+        paths: StoredPaths | None,
+        settled: Model | None,
+        /,
     ) -> tuple[Model, StoredPaths]: ...
 
 class Valuation:
@@ -343,25 +365,67 @@ class DualityGap:
     def __init__(self, model: Model, seed: int, /) -> None: ...
     def samples(self, paths: int, threads: int, progress: _Report, /) -> Floats: ...
 
-def path_values(model: Model, seed: int, paths: int, threads: int, progress: _Report, /) -> Floats: ...
 def start_values(
     models: Sequence[Model], states: Floats, to_horizon: bool, seed: int, threads: int, progress: _Report, /
 ) -> Floats: ...
 def start_gammas(
     model: Model, batches: int, paths: int, seed: int, threads: int, progress: _Report, /
 ) -> Floats: ...
-def differences(
-    problems: Sequence[Sequence[Model]],
-    places: Sequence[int],
-    weights: Sequence[float],
-    stopped: Sequence[float | None],
-    points: int,
-    seed: int,
-    paths: int,
-    threads: int,
-    progress: _Report,
-    /,
-) -> tuple[Moments, Floats]: ...
 def breaks(problem: Problem, /) -> list[float]: ...
 def quadrature_error(equation: ForwardEquation, settings: ForwardSettings, /) -> float: ...
 def instability(equation: ForwardEquation, settings: ForwardSettings, /) -> str | None: ...
+
+# Derivatives
+
+class Batches:
+    def __init__(self, first: int, last: int, size: int, /) -> None: ...
+
+def path_values(
+    models: Sequence[Model], seed: int, points: int, batches: Batches, threads: int, progress: _Report, /
+) -> Floats: ...
+def output_sums(run: Expectation, batches: Batches, threads: int, progress: _Report, /) -> Floats: ...
+
+class Lifted:
+    def __init__(
+        self,
+        function: Function,
+        first: int,
+        constants: Floats,
+        tables: Sequence[Floats],
+        widths: Sequence[float],
+        controlled: bool,
+        /,
+    ) -> None: ...
+
+class LiftedProblem:
+    def __init__(
+        self,
+        functions: Sequence[Lifted | None],
+        events: Sequence[Lifted],
+        changes: Sequence[Lifted],
+        measures: Sequence[tuple[int, Floats, int, float] | None],
+        logarithmic: Sequence[bool],
+        roots: Sequence[bool],
+        slots: int,
+        /,
+    ) -> None: ...
+
+class AdjointSweep:
+    def __init__(
+        self,
+        paths: Expectation,
+        problem: LiftedProblem,
+        levels: Sequence[
+            tuple[NDArray[np.int64], NDArray[np.int64], Floats, Floats, float, bool, Model | None]
+        ],
+        controls: Function | None,
+        times: Sequence[float],
+        /,
+    ) -> None: ...
+    def sums(
+        self, seed: int, points: int, batches: Batches, threads: int, progress: _Report, /
+    ) -> Floats: ...
+
+def gauss_rule(sizes: Floats, masses: Floats, nodes: int, /) -> tuple[Floats, Floats]: ...
+def proportional(equation: ForwardEquation, /) -> list[bool]: ...
+def cell_rule(series: Truncated, kept: bool, edges: Floats, /) -> tuple[Floats, Floats]: ...

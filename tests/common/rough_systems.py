@@ -92,10 +92,10 @@ def game(draw):
 KINDS = regimes, forgetful_swing, switching, game
 
 
-def attempt(number: int, looser: float = 1, **options) -> Outcome:
+def attempt(number: int, looser: float = 1, kinds=KINDS, **options) -> Outcome:
     """The miss is that of the worst component."""
-    turn, kind = number // len(KINDS), KINDS[number % len(KINDS)]
-    draw = Draw(np.random.default_rng(number), bool(turn & 1), False, bool(turn & 2))
+    turn, kind = number // len(kinds), kinds[number % len(kinds)]
+    draw = Draw(np.random.default_rng(number), bool(turn & 1), bool(turn & 4), bool(turn & 2))
     forward, backward, (right, spread, unsure) = kind(draw)
     tol = looser * spread * np.exp(draw.rng.uniform(*np.log(SHARES)))
     with warnings.catch_warnings(record=True) as caught:

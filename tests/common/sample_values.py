@@ -111,7 +111,13 @@ def _problem(problem):
 def _solution(solution):
     t, x = points(solution.problem.forward)
     names = ("y0", "z0", "gamma0", "standard_error", "steps", "paths", "truncation", "error", "problem")
-    shown = {name: values(getattr(solution, name)) for name in (*names, "z0_error", "gamma0_error")}
+    feedback = backward_spec(solution.problem).has_feedback  # whose functions show in the paths
+    shown = {
+        name: values(getattr(solution, name))
+        for name in (*names[: -1 if feedback else None], "z0_error", "gamma0_error")
+    }
+    if solution.problem.controls is not None:
+        shown |= {"control": _at(solution.control, t, x), "sense": solution.problem.sense}
     shown |= {name: _at(getattr(solution, name), t, x) for name in ("y", "z", "gamma")}
     if _sizes(solution.problem.forward).ndim == 1:
         shown["u"] = _at(solution.u, t, x, 0.1)

@@ -2,6 +2,8 @@
 
     PYTHONPATH=tests/common python tests/data/make_samples.py tests/data/format-VERSION
 
+Names after the folder keep only those samples.
+
 Run it when the format gets a new version. The folders that exist stay as they are, since every later release
 must open them.
 """
@@ -116,8 +118,28 @@ system = lf.FBSDE(
     ceiling=lambda t, x: 9 + x[0] ** 2 + 2 * x[1] ** 2,
     exercise=[0, 0.5],
 )
+coupled = lf.FBSDE(
+    dataclasses.replace(
+        sde, drift=lambda t, x, y, gamma: y / 2 - gamma, diffusion=lambda t, x, z: 0.4 + 0.1 * z
+    ),
+    np.sin,
+    rho=rho,
+)
+steering = lf.SDE(
+    [0, 1], 1, lambda t, x, control: control, 0.3, lambda t, x, *, control: 1 + control / 4, gamma
+)
+controlled = lf.FBSDE(
+    steering,
+    lambda x: np.sin(x[0] + x[1]),
+    lambda t, x, y, z, gamma, control: np.sum(control**2, axis=0),
+    controls=lf.Box([-1, -2], [1, np.inf]),
+    sense="min",
+)
 
 files = {
+    "coupled": solve(coupled),
+    "controlled": solve(controlled, order=2),
+    "choices": solve(dataclasses.replace(controlled, controls=[[-1, 0], [0, 1]])),
     "system": solve(system, order=2),
     "stopped": solve(stopped, order=2),
     "general": solve(general),
@@ -183,6 +205,7 @@ pickles = {
     "solution": files["automatic-1"],
     "solution-bermudan": files["automatic-2"],
     "solution-system": files["system"],
+    "solution-controlled": files["controlled"],
     "solution-tol": files["tol"],
     "solution-callbacks": with_callbacks,
     "solution-left-out": lf.load(folder / "left-out.npz"),
@@ -194,6 +217,9 @@ for name, thing in pickles.items():
 
 lines = []
 for path in sorted(folder.iterdir()):
+    if sys.argv[2:] and path.stem not in sys.argv[2:]:
+        path.unlink()
+        continue
     thing = lf.load(path) if path.suffix == ".npz" else pickle.loads(path.read_bytes())
     kept = {"values": values(thing)} | (
         {"simulate": simulated(thing)} if isinstance(thing, lf.Solution) else {}

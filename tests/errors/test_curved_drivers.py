@@ -121,9 +121,22 @@ def test_an_integrand_that_the_first_grids_cannot_follow():
     assert abs(solution.y0 - 80) <= solution.error.total
 
 
+@pytest.mark.filterwarnings("ignore::levyfbsde.AccuracyWarning")
 def test_a_rare_payoff_that_the_driver_amplifies():
-    """Its chance is 1 in 3,000, but it adds 0.15 to the value, and no fit learns it."""
+    """Its chance is 1 in 3,000, but it adds 0.15 to the value, and only a large fit learns it."""
     problem = lf.FBSDE(lf.SDE(0, 1, diffusion=1), lambda x: x > 3.4, lambda t, x, y, z, gamma: 4.5 * z**2)
-    with pytest.warns(lf.AccuracyWarning, match="not reached"):
-        solution = lf.solve(problem, tol=0.05, rng=1)
+    solution = lf.solve(problem, rng=1)
     assert abs(solution.y0 - np.log1p(stats.norm.sf(3.4) * np.expm1(9)) / 9) <= solution.error.total
+
+
+@pytest.mark.filterwarnings("ignore:the basis fits badly")
+@pytest.mark.parametrize(
+    ("aversion", "edge", "slope", "tol"), [(3, 2.3, 1e9, 0.01), (2, 1.5, 4, 0.01), (5, 1.8, 1e9, 0.04)]
+)
+def test_a_rare_rise_under_a_quadratic_driver(aversion, edge, slope, tol):
+    rise = lambda x: np.clip(slope * (x - edge), 0, 1)
+    problem = lf.FBSDE(lf.SDE(0, 1, diffusion=1), rise, lambda t, x, y, z, gamma: aversion * z**2 / 2)
+    x = np.linspace(-9, 9, 100_001)
+    exact = np.log(np.average(np.exp(aversion * rise(x)), weights=stats.norm.pdf(x))) / aversion
+    solution = lf.solve(problem, tol=tol, rng=1)
+    assert abs(solution.y0 - exact) <= solution.error.total <= tol

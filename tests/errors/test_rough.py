@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import rough
+import rough_feedback
 import rough_systems
 
 FEW = 2
@@ -49,4 +50,10 @@ def test_an_answer_is_judged_by_its_stated_error(monkeypatch, answer, within, si
 @pytest.mark.parametrize("number", range(FEW * len(rough_systems.KINDS)))
 def test_the_stated_error_holds_for_systems(number):
     outcome = rough_systems.attempt(number, LOOSER)
+    assert outcome.miss <= 2, outcome.description
+
+
+@pytest.mark.parametrize("number", range(FEW * len(rough_feedback.KINDS)))
+def test_the_stated_error_holds_under_feedback(number):
+    outcome = rough_systems.attempt(number, LOOSER, rough_feedback.KINDS)
     assert outcome.miss <= 2, outcome.description

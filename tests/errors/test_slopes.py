@@ -76,3 +76,37 @@ def test_z0_where_long_steps_hold_jumps(order):
     solution = lf.solve(problem, rtol=0.003, order=order, rng=1)
     exact = 0.1 * np.exp(-0.3 * T) * stats.poisson.pmf(counts, T) @ slopes
     assert_covered(solution.z0, solution.z0_error, exact, 0.02)
+
+
+@pytest.mark.parametrize("levy", [None, lf.Merton(1, 0, 0.3)])
+def test_a_first_step_that_ends_at_a_date_is_discounted_once(levy):
+    """The obstacle never pays, so y is the discounted mean of sin X."""
+    forward = lf.SDE(0.3, 2, diffusion=0.5, levy=levy)
+    problem = lf.FBSDE(
+        forward, np.sin, lambda t, x, y, z, gamma: -0.4 * y, obstacle=lambda t, x: -2, exercise=[1, 2]
+    )
+    decay = np.exp(-0.8 - 0.25 + (2 * levy.exponent(1).real if levy else 0))
+    assert lf.solve(problem, 2, 40_000, order=2, rng=1).z0 == pytest.approx(
+        0.5 * np.cos(0.3) * decay, rel=0.02
+    )
+
+
+def test_gamma0_of_prices_that_take_one_step():
+    """A digital on one price, paid in units of another. The first is lognormal after any number of jumps."""
+    change, counts = lambda t, x, e: [x[0] * np.expm1(e), 0], np.arange(30)[:, None]
+    forward = lf.SDE([1, 1], 8, 0, lambda t, x: [x[0] / 4, x[1] / 10], change, lf.Merton(0.3, -0.1, 0.2))
+    solution = lf.solve(lf.FBSDE(forward, lambda x: (x[0] > 1) * x[1], rho=lambda e: e), rtol=0.003, rng=1)
+
+    def y(log):
+        mean = log - 0.25 - 2.4 * np.expm1(-0.08) - 0.1 * counts
+        return np.sum(stats.poisson.pmf(counts, 2.4) * stats.norm.cdf(mean / np.sqrt(0.5 + 0.04 * counts)))
+
+    exact = 0.3 * stats.norm(-0.1, 0.2).expect(lambda e: e * (y(e) - y(0)))
+    assert solution.steps == 1
+    assert abs(solution.gamma0 - exact) <= 2 * solution.gamma0_error < 0.5 * exact
+
+
+def test_a_side_that_is_infinite_at_the_start():
+    forward = lf.SDE(0, 1, diffusion=1, domain=lambda t, x: np.where(t < 0.5, np.inf, x + 50))
+    solution = lf.solve(lf.FBSDE(forward, np.sin), tol=0.01, rng=1)
+    assert abs(solution.z0 - np.exp(-0.5)) <= 2 * solution.z0_error

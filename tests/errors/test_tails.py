@@ -131,3 +131,11 @@ def test_gamma0_under_ruin():
     solution = lf.solve(lf.FBSDE(forward, 1, rho=1), tol=0.02, rng=1)
     holds(solution.gamma0, solution.gamma0_error, -np.exp(-1 / 3) / 3)
     assert solution.gamma0_error < 0.24
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_far_step_beside_a_payoff_that_few_paths_settle(seed):
+    """Ten thousand of Sobol's points give the call, and most such samples never reach the step."""
+    payoff = lambda x: np.maximum(x[0], 0) + 30 * (x[1] > 4)
+    found = lf.expectation(lf.SDE([0, 0], 1, diffusion=1), payoff, tol=3e-4, rng=seed)
+    assert abs(found.value - stats.norm.pdf(0) - 30 * stats.norm.sf(4)) < 2 * found.error

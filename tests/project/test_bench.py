@@ -59,10 +59,10 @@ def test_an_averaged_job_gives_the_mean_over_fresh_seeds():
 
 def test_writing_a_section_keeps_the_others(tmp_path):
     (tmp_path / "bench").mkdir()
-    (tmp_path / "docs").mkdir()
-    page = Path(shutil.copy(ROOT / "docs" / "performance.md", tmp_path / "docs"))
+    page = Path(shutil.copy(ROOT / "bench" / "results.md", tmp_path / "bench"))
+    readme = Path(shutil.copy(ROOT / "README.md", tmp_path))
     before = page.read_text(encoding="utf-8")
-    stale, fresh = (rows.faster(what, 1.0, "rival", 3.0, 2, bar=what) for what in ("stale", "fresh"))
+    stale, fresh = (rows.faster(what, 1.0, "rival", 3.0, 2, f"A {what} put") for what in ("stale", "fresh"))
     report.write(tmp_path, "scaling", report.Result("first machine", [rows.peak("kept row", 100, 450)]))
     report.write(tmp_path, "wave", report.Result("first machine", [stale]))
     report.write(tmp_path, "wave", report.Result("second machine", [fresh]))
@@ -75,7 +75,9 @@ def test_writing_a_section_keeps_the_others(tmp_path):
     assert "`scaling`: measured on first machine" in after
     assert after.startswith(before.partition("<!-- results -->")[0])
     assert after.endswith(before.partition("<!-- /results -->")[2])
-    assert (tmp_path / "docs" / "figures" / "performance.png").is_file()
+    assert "--:|\n| A fresh put | 1 s | rival: 3 s | 3× |\n<!-- /speed -->" in readme.read_text(
+        encoding="utf-8"
+    )
 
 
 def test_a_page_without_markers_is_left_alone(tmp_path):
@@ -89,5 +91,5 @@ def test_a_page_without_markers_is_left_alone(tmp_path):
 def test_every_section_has_a_module_and_a_method():
     modules = {path.stem for path in (ROOT / "bench" / "sections").glob("[a-z]*.py")}
     assert modules == set(sections.TITLES)
-    page = (ROOT / "docs" / "performance.md").read_text(encoding="utf-8")
+    page = (ROOT / "bench" / "README.md").read_text(encoding="utf-8")
     assert [name for name in modules if f"\n| `{name}` |" not in page] == []

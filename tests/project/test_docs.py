@@ -58,7 +58,11 @@ def test_python_blocks_run(page, tmp_path, monkeypatch):
         plt.close("all")
 
 
-@each_page
+@pytest.mark.parametrize(
+    "page",
+    [*PAGES, *sorted(ROOT.glob("docs/*/*.md")), ROOT / "bench" / "README.md"],
+    ids=lambda page: page.stem,
+)
 def test_links_resolve(page):
     assert broken_links(page) == []
 

@@ -55,6 +55,29 @@ def test_barrier_greeks(run):
     assert greeks.first["spot"].value == pytest.approx((price(102) - price(98)) / 4, abs=0.03)
 
 
+def test_calibration(run):
+    results = run("calibration")
+    assert results["fit"].parameters["delta"].value == pytest.approx(0.0077 * 252, abs=0.3)
+    assert abs(results["best"].fun).max() < 0.005
+    greeks, option = results["greeks"], lambda spot: results["knock_out"](spot, results["model"]["delta"])
+    low, high = (lf.solve(option(spot), tol=0.02, rng=2).y0 for spot in (98, 102))
+    assert greeks.first["spot"].value == pytest.approx((high - low) / 4, abs=0.03)
+    law = results["log_price"](100, 0.5, **results["model"]).distribution()
+    assert (
+        0 < np.exp(-0.015) * law.expect(option(100).terminal) - greeks.y0.value < 0.7
+    )  # what the barrier takes
+
+
+def test_bates(run):
+    results = run("bates")  # against QuantLib's BatesEngine and FdBatesVanillaEngine
+    np.testing.assert_allclose(results["puts"].value[::4], [1.72083, 7.09684, 18.91050], atol=0.06)
+    assert results["american"].y0 == pytest.approx(7.42, abs=0.06)
+
+
+def test_swaption(run):
+    assert run("swaption")["swaption"].y0 == pytest.approx(2.2734, abs=0.004)  # QuantLib's finite differences
+
+
 def test_indifference_price(run):
     results = run("indifference_price")
     np.testing.assert_allclose(results["prices"][0], results["equivalents"], atol=2e-3)

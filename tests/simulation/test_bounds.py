@@ -96,6 +96,27 @@ def test_upward_jumps_leave_the_inferred_bound_alone(order):
         assert_mean(at_end(sde, 50, 30_000, order=order), 0.24 - 0.2 / np.e, bias=2e-3)
 
 
+@pytest.mark.parametrize(("root", "side"), [(0, -1), (2, 1), (-0.7, -1)])
+def test_paths_stay_where_a_root_of_a_distance_vanishes(root, side):
+    """The distance is Feller's diffusion, whose Laplace transform is known."""
+    sde = lf.SDE(root + 0.3 * side, 1, diffusion=lambda t, x: np.sqrt(abs(x - root)))
+    distances = side * (at_end(sde, 16, 30_000, order=2) - root)
+    assert distances.min() == 0
+    assert_mean(np.exp(-3 * distances), np.exp(-0.36), bias=2e-3)
+
+
+def test_a_root_with_two_zeros_gives_two_bounds():
+    x = at_end(lf.SDE(0.3, 1, diffusion=lambda t, x: np.sqrt(x * (1 - x))), 32, 30_000, order=2)
+    assert_mean(x * (1 - x), 0.21 / np.e, bias=5e-4)
+
+
+def test_a_search_warns_of_a_root_that_jumps_cross():
+    sde = lf.SDE(0.3, 1, diffusion=lambda t, x: np.sqrt(abs(x)), levy=lf.Merton(1, 0, 0.5))
+    with pytest.warns(lf.AccuracyWarning, match="a root in the diffusion vanishes"):
+        lf.expectation(sde, np.cos, tol=0.05, rng=1)
+    lf.expectation(lf.SDE(0.3, 1, diffusion=lambda t, x: np.sqrt(1 + abs(x))), np.cos, tol=0.05, rng=1)
+
+
 @both_orders
 def test_what_leaves_the_bounds_is_named(order):
     with pytest.raises(ValueError, match=r"x0 = -1.0 lies outside bounds"):

@@ -51,7 +51,7 @@ def test_a_fan_at_one_time_is_visible(ax):
 
 def test_bad_input(monkeypatch):
     paths = lf.simulate(PAIR, 2, 10)
-    with pytest.raises(ValueError, match="component must be below the dimension, 2, got 2"):
+    with pytest.raises(ValueError, match="component must be below the dimension of X, 2, got 2"):
         paths.plot(component=2)
     with pytest.raises(TypeError, match="ax must be one matplotlib Axes"):
         paths.plot(ax=Figure())

@@ -217,3 +217,11 @@ def test_a_holder_cannot_foresee_a_jump_across_the_barrier():
     )
     problem = lf.FBSDE(forward, 0, obstacle=lambda t, x: x > 0.5, boundary=0.25)
     assert_y0(lf.solve(problem, 8, 20_000, rng=1), 0.25 * -np.expm1(-1), bias=1e-4)
+
+
+def test_the_fit_follows_a_slow_escape():
+    """From 0, an Ornstein-Uhlenbeck process of variance 1 reaches 4 at the rate 4.946e-4, by finite
+    differences. The fit's error in the layer at the side is far more than what one step adds to y."""
+    forward = lf.SDE(0, 200, lambda t, x: -x, np.sqrt(2), domain=lambda t, x: 4 - x)
+    solution = lf.solve(lf.FBSDE(forward, 0, boundary=1), 1024, 8192, order=2, rng=1)
+    assert solution.y(50, 0) == pytest.approx(-np.expm1(-150 * 4.946e-4), abs=0.02)

@@ -111,3 +111,22 @@ def test_where_no_basis_holds_y_the_error_covers_and_a_warning_says_so():
     with pytest.warns(lf.AccuracyWarning, match="basis"):
         solution = lf.solve(problem, rng=1)
     assert abs(solution.y0 - exact) < solution.error.total
+
+
+def turned_by_an_event(d=6):
+    """Neither the drift nor the event changes the state's law, so y0 is that of a plain Brownian motion."""
+    rng = np.random.default_rng(0)
+    skew, (turn, _) = 0.3 * rng.normal(size=(d, d)), np.linalg.qr(rng.normal(size=(d, d)))
+    forward = lf.SDE(
+        np.zeros(d), 1, lambda t, x: (skew - skew.T) @ x, 0.5, events=[([0.5], lambda t, x: turn @ x)]
+    )
+    terminal = lambda x: np.log(1.5 + np.cos(2 * np.sum(x, axis=0) / np.sqrt(d) + 1))
+    problem = lf.FBSDE(forward, terminal, lambda t, x, y, z, gamma: np.sum(z**2, axis=0) / 2)
+    return problem, np.log(1.5 + np.cos(1) * np.exp(-0.5))
+
+
+def test_the_learned_index_follows_an_event():
+    problem, exact = turned_by_an_event()
+    solution = lf.solve(problem, 16, 8192, order=2, rng=1)
+    assert solution.standard_error < 5e-4  # a third of what is left where the index stays
+    assert abs(solution.y0 - exact) < 4 * solution.standard_error + 2e-3  # for the steps

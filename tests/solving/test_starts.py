@@ -128,5 +128,23 @@ def test_bad_points_are_named(x0, start, message):
 def test_a_root_is_no_bound_if_some_start_lies_below_it():
     """|X| is a squared Bessel process of dimension 0, whose Laplace transform is known."""
     problem = lf.FBSDE(lf.SDE(1, 1, 0, lambda t, x: np.sqrt(abs(x))), lambda x: np.exp(-abs(x)))
-    found = lf.solve(problem, start=[1, -1], tol=0.01, rng=1)
+    with pytest.warns(lf.AccuracyWarning, match="which is no bound"):
+        found = lf.solve(problem, start=[1, -1], tol=0.01, rng=1)
     assert found.y0 == pytest.approx(np.exp(-2 / 3), abs=0.01)  # steps cross 0, where the true paths stay
+
+
+def test_no_start_where_y_is_flat_calls_the_fit_poor():
+    ramp, starts = lambda x: np.clip(x, 0, 1), np.linspace(-4, 4, 9)
+    problem = lf.FBSDE(lf.SDE(0, 1, diffusion=0.3), ramp, lambda t, x, y, z, gamma: z**2)
+    found, normal = lf.solve(problem, start=starts, tol=0.003, rng=1), np.linspace(-9, 9, 4001)
+    means = np.average(np.exp(2 * ramp(starts[:, None] + 0.3 * normal)), 1, np.exp(-(normal**2) / 2))
+    assert np.all(abs(found.y0 - np.log(means) / 2) <= 2 * found.error.total + 1e-9)
+
+
+def test_a_wide_region_is_fitted_as_finely_as_one_start():
+    """Knots under a quadratic driver keep a step's noise apart, which is far less than the starts' spread."""
+    problem = lf.FBSDE(lf.SDE(-1, 1, diffusion=0.3), np.sin, lambda t, x, y, z, gamma: z**2 / 2)
+    one, wide = (
+        lf.solve(problem, 16, 4096, order=2, start=x, rng=1) for x in ([-1], [-1, *np.linspace(-6, 6, 9)])
+    )
+    assert wide.standard_error[0] < 2.5 * one.standard_error[0]

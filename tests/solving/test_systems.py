@@ -253,11 +253,10 @@ def test_what_does_not_take_a_system_says_so(swing):
             "several components of Y needs the default",
         ),
         (lambda: lf.convergence(swing.problem, [5, 10], paths=100), "convergence takes no system"),
-        (lambda: lf.sensitivities(lambda a: swing.problem, {"a": 1}), "sensitivities takes no system"),
         (lambda: lf.solve(coupled, 20, 1000, order=2, rng=1).upper_bound(), "may couple the components"),
         (lambda: lf.solve(concave, 1, 1000, order=2, rng=1).upper_bound(), "maximum of terms"),
         (lambda: swing.simulate(8, component=3), "component must be an integer from 0 to 2, got 3"),
-        (lambda: swing.simulate(8, save_at=2), r"save_at times must lie in \[0, T\]"),
+        (lambda: swing.simulate(8, save_at=2), r"the times in save_at must lie in \[0, T\]"),
     ]:
         with pytest.raises(ValueError, match=text):
             call()
@@ -329,3 +328,81 @@ def test_a_switch_that_few_paths_take(seed):
     found, edge = lf.solve(problem, tol=0.01, rng=seed), 2.5 / 0.5**0.5
     exact = 100 * 0.5**0.5 * (stats.norm.pdf(edge) - edge * stats.norm.sf(edge))
     assert abs(found.y0[0] - exact) <= 2 * found.error.total[0]
+
+
+def test_the_choice_at_an_event_reads_the_state_before_it():
+    forward = lf.SDE(0.2, 1, diffusion=0.5, events=[([0.5], lambda t, x: x - 0.3)])
+    problem = lf.FBSDE(forward, lambda x: 2 * x, obstacle=lambda t, x: x, exercise=[0.5])
+    solution, x = lf.solve(problem, tol=0.01, rng=1), np.array([0, 0.5, 0.7, 1])
+    np.testing.assert_allclose(solution.continuation(0.5, x), 2 * (x - 0.3), atol=0.01)
+    assert solution.exercise_region(0.5, x).tolist() == [True, True, False, False]
+
+
+@pytest.mark.parametrize("rights", [1, 2])
+def test_poor_decisions_before_events_are_in_the_error(rights):
+    """The events only move the frame, and a constant cannot follow the values of going on."""
+
+    def problem(shift, **events):
+        put = lambda t, x: np.maximum(-x - shift * (5 * t - 1), 0)
+        actions = (lambda t, x, y: [put(t, x), put(t, x) + y[0]]) if rights > 1 else put
+        forward = lf.SDE(0.2, 1, diffusion=0.5, **events)
+        return lf.FBSDE(forward, [0] * rights, discount, obstacle=actions, exercise=DATES)
+
+    right = lf.solve(problem(-0.02), tol=5e-4, rng=1).y0
+    shifted = problem(0, events=[(DATES, lambda t, x: x - 0.02)])
+    with pytest.warns(lf.AccuracyWarning):
+        poor = lf.solve(shifted, tol=1e-3, basis=lf.Polynomial(0), rng=1)
+    assert np.all(abs(poor.y0 - right) < 2 * poor.error.total)
+
+
+@pytest.mark.parametrize(("name", "sign", "seed"), [("obstacle", 1, 1), ("ceiling", -1, 2)])
+def test_a_rare_jump_that_only_an_action_pays_on(name, sign, seed):
+    forward = lf.SDE(0, 1, diffusion=0.05, levy=lf.CompoundPoisson(2e-4, -1.0), compensated=False)
+    action = {name: lambda t, x: sign * np.where(x < -0.5, 1000, -1)}
+    solution = lf.solve(lf.FBSDE(forward, np.sin, exercise=[0.5], **action), tol=0.1, rng=seed)
+    assert abs(solution.y0 - sign * 0.1) < 2 * solution.error.total
+
+
+def test_a_rare_payoff_reaches_another_component_in_its_units():
+    problem = lf.FBSDE(
+        BROWNIAN, lambda x: [1e-2 * (x > 2.1), np.sin(x)], lambda t, x, y, z, gamma: [0, 1e6 * y[0]]
+    )
+    solution = lf.solve(problem, tol=0.5, rng=1)
+    right = 1e4 * stats.norm.sf(3.8) + np.sin(0.2) * np.exp(-1 / 8)
+    assert abs(solution.y0[1] - right) < 2 * solution.error.total[1]
+
+
+def test_each_component_gets_the_terms_that_it_needs():
+    """The last is the better of the others at half time."""
+    problem = lf.FBSDE(
+        lf.SDE([0, 0], 1, diffusion=1),
+        lambda x: [*np.exp(x / 2), 0],
+        obstacle=lambda t, x, y: [-np.inf, -np.inf, np.maximum(y[0], y[1])],
+        exercise=[0.5],
+    )
+    solution = lf.solve(problem, tol=0.01, rng=1)
+    assert abs(solution.y0[2] - 2 * np.exp(1 / 8) * stats.norm.cdf(0.25)) < 2 * solution.error.total[2]
+
+
+def test_no_action_is_taken_for_nothing():
+    problem = lf.FBSDE(BROWNIAN, [0, 0], obstacle=lambda t, x: np.maximum(x, 0), exercise=[1])
+    paths = lf.solve(problem, 2, 1000, rng=1).simulate(100, rng=2)
+    np.testing.assert_array_equal(np.isinf(paths.exercise_time), paths.x[:, -1] < 0)
+
+
+def test_a_reward_at_the_horizon_is_no_misfit_of_the_terminal_function():
+    put, driver = lambda x: np.maximum(-x, 0), lambda t, x, y, z, gamma: abs(z)
+    solution = lf.solve(
+        lf.FBSDE(BROWNIAN, 0, driver, obstacle=lambda t, x: put(x), exercise=[1]), tol=0.01, rng=1
+    )
+    assert abs(solution.y0 - 0.3 * stats.norm.cdf(0.6) - 0.5 * stats.norm.pdf(0.6)) < 2 * solution.error.total
+
+
+def test_a_solution_that_another_problem_reads_far_beyond_its_paths(swing):
+    far, inner = lf.SDE(20, 1, diffusion=0.5), lambda x: swing.y(0.4, x)[0]
+    with pytest.warns(lf.AccuracyWarning, match="terminal reads a solution .* far beyond"):
+        lf.solve(lf.FBSDE(far, inner), 2, 1000, rng=1)
+    acts = lf.expectation(
+        BROWNIAN, lambda x: swing.exercise_region(0.2, x)[0], 0.2, steps=1, paths=4000, rng=1
+    )
+    assert abs(acts.value - np.mean(swing.simulate(4000, rng=2).exercise_time == 0.2)) < 0.04

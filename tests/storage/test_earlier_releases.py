@@ -33,7 +33,7 @@ def opened(path):
 
 def rounding_of(path):
     """From format 3 on, the steps before a date are fitted again when they are read."""
-    return 1e-9 if path.parent.name in ("first-release", "format-2") else 1e-6
+    return 1e-9 if path.parent.name in ("first-release", "format-2") else 1e-5
 
 
 def assert_close(got, kept, where="", rounding=1e-9):

@@ -289,7 +289,7 @@ def test_a_function_with_state_is_refused():
         drift(lambda t, x: x + next(calls))
 
 
-@pytest.mark.parametrize("function", [lambda x: x, lambda t, x, y: x, np.sin, math.exp])
+@pytest.mark.parametrize("function", [lambda x: x, lambda t, x, w: x, np.sin, math.exp])
 def test_wrong_number_of_arguments(function):
     with pytest.raises(TypeError, match=r"drift is called as drift\(t, x\)"):
         drift(function)

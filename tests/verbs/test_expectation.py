@@ -13,6 +13,9 @@ import cases
 import levyfbsde as lf
 import problems
 from executors import PicklingExecutor
+from levyfbsde._errors.search.logarithms import in_logarithms
+from levyfbsde._errors.search.regularity import forward_rates
+from levyfbsde._problems.equations import forward_spec
 
 BROWNIAN = lf.SDE(0, 1, diffusion=1)
 REVERTING = lf.SDE(1, 1, lambda t, x: -2 * x, 1)
@@ -201,3 +204,66 @@ def test_a_progress_bar(capsys):
 def test_bad_arguments_are_named(options, error, message):
     with pytest.raises(error, match=message):
         lf.expectation(**({"sde": BROWNIAN, "function": np.cos} | options))
+
+
+@pytest.mark.parametrize("grid", ["regular", "jump-adapted"])
+def test_a_search_takes_one_step_for_a_model_in_prices(grid):
+    """Two prices, of which one jumps, beside a Brownian motion. The moments are those of lognormal laws."""
+    levy = lf.Merton(3, -0.1, 0.2)
+    sde = lf.SDE(
+        [1, 2, 0],
+        4,
+        lambda t, x: [0.1 * x[0], -0.2 * x[1], 1],
+        lambda t, x: [[0.2 * x[0], 0], [0.1 * x[1], x[1] / 4], [0, 1]],
+        lambda t, x, e: [x[0] * np.expm1(e), 0, 0],
+        levy,
+    )
+    assert forward_rates(forward_spec(sde), 2) is None
+    found = lf.expectation(sde, lambda x: [np.log(x[0]), x[1] * x[2]], tol=0.01, grid=grid, rng=1)
+    exact = [4 * (0.08 - levy.exponent(-1j).real), 2 * np.exp(-0.8) * (4 + 1)]
+    assert np.all(abs(found.value - exact) < 2 * found.error)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        dict(drift=lambda t, x: t * x),
+        dict(drift=1),
+        dict(drift=lambda t, x: x * np.log(x)),
+        dict(bounds=(0, 5), drift=lambda t, x: x * (5 - x)),
+        dict(domain=lambda t, x: x - 0.5),
+        dict(levy=lf.Merton(1, 0, 0.1)),
+        dict(levy=lf.Merton(1, 0, 0.1), jump=lambda t, x: x, intensity=lambda t, x: abs(x)),
+    ],
+)
+def test_other_models_in_prices_keep_their_bias(options):
+    sde = lf.SDE(1, 1, diffusion=lambda t, x: 0.2 * x, **options)
+    assert forward_rates(forward_spec(sde), 2) is not None
+
+
+@pytest.mark.parametrize("compensated", [True, False])
+def test_a_search_takes_prices_with_exponential_jumps_in_their_logarithms(compensated):
+    measures = [lf.VarianceGamma(0.2, 0.2, -0.14), lf.Kou(2, 0.3, 10, 5)]
+    jumps = [
+        lambda t, s, e: [s[0] * np.expm1(e), s[1] * (np.exp(-e / 2) - 1)],
+        lambda t, s, e: [0, s[1] * np.expm1(e)],
+    ]
+    sde = lf.SDE(
+        [1, 3], 2, lambda t, s: 0.1 * s, lambda t, s: 0.2 * s, jumps, measures, compensated=compensated
+    )
+    assert in_logarithms(forward_spec(sde)) is not None
+
+    def growth(measure, c):
+        return measure.exponent(-1j * c).real + c * measure.mean
+
+    rates = np.array([growth(measures[0], 1), growth(measures[0], -0.5) + growth(measures[1], 1)])
+    found = lf.expectation(sde, lambda s: s, tol=0.005, rng=1)
+    assert np.all(abs(found.value - [1, 3] * np.exp(2 * (0.1 + rates * (not compensated)))) < 2 * found.error)
+
+
+@pytest.mark.parametrize(
+    "jump",
+    [lambda t, s, e: s * e, lambda t, s, e: np.expm1(e), lambda t, s, e: s * np.expm1(np.minimum(e, 4))],
+)
+def test_other_jumps_keep_their_prices(jump):
+    assert in_logarithms(forward_spec(lf.SDE(1, 1, jump=jump, levy=lf.Merton(1, 0, 0.1)))) is None

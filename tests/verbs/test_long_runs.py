@@ -42,7 +42,7 @@ VERBS = {
 }
 
 each_verb = pytest.mark.parametrize("verb", VERBS)
-needs_openmp = pytest.mark.skipif(not _core.has_openmp(), reason="this build has one thread")
+needs_openmp = pytest.mark.skipif(not _core.has_openmp(), reason="threadpoolctl acts through OpenMP")
 
 
 def run(verb, problem=WAVE, **options):
@@ -176,7 +176,6 @@ def test_threadpoolctl_is_obeyed_unless_threads_is_given(verb):
         assert len(seen) > 1
 
 
-@needs_openmp
 @pytest.mark.skipif(sys.platform != "linux", reason="it reads /proc")
 def test_omp_num_threads_is_obeyed():
     code = """

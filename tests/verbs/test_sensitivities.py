@@ -186,6 +186,60 @@ def test_the_result_is_immutable_and_the_same_anywhere():
         found.first["spot"] = None
 
 
+def exchange(spots):
+    forward = lf.SDE(np.log(spots), 1, [-0.02, -0.045], [[0.2, 0], [0.15, 0.3 * np.sqrt(0.75)]])
+    return forward, lambda x: np.maximum(np.exp(x[0]) - np.exp(x[1]), 0)
+
+
+def test_the_matrix_of_gammas_of_margrabes_option():
+    found = lf.sensitivities(exchange, {"spots": [1, 1]}, [("spots", "spots"), "spots"], rtol=0.05, rng=1)
+    width = np.sqrt(0.07)
+    gamma = stats.norm.pdf(width / 2) / width
+    holds(found.first["spots"], [stats.norm.cdf(width / 2), -stats.norm.cdf(-width / 2)], 0.03)
+    holds(found.second["spots", "spots"], [[gamma, -gamma], [-gamma, gamma]], 0.08)
+    assert np.array_equal(found.second["spots"].value, np.diag(found.second["spots", "spots"].value))
+    assert repr(pickle.loads(pickle.dumps(found))) == repr(found)
+
+
+def test_a_derivative_has_the_values_axes_and_then_the_parameters():
+    dates = np.array([0.25, 0.5, 1])
+
+    def build(start, frequencies):
+        return lf.SDE(start, 1, diffusion=1), lambda x: np.sin(frequencies.sum() * x), dates
+
+    at = {"start": 0.3, "frequencies": np.array([0.4, 0.6])}
+    pairs = [("start", "frequencies"), ("frequencies", "start")]
+    found = lf.sensitivities(build, at, pairs, tol=0.02, rng=1)
+    sin, cos = np.outer([np.sin(0.3), np.cos(0.3)], np.exp(-dates / 2))
+    holds(found.y0, sin, 0.02)
+    holds(found.first["start"], cos, 0.02)
+    assert found.first["frequencies"].value.shape == found.second[pairs[0]].value.shape == (3, 2)
+    holds(found.first["frequencies"], (0.3 * cos - dates * sin)[:, None], 0.02)
+    for pair in pairs:
+        holds(found.second[pair], (cos - 0.3 * sin - dates * cos)[:, None], 0.02)
+
+
+def test_a_path_payoff_under_a_domain_and_a_moving_horizon():
+    def build(x0, T):
+        return lf.SDE(x0, T, diffusion=1, domain=lambda t, x: 1 - x), lambda x: x > 0.999
+
+    found = lf.sensitivities(build, {"x0": 0, "T": 1}, tol=0.02, rng=1)
+    holds(found.first["x0"], 2 * stats.norm.pdf(1), 0.02)
+    holds(found.first["T"], stats.norm.pdf(1), 0.02)
+
+
+def test_a_system_that_acts_at_once():
+    """The second component switches to the first, at a cost."""
+
+    def build(x0, cost):
+        obstacle = lambda t, x, y: [-np.inf, y[0] - cost]
+        return lf.FBSDE(lf.SDE(x0, 1, diffusion=0.5), lambda x: [np.sin(x), -1], None, None, obstacle, [0])
+
+    found = lf.sensitivities(build, {"x0": 0.3, "cost": 0.1}, tol=0.01, rng=1)
+    holds(found.first["x0"], [np.cos(0.3) * np.exp(-1 / 8)] * 2, 0.01)
+    holds(found.first["cost"], [0, -1], 0.01)
+
+
 def test_time_that_runs_out_is_reported_by_name(clock):
     build = lambda volatility: clock.timed(call(volatility=volatility))
     with pytest.warns(lf.AccuracyWarning, match="max_seconds=8") as caught:
@@ -205,6 +259,9 @@ def test_time_that_runs_out_is_reported_by_name(clock):
         ((call, {"spot": np.nan}), ValueError, r"at\['spot'\] must be finite"),
         ((call, {"spot": "100"}), TypeError, r"at\['spot'\] must be a real"),
         ((call, {"spot": 100}, ["T"]), ValueError, "second names 'T', which at lacks"),
+        ((call, {"spot": 100}, [("spot", "T")]), ValueError, "second names 'T', which at lacks"),
+        ((call, {"spot": 100}, [("spot",) * 3]), ValueError, "a mixed derivative takes two names"),
+        ((lambda n: call(np.ones(n)), {"n": 3}), TypeError, "keep any count out of at"),
         ((call, {"spot": 100}, 2), TypeError, "second must be a name"),
         ((call, {"spot": 100}, (), -1), ValueError, "tol must be positive"),
     ],
@@ -222,3 +279,15 @@ def test_a_parameter_that_cannot_move_is_named():
 
     with pytest.raises(ValueError, match="count was moved slightly from 3"):
         lf.sensitivities(build, {"count": 3}, tol=0.1, rng=1)
+
+
+@pytest.mark.filterwarnings("ignore::levyfbsde.PerformanceWarning")
+def test_problems_that_share_state_are_refused():
+    shared = {}
+
+    def build(strike):
+        shared["strike"] = strike
+        return lf.SDE(0, 1, diffusion=1), lambda x: np.maximum(np.array(x, float) - shared["strike"], 0)
+
+    with pytest.raises(TypeError, match="a later call of build changed"):
+        lf.sensitivities(build, {"strike": 0.5}, tol=0.05, rng=1)

@@ -102,7 +102,8 @@ def test_the_standard_error_is_far_smaller_and_honest():
     sizes = {"steps": 12, "paths": 20_000, "order": 2}
     runs = [lf.expectation(*problem, rng=seed, **sizes, **SOBOL) for seed in range(30)]
     stated = np.sqrt(np.mean([one.standard_error**2 for one in runs]))
-    assert 0.6 < np.sqrt(np.mean([(one.value - price) ** 2 for one in runs])) / stated < 1.5
+    # The stated one is never below the share of one path, which here is most of it.
+    assert 0.4 < np.sqrt(np.mean([(one.value - price) ** 2 for one in runs])) / stated < 1.5
     assert stated < lf.expectation(*problem, rng=0, **sizes).standard_error / 6
 
 
@@ -192,3 +193,16 @@ def test_the_standard_error_of_a_step_that_falls_between_the_points():
         for seed in range(200)
     ]
     assert max(abs(one.value - special.ndtr(-0.7)) / one.standard_error for one in runs) < 4
+
+
+@pytest.mark.parametrize("dates", [np.arange(1, 13) / 12, [0, 0.1, 0.15, 0.7]])
+def test_the_first_coordinate_is_the_sum_over_the_dates(dates):
+    """A function of that sum alone is then integrated as in one dimension, and each path keeps its law."""
+    motion, deviation = lf.SDE(0, 1, diffusion=1), np.sqrt(np.minimum.outer(dates, dates).sum())
+
+    def moments(x):
+        return [x[-1] ** 2, x[1] * x[-1], np.cos(3 * np.sum(x, axis=0) / deviation)]
+
+    found = lf.expectation(motion, moments, at=dates, steps=1, paths=2**14, sampling="sobol", rng=1)
+    assert np.all(abs(found.value - [dates[-1], dates[1], np.exp(-4.5)]) < 4 * found.standard_error)
+    assert found.standard_error[2] < 4e-4  # independent paths leave 5.5e-3

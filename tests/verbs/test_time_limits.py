@@ -18,12 +18,12 @@ def test_time_before_the_search_counts(clock):
 
 def test_many_parameters_are_refused_after_the_first(clock):
     def build(a):
-        clock.advance(0.01)
+        clock.advance(0.05)
         return lf.FBSDE(lf.SDE(a.mean(), 1, diffusion=1), np.sin)
 
     with pytest.raises(ValueError, match=r"1000 derivatives take about \S+ seconds"):
         lf.sensitivities(build, {"a": np.ones(1000)}, tol=0.1, max_seconds=5, rng=1)
-    assert clock.now < 1
+    assert clock.now < 2
 
 
 def test_many_values_are_refused_before_they_are_traced():

@@ -16,6 +16,31 @@ namespace levyfbsde {
 /// An argument with components. A generic lambda gets a std::span<const Symbol> in its place.
 using Vector = std::span<const double>;
 
+/// What a function in `with_feedback` gets after its usual arguments. For a system, z and gamma hold the
+/// entries of each component in turn. A driver and an integrand get only the control.
+template <class T = double>
+struct Feedback {
+  std::span<const T> y;
+  std::span<const T> z;
+  std::span<const T> gamma;
+  std::span<const T> control;
+};
+
+namespace detail {
+
+template <class F>
+struct WithFeedback {
+  F function;
+};
+
+}  // namespace detail
+
+/// Marks a drift, diffusion, jump, intensity, driver or integrand whose last parameter is a Feedback.
+template <class F>
+detail::WithFeedback<F> with_feedback(F function) {
+  return {std::move(function)};
+}
+
 /// A constant, or a function of `Arguments` that gives a number, a range of numbers or a range of rows.
 ///
 /// A generic lambda is called once on symbols, and its trace runs with vector instructions and exact
@@ -32,6 +57,23 @@ class Coefficient {
   Coefficient(F function)
       : bind_([function = std::move(function)](const detail::Call& call) {
           return detail::bind_callable<Arguments...>(function, call);
+        }) {}
+
+  template <class F>
+    requires(std::is_invocable_v<const F&, detail::Over<Arguments, Symbol>..., Feedback<Symbol>> ||
+             std::is_invocable_v<const F&, Arguments..., Feedback<>>)
+  Coefficient(detail::WithFeedback<F> given)
+      : bind_([function = std::move(given.function)](const detail::Call& call) {
+          constexpr bool kTraces =
+              std::is_invocable_v<const F&, detail::Over<Arguments, Symbol>..., Feedback<Symbol>>;
+          using T = std::conditional_t<kTraces, Symbol, double>;
+          using Entries = std::span<const T>;
+          const auto spread = [function](detail::Over<Arguments, T>... usual, Entries y, Entries z,
+                                         Entries gamma, Entries control) {
+            return function(usual..., Feedback<T>{y, z, gamma, control});
+          };
+          return detail::bind_callable<Arguments..., Vector, Vector, Vector, Vector>(
+              spread, detail::with_offered(call));
         }) {}
 
   Coefficient(double value) : Coefficient(constant(value)) {}

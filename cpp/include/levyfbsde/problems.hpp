@@ -2,9 +2,11 @@
 #pragma once
 
 #include <concepts>
+#include <cstdint>
 #include <limits>
 #include <optional>
 #include <utility>
+#include <variant>
 #include <vector>
 
 #include "levyfbsde/coefficient.hpp"
@@ -23,6 +25,18 @@ struct VectorBounds {
   std::vector<double> lower{};
   std::vector<double> upper{};
 };
+
+/// All controls between the bounds, which may be infinite. Each has a number for each entry of the control.
+struct Box {
+  std::vector<double> lower{};
+  std::vector<double> upper{};
+};
+
+/// None, a box, or the choices: a row for each entry of the control, with a column for each choice.
+using Controls = std::variant<std::monostate, Box, std::vector<std::vector<double>>>;
+
+/// Whether Y is the largest value over feedback controls, or the least.
+enum class Sense : std::uint8_t { max, min };
 
 /// h(t, x), for a change of h e. Or c(t, x, e), the change itself: one for all measures, or a vector of them.
 template <class State>
@@ -107,6 +121,8 @@ struct FBSDE {
   /// k(t, x, change, e) in place of `rho`: Γ = λ ∫ k ν(de), where `change` is that of Y.
   Coefficient<double, double, double, double> integrand{};
   Obstacle<double> ceiling{};  ///< Y is min(ceiling, max(y, obstacle)) at those times
+  Controls controls{};
+  Sense sense = Sense::max;
 };
 
 /// An SDE in d dimensions, with k independent measures. A single value stands for d equal entries.
@@ -139,6 +155,8 @@ struct VectorFBSDE {
   std::vector<Coefficient<double, Vector, double, Vector>>
       integrand{};  ///< one for all measures, or one for each
   Obstacle<Vector> ceiling{};
+  Controls controls{};
+  Sense sense = Sense::max;
 };
 
 /// Y has a component for each value of `terminal`. The driver, the obstacle, the boundary and the ceiling

@@ -81,6 +81,8 @@ class BasicSolution {
   [[nodiscard]] Value z(double t, const Value& x) const;
   /// 0 without rho.
   [[nodiscard]] Value gamma(double t, const Value& x) const;
+  /// The best control, with all its entries.
+  [[nodiscard]] std::vector<double> control(double t, const Value& x) const;
 
  private:
   friend struct detail::Verbs;

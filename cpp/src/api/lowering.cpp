@@ -25,7 +25,7 @@ class Rewired final : public Function {
         sources_(std::move(sources)) {}
 
   void evaluate(const double* const* in, double* const* out, std::size_t n) const override {
-    const Point zeros(reads(-1) ? padded(n) : 0);
+    const Point zeros(std::ranges::count(sources_, -1) > 0 ? padded(n) : 0);
     std::vector<const double*> rows(sources_.size());
     std::ranges::transform(sources_, rows.begin(), [&](int i) { return i < 0 ? zeros.data() : in[i]; });
     inner_->evaluate(rows.data(), out, n);
@@ -33,7 +33,8 @@ class Rewired final : public Function {
   }
 
   [[nodiscard]] bool reads(int input) const override {
-    return std::ranges::find(sources_, input) != sources_.end();
+    return std::ranges::any_of(iota(inner_->inputs()),
+                               [&](int i) { return sources_[i] == input && inner_->reads(i); });
   }
 
  private:
@@ -128,21 +129,45 @@ Point side_of_bounds(Point side, int d, double otherwise) {
   return side;
 }
 
+/// What a backward equation offers to its forward one.
+struct Offer {
+  int components = 0;  // of Y, or 0 without such an equation
+  int controls = 0;
+  bool has_gamma = false;
+};
+
 template <class Equation>
-ForwardEquation lower_forward(const Equation& sde, const Point& x0, std::vector<Measure> levy) {
+ForwardEquation lower_forward(const Equation& sde, const Point& x0, std::vector<Measure> levy, Offer offer) {
   if constexpr (std::is_same_v<Equation, SDE>)
     require(levy.empty() || levy[0].dimension() <= 1, "levy has vector sizes, which need a VectorSDE");
   // Before any coefficient is called there.
   require(!x0.empty(), "x0 must have at least one component, got none");
   for (const double x : x0) require(std::isfinite(x), "x0 must be finite, got ", x);
   const auto d = static_cast<int>(x0.size());
+  int brownians = d;
+  const int gammas = offer.components * static_cast<int>(levy.size());
+  const auto bind = [&](const auto& coefficient, Call call) {
+    if (offer.components > 0)
+      call.offered = {offer.components, offer.components * brownians, gammas, offer.controls};
+    Bound bound = bind_given(coefficient, call);
+    // What an untraced function reads is unknown, and a gamma that does not exist is 0.
+    const int inputs = bound.function->inputs();
+    if (inputs == call.starts.back() || offer.has_gamma || bound.function->graph() != nullptr) return bound;
+    std::vector<int> sources = iota(inputs);
+    std::fill_n(sources.end() - offer.controls - gammas, gammas, -1);
+    return Bound{rewire(bound.function, inputs, sources), bound.extent};
+  };
   const auto bound = [&](const auto& coefficient, const char* name) {
-    return with_rows(bind_given(coefficient, make_call(name, {{0}, x0})), d);
+    return with_rows(bind(coefficient, make_call(name, {{0}, x0})), d);
   };
   const Extent entries{.rows = d};
+  Bound diffusion = bound(sde.diffusion, "diffusion");
+  if (diffusion.extent.columns > 0 && diffusion.extent.columns != d) {
+    brownians = diffusion.extent.columns;
+    diffusion = bound(sde.diffusion, "diffusion");  // with the right entries of z
+  }
   const Bound drift = bound(sde.drift, "drift");
   require_extent(drift.extent == entries, drift, text(d, " entries, one for each component of x0"));
-  const Bound diffusion = bound(sde.diffusion, "diffusion");
   const bool diagonal = diffusion.extent == entries;
   require_extent(diffusion.extent.rows == d && diffusion.extent.columns != 0, diffusion,
                  text(d, " entries for a diagonal matrix, or ", d, " rows of m for m Brownian motions"));
@@ -168,12 +193,12 @@ ForwardEquation lower_forward(const Equation& sde, const Point& x0, std::vector<
           "a jump of (t, x, e) needs levy; give a measure");
   equation.changes =
       for_measures("jump", std::span(sde.jump.maps()), equation.levy, [&](const auto& map, const Point& e) {
-        const Bound change = with_rows(bind_given(map, make_call("jump", {{0}, x0, e})), d);
+        const Bound change = with_rows(bind(map, make_call("jump", {{0}, x0, e})), d);
         require_extent(change.extent == entries, change, text(d, " entries, the change of each component"));
         return change.function;
       });
   if (sde.domain) equation.domain = sde.domain.bind(make_call("domain", {{0}, x0})).function;
-  if (sde.intensity) equation.intensity = sde.intensity.bind(make_call("intensity", {{0}, x0})).function;
+  if (sde.intensity) equation.intensity = bind(sde.intensity, make_call("intensity", {{0}, x0})).function;
   for (const auto& [times, function] : sde.events) {
     const Bound event =
         bind_given(function, make_call(text("events[", equation.events.size(), "]"), {{0}, x0}));
@@ -185,17 +210,39 @@ ForwardEquation lower_forward(const Equation& sde, const Point& x0, std::vector<
   equation.compensated = sde.compensated;
   equation.lower = side_of_bounds(Point{sde.bounds.lower}, d, Bounds{}.lower);
   equation.upper = side_of_bounds(Point{sde.bounds.upper}, d, Bounds{}.upper);
-  equation.validate();
+  if (offer.components == 0) equation.validate();
   return equation;
 }
 
-/// Whether a trace reads one of the inputs from `first` on, or a callable's value at `point` moves with one.
-bool reads_from(const Function& function, int first, const Point& point) {
+ForwardEquation lower_forward(const SDE& sde, Offer offer) {
+  return lower_forward(sde, {sde.x0}, sde.levy ? std::vector{*sde.levy} : std::vector<Measure>{}, offer);
+}
+
+ForwardEquation lower_forward(const VectorSDE& sde, Offer offer) {
+  return lower_forward(sde, sde.x0, sde.levy, offer);
+}
+
+template <class Equation>
+ControlSet lower_controls(const Equation& problem) {
+  ControlSet set;
+  if constexpr (!std::is_same_v<Equation, SystemFBSDE>) {
+    if (const auto* box = std::get_if<Box>(&problem.controls)) set = {box->lower, box->upper};
+    if (const auto* choices = std::get_if<std::vector<Point>>(&problem.controls)) set.choices = *choices;
+    set.least = problem.sense == Sense::min;
+    require(problem.controls.index() == 0 || !set.lower.empty() || !set.choices.empty(),
+            "controls must have at least one entry, got none");
+  }
+  return set;
+}
+
+/// Whether a trace reads one of the inputs from `first` up to `last`, or a callable's value at `point` moves
+/// with one.
+bool reads_from(const Function& function, int first, int last, const Point& point) {
   constexpr double kValues[] = {1, -1, 1e8, -1e8};
   constexpr std::size_t kCount = std::size(kValues);
   const Rows in(point.size(), 1 + kCount);
   const Rows out(1, 1 + kCount);
-  for (int i = first; i < function.inputs(); ++i) {
+  for (int i = first; i < last; ++i) {
     if (function.graph() != nullptr) {
       if (function.reads(i)) return true;
       continue;
@@ -213,16 +260,23 @@ bool reads_from(const Function& function, int first, const Point& point) {
 template <class Equation, class Integrand>
 BackwardEquation lower_backward(const Equation& problem, std::span<const Coefficient<double>> rho,
                                 std::span<const Integrand> integrand, bool scalar) {
-  BackwardEquation equation{lower(problem.forward), {}, {}, {}, {}, problem.exercise};
-  const ForwardEquation& forward = equation.forward;
-  const Point& x0 = forward.x0;
-  const std::size_t k = forward.levy.size();
+  const Point x0{problem.forward.x0};
+  // Before any coefficient is called there.
+  require(!x0.empty(), "x0 must have at least one component, got none");
   require(static_cast<bool>(problem.terminal), "terminal is missing: give a function of x");
   const Call at_end = make_call("terminal", {x0});
-  equation.terminal = std::is_same_v<Equation, SystemFBSDE> ? problem.terminal.bind(at_end).function
-                                                            : one_value(problem.terminal, at_end);
-  const int count = equation.components();
+  const FunctionPtr terminal = std::is_same_v<Equation, SystemFBSDE> ? problem.terminal.bind(at_end).function
+                                                                     : one_value(problem.terminal, at_end);
+  const int count = terminal->outputs();
   require(count > 0, "terminal must give at least one value, but gives none");
+  const ControlSet controls = lower_controls(problem);
+  const Offer offer{count, static_cast<int>(controls.lower.size() + controls.choices.size()),
+                    !rho.empty() || !integrand.empty()};
+  BackwardEquation equation{lower_forward(problem.forward, offer), terminal, {}, {}, {}, problem.exercise};
+  equation.controls = controls;
+  const ForwardEquation& forward = equation.forward;
+  const std::size_t k = forward.levy.size();
+  const auto with_control = [&](Call call) { return call.offered = {0, 0, 0, offer.controls}, call; };
   equation.obstacle = lower_obstacle(problem.obstacle, "obstacle", x0, count);
   equation.ceiling = lower_obstacle(problem.ceiling, "ceiling", x0, count);
   equation.boundary = values_of_y(problem.boundary, make_call("boundary", {{0}, x0}), count);
@@ -232,7 +286,7 @@ BackwardEquation lower_backward(const Equation& problem, std::span<const Coeffic
   });
   equation.integrand =
       for_measures("integrand", integrand, forward.levy, [&](const auto& function, const Point& e) {
-        return one_value(function, make_call("integrand", {{0}, x0, {0.1}, e}));
+        return one_value(function, with_control(make_call("integrand", {{0}, x0, {0.1}, e})));
       });
 
   const Call call = make_call("driver", {{0},
@@ -240,26 +294,35 @@ BackwardEquation lower_backward(const Equation& problem, std::span<const Coeffic
                                          Point(count, 1),
                                          Point(std::size_t{1} * count * forward.brownians, 0.5),
                                          Point(scalar ? 1 : count * k)});
-  if (const FunctionPtr driver = values_of_y(problem.driver, call, count)) {
+  if (const FunctionPtr driver = values_of_y(problem.driver, with_control(call), count)) {
     const int first_gamma = call.starts[4];
-    std::vector<int> sources = iota(driver->inputs());
-    if (equation.rho.empty() && equation.integrand.empty()) {
-      require(k == 0 || !reads_from(*driver, first_gamma, call.point),
+    const int usual = first_gamma + (count * forward.measures());
+    std::vector<int> sources = iota(call.starts.back());
+    if (!offer.has_gamma) {
+      require(k == 0 || !reads_from(*driver, first_gamma, usual, with_offered(with_control(call)).point),
               "driver reads gamma, but rho is missing: give a weight such as min(abs(e), 1)");
       std::fill(sources.begin() + first_gamma, sources.end(), -1);
     }
-    equation.driver = rewire(driver, first_gamma + (count * forward.measures()), sources);
+    const int more = driver->inputs() - call.starts.back();
+    for (const int input : iota(more, usual)) sources.push_back(input);
+    equation.driver = rewire(driver, usual + more, sources);
   }
   return equation;
 }
 
 }  // namespace
 
-ForwardEquation lower(const SDE& sde) {
-  return lower_forward(sde, {sde.x0}, sde.levy ? std::vector{*sde.levy} : std::vector<Measure>{});
+Call with_offered(Call call) {
+  require(!call.offered.empty(), call.name,
+          " takes feedback, which only the drift, diffusion, jump, intensity, driver and integrand of a "
+          "forward-backward equation can; pass one to solve");
+  for (const int entries : call.offered) call.starts.push_back(call.starts.back() + entries);
+  call.point.resize(call.starts.back(), 0.5);
+  return call;
 }
 
-ForwardEquation lower(const VectorSDE& sde) { return lower_forward(sde, sde.x0, sde.levy); }
+ForwardEquation lower(const SDE& sde) { return lower_forward(sde, {}); }
+ForwardEquation lower(const VectorSDE& sde) { return lower_forward(sde, {}); }
 
 BackwardEquation lower(const FBSDE& problem) {
   return lower_backward(problem, {&problem.rho, problem.rho ? 1U : 0U},

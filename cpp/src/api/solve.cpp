@@ -76,7 +76,8 @@ class Surfaces {
         y(model, correction, Quantity::y),
         z(model, correction, Quantity::z),
         gamma(model, correction, Quantity::gamma),
-        continuation(model, correction, Quantity::continuation) {}
+        continuation(model, correction, Quantity::continuation),
+        control(model, correction, Quantity::control) {}
 
   static std::vector<double> at(const Surfaces* self, const Surface Surfaces::* which, double t,
                                 const std::vector<double>& x) {
@@ -92,7 +93,7 @@ class Surfaces {
 
   const Problem& problem;
   RefinedSteps refinement;
-  Surface y, z, gamma, continuation;
+  Surface y, z, gamma, continuation, control;
 };
 
 struct Verbs {
@@ -154,6 +155,13 @@ Value BasicSolution<Value, Y>::gamma(double t, const Value& x) const {
   std::vector<double> entries = Surfaces::at(surfaces_.get(), &Surfaces::gamma, t, {x});
   const detail::Problem& problem = surfaces_->problem;
   return detail::as_value<Value>(std::move(entries), problem.components() * problem.measures());
+}
+
+template <class Value, class Y>
+std::vector<double> BasicSolution<Value, Y>::control(double t, const Value& x) const {
+  std::vector<double> entries = Surfaces::at(surfaces_.get(), &Surfaces::control, t, {x});
+  detail::require(!entries.empty(), "the problem has no controls; give it a Box or some choices");
+  return entries;
 }
 
 template class BasicSolution<double>;

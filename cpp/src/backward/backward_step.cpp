@@ -105,7 +105,8 @@ Tangent BackwardStep::linearise(Component& one, const SliceValues& values, bool 
   Driver& driver = one.reader.driver;
   if (one.reader.policy->drift_in_driver() != nullptr) return driver.linearise(values.at, Slopes::all);
   if (one.arguments.empty() && one.values.empty()) return driver.linearise(values.at, Slopes::in_y);
-  if (anew || !one.values.empty() || !model_.problem->equation.driver->wants_wide_tiles())
+  if (anew || !one.values.empty() || model_.problem->feedback ||
+      !model_.problem->equation.driver->wants_wide_tiles())
     return driver.linearise(values.at, Slopes::all);
   if (const std::vector<SlopeTable>& tables = slope_tables(one.hedges); !tables.empty())
     return driver.linearise_roughly(values.at, &tables[values.k]);
@@ -139,6 +140,10 @@ BackwardStep::Departure BackwardStep::leave(std::size_t k, bool first) {
     one.growth = early->growth;
     if (anew) value = one.reader.going_on(*values, *early);
     values_[i++] = value;
+  }
+  for (std::size_t r = 0; r < layout_.coupled + layout_.controlled; ++r) {
+    std::copy_n(components_[0].start.values->functions[layout_.first_held() + r], n_,
+                stepper_.x()[model_.problem->dimension() + r]);
   }
   sample_rule(k, first);
   increments_.begin(model_.step(k), n_);

@@ -32,6 +32,8 @@ namespace levyfbsde::detail {
 /// driver. The slopes in those make matrices of ω and Φ_late'. If b is V, the others' errors at time k also
 /// enter.
 ///
+/// Any feedback is that of V, and is held over the step.
+///
 /// A fit has no b yet, and takes the later one. It applies Φ_early after its regression, unless a policy
 /// needs that along the step.
 ///

@@ -97,11 +97,12 @@ void GammaSampler::find_integrand(std::size_t measure, const double* weights) {
   double* bounded = own_[kBounded];
   const double span = few_ > 0 && !problem_.bounded_terminal ? HUGE_VAL : model_.slices[k_].span;
   for (std::size_t p = 0; p < count_; ++p) bounded[p] = std::min(std::max(change[p], -span), span);
-  const Function& integrand = *(few_ > 0 ? problem_.equation.integrand : problem_.integrand_slopes)[measure];
+  const Function& integrand = *(few_ > 0 ? problem_.integrand(measure) : problem_.integrand_slopes[measure]);
   const Rows& sizes = sizes_[measure];
   arguments_.assign(evaluator_.inputs(), evaluator_.inputs() + 1 + problem_.dimension());
   arguments_.push_back(bounded);
   arguments_.insert(arguments_.end(), sizes.from(), sizes.from(sizes.size()));
+  evaluator_.append_feedback(arguments_);
   integrand.evaluate(arguments_.data(), own_.from(kIntegrand), count_);
   double* slope = own_[kSlope];
   for (std::size_t p = first_not_finite(value, count_); p < count_; ++p) {
@@ -124,7 +125,7 @@ void GammaSampler::find_integrand(std::size_t measure, const double* weights) {
 
 const double* GammaSampler::intensity(std::size_t measure) {
   if (problem_.equation.forward.intensity) {
-    problem_.terms[measure].intensity->evaluate(evaluator_.inputs(), own_.from(kIntensity), count_);
+    problem_.terms[measure].intensity->evaluate(evaluator_.state().data(), own_.from(kIntensity), count_);
   } else {
     fill(own_[kIntensity], count_, 1);
   }

@@ -17,7 +17,8 @@ void restart(Ensemble& ensemble, StreamKey key, std::uint64_t turn, Tile tile, c
 /// A path that leaves the domain goes on from another's state, so that no time runs short of points.
 class PolicyPaths {
  public:
-  /// `fitted` has the policy, unless it is null. Of every `period` paths one takes no drift; 0 is for none.
+  /// `fitted` has the policy, unless it is null, and may have another grid. Of every `period` paths one takes
+  /// no drift and strays from the feedback; 0 is for none. Without a policy all do.
   PolicyPaths(const Model& model, const Hedges* fitted, std::size_t period, StreamKey key,
               const Tiling& tiling);
 
@@ -28,15 +29,24 @@ class PolicyPaths {
   [[nodiscard]] double* const* x() const { return ensemble_.x(); }
 
  private:
+  static constexpr std::uint64_t kNoPeriod = ~std::uint64_t{0};
+
+  void draw_strays(std::size_t k);
+  void stray(std::size_t r, const double* fitted, bool all) const;
   void replace_stopped();
 
   const Problem& problem_;
+  const Plan& plan_;
+  const Times& grid_;
+  const Hedges* fitted_;
   StreamKey key_;
   std::size_t strip_;
   Ensemble ensemble_;
   std::optional<SliceReader> reader_;
-  Rows drift_;  // and last 1 for the paths that take it
-  Rows first_;  // the states after what happens at time 0
+  Rows drift_;   // and last 1 for the paths that take it
+  Rows strays_;  // for each entry of the feedback, a number between -1 and 1 that a path keeps
+  std::uint64_t period_ = kNoPeriod;  // of time, that those are for
+  Rows first_;                        // the states after what happens at time 0
   Rows running_;
   Tile tile_{};
   std::uint64_t turns_ = 0;  // they count down, and those of other restarts up

@@ -49,13 +49,19 @@ class SliceReader {
   std::vector<const double*> others;  // as in DriverArguments
 
  private:
-  SliceValues read(std::size_t k, std::size_t slice, const double* const* x, std::size_t n, Detail detail);
+  friend class SliceReaders;
+
+  /// At the evaluator's points. Without `value`, the caller sets the row of y.
+  SliceValues read(std::size_t k, std::size_t slice, const double* const* x, std::size_t n, Detail detail,
+                   bool value = true);
 
   const Hedges& hedges_;
   const Model& model_;
   Modes modes_;
   Rows rows_;
   Rows time_;
+  Rows controls_;                    // from their reference
+  std::vector<const double*> held_;  // as in DriverArguments
 };
 
 /// A reader for each component of Y. All must have visited the states before a driver is read.
@@ -70,6 +76,7 @@ class SliceReaders {
 
  private:
   std::deque<SliceReader> readers_;
+  std::vector<double*> means_;  // the readers' rows of y
   std::vector<SliceValues> values_;
 };
 

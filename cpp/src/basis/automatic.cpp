@@ -36,10 +36,12 @@ class FeatureFinder {
         structure_(find_structure(problem)) {
     bool constant = problem.equation.forward.events.empty();
     std::vector<int> relevant;
-    for (const Block& block : problem.dynamics.blocks) {
-      if (std::ranges::none_of(block.components, [&](int i) { return structure_.read[i]; })) continue;
+    for (const Block& block : problem.stepped().blocks) {
+      std::vector<int> own = block.components;
+      std::erase_if(own, [&](int i) { return i >= problem.dimension(); });
+      if (std::ranges::none_of(own, [&](int i) { return structure_.read[i]; })) continue;
       constant = constant && block.constant();
-      relevant.insert(relevant.end(), block.components.begin(), block.components.end());
+      relevant.insert(relevant.end(), own.begin(), own.end());
     }
     if (relevant.size() <= 1) {
       leading.push_back(component(relevant.empty() ? 0 : relevant[0]));
@@ -96,12 +98,24 @@ class FeatureFinder {
   int feature(int node, const std::string& name) {
     const auto [place, fresh] = places_.try_emplace(node, static_cast<int>(names.size()));
     if (fresh) {
-      graph().outputs.push_back(node);
-      names.push_back(node > 0 && node < graph().inputs()
-                          ? (graph().inputs() == 2 ? "x" : text("x[", node - 1, "]"))
-                          : name);
+      const bool plain = node > 0 && node < graph().inputs();
+      const bool logarithm = plain && is_wealth(node - 1);
+      graph().outputs.push_back(logarithm ? logarithm_of(node) : node);
+      const std::string own = graph().inputs() == 2 ? "x" : text("x[", node - 1, "]");
+      names.push_back(plain ? (logarithm ? "log " + own : own) : name);
     }
     return place->second;
+  }
+  /// Controls spread such a component over decades. A line in its logarithm is still averse to risk, so the
+  /// control stays bounded beyond the knots.
+  [[nodiscard]] bool is_wealth(int i) const {
+    return problem_.feedback && problem_.feedback->controlled() > 0 && problem_.dynamics.proportional[i] &&
+           problem_.equation.forward.x0[i] != 0;
+  }
+  int logarithm_of(int node) {
+    constexpr double kRuin = 1e-30;  // of the start, which stands for a state that has crossed 0
+    const int share = graph().add(Op::divide, node, graph().constant(problem_.equation.forward.x0[node - 1]));
+    return graph().add(Op::log, graph().add(Op::maximum, share, graph().constant(kRuin)));
   }
   int component(int i) { return feature(1 + i, ""); }
 
@@ -206,15 +220,17 @@ class TermLister {
         growth_(paths >= kFewPaths ? kMostGrowth : 1) {}
 
   /// `kinks` multiplies the intervals of the first term.
-  std::vector<TermForm> list(double kinks) {
+  std::vector<TermForm> list(double kinks, bool system) {
     add_leading(kinks);
-    add_learned();
     const std::vector<int>& components = found_.components;
+    const Pattern singles{{components}, std::vector<double>(components.size(), 1), "a component"};
+    // The components of a system turn into each other, a little at each step, and no index suits them all.
+    if (system && components.size() >= kFewMembers) add_separate(singles, false);
+    add_learned();
     const bool few = components.size() <= kFewComponents;
     std::vector<Pattern> patterns = found_.patterns;
     patterns.resize(std::min(patterns.size(), kMostShared));
-    const Pattern singles{{components}, std::vector<double>(components.size(), 1), "a component"};
-    if (components.size() > kFewMembers) patterns.push_back(singles);
+    if (components.size() > kFewMembers && !system) patterns.push_back(singles);
     for (const Pattern& pattern : patterns) add_shared(pattern);
     // Behind an index of many components, a term for each seldom repays the work of trying it.
     if (few || found_.leading.empty() || richness_ > 0) {
@@ -334,7 +350,7 @@ class TermLister {
   }
 
   /// All its members or none, since a few of many would gain little.
-  void add_separate(const Pattern& pattern) {
+  void add_separate(const Pattern& pattern, bool optional = true) {
     const std::size_t members = pattern.weights.size();
     const bool plain = pattern.axes.size() == 1;
     const bool few = members <= kFewMembers;
@@ -347,7 +363,7 @@ class TermLister {
       form.growth = few && plain ? growth_ : 1;
       if (static_cast<double>(members * form.size(form.intervals)) > room_) return;
     }
-    for (TermForm& form : forms) add(std::move(form));
+    for (TermForm& form : forms) add(std::move(form), optional);
   }
 
   const FeatureFinder& found_;
@@ -373,9 +389,14 @@ Regressors automatic_basis(const Problem& problem, const Level& level, std::size
   const double wanted = kink_knots > 0 ? kink_knots : std::clamp(std::sqrt(steps), 1.0, kMostKnots);
   const double kinks = paths >= kFewPaths ? wanted : 1;
   auto forms = std::make_shared<std::vector<TermForm>>(
-      TermLister(found, paths, richness, problem.superlinear).list(kinks));
+      TermLister(found, paths, richness, problem.superlinear).list(kinks, problem.components() > 1));
   for (TermForm& form : *forms) form.levels_off = problem.superlinear || problem.curved_gamma;
-  auto monomials = std::make_shared<Monomials>(features.count(), 0);
+  // A control follows the slope, and makes any product of components matter that the terms happen to lack.
+  // Under a bounded payoff it would climb the polynomial.
+  const bool regulated = problem.feedback && problem.feedback->controlled() > 0 && features.count() > 1 &&
+                         std::cmp_less_equal(features.count(), kFewComponents) && !features.learns() &&
+                         !problem.bounded_terminal;
+  auto monomials = std::make_shared<Monomials>(features.count(), regulated ? 2 : 0);
   return {std::move(features), {std::move(monomials), std::move(forms)}};
 }
 

@@ -33,8 +33,9 @@ class Analysis {
 
   /// The nodes of a traced function, whose first input is input `first` here.
   std::vector<int> add(const Function& function, int first) {
-    std::vector<int> roots =
-        graph.splice(*function.graph(), iota(function.inputs(), first), function.graph()->outputs);
+    std::vector<int> arguments = iota(std::min(function.inputs(), graph.inputs() - first), first);
+    if (std::ssize(arguments) < function.inputs()) arguments.resize(function.inputs(), graph.constant(0));
+    std::vector<int> roots = graph.splice(*function.graph(), arguments, function.graph()->outputs);
     while (std::ssize(facts_) < graph.size()) facts_.push_back(examine(static_cast<int>(facts_.size())));
     return roots;
   }

@@ -25,8 +25,10 @@ const double* const* Driver::list(const DriverArguments& at, const double* const
   arguments_.insert(arguments_.end(), z, z + brownians_);
   arguments_.insert(arguments_.end(), at.gamma, at.gamma + problem_.gammas());
   arguments_.resize(problem_.equation.driver->inputs(), own_[0]);
+  const auto held = arguments_.end() - problem_.equation.held;
   if (const auto count = std::ssize(problem_.couplings); at.others != nullptr)
-    std::copy_n(at.others, count, arguments_.end() - count);
+    std::copy_n(at.others, count, held - count);
+  if (at.held != nullptr) std::copy_n(at.held, problem_.equation.held, held);
   return arguments_.data();
 }
 

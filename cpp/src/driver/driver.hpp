@@ -23,6 +23,7 @@ struct DriverArguments {
   /// its tangent. For a convex or concave one that is the same control problem with bounded controls.
   double drift_bound = std::numeric_limits<double>::infinity();
   const double* const* others = nullptr;  // for the problem's couplings; null stands for zeros
+  const double* const* held = nullptr;    // the inputs that feedback adds; the same
 };
 
 /// The driver's value and slopes. They last until the next call of the Driver that found them.

@@ -4,6 +4,8 @@
 #include <array>
 #include <bit>
 #include <cmath>
+#include <deque>
+#include <ranges>
 #include <utility>
 #include <vector>
 
@@ -35,29 +37,36 @@ class Exposures {
     Expressions size;
   };
 
-  /// The composer's first input is t, and its last are x and p.
+  /// The composer's first input is t, and x and p begin at `first`. The driver's inputs for any feedback
+  /// follow.
   Exposures(const Model& model, const std::vector<JumpTerm>& terms, const std::vector<JumpRule>& rules,
-            Composer& composer) {
-    const ForwardEquation& forward = model.problem->equation.forward;
-    const int d = forward.dimension();
-    p = composer.inputs(d, composer.graph.inputs() - d);
-    point = composer.inputs(d, composer.graph.inputs() - (2 * d));
+            Composer& composer, int first) {
+    const FeedbackPtr& feedback = model.problem->feedback;
+    const ForwardEquation& forward = feedback ? feedback->held : model.problem->equation.forward;
+    const int d = model.problem->dimension();
+    p = composer.inputs(d, first + d);
+    point = composer.inputs(d, first);
     point.insert(point.begin(), composer.input(0));
+    state = point;
+    held = composer.inputs(model.problem->equation.held, first + (2 * d));
+    for (std::size_t r = 0; feedback && r < feedback->size(); ++r)
+      state.push_back(held[r] + (r < feedback->coupled() ? 0 : feedback->reference[r]));
+    p.resize(forward.dimension());
     z.resize(forward.brownians);
-    const Expressions entries = forward.diffusion ? composer.call(forward.diffusion, point) : Expressions();
+    const Expressions entries = forward.diffusion ? composer.call(forward.diffusion, state) : Expressions();
     for (std::size_t e = 0; e < entries.size() && !z.empty(); ++e) {
       const bool diagonal = forward.diagonal_diffusion;
       z[diagonal ? e : e % z.size()] += entries[e] * p[diagonal ? e : e / z.size()];
     }
     for (std::size_t j = 0; j < terms.size(); ++j) {
       const JumpRule& rule = rules[j];
-      const Expression rate = terms[j].intensity ? composer.call(terms[j].intensity, point)[0] : 1;
+      const Expression rate = terms[j].intensity ? composer.call(terms[j].intensity, state)[0] : 1;
       std::vector<Node>& own = nodes.emplace_back();
       for (std::size_t q = 0; q < rule.masses.size() && !terms[j].moved.empty(); ++q) {
         Node& node = own.emplace_back(rate * rule.masses[q]);
         if (rule.vectors.empty()) node.size.emplace_back(rule.sizes[q]);
         for (const std::vector<double>& sizes : rule.vectors) node.size.emplace_back(sizes[q]);
-        Expressions arguments = point;
+        Expressions arguments = state;
         arguments.insert(arguments.end(), node.size.begin(), node.size.end());
         for (std::size_t m = 0; const Expression& move : composer.call(terms[j].change, arguments))
           node.change += move * p[terms[j].moved[m++]];
@@ -66,6 +75,8 @@ class Exposures {
   }
 
   Expressions point;  // t and x
+  Expressions state;  // those and any feedback
+  Expressions held;
   Expressions p;
   Expressions z;
   std::vector<std::vector<Node>> nodes;  // by measure
@@ -74,10 +85,9 @@ class Exposures {
 FunctionPtr make_hamiltonian(const Problem& problem, Composer& composer, const Exposures& exposures) {
   const BackwardEquation& equation = problem.equation;
   Expression sum;
-  if (equation.forward.drift) {
-    for (std::size_t i = 0; const Expression& entry : composer.call(equation.forward.drift, exposures.point))
-      sum += entry * exposures.p[i++];
-  }
+  const FunctionPtr& drift = (problem.feedback ? problem.feedback->held : equation.forward).drift;
+  for (std::size_t i = 0; const Expression& entry : composer.call(drift, exposures.state))
+    sum += entry * exposures.p[i++];
   Expressions arguments = exposures.point;
   arguments.push_back(composer.input(1));
   arguments.insert(arguments.end(), exposures.z.begin(), exposures.z.end());
@@ -94,20 +104,32 @@ FunctionPtr make_hamiltonian(const Problem& problem, Composer& composer, const E
     }
   }
   if (equation.driver) {
-    arguments.resize(equation.driver->inputs());
+    arguments.resize(equation.driver->inputs() - equation.held);
+    arguments.insert(arguments.end(), exposures.held.begin(), exposures.held.end());
     sum += composer.call(equation.driver, arguments)[0];
   }
-  return with_gradient(composer.compile("driver", {sum}), 1);
+  return with_gradient(composer.compile("driver", {sum}), 1, 1 + (2 * problem.dimension()));
 }
 
-FunctionPtr make_noise(Composer& composer, const Exposures& exposures, int normals) {
+FunctionPtr make_noise(Composer& composer, const Exposures& exposures, int normals, int d) {
   Expression sum;
   int normal = 1;
   for (const Expression& entry : exposures.z) sum += entry * composer.input(normal++);
   for (const auto& nodes : exposures.nodes) {
     for (const Exposures::Node& node : nodes) sum += sqrt(node.rate) * node.change * composer.input(normal++);
   }
-  return with_gradient(composer.compile("diffusion", {sum}), 1 + normals);
+  return with_gradient(composer.compile("diffusion", {sum}), 1 + normals, 2 * d);
+}
+
+FunctionPtr make_pullback(const FunctionPtr& event) {
+  const int d = event->outputs();
+  Composer composer(1 + (2 * d));
+  Expressions arguments = composer.inputs(d, 1 + d);
+  arguments.insert(arguments.begin(), composer.input(0));
+  Expression sum;
+  for (int i = 1; const Expression& entry : composer.call(event, arguments))
+    sum += entry * composer.input(i++);
+  return with_gradient(composer.compile("events", {sum}), 1 + d);
 }
 
 /// Calls a function on rows that come in several runs. One that refuses them gives zeros.
@@ -132,10 +154,12 @@ Adjoint::Adjoint(const Model& model, std::uint64_t seed)
       obstacle_(problem_.equation.obstacle ? with_gradient(problem_.equation.obstacle, 1) : nullptr),
       own_(kAdjointRows, n_),
       rates_(2 + (2 * d_), n_),
-      gradient_(d_, n_) {
+      gradient_(d_, n_),
+      held_(problem_.equation.held, n_) {
   constexpr std::size_t kNodes = 2;  // on each side, which have the mean and the variance of any jumps
   const int d = problem_.dimension();
-  const std::vector<JumpTerm> terms = jump_terms(problem_.equation.forward);
+  const std::vector<JumpTerm> terms =
+      jump_terms(problem_.feedback ? problem_.feedback->held : problem_.equation.forward, d);
   std::vector<JumpRule> rules;
   int normals = problem_.brownians();
   for (std::size_t j = 0; j < terms.size(); ++j) {
@@ -144,10 +168,10 @@ Adjoint::Adjoint(const Model& model, std::uint64_t seed)
     add_mass_nodes(rule, problem_, j, model.level.measures[j], terms[j].sampler ? 1 : kNodes);
     normals += static_cast<int>(rule.masses.size());
   }
-  Composer first(2 + (2 * d));
-  hamiltonian_ = make_hamiltonian(problem_, first, Exposures(model, terms, rules, first));
-  Composer second(1 + normals + (2 * d));
-  noise_ = make_noise(second, Exposures(model, terms, rules, second), normals);
+  Composer first(2 + (2 * d) + problem_.equation.held);
+  hamiltonian_ = make_hamiltonian(problem_, first, Exposures(model, terms, rules, first, 2));
+  Composer second(1 + normals + (2 * d) + problem_.equation.held);
+  noise_ = make_noise(second, Exposures(model, terms, rules, second, 1 + normals), normals, d);
 }
 
 /// Y of time k, and its gradient.
@@ -177,10 +201,45 @@ void Adjoint::read_later(std::size_t k, const double* const* x, double* value, d
   }
 }
 
+/// The same before the events of that time, by the chain rule.
+void Adjoint::read_before(std::size_t k, const double* const* x, double* value, double* const* gradient) {
+  std::vector<std::pair<Schedule::Occurrence, const double* const*>> events;  // each with its argument
+  std::deque<Rows> states;
+  const Rows time(1, n_);
+  for (const Schedule::Occurrence& one : model_.due(k)) {
+    if (!one.event) continue;
+    events.emplace_back(one, x);
+    fill(time[0], n_, one.date);
+    call_on(*one.event, {{time.from(), 1}, {x, d_}}, states.emplace_back(d_, n_).from(), n_);
+    keep_in_bounds(states.back());
+    x = states.back().from();
+  }
+  read_later(k, x, value, gradient);
+  for (const auto& [one, argument] : events | std::views::reverse) {
+    FunctionPtr& pullback = pullbacks_[one.event];
+    if (!pullback) pullback = make_pullback(one.event);
+    const Rows rows(1 + d_, n_);
+    fill(time[0], n_, one.date);
+    call_on(*pullback, {{time.from(), 1}, {gradient, d_}, {argument, d_}}, rows.from(), n_);
+    for (std::size_t i = 0; i < d_; ++i) std::copy_n(rows[1 + i], n_, gradient[i]);
+  }
+}
+
 /// Sets H, H_y, H_x + H_y p, and H_p.
-void Adjoint::find_rates(double t, const double* y, const double* const* x, const double* const* p) {
-  fill(own_[kAdjointTime], n_, t);
-  call_on(*hamiltonian_, {{own_.from(kAdjointTime), 1}, {&y, 1}, {x, d_}, {p, d_}}, rates_.from(), n_);
+void Adjoint::find_rates(std::size_t k, const double* y, const double* const* x, const double* const* p) {
+  fill(own_[kAdjointTime], n_, model_.level.grid[k] + (model_.step(k) / 2));
+  if (const FeedbackPtr& feedback = problem_.feedback) {
+    evaluator_.visit(k + 1, x, n_);
+    const FeedbackRule& rule = evaluator_.feedback();
+    for (std::size_t r = 0; r < feedback->size(); ++r) {
+      combine(held_[r], n_, {{1, rule.held()[r]}}, r < feedback->coupled() ? 0 : -feedback->reference[r]);
+      if (r < feedback->coupled() && problem_.components() == 1)
+        std::copy_n(rule.multipliers(0)[r], n_, held_[feedback->size() + r]);
+    }
+  }
+  call_on(*hamiltonian_,
+          {{own_.from(kAdjointTime), 1}, {&y, 1}, {x, d_}, {p, d_}, {held_.from(), held_.size()}},
+          rates_.from(), n_);
   for (std::size_t i = 0; i < d_; ++i) combine(rates_[2 + i], n_, {{1, rates_[2 + i]}, {1, rates_[1], p[i]}});
 }
 
@@ -195,7 +254,7 @@ void Adjoint::keep_in_bounds(const Rows& x) const {
 /// mean's variance is `enough` of its square, and returns that share.
 double Adjoint::add_noise(std::size_t k, const Rows& ends, const Rows& middle, double enough) {
   constexpr int kMostDraws = 16;
-  const Rows normals(noise_->inputs() - 1 - (2 * d_), n_);
+  const Rows normals(noise_->inputs() - 1 - (2 * d_) - held_.size(), n_);
   const Rows noise(1 + (2 * d_), n_);
   const Rows moved(d_, n_);
   const std::array sides{Rows(d_, n_), Rows(d_, n_)};
@@ -204,7 +263,8 @@ double Adjoint::add_noise(std::size_t k, const Rows& ends, const Rows& middle, d
             {{own_.from(kAdjointTime), 1},
              {normals.from(), normals.size()},
              {middle.from(), d_},
-             {sides[1].from(), d_}},
+             {sides[1].from(), d_},
+             {held_.from(), held_.size()}},
             noise.from(), n_);
   };
   Stream stream(Stream::mix(seed_) + k, Purpose::sampling, 0);
@@ -216,7 +276,7 @@ double Adjoint::add_noise(std::size_t k, const Rows& ends, const Rows& middle, d
     for (double sign = 1; const Rows& side : sides) {
       for (std::size_t i = 0; i < d_; ++i) combine(moved[i], n_, {{1, ends[i]}, {sign, noise[1 + d_ + i]}});
       keep_in_bounds(moved);
-      read_later(k + 1, moved.from(), own_[kAdjointSpare], side.from());
+      read_before(k + 1, moved.from(), own_[kAdjointSpare], side.from());
       sign = -1;
     }
     for (std::size_t i = 0; i < d_; ++i) combine(sides[1][i], n_, {{0.5, sides[0][i]}, {-0.5, sides[1][i]}});
@@ -239,7 +299,6 @@ double Adjoint::add_noise(std::size_t k, const Rows& ends, const Rows& middle, d
 /// Sets the value and the gradient. The rest is as in `add_noise`.
 double Adjoint::step_back(std::size_t k, const double* const* x, double enough) {
   const double step = model_.step(k);
-  const double t = model_.level.grid[k] + (step / 2);
   const Rows moved(d_, n_);
   const Rows middle(d_, n_);
   const Rows p(d_, n_);
@@ -247,22 +306,22 @@ double Adjoint::step_back(std::size_t k, const double* const* x, double enough) 
   double* const* source = rates_.from(2);
   double* const* velocity = rates_.from(2 + d_);
 
-  read_later(k + 1, x, value, p.from());
-  find_rates(t, value, x, p.from());
+  read_before(k + 1, x, value, p.from());
+  find_rates(k, value, x, p.from());
   double* gain = rates_[0];  // along the characteristic
   for (std::size_t i = 0; i < d_; ++i) {
     combine(gain, n_, {{1, gain}, {-1, p[i], velocity[i]}});
     combine(moved[i], n_, {{1, x[i]}, {step, velocity[i]}});
   }
   keep_in_bounds(moved);
-  read_later(k + 1, moved.from(), value, p.from());
+  read_before(k + 1, moved.from(), value, p.from());
   for (std::size_t i = 0; i < d_; ++i) {
     combine(middle[i], n_, {{0.5, x[i]}, {0.5, moved[i]}});
     combine(p[i], n_, {{1, p[i]}, {step / 2, source[i]}});
   }
   combine(own_[kAdjointSpare], n_, {{1, value}, {step / 2, gain}});
   combine(value, n_, {{1, value}, {step, gain}});
-  find_rates(t, own_[kAdjointSpare], middle.from(), p.from());
+  find_rates(k, own_[kAdjointSpare], middle.from(), p.from());
   for (std::size_t i = 0; i < d_; ++i) combine(moved[i], n_, {{1, x[i]}, {step, velocity[i]}});
   const double noise = add_noise(k, moved, middle, enough);
   for (std::size_t i = 0; i < d_; ++i) combine(gradient_[i], n_, {{1, gradient_[i]}, {step, source[i]}});
@@ -297,11 +356,13 @@ LearnedPtr Adjoint::learn(std::size_t k, const double* const* x, LearnedPtr gues
   const auto steps = static_cast<double>(model_.steps());
   double negligible = std::pow(kNegligible / steps, 2);
   const bool known = guess != nullptr;
+  const auto moves = [](const Schedule::Occurrence& one) { return one.event != nullptr; };
+  const bool moved = taken > 0 && std::ranges::any_of(model_.due(k + 1), moves);
   if (taken == 0) {
     read_later(k, x, own_[kAdjointValue], gradient_.from());
   } else {
     negligible += kTimesNoise * step_back(k, x, kNoise / steps);
-    take_off_sparse_terms(k, x);
+    if (!moved) take_off_sparse_terms(k, x);
     guess = model_.slices[k + 1].learned();
   }
   for (std::size_t i = 0; i <= d_; ++i) {
@@ -310,7 +371,7 @@ LearnedPtr Adjoint::learn(std::size_t k, const double* const* x, LearnedPtr gues
   }
   return std::make_shared<LearnedFeatures>(
       learn_index({d_, n_, x, own_[kAdjointValue], gradient_.from()}, guess ? &guess->index() : nullptr,
-                  taken == 0 ? !known : std::has_single_bit(taken), negligible));
+                  taken == 0 ? !known : moved || std::has_single_bit(taken), negligible));
 }
 
 }  // namespace levyfbsde::detail

@@ -4,6 +4,7 @@
 
 #include <cstddef>
 #include <cstdint>
+#include <map>
 
 #include "model/evaluator.hpp"
 
@@ -17,8 +18,8 @@ namespace levyfbsde::detail {
 /// the gradient p follows dp = -(H_x + H_y p) dt along dx = H_p dt + noise. A step of that is taken by the
 /// midpoint rule, with the noise taken both ways.
 ///
-/// It only chooses the features, so it may be rough: jumps count as a Gaussian noise, and events and the
-/// domain not at all. The regression on those features has the true responses.
+/// It only chooses the features, so it may be rough: jumps count as a Gaussian noise, and the domain only
+/// through the later fit. The regression on those features has the true responses.
 class Adjoint {
  public:
   /// For the first few of the model's points.
@@ -29,7 +30,8 @@ class Adjoint {
 
  private:
   void read_later(std::size_t k, const double* const* x, double* value, double* const* gradient);
-  void find_rates(double t, const double* y, const double* const* x, const double* const* p);
+  void read_before(std::size_t k, const double* const* x, double* value, double* const* gradient);
+  void find_rates(std::size_t k, const double* y, const double* const* x, const double* const* p);
   void keep_in_bounds(const Rows& x) const;
   double add_noise(std::size_t k, const Rows& ends, const Rows& middle, double enough);
   double step_back(std::size_t k, const double* const* x, double enough);
@@ -45,9 +47,12 @@ class Adjoint {
   FunctionPtr obstacle_;
   FunctionPtr hamiltonian_;  // from (t, y, x, p) to H, H_y, H_x and H_p
   FunctionPtr noise_;        // from (t, normal numbers, x, p) to N = noise · p, N_x and N_p
+  std::map<FunctionPtr, FunctionPtr>
+      pullbacks_;  // by event: from (t, p, x) to p · event, and its gradient in x
   Rows own_;
   Rows rates_;
   Rows gradient_;
+  Rows held_;  // as in DriverArguments
 };
 
 }  // namespace levyfbsde::detail

@@ -27,7 +27,7 @@ double noise_cost(const Model& model) {
   double jumps = 0;
   for (const TruncatedMeasure& cut : model.level.measures)
     jumps += cut.series->rate() * model.level.grid.back();
-  return forward_cost(model.problem->dynamics, model.level) + (kHedgedJumpCost * jumps);
+  return forward_cost(model.problem->stepped(), model.level) + (kHedgedJumpCost * jumps);
 }
 
 /// The hedges and the driver at one step, where the fitted function takes `function` to evaluate. The
@@ -64,6 +64,7 @@ double backward_cost(const Model& model, double function, const Features& featur
   const double moves = model.basis.monomials->size() > 1 || learned > 0
                            ? static_cast<double>(layout.measures)
                            : std::min<double>(2, layout.measures);
+  if (problem.feedback) gradients += model.hamiltonian().readings();
   return common + integrands + (slope * gradients) +
          (nodes * ((function * moves) + (share * function_cost(features.jumped.function) / 2)));
 }

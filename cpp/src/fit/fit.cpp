@@ -7,6 +7,7 @@
 
 #include "basis/learning.hpp"
 #include "fit/cost.hpp"
+#include "fit/exploration.hpp"
 #include "fit/recursion.hpp"
 #include "fit/survey.hpp"
 #include "levyfbsde/errors.hpp"
@@ -17,6 +18,7 @@ namespace {
 
 /// The change of Y in a pass that ends them, in deviations of the terminal value.
 constexpr double kSettled = 0.03;
+constexpr double kUnsettled = 0.3;  // and one in the last pass that no noise explains
 
 /// The share of Y's variance that an optional term must explain: about a hundredth of its deviation.
 constexpr double kLeastGain = 1.5e-4;
@@ -175,25 +177,42 @@ Fit::Pass Fit::run_pass(const Hedges* fitted, StoredPathsPtr& paths, bool survey
 /// Under a policy the fit is repeated from the points to which the last one leads. Those that a finer fit has
 /// settled on need no repeating.
 HedgesPtr Fit::run(const Control& control, Inheritance& inherited) {
+  HedgesPtr hedges = inherited.settled;
+  double earlier = std::numeric_limits<double>::infinity();
   if (inherited.survey) {
     model_ = model_->under(*inherited.survey);
   } else {
+    if (model_->problem->feedback)
+      model_ = model_->under({.explored = explore_feedback(*model_, seed_, control)});
     const Pass first = run_pass(nullptr, inherited.paths, true, control);
     inherited.survey = first.survey;
     const Plan::Record assumed = model_->plan.record();
     model_ = model_->under(first.survey);
-    if (first.hedges && model_->plan.record() == assumed) return first.hedges;
-    if (first.hedges) return Hedges::complete(first.hedges->model->under(first.survey));
+    hedges = first.hedges && model_->plan.record() != assumed
+                 ? Hedges::complete(first.hedges->model->under(first.survey))
+                 : first.hedges;
+    if (hedges && model_->plan.most_passes == 1) return hedges;
+    if (hedges) earlier = first_value(*hedges->model);
   }
-  HedgesPtr hedges;
-  double earlier = std::numeric_limits<double>::infinity();
   for (passes_ = 1;; ++passes_) {
     const Pass pass = run_pass(hedges.get(), inherited.paths, false, control);
+    const bool first = !hedges;
     hedges = pass.hedges;
-    if (passes_ == model_->plan.most_passes || (passes_ == 1 && pass.steered)) return hedges;
+    if (model_->plan.most_passes == 1 || inherited.settled || (first && pass.steered)) return hedges;
     const double value = first_value(*hedges->model);
-    if (std::abs(value - std::exchange(earlier, value)) <= kSettled * std::sqrt(pass.terminal_variance))
-      return hedges;
+    const double change = std::abs(value - std::exchange(earlier, value));
+    if (change <= kSettled * std::sqrt(pass.terminal_variance)) return hedges;
+    if (passes_ < model_->plan.most_passes) continue;
+    if (const FeedbackPtr& feedback = model_->problem->feedback;
+        feedback && feedback->coupled() > 0 &&
+        change > kUnsettled * (std::sqrt(pass.terminal_variance) + (kSettled * std::abs(value)))) {
+      throw NumericalError(text(
+          "the iteration between the forward and the backward equation does not contract: y0 still moves by ",
+          change, " in pass ", passes_,
+          ". The coupled equations may have no solution over this horizon; shorten T, or weaken the "
+          "coupling"));
+    }
+    return hedges;
   }
 }
 

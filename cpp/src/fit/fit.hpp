@@ -28,6 +28,7 @@ struct FitSettings {
 struct Inheritance {
   std::optional<Survey> survey;  // of the first
   StoredPathsPtr paths;
+  HedgesPtr settled;  // under feedback, a fit to whose points the others go at once
 };
 
 /// Sizes a fit, and refuses one that cannot be done, before any work.

@@ -12,7 +12,7 @@
 namespace levyfbsde::detail {
 
 Recursion::Worker::Worker(const Hedges& hedges, const Tiling& tiling)
-    : ensemble(hedges.model->problem->dynamics, {&hedges.model->level}, tiling),
+    : ensemble(hedges.model->problem->stepped(), {&hedges.model->level}, tiling),
       step(hedges, hedges.model->plan.training, ensemble, 0, nullptr, tiling.tile),
       readers(hedges, hedges.model->plan.training, tiling.tile),
       evaluator(readers[0].evaluator),
@@ -29,6 +29,7 @@ Recursion::Recursion(Model& model, Hedges& hedges, TrainingPoints& points, const
       control_(control),
       tiling_(model.problem->tiling.shared_out(model.paths)),
       spaces_(model, points, hedges.table_width()),
+      feedback_(model, points),
       workers_(control),
       count_(model.problem->components()),
       responses_(count_ * model.functions(), model.paths),
@@ -93,7 +94,6 @@ void Recursion::respond_at_horizon() {
   for (std::size_t p = 0; p < model_.paths; p += 2) paying += responses_[kMean][p] != 0 ? 2 : 0;
   paying_ = paying / static_cast<double>(model_.paths);
   measure_responses(model_.steps());
-  terminal_variance_ = variance_;
   noise_ = model_.plan.assumed_noise(NAN, model_.steps());
 }
 
@@ -105,10 +105,8 @@ void Recursion::take_step(std::size_t k, Worker& worker, Tile tile) {
   BackwardStep::Departure departure = worker.step.depart(k, n, false);
   for (std::size_t i = 0; i < count_; ++i) std::copy_n(departure.values[i], n, worker.means[i]);
   worker.ensemble.advance(k);
-  // A policy seeks out whatever a fit overstates, so there no fit may outgrow its responses.
-  const bool steered = model_.plan.training.policy != PolicyKind::none;
-  const BackwardStep::Arrival arrival =
-      worker.step.arrive(std::move(departure), steered && k + 1 < model_.steps() ? range_ : Interval());
+  const BackwardStep::Arrival arrival = worker.step.arrive(
+      std::move(departure), model_.plan.steers && k + 1 < model_.steps() ? range_ : Interval());
   for (std::size_t i = 0; i < count_; ++i) {
     const BackwardStep::Outcome& own = arrival.outcomes[i];
     double* const* responses = worker.responses.data() + (i * model_.functions());
@@ -123,7 +121,7 @@ void Recursion::take_step(std::size_t k, Worker& worker, Tile tile) {
   }
   // What a date does to Y is no noise, and must not be smoothed away as such.
   const bool dated = model_.exercise[k + 1] && !model_.problem->equation.exercise.empty();
-  if (k + 1 == model_.steps() || !(dated || !model_.due(k + 1).empty())) return;
+  if (model_.due(k + 1).empty() && (!dated || k + 1 == model_.steps())) return;
   worker.evaluator.solutions_before(k + 1, worker.x.data(), n, worker.spare.from(count_));
   for (std::size_t i = 0; i < count_; ++i)
     combine(worker.spare[i], n, {{1, worker.means[i]}, {-1, worker.spare[count_ + i]}});
@@ -131,7 +129,20 @@ void Recursion::take_step(std::size_t k, Worker& worker, Tile tile) {
 
 /// Sets the responses of time k, their variance and their noise.
 void Recursion::respond(std::size_t k, const Aside& aside) {
-  enum Sum : std::uint8_t { kChange, kChanges, kHedge, kProducts, kHedges, kInner, kLeft, kSums };
+  enum Sum : std::uint8_t {
+    kChange,
+    kChanges,
+    kHedge,
+    kProducts,
+    kHedges,
+    kInner,
+    kInnerProducts,
+    kInnerHedges,
+    kLeft,
+    kSums
+  };
+  // Under feedback the points that stray have most of the noise, and the hedge must suit the others.
+  const bool strays = model_.problem->feedback != nullptr;
   const auto pass = [&](Worker& worker, Tile tile, std::span<NormalSums> moments) {
     const ArithmeticKernels& math = arithmetic();
     take_step(k, worker, tile);
@@ -147,6 +158,10 @@ void Recursion::respond(std::size_t k, const Aside& aside) {
       double inner = 0;
       for (std::size_t p = 0; p < tile.n; p += 2) inner += (change[p] - hedge[p]) * (change[p] - hedge[p]);
       sums[kInner] += 2 * inner;
+      for (std::size_t p = 0; strays && p < tile.n; p += 2) {
+        sums[kInnerProducts] += change[p] * hedge[p];
+        sums[kInnerHedges] += hedge[p] * hedge[p];
+      }
     }
     for (const int p : worker.step.ends().ended()) moments[0].sums[kLeft] += p % 2 == 0 ? 2 : 0;
   };
@@ -159,7 +174,9 @@ void Recursion::respond(std::size_t k, const Aside& aside) {
   for (std::size_t i = 0; i < count_; ++i) {
     const double* sums = all.data() + (i * kSums);
     const double joint = sums[kProducts] - (sums[kChange] * sums[kHedge] / count);
-    const double share = std::isnormal(sums[kHedges]) ? std::clamp(joint / sums[kHedges], 0.0, 1.0) : 0;
+    const auto [along, square] =
+        strays ? std::pair(sums[kInnerProducts], sums[kInnerHedges]) : std::pair(joint, sums[kHedges]);
+    const double share = std::isnormal(square) ? std::clamp(along / square, 0.0, 1.0) : 0;
     double* response = mean_response(i);
     if (share > 0) combine(response, model_.paths, {{1, response}, {-share, hedge_[i]}});
     const double left = sums[kChanges] - (sums[kChange] * sums[kChange] / count) -
@@ -185,6 +202,8 @@ void Recursion::measure_responses(std::size_t k) {
     variance_ += model_.problem->mixture[i] * variances_[i];
     span_ = std::max(greatest - least, span_);
   }
+  if (k == model_.steps() || model_.problem->feedback)
+    terminal_variance_ = std::max(terminal_variance_, variance_);
 }
 
 /// Fits the slice's functions to the responses. Its Y is only that mean, or a prediction.
@@ -209,7 +228,8 @@ NormalSums Recursion::regress(std::size_t k) {
     checkpoint(kWork * static_cast<double>(tile.n));
   };
   NormalSums moments = std::move(run(model_.paths, {space.moments(count_ * each)}, pass)[0]);
-  const bool measured = k < model_.steps() && model_.functions() == kZ;
+  const bool measured = k < model_.steps() && model_.functions() == kZ && !hedges_.on_lattice;
+  if (hedges_.on_lattice) noise_ = model_.plan.assumed_noise(0, model_.steps());
   std::vector<Coefficients> fitted =
       space.solve(moments, count_ * each, {noise_, std::span(inner_noises_).first(measured ? count_ : 0)});
   if (count_ > 1) slice.components.resize(count_);
@@ -219,6 +239,26 @@ NormalSums Recursion::regress(std::size_t k) {
     for (std::size_t f = 0; f < each; ++f) functions.push_back(std::move(fitted[(i * each) + f]));
   }
   return moments;
+}
+
+/// Least squares keeps the mean over all points, the outer ones too. What it misses of a steep layer at a
+/// side then shifts Y on the paths a little at every step, which can outweigh a slow escape. So the constant
+/// is set from every other point, which is never an outer one.
+void Recursion::keep_means(std::size_t k) {
+  const auto pass = [&](Worker& worker, Tile tile, std::span<NormalSums> sums) {
+    worker.evaluator.visit(k, worker.x.data(), tile.n);
+    worker.evaluator.values(kMean, worker.spare.from());
+    for (std::size_t i = 0; i < count_; ++i) {
+      double sum = 0;
+      for (std::size_t p = 0; p < tile.n; p += 2) sum += worker.means[i][p] - worker.spare[i][p];
+      sums[0].sums[i] += sum;
+    }
+  };
+  const std::vector<double> missed = run(model_.paths, {NormalSums(count_, 1, 0)}, pass)[0].sums;
+  for (std::size_t i = 0; i < count_; ++i) {
+    for (const std::size_t function : {kMean, kValue})
+      model_.slices[k].of(i)[function][0] += missed[i] / static_cast<double>(ceil_div(model_.paths, 2));
+  }
 }
 
 /// A driver that only discounts maps the mean to Y in the same way at every point, so Y needs no regression.
@@ -293,9 +333,14 @@ void Recursion::fit(std::size_t k) {
     slice.floor = spaces_.find_floor(k, range_.lower);
   model_.slices[k] = std::move(slice);
   NormalSums moments = regress(k);
+  constexpr std::size_t kManySteps = 128;  // over which a small shift adds up
+  if (!last && model_.steps() >= kManySteps && model_.plan.outer_period > 0 &&
+      model_.problem->dynamics.watched())
+    keep_means(k);
 
   for (std::size_t i = 0; tracks_missed(k) && i < count_; ++i)
     combine(missed_[i], model_.paths, {{1, missed_[i]}, {1, mean_response(i)}});
+  if (model_.problem->feedback) feedback_.calibrate(k);
   // Under a policy the responses hold the whole driver.
   const bool complete = last || model_.plan.training.policy != PolicyKind::none;
   if (complete || (model_.problem->discounts() && model_.functions() == kZ)) {

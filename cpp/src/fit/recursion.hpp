@@ -7,6 +7,7 @@
 #include <vector>
 
 #include "backward/backward_step.hpp"
+#include "fit/feedback_scales.hpp"
 #include "fit/slice_spaces.hpp"
 
 namespace levyfbsde::detail {
@@ -36,6 +37,7 @@ class Recursion {
 
   void fit(std::size_t k);
 
+  /// Under feedback, where a running reward may be all there is, the largest of any time.
   [[nodiscard]] double terminal_variance() const { return terminal_variance_; }
   /// The share of the paths on which the terminal function is not 0.
   [[nodiscard]] double paying() const { return paying_; }
@@ -71,6 +73,7 @@ class Recursion {
   void respond(std::size_t k, const Aside& aside);
   void measure_responses(std::size_t k);
   NormalSums regress(std::size_t k);
+  void keep_means(std::size_t k);
   void discount(std::size_t k);
   void regress_driver(std::size_t k, NormalSums moments);
 
@@ -89,6 +92,7 @@ class Recursion {
   const Control& control_;
   Tiling tiling_;
   SliceSpaces spaces_;
+  FeedbackCalibration feedback_;
   PerWorker<Worker> workers_;
   std::vector<std::vector<NormalSums>> partial_;
   std::size_t count_;  // of the components

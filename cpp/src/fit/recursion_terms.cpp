@@ -55,31 +55,40 @@ void Recursion::choose_terms(std::size_t k) {
   const auto space = std::static_pointer_cast<const SmoothSpace>(model_.slices[k].space);
   const std::size_t wanted = std::max(kFewestPaths, kPathsForColumn * space->columns());
   const std::size_t paths = std::min(model_.paths, ceil_div(wanted, tiling_.strip) * tiling_.strip);
-  const Rows target(1, paths);
+  // A term that suits a mixture of the components may suit none of them, so each of a few is judged alone.
+  constexpr std::size_t kMostTargets = 8;
+  const Rows targets(std::min(count_, kMostTargets), paths);
   for (std::size_t i = 0; i < count_; ++i) {
     // In a mixture of the standardised components, a term that one alone needs has a smaller share.
     const double scale = variances_[i] > 0 ? std::sqrt(variance_ / variances_[i]) : 1;
     const double weight = model_.problem->mixture[i] * scale;
-    combine(target[0], paths, {{1, target[0]}, {weight, mean_response(i)}, {weight, missed_[i]}});
+    double* target = targets[i % targets.size()];
+    combine(target, paths, {{1, target}, {weight, mean_response(i)}, {weight, missed_[i]}});
   }
   const auto count = static_cast<double>(paths);
-  combine(target[0], paths, {{1, target[0]}}, -arithmetic().sum(target[0], paths) / count);
-  std::vector<NormalSums> halves =
-      run(paths, {space->moments(1), space->moments(1)},
-          [&](Worker& worker, Tile tile, std::span<NormalSums> sums) {
-            Evaluator& evaluator = worker.evaluator;
-            const std::size_t half = padded(tile.n / 2);
-            for (std::size_t i = 0; i < 2 && i * half < tile.n; ++i) {
-              const std::size_t n = i == 0 ? std::min(half, tile.n) : tile.n - half;
-              const double* response = target[0] + tile.first + (i * half);
-              points_.states(tile.first + (i * half), worker.x);
-              evaluator.visit(k, worker.x.data(), n);
-              space->accumulate(evaluator.features(), &response, true, n, sums[i], evaluator.workspace);
-            }
-          });
-  const std::vector<bool> kept = select_terms(*space, {std::move(halves[0]), std::move(halves[1])}, noise_,
-                                              arithmetic().dot(target[0], target[0], paths), count,
-                                              least_gain_ / static_cast<double>(count_));
+  std::vector<double> squares;
+  for (double* target : std::span(targets.from(), targets.size())) {
+    combine(target, paths, {{1, target}}, -arithmetic().sum(target, paths) / count);
+    squares.push_back(arithmetic().dot(target, target, paths));
+  }
+  std::vector<NormalSums> halves = run(
+      paths, std::vector(2, space->moments(targets.size())),
+      [&](Worker& worker, Tile tile, std::span<NormalSums> sums) {
+        Evaluator& evaluator = worker.evaluator;
+        const std::size_t half = padded(tile.n / 2);
+        for (std::size_t i = 0; i < 2 && i * half < tile.n; ++i) {
+          const std::size_t n = i == 0 ? std::min(half, tile.n) : tile.n - half;
+          const std::size_t first = tile.first + (i * half);
+          std::array<const double*, kMostTargets> responses{};
+          for (std::size_t r = 0; r < targets.size(); ++r) responses[r] = targets[r] + first;
+          points_.states(first, worker.x);
+          evaluator.visit(k, worker.x.data(), n);
+          space->accumulate(evaluator.features(), responses.data(), true, n, sums[i], evaluator.workspace);
+        }
+      });
+  const std::vector<bool> kept =
+      select_terms(*space, {std::move(halves[0]), std::move(halves[1])}, noise_, squares, count,
+                   least_gain_ / static_cast<double>(ceil_div(count_, targets.size())));
   if (!spaces_.keep(*space, kept)) return;
   for (std::size_t i = 0; i < count_; ++i) {
     if (points_.are_paths())

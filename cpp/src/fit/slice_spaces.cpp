@@ -7,6 +7,7 @@
 #include <utility>
 
 #include "kernels/row_math.hpp"
+#include "kernels/stream.hpp"
 
 namespace levyfbsde::detail {
 namespace {
@@ -43,6 +44,27 @@ bool grows_outward(const Problem& problem, const Rows& x, std::size_t n) {
   }
   const double range = range_of_gains(problem, wider, n);
   return std::isinf(range) || range > kGrowth * range_of_gains(problem, x, n);
+}
+
+/// Of the points' variance, the share that is no spread of their starts, in the component where that is most.
+/// Every other point is never an outer one.
+double share_of_noise(const std::vector<const double*>& x, std::size_t paths, std::size_t starts) {
+  constexpr std::size_t kPairs = 256;
+  constexpr std::size_t kSameStart =
+      610;  // paths apart: starts go by the golden ratio, and this is Fibonacci's
+  if (starts < 2 || paths <= kSameStart) return 1;
+  const std::size_t end = std::min(paths - kSameStart, 2 * kPairs);
+  double most = 0;
+  for (const double* row : x) {
+    double within = 0;
+    double between = 0;
+    for (std::size_t p = 0; p < end; p += 2) {
+      within += std::pow(row[p] - row[p + kSameStart], 2);
+      between += std::pow(row[p] - row[(Stream::mix(p) % paths) & ~std::size_t{1}], 2);
+    }
+    if (between > 0) most = std::max(most, within / between);
+  }
+  return most > 0 ? std::min(most, 1.0) : 1;
 }
 
 }  // namespace
@@ -129,7 +151,8 @@ SpaceSample SliceSpaces::take_sample(std::size_t k, const Features* features, do
   // The sample's variance is taken to grow like the time that its paths have run, their burn-in included.
   const Times& grid = model_.level.grid;
   const double age = grid[k] + (grid[TrainingPoints::burn_in(model_)] / 2) + model_.step(0);
-  const double resolution = std::sqrt(model_.step(std::min(k, model_.steps() - 1)) / age);
+  const double noise = share_of_noise(x, model_.paths, model_.problem->equation.forward.starts.size());
+  const double resolution = std::sqrt(noise * model_.step(std::min(k, model_.steps() - 1)) / age);
   // A learned index has the shape of Y, so its slope holds where a rare jump leads.
   const int index = adjoint_ ? model_.features.first_learned() : -1;
   return {evaluator.features(),    size_,      model_.paths, later,

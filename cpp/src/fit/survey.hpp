@@ -1,6 +1,7 @@
 // Measures what the plan needs to know of the paths, during a problem's first fit.
 #pragma once
 
+#include <algorithm>
 #include <cstddef>
 #include <map>
 #include <vector>
@@ -22,7 +23,9 @@ class Surveyor {
 
  private:
   [[nodiscard]] double mean_square_slope(std::size_t k) const;
+  [[nodiscard]] double rare_steepness(std::size_t k) const;
   [[nodiscard]] double step_variance(std::size_t k, HedgeKind hedge) const;
+  [[nodiscard]] double steepness() const { return std::max(integral_, rare_); }
   [[nodiscard]] HedgeKind best_hedge() const;
 
   const Hedges& hedges_;
@@ -31,7 +34,8 @@ class Surveyor {
   Tiling tiling_;
   std::size_t n_;
   std::vector<const double*> x_;
-  double steepness_ = 0;
+  double integral_ = 0;                              // of the mean square slope
+  double rare_ = 0;                                  // the largest so far
   std::map<HedgeKind, std::vector<double>> shares_;  // that each leaves of a linear hedge's variance
 };
 

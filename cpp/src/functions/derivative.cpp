@@ -251,6 +251,12 @@ Jacobian jacobian(const FunctionPtr& function, int first) {
   return result;
 }
 
+std::vector<int> gradient(Graph& graph, const std::vector<int>& nodes, const std::vector<int>& weights,
+                          const std::vector<int>& inputs) {
+  const std::vector<int> all = Differentiator(graph).gradient(nodes, weights, 0, graph.inputs());
+  return transformed(inputs, [&](int input) { return all[input]; });
+}
+
 Graph pushforward(const Graph& source) {
   Graph graph(2 * source.inputs());
   const auto roots = graph.splice(source, iota(source.inputs()), source.outputs);

@@ -29,6 +29,11 @@ struct Jacobian {
 
 Jacobian jacobian(const FunctionPtr& function, int first);
 
+/// Appends to a graph the derivatives in some of its inputs of a sum of nodes, whose `weights` count as
+/// fixed.
+std::vector<int> gradient(Graph& graph, const std::vector<int>& nodes, const std::vector<int>& weights,
+                          const std::vector<int>& inputs);
+
 /// Takes the graph's inputs and then a direction. Gives each output's derivative along it.
 Graph pushforward(const Graph& source);
 

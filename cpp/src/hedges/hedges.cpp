@@ -32,12 +32,14 @@ JumpRules find_rules(const Model& model, int nodes, int side) {
   if (!model.plan.scalar || found.rules.empty()) return found;
   const bool weighted = problem.equation.integrand.empty();
   const TruncatedMeasure& cut = model.level.measures[0];
-  const Rows point(4, 1);  // t, x, the size, and its move
-  point[1][0] = problem.equation.forward.x0[0];
+  const std::vector<double>& state = problem.stepped().equation.x0;
+  const Rows point(3 + state.size(), 1);  // t, the state, the size, and its move
+  for (std::size_t i = 0; i < state.size(); ++i) point[1 + i][0] = state[i];
+  double* const* moved = point.from(2 + state.size());
   const auto move = [&](double size) {
-    point[2][0] = size;
+    point[1 + state.size()][0] = size;
     const bool mapped = !problem.terms.empty() && !problem.jump[0].empty();
-    return mapped && problem.terms[0].change->attempt(point.from(), point.from(3), 1) ? point[3][0] : size;
+    return mapped && problem.terms[0].change->attempt(point.from(), moved, 1) ? moved[0][0] : size;
   };
   found.size_grid = SizeGrid(cut, weighted && problem.gammas() > 0 ? problem.weights[0].get() : nullptr,
                              problem.equation.forward.horizon, model.level.order, move, found.rules[0]);
@@ -55,6 +57,8 @@ IncrementLayout::IncrementLayout(const Model& model)
       gammas(model.problem->gammas()),
       slopes(model.problem->equation.integrand.size()),
       curved(model.problem->curved_gamma),
+      coupled(model.problem->feedback ? model.problem->feedback->coupled() : 0),
+      controlled(model.problem->feedback ? model.problem->feedback->controlled() : 0),
       starts{brownians} {
   for (const Measure& measure : model.problem->equation.forward.levy)
     starts.push_back(starts.back() + (powers > 0 && measure.dimension() > 0 ? measure.dimension() : powers));
@@ -62,7 +66,9 @@ IncrementLayout::IncrementLayout(const Model& model)
 }
 
 Hedges::Hedges(ModelPtr given)
-    : model(std::move(given)), layout(*model), cells(model->plan.table_cells(model->paths, model->richness)) {
+    : model(std::move(given)),
+      layout(*model),
+      cells(model->plan.table_cells(model->paths, model->richness, model->steps())) {
   const Problem& problem = *model->problem;
   const Plan& plan = model->plan;
   const bool tabulated = problem.dimension() == 1;
@@ -76,6 +82,10 @@ Hedges::Hedges(ModelPtr given)
       problem.jump_rules->get(key, [&] { return find_rules(*model, size.nodes, size.side); });
   rules = found.rules;
   size_grid = found.size_grid;
+  constexpr std::size_t kFewSizes = 4;
+  on_lattice = tabulated && layout.controlled > 0 &&
+               std::ranges::all_of(problem.diffusion, &std::vector<Loading>::empty) &&
+               problem.measures() > 0 && model->hamiltonian(true).landings.size() <= kFewSizes;
   if (tabulated) tables.resize(model->slices.size());
   doubtful_.resize(model->slices.size());
   scalar.resize(model->slices.size());
@@ -108,7 +118,7 @@ double Hedges::bytes(const Model& model) {
                                                                          most_scalar_hedges(*model.problem)))
                             : 0;
   return static_cast<double>(model.problem->components()) *
-         (2 + model.plan.table_cells(model.paths, model.richness)) * ((times * node) + scalar);
+         (2 + model.plan.table_cells(model.paths, model.richness, model.steps())) * ((times * node) + scalar);
 }
 
 double Hedges::cost(const Model& model) {
@@ -140,6 +150,13 @@ void Hedges::derive(Evaluator& evaluator, double* const* rows, bool strict, bool
     return;
   }
   evaluator.load_coefficients(strict);
+  for (std::size_t r = 0; r < layout.coupled + layout.controlled; ++r) {
+    const FeedbackRule& rule = evaluator.feedback();
+    std::copy_n(rule.held()[r], evaluator.size(), rows[layout.first_held() + r]);
+    if (r < layout.coupled)
+      std::copy_n(rule.multipliers(component != kMixture ? component : 0)[r], evaluator.size(),
+                  rows[layout.first_multiplier() + r]);
+  }
   evaluator.diffuse(plan.function, mean, rows);
   for (std::size_t i = 0; i < layout.shocks; ++i) evaluator.copy_gradient(i, rows[layout.first_shock() + i]);
   if (!jumps || (plan.scalar && layout.gammas == 0)) return;
@@ -160,7 +177,7 @@ void Hedges::tabulate(std::size_t k, Evaluator& evaluator) {
   evaluator.visit(k, rows.from(count), nodes.size());
   derive(evaluator, rows.from(), false, true);
   if (layout.slopes > 0) find_doubtful(k, nodes, rows.from(layout.first_gamma()));
-  table.set(rows.from(), count, count);
+  table.set(rows.from(), count, layout.first_control());
 }
 
 /// Beside the nodes at which it is not, and beyond all nodes if it reads the state.
@@ -205,15 +222,21 @@ std::shared_ptr<const ScalarHedge> Hedges::tabulate_hedge(std::size_t k, Evaluat
                                        evaluator);
 }
 
-void Hedges::evaluate(std::size_t k, Evaluator& evaluator, double* const* rows, std::size_t n,
-                      Detail detail) const {
-  const Problem& problem = *model->problem;
-  if (detail != Detail::driver || problem.reads_z() || problem.reads_gamma()) {
-    if (tables.empty())
-      return derive(evaluator, rows, true, detail != Detail::driver || problem.reads_gamma());
-    tables[k].look_up(evaluator.inputs()[1], rows, n);
-  }
-  if (detail != Detail::hedges) evaluator.value(model->plan.function, rows[layout.mean()]);
+bool Hedges::needs_slopes(Detail detail) const {
+  return detail != Detail::driver || model->problem->reads_z() || model->problem->reads_gamma() ||
+         model->problem->feedback;
+}
+
+void Hedges::evaluate(std::size_t k, Evaluator& evaluator, double* const* rows, std::size_t n, Detail detail,
+                      bool value) const {
+  if (derives(detail))
+    return derive(evaluator, rows, true, detail != Detail::driver || model->problem->reads_gamma());
+  if (needs_slopes(detail)) tables[k].look_up(evaluator.inputs()[1], rows, n);
+  for (std::size_t r = 0; on_lattice && r < layout.controlled; ++r)
+    std::copy_n(evaluator.feedback().held()[layout.coupled + r], n, rows[layout.first_control() + r]);
+  if (layout.controlled > 0)
+    model->problem->feedback->admit(rows + layout.first_control(), model->slices[k].scales.limits, n);
+  if (value && detail != Detail::hedges) evaluator.value(model->plan.function, rows[layout.mean()]);
 }
 
 }  // namespace levyfbsde::detail

@@ -22,6 +22,7 @@ namespace levyfbsde::detail {
 ///                               the plan's function: E[Y_(k+1) | X_k], or Y_k
 ///                               for an integrand, the multiple of e that stands for ρ(e)
 ///                               for a curved one, whether the step resolves it (Evaluator::saturate)
+///                               under feedback, the multipliers and then the feedback itself
 ///
 /// Under a ScalarHedge there is one power, which sums the small jumps alone.
 struct IncrementLayout {
@@ -36,7 +37,10 @@ struct IncrementLayout {
   }
   [[nodiscard]] std::size_t mean() const { return first_gamma() + gammas; }
   [[nodiscard]] std::size_t resolved() const { return mean() + 1 + slopes; }
-  [[nodiscard]] std::size_t functions() const { return resolved() + (curved ? 1 : 0); }
+  [[nodiscard]] std::size_t first_multiplier() const { return resolved() + (curved ? 1 : 0); }
+  [[nodiscard]] std::size_t first_held() const { return first_multiplier() + coupled; }
+  [[nodiscard]] std::size_t first_control() const { return first_held() + coupled; }
+  [[nodiscard]] std::size_t functions() const { return first_control() + controlled; }
 
   std::size_t brownians;
   std::size_t measures;
@@ -45,6 +49,8 @@ struct IncrementLayout {
   std::size_t gammas;
   std::size_t slopes;
   bool curved;
+  std::size_t coupled;  // entries of the feedback
+  std::size_t controlled;
   std::vector<std::size_t> starts;
   std::size_t hedges = 0;  // the leading rows, that are used as such
 };
@@ -88,8 +94,11 @@ struct Hedges {
   [[nodiscard]] std::size_t table_width() const { return cells + 1; }
 
   [[nodiscard]] std::unique_ptr<Hedge> make(const Modes& modes, std::size_t width) const;
-  /// Sets the layout's functions at the points that the evaluator visits.
-  void evaluate(std::size_t k, Evaluator& evaluator, double* const* rows, std::size_t n, Detail detail) const;
+  /// Sets the layout's functions at the points that the evaluator visits. Unless it `derives` them, the
+  /// exact `value` may be left to the caller.
+  void evaluate(std::size_t k, Evaluator& evaluator, double* const* rows, std::size_t n, Detail detail,
+                bool value = true) const;
+  [[nodiscard]] bool derives(Detail detail) const { return tables.empty() && needs_slopes(detail); }
   /// A table has 0 where an integrand is not finite, since no path need go there. This reports those that do.
   void require_defined(std::size_t k, const double* x, std::size_t n) const;
   /// Whether a row of Z or Γ is E[hedge times that row's increment] / Δt, as far as the valuation can tell.
@@ -108,8 +117,12 @@ struct Hedges {
   std::vector<std::shared_ptr<const ScalarHedge>> scalar;
   /// Filled by `slope_tables`.
   std::shared_ptr<Lazy<std::vector<SlopeTable>>> slopes = std::make_shared<Lazy<std::vector<SlopeTable>>>();
+  /// Whether a controlled state keeps to a few points, between which neither a table nor smoothness means
+  /// anything.
+  bool on_lattice = false;
 
  private:
+  [[nodiscard]] bool needs_slopes(Detail detail) const;
   void derive(Evaluator& evaluator, double* const* rows, bool strict, bool jumps) const;
 
   void find_doubtful(std::size_t k, const std::vector<double>& nodes, const double* const* gamma);

@@ -51,7 +51,7 @@ Increments::Increments(const Hedges& hedges, Ensemble& ensemble, std::size_t lev
   spare_ = Rows(spare, width);
   follower_.owner = this;
   if (hedges.model->plan.commutators)
-    (problem_.dynamics.follows_jumps(hedges.model->level.adapted) ? by_substeps_ : by_halves_) = true;
+    (problem_.stepped().follows_jumps(hedges.model->level.adapted) ? by_substeps_ : by_halves_) = true;
   // A study compares the paper's schemes with the default one.
   if (finest != nullptr && !thins_ && exposures_.size() == 0 &&
       finest->hedges_.model->plan.record() == hedges.model->plan.record()) {
@@ -83,7 +83,7 @@ void Increments::begin(double step, std::size_t n) {
     listed_[j].clear();
     for (std::size_t column = 0; column < stand_ins_[j].size(); ++column) fill(stand_ins_[j][column], n, 0);
   }
-  fresh_.assign(problem_.dynamics.blocks.size(), true);
+  fresh_.assign(problem_.stepped().blocks.size(), true);
   const double known = exposures_.size() > 0 ? 0 : step;
   for (std::size_t j = 0; j < layout_.measures; ++j)
     for_means(j, [&](double* row, double mean) { fill(row, n, -known * mean); });
@@ -100,7 +100,7 @@ void Increments::on_jumps(std::size_t channel, const Jumps& jumps) {
 
 void Increments::take(std::size_t channel, const Jumps& jumps, bool thins) {
   if (!open_ || (layout_.powers == 0 && weights_ == 0)) return;
-  const std::vector<int>& measures = problem_.dynamics.blocks[channel].measures;
+  const std::vector<int>& measures = problem_.stepped().blocks[channel].measures;
   const auto moment = [&](std::size_t i) {
     return by_substeps_ ? rows_[0][jumps.path[i]] : (jumps.time != nullptr ? jumps.time[i] : 0);
   };
@@ -148,7 +148,7 @@ void Increments::add_stand_ins(int measure, const double* const*& increment, con
 
 void Increments::on_round(std::size_t channel, const Round& round) {
   if (!open_) return;
-  const Block& block = problem_.dynamics.blocks[channel];
+  const Block& block = problem_.stepped().blocks[channel];
   const double* const* increment = round.increments + 1;
   for (const int i : block.brownians) {
     if (fresh_[channel]) {

@@ -167,8 +167,8 @@ ScalarHedge::ScalarHedge(const Model& model, std::size_t k, const std::vector<Ju
     combine(rows[kH], n, {{per_size, rows[kH]}, {-per_size, moves[grid.least]}});
     const double small = std::sqrt((small_variance_ + stand_in_variance_) * step / 2);
     for (std::size_t i = 0; i < n; ++i) rows[kWidth][i] = std::hypot(rows[kWidth][i], small * rows[kH][i]);
-    if (const FunctionPtr& intensity = problem.equation.forward.intensity)
-      intensity->evaluate(evaluator.inputs(), rows.from(kTimes), n);
+    if (problem.equation.forward.intensity)
+      problem.terms[0].intensity->evaluate(evaluator.state().data(), rows.from(kTimes), n);
     combine(rows[kTimes], n, {{step, rows[kTimes]}});
     find_inside(model, evaluator, x);
     evaluator.land(kMean, rows[kFitted], rules);
@@ -187,7 +187,7 @@ ScalarHedge::ScalarHedge(const Model& model, std::size_t k, const std::vector<Ju
         {+kH, +kOfSmall, +kOfSmallSquare, +kRateOfSmall}}) {
     combine(rows[first], n, {{1, rows[kSlope], shocked_ ? nullptr : rows[loading]}});
     // At order 2 the loading moves with the state during the step, which gives Milstein's terms.
-    if (model.level.order == 2 && !shocked_) {
+    if (model.plan.milstein) {
       differentiate(x, rows[first], rows[kWidth], rows[kAlong]);
     } else {
       combine(rows[kAlong], n, {{1, rows[loading], rows[kCurvature]}});
@@ -286,9 +286,10 @@ void ScalarHedge::evaluate(const StepIncrements& increments, double step, const 
 
 bool ScalarHedge::brownian_term(const StepIncrements& increments, const Rows& scratch, double* out,
                                 std::size_t n) const {
-  if (sizes_ == 0) return false;
+  if (shocked_) return false;
   const double* brownian = increments.rows[0];
-  combine(out, n, {{1, scratch[kOfBrownian]}, {-1, scratch[kOfBrownianSquare], brownian}});
+  combine(out, n,
+          {{1, scratch[kOfBrownian]}, {sizes_ > 0 ? -1.0 : 0.0, scratch[kOfBrownianSquare], brownian}});
   combine(out, n, {{1, out, brownian}});
   return true;
 }

@@ -178,15 +178,31 @@ void exponential_quantiles(const double* u, double mean, double* out, std::size_
   for (std::size_t i = 0; i < n; i += kWidth) store(out + i, -mean * log_positive(load(u + i)));
 }
 
+/// In two passes, since one chain of operations would be too long for the CPU to overlap it with the next.
 void normal_quantiles(const double* u, double deviation, double* out, std::size_t n) {
-  for (std::size_t i = 0; i < n; i += kWidth) {
-    const Real p = load(u + i);
-    store(out + i, deviation * central_ndtri(p));
-    if (xsimd::all(is_central(p))) continue;
-    alignas(64) double given[kWidth];
-    store(given, p);
-    for (auto lanes = static_cast<unsigned>((!is_central(p)).mask()); lanes != 0; lanes &= lanes - 1)
-      out[i + lowest_bit(lanes)] = deviation * apply(Op::ndtri, given[lowest_bit(lanes)], 0, 0);
+  constexpr std::size_t kChunk = 256;
+  alignas(64) double arguments[kChunk];
+  alignas(64) double given[kChunk];
+  for (std::size_t first = 0; first < n; first += kChunk, u += kChunk, out += kChunk) {
+    const std::size_t count = n - first < kChunk ? n - first : kChunk;
+    std::uint32_t misses[(kChunk / kWidth) + 1];  // as in the ziggurat
+    std::size_t missed = 0;
+    for (std::size_t i = 0; i < count; i += kWidth) {
+      const Real p = load(u + i);
+      store(given + i, p);
+      store(arguments + i, ndtri_argument(p));
+      const auto lanes = static_cast<std::uint32_t>((!is_central(p)).mask());
+      misses[missed] = static_cast<std::uint32_t>(i << 8U) | lanes;
+      missed += lanes != 0 ? 1 : 0;
+    }
+    for (std::size_t i = 0; i < count; i += kWidth)
+      store(out + i, deviation * central_ndtri(load(given + i), load(arguments + i)));
+    for (std::size_t m = 0; m < missed; ++m) {
+      for (std::uint32_t lanes = misses[m] & 0xffU; lanes != 0; lanes &= lanes - 1) {
+        const std::size_t i = (misses[m] >> 8U) + lowest_bit(lanes);
+        out[i] = deviation * apply(Op::ndtri, given[i], 0, 0);
+      }
+    }
   }
 }
 

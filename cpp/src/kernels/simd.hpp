@@ -111,9 +111,10 @@ LEVYFBSDE_INLINE Real exp_bounded(Real x) {
 /// Φ⁻¹(p) / (2p - 1) is smooth in w = -log(4p(1 - p)), as Giles (2011) found. The fit covers w < 6.25, which
 /// leaves one value in a thousand to the slow road.
 LEVYFBSDE_INLINE Mask is_central(Real p) { return 4.0 * p * (1.0 - p) > 0.00194; }
-LEVYFBSDE_INLINE Real central_ndtri(Real p) {
-  const Real spread = 4.0 * p * (1.0 - p);
-  const Real u = xsimd::fms(log_positive(spread), Real(-0.32), Real(1.0));
+LEVYFBSDE_INLINE Real ndtri_argument(Real p) {
+  return xsimd::fms(log_positive(4.0 * p * (1.0 - p)), Real(-0.32), Real(1.0));
+}
+LEVYFBSDE_INLINE Real central_ndtri(Real p, Real u) {
   const Real even =
       horner(u * u, 2.338620710026593, -0.0833290935280152, 0.02518482680773321, -0.0017984444652822756,
              -0.0003739089957853321, 0.00013204077567969004, -1.5917898517508315e-05, -9.724912828181154e-07,

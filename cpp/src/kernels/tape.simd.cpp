@@ -69,7 +69,9 @@ LEVYFBSDE_INLINE Real logarithm(Op op, Real a, double scale) {
   return mend(op, a, a, is_positive(a), log_positive(a) * scale);
 }
 
-LEVYFBSDE_INLINE Real ndtri(Real p) { return mend(Op::ndtri, p, p, is_central(p), central_ndtri(p)); }
+LEVYFBSDE_INLINE Real ndtri(Real p) {
+  return mend(Op::ndtri, p, p, is_central(p), central_ndtri(p, ndtri_argument(p)));
+}
 
 /// Whether x is within `units` in the last place, a power of two, of a number with 29 bits, such as 10^12.
 LEVYFBSDE_INLINE Mask is_round(Real x, std::uint64_t units) {

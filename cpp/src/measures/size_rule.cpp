@@ -63,6 +63,11 @@ class Zigzag final : public PiecewiseFunction {
 
 }  // namespace
 
+Quadrature cell_rule(const Truncated& series, Part part, std::vector<double> edges) {
+  const Zigzag zigzag(std::move(edges), nullptr);
+  return series.quadrature(part, &zigzag);
+}
+
 SizeRule divided_rule(const Truncated& series, const SizeRule& rule, std::size_t cells, const Function* rho) {
   std::vector<std::pair<double, double>> nodes;
   double mass = 0;

@@ -26,6 +26,9 @@ SizeRule gauss_rule(const SizeRule& rule, std::size_t nodes);
 /// many cells of equal mass and variance, and is refined for `rho` too. Atoms stay as they are.
 SizeRule divided_rule(const Truncated& series, const SizeRule& rule, std::size_t cells, const Function* rho);
 
+/// One that integrates what is smooth between the rising `edges`.
+Quadrature cell_rule(const Truncated& series, Part part, std::vector<double> edges);
+
 /// The sizes beyond the ends of a measure's quantile tables, which no path draws, as their tails go on. A
 /// vector has one of the `components` there, and the others are 0.
 SizeRule far_tails(const Measure& measure, std::span<const int> components);

@@ -41,7 +41,8 @@ void BackwardEquation::validate() const {
   const int d = forward.dimension();
   const int k = terminal ? std::max(components(), 1) : 1;
   require_shape("terminal", terminal, d, k);
-  if (driver) require_shape("driver", driver, 1 + d + (k * (1 + forward.brownians + forward.measures())), k);
+  const int arguments = k * (1 + forward.brownians + forward.measures());
+  if (driver) require_shape("driver", driver, 1 + d + arguments + held, k);
   require(rho.empty() || rho.size() == forward.levy.size(), "rho must have one function for each of the ",
           forward.measures(), " measures, got ", rho.size());
   for (const auto& [name, function] : {std::pair("obstacle", obstacle), {"ceiling", ceiling}}) {

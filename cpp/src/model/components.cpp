@@ -78,10 +78,12 @@ BackwardEquation mixture_of(const BackwardEquation& whole) {
     *function = composer.compile((*function)->name(), {mix(values, weights)});
   }
   if (!whole.driver) return mixed;
-  Composer composer(first_y + 1 + whole.forward.brownians + whole.forward.measures());
+  const int own = first_y + 1 + whole.forward.brownians + whole.forward.measures();
+  Composer composer(own + whole.held);
   Expressions arguments = composer.inputs(first_y);
   for (const auto [i, entry] : driver_arguments(whole))
     arguments.push_back(count * weights[i] * composer.input(first_y + static_cast<int>(entry)));
+  for (const Expression& entry : composer.inputs(whole.held, own)) arguments.push_back(entry);
   mixed.driver = composer.compile("driver", {mix(composer.call(whole.driver, arguments), weights)});
   return mixed;
 }
@@ -95,7 +97,7 @@ void Problem::become_component(const BackwardEquation& whole, int component, con
   std::vector<int> places(owners.size(), -1);  // among the new function's inputs
   const int own = first_y + 1 + brownians() + measures();
   for (const int input : read) {
-    if (input < first_y) continue;
+    if (input < first_y || input >= first_y + std::ssize(owners)) continue;
     const Coupling& owner = owners[input - first_y];
     if (std::cmp_equal(owner.component, component)) {
       places[input - first_y] = first_y + static_cast<int>(owner.entry);
@@ -104,14 +106,16 @@ void Problem::become_component(const BackwardEquation& whole, int component, con
       couplings.push_back(owner);
     }
   }
-  Composer composer(own + static_cast<int>(couplings.size()));
+  const int last = own + static_cast<int>(couplings.size());
+  Composer composer(last + whole.held);
   Expressions arguments = composer.inputs(first_y);
   for (const int place : places) arguments.push_back(place < 0 ? Expression() : composer.input(place));
+  for (const Expression& entry : composer.inputs(whole.held, last)) arguments.push_back(entry);
   const Graph* graph = whole.driver->graph();
   equation.driver =
       composer.compile("driver", {graph != nullptr ? composer.call(*graph, arguments, {&component, 1})[0]
                                                    : composer.call(whole.driver, arguments)[component]});
-  driver_slopes = with_gradient(equation.driver, first_y);
+  driver_slopes = with_gradient(equation.driver, first_y, last - first_y);
   driver_slope_in_y = with_gradient(equation.driver, first_y, 1);
 }
 

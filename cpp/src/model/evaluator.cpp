@@ -2,6 +2,8 @@
 
 #include <algorithm>
 #include <cmath>
+#include <functional>
+#include <utility>
 
 #include "functions/checked.hpp"
 #include "kernels/row_math.hpp"
@@ -24,6 +26,7 @@ Evaluator::Evaluator(const Model& model, std::size_t width, std::size_t componen
 void Evaluator::visit(std::size_t k, const Features* features, const double* const* x, std::size_t n) {
   k_ = k;
   n_ = n;
+  solved_ = false;
   const int d = problem_.dimension();
   fill(own_[0], n, model_.level.grid[k]);
   inputs_[0] = own_[0];
@@ -37,14 +40,22 @@ void Evaluator::visit(std::size_t k, const Features* features, const double* con
   used_->learned->evaluate(x, feature_rows_.from(used_->first_learned()), n, *learned_rows_, workspace);
 }
 
+void Evaluator::visit_with(const Evaluator& other) {
+  k_ = other.k_;
+  n_ = other.n_;
+  inputs_ = other.inputs_;
+  features_ = other.features_;
+}
+
 void Evaluator::value(std::size_t function, double* out) {
   model_.slices[k_].space->evaluate(coefficients(function), features(), out, nullptr, n_, workspace);
 }
 
 void Evaluator::values(std::size_t function, double* const* out) {
   const Slice& slice = model_.slices[k_];
-  for (std::size_t i = 0; i < problem_.components(); ++i)
-    slice.space->evaluate(slice.of(i)[function], features(), out[i], nullptr, n_, workspace);
+  functions_.clear();
+  for (std::size_t i = 0; i < problem_.components(); ++i) functions_.push_back(&slice.of(i)[function]);
+  slice.space->evaluate_all(functions_, features(), out, n_, workspace);
 }
 
 void Evaluator::going_on(double* const* out) {
@@ -105,15 +116,57 @@ void Evaluator::solution_before(std::size_t k, const double* const* x, std::size
   mix(out, [&](double* const* rows) { solutions_before(k, x, n, rows); });
 }
 
+void Evaluator::read_for_feedback(std::size_t k, const double* const* point, std::size_t n, bool lands,
+                                  double* const* out) {
+  const int d = problem_.dimension();
+  visit(k, point + 1, n);
+  const auto places = lands && problem_.dynamics.watched() ? outside.find(point, n) : std::span<const int>();
+  for (std::size_t c = 0; c < problem_.components(); ++c, out += 1 + d) {
+    select(c);
+    double* level = out[0] != nullptr ? out[0] : own_[1];
+    if (std::any_of(out + 1, out + 1 + d, std::identity())) {
+      differentiate(kValue, level);
+    } else if (out[0] != nullptr) {
+      value(kValue, level);
+    }
+    for (int i = 0; i < d; ++i) {
+      if (out[1 + i] == nullptr) continue;
+      copy_gradient(i, out[1 + i]);
+      for (const int p : places) out[1 + i][p] = 0;
+    }
+    if (places.empty()) continue;
+    for (const double* boundary = outside.boundary(point, places); const int p : places)
+      level[p] = *boundary++;
+  }
+}
+
+FeedbackRule& Evaluator::feedback() {
+  if (feedback_source_ != nullptr) return feedback_source_->feedback();
+  if (!rule_) {
+    displaced_ = std::make_unique<Evaluator>(model_, width_);
+    rule_ = std::make_unique<FeedbackRule>(
+        model_.hamiltonian(instantaneous),
+        [this](auto... given) { displaced_->read_for_feedback(k_, given...); }, width_);
+  }
+  if (!std::exchange(solved_, true))
+    rule_->solve(inputs(), model_.slices[k_].scales, model_.step(std::min(k_, model_.steps() - 1)), n_);
+  return *rule_;
+}
+
 void Evaluator::load_coefficients(bool strict) {
   strict_ = strict;
+  if (problem_.feedback) {
+    state_ = inputs_;
+    const double* const* held = feedback().held();
+    state_.insert(state_.end(), held, held + problem_.feedback->size());
+  }
   if (sources_.size() < problem_.sources) sources_ = Rows(problem_.sources, width_);
   double* const* sources = sources_.from();
   const auto computed = [](const Entry& entry) { return entry.source >= 0; };
-  for (const Block& block : problem_.dynamics.blocks) {
+  for (const Block& block : problem_.stepped().blocks) {
     if (std::ranges::any_of(block.diffusion, computed) || std::ranges::any_of(block.jump, computed)) {
       arguments_.assign(1, inputs_[0]);
-      for (const int i : block.components) arguments_.push_back(inputs_[1 + i]);
+      for (const int i : block.components) arguments_.push_back(state()[1 + i]);
       block.evaluate(arguments_.data(), sources, n_);
       for (std::size_t s = 0; strict && s < block.names.size(); ++s) {
         if (const std::size_t p = first_not_finite(sources[s], n_); p < n_) {

@@ -35,7 +35,10 @@ class Evaluator {
   }
   /// The same with other features than the slice's, or all if they are null.
   void visit(std::size_t k, const Features* features, const double* const* x, std::size_t n);
+  /// Moves to another's points, and reads its features. Only values can then be found.
+  void visit_with(const Evaluator& other);
   [[nodiscard]] const double* const* features() const { return features_.data(); }
+  [[nodiscard]] std::size_t size() const { return n_; }
   /// t, and then x.
   [[nodiscard]] const double* const* inputs() const { return inputs_.data(); }
 
@@ -60,6 +63,21 @@ class Evaluator {
   /// Those two for the mixture.
   void solution(double* out);
   void solution_before(std::size_t k, const double* const* x, std::size_t n, double* out);
+
+  /// The feedback at the points, which is found on the first call of a visit.
+  FeedbackRule& feedback();
+  /// Set before that: whether its Hamiltonian is that of an infinitesimal step.
+  bool instantaneous = false;
+  /// Takes it from another, which visits the same points first.
+  void share_feedback(Evaluator& source) { feedback_source_ = &source; }
+  /// After `load_coefficients`: t, x and any feedback, as the forward equation's functions take them.
+  [[nodiscard]] const std::vector<const double*>& state() const {
+    return problem_.feedback ? state_ : inputs_;
+  }
+  /// Appends the feedback alone.
+  void append_feedback(std::vector<const double*>& arguments) const {
+    arguments.insert(arguments.end(), state().begin() + std::ssize(inputs_), state().end());
+  }
 
   /// Evaluates a and h for the calls below. With `strict`, a value that is not finite is reported.
   void load_coefficients(bool strict);
@@ -103,6 +121,9 @@ class Evaluator {
   /// Calls back with rows for all components, and sets `out` to their mixture.
   template <class Find>
   void mix(double* out, const Find& find);
+  /// As a FeedbackRule's Reader.
+  void read_for_feedback(std::size_t k, const double* const* point, std::size_t n, bool lands,
+                         double* const* out);
   /// Zeros, beyond the rule's nodes.
   void append_size(const JumpRule& rule, std::size_t q, std::vector<const double*>& arguments);
   void move_features(const std::vector<JumpRule>& rules, std::size_t q);
@@ -122,18 +143,24 @@ class Evaluator {
   std::size_t n_ = 0;
   std::size_t nodes_ = 0;
   bool strict_ = false;
+  bool solved_ = false;  // the feedback, at this visit
+  Evaluator* feedback_source_ = nullptr;
   double* const* gradient_ = nullptr;
   const Features* used_ = nullptr;  // by the slice
   std::vector<const double*> at_rest_;
   std::vector<const double*> inputs_;
+  std::vector<const double*> state_;
   std::vector<const double*> features_;
   std::vector<const double*> arguments_;
   std::vector<int> changed_;  // the features, by a jump
+  std::vector<const Coefficients*> functions_;
   std::vector<Term> terms_;
   Rows own_;  // t, and a spare row
   Rows feature_rows_;
   // These are made when they are first needed.
   std::unique_ptr<LearnedFeatures::Scratch> learned_rows_;
+  std::unique_ptr<Evaluator> displaced_;  // which the feedback rule moves about
+  std::unique_ptr<FeedbackRule> rule_;
   Rows components_;
   Rows sources_;
   Rows sizes_;

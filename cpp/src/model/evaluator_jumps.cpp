@@ -25,7 +25,7 @@ void Evaluator::append_size(const JumpRule& rule, std::size_t q, std::vector<con
 void Evaluator::find_moves(std::size_t measure, const JumpRule& rule, std::size_t q, double* const* moves) {
   const std::vector<Loading>& loadings = problem_.jump[measure];
   if (q < rule.nodes() && !problem_.terms.empty()) {
-    std::vector<const double*> arguments = inputs_;
+    std::vector<const double*> arguments = state();
     append_size(rule, q, arguments);
     if (!loadings.empty()) problem_.terms[measure].change->evaluate(arguments.data(), moves, n_);
     return;
@@ -131,7 +131,7 @@ void Evaluator::apply_integrand(std::size_t measure, const JumpRule& rule, doubl
   const bool weighs = slope != nullptr && rule.vectors.empty() && rule.variance > 0;
   const bool tilts = slope != nullptr && problem_.curved_gamma;
   const Function& integrand =
-      *(weighs || tilts ? problem_.integrand_slopes : problem_.equation.integrand)[measure];
+      *(weighs || tilts ? problem_.integrand_slopes[measure] : problem_.integrand(measure));
   fill(gamma, n_, 0);
   if (slope != nullptr) fill(slope, n_, 0);
   for (std::size_t i = 0; i < rule.masses.size(); ++i) {
@@ -141,13 +141,14 @@ void Evaluator::apply_integrand(std::size_t measure, const JumpRule& rule, doubl
     arguments_ = inputs_;
     arguments_.push_back(change);
     append_size(rule, q, arguments_);
+    append_feedback(arguments_);
     integrand.evaluate(arguments_.data(), integrand_rows_.from(kIntegrand), n_);
     const double* values = integrand_rows_[kIntegrand];
     if (!combine(gamma, n_, {{1, gamma}, {rule.masses[i], values}}) && strict_) {
       const std::size_t p = first_not_finite(gamma, n_);
       report_not_finite(integrand.name(), values[p], inputs_[0][p], inputs() + 1, problem_.dimension(), p,
                         text(", change = ", change[p], ", e = ",
-                             describe(sizes_.from(), integrand.inputs() - 2 - problem_.dimension(), p)));
+                             describe(sizes_.from(), std::max<std::size_t>(rule.vectors.size(), 1), p)));
     }
     if (tilts) sum_tilt(measure, i == 0, rule.masses[i], change, integrand_rows_[kSlope]);
     if (weighs)
@@ -158,7 +159,7 @@ void Evaluator::apply_integrand(std::size_t measure, const JumpRule& rule, doubl
 
 /// The change of the function for each component of a small size.
 void Evaluator::hedge_vector_sizes(std::size_t measure, const JumpRule& rule, double* const* hedges) {
-  arguments_ = inputs_;
+  arguments_ = state();
   append_size(rule, rule.nodes(), arguments_);
   for (const Loading& loading : problem_.jump[measure]) arguments_.push_back(gradient_[loading.component]);
   problem_.size_slopes[measure]->evaluate(arguments_.data(), hedges, n_);
@@ -191,7 +192,7 @@ void Evaluator::jump(std::size_t function, const double* value, const std::vecto
       apply_integrand(j, rule, out.gamma[j], out.slopes != nullptr ? out.slopes[j] : nullptr);
     }
     if (!problem_.equation.forward.intensity) continue;
-    problem_.terms[j].intensity->evaluate(inputs(), own_.from(1), n_);
+    problem_.terms[j].intensity->evaluate(state().data(), own_.from(1), n_);
     combine(out.gamma[j], n_, {{1, out.gamma[j], own_[1]}});
   }
 }

@@ -38,7 +38,7 @@ void add_side(JumpRule& rule, const SizeRule& all, double sign, int power, std::
 void add_refined(JumpRule& rule, const Problem& problem, std::size_t j, const TruncatedMeasure& cut) {
   constexpr double kNegligible = 1e-10;  // of the jumps' number, and of their variance
   const FunctionPtr& change = problem.terms[j].change;
-  const Rows points = trial_points(problem.equation.forward);
+  const Rows points = trial_points(problem.stepped().equation);
   const FunctionPtr along =
       along_size(change, points.from(), change->graph() != nullptr ? kTrialPoints : 1, false);
   const SizeRule all = rule_over(problem.equation.forward.levy[j], *cut.series, Part::kept, along, {}, 0);

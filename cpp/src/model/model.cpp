@@ -4,6 +4,8 @@
 #include <functional>
 #include <utility>
 
+#include "model/jump_rule.hpp"
+
 namespace levyfbsde::detail {
 namespace {
 
@@ -53,6 +55,35 @@ bool Model::monitored(std::size_t k) const {
   return problem->dynamics.watched() || std::ranges::count(due(k), nullptr, &Schedule::Occurrence::event) > 0;
 }
 
+/// The jumps need nodes only if the feedback changes them, something reads Γ, or they have a mean.
+const Hamiltonian& Model::hamiltonian(bool instantaneous) const {
+  const Foresight foresight = instantaneous ? Foresight::none : plan.foresight();
+  const int side = plan.hamiltonian_nodes(richness);
+  std::vector<double> key{static_cast<double>(side), static_cast<double>(foresight)};
+  for (const TruncatedMeasure& cut : level.measures)
+    key.insert(key.end(), {cut.truncation, static_cast<double>(cut.gaussian)});
+  return problem->hamiltonians->get(key, [&] {
+    const std::vector<JumpTerm> terms = jump_terms(problem->stepped().equation, problem->dimension());
+    std::vector<JumpNode> nodes;
+    for (std::size_t j = 0; j < terms.size(); ++j) {
+      const auto held = [&](int i) { return i >= problem->dimension(); };
+      const bool drifts = !problem->equation.forward.compensated && problem->feedback->controlled() > 0;
+      if (std::ranges::none_of(terms[j].reads(), held) && !problem->reads_gamma() && !drifts) continue;
+      JumpRule rule = terms[j].sampler ? JumpRule(0) : JumpRule(level.measures[j], nullptr, 1, 0);
+      rule.sizes.clear();
+      add_mass_nodes(rule, *problem, j, level.measures[j], side);
+      for (std::size_t q = 0; q < rule.masses.size(); ++q) {
+        nodes.push_back({j,
+                         rule.vectors.empty()
+                             ? std::vector{rule.sizes[q]}
+                             : transformed(rule.vectors, [&](const auto& row) { return row[q]; }),
+                         rule.masses[q], std::ranges::count(rule.infinitesimal, q) > 0});
+      }
+    }
+    return Hamiltonian(problem->feedback, *problem->whole, problem->stepped(), terms, nodes, foresight);
+  });
+}
+
 std::shared_ptr<Model> Model::under(const Survey& survey) const {
   auto model = std::make_shared<Model>(*this);
   model->plan = Plan(*problem, plan.options, survey);
@@ -100,6 +131,9 @@ void Slice::mix(const Problem& problem) {
 void Slice::write_space(Writer& writer) const {
   space->write(writer);
   if (learned()) learned()->write(writer);
+  for (const double spacing : scales.spacings) writer.number(spacing);
+  for (const auto [lower, upper] : scales.limits) writer.number(lower), writer.number(upper);
+  for (const auto [edge, curvature] : scales.tails) writer.number(edge), writer.number(curvature);
 }
 
 void FeatureSubsets::read_space(Slice& slice, Reader& reader) {
@@ -107,6 +141,14 @@ void FeatureSubsets::read_space(Slice& slice, Reader& reader) {
   const bool learns = model_.features.learns();
   slice.features =
       of(*slice.space, learns ? LearnedFeatures::read(model_.problem->dimension(), reader) : nullptr);
+  const FeedbackPtr& feedback = model_.problem->feedback;
+  slice.scales = {};
+  for (int i = 0; feedback && i < model_.problem->dimension(); ++i)
+    slice.scales.spacings.push_back(reader.real());
+  for (std::size_t r = 0; feedback && r < feedback->controlled(); ++r)
+    slice.scales.limits.push_back({reader.real(), reader.real()});
+  for (int i = 0; !slice.scales.limits.empty() && i < 2 * model_.problem->dimension(); ++i)
+    slice.scales.tails.push_back({reader.real(), reader.real()});
 }
 
 // Saved solutions hold this record. A change to it needs a new format version, and this reader must stay.

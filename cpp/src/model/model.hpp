@@ -9,6 +9,7 @@
 #include <string>
 #include <vector>
 
+#include "feedback/feedback_rule.hpp"
 #include "forward/level.hpp"
 #include "model/features.hpp"
 #include "model/plan.hpp"
@@ -32,7 +33,7 @@ struct Slice {
   }
   /// Sets `functions` from those of the components, if there are any.
   void mix(const Problem& problem);
-  /// With its learned features.
+  /// With its learned features and its scales.
   void write_space(Writer& writer) const;
 
   SpacePtr space;
@@ -42,6 +43,7 @@ struct Slice {
   std::vector<std::vector<Coefficients>> components;  // none for a scalar
   /// In one dimension, the scale of x and the range of its sample.
   Scale state;
+  FeedbackScales scales;  // empty without feedback
   /// A bound that Y never falls below, so that stopping for no more than that gains nothing.
   double floor = -std::numeric_limits<double>::infinity();
   /// The widest range of the responses, at this time or a later one.
@@ -76,6 +78,8 @@ struct Model {
     return k > 0 && k < steps() && !exercise[k] && !breaks[k];
   }
   [[nodiscard]] std::size_t functions() const { return kZ + plan.regressed; }
+  /// Of a problem with feedback.
+  [[nodiscard]] const Hamiltonian& hamiltonian(bool instantaneous = false) const;
 
   ProblemPtr problem;
   Plan plan;

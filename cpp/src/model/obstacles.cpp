@@ -52,8 +52,9 @@ void Decider::evaluate(const Function& function, Rows& rows, double forbidden, s
   for (std::size_t i = 0; i < count_; ++i) {
     for (std::size_t p = first_not_finite(rows[i], n); p < n; ++p) {
       if (!std::isnan(rows[i][p]) && rows[i][p] != forbidden) continue;
-      report_not_finite(count_ > 1 ? text(function.name(), "[", i, "]") : function.name(), rows[i][p],
-                        arguments_[0][p], arguments_.data() + 1, dimension_, p);
+      const std::string name = count_ > 1 ? text(function.name(), "[", i, "]") : function.name();
+      report_not_finite(name, rows[i][p], arguments_[0][p], arguments_.data() + 1, dimension_, p,
+                        std::isnan(rows[i][p]) ? "" : text(" (to allow no action, give ", -forbidden, ")"));
     }
   }
 }
@@ -83,7 +84,7 @@ Decision Decider::apply(const double* const* inputs, double* const* y, std::size
   for (std::size_t i = 0, next_lower = 0, next_upper = 0; i < count_; ++i) {
     double* alive = own_[i];
     if (lower) {
-      kernels<DecisionKernels>().stop(lower_[i], floor, y[i], alive, n);
+      kernels<DecisionKernels>().stop(lower_[i], floor, stops, y[i], alive, n);
     } else {
       fill(alive, n, 1);
     }

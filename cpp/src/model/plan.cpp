@@ -46,6 +46,7 @@ void require_suitable(const Problem& problem, const Options& options) {
             " needs the default scheme and a basis other than Local; leave scheme and basis out");
   };
   refuse(problem.components() > 1, "several components of Y");
+  refuse(problem.feedback != nullptr, "controls, or a forward equation that reads the solution,");
   refuse(problem.equation.forward.domain != nullptr, "a domain");
   refuse(!problem.equation.forward.events.empty(), "events");
   refuse(!problem.equation.integrand.empty(), "an integrand, or rho with vector sizes,");
@@ -87,22 +88,27 @@ Plan::Plan(const Problem& problem, const Options& given, Survey found)
   require_suitable(problem, options);
   const BackwardEquation& equation = problem.equation;
   const bool steep = heeds_steepness() && survey.steepness > kSteep;
-  const bool centred = options.order == 2 || steep ||
+  const bool centred = options.order == 2 || steep || problem.feedback ||
                        (!weighted(options) &&
                         (equation.forward.intensity || !equation.integrand.empty() || problem.rough_gamma));
   const HedgeKind hedge = options.scheme != Scheme::multistep
                               ? HedgeKind::none
                               : (scalar ? HedgeKind::scalar : HedgeKind::linear);
   const PolicyKind policy = steep ? PolicyKind::driver_slope : PolicyKind::none;
-  training = {options.scheme, options.order, centred, true, PolicyKind::none, hedge};
-  valuation = {options.scheme, options.order, centred, false, policy, hedge};
-  if (steep && survey.steepness > kTooSteep) {
+  const int order = problem.feedback ? 1 : options.order;  // since that is held over each step
+  training = {
+      options.scheme, order, centred, true, problem.feedback ? PolicyKind::feedback : PolicyKind::none,
+      hedge};
+  valuation = {options.scheme, order, centred, false, policy, hedge};
+  steers = steep && survey.steepness > kTooSteep;
+  if (steers) {
     // Such a fit values a control that is fixed during each step, which is of order 1.
     training.policy = policy;
     training.order = 1;
-    most_passes = kMostPasses;
-    flat_tails = true;  // or the drift would climb a slope that no path has tested
   }
+  if (steers || problem.feedback) most_passes = kMostPasses;
+  // A control seeks out whatever a fit overstates, such as a slope that no path has tested.
+  flat_tails = steers || (problem.feedback && problem.feedback->controlled() > 0);
   if (heeds_tilt(0) && !survey.tilt.empty()) {
     valuation.policy = PolicyKind::tilt;
     valuation.hedge = HedgeKind::none;
@@ -115,8 +121,9 @@ Plan::Plan(const Problem& problem, const Options& given, Survey found)
   function = centred ? kValue : kMean;
   exact_steps = options.scheme == Scheme::multistep && problem.discounts() && problem.dynamics.constant();
   hedged_function = scalar ? kMean : function;
-  shocks = options.order == 2 && !steep && needs_shocks(problem, scalar);
-  commutators = scalar && options.order == 2 && problem.measures() > 0 && !equation.forward.intensity &&
+  shocks = order == 2 && !steep && needs_shocks(problem, scalar);
+  milstein = order == 2 && !shocks;
+  commutators = scalar && order == 2 && problem.measures() > 0 && !equation.forward.intensity &&
                 !problem.dynamics.constant();
   if (weighted(options)) {
     powers = options.scheme == Scheme::multistep && problem.terms.empty() && problem.measures() > 0 ? 1 : 0;
@@ -143,6 +150,13 @@ Plan::Record Plan::record() const {
               : 0};
 }
 
+Interval Plan::explored(std::size_t r) const {
+  const Feedback& feedback = *problem_->feedback;
+  if (!survey.explored.empty()) return survey.explored[r];
+  return r < feedback.coupled() ? Interval{feedback.reference[r], feedback.reference[r]}
+                                : feedback.explored(r - feedback.coupled());
+}
+
 bool Plan::heeds_steepness() const {
   // No one drift suits all components.
   return !weighted(options) && problem_->reads_z() && problem_->components() == 1;
@@ -153,9 +167,9 @@ bool Plan::heeds_hedge(HedgeKind hedge) const {
   if (hedge == HedgeKind::none &&
       (problem_->components() == 1 || problem_->reads_z() || problem_->reads_gamma()))
     return false;
-  return problem_->dimension() > 1 && !weighted(options) && training.policy == PolicyKind::none &&
-         (hedge != HedgeKind::hessian ||
-          (options.order == 2 && noisy_components(*problem_) <= kMostHessianComponents));
+  return problem_->dimension() > 1 && !weighted(options) && training.policy != PolicyKind::driver_slope &&
+         (hedge != HedgeKind::hessian || ((options.order == 2 || problem_->feedback) &&
+                                          noisy_components(*problem_) <= kMostHessianComponents));
 }
 
 /// A likelihood ratio would magnify a fit's errors, so a tilted valuation takes the fitted functions to be 0.
@@ -195,48 +209,71 @@ QuadratureSize Plan::quadrature(int richness) const {
   return {powers > 0 ? kTabulatedNodes + (2 * more) : hedged + more, kTabulatedNodes + (4 * finer)};
 }
 
+/// Their error enters y0 squared. A table can afford many, which a step at the domain's edge needs.
+int Plan::hamiltonian_nodes(int richness) const {
+  constexpr std::pair kTabulatedNodes{4, 12};  // without a domain, and with one
+  const int finer = std::max(1, 2 + richness);
+  if (problem_->dimension() > 1)
+    return problem_->feedback->controlled() > 0 || problem_->reads_gamma() ? finer : 1;
+  return finer * (problem_->equation.forward.domain ? kTabulatedNodes.second : kTabulatedNodes.first);
+}
+
 /// A table's error should stay below the fit's noise. A centred valuation does not correct that of Z, so
 /// there the cells follow the richness, and a search sees their error as part of the regression's.
-int Plan::table_cells(std::size_t paths, int richness) const {
+int Plan::table_cells(std::size_t paths, int richness, std::size_t steps) const {
   constexpr double kFiner = 1.5;  // for each richness, which more than halves the error
   constexpr double kMostCells = 512;
   constexpr int kFewestCells = 64;
   constexpr std::pair<std::size_t, std::size_t> kCentred{4096, 30'000};  // paths at which the cells double
   constexpr std::pair<std::size_t, std::size_t> kUncentred{8192, 100'000};
-  if (valuation.centred && (problem_->reads_z() || problem_->reads_gamma())) {
+  if (valuation.centred && (problem_->reads_z() || problem_->reads_gamma() || problem_->feedback)) {
     const int cells = kFewestCells * (std::ldexp(paths, -richness) > kCentred.second ? 4 : 2);
-    return static_cast<int>(std::min(cells * std::pow(kFiner, richness), kMostCells)) - 1;
+    // A control that switches must do so within the distance of one step.
+    constexpr double kCoarseSteps = 32;
+    const bool switches = problem_->feedback && problem_->feedback->controlled() > 0;
+    const double more = switches ? std::sqrt(std::max(static_cast<double>(steps) / kCoarseSteps, 1.0)) : 1;
+    return static_cast<int>(more * std::min(cells * std::pow(kFiner, richness), kMostCells)) - 1;
   }
   const auto [few, many] = valuation.centred ? kCentred : kUncentred;
   return (kFewestCells * (paths > many ? 4 : (paths > few ? 2 : 1))) - 1;
 }
 
 /// The driver's slope in z is a drift, and a step cannot carry one that moves the state much farther than its
-/// noise does. A fit whose paths do not take that drift follows it for two deviations over the whole horizon,
-/// so that it cannot amplify the fit's errors without bound. A scalar fit's errors are smoothed away, so it
-/// goes further on fine grids, which resolve the corners where Z is large.
+/// noise does. A fit whose paths do not take that drift follows it for two deviations over the time that is
+/// left, as a step in the terminal function needs, so that it cannot amplify the fit's errors without bound.
+/// A scalar fit's errors are smoothed away, so it goes further on fine grids, which resolve the corners where
+/// Z is large.
 double Plan::drift_bound(const Modes& modes, const Times& grid, std::size_t k) const {
   constexpr double kInOneStep = 2;     // squared deviations
   constexpr double kOverHorizon = 4;   // the same
   constexpr double kCoarseSteps = 32;  // beyond which a scalar fit goes further
   constexpr double kMostFurther = 16;
-  if (modes.training && modes.policy == PolicyKind::none && modes.scheme == Scheme::multistep) {
+  const double stepwise = kInOneStep / (grid[k + 1] - grid[k]);
+  if (modes.training && modes.policy != PolicyKind::driver_slope && modes.scheme == Scheme::multistep) {
     const auto steps = static_cast<double>(grid.size() - 1);
-    return (scalar ? std::clamp(steps / kCoarseSteps, 1.0, kMostFurther) : 1) * kOverHorizon / grid.back();
+    return std::max(
+        (scalar ? std::clamp(steps / kCoarseSteps, 1.0, kMostFurther) : 1) * kOverHorizon / grid.back(),
+        std::min(kOverHorizon / (grid.back() - grid[k]), stepwise));
   }
-  const double directions = modes.policy == PolicyKind::driver_slope ? std::sqrt(problem_->brownians()) : 1;
-  return kInOneStep * directions / (grid[k + 1] - grid[k]);
+  return stepwise * (modes.policy == PolicyKind::driver_slope ? std::sqrt(problem_->brownians()) : 1);
 }
 
 /// Fine steps no longer smooth a fit's noise away before it enters the next hedges. Where the fit cannot bias
-/// y0, the priors then stay as strong as on a coarser grid.
+/// y0, the priors then stay as strong as on a coarser grid. Not so if a component has no noise: the drift
+/// then carries the priors' bias along, and it adds up.
 double Plan::assumed_noise(double measured, std::size_t steps) const {
   constexpr double kLeast = 1e-8;  // keeps the priors above the rounding of the normal equations
   constexpr double kCoarseSteps = 16;
   constexpr double kMostStronger = 32;
   if (weighted(options) || !std::isfinite(measured)) return kUnmeasuredNoise;
   const double stronger = std::clamp(static_cast<double>(steps) / kCoarseSteps, 1.0, kMostStronger);
-  return std::clamp(measured, kLeast, 1.0) * (problem_->linear() && !scalar ? stronger : 1);
+  // A control amplifies the ripples that a vector state's splines have where the points have no noise.
+  constexpr double kLeastControlled = 1e-4;
+  if (flat_tails && problem_->feedback && problem_->dimension() > 1)
+    measured = std::max(measured, kLeastControlled);
+  return std::clamp(measured, kLeast, 1.0) *
+         (problem_->linear() && !scalar && noisy_components(*problem_) == problem_->dimension() ? stronger
+                                                                                                : 1);
 }
 
 }  // namespace levyfbsde::detail

@@ -25,7 +25,7 @@ struct Options {
   bool operator==(const Options&) const = default;
 };
 
-enum class PolicyKind : std::uint8_t { none, driver_slope, tilt };
+enum class PolicyKind : std::uint8_t { none, driver_slope, tilt, feedback };
 enum class HedgeKind : std::uint8_t { none, linear, quadratic, hessian, scalar };
 
 /// What only paths can tell of a problem. Its first fit measures that, and all later ones take it over.
@@ -34,6 +34,7 @@ struct Survey {
   double steepness = 0;
   HedgeKind hedge = HedgeKind::linear;  // of a vector state: the one that leaves least variance for its cost
   std::vector<double> tilt{};           // the record of a Tilt toward a rare payoff, or none
+  std::vector<Interval> explored{};     // the values of each entry of the feedback that training paths try
 };
 
 /// How a BackwardStep is taken. Few files may read these modes; .ci/check_layers.py counts them.
@@ -79,6 +80,10 @@ class Plan {
 
   /// Whether each part of a survey could change this plan.
   [[nodiscard]] bool heeds_steepness() const;
+  /// A table pays for each reading of the fitted function only once.
+  [[nodiscard]] Foresight foresight() const { return scalar ? Foresight::exact : Foresight::damped; }
+  /// Of an entry of the feedback.
+  [[nodiscard]] Interval explored(std::size_t r) const;
   [[nodiscard]] bool heeds_hedge(HedgeKind hedge) const;
   /// `paying` is the share of the paths on which the terminal function is not 0.
   [[nodiscard]] bool heeds_tilt(double paying) const;
@@ -86,8 +91,10 @@ class Plan {
   /// The training paths that suit a valuation on `paths`, for a basis of `size` functions.
   [[nodiscard]] double training_paths(double paths, double size) const;
   [[nodiscard]] QuadratureSize quadrature(int richness) const;
+  /// On each side of 0, for the Hamiltonian of a problem with feedback.
+  [[nodiscard]] int hamiltonian_nodes(int richness) const;
   /// Of the tables of a one-dimensional state, for a fit on so many paths.
-  [[nodiscard]] int table_cells(std::size_t paths, int richness) const;
+  [[nodiscard]] int table_cells(std::size_t paths, int richness, std::size_t steps) const;
   /// The greatest |f_z|² that step k follows. It matters only for a driver that grows faster than z.
   [[nodiscard]] double drift_bound(const Modes& modes, const Times& grid, std::size_t k) const;
   /// The share of the responses' variance that the regression's priors take for noise.
@@ -106,7 +113,9 @@ class Plan {
   /// Whether the steps have no bias, so that the first one tells Z and Γ at time 0 exactly.
   bool exact_steps = false;
   bool shocks = false;           // as in Level
+  bool milstein = false;         // whether a scalar hedge follows the loadings along a step
   bool commutators = false;      // whether a scalar hedge follows the order of jumps and Brownian noise
+  bool steers = false;           // whether the fit takes the slope of the driver in z as a drift
   int most_passes = 1;           // each from the points to which the last one's policy leads
   double burn_in = 0;            // the share of the horizon for which paths run before time 0
   std::size_t outer_period = 0;  // one point in so many is spread beyond the paths, or none

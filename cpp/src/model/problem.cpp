@@ -82,22 +82,28 @@ bool grows_faster_than_z(const Problem& problem) {
 }  // namespace
 
 Problem::Problem(BackwardEquation given)
-    : equation(validated(std::move(given))),
+    : feedback(separate_feedback(given)),
+      equation(validated(std::move(given))),
       dynamics(equation.forward),
-      breaks(settle_breaks(equation, dynamics.breaks)),
+      held(feedback ? std::optional<Dynamics>(feedback->held) : std::nullopt),
+      breaks(settle_breaks(equation, stepped().breaks)),
       obstacles(std::make_shared<Obstacles>(equation)),
       whole(std::make_shared<BackwardEquation>(std::exchange(equation, mixture_of(equation)))),
       mixture(mixture_weights(whole->components())),
       tiling(dimension(), dynamics.wants_wide_tiles || has_dear_calls(equation)),
-      driver_slopes(equation.driver ? with_gradient(equation.driver, 1 + dimension()) : nullptr),
+      driver_slopes(equation.driver
+                        ? with_gradient(equation.driver, 1 + dimension(), 1 + brownians() + measures())
+                        : nullptr),
       driver_slope_in_y(equation.driver ? with_gradient(equation.driver, 1 + dimension(), 1) : nullptr),
       diffusion(brownians()),
       jump(measures()),
-      affine_(!driver_slopes ||
-              has_constant_slopes(*driver_slopes, 1 + dimension(), driver_slopes->inputs())) {
-  admit_start(dynamics);
+      affine_(!feedback && (!driver_slopes ||
+                            has_constant_slopes(*driver_slopes, 1 + dimension(), driver_slopes->inputs()))) {
+  admit();
+  for (int i = 0; i < dimension(); ++i)
+    dynamics.bounds[i] = stepped().bounds[i], dynamics.proportional[i] = stepped().proportional[i];
   rough_gamma = gammas() > 0 && has_rough_maps(equation.forward);
-  for (const Block& block : dynamics.blocks) {
+  for (const Block& block : stepped().blocks) {
     const auto loading = [&](const Entry& entry) {
       return Loading{block.components[entry.row],
                      entry.source < 0 ? -1 : static_cast<int>(sources) + entry.source, entry.value};
@@ -107,17 +113,24 @@ Problem::Problem(BackwardEquation given)
     for (const Entry& entry : block.jump) jump[block.measures[entry.column]].push_back(loading(entry));
     sources += block.names.size();
   }
-  if (equation.forward.has_general_jumps()) terms = jump_terms(equation.forward);
+  // An untraced function does not show that the feedback stays as it is.
+  for (auto* loadings : {&diffusion, &jump}) {
+    for (std::vector<Loading>& own : *loadings)
+      std::erase_if(own, [&](const Loading& one) { return one.component >= dimension(); });
+  }
+  if (equation.forward.has_general_jumps())
+    terms = jump_terms(held ? feedback->held : equation.forward, dimension());
   for (std::size_t j = 0; j < terms.size(); ++j) {
     for (const int i : terms[j].moved) jump[j].push_back({i, -1, 1});
-    size_slopes.push_back(terms[j].sampler ? pullback(terms[j].change, 1 + dimension()) : nullptr);
+    size_slopes.push_back(terms[j].sampler ? pullback(terms[j].change, 1 + stepped().equation.dimension())
+                                           : nullptr);
   }
   Graph size(1);
   size.outputs = {0};
   weights =
       equation.integrand.empty() ? equation.rho : std::vector(measures(), compile("e", std::move(size)));
-  for (const FunctionPtr& integrand : equation.integrand)
-    integrand_slopes.push_back(with_gradient(integrand, 1 + dimension(), 1));
+  for (std::size_t j = 0; j < equation.integrand.size(); ++j)
+    integrand_slopes.push_back(with_gradient(integrand(j), 1 + dimension(), 1));
   has_vector_sizes = std::ranges::any_of(terms, [](const JumpTerm& term) { return term.sampler != nullptr; });
   // Γ is as far from linear in y as its integrand is. With scalar sizes, ΔM has only a part of its slope.
   const auto is_linear = [&](const FunctionPtr& slopes) {
@@ -166,8 +179,21 @@ ProblemPtr Problem::at(const std::vector<double>& x0) const {
     forward->x0 = x0;
     forward->starts.clear();
   }
-  admit_start(problem->dynamics);
+  if (problem->held) {
+    std::ranges::copy(x0, problem->held->equation.x0.begin());
+    problem->held->equation.starts.clear();
+  }
+  problem->admit();
   return problem;
+}
+
+void Problem::admit() {
+  admit_start(held ? *held : dynamics);
+  if (!held || !held->clearance) return;
+  Composer composer(1 + dimension());
+  Expressions point = composer.inputs(1 + dimension());
+  point.resize(held->clearance->inputs());
+  dynamics.clearance = composer.compile("domain", composer.call(held->clearance, point));
 }
 
 Start Problem::start() const {

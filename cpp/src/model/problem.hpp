@@ -3,8 +3,10 @@
 
 #include <cstddef>
 #include <memory>
+#include <optional>
 #include <vector>
 
+#include "feedback/hamiltonian.hpp"
 #include "forward/analysis/dynamics.hpp"
 #include "forward/grid.hpp"
 #include "levyfbsde/detail/equations.hpp"
@@ -79,8 +81,17 @@ struct Problem {
   [[nodiscard]] bool reads_z() const { return reads_z_; }
   [[nodiscard]] bool reads_gamma() const { return reads_gamma_; }
 
+  /// What paths follow. Its state has any feedback after x, which they are given before each step.
+  [[nodiscard]] const Dynamics& stepped() const { return held ? *held : dynamics; }
+  /// Of measure j. It takes (t, x, change, e), and may take the feedback.
+  [[nodiscard]] const FunctionPtr& integrand(std::size_t j) const {
+    return (feedback && !feedback->integrand.empty() ? feedback->integrand : equation.integrand)[j];
+  }
+
+  FeedbackPtr feedback;       // null without any
   BackwardEquation equation;  // of the mixture, or of a component
-  Dynamics dynamics;
+  Dynamics dynamics;          // under the feedback's reference
+  std::optional<Dynamics> held;
   Times breaks;  // at which a coefficient or the driver steps
   std::shared_ptr<const Obstacles> obstacles;
   std::shared_ptr<const BackwardEquation> whole;  // with all components
@@ -93,7 +104,7 @@ struct Problem {
   std::vector<std::vector<Loading>> diffusion;  // by Brownian motion
   std::vector<std::vector<Loading>> jump;       // by measure
   /// For general jumps, by measure: the term, of whose moves `jump` lists only the components; and for vector
-  /// sizes, the pullback of its change to them.
+  /// sizes, the pullback of its change to them. They read the state of `stepped`.
   std::vector<JumpTerm> terms;
   std::vector<FunctionPtr> size_slopes;
   /// By measure, if there is a Γ: ρ, or for an integrand e itself.
@@ -109,6 +120,8 @@ struct Problem {
   /// Kept by `Hedges`, since fits that differ in their steps share them.
   std::shared_ptr<Memo<std::vector<double>, JumpRules>> jump_rules =
       std::make_shared<Memo<std::vector<double>, JumpRules>>();
+  using HamiltonianMemo = Memo<std::vector<double>, Hamiltonian>;
+  std::shared_ptr<HamiltonianMemo> hamiltonians = std::make_shared<HamiltonianMemo>();
   using SampledRuleMemo = Memo<std::vector<double>, std::vector<std::shared_ptr<const SampledRule>>>;
   std::shared_ptr<SampledRuleMemo> sampled_rules = std::make_shared<SampledRuleMemo>();
 
@@ -117,6 +130,8 @@ struct Problem {
   /// `read` lists the inputs of the whole driver that the component's may read.
   void become_component(const BackwardEquation& whole, int component, const std::vector<int>& read);
   void split();
+  /// As `admit_start` does.
+  void admit();
 
   std::vector<std::shared_ptr<const Problem>> components_;  // none for a scalar
   bool affine_;

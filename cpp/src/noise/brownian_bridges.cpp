@@ -15,6 +15,7 @@ namespace {
 
 constexpr std::size_t kBridgeRows = 128;  // of all knots, which leaves coordinates for the jumps
 constexpr std::size_t kFewestKnots = 8;   // which the first directions need, however many motions there are
+constexpr std::size_t kKnotsAmongJumps = 16;   // whose pseudo-random substeps undo the gain of more
 constexpr std::size_t kMostBridgeRows = 1024;  // beyond which they would not stay in cache
 
 /// Each takes an axis to what the earlier ones have left of its direction.
@@ -33,11 +34,24 @@ std::vector<std::vector<double>> householder(const std::vector<std::vector<doubl
   return reflections;
 }
 
+/// Of the rows that `row` gives for each entry.
+template <class Row>
+void reflect(const std::vector<std::vector<double>>& reflections, const Row& row, double* spare,
+             std::size_t n) {
+  std::vector<Term> terms;
+  for (const std::vector<double>& v : reflections | std::views::reverse) {
+    terms.clear();
+    for (std::size_t j = 0; j < v.size(); ++j) terms.push_back({v[j], row(j)});
+    combine(spare, n, terms);
+    for (std::size_t j = 0; j < v.size(); ++j) combine(row(j), n, {{1, row(j)}, {-2 * v[j], spare}});
+  }
+}
+
 }  // namespace
 
 BrownianBridges::BrownianBridges(const std::vector<Channel>& channels, std::span<const double> grid,
-                                 const std::vector<std::vector<double>>& directions, std::size_t width)
-    : reflections_(householder(directions)), spare_(3, width) {
+                                 const Emphasis& emphasis, std::size_t width)
+    : reflections_(householder(emphasis.directions)), spare_(3, width) {
   const std::size_t steps = grid.size() - 1;
   std::size_t all = 0;
   for (const Channel& channel : channels) {
@@ -52,14 +66,33 @@ BrownianBridges::BrownianBridges(const std::vector<Channel>& channels, std::span
       places_[c][j] = static_cast<int>(motions_++);
   }
   const std::size_t each = std::max<std::size_t>(motions_, 1);
-  choose_knots(grid, std::min({steps, std::max(kFewestKnots, kBridgeRows / each),
-                               std::max<std::size_t>(kMostBridgeRows / each, 1)}));
+  const bool adapted = std::ranges::any_of(channels, &Channel::adapted);
+  choose_knots(grid,
+               std::min({adapted ? std::min(steps, std::max(kKnotsAmongJumps, emphasis.times.size())) : steps,
+                         std::max(kFewestKnots, kBridgeRows / each),
+                         std::max<std::size_t>(kMostBridgeRows / each, 1)}));
   rows_ = Rows((knots_.size() - 1) * motions_, width);
+  if (emphasis.times.size() > 1) in_time_ = householder({slopes(emphasis.times)});
+}
+
+std::vector<double> BrownianBridges::slopes(std::span<const double> times) const {
+  std::vector<double> sums;
+  for (const auto& [left, middle, right, share, deviation] : bisections_) {
+    double& sum = sums.emplace_back();
+    for (const double t : times) {
+      const std::size_t end = t <= knots_[middle] ? left : right;
+      if (end != middle) sum += deviation * std::max((t - knots_[end]) / (knots_[middle] - knots_[end]), 0.0);
+    }
+  }
+  const double length = std::sqrt(std::inner_product(sums.begin(), sums.end(), sums.begin(), 0.0));
+  for (double& sum : sums) sum = length > 0 ? sum / length : 0;
+  return sums;
 }
 
 /// The longest interval is cut first, near its middle, at a time that coarser grids share if there is one.
 void BrownianBridges::choose_knots(std::span<const double> grid, std::size_t count) {
   std::vector<std::size_t> nodes{0, grid.size() - 1};
+  bisections_.push_back({0, nodes[1], nodes[1]});
   std::priority_queue<std::tuple<double, std::size_t, std::size_t>> intervals;
   const auto offer = [&](std::size_t left, std::size_t right) {
     if (right > left + 1) intervals.emplace(grid[right] - grid[left], left, right);
@@ -84,6 +117,9 @@ void BrownianBridges::choose_knots(std::span<const double> grid, std::size_t cou
   for (Bisection& one : bisections_) {
     for (std::size_t* place : {&one.left, &one.middle, &one.right})
       *place = std::ranges::lower_bound(nodes, *place) - nodes.begin();
+    const double before = knots_[one.middle] - knots_[one.left];
+    one.share = one.middle < one.right ? before / (knots_[one.right] - knots_[one.left]) : 0;
+    one.deviation = std::sqrt(before * (1 - one.share));
   }
 }
 
@@ -99,29 +135,22 @@ std::vector<double> BrownianBridges::importance() const {
 
 void BrownianBridges::start(const SobolPoints& points, std::span<const std::size_t> coordinates,
                             std::size_t at, std::size_t n) {
-  const std::size_t last = knots_.size() - 1;
+  const auto number = [&](std::size_t i, std::size_t j) { return row(bisections_[i].middle, j) + at; };
+  for (std::size_t i = 0; i < bisections_.size(); ++i) {
+    for (std::size_t j = 0; j < motions_; ++j) points.normal(coordinates[(i * motions_) + j], number(i, j));
+    reflect(reflections_, [&](std::size_t j) { return number(i, j); }, spare_[0], n);
+  }
   std::vector<Term> terms;
-  for (std::size_t i = 0; i < last; ++i) {
-    const auto [left, knot, right] = i > 0 ? bisections_[i - 1] : Bisection{0, last, last};
-    for (std::size_t j = 0; j < motions_; ++j)
-      points.normal(coordinates[(i * motions_) + j], row(knot, j) + at);
-    for (const std::vector<double>& v : reflections_ | std::views::reverse) {
-      terms.clear();
-      for (std::size_t j = 0; j < driving_; ++j) terms.push_back({v[j], row(knot, j) + at});
-      combine(spare_[0], n, terms);
-      for (std::size_t j = 0; j < driving_; ++j)
-        combine(row(knot, j) + at, n, {{1, row(knot, j) + at}, {-2 * v[j], spare_[0]}});
-    }
-    const double share = i > 0 ? (knots_[knot] - knots_[left]) / (knots_[right] - knots_[left]) : 0;
-    const double deviation = std::sqrt((knots_[knot] - knots_[left]) * (1 - share));
-    for (std::size_t j = 0; j < motions_; ++j) {
+  for (std::size_t j = 0; j < motions_; ++j) {
+    if (j < driving_) reflect(in_time_, [&](std::size_t i) { return number(i, j); }, spare_[0], n);
+    for (const auto& [left, knot, right, share, deviation] : bisections_) {
       terms.assign(1, {deviation, row(knot, j) + at});
       if (left > 0) terms.push_back({1 - share, row(left, j) + at});
-      if (i > 0) terms.push_back({share, row(right, j) + at});
+      if (share > 0) terms.push_back({share, row(right, j) + at});
       combine(row(knot, j) + at, n, terms);
     }
   }
-  for (std::size_t knot = last; knot > 1; --knot) {
+  for (std::size_t knot = knots_.size() - 1; knot > 1; --knot) {
     for (std::size_t j = 0; j < motions_; ++j)
       combine(row(knot, j) + at, n, {{1, row(knot, j) + at}, {-1, row(knot - 1, j) + at}});
   }

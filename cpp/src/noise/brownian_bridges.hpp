@@ -11,14 +11,20 @@
 
 namespace levyfbsde::detail {
 
+/// What gets the earliest coordinates: the sum of the motions over the `times`, or else their value at the
+/// horizon, along each of the `directions`. Those are orthonormal, with an entry for each channel's `driving`
+/// motions in turn.
+struct Emphasis {
+  std::vector<std::vector<double>> directions;
+  std::vector<double> times;
+};
+
 /// Draws each motion at a few times of the grid, the knots: at the horizon first, and then by bisection.
 /// Pseudo-random increments between the knots are then conditioned on those values.
 class BrownianBridges {
  public:
-  /// `directions` are orthonormal, with an entry for each channel's `driving` motions in turn. They get the
-  /// earliest coordinates.
   BrownianBridges(const std::vector<Channel>& channels, std::span<const double> grid,
-                  const std::vector<std::vector<double>>& directions, std::size_t width);
+                  const Emphasis& emphasis, std::size_t width);
 
   [[nodiscard]] std::size_t numbers() const { return rows_.size(); }
   /// For each normal number that a path takes, roughly its share in the variance of a mean over time.
@@ -33,12 +39,16 @@ class BrownianBridges {
   void condition(std::size_t channel, const Round& round, double* const* rows);
 
  private:
-  /// A knot, between two that were drawn before it.
+  /// A knot, between two that were drawn before it. The first is the horizon, and its own `right`.
   struct Bisection {
     std::size_t left, middle, right;
+    double share = 0;  // of the right one
+    double deviation = 0;
   };
 
   void choose_knots(std::span<const double> grid, std::size_t count);
+  /// Of the sum over those times in each bisection's normal number, scaled to length 1.
+  [[nodiscard]] std::vector<double> slopes(std::span<const double> times) const;
   /// Between the knots before and after the start of a step.
   [[nodiscard]] std::size_t interval(double start) const;
   /// A motion at a knot after time 0. In the end it is what is left of the increment up to that knot.
@@ -51,8 +61,9 @@ class BrownianBridges {
   std::size_t motions_ = 0;
   std::vector<double> knots_;
   std::vector<Bisection> bisections_;
-  std::vector<std::vector<double>>
-      reflections_;  // Householder's, which turn the first axes to the directions
+  // Householder's, which turn the first axes to the directions, and the first number to the sum over times.
+  std::vector<std::vector<double>> reflections_;
+  std::vector<std::vector<double>> in_time_;
   Rows rows_;
   Rows spare_;
 };

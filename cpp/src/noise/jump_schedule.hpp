@@ -23,40 +23,35 @@ class JumpSchedule {
 
   /// For each path of the tile.
   [[nodiscard]] const double* times() const { return times_[0]; }
-  /// Takes the next jump of a path of that strip. Also gives its portion, or -1 for a leading term.
-  std::pair<TimedJump, int> take(std::size_t strip, Stream& stream, std::size_t path) {
-    std::pair taken(pending_[path], pending_[path].source);
-    if (times_[0][path] < taken.first.time) {
-      taken = {leading_->take(path), -1};
-    } else {
-      taken.first.source = portions_[taken.second].source;
-      draw(strips_[strip], stream, path);
-    }
-    set_time(path);
-    return taken;
-  }
+
+  /// Rows with an entry for each jump.
+  struct Taken {
+    double* time;
+    double* size;
+    double* level;
+    double* wait;  // for the next one
+    int* source;
+    int* portion;  // -1 for a leading term
+  };
+  /// Takes the next jump of the `paths` from `first` up to `last`, which are of that strip.
+  void take(std::size_t strip, Stream& stream, const int* paths, std::size_t first, std::size_t last,
+            const Taken& out);
 
  private:
-  struct Strip {
-    JumpPool pool;
-    Rows uniforms;
-    std::size_t left = 0;  // of those
-  };
-
-  void draw(Strip& strip, Stream& stream, std::size_t path);
-  void set_time(std::size_t path) {
-    times_[0][path] =
-        leading_ != nullptr ? std::min(pending_[path].time, leading_->time(path)) : pending_[path].time;
-  }
+  /// Moves the first so many of `drawing_` on to their next pseudo-random jump.
+  void draw(JumpPool& pool, Stream& stream, std::size_t count);
 
   const std::vector<SourcePortion>& portions_;
   LeadingTerms* leading_;
   const double* const* chances_ = nullptr;
   std::size_t width_;  // of a strip
   double horizon_;
-  std::vector<Strip> strips_;
+  std::vector<JumpPool> pools_;     // by strip
   std::vector<TimedJump> pending_;  // the next pseudo-random one, whose source is its portion
-  Rows times_;
+  std::vector<int> drawing_;        // paths
+  std::vector<int> places_;         // of the leading terms in a list, and then of the others
+  Rows times_;                      // of the next jump, and of the next leading term
+  Rows uniforms_;
 };
 
 }  // namespace levyfbsde::detail

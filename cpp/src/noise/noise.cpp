@@ -30,7 +30,7 @@ enum Scratch : std::uint8_t {
   kTime,
   kScratchRows
 };
-enum Indices : std::uint8_t { kPaths, kOtherPaths, kJumping, kSource, kIndexRows };
+enum Indices : std::uint8_t { kPaths, kOtherPaths, kJumping, kSource, kPortion, kIndexRows };
 
 }  // namespace
 
@@ -68,8 +68,8 @@ Noise::Noise(const std::vector<Channel>& channels, const Tiling& tiling, double 
 
 Noise::~Noise() = default;
 
-void Noise::prepare_sobol(std::span<const double> grid, const std::vector<std::vector<double>>& directions) {
-  sobol_ = std::make_unique<SobolNoise>(channels_, grid, directions, tiling_, with_levels_);
+void Noise::prepare_sobol(std::span<const double> grid, const Emphasis& emphasis) {
+  sobol_ = std::make_unique<SobolNoise>(channels_, grid, emphasis, tiling_, with_levels_);
   for (const std::unique_ptr<LeadingTerms>& own : sobol_->leading) {
     schedules_.push_back(
         own ? std::make_unique<JumpSchedule>(own->rest(), own.get(), tiling_, horizon_, with_levels_)
@@ -195,19 +195,12 @@ void Noise::adjust(std::size_t channel, const Round& round) {
 
 /// Gives each listed path its next jump, and returns the waits that follow. They last until the next call.
 const double* Noise::take_scheduled(std::size_t channel, Jumps& jumps) {
-  JumpSchedule& own = *schedule(channel);
-  for (std::size_t s = 0, j = 0; j < jumps.count; ++s) {
-    for (const std::size_t end = j + strips_[s].active; j < end; ++j) {
-      const int path = jumps.path[j];
-      const auto [jump, portion] = own.take(s, strips_[s].stream, path);
-      scratch_[kTime][j] = jump.time;
-      scratch_[kSize][j] = jump.size;
-      scratch_[kLevel][j] = jump.level;
-      scratch_[kGap][j] = own.times()[path] - jump.time;
-      indices_[kSource][j] = jump.source;
-      if (tilted_) tilted_->count(channel, path, portion);
-    }
-  }
+  const JumpSchedule::Taken out{scratch_[kTime], scratch_[kSize],   scratch_[kLevel],
+                                scratch_[kGap],  indices_[kSource], indices_[kPortion]};
+  for (std::size_t s = 0, at = 0; at < jumps.count; at += strips_[s++].active)
+    schedule(channel)->take(s, strips_[s].stream, jumps.path, at, at + strips_[s].active, out);
+  for (std::size_t j = 0; tilted_ && j < jumps.count; ++j)
+    tilted_->count(channel, jumps.path[j], out.portion[j]);
   jumps = {jumps.count, jumps.path, scratch_[kSize], scratch_[kLevel], indices_[kSource]};
   return scratch_[kGap];
 }

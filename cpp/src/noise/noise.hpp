@@ -16,6 +16,7 @@ namespace levyfbsde::detail {
 class JumpSchedule;
 class SobolNoise;
 class TiltedPaths;
+struct Emphasis;
 struct Tilt;
 
 class Noise {
@@ -27,8 +28,7 @@ class Noise {
   ~Noise();
 
   /// Needed once before a key names Sobol's points. Paths then start at time 0, and take the grid's steps.
-  /// `directions` are as for BrownianBridges.
-  void prepare_sobol(std::span<const double> grid, const std::vector<std::vector<double>>& directions);
+  void prepare_sobol(std::span<const double> grid, const Emphasis& emphasis);
   [[nodiscard]] bool has_sobol() const { return sobol_ != nullptr; }
   /// From the next start on, paths are drawn under the tilt, and never from Sobol's points.
   void tilt(const Tilt& tilt);

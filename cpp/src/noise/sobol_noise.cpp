@@ -7,9 +7,8 @@
 namespace levyfbsde::detail {
 
 SobolNoise::SobolNoise(const std::vector<Channel>& channels, std::span<const double> grid,
-                       const std::vector<std::vector<double>>& directions, const Tiling& tiling,
-                       bool with_levels)
-    : bridges(channels, grid, directions, tiling.tile) {
+                       const Emphasis& emphasis, const Tiling& tiling, bool with_levels)
+    : bridges(channels, grid, emphasis, tiling.tile) {
   constexpr double kAllTerms = 32;  // at three coordinates each, half of those that there are
   constexpr double kMostTerms = 6;  // of one part, whose later terms have little of the variance
   double parts = 0;

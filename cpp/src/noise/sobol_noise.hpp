@@ -15,9 +15,8 @@ namespace levyfbsde::detail {
 /// coordinates, which are the most even.
 class SobolNoise {
  public:
-  /// `grid` and `directions` are as for BrownianBridges.
-  SobolNoise(const std::vector<Channel>& channels, std::span<const double> grid,
-             const std::vector<std::vector<double>>& directions, const Tiling& tiling, bool with_levels);
+  SobolNoise(const std::vector<Channel>& channels, std::span<const double> grid, const Emphasis& emphasis,
+             const Tiling& tiling, bool with_levels);
 
   /// For a strip, whose paths begin at that place of the tile.
   void start(StreamKey key, Tile strip, Stream& stream, std::size_t at);

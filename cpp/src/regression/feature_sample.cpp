@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <cmath>
 #include <numeric>
+#include <ranges>
 #include <span>
 
 namespace levyfbsde::detail {
@@ -104,6 +105,12 @@ std::vector<double> FeatureSample::knots(int intervals, double growth, std::size
     values.push_back(value);
   }
   if (w.size() < 2) return {scale_.low, scale_.high};
+
+  // On a lattice every point is a knot, and any function can be fitted.
+  const auto differ = [&](std::size_t i) {
+    return sorted_[i].first - sorted_[i - 1].first > 1e-9 / scale_.inverse;
+  };
+  if (std::ranges::count_if(std::views::iota(std::size_t{1}, sorted_.size()), differ) < intervals) return w;
 
   const std::vector<double> probed = probe(members, values);
   std::vector<double> mass = mesh_density(w, probed, spread);

@@ -58,6 +58,9 @@ struct RegressionKernels {
   /// u holds the other features.
   void (*add_term)(const TermView& term, double weight, const int* cell, const double* offset,
                    const double* const* u, double* value, double* const* gradient, std::size_t n);
+  /// Adds the cell's cubics at the offset to `value`, each times its row of `monomials`.
+  void (*add_cubics)(const double* pieces, const double* const* monomials, std::size_t count, const int* cell,
+                     const double* offset, double* value, std::size_t n);
   /// Sets `value` and, unless it is null, the gradient in u. `scratch` holds 8 (size + 2 features) values.
   void (*polynomial)(const PolynomialView& view, const double* coefficients, const double* const* u,
                      double* value, double* const* gradient, double* scratch, std::size_t n);

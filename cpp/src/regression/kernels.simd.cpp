@@ -183,6 +183,19 @@ void add_term(const TermView& term, double weight, const int* cell, const double
   (gradient != nullptr ? with_gradient : without)(term, weight, cell, offset, u, value, gradient, n);
 }
 
+void add_cubics(const double* first, const double* const* monomials, std::size_t count, const int* cell,
+                const double* offset, double* value, std::size_t n) {
+  for (std::size_t i = 0; i < n; i += kWidth) {
+    const double* pieces[kWidth];
+    for (std::size_t lane = 0; lane < kWidth; ++lane) pieces[lane] = first + (4 * count * cell[i + lane]);
+    const Real t = load(offset + i);
+    Real sum = load(value + i);
+    for (std::size_t m = 0; m < count; ++m)
+      sum = xsimd::fma(load(monomials[m] + i), cubic_at(pieces, m, t).value, sum);
+    store(value + i, sum);
+  }
+}
+
 /// One block of points, in rows of kBlock values.
 struct PolynomialBlock {
   PolynomialView view;
@@ -316,11 +329,9 @@ void multiply(const double* matrix, const double* offsets, std::size_t rows, con
 }  // namespace
 }  // namespace LEVYFBSDE_ISA
 
-const RegressionKernels RegressionKernels::LEVYFBSDE_ISA = {LEVYFBSDE_ISA::locate,
-                                                            LEVYFBSDE_ISA::bound,
-                                                            LEVYFBSDE_ISA::add_term,
-                                                            LEVYFBSDE_ISA::polynomial,
-                                                            LEVYFBSDE_ISA::add_cubic_moments,
-                                                            LEVYFBSDE_ISA::multiply};
+const RegressionKernels RegressionKernels::LEVYFBSDE_ISA = {
+    LEVYFBSDE_ISA::locate,     LEVYFBSDE_ISA::bound,      LEVYFBSDE_ISA::add_term,
+    LEVYFBSDE_ISA::add_cubics, LEVYFBSDE_ISA::polynomial, LEVYFBSDE_ISA::add_cubic_moments,
+    LEVYFBSDE_ISA::multiply};
 
 }  // namespace levyfbsde::detail

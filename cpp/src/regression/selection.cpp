@@ -13,11 +13,11 @@ class GrowingFit {
  public:
   GrowingFit(const SmoothSpace& space, const NormalSums& own, const NormalSums& other, double noise)
       : size_(space.columns()),
-        system_(space.equations(own, 1, noise)),
-        trial_(space.equations(other, 1, 0)),
+        system_(space.equations(own, own.responses, noise)),
+        trial_(space.equations(other, own.responses, 0)),
         factor_(size_, size_),
         compact_(size_, size_),
-        vectors_(2, size_) {}
+        vectors_(1 + own.responses, size_) {}
 
   /// Extends the Cholesky factor by the last of `columns`.
   void append(const std::vector<std::size_t>& columns) {
@@ -29,16 +29,19 @@ class GrowingFit {
       row[j] = (gram[columns[j]] - arithmetic().dot(row, factor_[j], j)) * factor_[j][j];
     const double rest = ((1 + kRidge) * gram[columns[last]]) - arithmetic().dot(row, row, last);
     row[last] = rest > 0 ? 1 / std::sqrt(rest) : 0;  // the diagonal is kept as its reciprocal
-    double* forward = vectors_[0];
-    forward[last] =
-        (system_[(size_ * size_) + columns[last]] - arithmetic().dot(row, forward, last)) * row[last];
+    for (std::size_t r = 1; r < vectors_.size(); ++r) {
+      double* forward = vectors_[r];
+      const double product = system_[((size_ + r - 1) * size_) + columns[last]];
+      forward[last] = (product - arithmetic().dot(row, forward, last)) * row[last];
+    }
     for (std::size_t j = 0; j <= last; ++j) compact_[last][j] = trial_[(columns[last] * size_) + columns[j]];
   }
 
   /// By how much the fit in these columns lowers the other half's sum of squares.
-  double explained(const std::vector<std::size_t>& columns) {
-    double* weights = vectors_[1];
-    std::copy_n(vectors_[0], columns.size(), weights);
+  double explained(const std::vector<std::size_t>& columns, std::size_t response) {
+    double* weights = vectors_[0];
+    const double* products = trial_.data() + ((size_ + response) * size_);
+    std::copy_n(vectors_[1 + response], columns.size(), weights);
     for (std::size_t i = columns.size(); i-- > 0;) {
       const double weight = weights[i] *= factor_[i][i];
       const double* row = factor_[i];
@@ -46,9 +49,8 @@ class GrowingFit {
     }
     double total = 0;
     for (std::size_t i = 0; i < columns.size(); ++i) {
-      total += weights[i] *
-               ((2 * (trial_[(size_ * size_) + columns[i]] - arithmetic().dot(compact_[i], weights, i))) -
-                (weights[i] * compact_[i][i]));
+      total += weights[i] * ((2 * (products[columns[i]] - arithmetic().dot(compact_[i], weights, i))) -
+                             (weights[i] * compact_[i][i]));
     }
     return total;
   }
@@ -59,13 +61,13 @@ class GrowingFit {
   std::vector<double> trial_;
   Rows factor_;
   Rows compact_;  // the other half's Gram matrix in those columns
-  Rows vectors_;
+  Rows vectors_;  // the weights, and for each response its forward substitution
 };
 
 }  // namespace
 
 std::vector<bool> select_terms(const SmoothSpace& space, const std::array<NormalSums, 2>& halves,
-                               double noise, double squares, double points, double share) {
+                               double noise, std::span<const double> squares, double points, double share) {
   std::array fits{GrowingFit(space, halves[0], halves[1], noise),
                   GrowingFit(space, halves[1], halves[0], noise)};
   std::vector<std::size_t> columns;
@@ -75,19 +77,26 @@ std::vector<bool> select_terms(const SmoothSpace& space, const std::array<Normal
       columns.push_back(next++);
       for (GrowingFit& fit : fits) fit.append(columns);
     }
-    return fits[0].explained(columns) + fits[1].explained(columns);
+    std::vector<double> sums;
+    for (std::size_t r = 0; r < squares.size(); ++r)
+      sums.push_back(fits[0].explained(columns, r) + fits[1].explained(columns, r));
+    return sums;
   };
-  const double level = extend(1);  // the constant
-  double explained = level;
+  const std::vector<double> level = extend(1);  // the constant
+  std::vector<double> explained = level;
   std::vector<bool> kept;
   for (const SplineTerm& term : space.terms()) {
-    const double with = extend(term.columns());
-    // A useless term loses twice its size in residual variances on average, give or take the root of 12 times
-    // it.
-    const double variance = std::max(squares - (explained - level), 0.0) / points;
-    const double chance = variance * std::sqrt(static_cast<double>(term.columns()));
-    kept.push_back(!term.form().optional || with - explained > chance + (share * squares));
-    if (kept.back()) {
+    const std::vector<double> with = extend(term.columns());
+    bool gains = !term.form().optional;
+    for (std::size_t r = 0; r < squares.size(); ++r) {
+      // A useless term loses twice its size in residual variances on average, give or take the root of 12
+      // times it.
+      const double variance = std::max(squares[r] - (explained[r] - level[r]), 0.0) / points;
+      const double chance = variance * std::sqrt(static_cast<double>(term.columns()));
+      gains = gains || with[r] - explained[r] > chance + (share * squares[r]);
+    }
+    kept.push_back(gains);
+    if (gains) {
       explained = with;
     } else {
       columns.resize(columns.size() - term.columns());

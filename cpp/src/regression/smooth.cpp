@@ -92,6 +92,15 @@ void SmoothSpace::evaluate(const Coefficients& function, const double* const* u,
   }
 }
 
+void SmoothSpace::evaluate_all(std::span<const Coefficients* const> functions, const double* const* u,
+                               double* const* values, std::size_t n, Workspace& workspace) const {
+  if (functions.size() == 1 || monomials_->size() > 1)
+    return Space::evaluate_all(functions, u, values, n, workspace);
+  for (std::size_t i = 0; i < functions.size(); ++i) fill(values[i], n, functions[i]->front());
+  for (std::size_t t = 0; t < terms_.size(); ++t)
+    terms_[t].add_all(functions, starts_[t], u, values, n, workspace);
+}
+
 bool SmoothSpace::evaluate_part(const Coefficients& function, const double* const* u,
                                 std::span<const int> features, double* value, std::size_t n,
                                 Workspace& workspace) const {

@@ -28,6 +28,8 @@ class SmoothSpace final : public Space {
                                                 ResponseNoise noise) const override;
   void evaluate(const Coefficients& function, const double* const* u, double* value, double* const* gradient,
                 std::size_t n, Workspace& workspace) const override;
+  void evaluate_all(std::span<const Coefficients* const> functions, const double* const* u,
+                    double* const* values, std::size_t n, Workspace& workspace) const override;
   bool evaluate_part(const Coefficients& function, const double* const* u, std::span<const int> features,
                      double* value, std::size_t n, Workspace& workspace) const override;
   [[nodiscard]] std::size_t length() const override { return starts_.back(); }
@@ -68,10 +70,11 @@ class SmoothSpace final : public Space {
 
 /// Whether to keep each term. In their order, each optional one is fitted to one half of the points, together
 /// with those kept so far, and tried on the other half, both ways round. It stays if that lowers the sum of
-/// squares by more than chance would, and by `share` of the whole.
+/// squares of some response by more than chance would, and by `share` of the whole.
 ///
-/// `halves` hold one response, whose squares about its mean add up to `squares` over `points` points.
+/// The squares of each response of `halves` about its mean add up to its entry of `squares`, over `points`
+/// points.
 std::vector<bool> select_terms(const SmoothSpace& space, const std::array<NormalSums, 2>& halves,
-                               double noise, double squares, double points, double share);
+                               double noise, std::span<const double> squares, double points, double share);
 
 }  // namespace levyfbsde::detail

@@ -95,6 +95,11 @@ class Space {
   /// Sets `value` and, unless it is null, a row of `gradient` for each feature.
   virtual void evaluate(const Coefficients& function, const double* const* u, double* value,
                         double* const* gradient, std::size_t n, Workspace& workspace) const = 0;
+  /// Sets a row for each function.
+  virtual void evaluate_all(std::span<const Coefficients* const> functions, const double* const* u,
+                            double* const* values, std::size_t n, Workspace& workspace) const {
+    for (const Coefficients* function : functions) evaluate(*function, u, *values++, nullptr, n, workspace);
+  }
   /// Sets `value` to the function, or to a part of it that holds all that depends on `features`. Returns
   /// whether it left something out.
   virtual bool evaluate_part(const Coefficients& function, const double* const* u,

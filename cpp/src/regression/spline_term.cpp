@@ -126,6 +126,18 @@ void SplineTerm::add_member(std::size_t member, const double* pieces, const doub
                         gradient != nullptr ? slopes.data() : nullptr, n);
 }
 
+void SplineTerm::add_all(std::span<const Coefficients* const> functions, std::size_t start,
+                         const double* const* u, double* const* values, std::size_t n,
+                         Workspace& workspace) const {
+  double* const* spare = workspace.rows(spare_rows());
+  for (std::size_t member = 0; member < form_->weights.size(); ++member) {
+    const double* const* monomials = place(member, u, spare, workspace.cells(), n);
+    for (std::size_t i = 0; i < functions.size(); ++i)
+      regression().add_cubics(functions[i]->data() + start, monomials, form_->monomials->size(),
+                              workspace.cells(), spare[0], values[i], n);
+  }
+}
+
 double SplineTerm::profile(const double* pieces, double u) const {
   const double w = (u - scales_[0].centre) * scales_[0].inverse;
   const std::size_t cell = std::ranges::upper_bound(edges_, w) - edges_.begin();

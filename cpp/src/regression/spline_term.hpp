@@ -56,6 +56,10 @@ class SplineTerm {
   /// Adds one member's part of a function to `value` and, unless it is null, to `gradient`.
   void add_member(std::size_t member, const double* pieces, const double* const* u, double* value,
                   double* const* gradient, std::size_t n, Workspace& workspace) const;
+  /// Adds the whole term of each function, whose pieces begin at `start`. They share the search for the
+  /// cells.
+  void add_all(std::span<const Coefficients* const> functions, std::size_t start, const double* const* u,
+               double* const* values, std::size_t n, Workspace& workspace) const;
   /// φ at one value of its first argument, with the others at their centres.
   [[nodiscard]] double profile(const double* pieces, double u) const;
 

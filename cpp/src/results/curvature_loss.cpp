@@ -179,6 +179,7 @@ class LossSampler {
       fill(rows[c], tile_.n, (rule.vectors.empty() ? rule.sizes : rule.vectors[c - 1])[node.number]);
       in.push_back(rows[c]);
     }
+    reader_.evaluator.append_feedback(in);
     const std::array results{rows[0], slope};
     if (!problem_.integrand_slopes[node.measure]->attempt(in.data(), results.data(), tile_.n))
       fill(slope, tile_.n, 0);
@@ -222,7 +223,7 @@ class LossSampler {
       integrand_slope(node, change, slope);
       integrand_slope(node, other, other_slope);
       if (problem_.equation.forward.intensity)
-        problem_.terms[node.measure].intensity->evaluate(reader_.evaluator.inputs(), &rate, n);
+        problem_.terms[node.measure].intensity->evaluate(reader_.evaluator.state().data(), &rate, n);
       const double* in_gamma = tangent->slopes[problem_.brownians() + node.measure];
       for (std::size_t p = ends[i]; p < ends[i + 1]; ++p) {
         // Where the driver adds jumps at a great rate the points should be few, but they do not follow it.

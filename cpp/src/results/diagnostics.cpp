@@ -72,8 +72,12 @@ std::optional<std::string> diagnose_basis(const Hedges& hedges, const StartEstim
       bias = std::max(bias, misfit.square.value / std::sqrt(misfit.spread));
       proven = std::max(proven, misfit.square.least() / std::sqrt(misfit.spread));
     }
-    const SampleMean loss = measure_curvature_loss(
-        hedges, component, std::clamp<std::size_t>(paths / 32, 256, 2048), seed, control);
+    // A fit may be poor for a part of the horizon alone, which few points can take for chance.
+    constexpr std::size_t kMostPoints = 2048;
+    const std::size_t points = std::clamp<std::size_t>(paths / 32, 256, kMostPoints);
+    SampleMean loss = measure_curvature_loss(hedges, component, points, seed, control);
+    if (points < kMostPoints && loss.open(std::max(bias, error)))
+      loss = measure_curvature_loss(hedges, component, kMostPoints, seed ^ 1U, control);
     bias = std::max(bias, bound_of(loss));
     proven = std::max(proven, loss.least());
   }
@@ -85,8 +89,10 @@ std::optional<std::string> diagnose_basis(const Hedges& hedges, const StartEstim
   }
   if (proven <= std::max({3 * error, kMaterialBias * std::sqrt(misfit.spread), material(misfit)}))
     return std::nullopt;
-  return text("the basis fits badly for so curved a driver: y0 may be biased by about ", std::setprecision(2),
-              bias);
+  const Problem& problem = *hedges.model->problem;
+  const bool curved = !problem.equation.obstacle || (problem.equation.driver && !problem.discounts());
+  return text("the basis fits badly for ", curved ? "so curved a driver" : "the decisions",
+              ": y0 may be biased by about ", std::setprecision(2), bias);
 }
 
 }  // namespace
@@ -102,7 +108,7 @@ Diagnostics diagnose(const Hedges& hedges, const StartEstimate& estimate, std::s
   const Problem& problem = *model.problem;
   Diagnostics diagnostics;
   diagnostics.regression.resize(problem.components());
-  diagnostics.warnings = forward_warnings(problem.dynamics, model.level, paths);
+  diagnostics.warnings = forward_warnings(problem.stepped(), model.level, paths);
   if (estimate.weight_variance > std::log(static_cast<double>(paths)) / 2) {
     diagnostics.warnings.push_back(
         text("the driver is so steep in z or gamma (its slopes' mean square adds up to ",

@@ -22,6 +22,11 @@ constexpr std::size_t kInnerPaths = 32;
 /// that.
 using BoundaryLosses = std::array<double*, 2>;
 
+/// Those that the last action of time k reads. At a listed time with events, it comes before them.
+const double* const* deciding_states(const Model& model, std::size_t k, const Correction& paths) {
+  return model.exercise[k] ? paths.states() : paths.states_before();
+}
+
 class BoundarySampler {
  public:
   BoundarySampler(const Hedges& hedges, StreamKey key, const Tiling& tiling)
@@ -88,10 +93,10 @@ class BoundarySampler {
     const double* exits = fresh_.ensemble.stepper(0).exit_times();
     for (std::size_t p = 0; exits != nullptr && p < n; ++p) weight[p] = std::isinf(exits[p]) ? weight[p] : 0;
     for (std::size_t i = 0; i < x_.size(); ++i) std::copy_n(correction.states()[i], n, x_[i]);
-    run_from(x_, k, k, tile, kInner);  // which takes no step, and finds the value of going on
-    evaluator_.visit(k, x_.from(), n);
+    evaluator_.visit(k, deciding_states(model_, k, correction), n);
     fill(own_[kReward], n, -HUGE_VAL);
     evaluator_.decide(own_.from(kReward));
+    run_from(x_, k, k, tile, kInner);  // which takes no step, and finds the value of going on
     combine(own_[kGap], n, {{1, correction.first_value()}, {-1, own_[kReward]}});
     std::vector<int> choosing;
     for (std::size_t p = 0; p < n; ++p) {
@@ -134,6 +139,7 @@ class ActionSampler {
     if (arithmetic().largest_size(reached.weight(), n) == 0) return;
     evaluator_.visit(k, reached.states(), n);
     evaluator_.going_on(rows(kGoingOn));
+    evaluator_.visit(k, deciding_states(model_, k, reached), n);
     for (std::size_t i = 0; i < count_; ++i) fill(rows(kFirst)[i], n, 0), fill(rows(kSecond)[i], n, 0);
     const std::vector<int> chosen = choose(tile);
     for (std::size_t i = 0; i < x_.size(); ++i) {
@@ -248,7 +254,7 @@ std::vector<SampleMean> measure_exercise_loss(const Hedges& hedges, std::size_t 
   const Model& model = *hedges.model;
   std::vector<std::size_t> dates;
   for (std::size_t k = 1; k < model.steps(); ++k) {
-    if (model.exercise[k]) dates.push_back(k);
+    if (model.exercise[k] || model.exercise_before[k]) dates.push_back(k);
   }
   if (dates.empty()) return std::vector<SampleMean>(model.problem->components());
   const Tiling tiling = model.problem->tiling.limited_to(1);

@@ -28,7 +28,7 @@ void find_bias(const Model& model, SliceReaders& readers, const double* const* x
   const Rows errors(readers.size(), n);
   Evaluator& evaluator = readers[0].evaluator;
   evaluator.visit(model.steps(), x, n);
-  evaluator.going_on(terminal);
+  evaluator.solutions(terminal);
   if (model.problem->linear() || !model.problem->equation.driver) return;
   evaluator.values(kValue, errors.from());
   for (std::size_t i = 0;
@@ -92,13 +92,13 @@ std::vector<Misfit> measure_misfit(const Hedges& hedges, std::size_t pairs, std:
     points.start(tile);
     for (std::size_t k = 0; k < model.steps(); ++k) points.advance(k, false);
     readers[0].evaluator.visit(model.steps(), points.x(), tile.n);
-    readers[0].evaluator.going_on(rows.data());
+    readers[0].evaluator.solutions(rows.data());
   });
   return transformed(iota(static_cast<int>(count)), [&](std::size_t c) -> Misfit {
     double* const* halves = all_halves.from(3 * c);
     // A fit under a policy is of order 1, so its level is off by the bias of its steps, which is no fault of
     // the basis.
-    for (std::size_t i = 0; drifts && i < 2; ++i) average(halves[i], n);
+    for (std::size_t i = 0; (drifts || model.problem->feedback) && i < 2; ++i) average(halves[i], n);
     combine(halves[0], n, {{1, halves[0], halves[1]}});
     const SampleMean square = average(halves[0], n);
     const SampleMean bias = average(ends[count + c], 2 * n);

@@ -30,7 +30,8 @@ std::vector<Interval> Reach::measure(const Control& control) const {
   const std::size_t d = model.problem->dimension();
   std::vector<Interval> ranges(model.slices.size() * d, kNowhere);
   if (d == 1) return std::ranges::transform(model.slices, ranges.begin(), saved_range), ranges;
-  const HedgesPtr policy = model.plan.record().steered ? Hedges::complete(model_) : nullptr;
+  const HedgesPtr policy =
+      model.plan.record().steered || model.problem->feedback ? Hedges::complete(model_) : nullptr;
   const Tiling& tiling = model.problem->tiling;
   const std::size_t count = std::min(model.paths, kMostPaths);
   // One task, since each tile widens the same ranges.

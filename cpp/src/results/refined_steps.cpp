@@ -127,8 +127,9 @@ ModelPtr RefinedSteps::fit(std::size_t k, const Control& control) const {
   const Times added = added_times(k);
   const std::size_t end = k + added.size() + 1;
   const std::shared_ptr<Model> model = split_step(*model_, k, added, k);
-  const HedgesPtr policy =
-      model_->plan.record().steered ? Hedges::complete(split_step(*model_, k, added, 0)) : nullptr;
+  const HedgesPtr policy = model_->plan.record().steered || model_->problem->feedback
+                               ? Hedges::complete(split_step(*model_, k, added, 0))
+                               : nullptr;
   Hedges hedges(model);
   Evaluator evaluator(*model, hedges.table_width());
   hedges.finish(end, evaluator);

@@ -15,16 +15,17 @@ namespace {
 
 /// Replaces each change by measure j's integrand of it, at the rule's node q.
 void apply_integrand(const Problem& problem, std::size_t j, const JumpRule& rule, std::size_t q,
-                     const Rows& point, double* change, std::size_t n) {
+                     const Evaluator& start, double* change, std::size_t n) {
   const std::size_t components = std::max<std::size_t>(rule.vectors.size(), 1);
   const Rows rows(components + 1, n);  // the size, and the result
-  std::vector<const double*> arguments(point.from(), point.from(point.size()));
+  std::vector<const double*> arguments(start.inputs(), start.inputs() + 1 + problem.dimension());
   arguments.push_back(change);
   for (std::size_t c = 0; c < components; ++c) {
     fill(rows[c], n, (rule.vectors.empty() ? rule.sizes : rule.vectors[c])[q]);
     arguments.push_back(rows[c]);
   }
-  problem.equation.integrand[j]->evaluate(arguments.data(), rows.from(components), n);
+  start.append_feedback(arguments);
+  problem.integrand(j)->evaluate(arguments.data(), rows.from(components), n);
   std::copy_n(rows[components], n, change);
 }
 
@@ -104,7 +105,7 @@ std::vector<double> start_gammas(const Hedges& hedges, std::size_t batches, std:
     for (std::size_t i = 0, q = linear ? 0 : rule.nodes() - weights.size(); i < weights.size(); ++i, ++q) {
       if (weights[i] == 0) continue;
       move_to(start);
-      evaluator.visit(0, point.from(1), batches);
+      evaluator.visit(0, point.from(1), count);
       evaluator.load_coefficients(true);
       evaluator.find_moves(j, rule, q, moves.from());
       std::vector<double> x = start;
@@ -114,17 +115,15 @@ std::vector<double> start_gammas(const Hedges& hedges, std::size_t batches, std:
       batch_means(x, change);
       combine(change, count, {{1, change}, {-1, rows[kHere]}});
       move_to(start);
-      if (!linear) apply_integrand(problem, j, rule, q, point, change, count);
+      if (!linear) apply_integrand(problem, j, rule, q, evaluator, change, count);
+      if (problem.equation.forward.intensity) {
+        problem.terms[j].intensity->evaluate(evaluator.state().data(), moves.from(), count);
+        combine(change, count, {{1, change, moves[0]}});
+      }
       for (std::size_t b = 0; b < count; ++b)
         gammas[((((b / batches) * problem.gammas()) + j) * batches) + (b % batches)] +=
             weights[i] * change[b];
     }
-  }
-  if (const FunctionPtr& intensity = problem.equation.forward.intensity) {
-    const Rows rates(intensity->outputs(), batches);
-    move_to(start);
-    intensity->evaluate(point.from(), rates.from(), 1);
-    for (std::size_t i = 0; i < gammas.size(); ++i) gammas[i] *= rates[(i / batches) % rates.size()][0];
   }
   return gammas;
 }

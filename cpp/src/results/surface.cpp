@@ -53,6 +53,7 @@ Surface Surface::over(ModelPtr refined, double date) const {
 
 std::size_t Surface::rows() const {
   const Problem& problem = *model_->problem;
+  if (quantity_ == Quantity::control) return problem.feedback ? problem.feedback->controlled() : 0;
   return problem.components() *
          (of_values() ? 1 : (quantity_ == Quantity::z ? problem.brownians() : problem.gammas()));
 }
@@ -67,6 +68,9 @@ void Surface::at_node(std::size_t k, Evaluator& evaluator, double* const* out, s
   if (of_values()) {
     going_on(k, evaluator, out);
     for (std::size_t i = 0; k == 0 && i < rows(); ++i) combine(out[i], n, {{1, out[i]}}, correction_[i]);
+  } else if (quantity_ == Quantity::control && rows() > 0) {
+    const double* const* control = evaluator.feedback().held() + model_->problem->feedback->coupled();
+    for (std::size_t i = 0; i < rows(); ++i) std::copy_n(control[i], n, out[i]);
   } else if (model_->slices[k].holds_z()) {
     const std::size_t first = quantity_ == Quantity::z ? kZ : model_->functions() - rows();
     for (std::size_t i = 0; i < rows(); ++i) evaluator.value(first + i, out[i]);
@@ -92,6 +96,8 @@ void Surface::between_nodes(std::size_t k, Worker& worker, std::size_t n) const 
   worker.evaluator.visit(std::min(k, last), worker.inputs.from(1), n);
   at_node(std::min(k, last), worker.evaluator, worker.early.from(), n);
   if (k >= last || std::all_of(share, share + n, [](double s) { return s == 0; })) return;
+  if (quantity_ == Quantity::control && rows() > 0 && !model_->problem->feedback->controls.choices.empty())
+    return;
   const bool due = !model_->due(k + 1).empty();
   const bool dated = model_->exercise[k + 1] && !model_->problem->equation.exercise.empty();
   if (!values && (due || (sided_ && (dated || model_->breaks[k + 1])))) return;
@@ -127,6 +133,21 @@ void Surface::apply_obstacle(std::size_t k, Worker& worker, std::size_t n) const
     for (std::size_t p = 0; p < n; ++p) {
       const bool acts = alive != nullptr && (any_time || worker.shares[0][p] == 0) && alive[i][p] == 0;
       y[p] = region ? static_cast<double>(acts) : (acts ? worker.late[i][p] : y[p]);
+    }
+  }
+}
+
+/// At a listed time with events the only choice comes before them, so there x is the state before them.
+void Surface::choose_before_events(std::size_t k, Worker& worker, std::size_t n) const {
+  const double* share = worker.shares[0];
+  if (!model_->exercise_before[k] || model_->exercise[k] || std::count(share, share + n, 0.0) == 0) return;
+  const bool region = quantity_ == Quantity::exercise;
+  worker.evaluator.solutions_before(k, worker.inputs.from(1), n, worker.late.from(), false);
+  const double* const* found = worker.late.from();
+  if (region) found = worker.evaluator.decide(worker.late.from(), model_->slices[k].floor).slopes.diagonal;
+  for (std::size_t i = 0; i < rows(); ++i) {
+    for (std::size_t p = 0; p < n; ++p) {
+      if (share[p] == 0) worker.early[i][p] = region ? 1 - found[i][p] : found[i][p];
     }
   }
 }
@@ -168,9 +189,12 @@ const double* const* Surface::within_step(std::size_t k, Worker& worker, std::si
   const std::vector<int> stopped = take_out_stopped(k, worker, n, exits);
   between_nodes(k, worker, n);
   if (quantity_ == Quantity::y || quantity_ == Quantity::exercise) apply_obstacle(k, worker, n);
+  if (quantity_ == Quantity::continuation || quantity_ == Quantity::exercise)
+    choose_before_events(k, worker, n);
   const bool of_y = of_values() && quantity_ != Quantity::exercise;
   for (std::size_t i = 0, next = 0; i < rows(); ++i) {
-    for (const int p : stopped) worker.early[i][p] = of_y ? exits[next++] : 0;
+    const double rest = quantity_ == Quantity::control ? model_->problem->feedback->range(i).clamp(0) : 0;
+    for (const int p : stopped) worker.early[i][p] = of_y ? exits[next++] : rest;
     if (const std::size_t p = first_not_finite(worker.early[i], n); p < n) {
       throw NumericalError(text("the fitted function overflows at t = ", t[p],
                                 ", x = ", describe(worker.inputs.from(1), model_->problem->dimension(), p),
@@ -183,7 +207,9 @@ const double* const* Surface::within_step(std::size_t k, Worker& worker, std::si
 /// Beyond the paths the fit is a straight line, so the decision at their edge is the better guess. Returns
 /// whether a point has moved.
 bool Surface::clamp_to_paths(std::size_t k, Worker& worker, std::size_t n) const {
-  const Scale& range = model_->slices[k].state;
+  const bool before_events = model_->exercise_before[k] && !model_->exercise[k];
+  if (before_events && k == 0) return false;
+  const Scale& range = model_->slices[before_events ? k - 1 : k].state;
   if (!(range.inverse > 0)) return false;
   const Interval reached{range.centre + (range.low / range.inverse),
                          range.centre + (std::max(range.low, range.high) / range.inverse)};

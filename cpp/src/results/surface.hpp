@@ -11,7 +11,7 @@
 
 namespace levyfbsde::detail {
 
-enum class Quantity : std::uint8_t { y, z, gamma, exercise, continuation };
+enum class Quantity : std::uint8_t { y, z, gamma, exercise, continuation, control };
 
 /// The solution as functions of (t, x): a model's slices, interpolated linearly in time.
 class Surface {
@@ -53,7 +53,9 @@ class Surface {
 
  private:
   /// Whether the quantity follows from the values of Y, and not from its changes.
-  [[nodiscard]] bool of_values() const { return quantity_ != Quantity::z && quantity_ != Quantity::gamma; }
+  [[nodiscard]] bool of_values() const {
+    return quantity_ != Quantity::z && quantity_ != Quantity::gamma && quantity_ != Quantity::control;
+  }
   /// Y if no action is taken, at the points that the evaluator visits at grid time k.
   void going_on(std::size_t k, Evaluator& evaluator, double* const* out) const;
   /// The points at which a path has left the domain. `exits` gets each component of Y at them.
@@ -62,6 +64,7 @@ class Surface {
   void between_nodes(std::size_t k, Worker& worker, std::size_t n) const;
   bool clamp_to_paths(std::size_t k, Worker& worker, std::size_t n) const;
   void stop_beyond_paths(std::size_t k, Worker& worker, std::size_t n) const;
+  void choose_before_events(std::size_t k, Worker& worker, std::size_t n) const;
   void apply_obstacle(std::size_t k, Worker& worker, std::size_t n) const;
 
   ModelPtr model_;

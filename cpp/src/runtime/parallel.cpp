@@ -5,6 +5,7 @@
 #include <atomic>
 #include <chrono>
 #include <condition_variable>
+#include <cstdlib>
 #include <exception>
 #include <limits>
 #include <mutex>
@@ -168,6 +169,12 @@ struct Rest {
   std::function<void()> before;
 };
 
+/// How many of `wanted` more threads fit into half of the address space that a limit leaves.
+int room_for(int wanted) {
+  const double room = std::max(free_address_space(), 0.0) / (2 * thread_footprint());
+  return static_cast<int>(std::min<double>(wanted, room));
+}
+
 #ifdef _OPENMP
 
 /// Starts up to `count` threads at once, and says how many it got.
@@ -190,10 +197,7 @@ int try_threads(int count) {
 struct Pool {
   int admit(int wanted) {
     wanted = std::min(wanted, ceiling);
-    if (wanted > size) {
-      const double room = std::max(free_address_space(), 0.0) / (2 * thread_footprint());
-      wanted = size + static_cast<int>(std::min<double>(wanted - size, room));
-    }
+    if (wanted > size) wanted = size + room_for(wanted - size);
     if (wanted > tried) {
       if (const int started = try_threads(wanted - size); size + started < wanted)
         wanted = ceiling = size + (started / 2);
@@ -210,23 +214,47 @@ struct Pool {
 
 thread_local Pool pool;
 
-#endif
+int default_threads() { return omp_get_max_threads(); }
 
 /// Calls action(worker) on up to so many threads.
-template <class Action>
-void spread([[maybe_unused]] int threads, const Action& action) {
-#ifdef _OPENMP
-  if (threads = pool.admit(threads); threads > 1) {
+void run_threads(int threads, const std::function<void(int)>& action) {
+  if (threads = pool.admit(threads); threads == 1) return action(0);
 #pragma omp parallel num_threads(threads)
-    {
-      action(omp_get_thread_num());
-      if (auto& last = per_thread<Rest>().before; omp_get_thread_num() > 0 && last)
-        std::exchange(last, nullptr)();
-    }
-    return;
-  }
+  action(omp_get_thread_num());
+}
+
+#else
+
+/// Dask, joblib and batch systems set OMP_NUM_THREADS to give a process its share of the cores.
+int default_threads() {
+  static constexpr long kAny = std::numeric_limits<int>::max();
+  static const long asked = [] {
+    const char* setting = std::getenv("OMP_NUM_THREADS");
+    return setting == nullptr ? 0 : std::min(std::strtol(setting, nullptr, 10), kAny);
+  }();
+  return asked > 0 ? static_cast<int>(asked) : allowed_cores();
+}
+
+/// No thread outlives the call, so a fork finds none missing. Short loops share theirs through `with_team`.
+void run_threads(int threads, const std::function<void(int)>& action) {
+  thread_local bool nested = false;  // a loop within a loop has one thread, as under OpenMP
+  if (nested) return action(0);
+  on_new_threads(1 + room_for(threads - 1), [&](int worker) {
+    nested = true;
+    action(worker);
+    nested = false;
+  });
+}
+
 #endif
-  action(0);
+
+template <class Action>
+void spread(int threads, const Action& action) {
+  if (threads <= 1) return action(0);
+  run_threads(threads, [&](int worker) {
+    action(worker);
+    if (auto& last = per_thread<Rest>().before; worker > 0 && last) std::exchange(last, nullptr)();
+  });
 }
 
 #if defined(_OPENMP) && defined(_LIBGOMP_OMP_LOCK_DEFINED)
@@ -249,14 +277,9 @@ bool has_openmp() {
 #endif
 }
 
-int thread_count([[maybe_unused]] const Control& control) {
-#ifdef _OPENMP
+int thread_count(const Control& control) {
   constexpr int kMost = 1024;  // each gets buffers, and no machine gains from more
-  return std::min(control.threads > 0 ? control.threads : std::min(omp_get_max_threads(), core_quota()),
-                  kMost);
-#else
-  return 1;
-#endif
+  return std::min(control.threads > 0 ? control.threads : std::min(default_threads(), core_quota()), kMost);
 }
 
 void parallel_for(const Control& control, std::size_t count,

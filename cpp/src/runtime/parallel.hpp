@@ -10,7 +10,7 @@ namespace levyfbsde::detail {
 
 /// How a run uses the machine.
 struct Control {
-  /// 0 follows OpenMP (OMP_NUM_THREADS, threadpoolctl), up to the container's share of cores.
+  /// 0 follows OMP_NUM_THREADS, and under OpenMP threadpoolctl too, up to the container's share of cores.
   int threads = 0;
   /// Called on the calling thread about 20 times a second, with the work reported since its last call. It
   /// stops the run by throwing.
@@ -45,7 +45,7 @@ inline void checkpoint_at(std::size_t pass) {
 /// For all threads, before any run. It stops long work outside parallel_for, such as a set-up, by throwing.
 void set_serial_poll(void (*poll)());
 
-/// Has one of OpenMP's own threads call `action` before it goes back to the pool.
+/// Has a worker thread call `action` before it ends, or goes back to OpenMP's pool.
 void before_rest(std::function<void()> action);
 
 /// Adds `count` copies of a value. Gigabytes take seconds, so it can be stopped like a loop.

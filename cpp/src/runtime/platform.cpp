@@ -8,6 +8,7 @@
 #include <windows.h>
 #else
 #include <pthread.h>
+#include <sched.h>
 #include <sys/mman.h>
 #include <sys/resource.h>
 #include <unistd.h>
@@ -17,9 +18,11 @@
 #endif
 
 #include <algorithm>
+#include <exception>
 #include <fstream>
 #include <new>
 #include <optional>
+#include <thread>
 #include <vector>
 
 #include "runtime/require.hpp"
@@ -76,7 +79,25 @@ ContainerLimits container_limits(const std::string& root, const std::string& mem
   return limits;
 }
 
+int allowed_cores() {
+#ifdef __linux__
+  if (cpu_set_t cores; sched_getaffinity(0, sizeof cores, &cores) == 0) return CPU_COUNT(&cores);
+#endif
+  return std::max(static_cast<int>(std::thread::hardware_concurrency()), 1);
+}
+
 #ifdef _WIN32
+
+void on_new_threads(int threads, const std::function<void(int)>& action) {
+  std::vector<std::thread> others;
+  others.reserve(threads);
+  try {
+    for (int worker = 1; worker < threads; ++worker) others.emplace_back(std::cref(action), worker);
+  } catch (const std::exception&) {  // those that started do the work
+  }
+  action(0);
+  for (std::thread& thread : others) thread.join();
+}
 
 void* map_pages(std::size_t bytes) {
   void* memory = VirtualAlloc(nullptr, bytes, MEM_RESERVE | MEM_COMMIT, PAGE_READWRITE);
@@ -100,6 +121,33 @@ double thread_footprint() { return 2 << 20; }
 void before_fork(void (* /*action*/)()) {}
 
 #else
+
+// Not std::thread, whose stack is 512 KiB on macOS and 128 KiB under musl: too little for a Python callback.
+void on_new_threads(int threads, const std::function<void(int)>& action) {
+  constexpr std::size_t kStack = 8 << 20;  // as glibc gives
+  struct Worker {
+    const std::function<void(int)>* action;
+    int number;
+    pthread_t thread;
+  };
+  const auto start = [](void* own) -> void* {
+    const Worker& worker = *static_cast<Worker*>(own);
+    (*worker.action)(worker.number);
+    return nullptr;
+  };
+  std::vector<Worker> workers(threads);
+  int started = 1;
+  if (pthread_attr_t attributes; pthread_attr_init(&attributes) == 0) {
+    pthread_attr_setstacksize(&attributes, kStack);
+    for (; started < threads; ++started) {
+      Worker& worker = workers[started] = {.action = &action, .number = started, .thread = {}};
+      if (pthread_create(&worker.thread, &attributes, start, &worker) != 0) break;
+    }
+    pthread_attr_destroy(&attributes);
+  }
+  action(0);
+  for (int i = 1; i < started; ++i) pthread_join(workers[i].thread, nullptr);
+}
 
 void* map_pages(std::size_t bytes) {
   void* memory = mmap(nullptr, bytes, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);

@@ -2,6 +2,7 @@
 #pragma once
 
 #include <cstddef>
+#include <functional>
 #include <limits>
 #include <string>
 
@@ -19,6 +20,13 @@ double free_address_space();
 
 /// The address space that a new thread takes, with its stack and its own heap.
 double thread_footprint();
+
+/// The cores on which this process may run.
+int allowed_cores();
+
+/// Calls action(0) here, and action(1) to action(threads - 1) on new threads, as far as the system starts
+/// them. It returns when all have ended. `action` must not throw.
+void on_new_threads(int threads, const std::function<void(int worker)>& action);
 
 /// What Linux's control groups under `root` allow to the process whose memberships `membership` lists.
 struct ContainerLimits {

@@ -73,7 +73,8 @@ void Correction::step(bool decides) {
   } else {
     weights_->carry(arrival, rows(kResidualSum), rows(kHedgeSum));
   }
-  if (arrival.before_events) weights_->multiply(arrival.before_events->slopes);
+  if (arrival.before_events && (decides || arrival.decision))
+    weights_->multiply(arrival.before_events->slopes);
   if (arrival.decision && decides) weights_->multiply(arrival.decision->slopes);
   weights_->end(step_.ends().ended());
   departure_ = step_.go_on(std::move(arrival));

@@ -25,8 +25,8 @@ class Correction {
   void sample_gamma(StreamKey key, Tile tile, const Tiling& tiling) { step_.sample_gamma(key, tile, tiling); }
   /// The level's paths are at time k, which becomes the first time. None of them chooses to stop there.
   void start(std::size_t k, std::size_t n);
-  /// After the ensemble has advanced the level by a step. Unless it `decides`, the weights leave out an
-  /// action at its end.
+  /// After the ensemble has advanced the level by a step. Unless it `decides`, the weights leave out the
+  /// last action at its end.
   void step(bool decides = true);
   /// Between steps, goes on with these copies of the present paths, whose states the level has. What a copy
   /// adds counts for the path from which it descends.
@@ -35,6 +35,7 @@ class Correction {
   void finish();
 
   [[nodiscard]] const double* const* states() const { return step_.ends().states(); }
+  [[nodiscard]] const double* const* states_before() const { return step_.ends().states_before(); }
   /// The fitted Y at the first time.
   [[nodiscard]] const double* first_value(std::size_t component = 0) const {
     return rows(kFirstValue)[component];

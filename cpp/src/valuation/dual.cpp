@@ -93,6 +93,9 @@ DualityGap::DualityGap(HedgesPtr hedges, std::uint64_t seed)
   require(
       problem.equation.obstacle != nullptr,
       "upper_bound is for early exercise, but the problem has no obstacle; y0 and its error bound the value");
+  require(!problem.feedback,
+          "upper_bound takes no controls, and no forward equation that reads the solution; y0 and its error "
+          "bound the value");
   require(!problem.obstacles->upper,
           "upper_bound takes no ceiling, since a game's value is no largest mean; y0 and its error bound it");
   require(is_convex(*problem.obstacles->lower, 1 + problem.dimension()), kNotConvex,

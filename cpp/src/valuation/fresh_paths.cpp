@@ -28,7 +28,7 @@ bool pays_alike_at_exits(const Problem& problem) {
 }  // namespace
 
 FreshPaths::FreshPaths(const std::vector<const Hedges*>& hedged_models, const Tiling& tiling)
-    : ensemble(hedged_models[0]->model->problem->dynamics, levels_of(hedged_models), tiling),
+    : ensemble(hedged_models[0]->model->problem->stepped(), levels_of(hedged_models), tiling),
       spare(hedged_models.size(), tiling.tile),
       finest_(*hedged_models[0]->model),
       tiling_(tiling),

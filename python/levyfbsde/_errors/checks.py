@@ -82,7 +82,7 @@ def gross_step_bias(solution: Solution, fitter: Fitter) -> list[str]:
         return []  # of fits so small, where the user's own went well
     gain = 1 / (1 - _RATIO ** -float(settings.order))
     bias, noise = gain * (same - finer), gain * np.sqrt(abs(np.trace(covariance) - 2 * covariance[0, 1]))
-    found = abs(bias) >= np.maximum(gross, _CERTAIN * noise)
+    found = abs(bias) >= np.maximum(gross, _CERTAIN * noise + _ROUNDING * abs(same))
     if not (
         found.any() and (found := found & (abs(bias) >= _GROSS * _spread(solution, _ENOUGH_PATHS))).any()
     ):
@@ -102,7 +102,7 @@ def gross_forward_bias(observation: Observation, sizes: Sizes, noise: Floats, th
     doubts = gain * np.sqrt(abs(np.trace(covariances, axis1=1, axis2=2) - 2 * covariances[:, 0, 1]))
     spreads = noise * math.sqrt(sizes.paths)
     gross = (abs(biases) > np.maximum(_GROSS * spreads, _CERTAIN * doubts)) & (
-        spreads > 1e-9 * abs(moments.means[:, 0])
+        spreads > _ROUNDING * abs(moments.means[:, 0])
     )
     if not gross.any():
         return []
@@ -133,7 +133,7 @@ def unreached_payoff(solution: Solution) -> list[str]:
     suspect = (noise <= rounding) | (fitted.spec.forward.domain is not None)
     if not suspect.any():
         return []
-    sizes, usuals = unseen_payoff(fitted, settings)
+    sizes, usuals, *_ = unseen_payoff(fitted, settings)
     rewarded = bool(fitted.spec.obstacles) & (y0 > usuals + rounding)
     if not (suspect := suspect & ~rewarded & (solution.paths * noise < _ONE_PATH * sizes)).any():
         return []

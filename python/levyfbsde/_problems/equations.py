@@ -11,16 +11,24 @@ import numpy as np
 
 from .._measures.measure import Measure, core_measure, measure_list, require_summable, size_components
 from .._support import hooks
-from .._support.arguments import floats, positive, read_only
+from .._support.arguments import choice, floats, positive, read_only
 from .._support.values import Stored
 from .._tracing.agreement import depends_on
 from .._tracing.coefficients import Callback, Coefficient
 from .._tracing.samples import around
+from .._tracing.signatures import Argument
 from . import shapes
 from .bounds import read_bounds, shown_bounds
-from .reading import Arguments, coefficient, frozen, is_jump_map, takes_three, times
+from .feedback import NAMES, asked, control_argument, read_controls, some_controls
+from .reading import Arguments, coefficient, frozen, is_jump_map, positional, takes_three, times
 from .shapes import Shape
 from .spec import BackwardSpec, ForwardSpec, Region
+
+_MOST_TRIED = 8  # Brownian motions beyond twice the components, for a diffusion that reads z
+_WITHOUT_RHO = (
+    "{} reads gamma, but rho is None: gamma is ∫ rho(e) U(e) e ν(de), so give a weight such as "
+    "rho=lambda e: np.minimum(abs(e), 1), or an integrand"
+)
 
 
 class _Problem(Stored):
@@ -37,7 +45,9 @@ class _Problem(Stored):
     def __repr__(self) -> str:
         values = ((field.name, getattr(self, field.name)) for field in dataclasses.fields(self))  # type: ignore[arg-type]
         shown = (
-            f"{name}={_brief(value)}" for name, value in values if value is not None and value is not True
+            f"{name}={_brief(value)}"
+            for name, value in values
+            if value is not None and value is not True and str(value) != "max"
         )
         return f"{type(self).__name__}({', '.join(shown)})"
 
@@ -68,8 +78,8 @@ class SDE(_Problem):
     k = d) or d rows of k. A single value stands for d equal entries.
 
     `bounds=(lower, upper)` says where the exact process stays; each is None, a number, or d of either. No
-    function is read outside, and paths lie inside. It is no reflection. A lower bound of 0 is inferred for a
-    component under a root, where the trace proves it.
+    function is read outside, and paths lie inside. It is no reflection. A bound is inferred at a zero of a
+    root, where the trace proves it.
 
     `domain(t, x)` gives one value or several, all positive inside. A path stops when it first leaves, by
     diffusion or by a jump, and stays where it landed. `monitor` lists the times at which that is looked at;
@@ -80,6 +90,9 @@ class SDE(_Problem):
     measures takes one such function or a list. With vector sizes `e[i]` is a component, and a `jump(t, x)`
     has a column for each. `intensity(t, x)` multiplies the rate of the jumps: one value, or one for each
     measure. With `compensated=False` jumps are added as they are, so `drift` holds between them.
+
+    `drift`, `diffusion`, `jump` and `intensity` may ask by name for `y`, `z`, `gamma` and `control`, as in
+    `lambda t, x, *, control: ...`. Such an equation serves only within an `FBSDE`, which traces it.
     """
 
     x0: Any
@@ -100,36 +113,16 @@ class SDE(_Problem):
         x0 = floats("x0", self.x0)
         if x0.ndim > 1 or x0.size == 0:
             raise ValueError(f"x0 must be a number or a flat sequence of at least one, got shape {x0.shape}")
-        self._spec: ForwardSpec
+        self._spec: ForwardSpec | None
         measures, listed = measure_list(self.levy), isinstance(self.levy, list | tuple)
         self._set(x0=frozen(x0), T=positive("T", self.T), levy=measures if listed else self.levy)
-        d, k, vector = x0.size, len(measures), x0.ndim == 1
-        x, start = shapes.state(d, vector), read_only(x0.reshape(-1))
-        region = Region(start, self.T, read_bounds(self.bounds, start))
-        self._set(bounds=shown_bounds(self.bounds, region.bounds))
+        bounds = read_bounds(self.bounds, x0.reshape(-1))
+        self._set(bounds=shown_bounds(self.bounds, bounds))
         self._check_options(measures)
-        given = Arguments(region)
-        drift = given.take(shapes.drift(x), self.drift)
-        diffusion = given.take(shapes.diffusion(x), self.diffusion)
-        sizes, changes = tuple(map(size_components, measures)), tuple[Coefficient, ...]()
-        if is_jump_map(self.jump):
-            changes = given.for_measures("jump", functools.partial(shapes.change, x), self.jump, sizes)
-        columns = None if changes else shapes.jump_columns(sizes, listed)
-        signature = shapes.jump(x, columns)
-        jump = coefficient(signature, 0, region) if changes else given.take(signature, self.jump)
-        full, diagonal_jump = len(diffusion.shape) == 2, columns == d and len(jump.shape) == 1
-        shape = Shape(d, diffusion.shape[1] if full else d, k, vector, listed, not full, diagonal_jump, sizes)
-        spec = ForwardSpec(
-            *(start, self.T, shape, drift, diffusion, jump, measures, region.bounds),
-            domain=given.domain(shape, self.domain, self.monitor is None),
-            monitor=self.monitor,
-            events=given.events(shape, self.events),
-            changes=changes,
-            intensity=given.optional(shapes.intensity(x, k if listed else None), self.intensity),
-            compensated=self.compensated,
-        )
+        given = Arguments(Region(read_only(x0.reshape(-1)), self.T, bounds))
+        # Only an FBSDE can tell the shapes of the feedback, so it reads the functions that ask for any.
+        self._set(_spec=None if _asks(self) else _read_forward(self, given))
         self._keep(given)
-        self._set(_spec=spec)
 
     def _check_options(self, measures: tuple[Measure, ...]) -> None:
         if not isinstance(self.compensated, bool | np.bool_):
@@ -154,6 +147,86 @@ class SDE(_Problem):
         if not self.compensated or not is_jump_map(self.jump):  # a map may tame the large jumps
             for measure in {id(measure): measure for measure in measures}.values():
                 require_summable(measure, self.compensated)
+
+    def distribution(self, t: float | None = None) -> Any:
+        """The law of a scalar X at time `t` (by default T), if the coefficients are constant.
+
+        It is found by Fourier inversion, and has `pdf`, `logpdf`, `cdf`, `sf`, `ppf`, `mean`, `var` and
+        `expect`, as SciPy's laws do.
+        """
+        return hooks.distribution(self, t)
+
+
+def _plain_shape(sde: SDE) -> Shape:
+    """As if the diffusion and the jump were diagonal."""
+    sizes, d = tuple(map(size_components, measure_list(sde.levy))), int(np.size(sde.x0))
+    return Shape(d, d, len(sizes), np.ndim(sde.x0) == 1, isinstance(sde.levy, tuple), True, False, sizes)
+
+
+def _asks(sde: SDE) -> dict[str, str]:
+    """For each name that a function asks for, one that does."""
+    x = _plain_shape(sde).x
+    jumps = sde.jump if isinstance(sde.jump, list | tuple) and is_jump_map(sde.jump) else [sde.jump]
+    functions = [(shapes.drift(x), sde.drift), (shapes.diffusion(x), sde.diffusion)]
+    functions += [
+        (shapes.change(x, "jump", None) if is_jump_map(f) else shapes.jump(x, None), f) for f in jumps
+    ]
+    functions += [(shapes.intensity(x, None), sde.intensity)]
+    asks = {name: signature.name for signature, given in functions for name in asked(signature, given)}
+    for name in {names[2] for names in map(positional, jumps) if len(names) > 2} & asks.keys():
+        raise TypeError(_taken_for_size(name, f"{asks[name]} asks for {name}"))
+    return asks
+
+
+def _taken_for_size(name: str, reason: str) -> str:
+    return (
+        f"the third parameter of jump is the size of the jump, but it is called {name}, and {reason}. Write "
+        f"`lambda t, x, *, {name}: ...` for a loading, or `lambda t, x, e, *, {name}: ...` for the change"
+    )
+
+
+def _read_forward(sde: SDE, given: Arguments, k: int = 1, control: Sequence[Argument] = ()) -> ForwardSpec:
+    """Y has k components."""
+    shape = _plain_shape(sde)
+    x, d, sizes = shape.x, shape.d, shape.sizes
+    given.allowed, failures = NAMES, []
+    # z has an entry for each Brownian motion, which only the diffusion itself can tell.
+    for count in dict.fromkeys([d, *range(1, _MOST_TRIED + 2 * d if shape.vector else 1)]):
+        given.offered = *shapes.solution(dataclasses.replace(shape, brownians=count), k), *control
+        try:
+            diffusion = given.take(shapes.diffusion(x), sde.diffusion)
+        except Exception as error:
+            if "z" not in asked(shapes.diffusion(x), sde.diffusion):
+                raise
+            failures.append(error)
+            continue
+        full = len(diffusion.shape) == 2
+        shape = dataclasses.replace(
+            shape, brownians=diffusion.shape[1] if full else d, diagonal_diffusion=not full
+        )
+        if count == shape.brownians or not asked(shapes.diffusion(x), sde.diffusion):
+            break
+    else:
+        raise failures[0] if failures else ValueError("diffusion must have a column for each entry of z")
+    given.offered = *shapes.solution(shape, k), *control
+    drift, changes = given.take(shapes.drift(x), sde.drift), tuple[Coefficient, ...]()
+    if is_jump_map(sde.jump):
+        changes = given.for_measures("jump", functools.partial(shapes.change, x), sde.jump, sizes)
+    columns = None if changes else shapes.jump_columns(sizes, shape.listed)
+    signature = shapes.jump(x, columns)
+    jump = coefficient(signature, 0, given.region) if changes else given.take(signature, sde.jump)
+    shape = dataclasses.replace(shape, diagonal_jump=columns == d and len(jump.shape) == 1)
+    intensity = given.optional(shapes.intensity(x, len(sizes) if shape.listed else None), sde.intensity)
+    given.allowed = ()
+    return ForwardSpec(
+        *(given.region.x0, sde.T, shape, drift, diffusion, jump, measure_list(sde.levy), given.region.bounds),
+        domain=given.domain(shape, sde.domain, sde.monitor is None),
+        monitor=sde.monitor,
+        events=given.events(shape, sde.events),
+        changes=changes,
+        intensity=intensity,
+        compensated=sde.compensated,
+    )
 
 
 @hooks.process.supply
@@ -188,6 +261,10 @@ class FBSDE(_Problem):
     k values, or one for all, and `y[i]`, `z[i]` and `gamma[i]` belong to component i. `obstacle(t, x, y)` and
     `ceiling(t, x, y)` may read y, the values of going on from t. Then Y is min(ceiling, max(y, obstacle)) in
     each component, and an obstacle of -inf allows no action.
+
+    With `controls`, Y is the largest value over feedback controls, or with `sense="min"` the least. They are
+    a `Box`, or the choices: n numbers, or an array (m, n). `driver` and `integrand` may then ask by name for
+    `control`, as the forward equation's functions may.
     """
 
     forward: SDE
@@ -200,41 +277,75 @@ class FBSDE(_Problem):
     boundary: Any = None
     integrand: Any = None
     ceiling: Any = None
+    controls: Any = None
+    sense: str = "max"
 
     def __post_init__(self) -> None:
         if not isinstance(self.forward, SDE):
             raise TypeError(f"forward must be an SDE, got {self.forward!r}")
         self._spec: BackwardSpec
-        sde = forward_spec(self.forward)
-        self._check_options(sde)
-        given, shape = Arguments(sde.region), sde.shape
+        self._check_options()
+        forward, shape = self.forward, _plain_shape(self.forward)
+        x0, tried = read_only(np.reshape(forward.x0, -1)), some_controls(self.controls)
+        given = Arguments(Region(x0, forward.T, read_bounds(forward.bounds, x0), tried))
         earlier = isinstance(self.terminal, Coefficient) and self.terminal.signature == shapes.terminal(
             shape, False
         )
         terminal = given.take(shapes.terminal(shape, not earlier), self.terminal)
         k = terminal.handle.outputs
+        control = control_argument(self.controls)
+        if control and k > 1:
+            raise ValueError(
+                f"controls need a scalar Y, but terminal gives {k} values: optimise one value, such as their "
+                "weighted sum"
+            )
+        sde = self._read_forward(given, k, control)
+        shape = sde.shape
         obstacle, ceiling = (
             given.optional(shapes.obstacle(shape, k, takes_three(function), name), _may_be_infinite(function))
             for name, function in (("obstacle", self.obstacle), ("ceiling", self.ceiling))
         )
         boundary = given.optional(shapes.boundary(shape, k), self.boundary)
         rho = given.for_measures("rho", shapes.rho, self.rho, shape.sizes)
+        given.allowed, given.offered = ("control",), control
         integrand = given.for_measures(
             "integrand", functools.partial(shapes.integrand, shape.x), self.integrand, shape.sizes
         )
         driver = given.optional(shapes.driver(shape, k), self.driver)
         if driver is not None and shape.measures and not rho and not integrand:
-            driver = _without_gamma(driver, sde)
+            driver = _without_gamma(driver, given.region)
             if isinstance(driver, Callback):
                 given.stored["driver"] = driver
         self._keep(given)
+        parts = sde, terminal, driver, rho, obstacle, self.exercise, boundary, integrand, ceiling
+        spec = BackwardSpec(*parts, self.controls, self.sense)
         self._set(
-            _spec=BackwardSpec(
-                sde, terminal, driver, rho, obstacle, self.exercise, boundary, integrand, ceiling
-            )
+            _spec=spec.at_reference(np.empty(0) if tried is None else tried[:, 0])
+            if spec.has_feedback
+            else spec
         )
 
-    def _check_options(self, sde: ForwardSpec) -> None:
+    def _read_forward(self, own: Arguments, k: int, control: Sequence[Argument]) -> ForwardSpec:
+        sde, asks = self.forward, _asks(self.forward)
+        jumps = sde.jump if isinstance(sde.jump, list | tuple) else [sde.jump]
+        if control and any(positional(one)[2:3] == ["control"] for one in jumps):
+            raise TypeError(_taken_for_size("control", "the problem has controls"))
+        if not asks:
+            return forward_spec(sde)
+        if "gamma" in asks and sde.levy and self.rho is None and self.integrand is None:
+            raise ValueError(_WITHOUT_RHO.format(asks["gamma"]))
+        given = Arguments(own.region)
+        spec = _read_forward(sde, given, k, control)
+        own.stored["forward"] = SDE(**problem_arguments(sde) | given.stored)
+        return spec
+
+    def _check_options(self) -> None:
+        sde = self.forward
+        self._set(controls=read_controls(self.controls), sense=choice("sense", self.sense, ("max", "min")))
+        if self.sense == "min" and self.controls is None:
+            raise ValueError(
+                'sense="min" is for controls, but controls is None: give some, or leave sense out'
+            )
         if self.exercise is not None:
             if self.obstacle is None and self.ceiling is None:
                 raise ValueError(
@@ -255,21 +366,25 @@ def _may_be_infinite(given: Any) -> Any:
     return given
 
 
-def _without_gamma(driver: Coefficient, sde: ForwardSpec) -> Coefficient:
+def _without_gamma(driver: Coefficient, region: Region) -> Coefficient:
     signature = driver.signature
-    gamma = range(signature.inputs - signature.arguments[-1].rows, signature.inputs)
-    if depends_on(driver, gamma, around(signature, *sde.region)):
-        raise ValueError(
-            "driver reads gamma, but rho is None: gamma is ∫ rho(e) U(e) e ν(de), so give a weight "
-            "such as rho=lambda e: np.minimum(abs(e), 1), or an integrand"
-        )
+    ends = np.cumsum([one.rows for one in signature.arguments])
+    gamma = range(ends[3], ends[4])
+    if depends_on(driver, gamma, around(signature, *region)):
+        raise ValueError(_WITHOUT_RHO.format("driver"))
     return Callback(signature, (), driver.function, gamma) if isinstance(driver, Callback) else driver
 
 
 def forward_spec(sde: Any) -> ForwardSpec:
     """The description of a verb's `sde` argument. Anything but an `SDE` is refused."""
     if isinstance(sde, SDE):
-        return sde._spec  # noqa: SLF001
+        if (spec := sde._spec) is not None:  # noqa: SLF001
+            return spec
+        name, asker = next(iter(_asks(sde).items()))
+        raise ValueError(
+            f"sde has feedback, since {asker} asks for {name}, so it has paths only under a solution: solve "
+            "an FBSDE on it, and call Solution.simulate"
+        )
     if isinstance(sde, FBSDE):
         raise TypeError("sde must be an SDE, got an FBSDE: pass its forward equation, problem.forward")
     remedy = ": pass its process, levy.process(T)" if hasattr(sde, "process") else ""

@@ -1,7 +1,6 @@
 """Reads the arguments of a problem, and keeps each as the user sees it and as it is stored."""
 
-import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,8 +9,9 @@ from .._support.arguments import Floats, floats, read_only
 from .._tracing.coefficients import Coefficient
 from .._tracing.reading import read
 from .._tracing.samples import around
-from .._tracing.signatures import Signature
+from .._tracing.signatures import Argument, Signature
 from . import shapes
+from .feedback import asked, asking, required
 from .shapes import Shape
 from .spec import Event, Region
 
@@ -44,6 +44,18 @@ def outside_horizon(values: Floats, T: float) -> Floats:
     return outside
 
 
+def listed_times(name: str, given: Any, T: float) -> Floats:
+    """In their own order, and with no axis if one number was given."""
+    values = floats(name, given)
+    if values.ndim > 1 or values.size == 0:
+        raise ValueError(
+            f"{name} must be a time or a flat sequence of at least one, got shape {values.shape}"
+        )
+    if (outside := outside_horizon(values.reshape(-1), T)).size:
+        raise ValueError(f"the times in {name} must lie in [0, T] = [0, {T}], got {outside[0]}")
+    return np.asarray(np.clip(values, 0, T))
+
+
 def times(name: str, given: Any, T: float, *, repeats: bool = False) -> Floats:
     """Rising, and distinct unless `repeats`. Each keeps its own value, at which functions are read."""
     values = floats(name, given)
@@ -59,18 +71,18 @@ def is_jump_map(given: Any) -> bool:
     """Whether `jump` is c(t, x, e), or a list of such."""
     if isinstance(given, list | tuple):
         return any(map(callable, given))
-    return takes_three(given)
+    return len(positional(given)) >= 3
+
+
+def positional(given: Any) -> list[str]:
+    """The names of the arguments that a function requires in their places."""
+    if isinstance(given, Coefficient):
+        return [one.name for one in given.signature.arguments if not one.named]
+    return [p.name for p in required(given) if p.default is p.empty and p.kind <= p.POSITIONAL_OR_KEYWORD]
 
 
 def takes_three(given: Any) -> bool:
-    """Whether it is a function that requires three arguments."""
-    if isinstance(given, Coefficient):
-        return len(given.signature.arguments) == 3
-    try:
-        parameters = inspect.signature(given).parameters.values()
-    except (TypeError, ValueError):
-        return False
-    return sum(p.default is p.empty and p.kind <= p.POSITIONAL_OR_KEYWORD for p in parameters) == 3
+    return len(positional(given)) == 3
 
 
 class Arguments:
@@ -81,8 +93,12 @@ class Arguments:
         self.region = region
         self.shown: dict[str, Any] = {}
         self.stored: dict[str, Any] = {}
+        self.offered: Sequence[Argument] = ()  # what the next functions may ask for by name
+        self.allowed: Sequence[str] = ()
 
     def _read(self, signature: Signature, given: Any) -> tuple[Coefficient, Any, Any]:
+        if self.allowed:
+            signature = asking(signature, asked(signature, given, self.allowed), self.offered)
         function = coefficient(signature, given, self.region)
         return function, frozen(given), function if callable(given) else frozen(given)
 

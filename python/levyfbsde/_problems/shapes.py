@@ -118,9 +118,12 @@ def terminal(shape: Shape, system: bool = True) -> Signature:
     return Signature("terminal", (shape.x,), layout if system else Array())
 
 
+def solution(shape: Shape, k: int) -> list[Argument]:
+    return [_for_each(argument, k) for argument in (Argument("y"), shape.z, shape.gamma)]
+
+
 def driver(shape: Shape, k: int = 1) -> Signature:
-    solution = (_for_each(argument, k) for argument in (Argument("y"), shape.z, shape.gamma))
-    return Signature("driver", (TIME, shape.x, *solution), _values(k))
+    return Signature("driver", (TIME, shape.x, *solution(shape, k)), _values(k))
 
 
 def rho(name: str, sizes: int | None = None) -> Signature:

@@ -1,11 +1,16 @@
 """The one description of a problem that the other layers read: checked, traced and in its final shapes."""
 
-from dataclasses import dataclass
+import functools
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 from typing import NamedTuple
+
+import numpy as np
 
 from .._measures.measure import Measure, core_measure
 from .._support.arguments import Floats
 from .._tracing.coefficients import Coefficient
+from .feedback import Box, with_feedback
 from .shapes import Shape
 
 
@@ -15,6 +20,7 @@ class Region(NamedTuple):
     x0: Floats
     T: float
     bounds: Floats
+    controls: Floats | None = None  # a column for each
 
 
 class Event(NamedTuple):
@@ -66,7 +72,10 @@ class ForwardSpec:
 @dataclass(frozen=True, eq=False)
 class BackwardSpec:
     """An `FBSDE`. `rho` and `integrand` have a function for each measure, or none. An obstacle without
-    `exercise` times applies at all times."""
+    `exercise` times applies at all times.
+
+    Here no function takes feedback, since constants stand for that. They serve the checks that need a typical
+    path. Those of `given` do take it."""
 
     forward: ForwardSpec
     terminal: Coefficient
@@ -77,6 +86,43 @@ class BackwardSpec:
     boundary: Coefficient | None = None
     integrand: tuple[Coefficient, ...] = ()
     ceiling: Coefficient | None = None
+    controls: Box | Floats | None = None
+    sense: str = "max"
+    asking: "BackwardSpec | None" = None
+
+    @property
+    def given(self) -> "BackwardSpec":
+        return self.asking or self
+
+    @property
+    def has_feedback(self) -> bool:
+        functions = self.given.forward.functions
+        return self.controls is not None or any(one.signature.arguments[-1].named for one in functions)
+
+    def under(self, values: Floats) -> "BackwardSpec":
+        """With these constants for y, z, gamma and the control."""
+        given, sde = self.given, self.given.forward
+        drift, diffusion, jump = (with_feedback(one, values) for one in sde.coefficients)
+        forward = replace(
+            self.forward,
+            drift=drift,
+            diffusion=diffusion,
+            jump=jump,
+            changes=tuple(with_feedback(one, values) for one in sde.changes),
+            intensity=sde.intensity and with_feedback(sde.intensity, values),
+        )
+        driver = given.driver and with_feedback(given.driver, values)
+        integrand = tuple(with_feedback(one, values) for one in given.integrand)
+        return replace(self, forward=forward, driver=driver, integrand=integrand, asking=given)
+
+    def at_reference(self, control: Floats) -> "BackwardSpec":
+        """With that control, the terminal value at x0 for y, and 0 for z and gamma."""
+        shape = self.forward.shape
+        try:
+            y = np.nan_to_num(self.terminal.handle(self.forward.x0[:, None])[:, 0], posinf=0, neginf=0)
+        except Exception:  # it need not hold there
+            y = np.zeros(self.k)
+        return self.under(np.concatenate([y, np.zeros(self.k * (shape.brownians + shape.measures)), control]))
 
     @property
     def k(self) -> int:
@@ -109,3 +155,27 @@ class BackwardSpec:
     def has_plain_start(self) -> bool:
         """Whether y0 is a number: the value of going on, or a reward that is known in advance."""
         return self.only_stops or (self.k == 1 and self.exercise is not None and bool(self.exercise[0] > 0))
+
+
+def jump_changes(
+    sde: ForwardSpec, t: Floats, x: Floats, feedback: Floats | None = None
+) -> Iterator[Callable[[Floats], Floats]]:
+    """For each measure, the change of the states x as a function of the sizes."""
+    inputs = np.concatenate([t[None], x]).reshape(1 + len(x), -1)
+
+    def call(function: Coefficient, *sizes: Floats) -> Floats:
+        rows = np.vstack([inputs, *sizes, *([] if feedback is None else [feedback])])
+        return function.handle(rows[: function.handle.inputs])
+
+    def mapped(change: Coefficient, e: Floats) -> Floats:
+        return call(change, e.reshape(-1)).reshape(x.shape)
+
+    if sde.changes:
+        yield from (functools.partial(mapped, change) for change in sde.changes)
+        return
+    loadings = call(sde.jump).reshape(len(x), sde.jump.handle.outputs // len(x), *t.shape)
+    for j in range(max(sde.shape.measures, 1)):
+        loading = np.zeros_like(x) if sde.shape.diagonal_jump else loadings[:, j]
+        if sde.shape.diagonal_jump:
+            loading[j] = loadings[j, 0]
+        yield functools.partial(np.multiply, loading)

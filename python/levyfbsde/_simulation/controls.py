@@ -45,13 +45,13 @@ def _products(first: Floats, second: Floats) -> Floats:
     return products
 
 
-class _Regression:
+class Regression:
     """On rows that are centred."""
 
-    def __init__(self, design: Floats) -> None:
+    def __init__(self, design: Floats, ridge: float = _RIDGE) -> None:
         self.design, gram = design, _products(design, design)
         self._scales = (np.sqrt(np.diagonal(gram)) + np.finfo(float).tiny ** 0.25)[:, None]
-        self._gram = gram / self._scales / self._scales.T + _RIDGE * np.eye(len(gram))
+        self._gram = gram / self._scales / self._scales.T + ridge * np.eye(len(gram))
 
     def fit(self, responses: Floats) -> tuple[Floats, Floats]:
         """The slopes by response and regressor, and the variance that they explain of each."""
@@ -74,17 +74,17 @@ def _waves(phase: Any) -> list[Any]:
 
 class _Ridge(NamedTuple):
     weights: Floats  # of the increments
-    regression: _Regression  # on its waves
+    regression: Regression  # on its waves
 
 
-def _ridge(linear: _Regression, values: Floats) -> _Ridge | None:
+def _ridge(linear: Regression, values: Floats) -> _Ridge | None:
     """The direction of the linear fit, after a step of Gauss and Newton for the fit by its waves."""
     increments, harmonics = linear.design, np.arange(1, _WAVES + 1)
 
     def along(weights: Floats) -> _Ridge:
         phase = np.einsum("i,ip", weights, increments)
         scale = _FREQUENCY / phase.std()
-        return _Ridge(scale * weights, _Regression(_centred(np.array(_waves(scale * phase)))))
+        return _Ridge(scale * weights, Regression(_centred(np.array(_waves(scale * phase)))))
 
     (weights,), (explained,) = linear.fit(values[None])
     if not explained > _LEAST_LINEAR**2 * values.var():
@@ -95,7 +95,7 @@ def _ridge(linear: _Regression, values: Floats) -> _Ridge | None:
     angles = np.outer(harmonics, waves.design[0])
     slope = of_phase + np.einsum("k,kp", harmonics * of_sin, np.cos(angles))
     slope -= np.einsum("k,kp", harmonics * of_cos, np.sin(angles))
-    return along(weights + _Regression(_centred(slope * increments)).fit(waves.residuals(values[None]))[0][0])
+    return along(weights + Regression(_centred(slope * increments)).fit(waves.residuals(values[None]))[0][0])
 
 
 def _means(sde: ForwardSpec, lengths: Floats, weights: Floats) -> Floats:
@@ -119,7 +119,7 @@ def find_controls(observation: Observation, times: list[float], sums: Floats, va
         return Reduction()
     increments = np.diff(sums.reshape(-1, len(times), sums.shape[1]), axis=1, prepend=0).reshape(sums.shape)
     linear, hardest = (
-        _Regression(_centred(increments)),
+        Regression(_centred(increments)),
         np.flatnonzero(common)[np.argsort(-variances[common])],
     )
     own, ridges = values[hardest[:: -(-hardest.size // _MOST_COMPARED)]], list[_Ridge]()
@@ -134,7 +134,7 @@ def find_controls(observation: Observation, times: list[float], sums: Floats, va
         variance, ridges = np.minimum(variance, after), [*ridges, ridge]
     if not ridges:
         return Reduction()
-    slopes, explained = _Regression(np.vstack([one.regression.design for one in ridges])).fit(values)
+    slopes, explained = Regression(np.vstack([one.regression.design for one in ridges])).fit(values)
     slopes *= (common & (variances - explained < _WORTHWHILE * variances))[:, None]
 
     def controls(x: Any) -> Any:

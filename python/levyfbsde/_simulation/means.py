@@ -37,14 +37,14 @@ class Reduction(NamedTuple):
 class Observation:
     """`function` reads each component at all the `times` in turn."""
 
-    sde: SDE
+    sde: SDE | ForwardSpec
     function: Coefficient
     times: Floats
     reduction: Reduction = field(default_factory=Reduction)
 
     @property
     def spec(self) -> ForwardSpec:
-        return forward_spec(self.sde)
+        return forward_spec(self.sde) if isinstance(self.sde, SDE) else self.sde
 
     @property
     def heavy_tails(self) -> bool:
@@ -74,7 +74,8 @@ class MomentsJob(Job[_core.Moments]):
 
 class Averaging(MomentsJob):
     """A run whose first level is the finest. `nodes` join the grid before its steps are cut into parts.
-    `points` are the paths in each scrambling of Sobol's points, unless the sizes are to say."""
+    `points` are the paths in each scrambling of Sobol's points, unless the sizes are to say. With `common`
+    numbers, paths that have stopped go on drawing noise, so that a nearby equation meets the same."""
 
     def __init__(
         self,
@@ -83,13 +84,16 @@ class Averaging(MomentsJob):
         levels: Sequence[Refinement] = ((1, ()),),
         nodes: Sequence[float] = (),
         points: int = 0,
+        common: bool = False,
     ) -> None:
-        super().__init__(observation, sizes, levels, nodes, points)
+        super().__init__(observation, sizes, levels, nodes, points, common)
         sde, handle = observation.spec, observation.function.handle
         settings = forward_settings(sde, *(sizes._replace(sampling="sobol") if points else sizes))
         controls, slopes, times, tilt, origins = observation.reduction
+        equation = forward_equation(sde)
+        equation.common_numbers = common
         self.core = _core.Expectation(
-            forward_equation(sde),
+            equation,
             handle,
             observation.times.tolist(),
             settings,

@@ -1,6 +1,7 @@
 """Fitted functions, and the settings that they are fitted under."""
 
 import functools
+import math
 import pickle
 from dataclasses import dataclass
 from typing import Any, Literal, TypeAlias
@@ -11,6 +12,7 @@ from .. import _core
 from .._problems import equations
 from .._problems.components import components_of
 from .._problems.equations import FBSDE, backward_spec
+from .._problems.feedback import Box, control_axis
 from .._problems.spec import BackwardSpec
 from .._problems.starts import starting_at
 from .._simulation.settings import forward_equation, forward_settings, weak_order
@@ -19,7 +21,7 @@ from .._tracing import Coefficient
 from . import bases
 
 Scheme: TypeAlias = Literal["multistep", "implicit", "explicit"]
-Quantity: TypeAlias = Literal["y", "z", "gamma", "exercise", "continuation"]
+Quantity: TypeAlias = Literal["y", "z", "gamma", "exercise", "continuation", "control"]
 
 QUANTITIES: tuple[Quantity, ...] = (
     "y",
@@ -27,6 +29,7 @@ QUANTITIES: tuple[Quantity, ...] = (
     "gamma",
     "exercise",
     "continuation",
+    "control",
 )  # in the order of the core's enumeration
 _SCHEMES = ("multistep", "implicit", "explicit")  # in the order of the core's enumeration
 
@@ -36,16 +39,22 @@ def _handle(coefficient: Coefficient | None) -> _core.Function | None:
 
 
 def compiled(problem: BackwardSpec) -> _core.Problem:
+    given, controls, least = problem.given, problem.controls, problem.sense == "min"
+    reading = [*given.forward.coefficients, given.forward.intensity, *given.forward.changes]
+    sides = map(np.ravel, (controls.lower, controls.upper) if isinstance(controls, Box) else ([], []))
+    choices = [] if controls is None or isinstance(controls, Box) else np.atleast_2d(controls).tolist()
     return _core.Problem(
         forward_equation(problem.forward),
         problem.terminal.handle,
-        _handle(problem.driver),
+        _handle(given.driver),
         [weight.handle for weight in problem.rho],
         _handle(problem.obstacle),
         [] if problem.exercise is None else problem.exercise.tolist(),
         _handle(problem.boundary),
-        [function.handle for function in problem.integrand],
+        [function.handle for function in given.integrand],
         _handle(problem.ceiling),
+        [one.handle if one and one.signature.arguments[-1].named else None for one in reading],
+        _core.ControlSet(next(sides).tolist(), next(sides).tolist(), choices, least),
     )
 
 
@@ -61,7 +70,30 @@ class Fitted:
 
     @functools.cached_property
     def spec(self) -> BackwardSpec:
-        return starting_at(backward_spec(self.problem), self.starts)
+        """Any feedback keeps its value at the start."""
+        spec = starting_at(backward_spec(self.problem), self.starts)
+        if spec.has_feedback and (values := self._feedback_at_start(spec)) is not None:
+            return spec.under(values)
+        return spec
+
+    def _feedback_at_start(self, spec: BackwardSpec) -> Floats | None:
+        return self.feedback(np.zeros(1), spec.forward.x0[:, None])[:, 0]
+
+    def feedback(self, t: Floats, x: Floats) -> Floats:
+        """The rows of y, z, gamma and the control, as the forward equation's functions take them."""
+        spec = backward_spec(self.problem)
+        quantities: list[Quantity] = ["continuation", "z", "gamma"]
+        rows = [self.model.evaluate(QUANTITIES.index(one), [], False, False, t, x, 1) for one in quantities]
+        if not len(rows[2]):
+            rows[2] = np.zeros((spec.k * spec.forward.shape.measures, t.size))
+        if spec.controls is not None:
+            rows.append(self.model.evaluate(QUANTITIES.index("control"), [], False, False, t, x, 1))
+        return np.vstack(rows)
+
+    @property
+    def equation(self) -> _core.ForwardEquation:
+        """That of new paths. Its state has any feedback after x."""
+        return self.model.closed_loop() if self.spec.has_feedback else forward_equation(self.spec.forward)
 
     @property
     def projected(self) -> bool:
@@ -114,7 +146,7 @@ def _unpack(packed: bytes) -> Fitted:
 
 class Fitter:
     """Fits one problem, with one scheme and basis, at whatever sizes. The survey of its first fit settles
-    the method for all later ones."""
+    the method for all later ones, and its feedback leads their points."""
 
     def __init__(
         self,
@@ -130,6 +162,9 @@ class Fitter:
     ) -> None:
         self.problem, self.starts, self.spec = problem, starts, starting_at(backward_spec(problem), starts)
         self.core = compiled(self.spec)
+        if self.spec.has_feedback:
+            count = 0 if self.spec.controls is None else math.prod(control_axis(self.spec.controls))
+            self.spec = self.spec.at_reference(np.array(self.core.reference[::-1][:count][::-1]))
         self.scheme = choice("scheme", scheme, _SCHEMES)
         self.basis = bases.describe(basis)
         given = None if basis is None else basis.features
@@ -138,6 +173,7 @@ class Fitter:
         self.small_jumps, self.grid, self.threads = small_jumps, grid, threads
         self.order = weak_order(order)
         self.survey: _core.Survey | None = None
+        self._settled: _core.Model | None = None
 
     @property
     def scalar(self) -> bool:
@@ -187,6 +223,8 @@ class Fitter:
     ) -> tuple[Fitted, _core.StoredPaths]:
         """Takes its points from `paths`, if those hold them all. Also gives the paths that it used."""
         untraced = self.features if self.features is not None and self.features.graph is None else None
-        model, used = plan.run(self.threads, progress, self.survey, paths)
+        model, used = plan.run(self.threads, progress, self.survey, paths, self._settled)
         self.survey = model.survey
+        if self._settled is None and self.core.reference:
+            self._settled = model
         return Fitted(self.problem, untraced, model, self.starts), used

@@ -1,7 +1,6 @@
 """What `solve` returns."""
 
 import dataclasses
-import functools
 import statistics
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
@@ -12,34 +11,31 @@ from numpy.typing import ArrayLike, NDArray
 
 from .. import _core
 from .._problems.equations import FBSDE
-from .._problems.reading import outside_horizon
-from .._problems.spec import BackwardSpec, ForwardSpec
+from .._problems.feedback import control_axis
+from .._problems.reading import listed_times
+from .._problems.spec import BackwardSpec, jump_changes
 from .._simulation.settings import (
     Count,
     ReportedTruncation,
-    forward_equation,
     forward_settings,
     reported_truncation,
 )
 from .._support import arguments, hooks, plots
 from .._support.arguments import Floats, Path, Rng, floats, real
 from .._support.estimate import SAMPLING, WHOLE, Estimate, brief
-from .._support.progress import Progress
 from .._support.values import Result
 from .._support.warnings import AccuracyWarning, warn
-from .._tracing import Coefficient
 from .._tracing.reading import TRYING_OUT
 from .._tracing.symbol import Symbol, as_symbol, recorder_of
 from . import dual
 from .answers import Answer, after_action, first_means
-from .decisions import Rule
 from .fitting import QUANTITIES, Fitted, Quantity
+from .new_paths import new_paths
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _CHUNK = 2**20  # points in one call of the core, which cannot be interrupted while it sorts them by time
-_BATCH = 2**22  # entries of the states that are simulated at once
 _FEW_DRAWN, _MOST_DRAWN = 2, 6  # components of Y, whose curves can be told apart
 _SMALL_JUMP = 1e-6  # whose change shows the slope of a jump map at 0
 
@@ -68,7 +64,7 @@ class SolutionPaths(Result):
 
     `exercise_time` is when each path first acts, or infinity. For a system, `component` is the one that each
     path follows at each time, after any action there. It is -1 once the path has left the domain, or has
-    taken an action whose value reads no y.
+    taken an action whose value reads no y. `control` is the one that each path holds at each time.
     """
 
     t: Floats
@@ -78,6 +74,7 @@ class SolutionPaths(Result):
     gamma: Floats
     exercise_time: Any = None
     component: Any = None
+    control: Any = None
 
     def __repr__(self) -> str:
         return f"SolutionPaths(paths={self.y.shape[-2]}, times={self.t.size})"
@@ -112,8 +109,8 @@ class Solution(Result):
     fitted where paths go, and warn if they are read far beyond that. A step just before T or a date is fitted
     again on finer times when it is first read between its ends, which takes a moment.
 
-    `y`, `z`, `gamma` and `continuation` trace, so another problem can call them at native speed. Its error
-    does not include theirs.
+    `y`, `z`, `gamma`, `continuation`, `control` and `exercise_region` trace, so another problem can call them
+    at native speed. Its error does not include theirs.
     """
 
     y0: Any
@@ -153,7 +150,8 @@ class Solution(Result):
         return self._call("y", t, x)
 
     def continuation(self, t: ArrayLike, x: ArrayLike) -> Any:
-        """The value of going on: y before the obstacle and the ceiling act at t."""
+        """The value of going on: y before the obstacle and the ceiling act at t. At an exercise time with
+        events, x is the state before them, as it is for `exercise_region`."""
         return self._call("continuation", t, x)
 
     def z(self, t: ArrayLike, x: ArrayLike) -> Any:
@@ -164,17 +162,22 @@ class Solution(Result):
         """Γ_t = ∫ rho(e) U_t(e) e ν(de)."""
         return self._call("gamma", t, x)
 
+    def control(self, t: ArrayLike, x: ArrayLike) -> Any:
+        """The best control."""
+        if self._fitted.spec.controls is None:
+            raise ValueError("the problem has no controls: give some, as in FBSDE(..., controls=Box(0, 1))")
+        return self._call("control", t, x)
+
     def u(self, t: ArrayLike, x: ArrayLike, e: ArrayLike) -> Any:
         """U_t(e) = (y(t, x + c) - y(t, x)) / e, where c is the change of X at a jump of size e. It has an
         entry for each measure if `levy` is a list."""
-        sde, shape = self._fitted.spec.forward, self._fitted.spec.forward.shape
-        if any(shape.sizes):
+        if any(self._fitted.spec.forward.shape.sizes):
             raise ValueError(
                 "u divides by e, but the sizes are vectors: take y(t, x + c) - y(t, x) for the jump c of X"
             )
         times, states, sizes = self._points(t, x, e=e)
         here, results = self._read("y", times, states), []
-        for change in jump_changes(sde, times, states):
+        for change in self._jump_changes(times, states):
             # At e = 0 the quotient is its limit, which a jump just clear of rounding gives.
             reach = np.abs(change(np.copysign(_SMALL_JUMP, sizes))).max(axis=0) / _SMALL_JUMP
             least = (
@@ -188,9 +191,14 @@ class Solution(Result):
             results.append((self._evaluate("y", times, landed) - here) / step)
         return self._shaped("gamma", np.stack(results, axis=1).reshape(-1, *times.shape))
 
+    def _jump_changes(self, t: Floats, x: Floats) -> Iterator[Callable[[Floats], Floats]]:
+        spec = self._fitted.spec
+        held = self._fitted.feedback(t.reshape(-1), x.reshape(len(x), -1)) if spec.has_feedback else None
+        return jump_changes(spec.given.forward, t, x, held)
+
     def exercise_region(self, t: ArrayLike, x: ArrayLike) -> NDArray[np.bool_]:
         """True where an action is allowed at t, and is taken in place of going on."""
-        acts: NDArray[np.bool_] = self._shaped("y", self._evaluate("exercise", *self._points(t, x))) > 0
+        acts: NDArray[np.bool_] = self._call("exercise", t, x) > 0
         return acts
 
     def simulate(
@@ -205,15 +213,16 @@ class Solution(Result):
     ) -> SolutionPaths:
         """New paths of X on the solution's grid, with Y, Z and Γ read off the fitted functions.
 
-        They are returned at the times `save_at`, by default all of the grid. Once a path has left the domain,
-        Y stays at `boundary`, and Z and Γ are 0. An action does not end a path: `exercise_time` says when the
-        first was taken, by one who starts in that `component` of a system.
+        They follow any feedback, which is held over each step. They are returned at the times `save_at`, by
+        default all of the grid. Once a path has left the domain, Y stays at `boundary`, and Z and Γ are 0.
+        An action does not end a path: `exercise_time` says when the first was taken, by one who starts in
+        that `component` of a system.
         """
         spec, model, how = self._fitted.spec, self._fitted.model, self._settings
-        sde, workers, rule = spec.forward, arguments.threads(threads), Rule(self._fitted)
+        sde, workers = spec.forward, arguments.threads(threads)
         if isinstance(component, bool) or component not in range(spec.k):
             raise ValueError(f"component must be an integer from 0 to {spec.k - 1}, got {component!r}")
-        t = model.grid if save_at is None else _saved_times(save_at, sde.T)
+        t = model.grid if save_at is None else listed_times("save_at", save_at, sde.T).reshape(-1)
         settings = forward_settings(
             sde, 1, paths, model.truncations, how.small_jumps, how.grid, arguments.seed(rng), how.order
         )
@@ -221,20 +230,9 @@ class Solution(Result):
         rows = 2 * shape.d + 2 + spec.k * (1 + shape.brownians + max(shape.measures, 1))
         what = f"{count} paths of X, Y, Z and Γ at {t.size} times"
         _core.require_memory(8.0 * rows * count * t.size, what, "use fewer paths, or save_at")
-        every, places = np.unique(np.concatenate([t, rule.times, model.grid]), return_inverse=True)
-        saved, acting, _ = np.split(places, np.cumsum([t.size, rule.times.size]))
-        simulation = _core.Simulation(forward_equation(sde), settings, every)
-        states, followed = np.empty((shape.d, t.size, count)), np.empty((t.size, count), np.int32)
-        exits, first_actions = np.full((2, count), np.inf)
-        batch = simulation.strip * max(_BATCH // (simulation.strip * shape.d * every.size), workers, 1)
-        with Progress(progress, "simulate", count * (every.size - 1)) as report:
-            for first in range(0, count, batch):
-                own = slice(first, min(first + batch, count))
-                x = simulation.write(first, own.stop, workers, report, exits[own] if sde.domain else None)
-                states[..., own] = x[:, saved]
-                first_actions[own], followed[:, own] = rule.follow(
-                    x[:, acting], exits[own], int(component), t, workers
-                )
+        states, controls, followed, exits, first_actions = new_paths(
+            self._fitted, settings, t, int(component), workers, progress
+        )
         times = np.repeat(t, count).reshape(t.size, -1)
         stopped = times >= exits
         inside = np.where(stopped, sde.x0[:, None, None], states) if stopped.any() else states
@@ -246,7 +244,8 @@ class Solution(Result):
             values["y"][:, stopped] = spec.boundary.handle(np.concatenate([ends, states[:, stopped]]))
         arrays = [states if shape.vector else states[0], *(self._shaped(*one) for one in values.items())]
         x, y, z, gamma = (array.swapaxes(-1, -2) for array in arrays)
-        return SolutionPaths(t, x, y, z, gamma, first_actions, followed.T if spec.axis else None)
+        control = self._shaped("control", controls).swapaxes(-1, -2) if len(controls) else None
+        return SolutionPaths(t, x, y, z, gamma, first_actions, followed.T if spec.axis else None, control)
 
     def upper_bound(
         self,
@@ -312,8 +311,8 @@ class Solution(Result):
         settings = forward_settings(
             sde, self.steps, paths, model.truncations, how.small_jumps, how.grid, 0, how.order
         )
-        simulation = _core.Simulation(forward_equation(sde), settings, np.array([max(t, model.grid[1])]))
-        states = simulation.write(0, paths, 1, None)[:, 0]
+        simulation = _core.Simulation(self._fitted.equation, settings, np.array([max(t, model.grid[1])]))
+        states = simulation.write(0, paths, 1, None)[: sde.shape.d, 0]
         low, high = np.quantile(states[i], [0.01, 0.99])
         margin = 0.1 * (abs(low) or 1) if low == high else 0  # a component without noise
         points = np.repeat(np.median(states, axis=1, keepdims=True), 201, axis=1)
@@ -358,6 +357,8 @@ class Solution(Result):
     def _read(self, quantity: Quantity, t: Floats, x: Floats) -> Floats:
         """At the user's own points."""
         values = self._evaluate(quantity, t, x)
+        if quantity == "exercise":  # which is read at the edge of the paths
+            return values
         times, states, problem = t.reshape(-1), x.reshape(len(x), -1), self._fitted.spec
         doubt = self._fitted.doubt(quantity, times, states) if len(values) and not TRYING_OUT.get() else None
         stops = problem.obstacle and problem.only_stops
@@ -416,39 +417,13 @@ class SolutionFunction:
         )
 
 
-def _saved_times(save_at: ArrayLike, T: float) -> Floats:
-    t = floats("save_at", save_at)
-    if t.ndim > 1 or not t.size:
-        raise ValueError(f"save_at must be a time or a flat sequence of times, got shape {t.shape}")
-    if (outside := outside_horizon(t.reshape(-1), T)).size:
-        raise ValueError(f"save_at times must lie in [0, T] = [0, {T}], got {outside[0]}")
-    return np.clip(t.reshape(-1), 0, T)
-
-
 def _with_axes(spec: BackwardSpec, quantity: Quantity, rows: NDArray[Any]) -> Any:
     """From the core's rows to the axes that the problem has. Γ is 0 where it has no rows."""
     shape = spec.forward.shape
     axes = {"z": (shape.brownians,) * shape.vector, "gamma": (max(shape.measures, 1),) * shape.listed}
+    axes["control"] = () if spec.controls is None else control_axis(spec.controls)
     whole = (*spec.axis, *axes.get(quantity, ()), *rows.shape[1:])
     return (rows.reshape(whole) if len(rows) else np.zeros(whole))[()]
-
-
-def jump_changes(sde: ForwardSpec, t: Floats, x: Floats) -> Iterator[Callable[[Floats], Floats]]:
-    """For each measure, the change of the states x as a function of the sizes."""
-    inputs = np.concatenate([t[None], x]).reshape(1 + len(x), -1)
-
-    def mapped(change: Coefficient, e: Floats) -> Floats:
-        return change.handle(np.concatenate([inputs, e.reshape(1, -1)])).reshape(x.shape)
-
-    if sde.changes:
-        yield from (functools.partial(mapped, change) for change in sde.changes)
-        return
-    loadings = sde.jump.handle(inputs).reshape(len(x), sde.jump.handle.outputs // len(x), *t.shape)
-    for j in range(max(sde.shape.measures, 1)):
-        loading = np.zeros_like(x) if sde.shape.diagonal_jump else loadings[:, j]
-        if sde.shape.diagonal_jump:
-            loading[j] = loadings[j, 0]
-        yield functools.partial(np.multiply, loading)
 
 
 class Internals(NamedTuple):

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._problems.equations import FBSDE, forward_spec
+from .._problems.equations import FBSDE, backward_spec
 from .._problems.starts import read_starts
 from .._solving.fitting import Fitted
 from .._solving.solution import ErrorBudget, Settings, Solution, internals, is_refined
@@ -46,7 +46,7 @@ def describe_answer(solution: Solution, whole: bool = True) -> dict[str, Any]:
 
 def rebuild_starts(answer: Any, problem: FBSDE) -> Floats | None:
     """Formats before 4 have none."""
-    rows, sde = answer.get("start"), forward_spec(problem.forward)
+    rows, sde = answer.get("start"), backward_spec(problem).forward
     return None if rows is None else read_starts(rows if sde.shape.vector else np.ravel(rows), sde)
 
 

@@ -19,7 +19,7 @@ from .._support.config import __version__
 
 # Of files and pickles alike. A change to a description or to the core's record needs a new version, and the
 # old reader must stay.
-VERSION = 4
+VERSION = 5
 _FORMAT = "levyfbsde.Solution"
 
 # What a file may inflate to. Graphs shrink about 10 times, and numbers hardly at all.

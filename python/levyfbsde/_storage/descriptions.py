@@ -23,7 +23,8 @@ from .._measures.families import (
 )
 from .._measures.measure import Measure, Scaled, Sum, constructor_arguments, measure_list, size_components
 from .._problems import shapes
-from .._problems.equations import FBSDE, SDE, forward_spec, problem_arguments
+from .._problems.equations import FBSDE, SDE, backward_spec, problem_arguments
+from .._problems.feedback import Box, asked, asking, control_argument, read_controls
 from .._problems.reading import takes_three
 from .._support.arguments import count
 from .._tracing import Coefficient
@@ -42,8 +43,8 @@ _ARGUMENTS = (
     *("drift", "diffusion", "jump", "domain", "monitor", "events", "intensity", "compensated"),
     *("terminal", "driver", "rho", "obstacle", "exercise", "boundary", "integrand", "ceiling"),
 )
-_SINCE_VERSION_1 = {"compensated": True, "jump_map": False, "reading_y": ()} | dict.fromkeys(
-    ("bounds", "domain", "monitor", "events", "intensity", "boundary", "integrand", "ceiling")
+_SINCE_VERSION_1 = {"compensated": True, "jump_map": False, "reading_y": (), "sense": "max"} | dict.fromkeys(
+    ("bounds", "domain", "monitor", "events", "intensity", "boundary", "integrand", "ceiling", "controls")
 )
 _OBSTACLES = "obstacle", "ceiling"
 _MOST_OUTPUTS = 2**24
@@ -142,7 +143,7 @@ def rebuild_traced(signature: Signature, description: Any, calls: tuple[Callee, 
 
 
 def describe_problem(problem: FBSDE) -> dict[str, Any]:
-    sde = forward_spec(problem.forward)
+    sde = backward_spec(problem).forward
     # A measure that is listed many times is truncated once, so it must come back as one object.
     places = {key: place for place, key in enumerate(dict.fromkeys(map(id, sde.measures)))}
     levy = [places[id(measure)] for measure in sde.measures]
@@ -153,12 +154,18 @@ def describe_problem(problem: FBSDE) -> dict[str, Any]:
         "measures": [_describe_or_name(m) for m in {id(m): m for m in sde.measures}.values()],
         "levy": levy if sde.shape.listed else next(iter(levy), None),
     }
-    given = problem_arguments(problem.forward) | problem_arguments(problem)
+    given = problem_arguments(problem)
+    given |= problem_arguments(given["forward"])
     for name in _ARGUMENTS:
         description[name] = _describe_given(given[name])
     description["jump_map"] = bool(sde.changes)
     description["reading_y"] = [name for name in _OBSTACLES if takes_three(given[name])]
-    return description
+    description["controls"] = _plain(controls := problem.controls)
+    if isinstance(controls, Box):
+        description["controls"] = {
+            side: _plain(np.asarray(one).tolist()) for side, one in vars(controls).items()
+        }
+    return description | {"sense": problem.sense}
 
 
 def _describe_or_name(measure: Measure) -> dict[str, Any]:
@@ -182,14 +189,21 @@ def _is_traced(value: Any) -> bool:
 def _describe_given(given: Any) -> Any:
     if isinstance(given, tuple):
         return list(map(_describe_given, given))
-    return describe_function(given) if isinstance(given, Coefficient) else np.asarray(given).tolist()
+    if not isinstance(given, Coefficient):
+        return np.asarray(given).tolist()
+    names = asked(given.signature, given)
+    return describe_function(given) | ({"asks": names} if names else {})
 
 
 def rebuild_problem(description: Any) -> FBSDE:
     """The constructors check the parts as they check a user's. What was left out gets a placeholder."""
 
     def given(signature: Signature, value: Any) -> Any:
-        return rebuild_function(signature, value) if isinstance(value, dict) else value
+        if not isinstance(value, dict):
+            return value
+        more = control if signature.name.startswith(("driver", "integrand")) else [*solution, *control]
+        own = {key: entry for key, entry in value.items() if key != "asks"}
+        return rebuild_function(asking(signature, value.get("asks", ()), more), own)
 
     def arguments(*signatures: Signature) -> dict[str, Any]:
         return {signature.name: given(signature, description[signature.name]) for signature in signatures}
@@ -212,6 +226,16 @@ def rebuild_problem(description: Any) -> FBSDE:
     levy = None if places is None else [measures[j] for j in places] if listed else measures[places]
     sizes = tuple(map(size_components, measure_list(levy)))
     x = shapes.state(np.size(x0), isinstance(x0, list))
+    terminal, controls, diffusion = description["terminal"], description["controls"], description["diffusion"]
+    k = math.prod(terminal["shape"]) if isinstance(terminal, dict) else int(np.size(terminal))
+    controls = Box(**controls) if isinstance(controls, dict) else read_controls(controls)
+    control = control_argument(controls)
+    extent = diffusion["shape"] if isinstance(diffusion, dict) else np.shape(diffusion)
+    d, vector = int(np.size(x0)), isinstance(x0, list)
+    shape = shapes.Shape(
+        d, extent[1] if len(extent) > 1 else d, len(sizes), vector, listed, True, False, sizes
+    )
+    solution = shapes.solution(shape, k)
     forward = arguments(
         shapes.drift(x),
         shapes.diffusion(x),
@@ -228,13 +252,13 @@ def rebuild_problem(description: Any) -> FBSDE:
         ]
     forward |= {name: description[name] for name in ("bounds", "monitor", "compensated")}
     sde = SDE(x0, description["T"], levy=levy, **forward)
-    shape, terminal = forward_spec(sde).shape, description["terminal"]
-    k = math.prod(terminal["shape"]) if isinstance(terminal, dict) else int(np.size(terminal))
     obstacles = (shapes.obstacle(shape, k, name in description["reading_y"], name) for name in _OBSTACLES)
     return FBSDE(
         sde,
         rho=for_measures("rho", shapes.rho),
         integrand=for_measures("integrand", functools.partial(shapes.integrand, x)),
         exercise=description["exercise"],
+        controls=controls,
+        sense=description["sense"],
         **arguments(shapes.terminal(shape), shapes.driver(shape, k), shapes.boundary(shape, k), *obstacles),
     )

@@ -7,7 +7,7 @@ import numpy as np
 
 from .. import _core
 from .._problems import shapes
-from .._problems.equations import forward_spec
+from .._problems.equations import backward_spec
 from .._simulation.settings import GRIDS, SMALL_JUMPS, weak_order
 from .._solving.fitting import Fitted
 from .._solving.solution import Settings, Solution, internals
@@ -53,12 +53,12 @@ def load(path: Path) -> Solution:
 
 def _functions(fitted: Fitted) -> list[Any]:
     features = [] if fitted.features is None else [fitted.features]
-    return [*fitted.spec.forward.functions, *fitted.spec.functions, *features]
+    return [*fitted.spec.given.forward.functions, *fitted.spec.given.functions, *features]
 
 
 def _rebuild(description: Any, record: Floats) -> Solution:
     problem = rebuild_problem(description["problem"])
-    shape, features = forward_spec(problem.forward).shape, description["features"]
+    shape, features = backward_spec(problem).forward.shape, description["features"]
     if features is not None:
         features = rebuild_function(shapes.features(shape), features)
     starts = rebuild_starts(description, problem)
@@ -115,6 +115,8 @@ def _loss(name: str, names: list[str], loaded: Solution) -> str:
     }
     if fitted.spec.obstacles:
         calls["exercise_region"] = lambda: loaded.exercise_region(t, x)
+    if fitted.spec.controls is not None:
+        calls["control"] = lambda: loaded.control(0, x)
     broken = [method for method, call in calls.items() if _needs_more(call)]
     if "simulate" in broken:
         broken.append("plot")  # it draws the same functions, along new paths

@@ -11,8 +11,11 @@ from typing import Any, NamedTuple
 from .._errors.assumptions.report import Finding, Report
 from .._errors.sensitivities.result import Sensitivities
 from .._errors.study.result import Study
+from .._laws.distribution import Distribution
+from .._laws.fit import Fit
 from .._measures.measure import Jumps, constructor_arguments
 from .._problems.equations import FBSDE, SDE, problem_arguments
+from .._problems.feedback import Box
 from .._simulation.paths import Paths, Trajectories, Trajectory
 from .._solving.solution import ErrorBudget, Solution, SolutionFunction, SolutionPaths, internals
 from .._support import hooks
@@ -97,6 +100,17 @@ def _rebuild_callback(description: Description) -> Callback:
     return Callback(_signature(description), shape, description["function"], description["unread"])
 
 
+def _sde_arguments(sde: SDE) -> Description:
+    """One with feedback has not traced its functions."""
+
+    def kept(name: str, given: Any) -> Any:
+        if isinstance(given, list | tuple):
+            return type(given)(kept(name, one) for one in given)
+        return portable(name, given) if callable(given) and not isinstance(given, Stored) else given
+
+    return {name: kept(name, given) for name, given in problem_arguments(sde).items()}
+
+
 def _describe_solution(solution: Solution) -> Description:
     fitted = internals(solution).fitted
     parts = {"problem": fitted.problem, "features": fitted.features, "record": fitted.model.write()}
@@ -112,7 +126,8 @@ def _rebuild_solution(description: Description) -> Solution:
 
 KINDS = {
     **{name: _constructed(cls, constructor_arguments) for name, cls in MEASURES.items()},
-    "SDE": _constructed(SDE, problem_arguments),
+    "SDE": _constructed(SDE, _sde_arguments),
+    "Box": _record(Box, "lower upper"),
     "FBSDE": _constructed(FBSDE, problem_arguments),
     "Traced": Kind(Traced, _describe_traced, _rebuild_traced),
     "Table": Kind(Table, describe_table, rebuild_table),
@@ -120,12 +135,14 @@ KINDS = {
     "LeftOut": _record(LeftOut, "name"),
     "LeftOutMeasure": _record(LeftOutMeasure, "shown components"),
     "Solution": Kind(Solution, _describe_solution, _rebuild_solution),
-    "SolutionPaths": _record(SolutionPaths, "t x y z gamma exercise_time component"),
+    "SolutionPaths": _record(SolutionPaths, "t x y z gamma exercise_time component control"),
     "ErrorBudget": _record(ErrorBudget, "statistical time truncation regression"),
     "Estimate": _record(Estimate, "value standard_error error"),
     "Sensitivities": _constructed(
         Sensitivities, lambda one: {"y0": one.y0, "first": dict(one.first), "second": dict(one.second)}
     ),
+    "Distribution": _record(Distribution, "t start drift diffusion jumps compensated"),
+    "Fit": _constructed(Fit, lambda one: vars(one) | {"parameters": dict(one.parameters)}),
     "Jumps": _record(Jumps, "times sizes offsets"),
     "Paths": _record(Paths, "t x truncation exit_time"),
     "Trajectory": _record(Trajectory, "t x x_before truncation exit_time"),

@@ -11,6 +11,7 @@ from .._measures.compound import CompoundPoisson, Subordinated
 from .._measures.families import Merton
 from .._measures.measure import Measure, size_components
 from .._problems.equations import FBSDE, backward_spec
+from .._problems.spec import BackwardSpec
 from .._solving.fitting import Fitted, Quantity
 from .._support.arguments import Floats
 from .._support.values import Stored
@@ -29,7 +30,7 @@ class LeftOut(Stored):
 
     name: str
 
-    def __call__(self, *_: Any) -> NoReturn:
+    def __call__(self, *_: Any, **__: Any) -> NoReturn:
         raise NotSaved(
             f"this needs {self.name}, which could not be traced and so was left out when the solution was "
             "saved: write it with operations that trace and solve again, or keep the solution with pickle"
@@ -58,7 +59,7 @@ class LeftOutMeasure(Measure):
 class _Zero:
     shape: Extent
 
-    def __call__(self, t: Floats, x: Floats) -> Floats:
+    def __call__(self, t: Floats, x: Floats, **_: Floats) -> Floats:
         return np.zeros((*self.shape, t.size))
 
 
@@ -84,6 +85,9 @@ class Incomplete(Fitted):
         )
         return cls(problem, features, for_z, starts, for_gamma=for_gamma)
 
+    def _feedback_at_start(self, spec: BackwardSpec) -> None:
+        """It may need what was left out."""
+
     @property
     def projected(self) -> bool:
         return is_left_out(self.spec.terminal)
@@ -95,7 +99,7 @@ class Incomplete(Fitted):
         """A file holds the range of a scalar state. That of a vector takes new paths."""
         sde = self.spec.forward
         lacking = any(map(is_left_out, (*sde.measures, *sde.functions)))
-        if sde.shape.d > 1 and (lacking or self.model.steered):
+        if sde.shape.d > 1 and (lacking or self.model.steered or self.spec.has_feedback):
             return None
         return self.model.doubt(quantity in ("y", "continuation") and not self.projected, t, x)
 
@@ -105,7 +109,7 @@ def read_fitted(
 ) -> Fitted:
     """The fitted functions in a record, for a problem that may have placeholders."""
     spec = backward_spec(problem)
-    parts = (*spec.forward.measures, *spec.forward.functions, *spec.functions, features)
+    parts = (*spec.forward.measures, *spec.given.forward.functions, *spec.given.functions, features)
     return (Incomplete if any(map(is_left_out, parts)) else Fitted).read(problem, features, record, starts)
 
 
@@ -127,11 +131,11 @@ def _normal_jumps(components: int | None) -> Measure:
 def _reduced(problem: FBSDE, needed: str) -> FBSDE:
     """The core evaluates the forward coefficients together and truncates every measure, whatever it is asked
     for. So all that were left out, except `needed`, are given values that nothing reads."""
-    spec, rho, integrand = backward_spec(problem), problem.rho, problem.integrand
+    spec, rho, integrand = backward_spec(problem).given, problem.rho, problem.integrand
     sde = spec.forward
     changes: dict[str, Any] = {}
     for part in sde.coefficients:
-        if part.name != needed and is_left_out(part):
+        if part.name != needed and is_left_out(part) and not spec.has_feedback:
             changes[part.name] = Callback(part.signature, part.shape, _Zero(part.shape))
     if lost := [measure for measure in sde.measures if is_left_out(measure)]:
         measures = [_normal_jumps(size_components(m)) if is_left_out(m) else m for m in sde.measures]

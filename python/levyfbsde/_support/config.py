@@ -15,7 +15,7 @@ def show_config() -> None:
     print(
         f"levyfbsde        {__version__}",
         f"instruction set  {_core.active_isa()} (available: {', '.join(_core.supported_isas())})",
-        f"OpenMP           {'yes' if _core.has_openmp() else 'missing, so every run uses one thread'}",
+        f"OpenMP           {'yes' if _core.has_openmp() else 'missing, so threadpoolctl has no effect'}",
         f"threads          {_core.default_threads()}",
         f"compiler         {_core.compiler}",
         sep="\n",

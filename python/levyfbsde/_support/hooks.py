@@ -21,6 +21,7 @@ class Hook(Generic[_Parameters, _Value]):
 
 
 process: Hook[[Any, float], Any] = Hook()  # `Measure.process`, from _problems/equations.py
+distribution: Hook[[Any, Any], Any] = Hook()  # `SDE.distribution`, from _laws/distribution.py
 save: Hook[[Any, Any], None] = Hook()  # `Solution.save`, from _storage/files.py
 reduce: Hook[[Any], tuple[Any, ...]] = Hook()  # `Stored.__reduce__`, from _storage/pickles.py
 restore: Hook[[Any, dict[str, Any]], None] = Hook()  # `Stored.__setstate__`, from _storage/first_release.py

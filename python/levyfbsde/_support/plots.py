@@ -44,7 +44,7 @@ def component(x: Floats, index: Any, vector: bool) -> tuple[Floats, str]:
     """One component of `x`, whose first axis lists them if it is a `vector`, and its label."""
     i, d = count("component", index, least=0), len(x) if vector else 1
     if i >= d:
-        raise ValueError(f"component must be below the dimension, {d}, got {index!r}")
+        raise ValueError(f"component must be below the dimension of X, {d}, got {index!r}")
     return (x[i], f"X[{i}]") if vector else (x, "X")
 
 

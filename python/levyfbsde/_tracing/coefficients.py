@@ -40,9 +40,12 @@ class Traced(Coefficient):
         self.trace, self.graph = graph, None if graph.calls else graph
         self.handle = graph.compile(signature.name)
 
-    def __call__(self, *values: Any) -> Any:
-        if len(values) != len(self.signature.arguments):
-            raise TypeError(f"the call must be {self.signature}, got {len(values)} arguments")
+    def __call__(self, *values: Any, **named: Any) -> Any:
+        more = [one for one in self.signature.arguments if one.named]
+        wanted = {one.name for one in more if not one.hidden}
+        if len(values) + len(more) != len(self.signature.arguments) or named.keys() != wanted:
+            raise TypeError(f"the call must be {self.signature}, got {len(values) + len(named)} arguments")
+        values += tuple(named.get(one.name, np.zeros(one.axes)) for one in more)
         rows: list[Any] = []
         for argument, value in zip(self.signature.arguments, values, strict=True):
             if np.shape(value)[: len(argument.axes)] != argument.axes:
@@ -83,10 +86,11 @@ class Callback(Coefficient):
     ) -> None:
         super().__init__(signature, shape)
         self.graph, self.function, self.unread = None, function, unread
-        reads = [i not in unread for i in range(signature.inputs)]
-        nested = any(len(argument.axes) > 1 for argument in signature.arguments)
+        given = [not (one.hidden and one.named) for one in signature.arguments for _ in range(one.rows)]
+        reads = [passed and i not in unread for i, passed in enumerate(given)]
+        nested = any(len(argument.axes) > 1 or argument.named for argument in signature.arguments)
         calling = Calling(
-            functools.partial(_with_copies, signature, function) if nested else function,
+            functools.partial(signature.call, function) if nested else function,
             signature.places,
             signature.lengths(shape),
             _quiet(),
@@ -96,12 +100,8 @@ class Callback(Coefficient):
         )
         self.handle = _core.Function.from_callback(signature.name, reads, math.prod(shape), calling)
 
-    def __call__(self, *values: Any) -> Any:
-        return self.function(*values)
-
-
-def _with_copies(signature: Signature, function: Callable[..., Any], *values: Any) -> Any:
-    return function(*signature.with_copies(values))
+    def __call__(self, *values: Any, **named: Any) -> Any:
+        return self.function(*values, **named)
 
 
 def evaluate_rows(

@@ -54,7 +54,7 @@ def explain(
             f"{signature} gave different values on the same arguments: a coefficient must not draw random "
             "numbers or keep state. Randomness enters through diffusion and levy"
         )
-    if isinstance(error, TypeError) and not _accepts(function, len(signature.passed)):
+    if isinstance(error, TypeError) and not _accepts(function, signature):
         return TypeError(
             f"{signature.name} is called as {signature}, but takes {inspect.signature(function)}"
         )
@@ -75,9 +75,9 @@ def explain(
     return error
 
 
-def _accepts(function: Callable[..., Any], count: int) -> bool:
+def _accepts(function: Callable[..., Any], signature: Signature) -> bool:
     try:
-        inspect.signature(function).bind(*range(count))
+        signature.call(inspect.signature(function).bind, *signature.split(np.zeros(signature.inputs)))
     except TypeError:
         return False
     except ValueError:  # a built-in without a signature

@@ -89,8 +89,8 @@ def _read(
     raise explained from (explained.__cause__ if ours or not isinstance(explained, TypeError) else failure)
 
 
-def _until(function: Function, last: float, t: Any, *others: Any) -> Any:
-    return function(np.minimum(t, last), *others)
+def _until(function: Function, last: float, t: Any, *others: Any, **named: Any) -> Any:
+    return function(np.minimum(t, last), *others, **named)
 
 
 def _before_the_end(signature: Signature, function: Function, points: Floats) -> Function | None:

@@ -20,10 +20,13 @@ def _draws(rows: int, count: int) -> tuple[Floats, Floats]:
     return read_only(rng.random((rows, count))), read_only(sizes * rng.standard_normal((rows, count)))
 
 
-def around(signature: Signature, x0: Floats, T: float, bounds: Floats | None = None) -> Iterator[Floats]:
+def around(
+    signature: Signature, x0: Floats, T: float, bounds: Floats | None = None, controls: Floats | None = None
+) -> Iterator[Floats]:
     """Points at every scale about x0; then, for a function that raises on those, points just beside it.
 
-    `bounds` has a row of lower and a row of upper bounds, which the points lie strictly within.
+    `bounds` has a row of lower and a row of upper bounds, which the points lie strictly within. The
+    columns of `controls` serve in turn.
     """
     count = signature.paths(_COUNT)
     uniform, signed = _draws(signature.inputs, count)
@@ -42,5 +45,7 @@ def around(signature: Signature, x0: Floats, T: float, bounds: Floats | None = N
                 inside = rows if bounds is None else np.clip(rows, *bounds[..., np.newaxis])
                 rows[:] = np.where(inside == rows, rows, inside + uniform[start] * (x0[:, None] - inside))
                 rows[:, 0] = x0
+            elif argument.name == "control" and controls is not None:
+                rows[:] = controls.take(np.arange(count), axis=1, mode="wrap")
             start += argument.rows
         yield points

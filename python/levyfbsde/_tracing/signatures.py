@@ -1,7 +1,7 @@
 """What a coefficient is called with, and how its result is laid out as rows of outputs."""
 
 import reprlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol, TypeAlias
 
@@ -153,7 +153,8 @@ class Argument:
     """`components` is None where there is no component axis.
 
     An `absent` argument is no input of the core's, and the function gets zeros. A `hidden` one is an input
-    that the function does not get. With `copies`, an axis of that length comes before the components.
+    that the function does not get. With `copies`, an axis of that length comes before the components. A
+    `named` one is passed by its name.
     """
 
     name: str
@@ -161,6 +162,7 @@ class Argument:
     absent: bool = False
     hidden: bool = False
     copies: int | None = None
+    named: bool = False
 
     @property
     def axes(self) -> Extent:
@@ -208,21 +210,21 @@ class Signature:
 
     def split(self, rows: NDArray[Any]) -> list[Any]:
         """The arguments, as views of an array whose first axis runs over the inputs."""
-        return self.with_copies(
-            [
-                np.zeros_like(rows[0], shape=(count,) * bool(count) + rows.shape[1:])
-                if first < 0
-                else rows[slice(first, first + count) if count else first]
-                for first, count in self.places
-            ]
-        )
-
-    def with_copies(self, values: Sequence[Any]) -> list[Any]:
-        """The arguments, from ones that have their copies and components on one axis."""
         return [
-            value.reshape(*argument.axes, *value.shape[1:]) if len(argument.axes) > 1 else value
+            np.zeros_like(rows[0], shape=(count,) * bool(count) + rows.shape[1:])
+            if first < 0
+            else rows[slice(first, first + count) if count else first]
+            for first, count in self.places
+        ]
+
+    def call(self, function: Callable[..., Any], *values: Any) -> Any:
+        """With values that have their copies and components on one axis."""
+        shaped = [
+            (argument, value.reshape(*argument.axes, *value.shape[1:]) if len(argument.axes) > 1 else value)
             for argument, value in zip(self.passed, values, strict=True)
         ]
+        named = {argument.name: value for argument, value in shaped if argument.named}
+        return function(*(value for argument, value in shaped if not argument.named), **named)
 
     @property
     def places(self) -> list[Place]:
@@ -230,7 +232,7 @@ class Signature:
         places = []
         start = 0
         for argument in self.arguments:
-            if argument.absent:
+            if argument.absent and not argument.hidden:
                 places.append(Place(-1, argument.copies or 0))
             elif not argument.hidden:
                 places.append(Place(start, argument.rows if argument.copies else argument.components or 0))
@@ -241,12 +243,12 @@ class Signature:
         """Call on numbers, which may be overwritten: (inputs, paths), or (inputs,) for one point."""
         deadline.check()
         with np.errstate(all="ignore"):
-            result = function(*self.split(points))
+            result = self.call(function, *self.split(points))
         return self.layout.arrange(result, Reader(self.name, points.shape[1] if points.ndim == 2 else None))
 
     def record(self, function: Callable[..., Any], recorder: Recorder) -> Nodes:
         """Call on symbols: the outputs, with the paths along the last axis."""
         rows = (recorder.arguments if recorder.paths else recorder.arguments[:, 0]).copy()
         with np.errstate(all="ignore"):
-            result = function(*(Symbol(recorder, nodes) for nodes in self.split(rows)))
+            result = self.call(function, *(Symbol(recorder, nodes) for nodes in self.split(rows)))
         return self.layout.arrange(result, Reader(self.name, recorder.paths, recorder))

@@ -31,6 +31,11 @@ def check(problem: SDE | FBSDE, p: float = 2) -> Report:
         raise TypeError(f"problem must be an SDE or an FBSDE, got {problem!r}")
     p = norm_order(p)
     spec = backward_spec(problem) if isinstance(problem, FBSDE) else None
+    if spec is not None and spec.has_feedback:
+        raise ValueError(
+            "check probes the paper's assumptions, which cover no controls and no forward equation that "
+            "reads the solution; solve with tol= for a bound on the error"
+        )
     sde = forward_spec(problem) if spec is None else spec.forward
     seen = sizes_seen(sde.T)
     with np.errstate(all="ignore"):

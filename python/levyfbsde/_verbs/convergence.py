@@ -93,6 +93,11 @@ def convergence(
         remedy = ": pass its process, levy.process(T)" if hasattr(problem, "process") else ""
         raise TypeError(f"problem must be an SDE or an FBSDE, got {problem!r}{remedy}")
     backward = isinstance(problem, FBSDE)
+    if isinstance(problem, FBSDE) and backward_spec(problem).has_feedback:
+        raise ValueError(
+            "convergence takes no controls, and no forward equation that reads the solution, since its "
+            "levels would not share their paths; solve with tol= for a bound on the error"
+        )
     sde = forward_spec(problem.forward if isinstance(problem, FBSDE) else problem)
     options = ("exact", exact, None), ("scheme", scheme, "multistep"), ("basis", basis, None)
     for name, value, default in options:

@@ -11,12 +11,13 @@ from numpy.typing import ArrayLike
 from .._errors.checks import gross_forward_bias, unreached_outputs
 from .._errors.search.error_model import FEW_PATHS, few_paths_decide
 from .._errors.search.forward import ForwardSampler
-from .._errors.search.goals import Ending, Goal, Trial, warnings_of
+from .._errors.search.goals import Goal, warnings_of
 from .._errors.search.hierarchy import Stepping, default_grid
+from .._errors.search.logarithms import OfLogarithms, in_logarithms
 from .._errors.search.loop import Search
 from .._errors.search.regularity import forward_rates
 from .._problems.equations import SDE, forward_spec
-from .._problems.reading import outside_horizon
+from .._problems.reading import listed_times
 from .._problems.spec import ForwardSpec
 from .._simulation.means import Averaging, Observation, Sizes
 from .._simulation.settings import Count, Grid, Sampling, SmallJumps, Truncation, weak_order
@@ -24,7 +25,7 @@ from .._support import arguments, deadline
 from .._support.arguments import Floats, Rng
 from .._support.estimate import Estimate
 from .._support.executors import require_executor
-from .._support.progress import Progress
+from .._support.progress import Progress, Report
 from .._support.warnings import AccuracyWarning, warn
 from .._tracing import Coefficient
 from .._tracing.reading import read
@@ -74,21 +75,19 @@ def expectation(
     spec = forward_spec(sde)
     require_executor(executor)
     goal = Goal.of(tol, rtol, max_seconds, sampling, steps=steps, paths=paths)
-    workers, seed, times = arguments.threads(threads), arguments.seed(rng), _times(at, spec.T)
+    workers, seed = arguments.threads(threads), arguments.seed(rng)
     order = weak_order((1 if goal is None else 2) if order is None else order)
     if grid is None:
         grid = "jump-adapted" if goal is None else default_grid(spec)
     stepping, bar = Stepping(order, grid, small_jumps, truncation), Progress(progress, "expectation")
     if goal is not None:
         with deadline.limited(goal.seconds, start), bar as report:
-            observation = Observation(sde, _read(function, spec, times, goal.seconds), times.reshape(-1))
-            sampler = ForwardSampler(observation, stepping, workers, sampling)
-            if observation.function.handle.outputs <= min(_MOST_CONTROLLED, goal.seconds / _CONTROL_SECONDS):
-                sampler.reduce_variance(goal, seed)
-            trial, ending = Search(sampler, goal, seed, report, start, executor).run()
-        found, warnings = _searched(observation, sampler, goal, trial, ending)
+            if callable(function) and order == 2 and (logarithms := in_logarithms(spec)) is not None:
+                sde, function = logarithms, OfLogarithms(function)
+            observation = observe(sde, function, at, goal.seconds)
+            found, warnings = search(observation, stepping, goal, seed, workers, report, start, executor)
     else:
-        observation = Observation(sde, _read(function, spec, times), times.reshape(-1))
+        observation = observe(sde, function, at)
         if steps is None:
             steps = 1 if forward_rates(spec, order) is None else _STEPS
         count = _PATHS if paths is None else arguments.count("paths", paths, least=2)
@@ -116,10 +115,28 @@ def _run(
     return [values, noise], warnings + _few_paths(observation, unsure)
 
 
-def _searched(
-    observation: Observation, sampler: ForwardSampler, goal: Goal, trial: Trial, ending: Ending
+def observe(sde: SDE, function: Any, at: Any = None, seconds: float = np.inf) -> Observation:
+    """From the first arguments of `expectation`, in a call that may take so many seconds."""
+    spec = forward_spec(sde)
+    times = listed_times("at", spec.T if at is None else at, spec.T)
+    return Observation(sde, _read(function, spec, times, seconds), times.reshape(-1))
+
+
+def search(
+    observation: Observation,
+    stepping: Stepping,
+    goal: Goal,
+    seed: int,
+    threads: int,
+    report: Report,
+    start: float,
+    executor: Any,
 ) -> tuple[list[Floats], list[str]]:
-    """The same after a search, with the whole errors."""
+    """The values, their standard errors and their whole errors, and the texts of the warnings."""
+    sampler = ForwardSampler(observation, stepping, threads, goal.sampling)
+    if observation.function.handle.outputs <= min(_MOST_CONTROLLED, goal.seconds / _CONTROL_SECONDS):
+        goal = sampler.reduce_variance(goal, seed)
+    trial, ending = Search(sampler, goal, seed, report, start, executor).run()
     found, level = trial.assessment, trial.design.grids[0]
     error, unsure = found.error.total, trial.unsure
     if goal.tol is None:  # which holds what no path has reached
@@ -144,15 +161,6 @@ def _few_paths(observation: Observation, unsure: Any) -> list[str]:
         return []
     others = f" and {count - 1} more" if count > 1 else ""
     return [f"for {_entry(observation, int(np.argmax(unsure)))}{others}, {FEW_PATHS}"]
-
-
-def _times(at: Any, T: float) -> Floats:
-    times = arguments.floats("at", T if at is None else at)
-    if times.ndim > 1 or times.size == 0:
-        raise ValueError(f"at must be a time or a flat sequence of at least one, got shape {times.shape}")
-    if (outside := outside_horizon(times.reshape(-1), T)).size:
-        raise ValueError(f"the times in at must lie in [0, T] = [0, {T}], got {outside[0]}")
-    return np.clip(times, 0, T, out=times)
 
 
 @dataclasses.dataclass(frozen=True)

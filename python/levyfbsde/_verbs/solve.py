@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from .. import _core
 from .._errors.checks import gross_step_bias, unreached_payoff
+from .._errors.nested import extrapolated_by_solution
 from .._errors.search.backward import BackwardSampler
 from .._errors.search.error_model import FEW_PATHS, few_paths_decide
 from .._errors.search.fits import Fits, fixed_times
@@ -134,7 +135,7 @@ def solve(
         diagnostics += next(filter(None, map(unreached_payoff, solutions)), [])
     if goal is not None and not (spec.only_stops or diagnostics):
         diagnostics += _magnified(solutions, goal)
-    for message in diagnostics:
+    for message in diagnostics + extrapolated_by_solution(solutions[-1]):
         warn(message, AccuracyWarning)
     return solutions[0] if starts is None else stacked(solutions)
 

@@ -29,9 +29,13 @@ struct Extent {
 /// What a coefficient is called with.
 struct Call {
   std::string name;
-  std::vector<int> starts;    // argument i is the inputs from starts[i] up to starts[i + 1]
-  std::vector<double> point;  // inputs at which it is defined
+  std::vector<int> starts;     // argument i is the inputs from starts[i] up to starts[i + 1]
+  std::vector<double> point;   // inputs at which it is defined
+  std::vector<int> offered{};  // the entries of y, z, gamma and the control, if it may read any of those
 };
+
+/// With those four as further arguments.
+Call with_offered(Call call);
 
 struct Bound {
   FunctionPtr function;

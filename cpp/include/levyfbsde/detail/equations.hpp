@@ -49,6 +49,16 @@ struct ForwardEquation {
   void validate() const;
 };
 
+/// A box, or some choices.
+struct ControlSet {
+  std::vector<double> lower{};
+  std::vector<double> upper{};
+  std::vector<std::vector<double>> choices{};  // by entry of the control
+  bool least = false;                          // whether Y is the least value, and not the largest
+};
+
+/// The coefficients and the intensity of `forward` may take further inputs: the y, the Z and the Γ of all
+/// components, and the control. The driver and the integrand may take the control.
 struct BackwardEquation {
   ForwardEquation forward;
   FunctionPtr terminal;          // of x
@@ -60,6 +70,8 @@ struct BackwardEquation {
   /// Of (t, x, change, e), in place of `rho`: one for each measure, or none.
   std::vector<FunctionPtr> integrand{};
   FunctionPtr ceiling{};  // as the obstacle
+  ControlSet controls{};
+  int held = 0;  // the further inputs that `separate_feedback` has given the driver
 
   /// Of Y. The terminal function, the driver, the boundary, the obstacle and the ceiling give a value for
   /// each. The driver takes the y of all, then the z of all, then the gamma of all.

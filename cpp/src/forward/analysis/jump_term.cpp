@@ -64,7 +64,7 @@ JumpTerm JumpTerm::within(const std::vector<int>& components, const std::vector<
   return result;
 }
 
-std::vector<JumpTerm> jump_terms(const ForwardEquation& equation) {
+std::vector<JumpTerm> jump_terms(const ForwardEquation& equation, std::optional<int> moving) {
   const int d = equation.dimension();
   std::vector<JumpTerm> terms(equation.measures());
   for (int j = 0, first = 0; j < equation.measures(); ++j) {
@@ -77,7 +77,7 @@ std::vector<JumpTerm> jump_terms(const ForwardEquation& equation) {
             : composer.call(equation.changes[j], map_arguments(composer, 1 + d, equation.levy[j]));
     first += term.sizes();
     Expressions changes;
-    for (int i = 0; i < d; ++i) {
+    for (int i = 0; i < moving.value_or(d); ++i) {
       if (all[i].zero()) continue;
       term.moved.push_back(i);
       changes.push_back(all[i]);

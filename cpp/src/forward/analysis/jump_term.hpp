@@ -1,6 +1,7 @@
 // The general description of one measure's jumps: a change c(t, x, e), at the rate λ(t, x) ν(de).
 #pragma once
 
+#include <optional>
 #include <vector>
 
 #include "functions/expression.hpp"
@@ -25,7 +26,8 @@ struct JumpTerm {
   [[nodiscard]] JumpTerm within(const std::vector<int>& components, const std::vector<int>& places) const;
 };
 
-/// One for each measure, over all components, however the equation states them.
-std::vector<JumpTerm> jump_terms(const ForwardEquation& equation);
+/// One for each measure, over all components, however the equation states them. Only the first `moving` of
+/// those may jump.
+std::vector<JumpTerm> jump_terms(const ForwardEquation& equation, std::optional<int> moving = {});
 
 }  // namespace levyfbsde::detail

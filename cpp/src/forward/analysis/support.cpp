@@ -3,6 +3,10 @@
 #include <algorithm>
 #include <array>
 #include <cmath>
+#include <map>
+#include <ranges>
+#include <set>
+#include <utility>
 
 #include "kernels/row_math.hpp"
 #include "measures/truncated.hpp"
@@ -18,6 +22,13 @@ struct OwnCoefficients {
   Expressions noise;
   std::vector<std::pair<Expression, const Measure*>> jumps;  // h, or c with no measure
   bool lacks_compensator = false;  // that of a general jump, which is left out of `drift`
+};
+
+/// Of one component's starts.
+struct Side {
+  int component;
+  double inward;               // 1 below them, and -1 above
+  std::vector<double> bounds;  // from the declared one inward
 };
 
 Interval range_of(const Expression& value, const std::vector<Interval>& ranges) {
@@ -66,35 +77,27 @@ class SupportAnalysis {
     }
   }
 
-  /// Assumes the bound 0 for every component under a root, and withdraws it until what is left is proved.
-  void infer_lower_bounds() {
-    Graph radicands = composer_.graph;
-    for (int i = 0; i < radicands.size(); ++i) {
-      const Node& node = radicands[i];
-      const auto exponent = radicands.number(node.b);
-      if (node.op == Op::sqrt || (node.op == Op::power && exponent && *exponent != std::rint(*exponent)))
-        radicands.outputs.push_back(node.a);
-    }
+  /// Assumes a bound on each side of the starts, where the argument of a root may first vanish, and moves it
+  /// outward until what is left is proved.
+  void infer_bounds() {
     std::vector<Interval> ranges = block_.ranges();
     ranges[0].upper = equation_.horizon;
     ranges.insert(ranges.end(), sizes_.begin(), sizes_.end());
-    std::vector<int> assumed;
-    for (const std::vector<int>& inputs : radicands.dependence()) {
-      for (const int input : inputs) {
-        if (input > block_.dimension() || ranges[input].lower >= 0 || may_start_below_zero(input - 1))
-          continue;
-        ranges[input].lower = 0;
-        assumed.push_back(input - 1);
+    std::vector<Side> sides = possible_bounds();
+    const auto assume = [&](const Side& side) {
+      Interval& range = ranges[1 + side.component];
+      (side.inward > 0 ? range.lower : range.upper) = side.bounds.back();
+    };
+    std::ranges::for_each(sides, assume);
+    for (bool proved = false; !std::exchange(proved, true);) {
+      for (Side& side : sides) {
+        if (side.bounds.size() == 1 || stays_within(side, ranges)) continue;
+        side.bounds.pop_back();
+        assume(side);
+        proved = false;
       }
     }
-    const auto fails = [&](int i) {
-      if (stays_above_zero(i, ranges)) return false;
-      ranges[1 + i] = block_.supports[i].bounds;
-      return true;
-    };
-    while (std::erase_if(assumed, fails) > 0) {
-    }
-    for (const int i : assumed) block_.supports[i].bounds.lower = 0;
+    for (int i = 0; i < block_.dimension(); ++i) block_.supports[i].bounds = ranges[1 + i];
   }
 
   void find_proportional() {
@@ -117,6 +120,20 @@ class SupportAnalysis {
         return std::abs(value[1]) <= kMostGrowth * (1 + std::abs(value[0]));
       });
     }
+  }
+
+  /// Of the components, or of their logarithms where a step takes those.
+  bool has_constant_rates() {
+    Expressions rates;
+    for (int i = 0; i < block_.dimension(); ++i) {
+      const auto& [bounds, attainable, proportional] = block_.supports[i];
+      const auto harmless = [&](double bound) { return std::isinf(bound) || (proportional && bound == 0); };
+      if (!harmless(bounds.lower) || !harmless(bounds.upper)) return false;
+      for (const Expression& value : coefficients(i))
+        rates.push_back(proportional ? divide_out(value, composer_.input(1 + i)).value_or(value) : value);
+    }
+    const FunctionPtr function = composer_.compile("coefficients", rates);
+    return std::ranges::none_of(iota(1 + block_.dimension()), [&](int i) { return function->reads(i); });
   }
 
   /// Reads the coefficients at each declared bound.
@@ -152,9 +169,55 @@ class SupportAnalysis {
 
  private:
   [[nodiscard]] double start(int i) const { return equation_.x0[block_.components[i]]; }
-  [[nodiscard]] bool may_start_below_zero(int i) const {
-    const auto below = [&](const std::vector<double>& x) { return x[block_.components[i]] < 0; };
-    return below(equation_.x0) || std::ranges::any_of(equation_.starts, below);
+
+  /// By component: 0 if a root reads it, and each c of an x - c under one.
+  [[nodiscard]] std::map<int, std::set<double>> radicand_zeros() const {
+    const Graph& graph = composer_.graph;
+    std::vector<int> radicands;
+    for (int n = 0; n < graph.size(); ++n) {
+      const auto exponent = graph.number(graph[n].b);
+      if (graph[n].op == Op::sqrt ||
+          (graph[n].op == Op::power && exponent && *exponent != std::rint(*exponent)))
+        radicands.push_back(graph[n].a);
+    }
+    const std::vector<int> uses = graph.uses(radicands);
+    const auto is_state = [&](int n) { return n >= 1 && n <= block_.dimension(); };
+    std::map<int, std::set<double>> zeros;
+    for (int n = 0; n < graph.size(); ++n) {
+      if (uses[n] == 0) continue;
+      if (is_state(n)) zeros[n - 1].insert(0);
+      const Node& node = graph[n];
+      if (node.op != Op::add && node.op != Op::subtract) continue;
+      for (const auto& [x, other] : {std::pair(node.a, node.b), {node.b, node.a}}) {
+        if (const auto c = graph.number(other); c && is_state(x))
+          zeros[x - 1].insert(node.op == Op::add ? -*c : *c);
+      }
+    }
+    return zeros;
+  }
+
+  [[nodiscard]] std::vector<Side> possible_bounds() const {
+    std::vector<Side> sides;
+    for (const auto& [i, zeros] : radicand_zeros()) {
+      const Interval declared = block_.supports[i].bounds;
+      Interval starts{start(i), start(i)};
+      for (const std::vector<double>& x : equation_.starts) {
+        const double own = x[block_.components[i]];
+        starts = {std::min(starts.lower, own), std::max(starts.upper, own)};
+      }
+      Side below{i, 1, {declared.lower}};
+      Side above{i, -1, {declared.upper}};
+      // An event may cross any bound, and only a root of x itself says that none is meant to.
+      const bool free = equation_.events.empty();
+      for (const double c : zeros) {
+        if (declared.lower < c && c <= starts.lower && (free || c == 0)) below.bounds.push_back(c);
+      }
+      for (const double c : zeros | std::views::reverse) {
+        if (starts.upper <= c && c < declared.upper && starts.lower < c && free) above.bounds.push_back(c);
+      }
+      sides.insert(sides.end(), {below, above});
+    }
+    return sides;
   }
 
   /// The drift, the noise and the jumps in turn.
@@ -180,22 +243,23 @@ class SupportAnalysis {
     return result;
   }
 
-  [[nodiscard]] bool stays_above_zero(int i, std::vector<Interval> inputs) const {
-    const OwnCoefficients& own = own_[i];
+  [[nodiscard]] bool stays_within(const Side& side, std::vector<Interval> inputs) const {
+    const OwnCoefficients& own = own_[side.component];
     const std::vector<Interval> anywhere = own.jumps.empty() ? inputs : enclose(composer_.graph, inputs);
-    inputs[1 + i] = {0, 0};
-    const std::vector<Interval> at_zero = enclose(composer_.graph, inputs);
-    const auto vanishes = [&](const Expression& noise) { return range_of(noise, at_zero).zero(); };
-    const auto rises = [&](const auto& jump) {
-      const Interval loading = range_of(jump.first, anywhere);
+    inputs[1 + side.component] = {side.bounds.back(), side.bounds.back()};
+    const std::vector<Interval> at_bound = enclose(composer_.graph, inputs);
+    const auto vanishes = [&](const Expression& noise) { return range_of(noise, at_bound).zero(); };
+    const double sign = side.inward;
+    const auto points_in = [&](const auto& jump) {
+      const Interval loading = range_of(jump.first * sign, anywhere);
       if (jump.second == nullptr)
         return loading.lower >= 0 && (!own.lacks_compensator || vanishes(jump.first));
       return (loading.lower >= 0 && is_subordinator(*jump.second)) ||
              (loading.upper <= 0 && is_subordinator(-*jump.second));
     };
     const double rounding = 1e-13 * std::abs(own.drift.offset);
-    return range_of(own.drift, at_zero).lower >= -rounding && std::ranges::all_of(own.noise, vanishes) &&
-           std::ranges::all_of(own.jumps, rises);
+    return range_of(own.drift * sign, at_bound).lower >= -rounding &&
+           std::ranges::all_of(own.noise, vanishes) && std::ranges::all_of(own.jumps, points_in);
   }
 
   const ForwardEquation& equation_;
@@ -217,9 +281,16 @@ std::optional<std::string> find_supports(const ForwardEquation& equation, Block&
   if (block.constant() && !declared) return std::nullopt;
   SupportAnalysis analysis(equation, block);
   auto warning = analysis.examine_bounds();
-  analysis.infer_lower_bounds();
+  analysis.infer_bounds();
   analysis.find_proportional();
   return warning;
+}
+
+bool has_constant_rates(const Dynamics& dynamics) {
+  return !dynamics.watched() && !dynamics.equation.intensity &&
+         std::ranges::all_of(dynamics.blocks, [&](Block block) {
+           return SupportAnalysis(dynamics.equation, block).has_constant_rates();
+         });
 }
 
 }  // namespace levyfbsde::detail

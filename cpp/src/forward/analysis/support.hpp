@@ -12,4 +12,8 @@ namespace levyfbsde::detail {
 /// bound.
 std::optional<std::string> find_supports(const ForwardEquation& equation, Block& block);
 
+/// Whether steps of order 2 are exact: each component has constant coefficients, in itself or, as a price
+/// has, in its logarithm.
+bool has_constant_rates(const Dynamics& dynamics);
+
 }  // namespace levyfbsde::detail

@@ -1,4 +1,4 @@
-// The step of weak order 2 between jumps. docs/steps.md has its formulas.
+// The step of weak order 2 between jumps. docs/internals/forward.md has its formulas.
 #pragma once
 
 #include "forward/analysis/dynamics.hpp"

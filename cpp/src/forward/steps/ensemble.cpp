@@ -7,6 +7,7 @@
 #include "forward/steps/euler_stepper.hpp"
 #include "forward/steps/splitting_stepper.hpp"
 #include "kernels/row_math.hpp"
+#include "noise/brownian_bridges.hpp"
 #include "noise/tilt.hpp"
 #include "runtime/parallel.hpp"
 #include "runtime/require.hpp"
@@ -203,7 +204,7 @@ void Ensemble::shift(std::size_t level, const double* const* rows) {
 void Ensemble::start(StreamKey key, Tile tile, const double* states, std::size_t stride) {
   n_ = tile.n;
   if (key.points > 0 && tilted() == nullptr && !noise_.has_sobol())
-    noise_.prepare_sobol(levels_[0]->grid, principal_directions(dynamics_, channels_));
+    noise_.prepare_sobol(levels_[0]->grid, {principal_directions(dynamics_, channels_), emphasised_});
   noise_.start(key, tile);
   for (const auto& stepper : steppers_) {
     stepper->start(tile.n);

@@ -3,6 +3,7 @@
 
 #include <cstddef>
 #include <memory>
+#include <utility>
 #include <vector>
 
 #include "forward/level.hpp"
@@ -35,6 +36,9 @@ class Ensemble {
   /// Null without one.
   [[nodiscard]] TiltedPaths* tilted() const { return noise_.tilted(); }
 
+  /// Before the first start. Sobol's points then follow the Brownian motions' sum over these times best.
+  void emphasise(Times times) { emphasised_ = std::move(times); }
+
   /// Starts every level at x0, or at states[component * stride + path], with what happens at time 0.
   void start(StreamKey key, Tile tile, const double* states = nullptr, std::size_t stride = 0);
   /// Takes step k of the finest grid, and then `finish`es it.
@@ -62,6 +66,7 @@ class Ensemble {
   std::vector<std::unique_ptr<Listener>> shifts_;  // by level
   std::vector<Listener*> listeners_;               // each level, and then the others
   std::vector<std::size_t> stops_;                 // for each path, the levels on which it has stopped
+  Times emphasised_;
   std::size_t n_ = 0;
 };
 

@@ -1,6 +1,7 @@
 #include "forward/verbs/expectation.hpp"
 
 #include <algorithm>
+#include <array>
 #include <bit>
 #include <cmath>
 #include <numeric>
@@ -24,6 +25,23 @@ std::size_t batch_size(std::size_t paths) {
   constexpr std::size_t kBatches = 64;
   constexpr std::size_t kLargest = 1U << 15U;
   return std::clamp(std::bit_floor(paths / kBatches), kPad, kLargest);
+}
+
+/// By its last output, which stands for all: a row of strikes has the same times, and a row of maturities one
+/// each.
+Times times_read(const Function& function, const std::vector<std::pair<double, std::size_t>>& reads) {
+  const Graph* graph = function.graph();
+  const std::vector<int> uses = graph != nullptr
+                                    ? graph->uses(std::array{graph->outputs.back()})
+                                    : std::vector<int>(function.inputs(), function.outputs() == 1 ? 1 : 0);
+  Times times;
+  for (const auto& [time, slot] : reads) {
+    bool read = false;
+    for (std::size_t i = slot; std::cmp_less(i, function.inputs()); i += reads.size())
+      read = read || uses[i] > 0;
+    if (read) times.push_back(time);
+  }
+  return times;
 }
 
 }  // namespace
@@ -56,6 +74,7 @@ class Expectation::Worker {
         cells_(1, hinges != nullptr ? levels_ * hinges->width() : 0),
         strip_(outputs_, levels_) {
     if (reduction_.tilt) ensemble_.tilt(*reduction_.tilt);
+    if (run->key_.points > 0) ensemble_.emphasise(times_read(*run->function_, run->reads_));
     if (!reduction_.times.empty()) listen_to_noise();
   }
 
@@ -83,6 +102,20 @@ class Expectation::Worker {
     }
     if (total && run_.replicated()) total->close_replicate();
     return total;
+  }
+
+  void add_to(BatchSums& sums, Tile tile) {
+    simulate(tile);
+    const std::size_t span = function_.wants_wide_tiles() ? tile.n : tiling_.strip;
+    for (std::size_t first = 0; first < tile.n; first += span) {
+      const std::size_t n = std::min(span, tile.n - first);
+      evaluate(first, n);
+      for (std::size_t row = 0; row < values_.size(); ++row) {
+        if (!std::isfinite(arithmetic().dot(values_[row], values_[row], n)))
+          refuse(values_[row], n, arguments(row / outputs_, first));
+        sums.add(row, {tile.first + first, n}, values_[row]);
+      }
+    }
   }
 
   /// Of each output's finite values, on at most a strip.
@@ -304,6 +337,20 @@ std::vector<SampleMoments> Expectation::moments(std::size_t first, std::size_t l
   if (auto found = sum_units(hinges_ ? &*hinges_ : nullptr, first, last, unit, control))
     return std::move(*found);
   return sum_units(nullptr, first, last, unit, control).value_or(std::vector<SampleMoments>());
+}
+
+std::vector<double> Expectation::sums(Batches batches, const Control& control) const {
+  // Not `tiling_`, which follows the hinges: a nearby function may have none, and must meet the same noise.
+  const Tiling tiling =
+      Tiling(std::max(dynamics_->equation.dimension(), (function_->inputs() + function_->outputs()) / 8),
+             dynamics_->wants_wide_tiles || function_->wants_wide_tiles())
+          .within(key_.points);
+  BatchSums sums(levels_.size() * outputs(), batches, tiling);
+  PerWorker<Worker> workers(control);
+  sums.run(control, [&](Tile tile, int index) {
+    workers.get(index, this, nullptr, sums.tiling()).add_to(sums, tile);
+  });
+  return std::move(sums.values);
 }
 
 std::vector<double> Expectation::states(std::size_t paths, const Control& control) const {

@@ -9,6 +9,7 @@
 #include <string>
 #include <vector>
 
+#include "forward/verbs/batches.hpp"
 #include "forward/verbs/hinges.hpp"
 #include "forward/verbs/simulation.hpp"
 #include "noise/tilt.hpp"
@@ -50,6 +51,9 @@ class Expectation {
   [[nodiscard]] std::vector<SampleMoments> moments(std::size_t first, std::size_t last, std::size_t unit,
                                                    const Control& control) const;
 
+  /// Of the outputs without control variates, by level, output and batch.
+  [[nodiscard]] std::vector<double> sums(Batches batches, const Control& control) const;
+
   /// What the function and then the controls would read on the first so many paths, by level, input and path.
   [[nodiscard]] std::vector<double> states(std::size_t paths, const Control& control) const;
 
@@ -60,6 +64,9 @@ class Expectation {
                                                 const std::vector<double>& floors,
                                                 const Control& control) const;
 
+  [[nodiscard]] const Dynamics& dynamics() const { return *dynamics_; }
+  /// The times `at`, rising, each with its place there.
+  [[nodiscard]] const auto& reads() const { return reads_; }
   [[nodiscard]] const std::vector<Level>& levels() const { return levels_; }
   [[nodiscard]] std::size_t outputs() const { return function_->outputs(); }
   /// The paths of a replicate, or else of a strip.
@@ -89,7 +96,7 @@ class Expectation {
   std::size_t replicate_;  // the paths in each, or 0 if all are independent and give their own covariances
   Tiling tiling_;
   std::vector<Level> levels_;
-  std::vector<std::pair<double, std::size_t>> reads_;  // the times `at`, rising, each with its place there
+  std::vector<std::pair<double, std::size_t>> reads_;
 };
 
 }  // namespace levyfbsde::detail

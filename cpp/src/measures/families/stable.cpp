@@ -106,10 +106,15 @@ Measure stable_measure(const Stable::Parameters& p) {
   const auto exponent = [p, angle](Complex u) {
     const double size = std::abs(u);
     if (size == 0) return Complex();
+    if (u.imag() != 0) return -std::pow(Complex(0, -p.beta * p.scale) * u, p.alpha) / std::cos(angle);
     const double skew = p.alpha == 1 ? -2 * std::log(size) / std::numbers::pi : std::tan(angle);
     return -std::pow(p.scale * size, p.alpha) * Complex(1, -p.beta * skew * u.real() / size);
   };
-  return make_measure(std::move(sides), {{.exponent = exponent, .lowest = 0, .highest = 0}}, 0);
+  // Compensated jumps of one sign have exponential moments on the other side, as in Carr and Wu's model.
+  const double reach = p.alpha > 1 ? kUnbounded : 0;
+  return make_measure(
+      std::move(sides),
+      {{.exponent = exponent, .lowest = p.beta == -1 ? -reach : 0, .highest = p.beta == 1 ? reach : 0}}, 0);
 }
 
 }  // namespace

@@ -1,1 +1,1 @@
-"""The search for sizes at which an estimate meets a tolerance. docs/errors.md has its mathematics."""
+"""The search for sizes at which an estimate meets a tolerance. See docs/internals/search.md."""

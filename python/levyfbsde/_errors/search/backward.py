@@ -18,7 +18,7 @@ from ..._support.executors import Rounds
 from ..._support.progress import Report
 from .common_bias.resolution import driver_steps
 from .common_bias.tails import unseen_tail
-from .common_bias.unseen import amplification, unseen_payoff
+from .common_bias.unseen import amplification, inherited, unseen_payoff
 from .error_model import Design, Probe
 from .fits import FRUGAL_SCALE, Fits
 from .goals import Ending, Goal, Trial, warnings_of
@@ -30,10 +30,7 @@ from .slopes import Slopes
 _PILOT_SCALE = 4096
 _PILOT_POINTS = 256 * _PILOT_SCALE  # over all steps
 _MOST_RICHNESS = 4
-# Of the finest grid: on fewer than a quarter of them, a steep driver's drift is cut short.
-_STEERED_STEPS = 64
-# Of the extrapolation: each grid's control has a loss of its own, which passes for a bias of the steps.
-_STEERED_HIDDEN = 1.0
+_AMPLIFIED = 1.5  # times what a rare payoff counts under a linear driver: the driver is steep beside it
 # A misfit that a few paths show may be chance, so one above this share of the pilot's noise is measured
 # again, as for a valuation on so many paths.
 _MATERIAL, _CONFIRMING_PATHS = 1 / 10, 2**18
@@ -44,8 +41,10 @@ _LOSS_SHARE, _MOST_LOSS_PATHS, _LOSS_MARGIN = 1 / 8, 2**16, 1.5
 # Beyond that variance, the paths follow the slopes or a warning says so.
 _RARE_DEVIATIONS, _MOST_WEIGHT_VARIANCE = 2, 4
 _STEEP_WEIGHTS = "the driver is so steep in z or gamma"  # how that warning of the core begins
+_POOR_DECISIONS = "the basis fits badly for the decisions"  # whose loss a search holds in its error
 # Of the paths that a fit is sized for, from which it learns a rare event. It may train on one in 40 of them.
 _FEWEST_MET = 10 * 40
+_MOST_SCALE = 2**23  # to which a fit is raised for that alone
 
 
 class FittedLevels:
@@ -111,15 +110,12 @@ class BackwardSampler(FittedLevels):
         self._estimates: dict[LevelIndex, _core.StartEstimate] = {}  # the latest in which a level came first
         self._reviewed: dict[LevelIndex, _Reviewed] = {}
         self._weight_variances: list[tuple[float, int]] = []  # of each sample, and its paths
-        self._steered = self._checked = False
+        self._checked = False
+        self.copies = 1  # of each path, that its cost stands for
         self._work = 0.0  # of all samples
 
-    def design(self, level: LevelIndex) -> Design:
-        design = super().design(level)
-        return dataclasses.replace(design, hidden=_STEERED_HIDDEN) if self._steered else design
-
     def path_cost(self, level: LevelIndex) -> float:
-        return self.fits.path_cost(level)
+        return self.copies * self.fits.path_cost(level)
 
     def fit_cost(self, level: LevelIndex) -> float:
         return self.fits.fit_cost(level)
@@ -160,8 +156,7 @@ class BackwardSampler(FittedLevels):
         level, settings = design.grids[0], self._settings
         fitted = self.fits[level]
         if design.rates and fitted.model.steered:
-            self.hierarchy.require_steps(_STEERED_STEPS)
-            self._steered = True
+            self.hierarchy.follow_control()
         if design.rates and self._checked:
             self.hierarchy.resolve(level)
         elif design.rates:
@@ -176,22 +171,35 @@ class BackwardSampler(FittedLevels):
         fitted, estimate = self._fitted(level), self._estimates[level]
         warnings, regression = self._diagnose(level)
         self._reviewed[level] = _Reviewed(estimate, warnings)
-        sizes, usuals = unseen_payoff(fitted, settings, nearly=True)
+        if fitted.spec.controls is not None:
+            # The next grid's fit has noise of its own. What they share, the probe of the richness shows.
+            judge = self._fitted(design.grids[1]).model
+            regression = regression + fitted.model.control_loss(
+                judge, _PILOT_SCALE, settings.seed, self._threads
+            )
+        rare = unseen_payoff(fitted, settings, nearly=True)
+        sizes, usuals = rare.size, rare.usual
+        if fitted.spec.obstacles:
+            regression = np.maximum(regression, rare.unlearnt(self.fits.training_paths[level]))
         means, variances = first_means(estimate)
-        factors = np.ones(self.controlled)
+        factors, least_scale = np.ones(self.controlled), 0.0
         for i, part in enumerate(fitted.components):
             size, usual = sizes[i], usuals[i]
             factors[i] = factor = amplification(part, size, usual, means[i])
+            if factor > _AMPLIFIED and design.rates:
+                self.hierarchy.follow_control()
             if factor > 1 and (gain := abs(means[i] - usual)):
                 # The valuation is linear, so it does not amplify what the fit lacks of a rare payoff. That is
                 # all of it if the fit has hardly met the event, whose chance is about gain / (size factor).
                 lacking = np.hypot(estimate.correction[i], np.sqrt(variances[i])) / gain
-                share = 1 if gain * level.scale < _FEWEST_MET * size * factor else lacking**2
+                needed = _FEWEST_MET * size * factor / gain
+                share = 1 if level.scale < needed else lacking**2
+                least_scale = max(least_scale, needed * (needed < _MOST_SCALE))
                 regression[i] = max(regression[i], min((factor - 1) * gain * share, size))
         weight = np.exp(_RARE_DEVIATIONS * np.sqrt(min(estimate.weight_variance, _MOST_WEIGHT_VARIANCE)))
         unseen = factors * weight * sizes
-        if self.fits.fitter.core.coupled:  # what one component misses, another may inherit
-            unseen = unseen.max()
+        if self.fits.fitter.core.coupled and unseen.any():
+            unseen = inherited(fitted.spec, unseen, means)
 
         def first(values: float | Floats, rest: float = 0.0) -> Floats:
             others = np.full(len(estimate.z) + len(estimate.gamma), rest)
@@ -205,6 +213,7 @@ class BackwardSampler(FittedLevels):
                 self.hierarchy.quadrature_bias(level.depth) + self.hierarchy.small_jump_bias(level.depth)
             ),
             tail=unseen_tail(fitted, settings) if self._scalar else None,
+            least_scale=least_scale,
         )
 
     def _diagnose(self, level: LevelIndex) -> tuple[list[str], Floats]:
@@ -241,6 +250,7 @@ class BackwardSampler(FittedLevels):
         variances, paths = np.transpose(self._weight_variances)
         if np.average(variances, weights=paths) <= np.log(trial.paths) / 2:  # the core judged the pilot alone
             diagnosed = [text for text in diagnosed if not text.startswith(_STEEP_WEIGHTS)]
+        diagnosed = [text for text in diagnosed if not text.startswith(_POOR_DECISIONS)]
         steps = len(fitted.model.grid) - 1
         return make_solution(fitted, estimate, answer, steps, trial.paths, self._settings), diagnosed
 

@@ -51,6 +51,7 @@ class Fits:
         T = fitter.spec.forward.T
         self._nodes = Intervals(T, [*fixed_times(fitter), *(hierarchy.added * T)], hierarchy.until * T).nodes
         self._fitted: dict[LevelIndex, Fitted] = {}
+        self.training_paths: dict[LevelIndex, int] = {}
         self._known: KnownCosts | None = None
         self._scale_costs: dict[int, float] = {}
         spec = fitter.spec
@@ -127,6 +128,7 @@ class Fits:
             if report is not None:
                 report(0)  # planning a fit is slow in many dimensions, and cannot be stopped
             plans[level] = self._plan(level, terms_from)
+            self.training_paths[level] = plans[level].paths
         if self._traced and min(threads, len(plans)) > 1 and max(p.cost for p in plans.values()) < _SMALL_FIT:
             alone = copy.copy(self.fitter)
             alone.threads = max(threads // len(plans), 1)

@@ -2,16 +2,18 @@
 
 import contextlib
 import functools
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from ... import _core
-from ..._simulation.means import Averaging, Observation, Sizes
+from ..._simulation.means import Averaging, Observation, Reduction, Sizes
 from ..._simulation.settings import forward_equation
 from ..._support.arguments import Floats
 from ..._support.executors import Rounds
 from ..._support.progress import Report
+from .common_bias.far_states import far_tail
 from .common_bias.unseen import unseen_outputs
 from .error_model import Design
 from .goals import Goal
@@ -25,7 +27,21 @@ from .samples import Group, LevelIndex, Request, Sample
 _DEFENSIVE = 0.1  # the share of plain paths under a tilt
 
 
-class ForwardSampler:
+class PathLevels:
+    """What all samplers of paths that need no fit share."""
+
+    hierarchy: Hierarchy
+
+    @property
+    def limits(self) -> Limits:
+        limits = self.hierarchy.limits
+        return limits if self.hierarchy.rates else limits._replace(most_parts=1)
+
+    def first_levels(self) -> list[LevelIndex]:
+        return self.hierarchy.first_levels() if self.hierarchy.rates else [LevelIndex(1)] * 3
+
+
+class ForwardSampler(PathLevels):
     def __init__(
         self, observation: Observation, stepping: Stepping, threads: int, sampling: str | None = None
     ) -> None:
@@ -39,6 +55,11 @@ class ForwardSampler:
         if self.hierarchy.rates is None and stepping.truncation is None:
             self._exact = Averaging(observation, self._sizes(1, 0, sampling), nodes=self._nodes).core.exact
         self._spreads = np.zeros(self.controlled)  # the largest of any sample
+        self._tail: Callable[[float], Floats] | None = None
+
+    @property
+    def reduction(self) -> Reduction:
+        return self._observation.reduction
 
     @property
     def tilted(self) -> bool:
@@ -68,30 +89,25 @@ class ForwardSampler:
         levels = [(one.parts, [] if self._exact else cuts(one.depth)) for one in group]
         return Averaging(self._observation, self._sizes(paths, seed), levels, self._nodes, points)
 
-    def reduce_variance(self, goal: Goal, seed: int) -> None:
-        """Before the search, if the goal needs enough paths to pay for it."""
+    def reduce_variance(self, goal: Goal, seed: int) -> Goal:
+        """Before the search, if the goal needs enough paths to pay for it. That may settle its sampling."""
         observation, level = self._observation, self.first_levels()[1]
         unseen = functools.cache(lambda: unseen_outputs(observation, self.sizes(level), nearly=True))
 
-        def pilot(of: Observation, paths: int) -> Averaging:
+        def pilot(of: Observation, paths: int, sampling: str | None = None) -> Averaging:
             levels = [(level.parts, self.hierarchy.truncations.at(level.depth))]
-            return Averaging(of, self._sizes(paths, seed), levels, self._nodes)
+            return Averaging(of, self._sizes(paths, seed, sampling), levels, self._nodes)
 
         # So few steps may blow up, from which the search knows how to recover.
         with np.errstate(all="ignore"), contextlib.suppress(_core.NumericalError):
-            reduction = choose_reduction(observation, goal, pilot, unseen, self._threads)
+            even = self.takes_sobol and goal.sampling != "random"
+            if (reduction := choose_reduction(observation, goal, pilot, unseen, even, self._threads)) is None:
+                return replace(goal, sampling="sobol")
             self._observation = replace(observation, reduction=reduction)
         self._exact = self._exact and (
             not self.tilted or Averaging(self._observation, self._sizes(1, 0)).core.exact
         )
-
-    @property
-    def limits(self) -> Limits:
-        limits = self.hierarchy.limits
-        return limits if self.hierarchy.rates else limits._replace(most_parts=1)
-
-    def first_levels(self) -> list[LevelIndex]:
-        return self.hierarchy.first_levels() if self.hierarchy.rates else [LevelIndex(1)] * 3
+        return goal
 
     def design(self, level: LevelIndex) -> Design:
         return Design((level,), None) if self._exact else self.hierarchy.design(level)
@@ -120,7 +136,11 @@ class ForwardSampler:
         quadrature = quadrature + (
             0 if self._exact else self.hierarchy.small_jump_bias(design.grids[0].depth)
         )
-        return Review(heavy_tails=self._observation.heavy_tails, unseen=unseen, quadrature=quadrature)
+        if self._tail is None and not self.tilted:
+            self._tail = far_tail(self._observation, self.sizes(design.grids[0]))
+        return Review(
+            heavy_tails=self._observation.heavy_tails, unseen=unseen, quadrature=quadrature, tail=self._tail
+        )
 
     def plain_noise(self, paths: int) -> Floats:
         """The standard errors of so many independent paths. Infinite where a tilt has met the payoff."""

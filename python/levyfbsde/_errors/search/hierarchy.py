@@ -26,6 +26,7 @@ from .regularity import (
     has_exact_steps,
     has_first_order_gamma,
     has_step_in_x,
+    has_two_sided_root,
     is_watched,
     only_discounts,
 )
@@ -37,9 +38,15 @@ _FEWEST_STEPS = 8  # over the horizon: coarser grids are not trusted to show the
 _MOST_STEPS = 2**14
 _MOST_RESCUING_STEPS = 2**10  # an error that so many steps do not cure has another cause
 _FIRST_ACCURACY = 5e-3  # of the truncation at depth 0, as `default_truncation` takes it
+_MOST_RAISES = 8  # of the first truncations, each by half the depth of the check on small jumps
 _RATE_TIMES = 64  # at which an intensity is read, for its mean
 _HIDDEN_AT_A_STEP = 1 / 3  # of the extrapolation: at a step of the diffusion, the rate settles slowly
+# Of the finest grid: on fewer than a quarter of them, a steep driver's drift is cut short.
+_STEERED_STEPS = 64
+# Of the extrapolation: each grid's control has a loss of its own, which passes for a bias of the steps.
+_STEERED_HIDDEN = 1.0
 _SPREAD_PATHS = 64
+_VANISHING = 1 / 10  # of an entry of the diffusion, beside its median
 _CERTAIN = 4.0  # standard errors
 _ROUNDING = 1e-6  # of a value, which tables in single precision leave
 _FEW_JUMPS = 4  # on a path: no more than the steps of a pilot's coarsest grid
@@ -90,7 +97,9 @@ class Hierarchy:
         times: Sequence[float],
         rates: Rates | None,
         problem: BackwardSpec | Observation,
+        more: Sequence[float] = (),
     ) -> None:
+        """The grids hold `more` times as they do those that a scan of the problem finds."""
         if isinstance(problem, Observation):
             payoff, read, backward = problem.function, problem.times, None
         else:
@@ -106,15 +115,17 @@ class Hierarchy:
         measures = [changes or measure for changes, measure in zip(seen, measures, strict=True)]
         default = functools.cache(lambda m, replaced: m.default_truncation(sde.T, _FIRST_ACCURACY, replaced))
         start = truncations(sde, stepping.truncation) or list(map(default, measures, gaussian))
-        self.truncations = Truncations(
-            sde,
-            measures,
-            start,
-            gaussian,
+        fixed, first_order = (
             stepping.truncation is not None,
             not all(gaussian) and has_first_order_gamma(backward),
         )
-        nodes = Scan(sde, self._simulate).nodes(_timed(sde, backward), times) if rates else []
+        self._truncated = functools.partial(
+            Truncations, sde, measures, gaussian=gaussian, fixed=fixed, first_order=first_order
+        )
+        self.truncations = self._truncated(start)
+        nodes = (
+            [*more, *Scan(sde, self._simulate).nodes(_timed(sde, backward), [*times, *more])] if rates else []
+        )
         early, until, flattening = (
             find_exits(sde, self._simulate) if rates and is_watched(sde) else Exits([], np.inf, 0)
         )
@@ -129,7 +140,7 @@ class Hierarchy:
         self.limits = Limits(self._grids, most, self.truncations.most_depth, depth_gain=self.truncations.gain)
         self._resolving, self._flattening, self._steering = 0.0, flattening, 0.0
         self._saturated = 0  # the most parts that were too few for the integrand
-        self._stepped = has_step_in_x(sde.diffusion)
+        self._hidden = _HIDDEN_AT_A_STEP * has_step_in_x(sde.diffusion)
         self._payoff, self._read, self._backward = payoff, read, backward
         self.quadrature_bias = functools.cache(self._quadrature_bias)
         self.small_jump_bias = functools.cache(self._small_jump_bias)
@@ -179,10 +190,20 @@ class Hierarchy:
         if not cuts.jumps(depth) < cuts.jumps(deep) < MOST_TERMS * (1 + cuts.jumps(depth)):
             return 0.0
         levels = [(self._grids, cuts.at(one)) for one in (deep, depth)]
-        settings, payoff = self._settings(1, cuts.at(deep)), self._payoff.handle
-        times, nodes = self._read.tolist(), self.intervals.nodes
+        _, grid, small_jumps, _ = self.stepping
+        # Of order 2, since more jumps make shorter substeps, and so change the bias of Euler's steps.
+        settings = forward_settings(self.sde, 1, 1, cuts.at(deep), small_jumps, grid, 0, 2)
+        payoff, times, nodes = self._payoff.handle, self._read.tolist(), self.intervals.nodes
         coupled = _core.Expectation(self._equation, payoff, times, settings, levels, nodes, None, ())
         return truncation_gap(coupled, payoff, self._backward)
+
+    def settle_small_jumps(self) -> None:
+        """Raises the truncations of depth 0 until they leave the payoff no bias that their probe would share.
+        It is for a search whose quantities are not in the payoff's unit, before that begins."""
+        for _ in range(_MOST_RAISES * (self.stepping.truncation is None)):
+            if not np.any(self._small_jump_bias(0)):
+                return
+            self.truncations = self._truncated(self.truncations.at(DEEPER // 2))
 
     def steps(self, level: LevelIndex) -> int:
         return level.parts * self.intervals.count
@@ -232,7 +253,7 @@ class Hierarchy:
         if rates and level.parts >= self.limits.settled_parts:
             rates = rates._replace(slowest=SETTLED)
         design = Design(grids, rates, self.truncations.probe(grids[-1]), intervals=intervals)
-        return replace(design, hidden=_HIDDEN_AT_A_STEP) if self._stepped else design
+        return replace(design, hidden=max(design.hidden, self._hidden))
 
     def resolve(self, level: LevelIndex, steps: float = 0, steering: float = 0) -> None:
         """After a sample at this level. The coarsest grid needs so many `steps` to follow the driver's slope
@@ -242,6 +263,11 @@ class Hierarchy:
         if self._check is not None:
             self._check.extend(self.design(level).grids[-1].parts, level.parts, self.limits.most_parts)
             self.limits = self.limits._replace(unresolved=self._check.unresolved, spread=self._check.spread)
+
+    def follow_control(self) -> None:
+        """For a driver that is steep in z, on most paths or beside a rare payoff."""
+        self.require_steps(_STEERED_STEPS)
+        self._hidden = _STEERED_HIDDEN
 
     def follow_integrand(self, design: Design, estimate: _core.StartEstimate) -> None:
         """A step that is too long for an integrand adds only what it can follow. The value then grows with
@@ -265,6 +291,17 @@ class Hierarchy:
         self.limits = self.limits._replace(least_parts=4 * level.parts)
         return level._replace(parts=4 * level.parts)
 
+    def _crosses_root(self) -> bool:
+        """True paths may stay where a root of |x - c| vanishes. Unless that is a bound, steps cross it, and
+        their bias falls too slowly to be seen."""
+        sde = self.sde
+        if not has_two_sided_root(sde.diffusion) or self._equation.bounded:
+            return False
+        times = np.linspace(0, sde.T, 4 * self.limits.least_parts + 1)[1:]
+        states = self._simulate(sde, times.size, times, _SPREAD_PATHS)[0].reshape(sde.shape.d, -1)
+        sizes = abs(sde.diffusion.handle(np.vstack([np.repeat(times, _SPREAD_PATHS), states])))
+        return bool(np.any(sizes.min(axis=1) < _VANISHING * np.median(sizes, axis=1)))
+
     def doubts(self, level: LevelIndex) -> list[str]:
         """The warnings, if the search ended on grids that cannot show their bias."""
         steps, found = self.steps(level), []
@@ -283,5 +320,10 @@ class Hierarchy:
             found.append(
                 f"the jumps crowd the adapted grid, so that {steps} steps cannot show its bias, and the "
                 'stated error may be too small; use grid="regular", or a lower truncation'
+            )
+        if self._crosses_root():
+            found.append(
+                "paths reach a state at which a root in the diffusion vanishes, and which is no bound. Steps "
+                "cross it too easily, so the stated error may be too small; keep the state on one side of it"
             )
         return found

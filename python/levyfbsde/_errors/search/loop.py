@@ -41,6 +41,7 @@ _LOOK_AHEAD = 8  # times the work so far, over which the best sharing of paths i
 _SKEWED_SHARE, _SKEWED_WORK = 1 / 10, SMALL_WORK / 4
 _RUNAWAY = 10  # times the error of an earlier level
 _MOST_GROWTH = 8  # of the paths in a round, where they have seen nothing yet
+_MOST_EVEN_GROWTH = 32  # the same for Sobol's points, whose noise then falls about as fast as what they miss
 _QUADRATURE_SHARE = 1 / 4  # of the tolerance, up to which more paths cost less than a finer rule
 # Sobol's points are tried on 32 scramblings of a few hundred, if that is a small part of the work ahead.
 _TRIAL_PATHS, _TRIAL_SHARE = 2**13, 1 / 16
@@ -59,6 +60,7 @@ class Review(NamedTuple):
     unseen: float | Floats = 0.0  # by how much a flat payoff differs where no path has been
     quadrature: float | Floats = 0.0  # the truncation's bias that no probe shows, as of the rules over ν
     tail: Callable[[float], Any] | None = None  # what so many paths may miss of the first quantities' jumps
+    least_scale: float = 0.0  # of a fit that learns a rare payoff, without which the regression's bias stays
 
     def missed(self, paths: float, quantities: int) -> Floats:
         """A bound on what so many paths may all have missed."""
@@ -122,15 +124,17 @@ class Search:
         self._trials: dict[LevelIndex, Trial] = {}
         self._sampling = goal.sampling
         self._tried: set[LevelIndex] = set()  # under Sobol's points
-        self._spent = 0.0
+        self._spent, self._most_first = 0.0, float(_FIRST_PATHS)
         self._pace = 1e-9  # seconds for a unit of work
         self._seconds = goal.seconds * goal.share
         self._allowed = min(goal.work, self._seconds / self._pace)
 
-    def run(self) -> tuple[Trial, Ending]:
+    def run(self, level: LevelIndex | None = None, paths: float = _FIRST_PATHS) -> tuple[Trial, Ending]:
+        """From that `level` if time allows, with at most so many first `paths` on each."""
+        self._most_first = min(paths, _FIRST_PATHS)
         try:
             with deadline.until(self._start + self._seconds, lambda: bool(self._trials)):
-                ending = self._search()
+                ending = self._search(self._first_level(level))
         except deadline.OutOfTime:
             if not self._trials:
                 raise
@@ -139,9 +143,9 @@ class Search:
             del self._rounds  # whose callback would keep all fits alive until the next collection
         return self._best(ending), ending
 
-    def _search(self) -> Ending:
+    def _search(self, first: LevelIndex) -> Ending:
         sampler, goal = self._sampler, self._goal
-        design, review = self._open(self._first_level())
+        design, review = self._open(first)
         while True:
             level, pool = design.grids[0], Pool(self._samples, design.levels)
             finest = [one for one in self._samples if one.levels[0] == level]
@@ -168,6 +172,11 @@ class Search:
                 if goal.tol is None and self._spent > _ZERO_WORK:
                     return Ending.ZERO
                 allowed = goal.allowed(abs(found.value) + total)
+            if level.scale < review.least_scale and found.error.regression[worst] > allowed[worst] / 2:
+                larger = level._replace(scale=1 << math.ceil(math.log2(review.least_scale)))
+                if self._costs(larger).start < left / 2:
+                    design, review = self._open(larger)
+                    continue
             if trusted and unseen[worst] > total[worst] / 2:
                 most = _MOST_WORK / self._group_cost(design.levels)
                 if (
@@ -177,7 +186,8 @@ class Search:
                 ):
                     _refuse(goal, f"over {_MOST_WORK * 1e-9:.0e}")
                 # Nothing is known yet of how the levels differ, or where paths would do most good.
-                growth = 2 * unseen[worst] / max(allowed[worst], 2 * unseen[worst] / _MOST_GROWTH)
+                most = _MOST_EVEN_GROWTH if self._sampling == "sobol" else _MOST_GROWTH
+                growth = 2 * unseen[worst] / max(allowed[worst], 2 * unseen[worst] / most)
                 more = min((growth - 1) * paths, left / 2 / self._group_cost(design.levels))
                 self._sample({self._source(design): int(max(more, _FEWEST_PATHS))})
                 continue
@@ -216,7 +226,9 @@ class Search:
         cheap = _TRIAL_PATHS * self._group_cost(design.levels) < _TRIAL_SHARE * needed
         return untried and cheap and self._sampler.takes_sobol
 
-    def _first_level(self) -> LevelIndex:
+    def _first_level(self, known: LevelIndex | None) -> LevelIndex:
+        if known is not None and self._costs(known).start <= _PILOT_SHARE * self._allowed:
+            return known
         good, trusted, cheapest = self._sampler.first_levels()
         if self._costs(good).start <= _PILOT_SHARE * min(self._allowed, SMALL_WORK):
             return good
@@ -336,7 +348,7 @@ class Search:
 
     def _first_paths(self, design: Design) -> int:
         affordable = _PILOT_SHARE / 2 * min(self._allowed, _PILOT_WORK) / self._group_cost(design.levels)
-        return int(max(min(_FIRST_PATHS, affordable), _FEWEST_PATHS))
+        return int(max(min(self._most_first, affordable), _FEWEST_PATHS))
 
     def _costs(self, level: LevelIndex) -> Costs:
         design = self._sampler.design(level)

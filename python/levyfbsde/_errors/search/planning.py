@@ -249,8 +249,11 @@ def decide(
     if level.richness > now.richness:
         # A larger fit may be enough, and no forecast of a richer basis is good for more than one step.
         grows = sized(level._replace(richness=now.richness), error + measured.regression).scale > now.scale
-        level = level._replace(richness=now.richness + (not grows))
-    if limits.scale_lowers_variance or 2 * level.parts >= best.level.parts:
+        # Where the steps have the larger bias, some of it passes for the basis's, so finer ones come first.
+        waits = level.parts > now.parts and measured.time > measured.regression
+        level = level._replace(richness=now.richness + (not (grows or waits)))
+    lost = following > now.parts  # grids that do not follow the equation tell nothing of the paths needed
+    if not lost and (limits.scale_lowers_variance or 2 * level.parts >= best.level.parts):
         final = level._replace(parts=best.level.parts)  # which will keep these fits, and add its own
         level = level._replace(scale=sized(final, error + forecast(final).bias - best.bias).scale)
     if level._replace(parts=now.parts) != now or level.parts not in (

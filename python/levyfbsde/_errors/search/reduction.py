@@ -15,17 +15,21 @@ _FEW_PATHS, _PILOT_PATHS = 256, 4096
 _WORTHWHILE_PATHS = 32 * _PILOT_PATHS  # a run with fewer is over before the pilots have paid for themselves
 _RARE = 0.005  # the share of the paths on which an output differs from its usual value
 _TILT_LOSS = 30  # the factor in paths that a tilt may cost the other outputs
+# In variance, on the pilot's small scramblings. Controls gain no more, and roughen what the points integrate.
+_SOBOL_GAIN = 100
 _MOST_TILTED = 16  # outputs, that a tilt is fitted to
 
 
 def choose_reduction(
     observation: Observation,
     goal: Goal,
-    pilot: Callable[[Observation, int], Averaging],
+    pilot: Callable[..., Averaging],
     unseen: Callable[[], Floats],
+    takes_sobol: bool,
     threads: int,
-) -> Reduction:
-    """`pilot` gives a run of so many paths, and `unseen` is as in a review."""
+) -> Reduction | None:
+    """None if Sobol's points do best alone. `pilot` gives a run of so many paths, with a sampling if it is
+    given one, and `unseen` is as in a review."""
     function, times = observation.function.handle, control_times(observation)
 
     def sample(paths: int) -> tuple[Floats, Floats, Floats, Floats]:
@@ -47,12 +51,21 @@ def choose_reduction(
         ratio = np.where(rare, (size := unseen()) / goal.allowed(abs(usual) + share * size), 0)
         return np.asarray(np.nan_to_num(np.maximum(MISSED * ratio, share * (QUANTILE * ratio) ** 2)))
 
+    def sobol_suffices() -> bool:
+        moments = pilot(observation, _PILOT_PATHS, "sobol").run(threads, None, None)
+        allowed = goal.allowed(moments.means[:, 0])
+        plain, even = moments.spreads / np.sqrt(_PILOT_PATHS), np.sqrt(moments.covariances[:, 0, 0])
+        gain = (np.max(plain / allowed) / np.max(even / allowed)) ** 2
+        return bool(gain > _SOBOL_GAIN and moments.kurtosis.max() < _RARE**-1)
+
     values, sums, usual, needs = sample(_FEW_PATHS)
     wants_controls = bool(times) and needs.max() > _WORTHWHILE_PATHS
     if not np.isfinite(values).all() or not (
         wants_controls or rare_needs(values, usual).max() > _WORTHWHILE_PATHS
     ):
         return Reduction()
+    if takes_sobol and wants_controls and not rare_needs(values, usual).any() and sobol_suffices():
+        return None
     values, sums, usual, needs = sample(_PILOT_PATHS)
     if not np.isfinite(values.std(axis=1)).all():
         return Reduction()

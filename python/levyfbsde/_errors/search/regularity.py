@@ -62,6 +62,15 @@ def has_step_in_x(coefficient: Coefficient) -> bool:
     return coefficient.graph is not None and applies(coefficient, _STEPS)
 
 
+def is_smooth(coefficient: Coefficient) -> bool:
+    return not applies(coefficient, (*_STEPS, *_ROOTS, "maximum", "minimum", "absolute", "interpolate"))
+
+
+def has_two_sided_root(coefficient: Coefficient) -> bool:
+    """Whether it may hold a root of |x - c|."""
+    return coefficient.graph is not None and all(applies(coefficient, one) for one in (_ROOTS, ("absolute",)))
+
+
 def _is_affine(coefficient: Coefficient) -> bool:
     if coefficient.graph is None:
         return False
@@ -171,7 +180,7 @@ def forward_rates(sde: ForwardSpec, order: int) -> Rates | None:
     # Bridges to flat sides are exact, and so is the point of exit.
     flat = sde.domain is not None and _is_affine(sde.domain)
     equation = forward_equation(replace(sde, domain=None, monitor=None) if flat else sde)
-    if equation.constant:
+    if equation.constant or (order == 2 and not is_watched(sde) and equation.constant_rates):
         return None
     coefficients = (*sde.coefficients, sde.intensity)
     rough = any(applies(coefficient, _STEPS + _ROOTS) for coefficient in coefficients) or any(
@@ -223,10 +232,15 @@ def rates_of(fitter: Fitter) -> Rates | None:
     problem, sde, order = fitter.spec, fitter.spec.forward, fitter.order
     if problem.obstacles and problem.exercise is None:
         return Rates(AT_A_STEP, 1)  # waiting for the next grid time costs 1 / N, whatever the order
+    if problem.has_feedback:  # so does holding that, and more where a control switches or meets a side
+        smooth = problem.controls is None and sde.domain is None and not applies(problem.terminal, _STEPS, 0)
+        return (forward_rates(sde, 1) or Rates(_ELSEWHERE[1], 1)) if smooth else Rates(AT_A_STEP, 1)
     forward, discounts = forward_rates(sde, order), only_discounts(problem)
     exact = problem.driver is None or (discounts and fitter.scheme == "multistep" and not is_watched(sde))
     exact &= not fitter.core.coupled
     exact &= not (is_watched(sde) and problem.boundary is not None and problem.boundary.handle.reads(0))
+    if any(sde.shape.sizes) and (problem.rho or problem.integrand):  # only the grids show the error of gamma0
+        exact &= forward_rates(sde, 1) is None
     if exact and (
         forward is None or (order == 2 and fitter.grid == "jump-adapted" and has_exact_dates(problem))
     ):

@@ -1,5 +1,6 @@
 """Samples of coupled levels, the best linear estimate from them, and where more paths do most good."""
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -198,6 +199,9 @@ class Pool:
         self._pooled = {
             points: self._pooled_variances(points) for points in {one.points for one in self.samples}
         }
+        # Smaller scramblings are no more even than larger ones, and seem so only if they lack a rare path.
+        for larger, smaller in itertools.pairwise(sorted(filter(None, self._pooled), reverse=True)):
+            np.maximum(self._pooled[smaller], self._pooled[larger], out=self._pooled[smaller])
         # One with few of the paths that carry the variance may lack them all, and shows no gain over another.
         widest = np.max(list(self._pooled.values()), axis=0)
         kurtosis = np.max([_kurtosis(one) for one in self.samples], axis=0)[..., None]
@@ -303,7 +307,8 @@ class Pool:
 
         `costs` are those of one path. Each portion goes to the source where it lowers that sum most.
         """
-        portions = work / _PORTIONS / np.array(list(costs.values()))
+        count = _PORTIONS if len(costs) > 1 else 1
+        portions = work / count / np.array(list(costs.values()))
         gains = portions[:, None, None] * np.array([self._expected(source)[quantity] for source in costs])
 
         def noise(information: Floats) -> Floats:
@@ -312,7 +317,7 @@ class Pool:
             return total
 
         information, paths = self._information[quantity], np.zeros(len(costs))
-        for _ in range(_PORTIONS):
+        for _ in range(count):
             best = np.argmin(noise(information + gains))
             information = information + gains[best]
             paths[best] += portions[best]

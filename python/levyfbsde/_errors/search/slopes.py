@@ -104,7 +104,8 @@ class _Start(NamedTuple):
         here, far = self.sides(self.x[:, None]), np.full(self.columns.shape[1], distance)
         lower, upper = self.sde.bounds[..., None]
         there = [self.sides(np.clip(self.moved(bumps), lower, upper)) for bumps in (far, -far)]
-        falls = np.maximum(here - np.minimum(*there), 0)
+        with np.errstate(invalid="ignore"):  # a side that is not there yet is infinite
+            falls = np.fmax(here - np.minimum(*there), 0)
         return bool(here.min() > 0 and not np.all(np.hypot.reduce(falls, axis=1, keepdims=True) < here))
 
 
@@ -174,13 +175,15 @@ class Slopes:
 
     def _weights_fail(self, start: _Start) -> NDArray[np.bool_]:
         """For each measure. They give the mean of Γ over the first step, in which paths may jump out of the
-        domain, or hardly any may have a jump that counts."""
+        domain, or hardly any may have a jump that counts. Where long steps have no bias, no other grid shows
+        that of this mean, or the error of the first regression."""
         sde, measures = start.sde, [core_measure(one) for one in start.sde.measures]
         # Of the jumps that carry the variance.
         rates = np.array([one.moment(2) ** 2 / (one.moment(4) or 1) for one in measures])
         if sde.intensity is not None:
             rates *= _at_time_zero(sde.intensity, start.x[:, None])[:, 0]
         few = (rates > 0) & (rates * self.fitted[0].model.grid[1] * self.paths < _FEWEST_JUMPS)
+        few |= self.design.rates is None and not self.fitted[0].model.corrects_first_step
         return np.asarray((few | is_watched(sde)) & np.array([not one.dimension for one in measures], bool))
 
     @property

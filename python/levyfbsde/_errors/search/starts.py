@@ -3,8 +3,10 @@
 The starts share their random numbers, so that the errors vary smoothly from one to the next.
 """
 
+import copy
 import dataclasses
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,11 +18,15 @@ from ..._support.progress import Report
 from .backward import BackwardSampler
 from .error_model import Assessment, Design, Parts
 from .fits import Fits
-from .goals import Goal
-from .loop import Review, Search
+from .goals import Ending, Goal
+from .loop import Review, Sampler, Search
 from .samples import LevelIndex, Means, Request, Sample
 
 _KIND = 30  # letters, in which warnings that differ only in their figures agree
+_POOR_FIT = "the basis fits badly:"  # how that warning of the core begins
+_MANY = 6  # starts, from which the hardest finds the level for all
+_FIRST_PATHS = 1024  # of each of so many
+_SCOUTING_SHARE = 1 / 4  # of the time, which that may take
 
 
 class RegionSampler(BackwardSampler):
@@ -30,9 +36,8 @@ class RegionSampler(BackwardSampler):
         super().__init__(fits, settings)
         self._starts = [BackwardSampler(fits, settings, point) for point in points.T]
         self._each, self.controlled = self.controlled, self.controlled * len(self._starts)
-
-    def path_cost(self, level: LevelIndex) -> float:
-        return len(self._starts) * super().path_cost(level)
+        self.copies = len(self._starts)
+        self._reviews = True  # of each start, which only an answer needs
 
     def _joined(self, arrays: Sequence[Any]) -> Floats:
         return np.concatenate([one[: self._each] for one in arrays] + [one[self._each :] for one in arrays])
@@ -57,23 +62,49 @@ class RegionSampler(BackwardSampler):
 
     def review(self, design: Design) -> Review:
         self.check_grid(design, self._starts[0].estimate(design.grids[0]))
+        if not self._reviews:
+            return Review()
         reviews = [one.review_start(design) for one in self._starts]
         names = "least_regression", "least_value", "unseen", "quadrature"
         parts: dict[str, Any] = {
             name: self._joined([getattr(one, name) for one in reviews]) for name in names
         }
         tails = [one.tail for one in reviews if one.tail is not None]
+        parts["least_scale"] = max(one.least_scale for one in reviews)
         return Review(**parts, tail=(lambda paths: np.hstack([f(paths) for f in tails])) if tails else None)
+
+    def _scout(self, goal: Goal, search: Callable[[Sampler, Goal], Search]) -> LevelIndex | None:
+        """The level at which the start that seems hardest meets the goal, if its paths cost as all do."""
+        goal, self._reviews = dataclasses.replace(goal, share=_SCOUTING_SHARE), False
+        pilot = search(self, dataclasses.replace(goal, tol=math.inf)).run(paths=0)[0].assessment
+        self._reviews = True
+        allowed = np.maximum(goal.allowed(abs(pilot.value) + pilot.error.total), np.finfo(float).tiny)
+        hardest = copy.copy(
+            self._starts[np.argmax((pilot.error.total / allowed)[: self.controlled]) // self._each]
+        )
+        hardest.copies = self.copies
+        trial, ending = search(hardest, goal).run(paths=_FIRST_PATHS)
+        return trial.design.grids[0] if ending is Ending.MET else None
 
     def solve(
         self, goal: Goal, start: float, report: Report, executor: Any
     ) -> tuple[list[Solution], list[str]]:
-        trial, ending = Search(self, goal, self._settings.seed, report, start, executor).run()
+        def search(sampler: Sampler, goal: Goal) -> Search:
+            return Search(sampler, goal, self._settings.seed, report, start, executor)
+
+        if str(goal) and self.copies >= _MANY:
+            trial, ending = search(self, goal).run(self._scout(goal, search), _FIRST_PATHS)
+        else:
+            trial, ending = search(self, goal).run()
         solutions, warnings = [], dict[str, str]()
         for one, rows in zip(self._starts, self._rows(trial.assessment.value.size), strict=True):
             solution, texts = one.answer(trial._replace(assessment=_part(trial.assessment, rows)), report)
             solutions.append(solution)
-            warnings |= {text[:_KIND]: text for text in texts}
+            warnings |= {text[:_KIND]: text for text in texts if not text.startswith(_POOR_FIT)}
+        # Where Y is flat from one start, any ripple is large beside it. So the fit is judged from all.
+        level = trial.design.grids[0]
+        self._estimates[level] = self._starts[0].estimate(level)
+        warnings |= {text[:_KIND]: text for text in self._diagnose(level)[0] if text.startswith(_POOR_FIT)}
         name = f"y0 at start {trial.worst // self._each}"
         return solutions, [*warnings.values(), *self.shortfall(goal, trial, ending, name)]
 

@@ -12,14 +12,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ... import _core
-from ..._solving.fitting import Fitted
-from ..._solving.solution import Settings
+from ..._problems.spec import ForwardSpec
 from ..._support.arguments import Floats
 from ..._support.progress import Report
-from ..search.backward import FittedLevels
-from ..search.common_bias.unseen import unseen_payoff
-from ..search.fits import Fits
-from ..search.samples import Group
+from .traces import frequencies
+from .variants import Variant
 
 _PATHS = 4096
 _FEW_PATHS = 32  # of those: a difference that rests on fewer is mostly noise
@@ -72,62 +69,79 @@ class Bump(NamedTuple):
     stencil: Stencil
     size: float
     kinked: bool  # whether y0 still has a kink within the narrowest bump
-    rare: float = 0.0  # if so few paths respond that a sample may hold none, by how much one might
-
-
-def reward(fitted: Fitted) -> float:
-    """For stopping at once."""
-    problem = fitted.spec
-    if problem.obstacle is None or (problem.exercise is not None and problem.exercise[0] > 0):
-        return -math.inf
-    return float(problem.obstacle.handle(np.append(0.0, problem.forward.x0)[:, None])[0, 0])
-
-
-def prepare_bumped(fits_at: Callable[[float], Fits], offset: float, levels: Group, report: Report) -> float:
-    """Fits a bumped problem by the method of the one at the centre, and gives the work."""
-    fits_at(offset).fitter.survey = fits_at(0).fitter.survey
-    return fits_at(offset).prepare(levels, report)
+    # For each output: if so few paths respond that a sample may hold none, by how much one might.
+    rare: float | Floats = 0.0
 
 
 class _Pilot:
-    """The same few paths of the problem, at any offset of the parameter."""
+    """The same few paths of the problem, at any offset of the parameter. Several outputs count as one, a sum
+    of them in units of their spreads."""
 
-    def __init__(self, fits_at: Callable[[float], Fits], how: Settings, report: Report) -> None:
-        self._fits_at, self._report = fits_at, report
-        self._level = FittedLevels(fits_at(0)).first_levels()[1]
+    def __init__(self, variant_at: Callable[[float], Variant], report: Report) -> None:
+        self._variant_at, self._report, centre = variant_at, report, variant_at(0)
+        self._level = centre.levels.first_levels()[1]
         self._known: dict[float, Floats] = {}
-        self._exercised: set[float] = set()
-        self.magnitude, self.unseen = float(abs(self._values(0)).sum(axis=0).mean()), 0.0
-        if not self._values(0).sum(axis=0).std() > _SIGNIFICANT * self.magnitude:
-            self.unseen = float(unseen_payoff(fits_at(0)[self._level], how, nearly=True)[0][0])
-            self.magnitude = max(self.magnitude, self.unseen)
+        self._actions: dict[float, bytes] = {}
+        self._moves: dict[float, Floats] = {}  # of each output: their number, sum and sum of squares
+        first = self._outputs(0)
+        self._unhedged = first.sum(axis=0)
+        spreads, sizes = self._unhedged.std(axis=1), abs(first).sum(axis=0).mean(axis=1)
+        flat = spreads <= _SIGNIFICANT * sizes
+        # What the value's own error allows for, unless a tilt has taken the paths there.
+        self._tilted = centre.is_tilted(self._level)
+        self._hidden = centre.unseen(self._level) * (flat | (not self._tilted))
+        self.unseen = flat * self._hidden
+        self._sizes = np.maximum(sizes, self.unseen)
+        units = np.where(flat, self._sizes, spreads)
+        # The irrational shares keep the outputs from cancelling.
+        shares = np.sqrt(1 + np.arange(units.size) / np.pi)
+        self._shares = shares / np.where(units > 0, units, 1)
+        self._shares /= self._shares[0]
+        self.magnitude = float(np.sum(self._shares * self._sizes))
+        self._keep(0, first)
+
+    def _outputs(self, offset: float) -> Floats:
+        """Samples of each, and the hedges that were taken off them."""
+        variant, levels = self._variant_at(offset), (self._level,)
+        variant.prepare(levels, self._variant_at(0), self._report)
+        source = variant.source(levels, variant.options.seed, 0)
+        found = variant.values(
+            levels, source(_core.Batches(0, _PATHS, 1), variant.options.threads, self._report)
+        )
+        self._actions[offset] = found.actions
+        return np.array([found.samples[0], found.hedges[0]])
+
+    def _keep(self, offset: float, outputs: Floats) -> None:
+        moves = abs(outputs.sum(axis=0) - self._unhedged)
+        moves *= moves > _ROUNDING * self._sizes[:, None]
+        self._moves[offset] = np.sum([moves > 0, moves, moves**2], axis=2)
+        self._known[offset] = np.einsum("o,hop->hp", self._shares, outputs)
 
     def _values(self, offset: float) -> Floats:
         """Two rows: samples of y0, and the hedges that were taken off them."""
         if offset not in self._known:
-            prepare_bumped(self._fits_at, offset, (self._level,), self._report)
-            fits = self._fits_at(offset)
-            fitted = fits[self._level]
-            rows = _core.path_values(fitted.model, fits.seed, _PATHS, fits.fitter.threads, self._report)
-            rows = self._known[offset] = rows.reshape(2, -1)
-            if (at_once := reward(fitted)) >= rows[0].mean():
-                rows[0], rows[1] = at_once, 0
-                self._exercised.add(offset)
+            self._keep(offset, self._outputs(offset))
         return self._known[offset]
 
     def starts_outside(self, offset: float) -> bool:
         """Which takes no fit to tell."""
-        sde = self._fits_at(offset).fitter.spec.forward
+        sde = self._variant_at(offset).sde
         if sde.domain is None or (sde.monitor is not None and sde.monitor[0] > 0):
             return False
         return bool(sde.domain.handle(np.append(0.0, sde.x0)[:, None]).min() <= 0)
 
-    def _stops_at_once(self, offset: float) -> bool:
+    def _at_once(self, offset: float) -> tuple[bytes, bool]:
+        """What happens at time 0."""
         self._values(offset)
-        return offset in self._exercised or self.starts_outside(offset)
+        return self._actions[offset], self.starts_outside(offset)
 
     def cost(self, offset: float) -> float:
-        return self._fits_at(offset).path_cost(self._level)
+        return self._variant_at(offset).path_cost(self._level)
+
+    def changes_sizes(self, offset: float) -> bool:
+        """Whether the jumps are wholly other ones. If they are rare, the paths would not tell."""
+        here, there = (_sizes_of(self._variant_at(one).sde, self._variant_at(0).sde) for one in (0, offset))
+        return any(abs(b - a).max() > abs(a).max() / 2 > 0 for a, b in zip(here, there, strict=False))
 
     def spread(self, offset: float = 0, seen: float = 0) -> float:
         """Of an unhedged path. Where there is none, y0 gives the scale, or else a change that was `seen`."""
@@ -139,10 +153,20 @@ class _Pilot:
         moves = abs((self._values(offset) - self._values(0)).sum(axis=0))
         return np.where(moves > _ROUNDING * self.magnitude, moves, 0)
 
-    def largest_response(self) -> float:
-        """The mean one of the paths that move, at the offset where that is largest."""
-        moves = [self.response(offset) for offset in self._known]
-        return max(float(row.sum()) / max(int(np.count_nonzero(row)), 1) for row in moves)
+    def rare(self, ends: tuple[float, float], narrowed: bool, steps: Floats) -> Floats:
+        """For a `Bump`, where wider bumps or the payoff's range have shown that paths can respond. It is the
+        mean move of those that do, at the offset where that is largest. Where paths move, one may also
+        cross any of the payoff's `steps`, or leave the domain."""
+        for offset in ends:
+            self._values(offset)
+        _, sums, squares = np.sum([self._moves[offset] for offset in ends], axis=0)
+        largest = np.max([total / np.maximum(count, 1) for count, total, _ in self._moves.values()], axis=0)
+        few = sums**2 <= 2 * _FEW_PATHS * squares
+        if self._variant_at(0).sde.domain is not None:
+            steps = np.maximum(steps, np.ptp(self._unhedged, axis=1))
+        rare = np.where(few & (narrowed | (self.unseen > 0)), np.maximum(largest, self.unseen), 0)
+        moving = (sums > 0) & (self._unhedged.std(axis=1) > _SIGNIFICANT * self._sizes)
+        return np.asarray(np.maximum.reduce([rare, self._hidden, steps * moving * (not self._tilted)]))
 
     def rests_on_few_paths(self, *offsets: float) -> bool:
         """By the effective size of the sample."""
@@ -181,7 +205,7 @@ class _Pilot:
         (_, near), (_, far) = stencil.weights(size), stencil.weights(2 * size)
         offsets = list(near | far)
         # A start that stops at once for some bumps only has a kink between them, which noise may hide.
-        if len(set(map(self._stops_at_once, offsets))) > 1:
+        if len(set(map(self._at_once, offsets))) > 1:
             return False
         steepest = max(self.change(stencil, size) / max(map(abs, far)), size * self._certain(near))
         # At a kink the second difference doubles when the bump halves. This is then the slope's error.
@@ -194,13 +218,29 @@ class _Pilot:
         return self._certain(miss, float(self.response(nearest).max())) <= _SLIGHT * steepest * abs(inner)
 
 
+def _sizes_of(sde: ForwardSpec, centre: ForwardSpec) -> list[Floats]:
+    """Some numbers for the jump coefficient and for each finite measure, whatever its intensity."""
+    finite = [
+        (one, own)
+        for one, own in zip(sde.measures, centre.measures, strict=False)
+        if 0 < min(one.moment(0), own.moment(0)) < np.inf
+    ]
+    found = [one.exponent(frequencies(own)) / one.moment(0) for one, own in finite]
+    maps = [one.handle for one in sde.changes or (sde.jump,) if finite]
+    point = np.append(0.0, centre.x0)
+    return found + [
+        one(np.pad(point, (0, one.inputs - point.size), constant_values=_GUESS)[:, None]) for one in maps
+    ]
+
+
 def _widened(pilot: _Pilot, guess: float) -> float:
     """The guess, or more where the paths barely respond to that. It stays if widening gains nothing."""
     offset = 2 * guess
     for side in (1, -1):
         with contextlib.suppress(*_OUT_OF_RANGE):
             while offset < _RANGE * max(guess, _GUESS) and pilot.asks_for_more(side * offset):
-                if pilot.cost(_RATIO * side * offset) > _MOST_COST * pilot.cost(0):
+                wider = _RATIO * side * offset
+                if pilot.cost(wider) > _MOST_COST * pilot.cost(0) or pilot.changes_sizes(wider):
                     break
                 offset *= _RATIO
             in_vain = pilot.barely_responds(side * offset) and pilot.rests_on_few_paths(side * offset)
@@ -266,12 +306,10 @@ def _chosen(pilot: _Pilot, guess: float, widest: float) -> Bump:
     return bump
 
 
-def first_bump(fits_at: Callable[[float], Fits], value: float, how: Settings, report: Report) -> Bump:
-    """`fits_at(offset)` raises where the parameter may not go. The stencil leans away from such a limit, and
-    from a kink so close that a central bump would move too few paths."""
-    pilot, guess = _Pilot(fits_at, how, report), _GUESS * (abs(value) or 1)
+def first_bump(variant_at: Callable[[float], Variant], value: float, steps: Floats, report: Report) -> Bump:
+    """`variant_at(offset)` raises where the parameter may not go. The stencil leans away from such a limit,
+    and from a kink so close that a central bump would move too few paths. `steps` has the height of each
+    output's highest."""
+    pilot, guess = _Pilot(variant_at, report), _GUESS * (abs(value) or 1)
     bump = _chosen(pilot, guess, widest := _widened(pilot, guess))
-    if (bump.size < widest or pilot.unseen) and pilot.rests_on_few_paths(*bump.stencil.ends(bump.size)):
-        # Wider bumps, or the payoff's range, have shown that paths can respond.
-        return bump._replace(rare=max(pilot.largest_response(), pilot.unseen))
-    return bump
+    return bump._replace(rare=pilot.rare(bump.stencil.ends(bump.size), bump.size < widest, steps))

@@ -10,11 +10,11 @@ from ..._support.values import Result
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Sensitivities(Result):
-    """y0, and its first and second derivatives by the parameters' names."""
+    """y0, and its first and second derivatives by the parameters' names. A mixed one is under a pair."""
 
     y0: Estimate
     first: Mapping[str, Estimate]
-    second: Mapping[str, Estimate]
+    second: Mapping[str | tuple[str, str], Estimate]
 
     def __post_init__(self) -> None:
         vars(self).update({name: MappingProxyType(dict(vars(self)[name])) for name in ("first", "second")})

@@ -84,7 +84,7 @@ class PathwiseCheck:
         spare = _FREE_WORK / (len(self._runs) * paths * self._coupled(0, parts).cost)
         parts[:0] = [parts[0] * _RATIO**k for k in range(int(np.log(spare) / np.log(_RATIO)), 0, -1)]
         states, found = self._measure(parts, paths)
-        while parts[0] < most and any(one.parts == parts[0] for one in found):
+        while parts[0] < most and any(one.parts > parts[1] for one in found):
             parts.insert(0, _RATIO * parts[0])
             states, found = self._measure(parts, paths)
         if found:
@@ -139,8 +139,11 @@ def _unresolved(
     shares = (scatters + shifts).max(axis=1)
     stalls = distances[:-1] / stalled > distances[1:]
     found = [Unresolved(parts[k + 1], float(shares[k : k + 2].max())) for k in np.flatnonzero(stalls)]
+    # Unless it stalls, a distance falls at least like the step.
     found += [
-        Unresolved(parts[k], float(shares[k])) for k in np.flatnonzero(scatters.max(axis=1) > _UNRELATED)
+        Unresolved(min(parts[k], math.ceil(parts[k + 1] * excess)), float(shares[k]))
+        for k, excess in enumerate(scatters.max(axis=1) / _UNRELATED)
+        if excess > 1
     ]
     return tuple(one for one in found if one.share > _NEGLIGIBLE)
 

@@ -50,6 +50,7 @@ _NARROW, _FINEST_PULSE = (
     2.0**-34,
 )  # of the horizon: the scan finds wider ones, and finer ones are steps
 
+_POWERS = 6  # of a matrix, over which short cycles among the components average out
 _NUDGE = 1e-4  # of y or z, for the driver's slope
 _EXIT_PATHS = 64
 _EARLY = 1 / 16  # of the horizon, by which most paths have left
@@ -304,12 +305,23 @@ def discount_nodes(problem: BackwardSpec) -> tuple[list[float], float]:
 
 
 def _slopes_in_y(problem: BackwardSpec, points: Floats) -> Floats:
-    """For a system, the steepest along a direction that varies with the point."""
+    """For a system, their largest eigenvalue in size, which no choice of units changes."""
     assert problem.driver is not None
-    moved, y = points.copy(), slice(1 + problem.forward.shape.d, 1 + problem.forward.shape.d + problem.k)
-    signs = np.random.default_rng(0).choice([-1, 1], moved[y].shape)
-    moved[y] += (nudge := _NUDGE * (np.abs(points[y]).max() or 1)) * signs * signs[0]
-    return _change(problem.driver, points, moved) / float(nudge)
+    driver, y = (
+        problem.driver.handle,
+        slice(1 + problem.forward.shape.d, 1 + problem.forward.shape.d + problem.k),
+    )
+    points, nudge, growths = points[: driver.inputs], _NUDGE * (np.abs(points[y]).max() or 1), []
+    direction = np.random.default_rng(0).uniform(-1, 1, points[y].shape) if problem.k > 1 else np.ones(1)
+    with np.errstate(all="ignore"):
+        here = driver(points)
+        for _ in range(2 * _POWERS if problem.k > 1 else 1):
+            moved = points.copy()
+            moved[y] += nudge * direction
+            slopes = np.nan_to_num(driver(moved) - here, posinf=0, neginf=0) / nudge
+            growths.append(abs(slopes).max(axis=0))
+            direction = np.nan_to_num(slopes / growths[-1])
+        return np.asarray(slopes[0] if problem.k == 1 else np.exp(np.log(growths[_POWERS:]).mean(axis=0)))
 
 
 def _change(driver: Coefficient, points: Floats, moved: Floats) -> Floats:

@@ -11,9 +11,10 @@ import numpy as np
 
 from .... import _core
 from ...._measures.measure import core_measure
+from ...._problems.spec import jump_changes
 from ...._simulation.means import Sizes, stopped_states
 from ...._solving.fitting import Fitted
-from ...._solving.solution import Settings, jump_changes
+from ...._solving.solution import Settings
 from ...._support.arguments import Floats
 from ..error_model import MISSED
 

@@ -7,16 +7,17 @@ paths bound the chance of what they missed by about 3 / n, and no better.
 import functools
 from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from .... import _core
 from ...._measures.measure import core_measure
-from ...._problems.spec import BackwardSpec, ForwardSpec
+from ...._problems.spec import BackwardSpec, ForwardSpec, jump_changes
 from ...._simulation.means import Observation, Sizes, observed_states, stopped_states
 from ...._simulation.settings import forward_equation
 from ...._solving.fitting import Fitted
-from ...._solving.solution import Settings, jump_changes
+from ...._solving.solution import Settings
 from ...._support.arguments import Floats
 from ...._tracing.coefficients import Traced
 from ...._tracing.graphs import CODES, Graph
@@ -31,6 +32,8 @@ _FIT_ROUNDING = 1e-7  # of a polynomial that is fitted to a payoff, and read fur
 _NEAR_DOUBLINGS = 4  # beyond which a cap or a floor is there to guard the arithmetic
 _AXES = 8  # of z, or measures, that are tried
 _LARGEST_TERMS = 16  # of a series, on a path
+_DATES = 8  # at which actions are tried
+_FEWEST_LEARNT = 32  # paths of a fit with some kind of jump, from which its decisions after one are measured
 _MOST_VALUES = 2**22  # of a function, at once
 _MOST_EXPONENT = 50  # beyond which no sample could bound a rare event anyway
 _FURTHER = 1.25  # times the spread at which a change first shows, since it may barely do so there
@@ -140,9 +143,10 @@ def _beyond_trend(function: Callable[[Floats], Floats], states: Floats, sde: For
 
 
 def _after_rare_jumps(
-    function: _core.Function, sde: ForwardSpec, sizes: Sizes, times: Floats, states: Floats
-) -> Floats:
-    """The deviation of each output, were jumps that few paths have as common as one on each."""
+    function: Callable[[Floats], Floats], sde: ForwardSpec, sizes: Sizes, times: Floats, states: Floats
+) -> tuple[Floats, float]:
+    """The deviation of each output, were jumps that few paths have as common as one on each; and the chance
+    of the rarest."""
     counts, rates = np.array([sde.T * measure.moment(0) for measure in sde.measures]), np.ones(1)
     if sde.intensity is not None:
         ends = states.reshape(sde.shape.d, times.size, -1)[:, times.argmax()]
@@ -150,15 +154,15 @@ def _after_rare_jumps(
             sde.intensity.handle(np.vstack([np.linspace(0, sde.T, ends.shape[1]), ends])), axis=1
         )
     if not (rare := (counts > 0) & (counts * rates < _USUAL[0])).any():
-        return np.zeros(1)
+        return np.zeros(1), 0.0
     signature = sde.drift.signature
     factors = Graph.constant(signature.inputs, np.where(rare, 1 / counts, rates))
     common = replace(sde, intensity=Traced(signature, counts.shape, factors))
     try:
         values = function(stopped_states(common, sizes, times)[0].reshape(-1, sizes.paths))
     except Exception:  # no function need hold after several of them
-        return np.zeros(1)
-    return np.asarray(np.nan_to_num(values.std(axis=1), posinf=0))
+        return np.zeros(1), 0.0
+    return np.nan_to_num(values.std(axis=1), posinf=0), float((counts * rates)[rare].min())
 
 
 def _unstopped(sde: ForwardSpec, sizes: Sizes, times: Floats, stopped: Floats) -> Floats:
@@ -193,28 +197,73 @@ def unseen_outputs(observation: Observation, sizes: Sizes, nearly: bool = False)
             gaps = abs(function(start) - function(observed_states(observation, few)))
             found = np.maximum(found, np.nan_to_num(gaps, posinf=0).mean(axis=1))
         if nearly:
-            found = np.maximum(found, _after_rare_jumps(function, sde, few, observation.times, states))
+            found = np.maximum(found, _after_rare_jumps(function, sde, few, observation.times, states)[0])
     return found
 
 
-def unseen_payoff(fitted: Fitted, how: Settings, nearly: bool = False) -> tuple[Floats, Floats]:
-    """The same for the terminal function, the boundary and the obstacle, and then their usual value. Each has
-    an entry for each component of Y."""
-    model = fitted.model
+class Unseen(NamedTuple):
+    """The arrays have an entry for each component of Y."""
+
+    size: Floats
+    usual: Floats  # the payoff's value, if it is flat
+    jumps: Floats  # the part of `size` that rare jumps make
+    chance: float  # of the rarest
+
+    def unlearnt(self, paths: int) -> Floats:
+        """What actions may lose after jumps that hardly any of a fit's paths had."""
+        return self.jumps * self.chance * max(1 - self.chance * paths / _FEWEST_LEARNT, 0) ** 2
+
+
+def unseen_payoff(fitted: Fitted, how: Settings, nearly: bool = False) -> Unseen:
+    """The same for the terminal function, the boundary and the actions."""
+    model, problem = fitted.model, fitted.spec
     sizes = Sizes(1, _PATHS, model.truncations, how.small_jumps, how.grid, 0, how.order)
-    paths, exits = stopped_states(fitted.spec.forward, sizes, model.grid[1:])
-    found = [_unseen_payoff(part, model, sizes, paths, exits, nearly) for part in fitted.components]
+    paths, exits = stopped_states(problem.forward, sizes, model.grid[1:])
+    if model.tilted or not exits.any():  # paths have gone where the payoff is, or the start is outside
+        return Unseen(np.zeros(problem.k), np.full(problem.k, np.nan), np.zeros(problem.k), 0.0)
+    jumps, gains, chance, ends = np.zeros(problem.k), np.zeros(problem.k), 0.0, paths[:, -1]
+    if nearly:
+        with np.errstate(all="ignore"):
+            payoffs, T = functools.partial(_payoffs, problem), np.array([problem.forward.T])
+            deviations, chance = _after_rare_jumps(payoffs, problem.forward, sizes, T, ends)
+            jumps += deviations.reshape(-1, min(problem.k, deviations.size)).max(axis=0)
+            gains += _unseen_gains(problem, ends) if problem.obstacles else 0
+    found = [
+        _unseen_payoff(part, model, sizes, ends, exits, nearly, *rare)
+        for part, *rare in zip(fitted.components, jumps, gains, strict=True)
+    ]
     size, usual = np.transpose(found)
-    return size, usual
+    return Unseen(size, usual, jumps, chance)
+
+
+def _payoffs(problem: BackwardSpec, states: Floats) -> Floats:
+    """The terminal values, and then the same after an action at each of some exercise times."""
+    y = problem.terminal.handle(states)
+    if not problem.obstacles:
+        return y
+    dates = np.linspace(0, problem.forward.T, _DATES) if problem.exercise is None else problem.exercise
+    acted = [y]
+    for t in dates[np.unique(np.linspace(0, dates.size - 1, _DATES).astype(int))]:
+        points, own = np.vstack([np.full(states.shape[1], t), states, y]), y
+        for function, bound in ((problem.obstacle, np.fmax), (problem.ceiling, np.fmin)):
+            own = own if function is None else bound(own, function.handle(points[: function.handle.inputs]))
+        acted.append(own)
+    return np.vstack(acted)
 
 
 def _unseen_payoff(
-    problem: BackwardSpec, model: _core.Model, sizes: Sizes, paths: Floats, exits: Floats, nearly: bool
+    problem: BackwardSpec,
+    model: _core.Model,
+    sizes: Sizes,
+    ends: Floats,
+    exits: Floats,
+    nearly: bool,
+    jumps: float,
+    gain: float,
 ) -> tuple[float, float]:
+    """`jumps` and `gain` are what rare jumps and rare actions may change."""
     sde, terminal, given = problem.forward, problem.terminal.handle, problem.boundary
-    if model.tilted or not exits.any():  # paths have gone where the payoff is, or the start is outside
-        return 0.0, np.nan
-    ends, times = paths[:, -1], np.minimum(exits, sde.T)
+    times = np.minimum(exits, sde.T)
     with np.errstate(all="ignore"):
         try:
             left = 0.0 if given is None else given.handle(np.vstack([times, ends]))
@@ -222,7 +271,6 @@ def _unseen_payoff(
         except Exception:  # each need not hold where the other applies
             return 0.0, np.nan
         hidden = _unseen_source(problem, model.grid, ends) if nearly else 0.0
-        jumps = float(_after_rare_jumps(terminal, sde, sizes, np.array([sde.T]), ends)[0]) if nearly else 0.0
         if np.isnan(usual[0]) and nearly:
             if np.isinf(exits).all():
                 hidden += float(_beyond_trend(terminal, ends, sde)[0])
@@ -230,10 +278,8 @@ def _unseen_payoff(
                 hidden += float(np.nan_to_num(abs(left - terminal(ends)), posinf=0).mean())
             if _few_last(exits, sde.T):
                 hidden += float(np.nan_to_num(abs(left - terminal(sde.x0[:, None])), posinf=0).mean())
-            if problem.obstacle is not None:
-                hidden += _unseen_reward(problem.obstacle.handle, terminal, ends, sde)
         if np.isnan(usual[0]):
-            return hidden + jumps, np.nan
+            return hidden + jumps + gain, np.nan
         states = _unstopped(sde, sizes._replace(steps=len(model.grid) - 1), np.array([sde.T]), ends)
         found = [_distance(terminal, terminal.ranges(), usual, states, sde, nearly)]
         found += [_after_large_jumps(terminal, usual, states, sde)] if nearly else []
@@ -243,7 +289,7 @@ def _unseen_payoff(
                 timed = functools.partial(_at_all_times, function.handle, sde.T, least)
                 ranges = np.maximum(function.handle.ranges(), least)
                 found.append(_distance(timed, ranges, usual, states, sde, nearly))
-    size = max(jumps, float(np.max(found)))
+    size = max(jumps, gain, float(np.max(found)))
     return hidden + size, float(usual[0])
 
 
@@ -252,18 +298,37 @@ def _few_last(exits: Floats, T: float) -> bool:
     return bool(np.isinf(exits).mean() <= _USUAL[0] and LONG_AFTER * exits.max() > T)
 
 
-def _unseen_reward(
-    obstacle: _core.Function, terminal: _core.Function, states: Floats, sde: ForwardSpec
-) -> float:
-    """By how much the obstacle passes the terminal function, if it hardly ever does."""
+def _unseen_gains(problem: BackwardSpec, states: Floats) -> Floats:
+    """By how much an action changes each terminal value, if it hardly ever does."""
 
-    def gain(x: Floats) -> Floats:
-        return np.maximum(_at_all_times(obstacle, sde.T, -np.inf, x) - terminal(x), 0)
+    def gains(x: Floats) -> Floats:
+        values = _payoffs(problem, x).reshape(-1, problem.k, x.shape[1])
+        return np.asarray(abs(values - values[0]).max(axis=0))
 
     ranges = np.array([[0], [np.inf]])
-    return float(
-        _distance(gain, ranges, _usual(gain(states), ranges, True), states, sde, True, _NEAR_DOUBLINGS)[0]
-    )
+    try:
+        usual = _usual(gains(states), ranges, True)
+    except Exception:  # they need not hold where a path has stopped
+        return np.zeros(problem.k)
+    return _distance(gains, ranges, usual, states, problem.forward, True, _NEAR_DOUBLINGS)
+
+
+def inherited(problem: BackwardSpec, sizes: Floats, y0: Floats) -> Floats:
+    """Under a coupled driver, what one component misses may reach any other, and in that one's units."""
+    from scipy.linalg import expm
+
+    assert problem.driver is not None
+    driver, sde, nudges = problem.driver.handle, problem.forward, _FIT_ROUNDING * (abs(y0) + sizes)
+    points, y = np.zeros((driver.inputs, problem.k + 1)), slice(1 + sde.shape.d, 1 + sde.shape.d + problem.k)
+    points[: y.stop] = np.concatenate([[sde.T / 2], sde.x0, y0])[:, None]
+    points[y, 1:] += np.diag(nudges)
+    with np.errstate(all="ignore"):
+        try:
+            values = driver(points)
+            flow = expm(sde.T * np.nan_to_num((values[:, 1:] - values[:, :1]) / nudges, posinf=0, neginf=0))
+        except Exception:  # a callback need not hold there
+            flow = np.eye(problem.k)
+        return np.asarray(np.maximum(np.nan_to_num(abs(flow) @ sizes, posinf=0), sizes.max()))
 
 
 def amplification(problem: BackwardSpec, size: float, usual: float, y0: float) -> float:
