@@ -128,10 +128,11 @@ void bind_sizes(py::module_& module, py::class_<Measure>& measure) {
                   [](const Array& values, const Array& weights) {
                     return QuantileTable::of_atoms(view(values), view(weights));
                   })
-      .def_static("of_function",
-                  [](const FunctionHandle& quantile) {
-                    return interruptible([&] { return QuantileTable::of_function(*quantile.function); });
-                  })
+      .def_static(
+          "of_function",
+          [](const FunctionHandle& quantile, double tolerance) {
+            return interruptible([&] { return QuantileTable::of_function(*quantile.function, tolerance); });
+          })
       .def_property_readonly("pieces", &pieces_of);
   measure
       .def_static("compound_poisson",

@@ -139,3 +139,31 @@ def test_a_far_step_beside_a_payoff_that_few_paths_settle(seed):
     payoff = lambda x: np.maximum(x[0], 0) + 30 * (x[1] > 4)
     found = lf.expectation(lf.SDE([0, 0], 1, diffusion=1), payoff, tol=3e-4, rng=seed)
     assert abs(found.value - stats.norm.pdf(0) - 30 * stats.norm.sf(4)) < 2 * found.error
+
+
+@pytest.mark.filterwarnings("ignore::levyfbsde.AccuracyWarning")
+@pytest.mark.parametrize("domain", [None, lambda t, x: x[0] + 3])
+def test_a_step_that_no_path_reaches_is_in_the_error(domain):
+    """Beside a payoff that varies. The time runs out long before a path gets there."""
+    sde, exact = lf.SDE([0, 0], 1, diffusion=1, domain=domain), 1e10 * special.ndtr(-6)
+    payoff, options = lambda x: np.sin(x[0]) * x[1] + 1e10 * (x[1] > 6), {"tol": 0.05, "max_seconds": 0.5}
+    mean = lf.expectation(sde, payoff, rng=1, **options)
+    holds(mean.value, mean.error, exact)
+    solution = lf.solve(lf.FBSDE(sde, payoff), rng=1, **options)
+    holds(solution.y0, solution.error.total, exact)
+
+
+def test_a_tight_tolerance_refines_a_table_of_quantiles():
+    """The mean is hedged exactly, so that only the table is left to err."""
+    levy = 2 * lf.CompoundPoisson(1, stats.gamma(2))
+    problem = lf.FBSDE(lf.SDE([0, 0], 1, 0, 1, [1, 0], levy, compensated=False), lambda x: x[0] + x[1])
+    solution = lf.solve(problem, tol=1e-9, rng=1)
+    assert abs(solution.y0 - 4) < solution.error.total < 1e-9
+    assert solution.error.truncation > 0
+
+
+def test_the_rounding_of_the_hedges_is_in_the_error():
+    problem = lf.FBSDE(lf.SDE(0, 1, 0, 0.3, levy=lf.Merton(1, 2, 1), compensated=False), lambda x: x)
+    with pytest.warns(lf.AccuracyWarning, match="biases cannot be lowered"):
+        solution = lf.solve(problem, tol=1e-8, rng=0)
+    assert abs(solution.y0 - 2) < solution.error.total < 1e-6

@@ -110,6 +110,27 @@ def test_a_root_with_two_zeros_gives_two_bounds():
     assert_mean(x * (1 - x), 0.21 / np.e, bias=5e-4)
 
 
+@pytest.mark.filterwarnings("ignore::levyfbsde.PerformanceWarning")
+def test_a_search_warns_of_a_crossed_root_in_a_callback_and_beside_a_bound():
+    drift, root = (lambda t, x: [0, 1 - x[1]]), (lambda t, x: [np.sqrt(abs(x[0])), np.sqrt(x[1])])
+    for sde in (
+        lf.SDE(0.3, 1, diffusion=lambda t, x: np.sqrt(abs(np.asarray(x, float)))),
+        lf.SDE([0.3, 1], 1, drift, root, [1, 0], lf.Merton(1, 0, 0.5)),
+    ):
+        with pytest.warns(lf.AccuracyWarning, match="a root in the diffusion vanishes"):
+            lf.expectation(sde, np.cos, tol=0.1, rng=1)
+    lf.expectation(lf.SDE(0.3, 1, 1, lambda t, x: abs(np.asarray(x, float) - 0.5)), np.cos, tol=0.1, rng=1)
+
+
+def test_a_step_near_a_bound_gets_steps_whose_noise_stays_short_of_it():
+    """On coarser grids the bias rises and falls again, so that three of them can agree."""
+    unit = -np.expm1(-1) * 9 / 4
+    exact = stats.ncx2(0.3, np.exp(-1) / unit, scale=unit).sf(0.05)
+    sde = cir(1, 1, 0.3 * 9 / 4, 3)
+    means = [lf.expectation(sde, lambda x: x > 0.05, tol=0.008, rng=seed) for seed in range(6)]
+    assert abs(np.mean([one.value for one in means]) - exact) < np.mean([one.error for one in means]) * 0.75
+
+
 def test_a_search_warns_of_a_root_that_jumps_cross():
     sde = lf.SDE(0.3, 1, diffusion=lambda t, x: np.sqrt(abs(x)), levy=lf.Merton(1, 0, 0.5))
     with pytest.warns(lf.AccuracyWarning, match="a root in the diffusion vanishes"):

@@ -203,9 +203,8 @@ QuantileTable QuantileTable::of_atoms(std::span<const double> values, std::span<
   return QuantileTable(std::move(pieces));
 }
 
-QuantileTable QuantileTable::of_function(const Function& quantile) {
-  constexpr double kTolerance = 1e-9;
-  constexpr std::size_t kMostPieces = 20000;  // a quantile that is itself noisy would never be done
+QuantileTable QuantileTable::of_function(const Function& quantile, double tolerance) {
+  constexpr std::size_t kMostPieces = 40000;  // a quantile that is itself noisy would never be done
   constexpr std::array kShares{0.0, 0.5, 1.0, 0.21, 0.83};
   const std::vector<double> edges = first_edges(quantile);
   const std::vector<double> marks = evaluate_at(quantile, {edges.front(), 0.25, 0.75, edges.back()});
@@ -233,7 +232,7 @@ QuantileTable QuantileTable::of_function(const Function& quantile) {
       for (const int i : {3, 4})
         error = std::max(error, std::abs(within_piece(piece, (point[i] - from) / (to - from)) - value[i]));
       // Rare sizes matter less, and rounding near 1 leaves no more digits.
-      const double allowed = size * std::min(kTolerance / std::cbrt(std::min(to, 1 - from)), 1e-4);
+      const double allowed = size * std::min(tolerance / std::cbrt(std::min(to, 1 - from)), 1e-4);
       if (error <= allowed || full || to - from <= std::ldexp(2, -kUniformBits)) {
         pieces.push_back(piece);
       } else {

@@ -10,6 +10,8 @@
 
 namespace levyfbsde::detail {
 
+inline constexpr double kQuantileTolerance = 1e-9;
+
 /// An atom is a flat piece, so one table serves samples, discrete laws and densities. An outermost piece
 /// that no uniform number reaches stands for a tail: its middle is where the table ends, and its outer value,
 /// if that differs, is where the support does.
@@ -25,8 +27,8 @@ class QuantileTable {
   explicit QuantileTable(std::vector<Piece> pieces);
   /// Values with these weights, or with equal ones if there are none.
   static QuantileTable of_atoms(std::span<const double> values, std::span<const double> weights = {});
-  /// Good to about 1e-9 in the bulk. It ends 2^-53 from 0 and from 1, as uniform numbers do.
-  static QuantileTable of_function(const Function& quantile);
+  /// Good to the relative `tolerance` in the bulk. It ends 2^-53 from 0 and from 1, as uniform numbers do.
+  static QuantileTable of_function(const Function& quantile, double tolerance = kQuantileTolerance);
 
   [[nodiscard]] double at(double u) const;
   /// The inverse of `at`.

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from .. import _core
 from .._support.arguments import Floats, floats, read_only, real, require_unmasked
 from . import sizes as laws
-from .measure import Measure, core_measure
+from .measure import Measure, core_measure, table_accuracy, with_finer_tables
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -18,7 +18,7 @@ class CompoundPoisson(Measure):
     """`intensity` jumps per unit time, with any law of their `sizes`. Nothing is discarded.
 
     `sizes` is a number, an array of observed sizes, or a SciPy distribution: frozen or of the newer kind,
-    continuous or discrete. A continuous one is tabulated here, once, to about 1e-9. Masked entries of an
+    continuous or discrete. A continuous one is tabulated here, to about 1e-9. Masked entries of an
     array are left out. A size of 0 is a jump like any other.
 
     For vector sizes give a list of q independent distributions, a `multivariate_normal`, or an array of shape
@@ -35,6 +35,10 @@ class CompoundPoisson(Measure):
         intensity, law = real("intensity", self.intensity), _read_sizes(self.sizes)
         if isinstance(law, dict):
             handle, components = _of_distributions(intensity, law)
+            curved = any(
+                np.any(np.asarray(one)[:, 1] < np.asarray(one)[:, 3]) for one in law.get("tables", ())
+            )
+            self._set(_accuracy=laws.TABLE_ACCURACY * curved)
         else:
             self._set(sizes=law if law.ndim else float(law))
             if law.ndim == 2:
@@ -69,6 +73,13 @@ class CompoundPoisson(Measure):
             )
         return self.intensity * (transform - 1 - 1j * drift)
 
+    def _refined(self) -> Measure:
+        if isinstance(self.sizes, dict):  # a file or a pickle holds the tables alone
+            return self
+        finer = CompoundPoisson(self.intensity, _read_sizes(self.sizes, laws.FINEST_ACCURACY))
+        finer._set(_accuracy=laws.FINEST_ACCURACY)
+        return finer
+
     def _arguments(self) -> dict[str, Any]:
         return {"intensity": self.intensity, "sizes": self._law}
 
@@ -94,7 +105,7 @@ def _unmasked(given: Any) -> Any:
     return np.ma.getdata(values)[..., ~hidden.any(axis=tuple(range(hidden.ndim - 1)))]
 
 
-def _read_sizes(given: Any) -> Floats | dict[str, Any]:
+def _read_sizes(given: Any, accuracy: float = laws.TABLE_ACCURACY) -> Floats | dict[str, Any]:
     if isinstance(given, dict) and "shown" in given:
         return given  # from a file or a pickle
     if laws.is_multivariate_normal(given):
@@ -104,13 +115,13 @@ def _read_sizes(given: Any) -> Floats | dict[str, Any]:
             "cov": read_only(np.array(given.cov)),
         }
     if laws.is_distribution(given):
-        return {"shown": laws.shown(given), "tables": [laws.tabulate(given)], "places": None}
+        return {"shown": laws.shown(given), "tables": [laws.tabulate(given, accuracy)], "places": None}
     if isinstance(given, list | tuple) and any(map(laws.is_distribution, given)):
         distinct = {laws.identity(one): one for one in given}
         places = {key: place for place, key in enumerate(distinct)}
         return {
             "shown": f"[{', '.join([*map(laws.shown, given[:3]), *['...'][: len(given) > 3]])}]",
-            "tables": [laws.tabulate(one) for one in distinct.values()],
+            "tables": [laws.tabulate(one, accuracy) for one in distinct.values()],
             "places": [places[laws.identity(one)] for one in given],
         }
     if hasattr(given, "rvs"):
@@ -174,7 +185,10 @@ class Subordinated(Measure):
             )
         handle = _core.Measure.subordinated(core_measure(clock), theta.reshape(-1), np.atleast_2d(matrix))
         self._set(clock=clock, theta=read_only(theta)[()], cov=read_only(matrix)[()], _handle=handle)
-        self._set(_components=theta.size if theta.ndim else None)
+        self._set(_components=theta.size if theta.ndim else None, _accuracy=table_accuracy(clock))
+
+    def _refined(self) -> Measure:
+        return Subordinated(with_finer_tables(self.clock), self.theta, self.cov)
 
     @property
     def mean(self) -> Any:

@@ -41,6 +41,7 @@ class Measure(Stored):
     __array_ufunc__ = None  # so that np.float64(2) * measure comes to __rmul__
     __dataclass_fields__: ClassVar[dict[str, Any]]
     _components: int | None = None  # of a size, if it is a vector
+    _accuracy = 0.0  # of its tables of quantiles
 
     if TYPE_CHECKING:
 
@@ -129,6 +130,9 @@ class Measure(Stored):
                 f"the sizes of {self!r} have no mean, so they cannot be compensated: set compensated=False"
             )
 
+    def _refined(self) -> "Measure":
+        return self
+
     def _arguments(self) -> dict[str, Any]:
         """What the constructor needs to build the same measure."""
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
@@ -137,6 +141,16 @@ class Measure(Stored):
 def core_measure(measure: Measure) -> _core.Measure:
     """The measure as the core takes it."""
     return measure._handle  # noqa: SLF001
+
+
+def table_accuracy(measure: Measure) -> float:
+    """That of the sizes, as a share of their spread. It is 0 unless they come from a table of quantiles."""
+    return measure._accuracy  # noqa: SLF001
+
+
+def with_finer_tables(measure: Measure) -> Measure:
+    """The same measure, if no table can be refined."""
+    return measure._refined() if table_accuracy(measure) else measure  # noqa: SLF001
 
 
 def require_summable(measure: Measure, compensated: bool) -> None:
@@ -178,7 +192,10 @@ class Sum(Measure):
         while len(handles) > 1:  # in pairs, since each sum copies its components
             paired = [a.plus(b) for a, b in zip(handles[::2], handles[1::2], strict=False)]
             handles = paired + handles[2 * len(paired) :]
-        self._set(_handle=handles[0])
+        self._set(_handle=handles[0], _accuracy=max(map(table_accuracy, self.terms)))
+
+    def _refined(self) -> Measure:
+        return Sum(tuple(map(with_finer_tables, self.terms)))
 
     def __repr__(self) -> str:
         return " + ".join(map(repr, self.terms))
@@ -194,6 +211,10 @@ class Scaled(Measure):
     def __post_init__(self) -> None:
         factor = real("the factor of a measure", self.factor)
         self._set(factor=factor, _handle=core_measure(self.measure).times(factor))
+        self._set(_accuracy=table_accuracy(self.measure))
+
+    def _refined(self) -> Measure:
+        return Scaled(self.factor, with_finer_tables(self.measure))
 
     def __repr__(self) -> str:
         inner = f"({self.measure!r})" if isinstance(self.measure, Sum | Scaled) else repr(self.measure)

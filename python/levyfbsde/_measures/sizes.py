@@ -13,6 +13,8 @@ from .._tracing.signatures import Argument, Array, Signature
 from . import atoms
 from .density import quantile_function
 
+# Of a continuous law's quantiles, ordinarily and at best. The second takes five times the pieces.
+TABLE_ACCURACY, FINEST_ACCURACY = 1e-9, 1e-11
 _LEAST_UNIFORM = 2.0**-53
 _TOO_SLOW = ("levy_stable", "studentized_range")
 # Some of SciPy's laws swap the process's warning filters for a moment, which two threads must not do at once.
@@ -44,7 +46,7 @@ def shown(given: Any) -> str:
     return f"{given.dist.name}({', '.join(parameters)})"
 
 
-def tabulate(given: Any) -> Floats:
+def tabulate(given: Any, accuracy: float = TABLE_ACCURACY) -> Floats:
     """The pieces of the table of a distribution of either of SciPy's kinds, or of a number."""
     if not is_distribution(given):
         if not isinstance(given, int | float | np.number):
@@ -64,7 +66,7 @@ def tabulate(given: Any) -> Floats:
             raise TypeError(f"sizes needs its parameters, as in stats.gamma(2): {error}") from None
         if kinds & {"rv_discrete", "DiscreteDistribution"}:
             return _discrete(given, support).pieces
-        return _continuous(given, support)
+        return _continuous(given, support, accuracy)
 
 
 def _median(given: Any) -> float:
@@ -77,7 +79,7 @@ def _median(given: Any) -> float:
     return float(median)
 
 
-def _continuous(given: Any, support: tuple[float, float]) -> Floats:
+def _continuous(given: Any, support: tuple[float, float], accuracy: float) -> Floats:
     lower, upper = (given.ppf, given.isf) if hasattr(given, "ppf") else (given.icdf, given.iccdf)
     median = _median(given)
     if getattr(getattr(given, "dist", None), "name", "") == "vonmises":  # its density repeats for ever
@@ -96,7 +98,7 @@ def _continuous(given: Any, support: tuple[float, float]) -> Floats:
         else None
     )
     function = Callback(Signature("sizes", (Argument("u"),), Array()), (), found or own_quantile)
-    pieces = np.array(_core.QuantileTable.of_function(function.handle).pieces)
+    pieces = np.array(_core.QuantileTable.of_function(function.handle, accuracy).pieces)
     # The outermost pieces stand for the tails, whose moments end where the support does.
     if np.isfinite(support[0]) and pieces[0, 0] == _LEAST_UNIFORM:
         pieces[0, 1] = min(pieces[0, 1], support[0])

@@ -134,6 +134,9 @@ def search(
 ) -> tuple[list[Floats], list[str]]:
     """The values, their standard errors and their whole errors, and the texts of the warnings."""
     sampler = ForwardSampler(observation, stepping, threads, goal.sampling)
+    if finer := sampler.hierarchy.finer_measures(goal):
+        sde = dataclasses.replace(observation.spec, measures=tuple(finer))
+        sampler = ForwardSampler(dataclasses.replace(observation, sde=sde), stepping, threads, goal.sampling)
     if observation.function.handle.outputs <= min(_MOST_CONTROLLED, goal.seconds / _CONTROL_SECONDS):
         goal = sampler.reduce_variance(goal, seed)
     trial, ending = Search(sampler, goal, seed, report, start, executor).run()

@@ -2,6 +2,7 @@
 
 import math
 import time
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -108,8 +109,13 @@ def solve(
     with deadline.limited(math.inf if goal is None else goal.seconds, began), bar as report:
         fitter, settings = prepare(default if grid is None else grid)
         if goal is not None:
+            search = sampler(fitter, settings)
+            if finer := search.hierarchy.finer_measures(goal):
+                levy = finer if spec.forward.shape.listed else finer[0]
+                problem = replace(problem, forward=replace(problem.forward, levy=levy))
+                search = sampler(*prepare(settings.grid))
             try:
-                solutions, diagnostics = sampler(fitter, settings).solve(goal, began, report, executor)
+                solutions, diagnostics = search.solve(goal, began, report, executor)
             except _core.NumericalError:
                 if grid is not None or settings.grid != "regular" or settings.order > 1:
                     raise

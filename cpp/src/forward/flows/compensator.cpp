@@ -24,8 +24,11 @@ using Exact = std::vector<std::vector<RuleIntegral>>;  // by probe and output
 constexpr std::size_t kReferenceNodes = 1 << 15;  // of a rule over vector sizes that is summed once
 constexpr std::size_t kFewNodes = 5;              // they cost no more than a table
 constexpr std::size_t kMostNodes = 1024;          // of one that is summed at every step
-constexpr double kTolerance = 1e-6;               // of the deviation that the jumps give over the horizon
-constexpr double kKinkTolerance = 1e-3;           // the same for the longest of those
+// Of the deviation that the jumps give over the horizon, before the fineness: for a rule at every step, and
+// for a smooth integral that is taken once.
+constexpr double kTolerance = 1e-6;
+constexpr double kOnceTolerance = 1e-9;
+constexpr double kKinkTolerance = 1e-3;  // for the longest rule at every step
 // Into which scalar sizes are cut for a kink or a step that may lie anywhere. A kink costs the square of a
 // cell's share, and a step about a twentieth of it, with a sign that changes from node to node.
 constexpr std::size_t kCellsAtKink = 128;
@@ -93,7 +96,7 @@ class CompensatorBuilder {
     for (std::size_t p = 0; p < probes_.size(); ++p) exact[p] = reference.at(probes_.points(), p);
     const std::optional<SizeRule> rule =
         roughness == Roughness::smooth ? shortest_rule(*function, components, terms, exact) : std::nullopt;
-    accuracy_ = kTolerance;
+    accuracy_ = tolerance_;
     rough_ = rough_ || !rule;
     const std::vector<int> read = state_inputs(*function);
     if (read.size() == 1 && (!rule || rule->masses.size() > kFewNodes)) {
@@ -289,7 +292,7 @@ class CompensatorBuilder {
           combine(rows[1], nodes, {{1, rows[0], sum.values(entries.size())}});
           ripple = arithmetic().largest_size(rows[1], nodes);
         }
-        entries.push_back({integral.value, (kTolerance * scale_of(integral)) + ripple});
+        entries.push_back({integral.value, (tolerance_ * scale_of(integral)) + ripple});
       }
       return entries;
     });
@@ -330,7 +333,7 @@ class CompensatorBuilder {
     const std::size_t most = sizes_ != nullptr ? kMostNodes : kMostGaussNodes;
     for (std::size_t nodes = 3; nodes <= most; nodes += nodes / 3) {
       SizeRule rule = sizes_ != nullptr ? sizes_->rule(terms, components, nodes) : gauss_rule(terms, nodes);
-      if (agrees(function, components, rule, exact, kTolerance)) return rule;
+      if (agrees(function, components, rule, exact, tolerance_)) return rule;
     }
     return std::nullopt;
   }
@@ -340,7 +343,8 @@ class CompensatorBuilder {
   const Probes& probes_;
   double horizon_;
   std::size_t fineness_;
-  double accuracy_ = kFixedAccuracy;  // of the smooth integrals so far
+  double tolerance_ = kTolerance / std::pow(fineness_, 2);
+  double accuracy_ = kOnceTolerance;  // of the smooth integrals so far
   bool rough_ = false;                // whether there are others
   bool has_variance_;
   const VectorSizes* sizes_;

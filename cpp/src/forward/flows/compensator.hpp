@@ -24,8 +24,8 @@ struct Compensator {
 Compensator compensator(const JumpTerm& term, const Measure& measure, const TruncatedMeasure& cut,
                         const Probes& probes, double horizon);
 
-/// The factor on the nodes of the rules for kinks and steps. It passes 1 where a truncation is higher than
-/// the jumps themselves ordinarily need, so one setting refines both.
+/// The factor on the nodes of the rules, and so on their accuracy. It passes 1 where a truncation is higher
+/// than the jumps themselves ordinarily need, so one setting refines both.
 std::size_t rule_fineness(const Measure& measure, const TruncatedMeasure& cut, double horizon);
 
 /// The size against which an error of such an integral counts. With a heavy tail the second moment is no
@@ -34,13 +34,11 @@ inline double drift_scale(const RuleIntegral& exact, bool has_variance, double h
   return has_variance ? std::sqrt(exact.square / horizon) : std::abs(exact.value);
 }
 
-/// Of a smooth integral that is taken once, and of a table of quantiles. Nothing refines these.
-inline constexpr double kFixedAccuracy = 1e-9;
 /// The longest rules for a step, before the fineness: cells of scalar sizes, and points of vector ones.
 inline constexpr std::size_t kCellsAtStep = 2048;
 inline constexpr std::size_t kScatteredNodes = 1 << 18;
 
-/// The drift that the level's compensators and tabulated laws may be off by, over the horizon, as a share of
+/// The drift that the level's compensators may be off by, over the horizon, as a share of
 /// the state's deviation. At a kink or a step it is measured against a finer rule (quadrature_error.cpp).
 double quadrature_error(const Dynamics& dynamics, const Level& level);
 

@@ -1,6 +1,5 @@
-// The error of a level's compensators (compensator.hpp), and of its tables of quantiles.
+// The error of a level's compensators (compensator.hpp).
 #include <algorithm>
-#include <array>
 #include <cmath>
 
 #include "forward/flows/compensator.hpp"
@@ -52,10 +51,7 @@ double compensator_error(const JumpTerm& term, const Measure& measure, const Tru
 
 double quadrature_error(const Dynamics& dynamics, const Level& level) {
   const ForwardEquation& equation = dynamics.equation;
-  const auto tabulated = [](const Measure& measure) {
-    return !far_tails(measure, std::array{0}).masses.empty();
-  };
-  double most = std::ranges::any_of(equation.levy, tabulated) ? kFixedAccuracy : 0;
+  double most = 0;
   for (const Block& block : dynamics.blocks) {
     if (!equation.compensated || block.general.empty()) continue;
     const Probes probes(equation, block, level);

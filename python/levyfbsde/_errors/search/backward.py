@@ -5,17 +5,20 @@ The quantities are the components of y0, and then the entries of z0 and of gamma
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ... import _core
+from ..._simulation.means import Observation, Sizes
 from ..._solving.answers import Answer, first_means, sampled_answer
 from ..._solving.solution import Settings, Solution, make_solution
 from ..._solving.valuation import Valuation
 from ..._support.arguments import Floats
 from ..._support.executors import Rounds
 from ..._support.progress import Report
+from .common_bias.far_states import far_tail
 from .common_bias.resolution import driver_steps
 from .common_bias.tails import unseen_tail
 from .common_bias.unseen import amplification, inherited, unseen_payoff
@@ -44,6 +47,7 @@ _STEEP_WEIGHTS = "the driver is so steep in z or gamma"  # how that warning of t
 _POOR_DECISIONS = "the basis fits badly for the decisions"  # whose loss a search holds in its error
 # Of the paths that a fit is sized for, from which it learns a rare event. It may train on one in 40 of them.
 _FEWEST_MET = 10 * 40
+_HEDGE_ROUNDING = 2.0**-25  # a scalar state's hedges read their jumps from tables in single precision
 _MOST_SCALE = 2**23  # to which a fit is raised for that alone
 
 
@@ -111,6 +115,7 @@ class BackwardSampler(FittedLevels):
         self._reviewed: dict[LevelIndex, _Reviewed] = {}
         self._weight_variances: list[tuple[float, int]] = []  # of each sample, and its paths
         self._checked = False
+        self._far: Callable[[float], Floats] | None = None
         self.copies = 1  # of each path, that its cost stands for
         self._work = 0.0  # of all samples
 
@@ -201,6 +206,8 @@ class BackwardSampler(FittedLevels):
         if self.fits.fitter.core.coupled and unseen.any():
             unseen = inherited(fitted.spec, unseen, means)
 
+        rounding = _HEDGE_ROUNDING * (self._scalar and bool(fitted.spec.forward.measures))
+
         def first(values: float | Floats, rest: float = 0.0) -> Floats:
             others = np.full(len(estimate.z) + len(estimate.gamma), rest)
             return np.append(np.broadcast_to(values, self.controlled), others)
@@ -210,11 +217,23 @@ class BackwardSampler(FittedLevels):
             first(estimate.reward, -np.inf),
             unseen=first(unseen),
             quadrature=first(
-                self.hierarchy.quadrature_bias(level.depth) + self.hierarchy.small_jump_bias(level.depth)
+                self.hierarchy.quadrature_bias(level.depth, rounding)
+                + self.hierarchy.small_jump_bias(level.depth)
             ),
-            tail=unseen_tail(fitted, settings) if self._scalar else None,
+            tail=self._tail(design),
             least_scale=least_scale,
         )
+
+    def _tail(self, design: Design) -> Callable[[float], Floats]:
+        fitted, how = self._fitted(design.grids[0]), self._settings
+        if self._far is None and not fitted.model.tilted:
+            sde, steps = fitted.spec.forward, self.hierarchy.steps(design.grids[-1])
+            sizes = Sizes(steps, 0, fitted.model.truncations, how.small_jumps, how.grid, 0, how.order)
+            self._far = far_tail(
+                Observation(sde, fitted.spec.terminal, np.array([sde.T])), sizes, hedged=True
+            )
+        tails = [one for one in (self._far, self._scalar and unseen_tail(fitted, how)) if one]
+        return lambda paths: np.max([np.zeros(self.controlled), *(tail(paths) for tail in tails)], axis=0)
 
     def _diagnose(self, level: LevelIndex) -> tuple[list[str], Floats]:
         """The fit's warnings, and the least that its bias may be."""

@@ -8,8 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ... import _core
-from ..._measures.compound import CompoundPoisson
-from ..._measures.measure import core_measure
+from ..._measures.measure import Measure, core_measure, table_accuracy, with_finer_tables
 from ..._problems.spec import BackwardSpec, ForwardSpec
 from ..._simulation.means import Observation, Sizes, stopped_states
 from ..._simulation.settings import Grid, forward_equation, forward_settings, truncations
@@ -17,8 +16,10 @@ from ..._support.arguments import Floats
 from ..._tracing import Coefficient
 from .common_bias.pathwise import PathwiseCheck
 from .common_bias.resolution import Exits, Intervals, Scan, discount_nodes, find_exits
+from .common_bias.roots import crosses_root, steps_near_bounds
 from .common_bias.small_jumps import DEEPER, MOST_TERMS, truncation_gap
 from .error_model import Design, Rates, nested
+from .goals import Goal
 from .planning import SETTLED, Limits
 from .regularity import (
     factor_steps,
@@ -26,8 +27,9 @@ from .regularity import (
     has_exact_steps,
     has_first_order_gamma,
     has_step_in_x,
-    has_two_sided_root,
     is_watched,
+    may_have_step,
+    may_have_two_sided_root,
     only_discounts,
 )
 from .samples import LevelIndex, Means
@@ -46,7 +48,8 @@ _STEERED_STEPS = 64
 # Of the extrapolation: each grid's control has a loss of its own, which passes for a bias of the steps.
 _STEERED_HIDDEN = 1.0
 _SPREAD_PATHS = 64
-_VANISHING = 1 / 10  # of an entry of the diffusion, beside its median
+_TABLES_SHARE = 1 / 8  # of the tolerance, beyond which tables of quantiles are refined
+_BOUND_PATHS = 256  # which give the chance of ending near a bound, where that matters
 _CERTAIN = 4.0  # standard errors
 _ROUNDING = 1e-6  # of a value, which tables in single precision leave
 _FEW_JUMPS = 4  # on a path: no more than the steps of a pilot's coarsest grid
@@ -152,7 +155,7 @@ class Hierarchy:
         if rates and stepping.order == 2 and (settled := factor_steps(sde, problem)) <= _MOST_STEPS:
             self.limits = self.limits._replace(settled_parts=self._parts(settled))
         exact = has_exact_steps(sde, stepping.order, stepping.grid) and not _reads_paths(backward)
-        self._check = None
+        self._check, self._near_bounds = None, self._equation.bounded and may_have_step(payoff)
         if rates and not (exact or self._equation.bounded or forward_rates(sde, stepping.order) is None):
             settings = self._settings(1, self.truncations.at(0))
             self._check = PathwiseCheck(sde, settings, self.intervals.nodes, payoff.handle, read, until)
@@ -167,22 +170,36 @@ class Hierarchy:
         order, grid, small_jumps, _ = self.stepping
         return forward_settings(self.sde, steps, 1, truncation, small_jumps, grid, 0, order)
 
-    def _quadrature_bias(self, depth: int) -> float | Floats:
-        """Of each of the payoff's outputs, which is taken to move in proportion to its deviation."""
-        sde = self.sde
-        if not (sde.changes or any(isinstance(measure, CompoundPoisson) for measure in sde.measures)):
-            return 0.0
-        if not (
-            share := _core.quadrature_error(self._equation, self._settings(1, self.truncations.at(depth)))
-        ):
-            return 0.0
+    @functools.cached_property
+    def _payoffs(self) -> Floats:
+        """On a few paths, with a row for each output."""
         with np.errstate(all="ignore"):
             try:
-                states = self._simulate(sde, self.limits.least_parts, self._read, _SPREAD_PATHS)[0]
-                spreads = self._payoff.handle(states.reshape(-1, _SPREAD_PATHS)).std(axis=1)
+                states = self._simulate(self.sde, self.limits.least_parts, self._read, _SPREAD_PATHS)[0]
+                return np.nan_to_num(
+                    self._payoff.handle(states.reshape(-1, _SPREAD_PATHS)), posinf=0, neginf=0
+                )
             except Exception:  # so few steps may blow up, and a terminal function need not hold at an exit
-                return 0.0
-        return np.asarray(share * np.nan_to_num(spreads, posinf=0))
+                return np.zeros((1, 1))
+
+    def _quadrature_bias(self, depth: int, least: float = 0.0) -> float | Floats:
+        """Of each of the payoff's outputs, which is taken to move in proportion to its deviation, and by the
+        `least` share of that."""
+        share = max([least, *map(table_accuracy, self.sde.measures)])
+        if self.sde.changes:
+            settings = self._settings(1, self.truncations.at(depth))
+            share = max(share, _core.quadrature_error(self._equation, settings))
+        with np.errstate(all="ignore"):
+            return share and share * np.nan_to_num(self._payoffs.std(axis=1), posinf=0)
+
+    def finer_measures(self, goal: Goal) -> list[Measure] | None:
+        """Those with finer tables of quantiles, if the goal needs them."""
+        share = max(map(table_accuracy, self.sde.measures), default=0.0)
+        if not (share and str(goal)):
+            return None
+        allowed = _TABLES_SHARE * goal.allowed(self._payoffs.mean(axis=1))
+        needed = np.any(share * self._payoffs.std(axis=1) > allowed)
+        return list(map(with_finer_tables, self.sde.measures)) if needed else None
 
     def _small_jump_bias(self, depth: int) -> float | Floats:
         """Of each of the payoff's outputs, that the truncation's probe may share."""
@@ -263,6 +280,9 @@ class Hierarchy:
         if self._check is not None:
             self._check.extend(self.design(level).grids[-1].parts, level.parts, self.limits.most_parts)
             self.limits = self.limits._replace(unresolved=self._check.unresolved, spread=self._check.spread)
+        elif self._near_bounds:
+            self._near_bounds = False
+            self._check_bounds(level)
 
     def follow_control(self) -> None:
         """For a driver that is steep in z, on most paths or beside a rare payoff."""
@@ -292,15 +312,21 @@ class Hierarchy:
         return level._replace(parts=4 * level.parts)
 
     def _crosses_root(self) -> bool:
-        """True paths may stay where a root of |x - c| vanishes. Unless that is a bound, steps cross it, and
-        their bias falls too slowly to be seen."""
         sde = self.sde
-        if not has_two_sided_root(sde.diffusion) or self._equation.bounded:
+        if not may_have_two_sided_root(sde.diffusion):
             return False
         times = np.linspace(0, sde.T, 4 * self.limits.least_parts + 1)[1:]
-        states = self._simulate(sde, times.size, times, _SPREAD_PATHS)[0].reshape(sde.shape.d, -1)
-        sizes = abs(sde.diffusion.handle(np.vstack([np.repeat(times, _SPREAD_PATHS), states])))
-        return bool(np.any(sizes.min(axis=1) < _VANISHING * np.median(sizes, axis=1)))
+        return crosses_root(sde, times, self._simulate(sde, times.size, times, _SPREAD_PATHS)[0])
+
+    def _check_bounds(self, level: LevelIndex) -> None:
+        sde, step = self.sde, self.sde.T / self.intervals.count
+        try:
+            states = self._simulate(sde, self.steps(level), self._read, _BOUND_PATHS)[0]
+            bounds = np.asarray(self._equation.reach)
+            unresolved, spread = steps_near_bounds(sde, bounds, self._payoff.handle, states, step)
+        except Exception:  # a callback need not hold on the bound itself
+            return
+        self.limits = self.limits._replace(unresolved=unresolved, spread=spread if unresolved else 0.0)
 
     def doubts(self, level: LevelIndex) -> list[str]:
         """The warnings, if the search ended on grids that cannot show their bias."""

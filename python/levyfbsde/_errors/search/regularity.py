@@ -66,9 +66,13 @@ def is_smooth(coefficient: Coefficient) -> bool:
     return not applies(coefficient, (*_STEPS, *_ROOTS, "maximum", "minimum", "absolute", "interpolate"))
 
 
-def has_two_sided_root(coefficient: Coefficient) -> bool:
-    """Whether it may hold a root of |x - c|."""
-    return coefficient.graph is not None and all(applies(coefficient, one) for one in (_ROOTS, ("absolute",)))
+def may_have_step(payoff: Coefficient) -> bool:
+    return applies(payoff, _STEPS, first_input=0)
+
+
+def may_have_two_sided_root(coefficient: Coefficient) -> bool:
+    """One of |x - c|."""
+    return all(applies(coefficient, one) for one in (_ROOTS, ("absolute",)))
 
 
 def _is_affine(coefficient: Coefficient) -> bool:
@@ -146,7 +150,7 @@ def _readers(problem: BackwardSpec | Observation) -> list[tuple[Coefficient, int
     driver, shape = problem.driver, problem.forward.shape
     z = 1 + shape.d + problem.k + np.arange(problem.k * shape.brownians)
     reads_roots = driver is not None and any(map(driver.handle.reads, z.tolist()))  # those of the diffusion
-    stepped = applies(problem.terminal, _STEPS, first_input=0) and not only_discounts(problem)
+    stepped = may_have_step(problem.terminal) and not only_discounts(problem)
     if reads_roots or stepped or (problem.obstacles and problem.exercise is None):
         return None
     timed = [one for one in (driver, *problem.obstacles, *problem.integrand) if one is not None]
@@ -233,7 +237,7 @@ def rates_of(fitter: Fitter) -> Rates | None:
     if problem.obstacles and problem.exercise is None:
         return Rates(AT_A_STEP, 1)  # waiting for the next grid time costs 1 / N, whatever the order
     if problem.has_feedback:  # so does holding that, and more where a control switches or meets a side
-        smooth = problem.controls is None and sde.domain is None and not applies(problem.terminal, _STEPS, 0)
+        smooth = problem.controls is None and sde.domain is None and not may_have_step(problem.terminal)
         return (forward_rates(sde, 1) or Rates(_ELSEWHERE[1], 1)) if smooth else Rates(AT_A_STEP, 1)
     forward, discounts = forward_rates(sde, order), only_discounts(problem)
     exact = problem.driver is None or (discounts and fitter.scheme == "multistep" and not is_watched(sde))
@@ -245,7 +249,7 @@ def rates_of(fitter: Fitter) -> Rates | None:
         forward is None or (order == 2 and fitter.grid == "jump-adapted" and has_exact_dates(problem))
     ):
         return None
-    steps = sde.domain is not None or applies(problem.terminal, _STEPS, first_input=0)
+    steps = sde.domain is not None or may_have_step(problem.terminal)
     if steps and not (fitter.core.linear or discounts):
         return Rates(AT_A_STEP, order)  # Z grows like the inverse root of the time that is left
     return forward or Rates(_ELSEWHERE[1 if is_watched(sde) else order], order)

@@ -1,4 +1,4 @@
-"""What a function does beyond the few paths that Sobol's points or control variates need.
+"""What a function does beyond the few paths that Sobol's points, control variates or hedges need.
 
 Paths whose distances from the middle are doubled show that. If a share Φ(-s) of them passes some deviation of
 the function, then under normal noise a share Φ(-2s) of the true paths does, in any dimension.
@@ -8,10 +8,12 @@ import functools
 import math
 import statistics
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
-from ...._simulation.means import Observation, Sizes, observed_states
+from .... import _core
+from ...._simulation.means import Observation, Sizes, stopped_states
 from ...._simulation.settings import forward_equation
 from ...._support.arguments import Floats
 from ..error_model import MISSED, QUANTILE
@@ -19,6 +21,9 @@ from ..error_model import MISSED, QUANTILE
 _STRETCH = 2
 _PATHS, _FEWEST_PATHS = 4096, 1024  # the first give a chance of 1e-5 within a half
 _MOST_VALUES = 2**19
+_CELLS = 16  # of the way from a state to its far one
+_ROUGH = 1 / 4  # of the second differences, that the sixth pass unless a wave is longer than eight cells
+_ROUNDING, _TINY = 1e-9, np.finfo(float).tiny
 _SEEN = 30  # paths of a sample, whose deviation it has surely shown even if their chance is misjudged
 
 
@@ -36,26 +41,72 @@ def _stretched(states: Floats) -> Floats:
     return np.where(signed, middle * (states / middle) ** _STRETCH, middle + _STRETCH * (states - middle))
 
 
-def far_tail(observation: Observation, sizes: Sizes) -> Callable[[float], Floats] | None:
-    """For each output, what so many paths may all miss. It is never more than the noise of as many plain
-    ones, since the true states may have far lighter tails."""
+def _inside(observation: Observation, states: Floats) -> Any:
+    sde, times = observation.spec, observation.times
+    if sde.domain is None:
+        return True
+    points = np.vstack([np.repeat(times, states.shape[1]), states.reshape(sde.shape.d, -1)])
+    return (sde.domain.handle(points).reshape(-1, states.shape[1]) > 0).all(axis=0)
+
+
+def _abrupt(function: _core.Function, near: Floats, far: Floats) -> Floats:
+    """How far the function ends from the parabola on which it sets out, if it has a step or a kink on the way
+    from each near state to its far one. Otherwise 0."""
+    shares = np.linspace(0, 1, _CELLS + 1)[:, None]
+    values = function((near[:, None] + shares * (far - near)[:, None]).reshape(len(near), -1))
+    values = values.reshape(len(values), _CELLS + 1, -1)
+    slopes, bends, sixth = (np.diff(values, order, axis=1) for order in (1, 2, 6))
+    rough = abs(sixth).max(axis=1) > _ROUGH * abs(bends).max(axis=1) + _ROUNDING * abs(values).max(axis=1)
+    parabola = values[:, 0] + _CELLS * slopes[:, 0] + math.comb(_CELLS, 2) * bends[:, 0]
+    return np.asarray(rough * abs(values[:, -1] - parabola))
+
+
+def _largest(gaps: Floats, count: int) -> Floats:
+    return -np.sort(-np.nan_to_num(gaps, posinf=0))[:, :count]
+
+
+def far_tail(
+    observation: Observation, sizes: Sizes, hedged: bool = False
+) -> Callable[[float], Floats] | None:
+    """For each output, what so many paths may all miss.
+
+    What lies beyond a step or a kink may have any chance that they cannot rule out. The rest counts unless it
+    is `hedged`, but for no more than the noise of as many plain paths, since the true tails may be lighter.
+    """
     sde, function = observation.spec, observation.function.handle
     count = min(_MOST_VALUES // max(function.inputs, function.outputs), _PATHS)
-    if sde.domain is not None or count < _FEWEST_PATHS:
+    if count < _FEWEST_PATHS:
         return None
-    states, chances = observed_states(observation, sizes._replace(paths=count)), _chances(count)
+    states, exits = stopped_states(sde, sizes._replace(paths=count), observation.times)
+    states, chances = states.reshape(-1, count), _chances(count)
     bounds = np.repeat(np.transpose(forward_equation(sde).reach), observation.times.size, axis=1)[..., None]
     with np.errstate(all="ignore"):
         try:
-            near, far = function(states), function(np.clip(_stretched(states), *bounds))
+            far = np.clip(_stretched(states), *bounds)
+            kept, near = np.isinf(exits) & _inside(observation, far), function(states)
+            far = np.where(kept, far, states)
+            gaps = np.nan_to_num(abs(function(far) - near.mean(axis=1, keepdims=True)), posinf=0) * kept
         except Exception:  # a callback need not hold out there
             return None
-        gaps = np.nan_to_num(abs(far - near.mean(axis=1, keepdims=True)), posinf=0)
-        gaps, spreads = -np.sort(-gaps)[:, : chances.size - 1], np.nan_to_num(near.std(axis=1))
+        largest, spreads = _largest(gaps, chances.size - 1), np.nan_to_num(near.std(axis=1))
+
+    @functools.cache
+    def abrupt() -> Floats:
+        own = np.argsort(-(gaps / np.maximum(largest[:, :1], _TINY)).max(axis=0))[: chances.size - 1]
+        try:
+            with np.errstate(all="ignore"):
+                return _largest(np.fmin(gaps[:, own], _abrupt(function, states[:, own], far[:, own])), count)
+        except Exception:  # nor on the way
+            return 0 * largest
 
     def missed(paths: float) -> Floats:
-        seen = gaps[:, : np.searchsorted(chances, _SEEN / paths)][:, -1:]
-        excess = np.einsum("qj,j", np.maximum(gaps - seen, 0), np.diff(np.minimum(chances, MISSED / paths)))
-        return np.asarray(np.minimum(excess, QUANTILE * spreads / math.sqrt(paths)))
+        seen, rare = np.searchsorted(chances, _SEEN / paths), MISSED / paths
+        beyond = np.maximum(largest - largest[:, :seen][:, -1:], 0)
+        excess = np.einsum("qj,j", beyond, np.diff(np.minimum(chances, rare)))
+        most = 0.0 if hedged else QUANTILE * spreads / math.sqrt(paths)
+        found = np.minimum(excess, most)
+        if np.any(rare * beyond[:, 0] > most):
+            found = np.maximum(found, rare * (abrupt()[:, 0] - abrupt()[:, :seen][:, -1]))
+        return np.asarray(found)
 
     return missed
