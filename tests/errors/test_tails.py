@@ -167,3 +167,27 @@ def test_the_rounding_of_the_hedges_is_in_the_error():
     with pytest.warns(lf.AccuracyWarning, match="biases cannot be lowered"):
         solution = lf.solve(problem, tol=1e-8, rng=0)
     assert abs(solution.y0 - 2) < solution.error.total < 1e-6
+
+
+@pytest.mark.filterwarnings("ignore::levyfbsde.AccuracyWarning")
+def test_a_far_step_in_any_of_many_components_is_in_the_error():
+    payoff = lambda x: np.maximum(x[0], 0) + 1e6 * (x.min(axis=0) < -5.5)
+    mean = lf.expectation(lf.SDE(np.zeros(10), 1, diffusion=1), payoff, tol=0.002, max_seconds=0.5, rng=1)
+    holds(mean.value, mean.error, stats.norm.pdf(0) + 1e7 * special.ndtr(-5.5))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_tilt_follows_each_of_many_ways_to_be_paid(seed):
+    problem = lf.FBSDE(lf.SDE(np.zeros(16), 1, diffusion=1), lambda x: x.min(axis=0) < -5)
+    solution = lf.solve(problem, rtol=0.2, rng=seed)
+    holds(solution.y0, solution.error.total, 16 * special.ndtr(-5))
+
+
+@pytest.mark.filterwarnings("ignore::levyfbsde.AccuracyWarning", "ignore::levyfbsde.PerformanceWarning")
+def test_a_rare_payoff_that_the_fit_has_not_learnt_counts_as_a_drift_toward_it_would_make_it():
+    weights = np.cos(np.arange(10))
+    terminal = lambda x: weights @ np.asarray(x, float) > 3.5 * np.linalg.norm(weights)
+    driver = lambda t, x, y, z, gamma: np.linalg.norm(z, axis=0)
+    problem = lf.FBSDE(lf.SDE(np.zeros(10), 1, diffusion=1), terminal, driver)
+    solution = lf.solve(problem, tol=0.002, max_seconds=2, rng=1)
+    holds(solution.y0, solution.error.total, special.ndtr(-2.5))

@@ -18,7 +18,8 @@ using Member = Tilt::Member;
 constexpr std::size_t kRoundPaths = 4096;
 constexpr std::size_t kCheckPaths = 4 * kRoundPaths;  // at a time
 constexpr int kMostRounds = 8;
-constexpr std::size_t kMostMembers = 4;
+constexpr std::size_t kMostMembers = 4;  // of one fit
+constexpr std::size_t kMostWays = 64;    // members in all
 constexpr std::size_t kMostPeriods = 8;
 constexpr std::size_t kMostDrifts = 32;  // over motions and periods, each of which adds the noise of its fit
 constexpr std::size_t kMostSeries = 8;
@@ -35,7 +36,8 @@ constexpr double kDefensive = 0.1;  // of plain paths, and again of widely sprea
 constexpr double kLeastShare = 0.1;
 /// Jumps of each class on a path, however rare it is. One large jump may then do what many were fitted to.
 constexpr double kLeastCount = 0.004;
-constexpr double kWide = 3;  // deviations at the horizon
+constexpr double kWide = 3;          // deviations at the horizon
+constexpr double kLeastDensity = 3;  // of the members over the true law's, where they count as going
 
 double sum_of(const std::vector<double>& row) { return std::reduce(row.begin(), row.end()); }
 
@@ -48,6 +50,7 @@ double effective_paths(const std::vector<double>& weights) {
 struct PaidPaths {
   std::vector<std::vector<double>> statistics;  // by path
   std::vector<double> weights;                  // the payoff times the ratio, relative to the largest
+  double share = 0;                             // of the payoffs' means, that they make
 };
 
 class CrossEntropy {
@@ -64,25 +67,43 @@ class CrossEntropy {
   std::optional<Tilt> run(double most_paying) {
     if (static_cast<double>(draw(nullptr).weights.size()) > most_paying * kRoundPaths) return std::nullopt;
     prepare();
+    constexpr double kNegligible = 1e-3;  // of a payoff's mean
+    constexpr double kLeastAdded = 0.02;  // of the mixture
+    std::vector<Member> members;
+    while (members.size() < kMostWays) {
+      const auto [further, share] = further_ways(members);
+      if (further.empty() || share < kNegligible) break;
+      members = mixed(members, further, members.empty() ? 1 : std::clamp(share, kLeastAdded, 1 - kLeastAdded))
+                    .members;
+    }
+    if (members.empty() || members.size() >= kMostWays || !covers(members)) return std::nullopt;
+    return mixed(members, {{}, {.spread = kWide / std::sqrt(horizon_)}}, 2 * kDefensive);
+  }
+
+ private:
+  /// Members for the paid paths to which the `known` ones do not go, and the share of the means that those
+  /// make. Among many motions a widely spread path has hardly any weight, so each way needs rounds of its
+  /// own.
+  std::pair<std::vector<Member>, double> further_ways(const std::vector<Member>& known) {
+    constexpr double kKnown = 0.25;  // of a round's paths, which give the means
     std::vector<Member> fitted;
-    std::vector<Member> best;
+    std::pair<std::vector<Member>, double> best;
     double most = kTrusted;
-    for (int round = 0; round < kMostRounds && most < kConverged; ++round) {
-      const Tilt trial =
+    for (int round = 0; round < kMostRounds && most < (known.empty() ? kConverged : kForFit); ++round) {
+      const Tilt own =
           mixed(fitted, explorers(fitted.empty() ? 1 + round : 1), fitted.empty() ? 1 : kExploring);
-      const PaidPaths paid = draw(&trial);
-      if (paid.weights.empty() && round > 0) break;
+      const Tilt trial = mixed(known, own.members, known.empty() ? 1 : 1 - kKnown);
+      const PaidPaths paid = draw(&trial, known);
+      if (paid.weights.empty() && (round > 0 || !known.empty())) break;
       if (paid.weights.empty()) continue;
       const bool tried = !fitted.empty();
       fitted = fit(paid);
       if (const double effective = effective_paths(paid.weights); tried && effective > most)
-        most = effective, best = fitted;
+        most = effective, best = {fitted, known.empty() ? 1 : paid.share};
     }
-    if (best.empty() || !covers(best)) return std::nullopt;
-    return mixed(best, {{}, {.spread = kWide / std::sqrt(horizon_)}}, 2 * kDefensive);
+    return best;
   }
 
- private:
   void prepare() {
     const ForwardEquation& equation = dynamics_.equation;
     const std::vector<Channel> channels = make_channels(dynamics_, {&level_}, false);
@@ -103,13 +124,13 @@ class CrossEntropy {
     layout_.emplace(mixed({}, {{}}, 1), channels, horizon_, 1);
   }
 
-  /// The others get that share, in equal parts.
+  /// The others get that share, in the proportions of their own.
   [[nodiscard]] Tilt mixed(const std::vector<Member>& fitted, const std::vector<Member>& others,
                            double share) const {
     Tilt tilt = frame_;
     for (const Member& member : fitted) tilt.members.emplace_back(member).share *= 1 - share;
-    for (const Member& member : others)
-      tilt.members.emplace_back(member).share = share / static_cast<double>(others.size());
+    const double total = sum_of(transformed(others, [](const Member& one) { return one.share; }));
+    for (const Member& member : others) tilt.members.emplace_back(member).share *= share / total;
     return tilt;
   }
 
@@ -117,7 +138,6 @@ class CrossEntropy {
   /// follow, such as a move in a short window, would otherwise be left out of a small sample and its error.
   bool covers(const std::vector<Member>& members) {
     constexpr double kTilted = 0.01;       // of these paths
-    constexpr double kLeastDensity = 3;    // of the members, over the true law's
     constexpr double kMostLacking = 0.05;  // of a payoff's mean
     constexpr double kEnoughPaid = 100;
     constexpr double kMostWork = 4e8;  // nanoseconds
@@ -170,7 +190,8 @@ class CrossEntropy {
     return rows;
   }
 
-  PaidPaths draw(const Tilt* tilt) {
+  /// Without the paths to which the `known` members go.
+  PaidPaths draw(const Tilt* tilt, const std::vector<Member>& known = {}) {
     const std::size_t count = payoffs_.floors.size();
     const std::size_t statistics = tilt != nullptr ? layout_->statistics().size() : 0;
     const Rows rows = simulate(tilt, kRoundPaths, statistics);
@@ -182,13 +203,23 @@ class CrossEntropy {
       for (std::size_t p = 0; scale > 0 && p < kRoundPaths; ++p) weights[p] += rows[q][p] / scale;
     }
     PaidPaths paid;
-    const double largest = std::ranges::max(weights);
+    const auto coefficients =
+        transformed(known, [&](const Member& one) { return layout_->coefficients(one); });
     for (std::size_t p = 0; p < kRoundPaths; ++p) {
       if (!(weights[p] > 0)) continue;
-      paid.weights.push_back(weights[p] / largest);
-      paid.statistics.push_back(
-          transformed(iota(static_cast<int>(statistics)), [&](int i) { return rows[count + 1 + i][p]; }));
+      auto own =
+          transformed(iota(static_cast<int>(statistics)), [&](int i) { return rows[count + 1 + i][p]; });
+      double density = 0;
+      for (std::size_t m = 0; m < known.size(); ++m)
+        density += known[m].share *
+                   std::exp(std::inner_product(own.begin(), own.end(), coefficients[m].begin(), 0.0));
+      if (density > kLeastDensity) continue;
+      paid.weights.push_back(weights[p]);
+      paid.statistics.push_back(std::move(own));
     }
+    paid.share = sum_of(paid.weights);
+    const double largest = paid.weights.empty() ? 1 : std::ranges::max(paid.weights);
+    for (double& weight : paid.weights) weight /= largest;
     return paid;
   }
 

@@ -18,10 +18,11 @@ from ..._solving.valuation import Valuation
 from ..._support.arguments import Floats
 from ..._support.executors import Rounds
 from ..._support.progress import Report
+from .common_bias.amplification import amplification
 from .common_bias.far_states import far_tail
 from .common_bias.resolution import driver_steps
 from .common_bias.tails import unseen_tail
-from .common_bias.unseen import amplification, inherited, unseen_payoff
+from .common_bias.unseen import inherited, unseen_payoff
 from .error_model import Design, Probe
 from .fits import FRUGAL_SCALE, Fits
 from .goals import Ending, Goal, Trial, warnings_of
@@ -190,9 +191,11 @@ class BackwardSampler(FittedLevels):
         factors, least_scale = np.ones(self.controlled), 0.0
         for i, part in enumerate(fitted.components):
             size, usual = sizes[i], usuals[i]
-            factors[i] = factor = amplification(part, size, usual, means[i])
+            factor, drifted = amplification(part, size, usual, means[i])
             if factor > _AMPLIFIED and design.rates:
                 self.hierarchy.follow_control()
+            # The poorest fit of a scalar state has that direction.
+            factors[i] = factor = factor if self._scalar else max(factor, drifted)
             if factor > 1 and (gain := abs(means[i] - usual)):
                 # The valuation is linear, so it does not amplify what the fit lacks of a rare payoff. That is
                 # all of it if the fit has hardly met the event, whose chance is about gain / (size factor).
@@ -222,6 +225,7 @@ class BackwardSampler(FittedLevels):
             ),
             tail=self._tail(design),
             least_scale=least_scale,
+            provisional=bool(np.any(factors > 1)),
         )
 
     def _tail(self, design: Design) -> Callable[[float], Floats]:

@@ -248,8 +248,11 @@ def _extrapolate(means: Means, design: Design, expected: Rates) -> Assessment:
 
     # The change over all three grids is the least noisy measure of the bias: that is gain(2p) times it.
     whole, statistical = grids.fine + grids.coarse, QUANTILE * profile.noise
-    share = min(max(design.hidden, _HIDDEN_STEPS / (design.intervals * design.grids[-1].parts)), 1)
-    hidden = share * grids.gain(2 * profile.rate) * _beyond(means, whole, 1)
+    coarseness = _HIDDEN_STEPS / (design.intervals * design.grids[-1].parts)
+    share = min(max(design.hidden, coarseness), 1)
+    # So few steps may also fall short of the scheme's own rate, which finer ones would show.
+    overshoot = min(2 * coarseness, 1) * _beyond(means, grids.limit(profile.rate) - grids.limit(fastest), 1)
+    hidden = np.maximum(share * grids.gain(2 * profile.rate) * _beyond(means, whole, 1), overshoot)
     time = np.maximum(half_width - statistical, 0) + _beyond(means, second, 1) + hidden
 
     # For planning. The rate's doubt moves the limit by gain² times the defect. More paths lower that once it

@@ -61,6 +61,7 @@ class Review(NamedTuple):
     quadrature: float | Floats = 0.0  # the truncation's bias that no probe shows, as of the rules over ν
     tail: Callable[[float], Any] | None = None  # what so many paths may miss of the first quantities' jumps
     least_scale: float = 0.0  # of a fit that learns a rare payoff, without which the regression's bias stays
+    provisional: bool = False  # whether it depends on a rare payoff's mean, which more paths may first show
 
     def missed(self, paths: float, quantities: int) -> Floats:
         """A bound on what so many paths may all have missed."""
@@ -190,6 +191,8 @@ class Search:
                 growth = 2 * unseen[worst] / max(allowed[worst], 2 * unseen[worst] / most)
                 more = min((growth - 1) * paths, left / 2 / self._group_cost(design.levels))
                 self._sample({self._source(design): int(max(more, _FEWEST_PATHS))})
+                if review.provisional:
+                    review = sampler.review(design)
                 continue
             groups, contrasts = self._groups(design), found.contrasts[:, worst]
             measured = self._measured(pool, design, found, worst, groups)

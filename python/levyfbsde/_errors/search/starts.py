@@ -70,7 +70,7 @@ class RegionSampler(BackwardSampler):
             name: self._joined([getattr(one, name) for one in reviews]) for name in names
         }
         tails = [one.tail for one in reviews if one.tail is not None]
-        parts["least_scale"] = max(one.least_scale for one in reviews)
+        parts |= {name: max(getattr(one, name) for one in reviews) for name in ("least_scale", "provisional")}
         return Review(**parts, tail=(lambda paths: np.hstack([f(paths) for f in tails])) if tails else None)
 
     def _scout(self, goal: Goal, search: Callable[[Sampler, Goal], Search]) -> LevelIndex | None:

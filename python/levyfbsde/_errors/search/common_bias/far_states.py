@@ -21,6 +21,7 @@ from ..error_model import MISSED, QUANTILE
 _STRETCH = 2
 _PATHS, _FEWEST_PATHS = 4096, 1024  # the first give a chance of 1e-5 within a half
 _MOST_VALUES = 2**19
+_USUAL = 4  # of the true states, whose deviation a search's first sample has nearly always shown too
 _CELLS = 16  # of the way from a state to its far one
 _ROUGH = 1 / 4  # of the second differences, that the sixth pass unless a wave is longer than eight cells
 _ROUNDING, _TINY = 1e-9, np.finfo(float).tiny
@@ -85,28 +86,33 @@ def far_tail(
             far = np.clip(_stretched(states), *bounds)
             kept, near = np.isinf(exits) & _inside(observation, far), function(states)
             far = np.where(kept, far, states)
-            gaps = np.nan_to_num(abs(function(far) - near.mean(axis=1, keepdims=True)), posinf=0) * kept
+            mean = near.mean(axis=1, keepdims=True)
+            gaps = np.nan_to_num(abs(function(far) - mean), posinf=0) * kept
         except Exception:  # a callback need not hold out there
             return None
         largest, spreads = _largest(gaps, chances.size - 1), np.nan_to_num(near.std(axis=1))
+        usual = _largest(abs(near - mean), _USUAL)[:, -1:]
 
     @functools.cache
     def abrupt() -> Floats:
+        """The mean of such changes, where they pass what true paths usually show."""
         own = np.argsort(-(gaps / np.maximum(largest[:, :1], _TINY)).max(axis=0))[: chances.size - 1]
+        own = own[(gaps[:, own] > usual).any(axis=0)]
         try:
             with np.errstate(all="ignore"):
-                return _largest(np.fmin(gaps[:, own], _abrupt(function, states[:, own], far[:, own])), count)
+                found = np.fmin(gaps[:, own], _abrupt(function, states[:, own], far[:, own]))
         except Exception:  # nor on the way
-            return 0 * largest
+            return 0 * spreads
+        return np.asarray(
+            np.sum(found, axis=1, where=found > usual) / np.maximum((found > usual).sum(axis=1), 1)
+        )
 
     def missed(paths: float) -> Floats:
-        seen, rare = np.searchsorted(chances, _SEEN / paths), MISSED / paths
-        beyond = np.maximum(largest - largest[:, :seen][:, -1:], 0)
-        excess = np.einsum("qj,j", beyond, np.diff(np.minimum(chances, rare)))
+        seen, rare = largest[:, : np.searchsorted(chances, _SEEN / paths)][:, -1:], MISSED / paths
+        excess = np.einsum("qj,j", np.maximum(largest - seen, 0), np.diff(np.minimum(chances, rare)))
         most = 0.0 if hedged else QUANTILE * spreads / math.sqrt(paths)
-        found = np.minimum(excess, most)
-        if np.any(rare * beyond[:, 0] > most):
-            found = np.maximum(found, rare * (abrupt()[:, 0] - abrupt()[:, :seen][:, -1]))
-        return np.asarray(found)
+        found: Floats = np.minimum(excess, most)
+        unusual = np.where(largest[:, 0] > usual[:, 0], rare * largest[:, 0], 0)
+        return np.maximum(found, rare * abrupt()) if np.any(unusual > most) else found
 
     return missed

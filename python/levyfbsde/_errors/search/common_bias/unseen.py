@@ -30,12 +30,11 @@ _ROUNDING = 1e-12  # of a payoff's size or range
 _SLIGHT = 1e-3  # of its range, within which a payoff is nearly flat, as the tail of a smooth step is
 _FIT_ROUNDING = 1e-7  # of a polynomial that is fitted to a payoff, and read further out
 _NEAR_DOUBLINGS = 4  # beyond which a cap or a floor is there to guard the arithmetic
-_AXES = 8  # of z, or measures, that are tried
+_AXES = 8  # measures, that are tried
 _LARGEST_TERMS = 16  # of a series, on a path
 _DATES = 8  # at which actions are tried
 _FEWEST_LEARNT = 32  # paths of a fit with some kind of jump, from which its decisions after one are measured
 _MOST_VALUES = 2**22  # of a function, at once
-_MOST_EXPONENT = 50  # beyond which no sample could bound a rare event anyway
 _FURTHER = 1.25  # times the spread at which a change first shows, since it may barely do so there
 _DOUBLINGS = 48  # of the states' spread, which reach the tail of any law in use
 
@@ -329,30 +328,6 @@ def inherited(problem: BackwardSpec, sizes: Floats, y0: Floats) -> Floats:
         except Exception:  # a callback need not hold there
             flow = np.eye(problem.k)
         return np.asarray(np.maximum(np.nan_to_num(abs(flow) @ sizes, posinf=0), sizes.max()))
-
-
-def amplification(problem: BackwardSpec, size: float, usual: float, y0: float) -> float:
-    """Under the driver a z² / 2, y0 is log E exp(a payoff) / a. So a rare change of the payoff by `size`
-    counts this many times as much as under a linear one."""
-    if problem.driver is None or not (size > 0 and np.isfinite(usual)):
-        return 1.0
-    driver, sde = problem.driver.handle, problem.forward
-    first, z = 2 + sde.shape.d, size / np.sqrt(sde.T)
-    count = driver.inputs - first - max(len(problem.rho), len(problem.integrand))
-    directions = np.hstack([np.eye(count, _AXES), np.ones((count, 1)) / np.sqrt(max(count, 1))])
-    points = np.zeros((driver.inputs, _AXES + 1, 5))
-    points[1:first] = np.append(sde.x0, usual)[:, None, None]
-    points[first:][:count] = z * directions[..., None] * np.arange(-2, 3)
-    try:  # this difference is 0 for a multiple of |z|
-        a = driver(points.reshape(len(points), -1)).reshape(-1, 5) @ [1, -2, 2, -2, 1] / (2 * z * z)
-    except Exception:  # a callback need not hold at that z
-        return 1.0
-    low, high = problem.terminal.handle.ranges()[:, 0] - usual
-    most = float(np.max(a * (1 if high >= -low else -1)))
-    if not most > 0:
-        return 1.0
-    exponent = min(most * (size - abs(y0 - usual)), _MOST_EXPONENT)
-    return max(float(np.exp(exponent) * -np.expm1(-most * size)) / (most * size), 1.0)
 
 
 def _unseen_source(problem: BackwardSpec, grid: Floats, states: Floats) -> float:
