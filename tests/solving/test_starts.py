@@ -148,3 +148,13 @@ def test_a_wide_region_is_fitted_as_finely_as_one_start():
         lf.solve(problem, 16, 4096, order=2, start=x, rng=1) for x in ([-1], [-1, *np.linspace(-6, 6, 9)])
     )
     assert wide.standard_error[0] < 2.5 * one.standard_error[0]
+
+
+def test_a_start_that_has_met_the_tolerance_takes_no_more_paths():
+    """Under `rtol` the spot out of the money needs far more paths than the others."""
+    spots = np.array([75.0, 130.0, 140.0])
+    found, value = lf.solve(call(), start=spots, rtol=2e-3, rng=1), black_scholes(spots)[0]
+    assert np.all(abs(found.y0 - value) <= 2 * found.error.total)
+    assert np.all(found.error.total <= 2e-3 * value)
+    alike = lf.solve(call(), start=spots, steps=found.steps, paths=found.paths, order=2, rng=1)
+    assert np.all(found.standard_error[1:] > 2 * alike.standard_error[1:])

@@ -4,6 +4,7 @@
 
 #include "kernels/row_math.hpp"
 #include "regression/smooth.hpp"
+#include "runtime/parallel.hpp"
 
 namespace levyfbsde::detail {
 namespace {
@@ -77,6 +78,7 @@ std::vector<bool> select_terms(const SmoothSpace& space, const std::array<Normal
       columns.push_back(next++);
       for (GrowingFit& fit : fits) fit.append(columns);
     }
+    checkpoint();
     std::vector<double> sums;
     for (std::size_t r = 0; r < squares.size(); ++r)
       sums.push_back(fits[0].explained(columns, r) + fits[1].explained(columns, r));

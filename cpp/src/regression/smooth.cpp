@@ -8,6 +8,7 @@
 
 #include "kernels/row_math.hpp"
 #include "numerics/linear_algebra.hpp"
+#include "runtime/parallel.hpp"
 
 namespace levyfbsde::detail {
 namespace {
@@ -194,7 +195,13 @@ void SmoothSpace::accumulate(const double* const* u, const double* const* respon
   left.assign(rows, rows + (gram ? columns_ : 0));
   left.insert(left.end(), responses, responses + moments.responses);
   double* out = moments.sums.data() + (gram ? 0 : columns_ * columns_);
-  arithmetic().add_products(left.data(), left.size(), rows, columns_, gram, out, columns_, n);
+  constexpr std::size_t kRows = 96;  // at a time, since thousands of them take seconds
+  for (std::size_t top = 0; top < left.size(); top += kRows, checkpoint()) {
+    const std::size_t count = std::min(kRows, left.size() - top);
+    const std::size_t width = gram && top > 0 ? std::min(top + count, columns_) : columns_;
+    arithmetic().add_products(&left[top], count, rows, width, gram && top == 0, out + (top * columns_),
+                              columns_, n);
+  }
 }
 
 std::vector<double> SmoothSpace::equations(const NormalSums& moments, std::size_t count, double noise) const {

@@ -467,8 +467,8 @@ def make_solution(
 
 
 def stacked(solutions: Sequence[Solution]) -> Solution:
-    """Those at each of a fit's starts, with a last axis of points. Its function at time 0 is left as fitted,
-    since the corrections differ."""
+    """Those at each start, with a last axis of points, and the finest one's fit and sizes. Its function at time
+    0 is left as fitted, since the corrections differ."""
 
     def fields(things: Sequence[Any], *names: str) -> dict[str, Any]:
         given = (name for name in names if getattr(things[0], name) is not None)
@@ -477,5 +477,6 @@ def stacked(solutions: Sequence[Solution]) -> Solution:
     numbers = fields(solutions, "y0", "z0", "gamma0", "standard_error", "z0_error", "gamma0_error")
     if (error := solutions[0].error) is not None:
         numbers["error"] = ErrorBudget(**fields([one.error for one in solutions], *vars(error)))
-    numbers["_fitted"] = internals(solutions[0]).fitted.whole
-    return dataclasses.replace(solutions[0], **numbers, _correction=0 * internals(solutions[0]).correction)
+    finest = max(solutions, key=lambda one: (one.steps, one.paths))
+    numbers["_fitted"] = internals(finest).fitted.whole
+    return dataclasses.replace(finest, **numbers, _correction=0 * internals(finest).correction)

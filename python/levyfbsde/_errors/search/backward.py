@@ -117,11 +117,10 @@ class BackwardSampler(FittedLevels):
         self._weight_variances: list[tuple[float, int]] = []  # of each sample, and its paths
         self._checked = False
         self._far: Callable[[float], Floats] | None = None
-        self.copies = 1  # of each path, that its cost stands for
         self._work = 0.0  # of all samples
 
     def path_cost(self, level: LevelIndex) -> float:
-        return self.copies * self.fits.path_cost(level)
+        return self.fits.path_cost(level)
 
     def fit_cost(self, level: LevelIndex) -> float:
         return self.fits.fit_cost(level)

@@ -4,6 +4,7 @@ path.
 Every array has an entry for each quantity.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -12,7 +13,7 @@ from numpy.typing import NDArray
 
 from ..._support import deadline
 from ..._support.arguments import Floats
-from .samples import Group, LevelIndex, Means
+from .samples import Group, Indices, LevelIndex, Means
 
 QUANTILE = 2.2  # standard errors: 97%, which leaves room for the choice of when to stop
 MISSED = 3.0  # events that a sample misses with a chance of 5%
@@ -116,6 +117,16 @@ class Assessment:
     rates: Rates  # the slowest and the fastest that the data leave open
     contrasts: Floats
     means: Means  # from which it follows
+
+    def of(self, rows: Indices) -> "Assessment":
+        """For some of the quantities."""
+
+        def own(arrays: Iterable[float | Floats]) -> list[Floats]:
+            return [np.broadcast_to(one, self.value.shape)[rows] for one in arrays]
+
+        means = Means(self.means.levels, self.means.values[rows], self.means.covariances[rows])
+        parts = Parts(*own(self.error)), Parts(*own(self.irreducible)), Rates(*own(self.rates))
+        return Assessment(self.value[rows], self.standard_error[rows], *parts, self.contrasts[:, rows], means)
 
 
 def _beyond(means: Means, weights: Floats, errors: float) -> Floats:

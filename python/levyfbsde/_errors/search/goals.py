@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from ..._simulation.settings import sampling_code
 from ..._support.arguments import Floats, positive
 from .error_model import FEW_PATHS, Assessment, Design
+from .samples import Indices
 
 SMALL_WORK = 1.6e9  # that a search with no tolerance does: about twice the standard Numba solve of `wave`
 _NEGLIGIBLE = 1e-7  # of the value: the error at which such a search ends early
@@ -84,7 +85,15 @@ class Trial(NamedTuple):
     paths: int
     worst: int  # the controlled quantity that is furthest from its tolerance
     unsure: NDArray[np.bool_]  # for each controlled quantity, whether a few paths decide it
-    skewed: bool  # whether that is nearly so for the worst
+    skewed: NDArray[np.bool_]  # or whether that is nearly so
+
+    def of(self, rows: Indices) -> "Trial":
+        """For some of the quantities, in rising order."""
+        own = rows[rows < self.unsure.size]
+        worst = int(np.argmax(own == self.worst))
+        return Trial(
+            self.design, self.assessment.of(rows), self.paths, worst, self.unsure[own], self.skewed[own]
+        )
 
 
 def warnings_of(goal: Goal, trial: Trial, ending: Ending, name: str) -> list[str]:

@@ -26,7 +26,7 @@ from .error_model import (
 )
 from .goals import SMALL_WORK, Ending, Goal, Trial
 from .planning import Costs, Limits, Measured, decide
-from .samples import Group, LevelIndex, Pool, Request, Sample, Source
+from .samples import Group, Indices, LevelIndex, Pool, Request, Sample, Source
 
 _OVERDRAFT = 1.5  # times that work, which it may add to reach grids that can show their bias
 _MOST_WORK = 1e15  # over a week of one core
@@ -69,6 +69,11 @@ class Review(NamedTuple):
         tails = np.ravel(0 if self.tail is None else self.tail(paths))
         bounds[: tails.size] += tails
         return bounds
+
+
+# It is told which quantities have met the goal. It may give the only ones that the sampler will go on with,
+# and their review.
+Retire = Callable[[Trial, Any], tuple[Indices, Review] | None]
 
 
 class Sampler(Protocol):
@@ -130,12 +135,12 @@ class Search:
         self._seconds = goal.seconds * goal.share
         self._allowed = min(goal.work, self._seconds / self._pace)
 
-    def run(self, level: LevelIndex | None = None, paths: float = _FIRST_PATHS) -> tuple[Trial, Ending]:
-        """From that `level` if time allows, with at most so many first `paths` on each."""
+    def run(self, paths: float = _FIRST_PATHS, retire: Retire | None = None) -> tuple[Trial, Ending]:
+        """With at most so many first `paths` on each level."""
         self._most_first = min(paths, _FIRST_PATHS)
         try:
             with deadline.until(self._start + self._seconds, lambda: bool(self._trials)):
-                ending = self._search(self._first_level(level))
+                ending = self._search(retire)
         except deadline.OutOfTime:
             if not self._trials:
                 raise
@@ -144,9 +149,9 @@ class Search:
             del self._rounds  # whose callback would keep all fits alive until the next collection
         return self._best(ending), ending
 
-    def _search(self, first: LevelIndex) -> Ending:
+    def _search(self, retire: Retire | None) -> Ending:
         sampler, goal = self._sampler, self._goal
-        design, review = self._open(first)
+        design, review = self._open(self._first_level())
         while True:
             level, pool = design.grids[0], Pool(self._samples, design.levels)
             finest = [one for one in self._samples if one.levels[0] == level]
@@ -162,10 +167,15 @@ class Search:
             total, allowed = found.error.total, goal.allowed(found.value)
             worst, trusted = trial.worst, level.parts >= sampler.limits.least_parts
             if total[worst] <= allowed[worst] and trusted:
-                extra = SMALL_WORK if trial.unsure[worst] else _SKEWED_WORK * trial.skewed
+                extra = SMALL_WORK if trial.unsure[worst] else _SKEWED_WORK * trial.skewed[worst]
                 if self._spent >= extra or self._work_left() <= 0:
                     return Ending.MET
                 self._sample({self._source(design): trial.paths})
+                continue
+            if retire and trusted and (left_open := retire(trial, total <= allowed)):
+                rows, review = left_open
+                self._samples = [one.of_quantities(rows) for one in self._samples]
+                self._trials = {key: one.of(rows) for key, one in self._trials.items()}
                 continue
             if (left := self._work_left()) <= 0:
                 return Ending.SPENT
@@ -204,7 +214,7 @@ class Search:
                 unbounded = decide(measured, float(allowed[worst]), math.inf, sampler.limits, self._costs)
                 return Ending.BIASED if unbounded is None else Ending.COSTLY
             needed = plan.needed * (1 if plan.level == level else _PASSING_SHARE)
-            if self._tries_sobol(design, needed) and not (review.heavy_tails or trial.skewed):
+            if self._tries_sobol(design, needed) and not (review.heavy_tails or trial.skewed[worst]):
                 self._tried.add(level)
                 self._sample({Source(design.levels, "sobol"): _TRIAL_PATHS})
                 gain = Pool(self._samples, design.levels).sobol_gain(worst)
@@ -229,9 +239,7 @@ class Search:
         cheap = _TRIAL_PATHS * self._group_cost(design.levels) < _TRIAL_SHARE * needed
         return untried and cheap and self._sampler.takes_sobol
 
-    def _first_level(self, known: LevelIndex | None) -> LevelIndex:
-        if known is not None and self._costs(known).start <= _PILOT_SHARE * self._allowed:
-            return known
+    def _first_level(self) -> LevelIndex:
         good, trusted, cheapest = self._sampler.first_levels()
         if self._costs(good).start <= _PILOT_SHARE * min(self._allowed, SMALL_WORK):
             return good
@@ -293,7 +301,7 @@ class Search:
             largest = found.standard_error[controlled] * np.sqrt(paths * kurtosis)
             unsure &= np.broadcast_to(review.unseen, found.value.shape)[controlled] < largest / 2
         paths = sum(sample.paths for sample in pool.samples)
-        return Trial(design, found, paths, i, unsure, bool(skewed[i]))
+        return Trial(design, found, paths, i, unsure, skewed)
 
     def _worst(self, found: Assessment) -> int:
         total, allowed = found.error.total, self._goal.allowed(found.value)

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ... import _core
 from ..._support.arguments import Floats
@@ -35,6 +36,7 @@ class LevelIndex(NamedTuple):
     halvings: int = 0  # of the bump, in a difference between problems
 
 
+Indices = NDArray[np.intp]
 Group = tuple[LevelIndex, ...]  # valued on the same paths; the first is the finest
 
 
@@ -111,6 +113,13 @@ class Sample(Means):
     def of_moments(cls, request: Request, moments: _core.Moments) -> "Sample":
         numbers = moments.means, moments.covariances, moments.replicates, moments.kurtosis, moments.spreads
         return cls.of_paths(request, *numbers)
+
+    def of_quantities(self, rows: Indices) -> "Sample":
+        """Some of them, in rising order."""
+        own = rows[rows < np.size(self.kurtosis)]
+        kurtosis, spread = np.asarray(self.kurtosis)[own], np.asarray(self.spread)[own]
+        values, covariances = self.values[rows], self.covariances[rows]
+        return replace(self, values=values, covariances=covariances, kurtosis=kurtosis, spread=spread)
 
     def within(self, levels: Group) -> "Sample":
         kept = [i for i, level in enumerate(self.levels) if level in levels]

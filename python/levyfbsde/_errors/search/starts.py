@@ -1,12 +1,10 @@
 """A search for the values at several starts: one set of fits, and a valuation from each start.
 
-The starts share their random numbers, so that the errors vary smoothly from one to the next.
+The starts share their random numbers, and each takes no more paths once it has met the goal.
 """
 
-import copy
 import dataclasses
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -16,39 +14,47 @@ from ..._support.arguments import Floats
 from ..._support.executors import Rounds
 from ..._support.progress import Report
 from .backward import BackwardSampler
-from .error_model import Assessment, Design, Parts
+from .error_model import Design
 from .fits import Fits
-from .goals import Ending, Goal
-from .loop import Review, Sampler, Search
-from .samples import LevelIndex, Means, Request, Sample
+from .goals import Goal, Trial
+from .loop import Review, Search
+from .planning import Limits
+from .samples import Indices, LevelIndex, Request, Sample
 
 _KIND = 30  # letters, in which warnings that differ only in their figures agree
 _POOR_FIT = "the basis fits badly:"  # how that warning of the core begins
-_MANY = 6  # starts, from which the hardest finds the level for all
-_FIRST_PATHS = 1024  # of each of so many
-_SCOUTING_SHARE = 1 / 4  # of the time, which that may take
+_FIRST_PATHS, _FEWEST_FIRST_PATHS = 16_384, 1024  # of all starts together, and of each
 
 
 class RegionSampler(BackwardSampler):
-    """The quantities are those of each start, with all that are controlled moved to the front."""
+    """The quantities are those of each open start, with all that are controlled moved to the front."""
 
     def __init__(self, fits: Fits, settings: Settings, points: Floats) -> None:
         super().__init__(fits, settings)
         self._starts = [BackwardSampler(fits, settings, point) for point in points.T]
-        self._each, self.controlled = self.controlled, self.controlled * len(self._starts)
-        self.copies = len(self._starts)
-        self._reviews = True  # of each start, which only an answer needs
+        self._open, self._each = list(self._starts), self.controlled
+        self.controlled *= len(self._open)
+        self._reviews: dict[BackwardSampler, Review] = {}  # the last of each
+        self._finished: dict[BackwardSampler, Trial] = {}
+
+    @property
+    def limits(self) -> Limits:
+        limits = super().limits
+        return limits._replace(spread=np.resize(limits.spread, self.controlled))
+
+    def path_cost(self, level: LevelIndex) -> float:
+        return len(self._open) * super().path_cost(level)
 
     def _joined(self, arrays: Sequence[Any]) -> Floats:
         return np.concatenate([one[: self._each] for one in arrays] + [one[self._each :] for one in arrays])
 
-    def _rows(self, quantities: int) -> list[Any]:
-        """Of each start."""
-        first, rest = np.split(np.arange(quantities), [self.controlled])
-        return list(np.hstack([part.reshape(len(self._starts), -1) for part in (first, rest)]))
+    def _rows(self, trial: Trial) -> Indices:
+        """The quantities of each open start, as a row."""
+        parts = np.split(np.arange(trial.assessment.value.size), [self.controlled])
+        return np.hstack([part.reshape(len(self._open), -1) for part in parts])
 
     def sample(self, requests: list[Request], rounds: Rounds) -> list[Sample]:
-        by_start = [one.sample(requests, rounds) for one in self._starts]
+        by_start = [one.sample(requests, rounds) for one in self._open]
         return [
             dataclasses.replace(
                 samples[0],
@@ -61,65 +67,43 @@ class RegionSampler(BackwardSampler):
         ]
 
     def review(self, design: Design) -> Review:
-        self.check_grid(design, self._starts[0].estimate(design.grids[0]))
-        if not self._reviews:
-            return Review()
-        reviews = [one.review_start(design) for one in self._starts]
+        self.check_grid(design, self._open[0].estimate(design.grids[0]))
+        self._reviews = {one: one.review_start(design) for one in self._open}
+        return self._review_of_open()
+
+    def _review_of_open(self) -> Review:
+        reviews = [self._reviews[one] for one in self._open]
         names = "least_regression", "least_value", "unseen", "quadrature"
         parts: dict[str, Any] = {
             name: self._joined([getattr(one, name) for one in reviews]) for name in names
         }
-        tails = [one.tail for one in reviews if one.tail is not None]
         parts |= {name: max(getattr(one, name) for one in reviews) for name in ("least_scale", "provisional")}
-        return Review(**parts, tail=(lambda paths: np.hstack([f(paths) for f in tails])) if tails else None)
+        tails = [one.tail for one in reviews if one.tail is not None]
+        return Review(**parts, tail=lambda paths: np.hstack([tail(paths) for tail in tails]))
 
-    def _scout(self, goal: Goal, search: Callable[[Sampler, Goal], Search]) -> LevelIndex | None:
-        """The level at which the start that seems hardest meets the goal, if its paths cost as all do."""
-        goal, self._reviews = dataclasses.replace(goal, share=_SCOUTING_SHARE), False
-        pilot = search(self, dataclasses.replace(goal, tol=math.inf)).run(paths=0)[0].assessment
-        self._reviews = True
-        allowed = np.maximum(goal.allowed(abs(pilot.value) + pilot.error.total), np.finfo(float).tiny)
-        hardest = copy.copy(
-            self._starts[np.argmax((pilot.error.total / allowed)[: self.controlled]) // self._each]
-        )
-        hardest.copies = self.copies
-        trial, ending = search(hardest, goal).run(paths=_FIRST_PATHS)
-        return trial.design.grids[0] if ending is Ending.MET else None
+    def _retire(self, trial: Trial, met: Any) -> tuple[Indices, Review] | None:
+        rows, own = self._rows(trial), met[: self.controlled] & ~(trial.unsure | trial.skewed)
+        if not (done := own.reshape(-1, self._each).all(axis=1)).any():
+            return None
+        self._finished |= {self._open[i]: trial.of(rows[i]) for i in np.flatnonzero(done)}
+        self._open = [one for one in self._open if one not in self._finished]
+        self.controlled = self._each * len(self._open)
+        return np.sort(rows[~done], axis=None), self._review_of_open()
 
     def solve(
         self, goal: Goal, start: float, report: Report, executor: Any
     ) -> tuple[list[Solution], list[str]]:
-        def search(sampler: Sampler, goal: Goal) -> Search:
-            return Search(sampler, goal, self._settings.seed, report, start, executor)
-
-        if str(goal) and self.copies >= _MANY:
-            trial, ending = search(self, goal).run(self._scout(goal, search), _FIRST_PATHS)
-        else:
-            trial, ending = search(self, goal).run()
+        search = Search(self, goal, self._settings.seed, report, start, executor)
+        trial, ending = search.run(max(_FIRST_PATHS / len(self._open), _FEWEST_FIRST_PATHS), self._retire)
+        self._finished |= dict(zip(self._open, map(trial.of, self._rows(trial)), strict=True))
         solutions, warnings = [], dict[str, str]()
-        for one, rows in zip(self._starts, self._rows(trial.assessment.value.size), strict=True):
-            solution, texts = one.answer(trial._replace(assessment=_part(trial.assessment, rows)), report)
+        for one in self._starts:
+            solution, texts = one.answer(self._finished[one], report)
             solutions.append(solution)
             warnings |= {text[:_KIND]: text for text in texts if not text.startswith(_POOR_FIT)}
         # Where Y is flat from one start, any ripple is large beside it. So the fit is judged from all.
         level = trial.design.grids[0]
-        self._estimates[level] = self._starts[0].estimate(level)
+        self._estimates[level] = self._open[0].estimate(level)
         warnings |= {text[:_KIND]: text for text in self._diagnose(level)[0] if text.startswith(_POOR_FIT)}
-        name = f"y0 at start {trial.worst // self._each}"
+        name = f"y0 at start {self._starts.index(self._open[trial.worst // self._each])}"
         return solutions, [*warnings.values(), *self.shortfall(goal, trial, ending, name)]
-
-
-def _part(found: Assessment, rows: Any) -> Assessment:
-    means = Means(found.means.levels, found.means.values[rows], found.means.covariances[rows])
-    error, irreducible = (
-        Parts(*(np.broadcast_to(part, found.value.shape)[rows] for part in parts))
-        for parts in (found.error, found.irreducible)
-    )
-    return dataclasses.replace(
-        found,
-        value=found.value[rows],
-        standard_error=found.standard_error[rows],
-        error=error,
-        irreducible=irreducible,
-        means=means,
-    )

@@ -78,17 +78,17 @@ def far_tail(
     count = min(_MOST_VALUES // max(function.inputs, function.outputs), _PATHS)
     if count < _FEWEST_PATHS:
         return None
-    states, exits = stopped_states(sde, sizes._replace(paths=count), observation.times)
-    states, chances = states.reshape(-1, count), _chances(count)
+    chances = _chances(count)
     bounds = np.repeat(np.transpose(forward_equation(sde).reach), observation.times.size, axis=1)[..., None]
     with np.errstate(all="ignore"):
         try:
-            far = np.clip(_stretched(states), *bounds)
+            states, exits = stopped_states(sde, sizes._replace(paths=count), observation.times)
+            far = np.clip(_stretched(states := states.reshape(-1, count)), *bounds)
             kept, near = np.isinf(exits) & _inside(observation, far), function(states)
             far = np.where(kept, far, states)
             mean = near.mean(axis=1, keepdims=True)
             gaps = np.nan_to_num(abs(function(far) - mean), posinf=0) * kept
-        except Exception:  # a callback need not hold out there
+        except Exception:  # a callback need not hold out there, and even steps may not follow the equation
             return None
         largest, spreads = _largest(gaps, chances.size - 1), np.nan_to_num(near.std(axis=1))
         usual = _largest(abs(near - mean), _USUAL)[:, -1:]
@@ -102,7 +102,7 @@ def far_tail(
             with np.errstate(all="ignore"):
                 found = np.fmin(gaps[:, own], _abrupt(function, states[:, own], far[:, own]))
         except Exception:  # nor on the way
-            return 0 * spreads
+            return np.zeros(len(gaps))
         return np.asarray(
             np.sum(found, axis=1, where=found > usual) / np.maximum((found > usual).sum(axis=1), 1)
         )
