@@ -33,9 +33,10 @@ struct RandomKernels {
   /// From uniform numbers, which may be `out`.
   void (*exponential_quantiles)(const double* u, double mean, double* out, std::size_t n);
   void (*normal_quantiles)(const double* u, double deviation, double* out, std::size_t n);
-  /// Each length's share of left + beyond, and the root of the rest: the mean and the deviation of a bridge.
-  void (*bridge_shares)(const double* length, const double* left, double beyond, double* shares,
-                        double* roots, std::size_t n);
+  /// Turns a free increment over `length` into that of a bridge that moves by `rest` within left + beyond,
+  /// and takes it off `rest`. A null `left` is 0.
+  void (*bridge_step)(const double* length, const double* left, double beyond, double* rest,
+                      double* increment, std::size_t n);
   /// Leaves the lesser of each pair in `low`.
   void (*exchange)(double* low, double* high, std::size_t n);
 

@@ -206,12 +206,18 @@ void normal_quantiles(const double* u, double deviation, double* out, std::size_
   }
 }
 
-void bridge_shares(const double* length, const double* left, double beyond, double* shares, double* roots,
-                   std::size_t n) {
+void bridge_step(const double* length, const double* left, double beyond, double* rest, double* increment,
+                 std::size_t n) {
+  const double inverse = 1 / (beyond + 1e-300);
   for (std::size_t i = 0; i < n; i += kWidth) {
-    const Real share = xsimd::min(load(length + i) / (load(left + i) + (beyond + 1e-300)), Real(1.0));
-    store(shares + i, share);
-    store(roots + i, sqrt_positive(xsimd::max(1.0 - share, Real(1e-300))));
+    const Real part = load(length + i);
+    const Real share =
+        xsimd::min(left == nullptr ? part * inverse : part / (load(left + i) + (beyond + 1e-300)), Real(1.0));
+    const Real root = sqrt_positive(xsimd::max(1.0 - share, Real(1e-300)));
+    const Real whole = load(rest + i);
+    const Real taken = xsimd::fma(share, whole, root * load(increment + i));
+    store(increment + i, taken);
+    store(rest + i, whole - taken);
   }
 }
 
@@ -233,7 +239,7 @@ const RandomKernels RandomKernels::LEVYFBSDE_ISA = {LEVYFBSDE_ISA::uniform,
                                                     LEVYFBSDE_ISA::sobol,
                                                     LEVYFBSDE_ISA::exponential_quantiles,
                                                     LEVYFBSDE_ISA::normal_quantiles,
-                                                    LEVYFBSDE_ISA::bridge_shares,
+                                                    LEVYFBSDE_ISA::bridge_step,
                                                     LEVYFBSDE_ISA::exchange};
 
 }  // namespace levyfbsde::detail

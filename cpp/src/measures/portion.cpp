@@ -35,13 +35,16 @@ void Portion::draw(Stream& stream, std::size_t count, double* sizes, double* lev
   const std::size_t sides = std::min(map_.numbers, NumberBox::kSides);
   for (std::size_t side = 0; side < sides; ++side) stream.uniform(u[side].data(), count);
   if (boxes_.size() > 1) stream.uniform(sizes, count);
-  for (std::size_t i = 0; i < count; ++i) {
-    const NumberBox& box = boxes_[boxes_.size() == 1 ? 0
-                                                     : std::upper_bound(volumes_.begin(), volumes_.end() - 1,
-                                                                        sizes[i] * volumes_.back()) -
-                                                           volumes_.begin()];
-    for (std::size_t side = 0; side < sides; ++side)
-      u[side][i] = std::min(box.low[side] + (box.width[side] * u[side][i]), kBelowOne);
+  const auto place = [&](const NumberBox& box, std::size_t first, std::size_t last) {
+    for (std::size_t side = 0; side < sides; ++side) {
+      const auto [low, width] = std::pair(box.low[side], box.width[side]);
+      for (std::size_t i = first; i < last; ++i) u[side][i] = std::min(low + (width * u[side][i]), kBelowOne);
+    }
+  };
+  if (boxes_.size() == 1) place(boxes_[0], 0, count);
+  for (std::size_t i = 0; boxes_.size() > 1 && i < count; ++i) {
+    const auto found = std::upper_bound(volumes_.begin(), volumes_.end() - 1, sizes[i] * volumes_.back());
+    place(boxes_[found - volumes_.begin()], i, i + 1);
   }
   draw_at(map_, u, sides, stream, count, sizes, levels);
 }

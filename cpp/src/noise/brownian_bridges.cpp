@@ -51,7 +51,7 @@ void reflect(const std::vector<std::vector<double>>& reflections, const Row& row
 
 BrownianBridges::BrownianBridges(const std::vector<Channel>& channels, std::span<const double> grid,
                                  const Emphasis& emphasis, std::size_t width)
-    : reflections_(householder(emphasis.directions)), spare_(3, width) {
+    : reflections_(householder(emphasis.directions)), spare_(1, width) {
   const std::size_t steps = grid.size() - 1;
   std::size_t all = 0;
   for (const Channel& channel : channels) {
@@ -170,22 +170,24 @@ void BrownianBridges::condition(std::size_t channel, const Round& round, double*
   const double beyond = std::max(knots_[knot] - round.end, 0.0);
   const bool whole = round.left == round.increments[0];
   const double part = (round.end - round.start) / (round.end - round.start + beyond);
-  double* shares = spare_[0];
-  double* roots = spare_[1];
-  if (!whole && !places_[channel].empty())
-    kernels<RandomKernels>().bridge_shares(round.increments[0], round.left, beyond, shares, roots, n);
   for (std::size_t j = 0; j < places_[channel].size(); ++j) {
     if (places_[channel][j] < 0) continue;
     double* all = row(knot, places_[channel][j]);
-    double* rest = round.path != nullptr ? spare_[2] : all;
+    double* rest = round.path != nullptr ? spare_[0] : all;
     for (std::size_t p = 0; round.path != nullptr && p < n; ++p) rest[p] = all[round.path[p]];
     if (whole && beyond == 0) {
       std::copy_n(rest, n, rows[j]);
       continue;
     }
-    if (whole) combine(rows[j], n, {{part, rest}, {std::sqrt(1 - part), rows[j]}});
-    if (!whole) combine(rows[j], n, {{1, shares, rest}, {1, roots, rows[j]}});
-    combine(rest, n, {{1, rest}, {-1, rows[j]}});
+    if (whole) {
+      combine(rows[j], n, {{part, rest}, {std::sqrt(1 - part), rows[j]}});
+      combine(rest, n, {{1, rest}, {-1, rows[j]}});
+    } else if (round.path == nullptr) {  // a first round, in which all paths have the whole step left
+      kernels<RandomKernels>().bridge_step(round.increments[0], nullptr, round.left[0] + beyond, rest,
+                                           rows[j], n);
+    } else {
+      kernels<RandomKernels>().bridge_step(round.increments[0], round.left, beyond, rest, rows[j], n);
+    }
     for (std::size_t p = 0; round.path != nullptr && p < n; ++p) all[round.path[p]] = rest[p];
   }
 }

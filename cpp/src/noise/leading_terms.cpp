@@ -63,8 +63,8 @@ LeadingTerms::LeadingTerms(const Channel& channel, double horizon, double terms,
 }
 
 void LeadingTerms::add_slot() {
-  slots_.push_back({Rows(kValues, width_), BasicRows<int>(1, width_)});
-  keys_.push_back(slots_.back().values[kKey]);
+  keys_.push_back(slots_.emplace_back(1, width_)[0]);
+  terms_.resize(keys_.size() * width_);
   fill(keys_.back(), width_, kNever);
 }
 
@@ -114,19 +114,29 @@ std::span<const std::size_t> LeadingTerms::draw(const Part& part, const SobolPoi
                     with_levels_ ? own_[kLevels] + first : nullptr);
       stream.supply({});
     }
-    for (std::size_t i = 0; i < count; ++i) {
-      if (own_[kSizes][i] == 0) continue;
-      const std::size_t path = at + active_[i];
-      const std::size_t slot = taken_[path]++;
-      if (slot + 1 == slots_.size()) add_slot();
-      const auto time = std::bit_cast<std::uint64_t>(horizon_ * own_[kTimes][i]);
-      keys_[slot][path] = std::bit_cast<double>((time & ~kSlotBits) | slot);
-      slots_[slot].values[kSize][path] = own_[kSizes][i];
-      if (with_levels_) slots_[slot].values[kLevel][path] = own_[kLevels][i];
-      slots_[slot].sources[0][path] = part.source;
-    }
+    keep(part.source, at, count);
   }
   return coordinates;
+}
+
+void LeadingTerms::keep(int source, std::size_t at, std::size_t count) {
+  if (count > 0 && ++rounds_ == keys_.size()) add_slot();
+  const double* sizes = own_[kSizes];
+  const double* levels = own_[kLevels];
+  const double* times = own_[kTimes];
+  const int* active = active_.data();
+  int* taken = taken_.data();
+  double* const* keys = keys_.data();
+  Drawn* terms = terms_.data();
+  const auto [horizon, width] = std::pair(horizon_, width_);
+  for (std::size_t i = 0; i < count; ++i) {
+    if (sizes[i] == 0) continue;
+    const std::size_t path = at + active[i];
+    const auto slot = static_cast<std::size_t>(taken[path]++);
+    keys[slot][path] =
+        std::bit_cast<double>((std::bit_cast<std::uint64_t>(horizon * times[i]) & ~kSlotBits) | slot);
+    terms[(slot * width) + path] = {sizes[i], levels[i], source};
+  }
 }
 
 /// Batcher's merge exchange, which compares the same rows on all paths.
@@ -147,6 +157,7 @@ void LeadingTerms::start(const SobolPoints& points, std::span<const std::size_t>
                          std::size_t at, std::size_t n) {
   const std::span counts = std::span(taken_).subspan(at, n);
   std::ranges::fill(counts, 0);
+  rounds_ = 0;
   for (double* keys : keys_) fill(keys + at, n, kNever);
   for (const Part& part : parts_) coordinates = draw(part, points, coordinates, stream, at, n);
   sort_by_time(std::ranges::max(counts), at, n);

@@ -46,18 +46,18 @@ class LeadingTerms {
   [[nodiscard]] double time(std::size_t path) const { return keys_[taken_[path]][path]; }
   TimedJump take(std::size_t path) {
     const double key = keys_[taken_[path]++][path];
-    const std::size_t slot = std::bit_cast<std::uint64_t>(key) & kSlotBits;
-    return {key, slots_[slot].values[kSize][path], slots_[slot].values[kLevel][path],
-            slots_[slot].sources[0][path]};
+    const auto [size, level, source] =
+        terms_[((std::bit_cast<std::uint64_t>(key) & kSlotBits) * width_) + path];
+    return {key, size, level, source};
   }
 
  private:
   /// A time carries the number of its slot in these last bits, so that times alone are sorted.
   static constexpr std::uint64_t kSlotBits = 0xfff;
-  enum Value : std::uint8_t { kKey, kSize, kLevel, kValues };
-  struct Slot {
-    Rows values;
-    BasicRows<int> sources;
+  struct Drawn {
+    double size;
+    double level;
+    int source;
   };
   struct Part {
     TermMap map;
@@ -72,6 +72,8 @@ class LeadingTerms {
   std::span<const std::size_t> draw(const Part& part, const SobolPoints& points,
                                     std::span<const std::size_t> coordinates, Stream& stream, std::size_t at,
                                     std::size_t n);
+  /// Gives each of so many active paths its drawn term, unless that is 0.
+  void keep(int source, std::size_t at, std::size_t count);
   void sort_by_time(std::size_t count, std::size_t at, std::size_t n);
 
   double horizon_;
@@ -80,9 +82,11 @@ class LeadingTerms {
   std::vector<Part> parts_;
   std::vector<SourcePortion> rest_;
   std::vector<double> importance_;
-  std::vector<Slot> slots_;
+  std::vector<Rows> slots_;  // which hold the keys
   std::vector<double*> keys_;
-  std::vector<std::size_t> taken_;  // while a strip is drawn, its paths' counts
+  std::vector<Drawn> terms_;  // by slot and path
+  std::size_t rounds_ = 0;    // in each of which a strip's paths drew a term, and for which there are slots
+  std::vector<int> taken_;    // while a strip is drawn, its paths' counts
   std::vector<int> active_;
   Rows own_;
 };

@@ -27,6 +27,8 @@ _REJECTED = 3.0**2  # the χ² beyond which no power fits
 _UNFITTED = 3 / 4  # the second power that is then allowed for
 _HIDDEN = 1 / 8  # of the extrapolation: later terms can cancel on three grids, and still be there
 _HIDDEN_STEPS = 2  # over the coarsest grid's steps is that share, if more: so few are far from asymptotic
+_ROUGH_RATE = 1 / 2
+_MOST_DOUBT = 30  # standard errors of the defect, that noise adds at the slowest rate: its gain squared
 _FEWEST_CARRYING = 10  # paths, which give a variance within a third
 _POISSON_SHIFT = QUANTILE**2 / 2  # events, by which the upper bound of a count passes the normal one
 _MATERIAL = 1 / 20  # of the value
@@ -261,9 +263,11 @@ def _extrapolate(means: Means, design: Design, expected: Rates) -> Assessment:
     whole, statistical = grids.fine + grids.coarse, QUANTILE * profile.noise
     coarseness = _HIDDEN_STEPS / (design.intervals * design.grids[-1].parts)
     share = min(max(design.hidden, coarseness), 1)
-    # So few steps may also fall short of the scheme's own rate, which finer ones would show.
-    overshoot = min(2 * coarseness, 1) * _beyond(means, grids.limit(profile.rate) - grids.limit(fastest), 1)
-    hidden = np.maximum(share * grids.gain(2 * profile.rate) * _beyond(means, whole, 1), overshoot)
+    # Unless a slow rate is expected, so few steps may also fall short of the scheme's own.
+    weight = min(2 * coarseness, 1) * (none + expected.slowest > _ROUGH_RATE)
+    overshoot = weight[:, None] * (grids.limit(profile.rate) - grids.limit(fastest))
+    hidden = share * grids.gain(2 * profile.rate) * _beyond(means, whole, 1)
+    hidden = np.maximum(hidden, _beyond(means, overshoot, 1))
     time = np.maximum(half_width - statistical, 0) + _beyond(means, second, 1) + hidden
 
     # For planning. The rate's doubt moves the limit by gain² times the defect. More paths lower that once it
@@ -281,7 +285,8 @@ def _extrapolate(means: Means, design: Design, expected: Rates) -> Assessment:
     irreducible = np.maximum.reduce(
         [irreducible, _certain(means, gap), np.minimum(abs(means.of(gap)), coarse)]
     )
-    irreducible = np.minimum(irreducible + share * fast * certain + _certain(means, second), time)
+    irreducible += np.maximum(share * fast * certain, _certain(means, overshoot)) + _certain(means, second)
+    irreducible = np.clip(irreducible, time - _MOST_DOUBT * means.noise(grids.defect(fastest)), time)
     # Half of the doubt, since the expected rates cut off one side of it.
     limit = np.where(is_measured[:, None], grids.limit(slowest) + doubt / 2, profile.slowest_limit)
     return Assessment(

@@ -95,6 +95,8 @@ def _biases(
     nearest = states[..., abs(gaps).min(axis=0).argmin()]
     moved = np.repeat(nearest[..., None], distances.size + 1, axis=2)
     moved[i] = bound + np.append(distances, 0)
+    if not sde.drift.handle(np.append(sde.T, moved[:, -1, -1])[:, None])[i].any():
+        return  # true paths stay on the bound too, and few end just beside it
     values = np.nan_to_num(payoff(moved.reshape(-1, distances.size + 1)), posinf=0, neginf=0)
     bends = abs(values[:, :-2] - 2 * values[:, 1:-1] + values[:, -1:])
     stalled = bends[:, 1:] * (bends[:, 1:] > _STALLED * bends[:, :-1])
