@@ -117,3 +117,13 @@ def _from_parts(problem: lf.FBSDE, parts: Callable[[float, Any], tuple[Any, Any]
     """`parts` gives exp(y), and that times z."""
     y0 = np.log(parts(0, np.asarray(problem.forward.x0)[:, None])[0][0])
     return Dense(problem, float(y0), lambda t, x: np.divide(*parts(t, x)[::-1]))
+
+
+def exponential_utility() -> lf.FBSDE:
+    """In one dimension, for many starts: exp(Y) is the mean of exp(sin X)."""
+    return lf.FBSDE(
+        lf.SDE(0, 1, diffusion=0.3, levy=lf.CGMY(0.5, 4, 6, 1.2)),
+        np.sin,
+        lambda t, x, y, z, gamma: z * z / 2 + gamma,
+        integrand=lambda t, x, change, e: np.expm1(change) - change,
+    )

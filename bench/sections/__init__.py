@@ -2,6 +2,7 @@
 
 TITLES = {
     "tolerance": "Time to a tolerance",
+    "speed": "Tight tolerances and rare events",
     "paths": "Barriers, path payoffs, sensitivities and general jumps",
     "greeks": "All first derivatives",
     "sampling": "Sobol points",

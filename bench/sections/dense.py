@@ -7,12 +7,14 @@ from collections.abc import Iterator
 from functools import partial
 from typing import NamedTuple
 
+import numpy as np
 from examples import dense_cases
 
 import levyfbsde as lf
 
 from ..baselines import with_jax
-from ..rows import Row, duration, faster
+from ..measuring import race
+from ..rows import Row, costs, duration, faster
 from ..workload import OPTIONS, Workload
 
 _QUICK = 30  # times the tolerances
@@ -63,7 +65,24 @@ def _theirs(case: dense_cases.Dense, model: with_jax.Model, effort: tuple[int, i
     return _Run(time.perf_counter() - start, abs(y0 - case.y0), 100 * case.z_error(z))
 
 
+def _starts(work: Workload) -> Iterator[Row]:
+    """Against the middle start alone."""
+    regulator, utility = dense_cases.linear_quadratic(20).problem, dense_cases.exponential_utility()
+    nearby = regulator.forward.x0[:, None] + 0.2 * np.random.default_rng(0).normal(size=(20, 25))
+    for name, problem, starts, tol in (
+        ("linear_quadratic(20)", regulator, nearby, 0.018),
+        ("exponential_utility", utility, np.linspace(-3, 3, 25), 5e-4),
+    ):
+        job = partial(work.solve, problem, steps=None, paths=None, truncation=None)
+        jobs = (
+            job(start=own, tol=tol * (_QUICK if work.quick else 1)) for own in (starts, starts[..., 12:13])
+        )
+        many, one = np.median(race(*jobs, rounds=work.rounds(3), warm_up=False), axis=1)
+        yield costs(f"25 starts of `{name}`", many, "one start", one, 5)
+
+
 def measure(work: Workload) -> Iterator[Row]:
+    yield from _starts(work)
     for name, (make, full) in _CASES.items():
         case, tol = make(), full * (_QUICK if work.quick else 1)
         ours = _ours(case, tol)

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 from examples import cases
 
-from .. import first_release
+from .. import earlier
 from ..baselines import with_numba
 from ..measuring import Job, Timed, race, recorded
 from ..rows import Row, costs, faster
@@ -15,6 +15,12 @@ from ..workload import THREADS, Workload
 SEEDS = 5
 PATIENCE = 20  # seconds, after which the first release is stopped; its time is then a lower bound
 QUICK = 30  # times the tolerances
+_SETTING = """
+import cases
+def prepare(name):
+    problem = cases.TIMED[name][0]().problem
+    return lambda **options: ((found := lf.solve(problem, **options)).y0, found.error.total)
+"""
 
 
 def _medians(*jobs: Job, rounds: int) -> np.ndarray:
@@ -75,6 +81,6 @@ def _in_numba_solves(work: Workload) -> Iterator[Row]:
 
 
 def measure(work: Workload) -> Iterator[Row]:
-    with first_release.solver() as solve:
+    with earlier.solver(earlier.FIRST, _SETTING) as solve:
         yield from _against_first_release(work, solve)
     yield from _in_numba_solves(work)

@@ -467,8 +467,8 @@ def make_solution(
 
 
 def stacked(solutions: Sequence[Solution]) -> Solution:
-    """Those at each start, with a last axis of points, and the finest one's fit and sizes. Its function at time
-    0 is left as fitted, since the corrections differ."""
+    """Those at each start, with a last axis of points, and the finest one's fit and sizes. Its function at
+    time 0 is left as fitted, since the corrections differ."""
 
     def fields(things: Sequence[Any], *names: str) -> dict[str, Any]:
         given = (name for name in names if getattr(things[0], name) is not None)

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._errors.checks import gross_forward_bias, unreached_outputs
+from .._errors.search.conditioning import without_unread_noise
 from .._errors.search.error_model import FEW_PATHS, few_paths_decide
 from .._errors.search.forward import ForwardSampler
 from .._errors.search.goals import Goal, warnings_of
@@ -84,6 +85,9 @@ def expectation(
         with deadline.limited(goal.seconds, start), bar as report:
             if callable(function) and order == 2 and (logarithms := in_logarithms(spec)) is not None:
                 sde, function = logarithms, OfLogarithms(function)
+            elif callable(function) and order == 2 and sampling != "random":
+                times = listed_times("at", spec.T if at is None else at, spec.T)
+                sde, function = without_unread_noise(spec, function, times) or (sde, function)
             observation = observe(sde, function, at, goal.seconds)
             found, warnings = search(observation, stepping, goal, seed, workers, report, start, executor)
     else:

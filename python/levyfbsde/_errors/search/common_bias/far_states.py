@@ -57,7 +57,8 @@ def _abrupt(function: _core.Function, near: Floats, far: Floats) -> Floats:
     values = function((near[:, None] + shares * (far - near)[:, None]).reshape(len(near), -1))
     values = values.reshape(len(values), _CELLS + 1, -1)
     slopes, bends, sixth = (np.diff(values, order, axis=1) for order in (1, 2, 6))
-    rough = abs(sixth).max(axis=1) > _ROUGH * abs(bends).max(axis=1) + _ROUNDING * abs(values).max(axis=1)
+    both = np.minimum(sixth.max(axis=1), -sixth.min(axis=1))  # since steep growth has one sign
+    rough = both > _ROUGH * abs(bends).max(axis=1) + _ROUNDING * abs(values).max(axis=1)
     parabola = values[:, 0] + _CELLS * slopes[:, 0] + math.comb(_CELLS, 2) * bends[:, 0]
     return np.asarray(rough * abs(values[:, -1] - parabola))
 
