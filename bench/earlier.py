@@ -57,8 +57,8 @@ def _interpreter(commit: str, variable: str) -> Path:
 
 @contextlib.contextmanager
 def solver(release: tuple[str, str], setting: str) -> Iterator[Callable[..., list[Any]]]:
-    """Gives `solve(name, **options)`: the seconds, values and stated errors of a job. The code of `setting` may
-    import the examples, and defines `prepare(name)`, which gives that job."""
+    """Gives `solve(name, **options)`: the seconds, values and stated errors of a job. The code of `setting`
+    may import the examples, and defines `prepare(name)`, which gives that job."""
     environment = os.environ | {"PYTHONPATH": str(ROOT / "examples")}
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
     with subprocess.Popen(
