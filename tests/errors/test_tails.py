@@ -191,3 +191,31 @@ def test_a_rare_payoff_that_the_fit_has_not_learnt_counts_as_a_drift_toward_it_w
     problem = lf.FBSDE(lf.SDE(np.zeros(10), 1, diffusion=1), terminal, driver)
     solution = lf.solve(problem, tol=0.002, max_seconds=2, rng=1)
     holds(solution.y0, solution.error.total, special.ndtr(-2.5))
+
+
+@pytest.mark.parametrize(
+    ("payoff", "exact"),
+    [
+        (lambda x: np.exp(np.clip(np.log(x), -50, 50)), 100),
+        (lambda x: np.clip(x - 100, 0, 1e6), 100 * special.erf(0.1 / np.sqrt(2))),
+        (lambda x: np.clip(x - 150, 0, 1e9), 0.192475),
+        (lambda x: 1e4 / np.maximum(x, 1e-6), 100 * np.exp(0.04)),
+    ],
+)
+def test_a_guard_that_never_acts_costs_nothing(payoff, exact):
+    """A warning would say that the time ran out, as it does if the whole range counts."""
+    sde, options = lf.SDE(100, 1, diffusion=lambda t, x: 0.2 * x), {"tol": 0.02, "max_seconds": 30, "rng": 1}
+    mean, solution = lf.expectation(sde, payoff, **options), lf.solve(lf.FBSDE(sde, payoff), **options)
+    holds(mean.value, mean.error, exact)
+    holds(solution.y0, solution.error.total, exact)
+    assert solution.paths < 10**6
+
+
+def test_a_moment_without_a_variance_gets_a_warning():
+    """Heston's S^-4 has a mean, but S^-8 has none."""
+    diffusion = lambda t, x: [[-0.7 * np.sqrt(x[1]), np.sqrt(0.51 * x[1])], [0.5 * np.sqrt(x[1]), 0]]
+    sde = lf.SDE([0, 0.04], 1, lambda t, x: [-x[1] / 2, 1.5 * (0.04 - x[1])], diffusion)
+    with pytest.warns(lf.AccuracyWarning, match="a few paths decide"):
+        lf.expectation(sde, lambda x: np.exp(-4 * x[0]), rtol=0.3, rng=1)
+    mean = lf.expectation(sde, lambda x: np.exp(x[0]), rtol=0.01, rng=1)
+    holds(mean.value, mean.error, 1)

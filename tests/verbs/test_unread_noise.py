@@ -86,3 +86,8 @@ def test_an_executor_gives_the_same_bits():
 )
 def test_noise_that_something_reads_stays(changes):
     assert not is_rewritten(lf.SDE([1, 1], 1, **{"diffusion": lambda t, x: [x[1], 1]} | changes))
+
+
+def test_an_error_names_the_state_as_it_was_written():
+    with pytest.raises(lf.NumericalError, match=r"x = \[[1-6]\d\.\d+, [^,]+\]"):
+        lf.expectation(bates_in_prices(1), lambda x: np.log(x[0] - 70), tol=0.02, rng=1)

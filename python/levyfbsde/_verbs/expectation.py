@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._core import NumericalError
 from .._errors.checks import gross_forward_bias, unreached_outputs
 from .._errors.search.conditioning import without_unread_noise
 from .._errors.search.error_model import FEW_PATHS, few_paths_decide
@@ -83,13 +84,17 @@ def expectation(
     stepping, bar = Stepping(order, grid, small_jumps, truncation), Progress(progress, "expectation")
     if goal is not None:
         with deadline.limited(goal.seconds, start), bar as report:
-            if callable(function) and order == 2 and (logarithms := in_logarithms(spec)) is not None:
-                sde, function = logarithms, OfLogarithms(function)
-            elif callable(function) and order == 2 and sampling != "random":
-                times = listed_times("at", spec.T if at is None else at, spec.T)
-                sde, function = without_unread_noise(spec, function, times) or (sde, function)
-            observation = observe(sde, function, at, goal.seconds)
-            found, warnings = search(observation, stepping, goal, seed, workers, report, start, executor)
+            quicker = _rewritten(spec, function, at, sampling) if callable(function) and order == 2 else None
+            for equation, payoff in filter(None, (quicker, (sde, function))):
+                try:
+                    observation = observe(equation, payoff, at, goal.seconds)
+                    found, warnings = search(
+                        observation, stepping, goal, seed, workers, report, start, executor
+                    )
+                    break
+                except NumericalError:  # whose message must name the user's own state
+                    if equation is sde:
+                        raise
     else:
         observation = observe(sde, function, at)
         if steps is None:
@@ -101,6 +106,14 @@ def expectation(
         warn(message, AccuracyWarning)
     shape = observation.function.shape
     return Estimate(*(part.reshape(shape) if shape else float(part[0]) for part in found))
+
+
+def _rewritten(sde: ForwardSpec, function: Any, at: Any, sampling: Any) -> tuple[SDE, Any] | None:
+    """An equation and a function with the same mean, which a search finds sooner."""
+    if (logarithms := in_logarithms(sde)) is not None:
+        return logarithms, OfLogarithms(function)
+    times = listed_times("at", sde.T if at is None else at, sde.T)
+    return None if sampling == "random" else without_unread_noise(sde, function, times)
 
 
 def _run(

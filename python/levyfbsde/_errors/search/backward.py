@@ -19,7 +19,7 @@ from ..._support.arguments import Floats
 from ..._support.executors import Rounds
 from ..._support.progress import Report
 from .common_bias.amplification import amplification
-from .common_bias.far_states import far_tail
+from .common_bias.far_states import FarTail, far_tail
 from .common_bias.resolution import driver_steps
 from .common_bias.tails import unseen_tail
 from .common_bias.unseen import inherited, unseen_payoff
@@ -116,7 +116,7 @@ class BackwardSampler(FittedLevels):
         self._reviewed: dict[LevelIndex, _Reviewed] = {}
         self._weight_variances: list[tuple[float, int]] = []  # of each sample, and its paths
         self._checked = False
-        self._far: Callable[[float], Floats] | None = None
+        self._far: FarTail | None = None
         self._work = 0.0  # of all samples
 
     def path_cost(self, level: LevelIndex) -> float:
@@ -223,6 +223,7 @@ class BackwardSampler(FittedLevels):
                 + self.hierarchy.small_jump_bias(level.depth)
             ),
             tail=self._tail(design),
+            heavy_tails=np.zeros(self.controlled, bool) if self._far is None else self._far.heavy,
             least_scale=least_scale,
             provisional=bool(np.any(factors > 1)),
         )
@@ -235,7 +236,9 @@ class BackwardSampler(FittedLevels):
             self._far = far_tail(
                 Observation(sde, fitted.spec.terminal, np.array([sde.T])), sizes, hedged=True
             )
-        tails = [one for one in (self._far, self._scalar and unseen_tail(fitted, how)) if one]
+        tails = [
+            one for one in (self._far and self._far.missed, self._scalar and unseen_tail(fitted, how)) if one
+        ]
         return lambda paths: np.max([np.zeros(self.controlled), *(tail(paths) for tail in tails)], axis=0)
 
     def _diagnose(self, level: LevelIndex) -> tuple[list[str], Floats]:

@@ -356,14 +356,13 @@ def few_paths_decide(
     standard_error: float | Floats,
     paths: int,
     kurtosis: float | Floats,
-    heavy_tails: bool = False,
+    heavy_tails: bool | NDArray[np.bool_] = False,
 ) -> NDArray[np.bool_]:
     """Whether the standard error is both material and itself unsure. About paths / kurtosis of them carry it.
     Under `heavy_tails` more are needed, and it is material however small, since the true one may be
     infinite."""
-    material, carrying = (
-        (0, _FEWEST_CARRYING**2) if heavy_tails else (_MATERIAL * np.abs(value), _FEWEST_CARRYING)
-    )
+    material = np.where(heavy_tails, 0, _MATERIAL * np.abs(value))
+    carrying = np.where(heavy_tails, _FEWEST_CARRYING**2, _FEWEST_CARRYING)
     return np.asarray((paths < carrying * kurtosis) & (standard_error > material))
 
 

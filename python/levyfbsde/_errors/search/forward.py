@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -13,7 +12,7 @@ from ..._simulation.settings import forward_equation
 from ..._support.arguments import Floats
 from ..._support.executors import Rounds
 from ..._support.progress import Report
-from .common_bias.far_states import far_tail
+from .common_bias.far_states import FarTail, far_tail
 from .common_bias.unseen import unseen_outputs
 from .error_model import Design
 from .goals import Goal
@@ -55,7 +54,7 @@ class ForwardSampler(PathLevels):
         if self.hierarchy.rates is None and stepping.truncation is None:
             self._exact = Averaging(observation, self._sizes(1, 0, sampling), nodes=self._nodes).core.exact
         self._spreads = np.zeros(self.controlled)  # the largest of any sample
-        self._tail: Callable[[float], Floats] | None = None
+        self._tail: FarTail | None = None
 
     @property
     def reduction(self) -> Reduction:
@@ -138,9 +137,9 @@ class ForwardSampler(PathLevels):
         )
         if self._tail is None and not self.tilted:
             self._tail = far_tail(self._observation, self.sizes(design.grids[0]))
-        return Review(
-            heavy_tails=self._observation.heavy_tails, unseen=unseen, quadrature=quadrature, tail=self._tail
-        )
+        tail, heavy = self._tail or (None, False)
+        heavy = self._observation.heavy_tails | heavy
+        return Review(heavy_tails=heavy, unseen=unseen, quadrature=quadrature, tail=tail)
 
     def plain_noise(self, paths: int) -> Floats:
         """The standard errors of so many independent paths. Infinite where a tilt has met the payoff."""

@@ -8,6 +8,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple, NoReturn, Protocol
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..._simulation.settings import scrambling_size
 from ..._support import deadline
@@ -39,6 +40,7 @@ _LOOK_AHEAD = 8  # times the work so far, over which the best sharing of paths i
 # A sample that has too few of a skewed payoff's large values also understates its noise. So one in which a
 # tenth of the paths would be too few is doubled, up to this work.
 _SKEWED_SHARE, _SKEWED_WORK = 1 / 10, SMALL_WORK / 4
+_HEAVY_SHARE = 1 / 20  # of the tolerance, below which a standard error may well be ten times too small
 _RUNAWAY = 10  # times the error of an earlier level
 _MOST_GROWTH = 8  # of the paths in a round, where they have seen nothing yet
 _MOST_EVEN_GROWTH = 32  # the same for Sobol's points, whose noise then falls about as fast as what they miss
@@ -56,7 +58,7 @@ class Review(NamedTuple):
 
     least_regression: float | Floats = 0.0
     least_value: float | Floats = -np.inf
-    heavy_tails: bool = False  # whether a path may have no variance
+    heavy_tails: bool | NDArray[np.bool_] = False  # whether each controlled quantity may have no variance
     unseen: float | Floats = 0.0  # by how much a flat payoff differs where no path has been
     quadrature: float | Floats = 0.0  # the truncation's bias that no probe shows, as of the rules over ν
     tail: Callable[[float], Any] | None = None  # what so many paths may miss of the first quantities' jumps
@@ -180,7 +182,9 @@ class Search:
             if (left := self._work_left()) <= 0:
                 return Ending.SPENT
             if near_zero := goal.rtol is not None and abs(found.value[worst]) < total[worst]:
-                if goal.tol is None and self._spent > _ZERO_WORK:
+                known = (one.assessment for one in self._trials.values())
+                told = any(abs(one.value[worst]) > 2 * one.error.total[worst] for one in known)
+                if goal.tol is None and self._spent > _ZERO_WORK and not told:
                     return Ending.ZERO
                 allowed = goal.allowed(abs(found.value) + total)
             if level.scale < review.least_scale and found.error.regression[worst] > allowed[worst] / 2:
@@ -214,7 +218,7 @@ class Search:
                 unbounded = decide(measured, float(allowed[worst]), math.inf, sampler.limits, self._costs)
                 return Ending.BIASED if unbounded is None else Ending.COSTLY
             needed = plan.needed * (1 if plan.level == level else _PASSING_SHARE)
-            if self._tries_sobol(design, needed) and not (review.heavy_tails or trial.skewed[worst]):
+            if self._tries_sobol(design, needed) and not (review.heavy_tails | trial.skewed)[worst]:
                 self._tried.add(level)
                 self._sample({Source(design.levels, "sobol"): _TRIAL_PATHS})
                 gain = Pool(self._samples, design.levels).sobol_gain(worst)
@@ -292,14 +296,16 @@ class Search:
         self, design: Design, pool: Pool, found: Assessment, review: Review, paths: int, kurtosis: Floats
     ) -> Trial:
         controlled, i = slice(self._sampler.controlled), self._worst(found)
+        material = (found.standard_error > _HEAVY_SHARE * self._goal.allowed(found.value))[controlled]
         unsure, skewed = (
             few_paths_decide(found.value[controlled], found.standard_error[controlled], n, kurtosis, heavy)
-            for n, heavy in ((paths, review.heavy_tails), (int(_SKEWED_SHARE * paths), False))
+            for n, heavy in ((paths, review.heavy_tails & material), (int(_SKEWED_SHARE * paths), False))
         )
-        if self._goal.work == math.inf and not review.heavy_tails:
+        if self._goal.work == math.inf:
             # If missed paths count as much as the largest seen, the error bounds even a small Poisson count.
             largest = found.standard_error[controlled] * np.sqrt(paths * kurtosis)
-            unsure &= np.broadcast_to(review.unseen, found.value.shape)[controlled] < largest / 2
+            unseen = np.broadcast_to(review.unseen, found.value.shape)[controlled]
+            unsure &= (unseen < largest / 2) | (review.heavy_tails & material)
         paths = sum(sample.paths for sample in pool.samples)
         return Trial(design, found, paths, i, unsure, skewed)
 

@@ -73,7 +73,7 @@ class RegionSampler(BackwardSampler):
 
     def _review_of_open(self) -> Review:
         reviews = [self._reviews[one] for one in self._open]
-        names = "least_regression", "least_value", "unseen", "quadrature"
+        names = "least_regression", "least_value", "heavy_tails", "unseen", "quadrature"
         parts: dict[str, Any] = {
             name: self._joined([getattr(one, name) for one in reviews]) for name in names
         }

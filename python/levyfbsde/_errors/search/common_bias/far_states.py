@@ -8,9 +8,10 @@ import functools
 import math
 import statistics
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .... import _core
 from ...._simulation.means import Observation, Sizes, stopped_states
@@ -22,6 +23,7 @@ _STRETCH = 2
 _PATHS, _FEWEST_PATHS = 4096, 1024  # the first give a chance of 1e-5 within a half
 _MOST_VALUES = 2**19
 _USUAL = 4  # of the true states, whose deviation a search's first sample has nearly always shown too
+_TAIL_PATHS, _HEAVY_POWER = 128, 2.5  # they give a tail's power within a fifth, so this one may be 2
 _CELLS = 16  # of the way from a state to its far one
 _ROUGH = 1 / 4  # of the second differences, that the sixth pass unless a wave is longer than eight cells
 _ROUNDING, _TINY = 1e-9, np.finfo(float).tiny
@@ -35,11 +37,11 @@ def _chances(paths: int) -> Floats:
     return np.array([0, *(math.erfc(-_STRETCH * score / math.sqrt(2)) / 2 for score in scores)])
 
 
-def _stretched(states: Floats) -> Floats:
+def stretched(states: Floats, factor: float = _STRETCH) -> Floats:
     """A component that keeps its sign is stretched in its logarithm."""
     middle = np.median(states[:, :_FEWEST_PATHS], axis=1, keepdims=True)
     signed = np.all(states * middle > 0, axis=1, keepdims=True)
-    return np.where(signed, middle * (states / middle) ** _STRETCH, middle + _STRETCH * (states - middle))
+    return np.where(signed, middle * (states / middle) ** factor, middle + factor * (states - middle))
 
 
 def _inside(observation: Observation, states: Floats) -> Any:
@@ -67,14 +69,25 @@ def _largest(gaps: Floats, count: int) -> Floats:
     return -np.sort(-np.nan_to_num(gaps, posinf=0))[:, :count]
 
 
-def far_tail(
-    observation: Observation, sizes: Sizes, hedged: bool = False
-) -> Callable[[float], Floats] | None:
-    """For each output, what so many paths may all miss.
+def _lacks_variance(values: Floats) -> NDArray[np.bool_]:
+    """Whether the largest deviations of each row may fall like a power below 2. That is Hosking and Wallis's
+    fit of a generalised Pareto law, which an atom would mislead."""
+    largest = _largest(abs(values - np.median(values, axis=1, keepdims=True)), 2 * _TAIL_PATHS)
+    excess = largest[:, :_TAIL_PATHS] - largest[:, _TAIL_PATHS, None]
+    mean, weighted = excess.mean(axis=1), (excess * np.arange(_TAIL_PATHS)).mean(axis=1) / _TAIL_PATHS
+    return np.asarray(
+        (mean / (2 * weighted) - 2 > 1 / (_HEAVY_POWER - 1)) & (largest[:, _TAIL_PATHS] > largest[:, -1])
+    )
 
-    What lies beyond a step or a kink may have any chance that they cannot rule out. The rest counts unless it
-    is `hedged`, but for no more than the noise of as many plain paths, since the true tails may be lighter.
-    """
+
+class FarTail(NamedTuple):
+    missed: Callable[[float], Floats]  # by so many paths, of each output
+    heavy: NDArray[np.bool_]
+
+
+def far_tail(observation: Observation, sizes: Sizes, hedged: bool = False) -> FarTail | None:
+    """What lies beyond a step or a kink may have any chance that the paths cannot rule out. The rest counts
+    unless it is `hedged`, but for no more than the noise of plain paths, since true tails may be lighter."""
     sde, function = observation.spec, observation.function.handle
     count = min(_MOST_VALUES // max(function.inputs, function.outputs), _PATHS)
     if count < _FEWEST_PATHS:
@@ -84,7 +97,7 @@ def far_tail(
     with np.errstate(all="ignore"):
         try:
             states, exits = stopped_states(sde, sizes._replace(paths=count), observation.times)
-            far = np.clip(_stretched(states := states.reshape(-1, count)), *bounds)
+            far = np.clip(stretched(states := states.reshape(-1, count)), *bounds)
             kept, near = np.isinf(exits) & _inside(observation, far), function(states)
             far = np.where(kept, far, states)
             mean = near.mean(axis=1, keepdims=True)
@@ -116,4 +129,5 @@ def far_tail(
         unusual = np.where(largest[:, 0] > usual[:, 0], rare * largest[:, 0], 0)
         return np.maximum(found, rare * abrupt()) if np.any(unusual > most) else found
 
-    return missed
+    with np.errstate(all="ignore"):
+        return FarTail(missed, _lacks_variance(near))

@@ -17,6 +17,7 @@ from ...._solving.fitting import Fitted
 from ...._solving.solution import Settings
 from ...._support.arguments import Floats
 from ..error_model import MISSED
+from .unseen import ranges_within_reach
 
 _PATHS = 256  # whose ends give the bulk of the law
 _OUTER = 4  # of those on each side, whose place the tail takes
@@ -71,12 +72,15 @@ def _rare(changes: Floats, counts: Floats) -> Floats:
 def unseen_tail(fitted: Fitted, how: Settings) -> Callable[[float], Floats] | None:
     """What so many paths may all miss, of each component of Y."""
     model, sde, terminal = fitted.model, fitted.spec.forward, fitted.spec.terminal.handle
-    if not sde.measures or np.isfinite(terminal.ranges()).all():
+    if not sde.measures:
         return None
-    series = _core.Truncated(core_measure(sde.measures[0]), model.truncations[0])
-    sizes, weights = series.quadrature(True, None)
     few = Sizes(len(model.grid) - 1, _PATHS, model.truncations, how.small_jumps, how.grid, 0, how.order)
     ends = np.sort(stopped_states(sde, few, np.array([sde.T]))[0].ravel())
+    with np.errstate(all="ignore"):
+        if np.isfinite(ranges_within_reach(terminal, terminal.ranges(), ends[None], sde)).all():
+            return None
+    series = _core.Truncated(core_measure(sde.measures[0]), model.truncations[0])
+    sizes, weights = series.quadrature(True, None)
 
     def changes_at(states: Floats, sizes: Floats) -> Floats:
         found = next(jump_changes(sde, np.full(states.size, sde.T), states[None]))(sizes)[0]

@@ -21,6 +21,7 @@ from ...._solving.solution import Settings
 from ...._support.arguments import Floats
 from ...._tracing.coefficients import Traced
 from ...._tracing.graphs import CODES, Graph
+from .far_states import stretched
 from .resolution import LONG_AFTER
 
 _PATHS = 64
@@ -29,6 +30,7 @@ _USUAL = [0.1, 0.9]  # the quantiles between which a flat payoff has one value
 _ROUNDING = 1e-12  # of a payoff's size or range
 _SLIGHT = 1e-3  # of its range, within which a payoff is nearly flat, as the tail of a smooth step is
 _FIT_ROUNDING = 1e-7  # of a polynomial that is fitted to a payoff, and read further out
+_FAR = 4  # times the states' distances from their middle, which then reach nine deviations
 _NEAR_DOUBLINGS = 4  # beyond which a cap or a floor is there to guard the arithmetic
 _AXES = 8  # measures, that are tried
 _LARGEST_TERMS = 16  # of a series, on a path
@@ -50,6 +52,26 @@ def _usual(values: Floats, ranges: Floats, nearly: bool) -> Floats:
     low, high = np.quantile(values, _USUAL if nearly else [0, 1], axis=1, method="nearest")
     widths = np.nan_to_num(ranges[1] - ranges[0], posinf=0) * (_SLIGHT if nearly else _ROUNDING)
     return np.where(high - low <= np.maximum(_ROUNDING * abs(low), widths), low, np.nan)
+
+
+def ranges_within_reach(
+    function: Callable[[Floats], Floats], ranges: Floats, states: Floats, sde: ForwardSpec
+) -> Floats:
+    """The `ranges` of its trace, but infinite for an output whose cap or floor only guards the arithmetic.
+
+    It varies by a slight share of its range, and grows outward less steeply than the tail of a smooth step.
+    """
+    if not np.isfinite(widths := ranges[1] - ranges[0]).any():
+        return ranges
+    bounds = np.repeat(np.transpose(forward_equation(sde).reach), len(states) // sde.shape.d, axis=1)
+    try:
+        near, far = function(states), function(np.clip(stretched(states, _FAR), *bounds[..., None]))
+    except Exception:  # a boundary need not hold there
+        return ranges
+    spread, change = np.ptp(np.quantile(near, _USUAL, axis=1), axis=0), np.ptp(far, axis=1)
+    seen = np.where(spread > 0, spread, change)
+    guarded = (_SLIGHT * change < seen) & (seen < _SLIGHT * widths)
+    return np.where(guarded, [[-np.inf], [np.inf]], ranges)
 
 
 def _distance(
@@ -177,8 +199,9 @@ def _unstopped(sde: ForwardSpec, sizes: Sizes, times: Floats, stopped: Floats) -
 def unseen_outputs(observation: Observation, sizes: Sizes, nearly: bool = False) -> Floats:
     """For each output of an expectation; 0 unless it is flat, or `nearly` so."""
     sde, function, few = observation.spec, observation.function.handle, sizes._replace(paths=_PATHS)
-    states, ranges = observed_states(observation, few), function.ranges()
+    states = observed_states(observation, few)
     with np.errstate(all="ignore"):
+        ranges = ranges_within_reach(function, function.ranges(), states, sde)
         usual = _usual(function(states), ranges, nearly)
         if np.isfinite(usual).any():
             states = _unstopped(sde, few, observation.times, states)
@@ -266,7 +289,8 @@ def _unseen_payoff(
     with np.errstate(all="ignore"):
         try:
             left = 0.0 if given is None else given.handle(np.vstack([times, ends]))
-            usual = _usual(np.where(np.isfinite(exits), left, terminal(ends)), terminal.ranges(), nearly)
+            ranges = ranges_within_reach(terminal, terminal.ranges(), ends, sde)
+            usual = _usual(np.where(np.isfinite(exits), left, terminal(ends)), ranges, nearly)
         except Exception:  # each need not hold where the other applies
             return 0.0, np.nan
         hidden = _unseen_source(problem, model.grid, ends) if nearly else 0.0
@@ -280,13 +304,13 @@ def _unseen_payoff(
         if np.isnan(usual[0]):
             return hidden + jumps + gain, np.nan
         states = _unstopped(sde, sizes._replace(steps=len(model.grid) - 1), np.array([sde.T]), ends)
-        found = [_distance(terminal, terminal.ranges(), usual, states, sde, nearly)]
+        found = [_distance(terminal, ranges, usual, states, sde, nearly)]
         found += [_after_large_jumps(terminal, usual, states, sde)] if nearly else []
         found += [abs(usual)] * (sde.domain is not None and given is None)
         for function, least in ((given, -np.inf), (problem.obstacle, usual[0])):
             if function is not None:
                 timed = functools.partial(_at_all_times, function.handle, sde.T, least)
-                ranges = np.maximum(function.handle.ranges(), least)
+                ranges = ranges_within_reach(timed, np.maximum(function.handle.ranges(), least), states, sde)
                 found.append(_distance(timed, ranges, usual, states, sde, nearly))
     size = max(jumps, gain, float(np.max(found)))
     return hidden + size, float(usual[0])
@@ -349,6 +373,7 @@ def _unseen_source(problem: BackwardSpec, grid: Floats, states: Floats) -> float
         values[held], nodes[held] = nodes[held, 1] == y, (CODES["constant"], 0, 0, 0)
         ranges = replace(graph, nodes=nodes, values=values).compile(driver.name).ranges()
     try:
+        ranges = ranges_within_reach(source, ranges, states, sde)
         usual = _usual(source(states), ranges, True)
         flat = _distance(source, ranges, usual, states, sde, True, _NEAR_DOUBLINGS)
         return sde.T * float(np.where(np.isnan(usual), _beyond_trend(source, states, sde), flat).max())
