@@ -22,6 +22,7 @@ from ..error_model import MISSED, QUANTILE
 _STRETCH = 2
 _PATHS, _FEWEST_PATHS = 4096, 1024  # the first give a chance of 1e-5 within a half
 _MOST_VALUES = 2**19
+_MOST_STEPS = 128  # on more, those paths would cost more than a search's first sample
 _USUAL = 4  # of the true states, whose deviation a search's first sample has nearly always shown too
 _TAIL_PATHS, _HEAVY_POWER = 128, 2.5  # they give a tail's power within a fifth, so this one may be 2
 _CELLS = 16  # of the way from a state to its far one
@@ -92,16 +93,16 @@ def far_tail(observation: Observation, sizes: Sizes, hedged: bool = False) -> Fa
     count = min(_MOST_VALUES // max(function.inputs, function.outputs), _PATHS)
     if count < _FEWEST_PATHS:
         return None
-    chances = _chances(count)
+    chances, sizes = _chances(count), sizes._replace(paths=count, steps=min(sizes.steps, _MOST_STEPS))
     bounds = np.repeat(np.transpose(forward_equation(sde).reach), observation.times.size, axis=1)[..., None]
     with np.errstate(all="ignore"):
         try:
-            states, exits = stopped_states(sde, sizes._replace(paths=count), observation.times)
+            states, exits = stopped_states(sde, sizes, observation.times)
             far = np.clip(stretched(states := states.reshape(-1, count)), *bounds)
             kept, near = np.isinf(exits) & _inside(observation, far), function(states)
             far = np.where(kept, far, states)
             mean = near.mean(axis=1, keepdims=True)
-            gaps = np.nan_to_num(abs(function(far) - mean), posinf=0) * kept
+            gaps = np.nan_to_num(abs((values := function(far)) - mean), posinf=0) * kept
         except Exception:  # a callback need not hold out there, and even steps may not follow the equation
             return None
         largest, spreads = _largest(gaps, chances.size - 1), np.nan_to_num(near.std(axis=1))
@@ -129,5 +130,6 @@ def far_tail(observation: Observation, sizes: Sizes, hedged: bool = False) -> Fa
         unusual = np.where(largest[:, 0] > usual[:, 0], rare * largest[:, 0], 0)
         return np.maximum(found, rare * abrupt()) if np.any(unusual > most) else found
 
-    with np.errstate(all="ignore"):
-        return FarTail(missed, _lacks_variance(near))
+    with np.errstate(all="ignore"):  # the foot of a smooth step or kink looks heavy too, but not further out
+        heavy = _lacks_variance(near) & ~np.isfinite(function.ranges()).all(axis=0)
+        return FarTail(missed, heavy & _lacks_variance(values) if heavy.any() else heavy)
