@@ -11,6 +11,7 @@ _AXES = 8  # of z, that are tried
 _MOST_EXPONENT = 50  # beyond which no sample could bound a rare event anyway
 _LEAST_CHANCE = 1e-7  # that a payoff is taken to have, if no path has shown it
 _RARE = 0.02  # a chance, above which the smallest fit meets the change on dozens of paths
+_FEW_COMPONENTS = 3  # which one term of the basis holds, so that a rule need not learn the direction
 _ROUNDING = 1e-9  # of a slope
 
 
@@ -33,7 +34,8 @@ def amplification(problem: BackwardSpec, size: float, usual: float, y0: float) -
     shift = np.sign(y0 - usual or sign) * linear[abs(linear).argmax()] * np.sqrt(problem.forward.T)
     normal = statistics.NormalDist()
     drifted = abs(normal.cdf(normal.inv_cdf(chance) + shift) / chance - 1) * (abs(shift) > _ROUNDING)
-    return factor, (1 + drifted) * (2 if problem.obstacles and chance < _RARE else 1)
+    stops = problem.obstacles and chance < _RARE and problem.forward.shape.d > _FEW_COMPONENTS
+    return factor, (1 + drifted) * (2 if stops else 1)
 
 
 def _even_parts(problem: BackwardSpec, y: float, z: float) -> tuple[Floats, Floats]:
