@@ -18,8 +18,9 @@ from levyfbsde._errors.search.error_model import (
     nested,
 )
 from levyfbsde._errors.search.goals import SMALL_WORK, Ending, Goal
-from levyfbsde._errors.search.loop import Review, Search
+from levyfbsde._errors.search.loop import Search
 from levyfbsde._errors.search.planning import Costs, Limits, Measured, decide, variance_share
+from levyfbsde._errors.search.sampler import Review
 from levyfbsde._errors.search.samples import LevelIndex, Means, Pool, Sample, Source
 
 GRIDS = (LevelIndex(16), LevelIndex(8), LevelIndex(4))

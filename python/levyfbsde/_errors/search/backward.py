@@ -26,8 +26,9 @@ from .common_bias.unseen import inherited, unseen_payoff
 from .error_model import Design, Probe
 from .fits import FRUGAL_SCALE, Fits
 from .goals import Ending, Goal, Trial, warnings_of
-from .loop import Review, Search
+from .loop import Search
 from .planning import Limits
+from .sampler import Review
 from .samples import LevelIndex, Request, Sample
 from .slopes import Slopes
 

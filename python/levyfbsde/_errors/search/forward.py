@@ -17,10 +17,10 @@ from .common_bias.unseen import unseen_outputs
 from .error_model import Design
 from .goals import Goal
 from .hierarchy import Hierarchy, Stepping
-from .loop import Review
 from .planning import Limits
 from .reduction import choose_reduction
 from .regularity import forward_rates
+from .sampler import Review
 from .samples import Group, LevelIndex, Request, Sample
 
 _DEFENSIVE = 0.1  # the share of plain paths under a tilt

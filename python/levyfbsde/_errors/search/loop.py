@@ -3,12 +3,10 @@ levels."""
 
 import math
 import time
-from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple, NoReturn, Protocol
+from typing import Any, NoReturn
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ..._simulation.settings import scrambling_size
 from ..._support import deadline
@@ -26,8 +24,9 @@ from .error_model import (
     largest_unseen,
 )
 from .goals import SMALL_WORK, Ending, Goal, Trial
-from .planning import Costs, Limits, Measured, decide
-from .samples import Group, Indices, LevelIndex, Pool, Request, Sample, Source
+from .planning import Costs, Measured, decide
+from .sampler import Retire, Review, Sampler
+from .samples import Group, LevelIndex, Pool, Request, Sample, Source
 
 _OVERDRAFT = 1.5  # times that work, which it may add to reach grids that can show their bias
 _MOST_WORK = 1e15  # over a week of one core
@@ -51,66 +50,6 @@ _PASSING_SHARE = 1 / 8  # of that part, on a level that the search will leave
 _SOBOL_COST = 1.4  # of a path, in pseudo-random ones
 _LASTING_GAIN = 4  # in variance, beyond which they are taken for all later levels too
 _LAST_SHARE = 1 / 20  # of the work or time allowed, that is not worth another round
-
-
-class Review(NamedTuple):
-    """What a sampler learns from a level's first paths. The first two are as in `assess`."""
-
-    least_regression: float | Floats = 0.0
-    least_value: float | Floats = -np.inf
-    heavy_tails: bool | NDArray[np.bool_] = False  # whether each controlled quantity may have no variance
-    unseen: float | Floats = 0.0  # by how much a flat payoff differs where no path has been
-    quadrature: float | Floats = 0.0  # the truncation's bias that no probe shows, as of the rules over ν
-    tail: Callable[[float], Any] | None = None  # what so many paths may miss of the first quantities' jumps
-    least_scale: float = 0.0  # of a fit that learns a rare payoff, without which the regression's bias stays
-    provisional: bool = False  # whether it depends on a rare payoff's mean, which more paths may first show
-
-    def missed(self, paths: float, quantities: int) -> Floats:
-        """A bound on what so many paths may all have missed."""
-        bounds: Floats = np.full(quantities, MISSED / paths) * self.unseen
-        tails = np.ravel(0 if self.tail is None else self.tail(paths))
-        bounds[: tails.size] += tails
-        return bounds
-
-
-# It is told which quantities have met the goal. It may give the only ones that the sampler will go on with,
-# and their review.
-Retire = Callable[[Trial, Any], tuple[Indices, Review] | None]
-
-
-class Sampler(Protocol):
-    """What a verb gives the search. Work is counted as in `Costs`."""
-
-    controlled: int  # how many quantities, from the first on, must meet the tolerance
-
-    @property
-    def takes_sobol(self) -> bool:
-        """Whether Sobol's points are worth a trial."""
-
-    @property
-    def limits(self) -> Limits:
-        """A review may change them."""
-
-    def first_levels(self) -> list[LevelIndex]:
-        """For the pilot: a good one, the least that is trusted, and the cheapest that measures anything."""
-
-    def design(self, level: LevelIndex) -> Design: ...
-
-    def path_cost(self, level: LevelIndex) -> float: ...
-
-    def fit_cost(self, level: LevelIndex) -> float:
-        """0 if the level is ready for sampling."""
-
-    def prepare(self, design: Design, report: Report) -> float:
-        """Makes its levels ready, and returns the work that took."""
-
-    def sample(self, requests: list[Request], rounds: Rounds) -> list[Sample]: ...
-
-    def review(self, design: Design) -> Review:
-        """After a sample of all its levels."""
-
-    def recover(self, level: LevelIndex, error: ArithmeticError) -> LevelIndex:
-        """A level to try after one has failed. Raises the error if there is none."""
 
 
 def _refuse(goal: Goal, seconds: str) -> NoReturn:

@@ -17,8 +17,9 @@ from .backward import BackwardSampler
 from .error_model import Design
 from .fits import Fits
 from .goals import Goal, Trial
-from .loop import Review, Search
+from .loop import Search
 from .planning import Limits
+from .sampler import Review
 from .samples import Indices, LevelIndex, Request, Sample
 
 _KIND = 30  # letters, in which warnings that differ only in their figures agree

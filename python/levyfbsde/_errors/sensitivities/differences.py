@@ -14,8 +14,8 @@ from ..._support.arguments import Floats
 from ..._support.executors import Rounds
 from ..._support.progress import Report
 from ..search.error_model import Design, Probe
-from ..search.loop import Review
 from ..search.planning import Limits
+from ..search.sampler import Review
 from ..search.samples import Group, LevelIndex, Request, Sample
 from .batches import BatchJob
 from .bumps import Bump

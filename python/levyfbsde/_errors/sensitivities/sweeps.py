@@ -20,8 +20,8 @@ from ..._support.progress import Report
 from ..search.error_model import QUANTILE, Design, Probe
 from ..search.fits import Fits
 from ..search.goals import Goal
-from ..search.loop import Review
 from ..search.planning import Limits
+from ..search.sampler import Review
 from ..search.samples import Group, LevelIndex, Request, Sample
 from .adjoint import Adjoint
 from .batches import BatchJob

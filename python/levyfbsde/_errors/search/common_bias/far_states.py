@@ -53,17 +53,28 @@ def _inside(observation: Observation, states: Floats) -> Any:
     return (sde.domain.handle(points).reshape(-1, states.shape[1]) > 0).all(axis=0)
 
 
-def _abrupt(function: _core.Function, near: Floats, far: Floats) -> Floats:
-    """How far the function ends from the parabola on which it sets out, if it has a step or a kink on the way
-    from each near state to its far one. Otherwise 0."""
+def _abrupt_change(
+    function: _core.Function, near: Floats, far: Floats, gaps: Floats, usual: Floats
+) -> Floats:
+    """Where the function has a step or a kink on the way from a near state to its far one, it departs from
+    the parabola on which it sets out. This is the mean of those departures, or of their `gaps` if these are
+    less, that pass what is `usual`."""
+    if not near.size:
+        return np.zeros(len(gaps))
     shares = np.linspace(0, 1, _CELLS + 1)[:, None]
-    values = function((near[:, None] + shares * (far - near)[:, None]).reshape(len(near), -1))
-    values = values.reshape(len(values), _CELLS + 1, -1)
-    slopes, bends, sixth = (np.diff(values, order, axis=1) for order in (1, 2, 6))
-    both = np.minimum(sixth.max(axis=1), -sixth.min(axis=1))  # since steep growth has one sign
-    rough = both > _ROUGH * abs(bends).max(axis=1) + _ROUNDING * abs(values).max(axis=1)
-    parabola = values[:, 0] + _CELLS * slopes[:, 0] + math.comb(_CELLS, 2) * bends[:, 0]
-    return np.asarray(rough * abs(values[:, -1] - parabola))
+    with np.errstate(all="ignore"):
+        try:
+            values = function((near[:, None] + shares * (far - near)[:, None]).reshape(len(near), -1))
+        except Exception:  # a callback need not hold on the way
+            return np.zeros(len(gaps))
+        values = values.reshape(len(values), _CELLS + 1, -1)
+        slopes, bends, sixth = (np.diff(values, order, axis=1) for order in (1, 2, 6))
+        both = np.minimum(sixth.max(axis=1), -sixth.min(axis=1))  # since steep growth has one sign
+        rough = both > _ROUGH * abs(bends).max(axis=1) + _ROUNDING * abs(values).max(axis=1)
+        parabola = values[:, 0] + _CELLS * slopes[:, 0] + math.comb(_CELLS, 2) * bends[:, 0]
+        found = np.fmin(gaps, abs(values[:, -1] - parabola))
+    counted = rough & (found > usual)
+    return np.asarray(np.sum(found, axis=1, where=counted) / np.maximum(counted.sum(axis=1), 1))
 
 
 def _largest(gaps: Floats, count: int) -> Floats:
@@ -107,29 +118,23 @@ def far_tail(observation: Observation, sizes: Sizes, hedged: bool = False) -> Fa
             return None
         largest, spreads = _largest(gaps, chances.size - 1), np.nan_to_num(near.std(axis=1))
         usual = _largest(abs(near - mean), _USUAL)[:, -1:]
-
-    @functools.cache
-    def abrupt() -> Floats:
-        """The mean of such changes, where they pass what true paths usually show."""
-        own = np.argsort(-(gaps / np.maximum(largest[:, :1], _TINY)).max(axis=0))[: chances.size - 1]
-        own = own[(gaps[:, own] > usual).any(axis=0)]
-        try:
-            with np.errstate(all="ignore"):
-                found = np.fmin(gaps[:, own], _abrupt(function, states[:, own], far[:, own]))
-        except Exception:  # nor on the way
-            return np.zeros(len(gaps))
-        return np.asarray(
-            np.sum(found, axis=1, where=found > usual) / np.maximum((found > usual).sum(axis=1), 1)
-        )
+        # The foot of a smooth step or kink looks heavy too, but not further out.
+        heavy = _lacks_variance(near) & ~np.isfinite(function.ranges()).all(axis=0)
+        heavy = heavy & _lacks_variance(values) if heavy.any() else heavy
+    own = np.argsort(-(gaps / np.maximum(largest[:, :1], _TINY)).max(axis=0))[: chances.size - 1]
+    own = own[(gaps[:, own] > usual).any(axis=0)]
+    abrupt = functools.cache(
+        functools.partial(_abrupt_change, function, states[:, own], far[:, own], gaps[:, own], usual)
+    )
+    if hedged:
+        size = abrupt()
+        return FarTail(lambda paths: MISSED / paths * size, heavy)
 
     def missed(paths: float) -> Floats:
         seen, rare = largest[:, : np.searchsorted(chances, _SEEN / paths)][:, -1:], MISSED / paths
         excess = np.einsum("qj,j", np.maximum(largest - seen, 0), np.diff(np.minimum(chances, rare)))
-        most = 0.0 if hedged else QUANTILE * spreads / math.sqrt(paths)
+        most = QUANTILE * spreads / math.sqrt(paths)
         found: Floats = np.minimum(excess, most)
-        unusual = np.where(largest[:, 0] > usual[:, 0], rare * largest[:, 0], 0)
-        return np.maximum(found, rare * abrupt()) if np.any(unusual > most) else found
+        return np.maximum(found, rare * abrupt()) if np.any(rare * largest[:, 0] > most) else found
 
-    with np.errstate(all="ignore"):  # the foot of a smooth step or kink looks heavy too, but not further out
-        heavy = _lacks_variance(near) & ~np.isfinite(function.ranges()).all(axis=0)
-        return FarTail(missed, heavy & _lacks_variance(values) if heavy.any() else heavy)
+    return FarTail(missed, heavy)
