@@ -33,12 +33,12 @@ def test_a_normal_law_has_its_textbook_estimates_in_any_unit(unit):
     assert fit.sde.x0 == 5
 
 
-@pytest.mark.parametrize("unit", [1, 1e4])
-def test_nig_reaches_the_likelihood_of_scipys_fit(unit):
+@pytest.mark.parametrize(("unit", "skew"), [(1, 0), (1e4, 0), (1, 1e-30)])
+def test_nig_reaches_the_likelihood_of_scipys_fit(unit, skew):
     data = unit * stats.norminvgauss(0.5, -0.1, 1e-3, 0.01).rvs(1000, random_state=1)
     fit = lf.maximum_likelihood(
         lambda mu, alpha, beta, delta: lf.SDE(0, 1, mu, levy=lf.NIG(alpha, beta, delta)),
-        {"mu": 0, "alpha": 15, "beta": 0, "delta": 1},
+        {"mu": 0, "alpha": 15, "beta": skew, "delta": 1},
         data,
         dt=1 / 252,
     )

@@ -44,14 +44,19 @@ class Likelihood:
         self._logarithmic = np.zeros(len(start), bool)
         here = logs(start)
 
+        def is_same(values: Floats) -> bool:
+            return np.array_equal(self._at(values), here)  # type: ignore[arg-type]
+
         def keeps_sign(i: int) -> bool:
             """The other sign is refused, or means the same, as that of a diffusion does."""
             mirrored, beyond_zero = (start * (1 - share * self._axes[i]) for share in (2, 1 + 1e-6))
-            return not self._allows(beyond_zero) or np.array_equal(self._at(mirrored), here)  # type: ignore[arg-type]
+            return not self._allows(beyond_zero) or (is_same(mirrored) and not zero[i])
 
+        # Rounding may have left a parameter just beside 0, which says nothing of its sign or its size.
+        zero = np.array([not one @ start or is_same(start * (1 - one / 2)) for one in self._axes])
         self._logarithmic = np.array([start[i] != 0 and keeps_sign(i) for i in range(len(start))])
         self._x = np.where(self._logarithmic, np.log(abs(start)), start)
-        self._here, self._steps = here, _CHANGE * np.where(self._logarithmic | (start == 0), 1, abs(start))
+        self._here, self._steps = here, _CHANGE * np.where(self._logarithmic | zero, 1, abs(start))
 
     def _values(self, x: Floats) -> Floats:
         return np.where(self._logarithmic, self._signs * np.exp(x), x)
