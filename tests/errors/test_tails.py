@@ -144,12 +144,12 @@ def test_a_far_step_beside_a_payoff_that_few_paths_settle(seed):
 @pytest.mark.filterwarnings("ignore::levyfbsde.AccuracyWarning")
 @pytest.mark.parametrize("domain", [None, lambda t, x: x[0] + 3])
 def test_a_step_that_no_path_reaches_is_in_the_error(domain):
-    """Beside a payoff that varies. The time runs out long before a path gets there."""
+    """Beside a payoff that varies. The search's work ends long before a path gets there."""
     sde, exact = lf.SDE([0, 0], 1, diffusion=1, domain=domain), 1e10 * special.ndtr(-6)
-    payoff, options = lambda x: np.sin(x[0]) * x[1] + 1e10 * (x[1] > 6), {"tol": 0.05, "max_seconds": 0.5}
-    mean = lf.expectation(sde, payoff, rng=1, **options)
+    payoff = lambda x: np.sin(x[0]) * x[1] + 1e10 * (x[1] > 6)
+    mean = lf.expectation(sde, payoff, rng=1)
     holds(mean.value, mean.error, exact)
-    solution = lf.solve(lf.FBSDE(sde, payoff), rng=1, **options)
+    solution = lf.solve(lf.FBSDE(sde, payoff), rng=1)
     holds(solution.y0, solution.error.total, exact)
 
 
@@ -171,9 +171,9 @@ def test_the_rounding_of_the_hedges_is_in_the_error():
 
 @pytest.mark.filterwarnings("ignore::levyfbsde.AccuracyWarning")
 def test_a_far_step_in_any_of_many_components_is_in_the_error():
-    payoff = lambda x: np.maximum(x[0], 0) + 1e6 * (x.min(axis=0) < -5.5)
-    mean = lf.expectation(lf.SDE(np.zeros(10), 1, diffusion=1), payoff, tol=0.002, max_seconds=0.5, rng=1)
-    holds(mean.value, mean.error, stats.norm.pdf(0) + 1e7 * special.ndtr(-5.5))
+    payoff = lambda x: np.maximum(x[0], 0) + 1e8 * (x.min(axis=0) < -6)
+    mean = lf.expectation(lf.SDE(np.zeros(10), 1, diffusion=1), payoff, rng=1)
+    holds(mean.value, mean.error, stats.norm.pdf(0) + 1e9 * special.ndtr(-6))
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -189,7 +189,7 @@ def test_a_rare_payoff_that_the_fit_has_not_learnt_counts_as_a_drift_toward_it_w
     terminal = lambda x: weights @ np.asarray(x, float) > 3.5 * np.linalg.norm(weights)
     driver = lambda t, x, y, z, gamma: np.linalg.norm(z, axis=0)
     problem = lf.FBSDE(lf.SDE(np.zeros(10), 1, diffusion=1), terminal, driver)
-    solution = lf.solve(problem, tol=0.002, max_seconds=2, rng=1)
+    solution = lf.solve(problem, rng=1)
     holds(solution.y0, solution.error.total, special.ndtr(-2.5))
 
 
